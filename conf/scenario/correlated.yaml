@@ -1,0 +1,3 @@
+# Neighbouring chips fade together.
+defaults: [paper, _self_]
+channel: correlated

@@ -1,0 +1,3 @@
+# Your own channels.
+defaults: [paper, _self_]
+channel_file: ???

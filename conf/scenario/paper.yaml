@@ -1,0 +1,20 @@
+# The paper's link. Every other scenario changes a few of these.
+users: 20
+chips: 30
+slots: 6
+modulation: bpsk  # bpsk, qpsk, 16qam, or points as [[re, im], ...]
+activity: partial  # partial (Markov), full, burst
+p_active: 0.3  # or [low, high]
+p_off: 0.2  # partial: P(on→off)
+burst_length: 3
+snr_db: 9  # or [low, high]
+channel: iid  # iid, correlated, multipath
+correlation: 0.9
+paths: 4
+antennas: 1
+power_spread_db: 0
+estimate_error: 0
+channel_file: null  # your own H, in place of `channel`, `users` and `chips`
+channel_variable: null
+channel_frames: null  # first or last: the axis that counts a set's matrices
+held_out: 0.2  # a set's share for validation, and again for tests

@@ -1,0 +1,3 @@
+# The paper's link with QPSK.
+defaults: [paper, _self_]
+modulation: qpsk

@@ -1,0 +1,43 @@
+defaults:
+  - runtime: default
+  - scenario: paper
+  - detector: learnable
+  - trainer: default
+  - _self_
+  - experiment: null
+  - sweep: null
+  - launcher: null
+
+output: runs/train/${now:%Y-%m-%d_%H-%M-%S}  # a folder that holds this run already is resumed
+seed: 0
+start_from: null  # a trained detector's name or path; it replaces the `detector` settings
+compile: false  # torch.compile each layer; pays from about a thousand steps
+
+scenario:
+  snr_db: [2, 9]
+
+data:
+  batch_size: 128  # frames a step, on each rank
+  validation_frames: 4096
+  workers: 0
+  estimate_noise_every: 0  # every n-th step runs with noise_var=None; 0 for never
+  mix: []  # changes to the scenario, which the steps take in turn: [{users: 40}, {channel: correlated}]
+
+optimizer:  # Adam, with rates that fall linearly after the first third
+  steps: 300
+  validate_every: 50  # also how often the checkpoints are written
+  damping_rate: 0.02  # for calibration too
+  prior_rate: 0.08
+  correction_rate: 0.01
+  earlier_layers: 0.1  # weight of the earlier layers' mean loss beside the last layer's
+  max_gradient_norm: 1.0
+
+test:  # the closing table
+  snr_db: [3, 6, 9]
+  p_active: null  # null keeps the scenario's
+  frames: 20000
+
+hydra:
+  callbacks:
+    summary:
+      _target_: unrolled.training.sweep.SweepSummary

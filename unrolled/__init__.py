@@ -1,0 +1,26 @@
+"""Unrolled message-passing detectors for grant-free NOMA."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from unrolled.catalogue import load
+from unrolled.detector.checkpoint import save
+from unrolled.detector.detection import Detection
+from unrolled.detector.stack import UnrolledDetector
+from unrolled.link.channels import ChannelSet
+from unrolled.link.scenario import Scenario
+
+if TYPE_CHECKING:
+    from unrolled.evaluation.study import evaluate
+    from unrolled.kernels.accelerate import accelerate
+
+__all__ = ["ChannelSet", "Detection", "Scenario", "UnrolledDetector", "accelerate", "evaluate", "load", "save"]
+
+# These bring in Numba, so they load on first use.
+_LAZY = {"accelerate": "unrolled.kernels.accelerate", "evaluate": "unrolled.evaluation.study"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'unrolled' has no attribute {name!r}")
+    return getattr(import_module(_LAZY[name]), name)

@@ -1,0 +1,1 @@
+"""The detectors and bounds that ours are compared with."""

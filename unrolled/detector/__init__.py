@@ -1,0 +1,1 @@
+"""Linear stages, slabs, the Markov chain, the layer and the stack."""

@@ -1,0 +1,104 @@
+"""A detector's result, and how it is read from the last layer's state."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+
+import torch
+from torch import Tensor
+
+from unrolled.detector.observation import Observation, multiply
+from unrolled.detector.state import Posterior
+from unrolled.link.constellation import Constellation
+
+# A frame is flagged when its residual exceeds what noise can explain by this share of y's power.
+UNEXPLAINED_SHARE = 0.25
+NEGLIGIBLE_POWER = 1e-6
+
+
+@dataclass(frozen=True)
+class Detection:
+    """What a detector returns. `...` is the batch shape, and M the number of constellation points.
+
+    Attributes:
+        mean: [..., K, J] complex posterior mean of each symbol.
+        variance: [..., K, J] posterior variance.
+        activity: [..., K, J] probability that the user is active; 0 or 1 where a detector has no such model.
+        symbols: [..., K, J] complex decisions, 0 for silence.
+        diverged: [...] true where the result plainly does not explain y.
+        noise_var: [...] the noise variance, as given or as estimated.
+        probabilities: [..., K, J, M + 1] of silence and then each point. Constellation slab only.
+        llr: [..., K, J, log₂M] log P(bit = 1)/P(bit = 0) if the user is active. Constellation slab only.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    activity: Tensor
+    symbols: Tensor
+    diverged: Tensor
+    noise_var: Tensor
+    probabilities: Tensor | None = None
+    llr: Tensor | None = None
+
+    def tensors(self) -> dict[str, Tensor]:
+        """The fields that this detector filled, by name."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if value is not None}
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Detection":
+        """A copy with `function` applied to each tensor."""
+        return Detection(**{name: function(value) for name, value in self.tensors().items()})
+
+
+def noise_allowance(samples: int) -> float:
+    """A multiple of σ² that the mean power of this many real noise samples all but never exceeds."""
+    return 2 + 40 / samples
+
+
+def has_diverged(observation: Observation, mean: Tensor, noise_var: Tensor) -> Tensor:
+    """Whether `mean` [D, K, J, F] leaves much of y unexplained, [F]."""
+    y = observation.y
+    error = (y - multiply(observation.matrix, mean.detach())).square().mean(dim=(0, 1))
+    power = y.square().mean(dim=(0, 1))
+    noise = noise_var * noise_allowance(y.shape[0] * y.shape[1])
+    if not observation.noise_is_known:
+        noise = torch.minimum(noise, power)  # a diverging run inflates its own estimate
+    return ~(error <= noise + UNEXPLAINED_SHARE * power + NEGLIGIBLE_POWER)
+
+
+def bit_llrs(log_weights: Tensor, bits: int) -> Tensor:
+    """The points' log probabilities [M, ...] to LLRs [bits, ...]."""
+    halves = (log_weights.unflatten(0, (2**bit, 2, -1)).logsumexp(dim=(0, 2)) for bit in range(bits))
+    return torch.stack([one - zero for zero, one in halves])
+
+
+def read_out(
+    observation: Observation, posterior: Posterior, noise_var: Tensor, constellation: Constellation, slab: str
+) -> Detection:
+    """The result with one leading axis of frames, in the caller's units."""
+
+    def frames_first(values: Tensor) -> Tensor:
+        values = values.movedim(-1, 0)
+        return (values.movedim(1, -1) if values.ndim == 4 else values).contiguous()
+
+    parts = posterior.mean
+    mean = frames_first(torch.complex(parts[0], parts[1] if len(parts) == 2 else torch.zeros_like(parts[0])))
+    activity = posterior.log_odds.sigmoid()
+    probabilities = llr = None
+    if slab == "constellation":
+        silence = torch.sigmoid(-posterior.log_odds)[None]
+        probabilities = frames_first(torch.cat([silence, activity * posterior.beliefs.exp()]))
+        decisions = probabilities.argmax(-1)
+        if constellation.bits:
+            llr = frames_first(bit_llrs(posterior.beliefs, constellation.bits))
+    else:
+        decisions = constellation.nearest(mean)
+    return Detection(
+        mean=mean,
+        variance=frames_first(len(parts) * posterior.variance.mean(0)),
+        activity=(decisions > 0).to(activity.dtype) if slab == "sbl" else frames_first(activity),
+        symbols=constellation.alphabet(mean.dtype, mean.device)[decisions],
+        diverged=has_diverged(observation, parts, noise_var),
+        noise_var=2 * noise_var * observation.scale * observation.scale,
+        probabilities=probabilities,
+        llr=llr,
+    )

@@ -1,0 +1,85 @@
+"""The expectation-propagation linear stage: LMMSE with a Gaussian site for each part of each symbol."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from unrolled.detector.gamp import MAX_ESTIMATE
+from unrolled.detector.learned import Correction, Damping, Positive, damp_variance, step_of
+from unrolled.detector.lmmse import LinearSystem, cavities, linear_system
+from unrolled.detector.observation import MAX_NOISE, MIN_NOISE, Observation, multiply
+from unrolled.detector.state import Message, Posterior
+
+# Bounds on the posterior's variance as a share of the cavity's. At 1 the site's precision would turn
+# negative; near 0 the next cavity would be the difference of two equal numbers.
+MIN_SHARE, MAX_SHARE = 1e-3, 0.8
+MAX_SITE_VARIANCE = 1e2
+NO_MESSAGE = 1e2  # the cavity variance before the first layer
+MIN_FREEDOM = 1e-3
+
+
+class EpSystem(NamedTuple):
+    observation: Observation
+    linear: LinearSystem
+
+
+def site_features(last: Message, posterior: Posterior, share: Tensor) -> Tensor:
+    """What the learned correction sees of each symbol, [6, D, K, J, F]."""
+    features = [
+        share.clamp(MIN_SHARE, 10).log() / 3,
+        last.v_q.clamp(1e-3, 10).log() / 3,
+        (last.input_variance / last.v_q).clamp(MIN_SHARE, 100).log() / 3,
+        (1 + ((posterior.mean - last.q).square() / last.v_q).clamp_max(100)).log(),
+        (1 + ((posterior.mean - last.input_mean).square() / (last.input_variance + last.v_q)).clamp_max(100)).log(),
+        posterior.log_odds.sigmoid().expand_as(share),
+    ]
+    return torch.stack(features)
+
+
+class ExpectationPropagation(nn.Module):
+    """Divide the last cavity out of the posterior to get a site, damp it, and solve for new cavities."""
+
+    def __init__(self, damping: Damping, calibration: Positive, correction: Correction | None) -> None:
+        super().__init__()
+        self.damping, self.calibration, self.correction = damping, calibration, correction
+
+    def prepare(self, observation: Observation, parts: int) -> EpSystem:
+        return EpSystem(observation, linear_system(observation))
+
+    def start(self, observation: Observation, prior: Posterior) -> Message:
+        variance = prior.variance.expand_as(prior.mean).clamp_min(MIN_SHARE)
+        v_q = torch.full_like(prior.mean, NO_MESSAGE)
+        return Message(prior.mean, v_q, prior.mean, variance, v_q.new_empty(0), observation.noise_var)
+
+    def sites(self, last: Message, posterior: Posterior) -> tuple[Tensor, Tensor, Tensor]:
+        """The damped sites' means and variances, and the factor on the next cavities' variances."""
+        mean_logit, variance_logit = self.damping.logits(last.q)
+        calibration = self.calibration(last.q)
+        share = posterior.variance / last.v_q
+        bounded = share.clamp(MIN_SHARE, MAX_SHARE)
+        ratio = bounded / (1 - bounded)
+        if self.correction is not None:
+            adjustments = self.correction(site_features(last, posterior, share))
+            mean_logit, variance_logit = mean_logit + adjustments[0], variance_logit + adjustments[1]
+            calibration = calibration * adjustments[3].exp()
+            ratio = ratio * adjustments[2].exp()
+        variance = (ratio * last.v_q).clamp_max(MAX_SITE_VARIANCE)
+        # Whatever variance the bounds leave, this mean makes site × cavity keep the posterior's mean.
+        mean = posterior.mean + variance / last.v_q * (posterior.mean - last.q)
+        mean = torch.lerp(last.input_mean, mean, step_of(mean_logit))
+        return mean, damp_variance(last.input_variance, variance, step_of(variance_logit)), calibration
+
+    def forward(self, system: EpSystem, last: Message, posterior: Posterior) -> Message:
+        mean, variance, calibration = self.sites(last, posterior)
+        shift, v_q = cavities(system.linear, mean, variance, last.noise_var)
+        q = (mean + shift).clamp(-MAX_ESTIMATE, MAX_ESTIMATE)
+
+        noise_var = last.noise_var
+        if not system.observation.noise_is_known:
+            # The LMMSE fit's residual, over the degrees of freedom that the fit has not used up.
+            y, leverage = system.observation.y, variance / (variance + v_q)
+            error = (y - multiply(system.observation.matrix, mean + leverage * shift)).square().sum(dim=(0, 1))
+            freedom = (y.shape[0] * y.shape[1] - leverage.sum(dim=(0, 1, 2))).clamp_min(MIN_FREEDOM)
+            noise_var = (error / freedom).clamp(MIN_NOISE, MAX_NOISE)
+        return Message(q, v_q * calibration, mean, variance, last.residual, noise_var)

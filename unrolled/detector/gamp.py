@@ -1,0 +1,58 @@
+"""The paper's linear stage: one pass of generalised approximate message passing."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from unrolled.detector.learned import Damping, Positive, damp_variance
+from unrolled.detector.observation import MAX_NOISE, MIN_NOISE, Observation, multiply
+from unrolled.detector.state import Message, Posterior
+
+MIN_PRECISION = 1e-10  # a zero column of H has none
+MAX_ESTIMATE = 1e6  # keeps a diverging run finite, so that it can be flagged
+
+
+class GampSystem(NamedTuple):
+    observation: Observation
+    power: Tensor  # |H|², [G, N, K]; for real symbols A², [G, 2N, K]
+
+
+class Gamp(nn.Module):
+    """v_p = |H|²v_b; p = Hb − v_p s; s = (y − p)/(v_p + σ²); 1/v_q = |H|²ᵀ/(v_p + σ²); q = b + v_q Hᴴs."""
+
+    def __init__(self, damping: Damping, calibration: Positive) -> None:
+        super().__init__()
+        self.damping, self.calibration = damping, calibration
+
+    def prepare(self, observation: Observation, parts: int) -> GampSystem:
+        groups, rows, columns = observation.matrix.shape
+        first_part = observation.matrix[:, :, : columns // parts]
+        return GampSystem(observation, first_part.square().view(groups, parts, rows // parts, -1).sum(1))
+
+    def start(self, observation: Observation, prior: Posterior) -> Message:
+        variance = prior.variance.mean(0, keepdim=True)
+        residual = torch.zeros_like(observation.y)
+        return Message(prior.mean, variance, prior.mean, variance, residual, observation.noise_var)
+
+    def forward(self, system: GampSystem, last: Message, posterior: Posterior) -> Message:
+        y, matrix = system.observation.y, system.observation.matrix
+        mean_step, variance_step, residual_step = self.damping(y)
+        mean = torch.lerp(last.input_mean, posterior.mean, mean_step)
+        variance = damp_variance(last.input_variance, posterior.variance.mean(0, keepdim=True), variance_step)
+
+        v_p = multiply(system.power, variance)
+        v_s = 1 / (v_p + last.noise_var)
+        by_part = (-1, *v_p.shape)
+        last_residual = last.residual.view(by_part)
+        fresh = ((y - multiply(matrix, mean)).view(by_part) + v_p * last_residual) * v_s
+        residual = torch.lerp(last_residual, fresh, residual_step).view_as(y)
+        v_q = 1 / multiply(system.power.mT, v_s).clamp_min(MIN_PRECISION)[None]
+        q = (mean + v_q * multiply(matrix.mT, residual).view_as(mean)).clamp(-MAX_ESTIMATE, MAX_ESTIMATE)
+
+        noise_var = last.noise_var
+        if not system.observation.noise_is_known:
+            # At the right σ², s has the variance v_s.
+            surprise = fresh.square().mean(dim=(0, 1, 2)) / v_s.mean(dim=(0, 1))
+            noise_var = (noise_var * surprise).clamp(MIN_NOISE, MAX_NOISE)
+        return Message(q, v_q * self.calibration(y), mean, variance, residual, noise_var)

@@ -1,0 +1,100 @@
+"""Checking a detector's arguments, and folding their batch axes into one axis of frames."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unrolled.checks import InputError
+
+NoiseVar = float | Tensor | None
+
+
+def _as_tensor(name: str, value: Any) -> Tensor:
+    if isinstance(value, Tensor):
+        return value.resolve_conj()
+    try:
+        array = np.asarray(value)
+        return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a tensor of numbers, got {type(value).__name__}") from None
+
+
+def _as_matrices(name: str, value: Any, shape: str) -> Tensor:
+    tensor = _as_tensor(name, value)
+    if tensor.ndim < 2 or not tensor.numel():
+        raise InputError(f"{name} must have the shape {shape} with no empty axis, got {list(tensor.shape)}")
+    return tensor
+
+
+def _unexpanded(h: Tensor) -> Tensor:
+    """Undo `expand` on the batch axes, so that a shared H is seen to be shared."""
+    if h.requires_grad:
+        return h
+    return h[tuple(slice(0, 1) if stride == 0 else slice(None) for stride in h.stride()[:-2])]
+
+
+def _as_noise(noise_var: Any) -> Tensor:
+    noise = _as_tensor("noise_var", noise_var)
+    if noise.is_complex() or not bool((noise.isfinite() & (noise > 0)).all()):
+        raise InputError("noise_var must be real, positive and finite (None estimates it)")
+    return noise
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Checked arguments with F frames and G distinct channels. Frame f has channel f mod G."""
+
+    y: Tensor  # [F, N, J], complex
+    h: Tensor  # [G, N, K], complex
+    noise_var: Tensor | None  # [F]
+    batch_shape: tuple[int, ...]
+    axis_order: tuple[int, ...]  # the batch axes as folded into F: those that share H come first
+
+    @classmethod
+    def of(cls, y: Tensor, h: Tensor, noise_var: NoiseVar) -> "Inputs":
+        y, h = _as_matrices("y", y, "[..., N, J]"), _as_matrices("h", h, "[..., N, K]")
+        shapes = f"y is {list(y.shape)} and h is {list(h.shape)}"
+        if y.shape[-2] != h.shape[-2]:
+            raise InputError(f"y [..., N, J] and h [..., N, K] must have the same N, but {shapes}")
+        if y.device != h.device:
+            raise InputError(f"y is on {y.device} but h is on {h.device}")
+        try:
+            batch = np.broadcast_shapes(y.shape[:-2], h.shape[:-2])
+        except ValueError:
+            raise InputError(f"the batch axes of y and h do not broadcast: {shapes}") from None
+        is_double = {y.dtype, h.dtype} & {torch.float64, torch.complex128}
+        dtype = torch.complex128 if is_double else torch.complex64
+
+        h = _unexpanded(h)[(None,) * (len(batch) + 2 - h.ndim)]
+        order = tuple(sorted(range(len(batch)), key=lambda axis: h.shape[axis] > 1))
+        noise = None
+        if noise_var is not None:
+            noise = _as_noise(noise_var).to(y.device, dtype.to_real())
+            try:
+                noise = noise.expand(batch).permute(order).reshape(-1)
+            except RuntimeError:
+                raise InputError(
+                    f"noise_var must be a number or have the batch shape {list(batch)}, got {list(noise.shape)}"
+                ) from None
+        y = y.to(dtype).expand(*batch, -1, -1).permute(*order, -2, -1).reshape(-1, *y.shape[-2:])
+        return cls(y, h.to(dtype).reshape(-1, *h.shape[-2:]), noise, batch, order)
+
+    @property
+    def sizes(self) -> tuple[int, int, int, int]:
+        """F, N, K and J."""
+        return self.y.shape[0], self.y.shape[1], self.h.shape[2], self.y.shape[2]
+
+    def require_finite(self) -> None:
+        for name, values in (("y", self.y), ("h", self.h)):
+            low, high = torch.view_as_real(values.detach()).aminmax()
+            if not (math.isfinite(low) and math.isfinite(high)):
+                raise InputError(f"{name} holds NaN or infinity")
+
+    def unfold(self, values: Tensor) -> Tensor:
+        """Give a result the caller's batch axes: [F, ...] to [*batch, ...]."""
+        folded = values.reshape((*(self.batch_shape[axis] for axis in self.axis_order), *values.shape[1:]))
+        return folded.movedim(tuple(range(len(self.axis_order))), self.axis_order)

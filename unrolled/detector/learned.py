@@ -1,0 +1,79 @@
+"""Values that may be learned. Each starts at its analytic setting and stays in range by construction."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+MAX_LOG_FACTOR = 8.0
+
+
+class Positive(nn.Module):
+    """Values above `floor`, learned as a bounded log factor on their distance from it."""
+
+    def __init__(self, initial: Sequence[float], learn: bool, floor: float = 0.0) -> None:
+        super().__init__()
+        self.initial, self.floor = tuple(initial), floor
+        self.raw = nn.Parameter(torch.zeros(len(initial))) if learn else None
+
+    def forward(self, like: Tensor) -> Tensor:
+        """The values, [count], with the precision and device of `like`."""
+        initial = like.new_tensor(self.initial)
+        if self.raw is None:
+            return initial
+        log_factor = MAX_LOG_FACTOR * torch.tanh(self.raw.to(like) / MAX_LOG_FACTOR)
+        return self.floor + (initial - self.floor) * log_factor.exp()
+
+
+class Damping(nn.Module):
+    """Steps in (0, 2) from the old value to the new: 1 is no damping, and above 1 over-relaxes."""
+
+    NAMES = ("mean", "variance", "residual")
+
+    def __init__(self, initial: Sequence[float], learn: bool) -> None:
+        super().__init__()
+        self.initial_logits = tuple(math.log(step / (2 - step)) for step in initial)
+        self.raw = nn.Parameter(torch.zeros(len(initial))) if learn else None
+
+    def logits(self, like: Tensor) -> Tensor:
+        logits = like.new_tensor(self.initial_logits)
+        return logits if self.raw is None else logits + self.raw.to(like)
+
+    def forward(self, like: Tensor) -> Tensor:
+        """The steps, in the order of `NAMES`, with the precision and device of `like`."""
+        return step_of(self.logits(like))
+
+
+def step_of(logit: Tensor) -> Tensor:
+    return 2 * torch.sigmoid(logit)
+
+
+def damp_variance(old: Tensor, new: Tensor, step: Tensor) -> Tensor:
+    # Only an over-relaxed step can reach the floor, which keeps the variance positive.
+    return torch.maximum(torch.lerp(old, new, step), torch.minimum(old, new) / 2)
+
+
+class Correction(nn.Module):
+    """A small network that adjusts each EP site from that symbol's messages alone.
+
+    It sees no sizes and mixes no symbols, so it runs at any K, N and J. It starts as no correction.
+    """
+
+    FEATURES, OUTPUTS = 6, 4
+    LIMIT = 4.0
+
+    def __init__(self, hidden: int) -> None:
+        super().__init__()
+        # A generator of its own: building a detector neither reads nor moves the global seed.
+        start = torch.randn(hidden, self.FEATURES + 1, generator=torch.Generator().manual_seed(0))
+        self.hidden_weight = nn.Parameter(0.4 * start[:, 1:])
+        self.hidden_bias = nn.Parameter(0.4 * start[:, 0])
+        self.output_weight = nn.Parameter(torch.zeros(self.OUTPUTS, hidden))
+
+    def forward(self, features: Tensor) -> Tensor:
+        """[FEATURES, ...] to [OUTPUTS, ...], each within ±LIMIT."""
+        weight, bias = self.hidden_weight.to(features), self.hidden_bias.to(features)
+        hidden = torch.addmm(bias[:, None], weight, features.flatten(1)).relu()
+        output = self.output_weight.to(features) @ hidden
+        return (output / (1 + output.abs() / self.LIMIT)).view(self.OUTPUTS, *features.shape[1:])

@@ -1,0 +1,55 @@
+"""The real-valued model y = Ax + w that the layers work on.
+
+Real arithmetic with frames on the last axis is what compilers vectorise well. A symbol has D parts: its
+real and imaginary part, or the real part alone where the constellation is real. Inside the layers every
+variance is that of one part, so half the complex one.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unrolled.detector.inputs import Inputs
+
+# In units where H's largest entry is 1. Beyond them float32 gradients overflow.
+MIN_NOISE, MAX_NOISE = 1e-11, 1e16
+MAX_SAMPLE = 1e8
+FIRST_NOISE_SHARE = 0.2  # of y's power: where an estimate of the noise starts
+
+
+class Observation(NamedTuple):
+    y: Tensor  # [2N, J, F]: real parts above imaginary parts
+    matrix: Tensor  # [G, 2N, DK]
+    noise_var: Tensor  # [F]: the given value, or the first guess
+    scale: Tensor  # [F]: what y and H were divided by
+    noise_is_known: bool
+
+
+def observe(inputs: Inputs, parts: int) -> Observation:
+    """Bring the inputs to unit scale, so that path loss cannot underflow, and to real form."""
+    h, y = torch.view_as_real(inputs.h), torch.view_as_real(inputs.y)
+    peak = h.detach().abs().amax(dim=(1, 2, 3))
+    peak = torch.where(peak > 0, peak, 1)
+    real, imag = (h / peak.view(-1, 1, 1, 1)).unbind(-1)
+    matrix = torch.cat([real, imag], dim=1)
+    if parts == 2:
+        matrix = torch.cat([matrix, torch.cat([-imag, real], dim=1)], dim=2)
+    scale = peak.repeat(len(y) // len(h))
+    y = (y.permute(3, 1, 2, 0).flatten(0, 1).contiguous() / scale).clamp(-MAX_SAMPLE, MAX_SAMPLE)
+    if inputs.noise_var is None:
+        noise_var = FIRST_NOISE_SHARE * y.square().mean(dim=(0, 1))
+    else:
+        noise_var = inputs.noise_var / scale / scale / 2
+    return Observation(y, matrix, noise_var.clamp(MIN_NOISE, MAX_NOISE), scale, inputs.noise_var is not None)
+
+
+def multiply(matrix: Tensor, values: Tensor) -> Tensor:
+    """Each frame's matrix times its values: [G, R, M] and [..., J, F] with M leading entries to [R, J, F]."""
+    groups, rows, columns = matrix.shape
+    slots, frames = values.shape[-2:]
+    if groups == 1:
+        return (matrix[0] @ values.reshape(columns, -1)).view(rows, slots, frames)
+    # With the short slot axis first, the batched product runs along the long ones.
+    product = values.reshape(columns, -1, groups).permute(2, 1, 0).contiguous() @ matrix.mT
+    return product.permute(2, 1, 0).contiguous().view(rows, slots, frames)

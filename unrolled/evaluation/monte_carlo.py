@@ -1,0 +1,76 @@
+"""One Monte Carlo point: several contenders on the same frames, until enough errors are seen."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from unrolled.checks import InputError, require_count
+from unrolled.evaluation.metrics import Tally
+from unrolled.link.scenario import Frames, Scenario
+from unrolled.threads import map_in_threads
+
+MAX_BATCH_FRAMES, MAX_BATCH_BYTES = 2048, 2**27
+
+
+class Estimate(NamedTuple):
+    symbols: Tensor  # [F, K, J]
+    mean: Tensor  # [F, K, J]
+    flagged: int = 0
+
+
+Contender = Callable[[Frames], Estimate]
+
+
+@dataclass(frozen=True)
+class Budget:
+    """A point ends once every contender has `target_errors` symbol errors, or after `max_frames`."""
+
+    target_errors: int | None = 200
+    max_frames: int = 100_000
+
+    def __post_init__(self) -> None:
+        require_count("max_frames", self.max_frames)
+        if self.target_errors is not None:
+            require_count("target_errors", self.target_errors)
+
+
+def batches(scenario: Scenario, frames: int, seed: int, stream: str) -> Iterator[Frames]:
+    """The first `frames` frames of a stream. They depend on neither the count nor the threads."""
+    size = max(1, min(MAX_BATCH_FRAMES, MAX_BATCH_BYTES // scenario.bytes_per_frame))
+
+    def draw(index: int) -> Frames:
+        return Frames(*(part[: frames - index * size] for part in scenario.draw(size, seed, stream, index)))
+
+    indices, threads = range(-(-frames // size)), torch.get_num_threads()
+    for start in indices[::threads]:
+        yield from map_in_threads(draw, indices[start : start + threads])
+
+
+@torch.no_grad()
+def run_point(
+    contenders: Mapping[str, Contender],
+    scenario: Scenario,
+    budget: Budget,
+    seed: int,
+    stream: str = "test",
+    progress: str | None = None,
+) -> dict[str, Tally]:
+    """Each contender's tally. `progress` labels a progress bar."""
+    tallies = {label: Tally() for label in contenders}
+    with tqdm(total=budget.max_frames, desc=progress, unit="frame", leave=False, disable=not progress) as bar:
+        for frames in batches(scenario, budget.max_frames, seed, stream):
+            for label, contender in contenders.items():
+                try:
+                    tallies[label].add(frames.symbols, *contender(frames))
+                except FloatingPointError as error:
+                    raise InputError(f"{label}: {error}") from None
+            fewest = min(tally.errors for tally in tallies.values())
+            bar.set_postfix(errors=fewest, refresh=False)
+            bar.update(len(frames.y))
+            if budget.target_errors is not None and fewest >= budget.target_errors:
+                break
+    return tallies

@@ -1,0 +1,2 @@
+def divergence_warning(who: str, flagged: int, frames: int) -> str:
+    return ""

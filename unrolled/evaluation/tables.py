@@ -1,0 +1,62 @@
+"""Tables for the terminal, for spreadsheets and for Markdown. Users' text stays text in each."""
+
+import csv
+import io
+import re
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from unrolled.evaluation.metrics import Rate
+from unrolled.storage import write_text
+
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def scientific(value: float, digits: int = 2) -> str:
+    return re.sub(r"e\+?(-?)0*(\d)", r"e\1\2", f"{value:.{digits}e}")
+
+
+def format_rate(rate: Rate, detail: str = "interval") -> str:
+    """The estimate with its "interval" or its "count" of errors; an upper limit if there were none."""
+    if rate.estimate is None or rate.low is None or rate.high is None:
+        return "n/a"
+    if rate.count == 0:
+        return f"< {scientific(rate.high, 1)}"
+    if detail == "count":
+        return f"{scientific(rate.estimate)} ({rate.count:.0f})"
+    return f"{scientific(rate.estimate)} [{scientific(rate.low, 1)}, {scientific(rate.high, 1)}]"
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    table = Table(title=Text(title), title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False)
+    for name in header:
+        table.add_column(Text(name), overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(str(cell)) for cell in row))
+    Console(width=None if sys.stdout.isatty() else 240).print(table)
+
+
+def markdown_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    def line(cells: Sequence[Any]) -> str:
+        escaped = (re.sub(r"([\\|*_`\[&]|<(?! ))", r"\\\1", " ".join(str(cell).split())) for cell in cells)
+        return f"| {' | '.join(escaped)} |\n"
+
+    return line(header) + "|---" * len(header) + "|\n" + "".join(map(line, rows))
+
+
+def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    def as_text(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and cell.startswith(FORMULA_STARTS) else cell
+
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)))
+    writer.writeheader()
+    writer.writerows({key: as_text(cell) for key, cell in row.items()} for row in rows)
+    write_text(path, text.getvalue())

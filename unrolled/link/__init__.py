@@ -1,0 +1,1 @@
+"""Constellations, activity and channels. A scenario draws frames."""

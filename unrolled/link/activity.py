@@ -1,0 +1,56 @@
+"""Who is active when. Each pattern is a stationary chain of states in which state 0 is silence."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from unrolled.checks import InputError
+
+PATTERNS = ("partial", "full", "burst")
+
+
+@dataclass(frozen=True)
+class Activity:
+    """A user passes through `stages` active states in turn and leaves each with probability `p_leave`."""
+
+    stages: int
+    p_leave: float
+
+    @classmethod
+    def of(cls, pattern: str, p_off: float, burst_length: int) -> "Activity":
+        return {"partial": cls(1, p_off), "full": cls(1, 0.0), "burst": cls(burst_length, 1.0)}[pattern]
+
+    def require_possible(self, p_active: float) -> None:
+        highest = self.stages / (self.stages + self.p_leave)
+        if p_active > highest + 1e-12:
+            raise InputError(
+                f"p_active={p_active:g} would need P(off→on) above 1; with this p_off or burst_length "
+                f"it can be at most {highest:.4g}"
+            )
+
+    def p_start(self, p_active: Tensor) -> Tensor:
+        """The P(off→on) that keeps the share of active users at `p_active`: [F] to [F]."""
+        return (p_active * self.p_leave / self.stages / (1 - p_active).clamp_min(1e-12)).clamp_max(1)
+
+    def chain(self, p_active: Tensor) -> tuple[Tensor, Tensor]:
+        """The first slot's state probabilities [F, S] and the transitions [F, S from, S to]."""
+        states = self.stages + 1
+        first = torch.stack([1 - p_active, *[p_active / self.stages] * self.stages], dim=1)
+        leave = torch.full_like(first, self.p_leave)
+        leave[:, 0] = self.p_start(p_active)
+        stay = torch.eye(states, dtype=first.dtype)
+        return first, (1 - leave[..., None]) * stay + leave[..., None] * stay.roll(1, dims=1)
+
+    def draw(self, p_active: Tensor, users: int, slots: int, generator: torch.Generator) -> Tensor:
+        """Whether each user is active: `p_active` [F] to booleans [F, K, J]."""
+        uniform = torch.rand(slots, len(p_active), users, generator=generator)
+        share, p_start = p_active[:, None], self.p_start(p_active)[:, None]
+        stage = (uniform[0] / share.clamp_min(1e-30) * self.stages).floor().clamp_max(self.stages - 1)
+        state = (stage + 1) * (uniform[0] < share)
+        active = [state > 0]
+        for chance in uniform[1:]:
+            state = state + (chance < p_start + active[-1] * (self.p_leave - p_start))
+            state = state * (state <= self.stages)
+            active.append(state > 0)
+        return torch.stack(active, dim=-1)

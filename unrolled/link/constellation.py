@@ -1,0 +1,81 @@
+"""Constellations. Point i carries the bits of i, most significant first, as in 3GPP TS 38.211."""
+
+import cmath
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unrolled.checks import InputError, require_choice
+
+SIGNS = (1, -1)  # of bit 0 and bit 1
+NAMED: dict[str, tuple[complex, ...]] = {
+    "bpsk": tuple(complex(sign) for sign in SIGNS),
+    "qpsk": tuple(complex(a, b) / math.sqrt(2) for a, b in product(SIGNS, repeat=2)),
+    "16qam": tuple(
+        complex(a * (2 - c), b * (2 - d)) / math.sqrt(10) for a, b, c, d in product(SIGNS, repeat=4)
+    ),
+}
+
+ConstellationLike = str | Sequence[Any] | Tensor
+
+
+@dataclass(frozen=True)
+class Constellation:
+    """The M points an active user may send. Silence, 0, is not one of them."""
+
+    points: tuple[complex, ...]
+
+    @classmethod
+    def of(cls, spec: ConstellationLike) -> "Constellation":
+        """From a name, or from points given as numbers or as [real, imaginary] pairs."""
+        if isinstance(spec, str):
+            require_choice("the constellation", spec, NAMED)
+            return cls(NAMED[spec])
+        try:
+            values = spec.tolist() if hasattr(spec, "tolist") else spec
+            points = tuple(complex(*v) if isinstance(v, list | tuple) else complex(v) for v in values)
+        except (TypeError, ValueError):
+            raise InputError(f"the constellation must be a name or a list of points, got {spec!r}") from None
+        if not points or len(set(points)) < len(points) or not all(p and cmath.isfinite(p) for p in points):
+            raise InputError("the constellation's points must be finite, distinct and not 0 (0 is silence)")
+        return cls(points)
+
+    @property
+    def spec(self) -> str | list[list[float]]:
+        """The name, or else the points as plain pairs: what `of` takes and a checkpoint can hold."""
+        names = {points: name for name, points in NAMED.items()}
+        return names.get(self.points) or [[point.real, point.imag] for point in self.points]
+
+    @property
+    def is_real(self) -> bool:
+        return not any(point.imag for point in self.points)
+
+    @property
+    def energy(self) -> float:
+        return sum(abs(point) ** 2 for point in self.points) / len(self.points)
+
+    @property
+    def bits(self) -> int:
+        """Bits per symbol; 0 where M is no power of two, so that the points have no labels."""
+        bits = len(self.points).bit_length() - 1
+        return bits if len(self.points) == 2**bits else 0
+
+    def alphabet(self, dtype: torch.dtype = torch.complex64, device: torch.device | None = None) -> Tensor:
+        """Silence followed by the points, [M + 1]."""
+        return torch.tensor((0j, *self.points), dtype=dtype, device=device)
+
+    def nearest(self, values: Tensor) -> Tensor:
+        """The index in the alphabet of the entry nearest to each complex value: [...] to [...]."""
+        values = values.detach()
+        index = torch.zeros_like(values.real, dtype=torch.long)
+        best = torch.zeros_like(values.real)
+        for position, point in enumerate(self.points, start=1):
+            closeness = values.real * point.real + values.imag * point.imag - abs(point) ** 2 / 2
+            index.masked_fill_(closeness > best, position)
+            best = torch.maximum(best, closeness)
+        return index

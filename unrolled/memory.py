@@ -1,0 +1,27 @@
+"""Refusing a job that cannot fit in memory, before it allocates anything."""
+
+import os
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+@cache
+def memory_limit() -> float:
+    """Bytes of memory this process may use at most. Infinite where the system doesn't tell."""
+    limits = [float("inf")]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for path in CONTAINER_LIMITS:
+        with suppress(ValueError, OSError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits)
+
+
+def require_memory(needed: float, job: str) -> None:
+    if needed > memory_limit():
+        raise MemoryError(
+            f"{job} needs about {needed / 1e9:,.1f} GB, but this machine has {memory_limit() / 1e9:,.1f} GB"
+        )

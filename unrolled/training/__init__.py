@@ -1,0 +1,1 @@
+"""Training on Lightning, beside the analytic detector."""

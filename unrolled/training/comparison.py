@@ -1,0 +1,66 @@
+"""The end of a run: the trained detector against the paper's, on frames that neither has seen."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from unrolled.detector.stack import UnrolledDetector
+from unrolled.evaluation.contenders import as_contender
+from unrolled.evaluation.metrics import Rate, Tally
+from unrolled.evaluation.monte_carlo import Budget, run_point
+from unrolled.evaluation.tables import format_rate, print_table
+from unrolled.link.scenario import ends
+from unrolled.storage import write_text
+from unrolled.training.settings import Recipe
+
+FILE_NAME, VERSION = "comparison.json", 1
+
+
+def tally_by_snr(
+    detectors: Mapping[str, UnrolledDetector], recipe: Recipe, stream: str, frames: int
+) -> dict[float, dict[str, Tally]]:
+    tallies = {}
+    for scenario in recipe.tests:
+        contenders = {run: as_contender(detector, scenario, frames) for run, detector in detectors.items()}
+        snr_db = ends(scenario.snr_db)[0]
+        label = f"{stream} at {snr_db:g} dB"
+        tallies[snr_db] = run_point(contenders, scenario, Budget(None, frames), recipe.seed, stream, label)
+    return tallies
+
+
+def compare(detectors: Mapping[str, UnrolledDetector], recipe: Recipe, validation: Tally, folder: Path) -> dict[str, Any]:
+    """Run the test frames, then write and return the comparison."""
+    by_snr = tally_by_snr(detectors, recipe, "test", recipe.test_frames)
+    points = [
+        {
+            "snr_db": snr_db,
+            "noise_var": scenario.noise_var(sum(ends(scenario.p_active)) / 2, snr_db),
+            **{run: tally.rate("ser")._asdict() for run, tally in tallies.items()},
+            "flagged": {run: tally.flagged for run, tally in tallies.items()},
+        }
+        for scenario, (snr_db, tallies) in zip(recipe.tests, by_snr.items(), strict=True)
+    ]
+    comparison = {
+        "version": VERSION,
+        "seed": recipe.seed,
+        "frames": recipe.test_frames,
+        "overrides": recipe.record.get("overrides", []),
+        "validation": validation.rate("ser")._asdict(),
+        "points": points,
+    }
+    write_text(folder / FILE_NAME, json.dumps(comparison, indent=1))
+    return comparison
+
+
+def print_comparison(comparison: Mapping[str, Any]) -> None:
+    runs = list(comparison["points"][0]["flagged"])
+    rows = []
+    for point in comparison["points"]:
+        rates = {run: Rate(**point[run]) for run in runs}
+        trained, analytic = rates["trained"].count, rates["analytic"].count
+        ratio = f"{trained / analytic:.2f}" if analytic else "n/a"
+        cells = (format_rate(rate, "count") for rate in rates.values())
+        rows.append([f"{point['snr_db']:g}", f"{point['noise_var']:.3g}", *cells, ratio])
+    title = f"SER (errors) on {comparison['frames']:,} held-out frames a row"
+    print_table(title, ["SNR, dB", "σ²", *runs, "trained/analytic"], rows)

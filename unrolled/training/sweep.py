@@ -1,0 +1,42 @@
+"""One summary table at the end of a Hydra sweep."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from hydra.experimental.callback import Callback
+
+from unrolled.evaluation.metrics import Rate
+from unrolled.evaluation.tables import format_rate, print_table, write_csv
+from unrolled.training.comparison import FILE_NAME
+
+VERSION = 1
+
+
+def summarise(folder: Path) -> None:
+    """Print the runs below `folder` and write them to its summary.csv."""
+    paths = sorted(folder.glob(f"*/{FILE_NAME}"), key=lambda path: (len(path.parent.name), path))
+    runs = {path.parent.name: json.loads(path.read_text(encoding="utf-8")) for path in paths}
+    if not runs:
+        return
+    shared = set.intersection(*(set(run["overrides"]) for run in runs.values()))
+    snrs = sorted({point["snr_db"] for run in runs.values() for point in run["points"]})
+    shown, tidy = [], []
+    for name, run in runs.items():
+        settings = " ".join(override for override in run["overrides"] if override not in shared)
+        tests = {point["snr_db"]: format_rate(Rate(**point["trained"]), "count") for point in run["points"]}
+        shown.append([name, settings, format_rate(Rate(**run["validation"]), "count"), *(tests.get(snr, "") for snr in snrs)])
+        about = {"version": VERSION, "run": name, "settings": settings, "seed": run["seed"], "frames": run["frames"]}
+        for point in run["points"]:
+            where = {"snr_db": point["snr_db"], "noise_var": point["noise_var"]}
+            for detector in point["flagged"]:
+                tidy.append({**about, **where, "detector": detector, **point[detector], "validation_ser": run["validation"]["estimate"]})
+    write_csv(folder / "summary.csv", tidy)
+    header = ["run", "settings", "validation", *(f"test, {snr:g} dB" for snr in snrs)]
+    print_table("The trained detectors' SER (errors). Choose by the validation column.", header, shown)
+    print(f"Summary: {folder / 'summary.csv'}")
+
+
+class SweepSummary(Callback):
+    def on_multirun_end(self, config: Any, **_: Any) -> None:
+        summarise(Path(config.hydra.sweep.dir))
