@@ -5,6 +5,7 @@ defaults:
   - trainer: default
   - _self_
   - experiment: null
+  - learn: null
   - sweep: null
   - launcher: null
 

@@ -7,9 +7,15 @@ hydra:
     dir: ${output}
   output_subdir: null  # checkpoints and result files record the settings, and a refused run leaves no trace
   job_logging:
+    root:
+      level: WARNING
+      handlers: [console]
     handlers:
       file:
         delay: true
+    formatters:
+      simple:
+        format: "warning: %(message)s"
   help:
     template: |
       Change a setting with key=value, choose from a group with group=name, and sweep with --multirun.

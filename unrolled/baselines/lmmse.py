@@ -20,7 +20,7 @@ class Lmmse(nn.Module):
 
     Args:
         constellation: The points to decide on.
-        prior_variance: v. `scripts/tune-baselines` chose the default on validation frames.
+        prior_variance: v. `scripts/benchmark baselines` chose the default on validation frames.
     """
 
     def __init__(self, constellation: ConstellationLike = "bpsk", prior_variance: float = 0.6) -> None:

@@ -1,6 +1,6 @@
 """GAMP-SBL and GAMP-PCSBL: the detector's own GAMP stage with a sparse-Bayes slab and no chain.
 
-`scripts/tune-baselines` chose the constants on validation frames.
+`scripts/benchmark baselines` chose the constants on validation frames.
 """
 
 from unrolled.detector.stack import UnrolledDetector

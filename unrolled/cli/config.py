@@ -1,6 +1,7 @@
 """From Hydra's config to plain values and to scenarios."""
 
 import shlex
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -49,5 +50,7 @@ def build_scenario(settings: Any, changes: Any = None) -> Scenario:
     if path is not None:
         from unrolled.files.channels import read_channels
 
-        values["channel"] = read_channels(Path(str(path)), variable, frames, held_out)
+        values["channel"], notes = read_channels(Path(str(path)), variable, frames, held_out)
+        for note in notes:
+            print(f"note: {note}", file=sys.stderr)
     return build("scenario", Scenario, values)

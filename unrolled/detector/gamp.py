@@ -26,9 +26,8 @@ class Gamp(nn.Module):
         self.damping, self.calibration = damping, calibration
 
     def prepare(self, observation: Observation, parts: int) -> GampSystem:
-        groups, rows, columns = observation.matrix.shape
-        first_part = observation.matrix[:, :, : columns // parts]
-        return GampSystem(observation, first_part.square().view(groups, parts, rows // parts, -1).sum(1))
+        squares = observation.matrix.chunk(parts, dim=2)[0].square()
+        return GampSystem(observation, squares if parts == 1 else torch.add(*squares.chunk(2, dim=1)))
 
     def start(self, observation: Observation, prior: Posterior) -> Message:
         variance = prior.variance.mean(0, keepdim=True)

@@ -24,6 +24,7 @@ from unrolled.link.constellation import Constellation, ConstellationLike
 from unrolled.memory import require_memory
 
 LayerCall = Callable[[Layer, System, State], State]
+OVERFLOW_MESSAGE = "the detector overflowed: check the scale of y against h, and its weights"
 
 
 def _build_slab(config: DetectorConfig) -> Slab:
@@ -192,7 +193,7 @@ class UnrolledDetector(nn.Module):
         noise_var = state.message.noise_var
         detection = read_out(observation, state.posterior, noise_var, self.constellation, self.config.slab)
         if not (detection.mean.isfinite().all() and detection.variance.isfinite().all()):
-            raise FloatingPointError("the detector overflowed: check the scale of y against h, and its weights")
+            raise FloatingPointError(OVERFLOW_MESSAGE)
         return detection.map(inputs.unfold)
 
     def altered(self, **changes: Any) -> "UnrolledDetector":

@@ -3,28 +3,88 @@
 import hashlib
 import os
 from collections.abc import Callable
-from importlib import import_module
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from unrolled.catalogue import load_for
+from unrolled.baselines.bounds import decide, genie_marginals, gibbs_marginals
+from unrolled.baselines.kbest import KBest
+from unrolled.baselines.lmmse import oracle_lmmse
+from unrolled.catalogue import NAMES, load_for
 from unrolled.checks import InputError
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.evaluation.monte_carlo import Contender, Estimate
+from unrolled.kernels.accelerate import MAX_FUSED_SOLVE, fastest
 from unrolled.link.scenario import Frames, Scenario
 
 DetectorLike = str | os.PathLike[str] | Callable[..., Any]
 
+OPTIMAL, OPTIMAL_COLD = "optimal", "optimal-cold"
+BOUNDS = ("oracle-lmmse", "genie", OPTIMAL, OPTIMAL_COLD)
 
-def as_contender(
-    detector: Callable[..., Any], scenario: Scenario, frames: int, estimate_noise: bool = False
-) -> Contender:
-    """Run `detector(y, h, noise_var)`, on the fast path if this many frames repay its start-up."""
 
-    def run(batch: Frames) -> Estimate:
-        output = detector(batch.y, batch.h, None if estimate_noise else batch.noise_var)
-        return Estimate(output.symbols, output.mean, int(output.diverged.sum()))
+def resolve(detector: DetectorLike, scenario: Scenario) -> Any:
+    """A callable `detector(y, h, noise_var)`, or the name of a bound as it stands."""
+    if callable(detector) or detector in BOUNDS:
+        return detector
+    if not isinstance(detector, str | os.PathLike):
+        raise InputError(f"a detector must be a name, a path or a callable, got {detector!r}")
+    if detector == "kbest":
+        if scenario.modulation != "bpsk":
+            raise InputError("kbest is set up for BPSK only")
+        return KBest(scenario.users)
+    if detector not in NAMES and not os.path.isfile(detector):
+        names = ", ".join([*NAMES, "kbest", *BOUNDS[:-1]])
+        raise InputError(f"{os.fspath(detector)!r} is neither a file nor a detector's name ({names})")
+    return load_for(detector, scenario.modulation)
 
-    return run
+
+def fingerprint(detector: Any) -> str:
+    """What tells a resumed run that it has the same detector: its kind, settings and weights."""
+    if isinstance(detector, str):
+        return detector
+    digest = hashlib.sha256(repr(getattr(detector, "config", "")).encode())
+    if isinstance(detector, nn.Module):
+        for value in detector.state_dict().values():
+            digest.update(repr(value.tolist() if torch.is_tensor(value) else value).encode())
+    return f"{getattr(detector, '__qualname__', type(detector).__qualname__)}-{digest.hexdigest()[:12]}"
+
+
+def _as_estimate(output: Any, frames: Frames, scenario: Scenario) -> Estimate:
+    """From a `Detection`, anything else with `symbols`, or a bare estimate of B."""
+    symbols = torch.as_tensor(getattr(output, "symbols", output))
+    mean = torch.as_tensor(output.mean) if hasattr(output, "symbols") and hasattr(output, "mean") else symbols
+    for values in (symbols, mean):
+        if values.shape != frames.symbols.shape:
+            raise InputError(f"it returned the shape {list(values.shape)}, not [F, K, J] = {list(frames.symbols.shape)}")
+    if not hasattr(output, "symbols"):
+        constellation = scenario.constellation
+        symbols = constellation.alphabet()[constellation.nearest(mean.to("cpu", torch.complex64))]
+    return Estimate(symbols, mean, int(output.diverged.sum()) if hasattr(output, "diverged") else 0)
+
+
+def as_contender(detector: Callable[..., Any], scenario: Scenario, frames: int, estimate_noise: bool = False) -> Contender:
+    """Run `detector(y, h, noise_var)`, on the fast path if this many frames repay loading it."""
+    call = fastest(detector, frames * scenario.rows * scenario.users * scenario.slots)
+    return lambda batch: _as_estimate(call(batch.y, batch.h, None if estimate_noise else batch.noise_var), batch, scenario)
+
+
+def bound_contender(name: str, scenario: Scenario, frames: int, sweeps: int) -> Contender:
+    if name == "oracle-lmmse":
+        return lambda batch: Estimate(*oracle_lmmse(batch, scenario))
+    if name == "genie":
+        return lambda batch: Estimate(*decide(genie_marginals(batch, scenario), scenario))
+    if name == OPTIMAL:
+        return lambda batch: Estimate(*decide(gibbs_marginals(batch, scenario, batch.indices, sweeps), scenario))
+
+    # The second start knows nothing of the truth: it is an untrained detector's decisions.
+    linear = "ep" if min(scenario.rows, scenario.users) <= MAX_FUSED_SOLVE else "gamp"
+    starter = UnrolledDetector(20, linear=linear, slab="constellation", chain="pooled", constellation=scenario.modulation)
+    guess = as_contender(starter, scenario, frames)
+
+    def from_guess(batch: Frames) -> Estimate:
+        start = scenario.constellation.nearest(guess(batch._replace(h=batch.true_h)).symbols)
+        return Estimate(*decide(gibbs_marginals(batch, scenario, start, sweeps), scenario))
+
+    return from_guess

@@ -66,7 +66,7 @@ def run_point(
             for label, contender in contenders.items():
                 try:
                     tallies[label].add(frames.symbols, *contender(frames))
-                except FloatingPointError as error:
+                except (FloatingPointError, InputError) as error:
                     raise InputError(f"{label}: {error}") from None
             fewest = min(tally.errors for tally in tallies.values())
             bar.set_postfix(errors=fewest, refresh=False)

@@ -1,2 +1,129 @@
+"""The results of a study, and their files: results.json to resume from, results.csv to analyse."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from unrolled.checks import InputError
+from unrolled.evaluation.contenders import OPTIMAL, OPTIMAL_COLD
+from unrolled.evaluation.metrics import METRICS, Rate
+from unrolled.evaluation.tables import format_rate, print_table, scientific, write_csv
+from unrolled.storage import write_text
+
+FORMAT, VERSION = "unrolled-results", 1
+AXES = {
+    "snr_db": "SNR (dB)",
+    "p_active": "activity p_a",
+    "layers": "iterations",
+    "users": "users K",
+    "chips": "chips N",
+    "slots": "slots J",
+}
+# The sampler's two starts may differ by this share of the errors, plus this many, before it is reported.
+MIXING_SHARE, MIXING_SLACK = 0.1, 10
+SCENARIO_COLUMNS = ("snr_db", "p_active", "users", "chips", "slots", "modulation", "activity", "channel")
+
+
 def divergence_warning(who: str, flagged: int, frames: int) -> str:
-    return ""
+    return (
+        f"warning: {who} diverged on {flagged:,} of {frames:,} frames: its result does not explain y. "
+        "Try an EP detector (ep-bpsk, ep-qpsk, ep-16qam); if it is one, check H, the modulation and the noise."
+    )
+
+
+@dataclass(frozen=True)
+class Point:
+    """One detector at one value of the axis."""
+
+    detector: str
+    value: float
+    noise_var: float  # the mean σ², where p_a or the SNR is a range
+    frames: int
+    flagged: int
+    rates: dict[str, Rate]  # by "ser", "uer", "missed", "false_alarm" and "nmse"
+
+    @property
+    def ser(self) -> Rate:
+        return self.rates["ser"]
+
+
+@dataclass
+class Results:
+    """`settings` holds the axis, scenario, seed and budget; `points` every detector at every value."""
+
+    settings: dict[str, Any]
+    points: list[Point] = field(default_factory=list)
+
+    @property
+    def axis(self) -> str:
+        return self.settings["axis"]
+
+    def curves(self) -> dict[str, list[Point]]:
+        """Each detector's points, in the order of the axis."""
+        ordered = sorted(self.points, key=lambda point: point.value)
+        labels = dict.fromkeys(point.detector for point in self.points)
+        return {label: [point for point in ordered if point.detector == label] for label in labels}
+
+    def rows(self) -> list[dict[str, Any]]:
+        """Tidy rows, one for each point and metric: what results.csv holds, and a DataFrame takes."""
+        scenario = {key: self.settings["scenario"][key] for key in SCENARIO_COLUMNS}
+        return [
+            {
+                "version": VERSION,
+                "detector": point.detector,
+                "axis": self.axis,
+                "value": point.value,
+                "metric": metric,
+                **rate._asdict(),
+                "frames": point.frames,
+                "flagged": point.flagged,
+                "noise_var": point.noise_var,
+                "seed": self.settings["seed"],
+                **{key: point.value if key == self.axis else value for key, value in scenario.items()},
+            }
+            for point in self.points
+            for metric, rate in point.rates.items()
+        ]
+
+    def warnings(self) -> Iterator[str]:
+        curves = self.curves()
+        for label, points in curves.items():
+            if flagged := sum(point.flagged for point in points):
+                yield divergence_warning(label, flagged, sum(point.frames for point in points))
+        for warm, cold in zip(curves.get(OPTIMAL, []), curves.get(OPTIMAL_COLD, []), strict=False):
+            counts = warm.ser.count, cold.ser.count
+            if max(counts) > (1 + MIXING_SHARE) * min(counts) + MIXING_SLACK:
+                yield (
+                    f"warning: the sampler mixes poorly at {self.axis}={warm.value:g}: {counts[0]} errors from the "
+                    f"truth, {counts[1]} from a cold start. The optimum lies between them; more sweeps narrow it."
+                )
+
+    def print(self) -> None:
+        def cells(point: Point) -> list[str]:
+            others = (format_rate(point.rates[metric], "count") for metric in ("uer", "missed", "false_alarm"))
+            nmse = point.rates["nmse"].estimate
+            head = f"{point.value:g}", f"{point.noise_var:.3g}", point.detector, f"{point.frames:,}"
+            return [*head, format_rate(point.ser), f"{point.ser.count}", *others, "n/a" if nmse is None else scientific(nmse)]
+
+        header = [self.axis, "σ²", "detector", "frames", "SER [95%]", "errors", *list(METRICS.values())[1:]]
+        print_table("Counts of errors are in parentheses; < marks a 95% upper limit.", header, map(cells, self.points))
+
+    def save(self, folder: Path) -> None:
+        write_text(folder / "results.json", json.dumps({"format": FORMAT, "version": VERSION, **asdict(self)}))
+        write_csv(folder / "results.csv", self.rows())
+
+    @classmethod
+    def read(cls, path: Path) -> "Results":
+        try:
+            record = json.loads(path.read_text(encoding="utf-8"))
+            if (record["format"], record["version"]) != (FORMAT, VERSION):
+                raise ValueError(f"format {record['format']!r}, version {record['version']!r}")
+            points = [
+                Point(**{**point, "rates": {metric: Rate(*rate) for metric, rate in point["rates"].items()}})
+                for point in record["points"]
+            ]
+            return cls(record["settings"], points)
+        except (ValueError, KeyError, TypeError) as error:
+            raise InputError(f"{path} is no result file that this release can read ({error})") from None

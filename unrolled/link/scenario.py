@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -125,12 +126,20 @@ class Scenario:
         """σ² such that the SNR is the mean received power per chip over σ². Takes numbers or tensors."""
         return self.users * self._entry_power * self.constellation.energy * p_active * 10 ** (-snr_db / 10)
 
+    @property
+    def mean_noise_var(self) -> float:
+        """σ², averaged over the frames where `p_active` or `snr_db` is a range."""
+        low, high = ends(self.snr_db)
+        width = (high - low) * math.log(10) / 10
+        return self.noise_var(sum(ends(self.p_active)) / 2, low) * (-math.expm1(-width) / width if width else 1)
+
     def record(self) -> dict[str, Any]:
         """The settings as plain values, for checkpoints and result files."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         for name in ("p_active", "snr_db"):
             low, high = ends(values[name])
             values[name] = float(low) if low == high else [float(low), float(high)]
+        values = {name: value.item() if isinstance(value, np.generic) else value for name, value in values.items()}
         if isinstance(self.channel, ChannelSet):
             own = self.channel
             values["channel"] = {"source": own.source, "held_out": own.held_out, "power": own.power}

@@ -35,7 +35,7 @@ def compare(detectors: Mapping[str, UnrolledDetector], recipe: Recipe, validatio
     points = [
         {
             "snr_db": snr_db,
-            "noise_var": scenario.noise_var(sum(ends(scenario.p_active)) / 2, snr_db),
+            "noise_var": scenario.mean_noise_var,
             **{run: tally.rate("ser")._asdict() for run, tally in tallies.items()},
             "flagged": {run: tally.flagged for run, tally in tallies.items()},
         }

@@ -53,10 +53,12 @@ class Objective:
 
     def __call__(self, batch: Batch) -> Tensor:
         detector, frames = self.detector, batch.frames
+        observation = detector.observe(Inputs.of(frames.y, frames.h, batch.noise_var))
         call, loss = call_layer, layer_loss
         if self._compiled is not None and torch.is_grad_enabled():
             call, loss = self._call_compiled, self._compiled[1]  # type: ignore[assignment]
-        observation = detector.observe(Inputs.of(frames.y, frames.h, batch.noise_var))
+            frames_innermost = observation.matrix.permute(1, 2, 0).contiguous().permute(2, 0, 1)
+            observation = observation._replace(matrix=frames_innermost)
         target = Target.of(frames)
         losses = [loss(state.posterior, target, detector.config.slab) for state in detector.unroll(observation, call)]
         if len(losses) == 1:

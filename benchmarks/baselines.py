@@ -1,0 +1,51 @@
+"""Tune the baselines' constants on validation frames, one constant at a time."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+from unrolled import Scenario, UnrolledDetector
+from unrolled.baselines.lmmse import Lmmse
+from unrolled.evaluation.contenders import as_contender
+from unrolled.evaluation.monte_carlo import Budget, run_point
+
+# The paper's link, with more frames where errors are rare.
+POINTS = [
+    (Scenario(snr_db=3), 2048),
+    (Scenario(snr_db=6), 2048),
+    (Scenario(snr_db=9), 16384),
+    (Scenario(snr_db=3, activity="full"), 2048),
+    (Scenario(snr_db=6, activity="full"), 2048),
+]
+SBL_GRID = {"a": [1.0, 0.5, 0.65, 0.8, 1.25, 1.5, 2.0], "b": [1e-4, 1e-2, 0.03, 0.1, 0.2], "layers": [30, 6, 10, 15, 20]}
+
+
+def sparse_bayes(a: float, b: float, layers: int, beta: float = 0.0) -> UnrolledDetector:
+    return UnrolledDetector(layers, slab="sbl", sbl_prior=(a, b, beta))
+
+
+def tune(name: str, build: Callable[..., Any], grid: dict[str, list[Any]]) -> None:
+    """Minimise the geometric mean of the SERs, from each constant's first value, until nothing changes."""
+
+    @cache
+    def errors(settings: tuple[tuple[str, Any], ...]) -> list[int]:
+        detector = build(**dict(settings))
+        return [
+            run_point({name: as_contender(detector, link, 10**6)}, link, Budget(None, frames), 0, "validation")[name].errors
+            for link, frames in POINTS
+        ]
+
+    best, before = {key: values[0] for key, values in grid.items()}, None
+    print(name, "starts at", best, "with errors", errors(tuple(best.items())), flush=True)
+    while best != before:
+        before = best
+        for key, values in grid.items():
+            best = min(({**best, key: value} for value in values), key=lambda s: math.prod(errors(tuple(s.items()))))
+    print(name, "ends at", best, "with errors", errors(tuple(best.items())), flush=True)
+
+
+if __name__ == "__main__":
+    tune("sbl", sparse_bayes, SBL_GRID)
+    tune("pcsbl", sparse_bayes, {**SBL_GRID, "beta": [1.0, 0.1, 0.25, 0.5, 2.0]})
+    tune("lmmse", Lmmse, {"prior_variance": [0.3, 0.45, 0.6, 0.8, 1.0, 1.5]})

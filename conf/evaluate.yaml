@@ -1,0 +1,23 @@
+defaults:
+  - runtime: default
+  - scenario: paper
+  - _self_
+  - launcher: null
+
+output: runs/evaluate/${now:%Y-%m-%d_%H-%M-%S}  # points that the folder holds already are kept
+seed: 0
+detectors: [sbl, pcsbl, paper, paper-trained, genie]  # names, bounds or checkpoint paths
+axis: snr_db  # snr_db, p_active, layers, users, chips, slots
+values: null  # null takes the axis's entry in `default_values`
+target_errors: 200  # of the best detector; null always runs to max_frames
+max_frames: 100000
+estimate_noise: false
+sweeps: 100  # of the sampler behind `optimal`
+
+default_values:
+  snr_db: [0, 3, 6, 9]
+  p_active: [0.1, 0.2, 0.3, 0.4, 0.5]
+  layers: [1, 2, 3, 4, 6, 8, 10]
+  users: [10, 20, 30, 40, 60]
+  chips: [10, 15, 20, 30, 40]
+  slots: [1, 2, 4, 6, 12]

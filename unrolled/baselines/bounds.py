@@ -1,0 +1,47 @@
+"""The genie bound and the Bayes-optimal detector. Both know the true channel and activity statistics."""
+
+import torch
+from torch import Tensor
+
+from unrolled.baselines.rows import Problem, sweep_rows
+from unrolled.link.scenario import Frames, Scenario
+from unrolled.memory import require_memory
+from unrolled.threads import split_in_threads
+
+
+def _marginals(frames: Frames, scenario: Scenario, start: Tensor, burn_in: int, sweeps: int, sample: bool) -> Tensor:
+    count, users, _ = start.shape
+    alphabet = scenario.constellation.alphabet(torch.complex128)
+    h, noise_var = frames.true_h, frames.noise_var.double().view(-1, 1, 1)
+    gram = torch.empty(0, 0, 0, dtype=torch.complex128)
+    if sample:
+        require_memory(32 * count * users**2, f"Sampling {count} frames with K={users}")
+        h = h.to(torch.complex128)
+        gram = h.mT @ h.conj() / noise_var
+    matched = h.mH @ (frames.y - h @ alphabet.to(h.dtype)[start])
+    energy = torch.view_as_real(h).square().sum(1).sum(-1) / noise_var[:, 0]
+    chain = scenario.pattern.chain(frames.p_active.double())
+    parts = alphabet, *chain, energy, gram, start.clone(), matched.to(torch.complex128) / noise_var
+    problem = Problem(*(part.contiguous().numpy() for part in parts))
+    marginals = torch.zeros(*start.shape, len(alphabet), dtype=torch.float64)
+    split_in_threads(lambda begin, end: sweep_rows(problem, begin, end, burn_in, sweeps, marginals.numpy()), count)
+    return marginals
+
+
+def genie_marginals(frames: Frames, scenario: Scenario) -> Tensor:
+    """P(symbol | y, every other user's symbols), exactly: [F, K, J, M + 1] with silence first."""
+    return _marginals(frames, scenario, frames.indices, burn_in=0, sweeps=1, sample=False)
+
+
+def gibbs_marginals(frames: Frames, scenario: Scenario, start: Tensor, sweeps: int) -> Tensor:
+    """P(symbol | y), [F, K, J, M + 1], by redrawing one user's row at a time from the indices `start` [F, K, J].
+
+    The first fifth of the sweeps is discarded, and the rest average the rows' conditional marginals.
+    """
+    return _marginals(frames, scenario, start, sweeps // 5, sweeps - sweeps // 5, sample=True)
+
+
+def decide(marginals: Tensor, scenario: Scenario) -> tuple[Tensor, Tensor]:
+    """The most probable symbols and the means: [F, K, J, M + 1] to twice [F, K, J]."""
+    alphabet = scenario.constellation.alphabet()
+    return alphabet[marginals.argmax(-1)], torch.view_as_complex(marginals.float() @ torch.view_as_real(alphabet))

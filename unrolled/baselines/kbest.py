@@ -1,0 +1,38 @@
+"""Sionna's K-best detector on the points −1, 0 and 1, slot by slot. It needs the `sionna` extra."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unrolled.checks import InputError
+
+# Sionna wants a power of two of points, so the fourth is too far away to be chosen.
+POINTS = (0.0, 1.0, -1.0, 1e3)
+
+
+class KBest:
+    def __init__(self, users: int, paths: int = 16) -> None:
+        try:
+            from sionna.phy.mapping import Constellation
+            from sionna.phy.mimo import KBestDetector
+        except ImportError:
+            raise InputError("kbest needs Sionna: install the extra unrolled[sionna]") from None
+        self.points = torch.tensor(POINTS, dtype=torch.complex64)
+        constellation = Constellation("custom", 2, points=self.points, normalize=False, center=False, device="cpu")
+        self.search: Any = KBestDetector("symbol", users, paths, constellation=constellation, hard_out=True, device="cpu")
+
+    def __call__(self, y: Tensor, h: Tensor, noise_var: Tensor | None) -> Tensor:
+        """y [F, N, J], h [F or 1, N, K] and noise_var [F] to decisions [F, K, J]."""
+        if noise_var is None:
+            raise InputError("kbest needs noise_var: it cannot estimate it")
+        deviation = noise_var.sqrt().view(-1, 1, 1)
+        y, h = y / deviation, h / deviation
+        (frames, chips, users), slots = h.shape, y.shape[-1]
+        if users > chips:
+            # The search needs a row for each user. These rows add the penalty |b|², as MMSE does.
+            h = torch.cat([h, torch.eye(users).expand(frames, -1, -1)], dim=1)
+            y = torch.cat([y, y.new_zeros(frames, users, slots)], dim=1)
+        white = torch.eye(h.shape[1], dtype=h.dtype)[None, None]
+        indices = self.search(y.mT, h[:, None].expand(-1, slots, -1, -1), white)
+        return self.points[indices.long()].mT

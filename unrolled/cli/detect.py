@@ -1,0 +1,128 @@
+"""`unrolled detect`. It takes ordinary flags, because Hydra's grammar trips over ordinary file names."""
+
+import argparse
+import sys
+from dataclasses import fields
+from pathlib import Path
+
+import numpy as np
+import torch
+from tqdm.auto import tqdm
+
+from unrolled.catalogue import RECOMMENDED, Detector, load, load_for
+from unrolled.checks import require_number
+from unrolled.evaluation.metrics import Tally
+from unrolled.evaluation.results import divergence_warning
+from unrolled.evaluation.tables import format_rate
+from unrolled.files.capture import Capture, Request, read_capture
+from unrolled.files.contents import DEFAULT_LIMIT_GB, FIRST, LAST
+from unrolled.files.writer import SUFFIXES, require_writable, write_detections
+from unrolled.kernels.accelerate import fastest
+from unrolled.link.constellation import Constellation
+from unrolled.memory import require_memory
+
+WRITTEN = ("symbols", "activity", "mean", "variance", "llr", "diverged", "noise_var")
+CHUNK_ENTRIES = 2**24  # N·K·J·frames
+BYTES_PER_SYMBOL = 80  # of the result, in double precision
+POINT_TOLERANCE = 1e-2  # true symbols saved with a few digits still count as points
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="unrolled detect",
+        description="Detect the frames in a NumPy, MATLAB, Octave, HDF5 or text file.",
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add("file", nargs="?", type=Path, metavar="FILE", help="holds y, H and perhaps the noise variance")
+    add("-o", "--output", type=Path, required=True, metavar="OUT", help="a .npz, .mat or .csv file")
+    add("--detector", metavar="NAME", help="a name or a checkpoint (default: the EP one for the modulation)")
+    add("--modulation", choices=RECOMMENDED, type=str.lower, help="(default: the detector's, or bpsk)")
+    add("--y", type=Path, metavar="FILE", help="take y from this file")
+    add("--h", type=Path, metavar="FILE", help="take H from this file")
+    for role, what in (("y", "y"), ("h", "H"), ("symbols", "the true symbols")):
+        add(f"--{role}-name", metavar="NAME", help=f"the variable that holds {what}")
+    noise = parser.add_mutually_exclusive_group().add_argument
+    noise("--noise-name", metavar="NAME", help="the variable that holds the noise variance")
+    noise("--noise-var", type=float, metavar="X", help="σ² per complex chip, in place of the file's")
+    noise("--estimate-noise", action="store_true", help="estimate σ² even if the file has it")
+    add("--frames", choices=(FIRST, LAST), help="the axis that counts frames (default: by format and fit)")
+    add("--plot", type=Path, metavar="PICTURE", help="draw the activity map into a .png, .pdf or .svg file")
+    add("--max-size", type=float, default=DEFAULT_LIMIT_GB, metavar="GB", help="size limit (default: %(default)g)")
+    return parser
+
+
+@torch.no_grad()
+def detect_in_chunks(detector: Detector, capture: Capture) -> dict[str, np.ndarray]:
+    (frames, chips, slots), users = capture.y.shape, capture.h.shape[2]
+    require_memory(frames * users * slots * BYTES_PER_SYMBOL, f"The result for {frames} frames")
+    call, step = fastest(detector, frames * chips * users * slots), max(16, CHUNK_ENTRIES // (chips * users * slots))
+    results: dict[str, np.ndarray] = {}
+    with tqdm(total=frames, unit="frame", leave=False, disable=frames <= step) as bar:
+        for start in range(0, frames, step):
+            chunk = slice(start, start + step)
+            noise_var = None if capture.noise_var is None else capture.noise_var[chunk]
+            tensors = call(capture.y[chunk], capture.h if len(capture.h) == 1 else capture.h[chunk], noise_var).tensors()
+            for name in (name for name in WRITTEN if name in tensors):
+                values = tensors[name].numpy()
+                if name not in results:
+                    results[name] = np.empty((frames, *values.shape[1:]), values.dtype)
+                results[name][chunk] = values
+            bar.update(len(values))
+    return results
+
+
+def _error_rate(truth: np.ndarray, results: dict[str, np.ndarray], constellation: Constellation) -> str:
+    given = torch.from_numpy(np.array(truth, np.complex64))
+    points = constellation.alphabet()[constellation.nearest(given)]
+    if (points - given).abs().max() > POINT_TOLERANCE:
+        return f"not given: the file's symbols are not {constellation.spec} points of unit mean energy. Check --modulation"
+    tally = Tally()
+    tally.add(points, torch.from_numpy(results["symbols"]), torch.from_numpy(results["mean"]))
+    rate = tally.rate("ser")
+    return f"{rate.count} errors in {rate.total} symbols, {format_rate(rate)} at 95%"
+
+
+def print_summary(name: str, detector: Detector, capture: Capture, results: dict[str, np.ndarray]) -> None:
+    (frames, users, slots), active = results["symbols"].shape, results["symbols"] != 0
+    flagged, origin = int(results["diverged"].sum()), "estimated" if capture.noise_var is None else "given"
+    lines = {
+        "Detector": name,
+        "Frames": f"{frames} with N={capture.y.shape[1]}, K={users}, J={slots}",
+        "Noise variance": f"{results['noise_var'].mean():.4g} ({origin})",
+        "Active users": f"{active.any(2).sum(1).mean():.1f} a frame, {active.sum(1).mean():.1f} a slot",
+        "Flagged frames": str(flagged),
+    }
+    if capture.symbols is not None:
+        lines["SER"] = _error_rate(capture.symbols, results, detector.constellation)
+    for label, text in lines.items():
+        print(f"{label + ':':<16}{text}")
+    if flagged:
+        print(divergence_warning(name, flagged, frames), file=sys.stderr)
+
+
+def main(command_line: list[str]) -> None:
+    options = build_parser().parse_args(command_line)
+    require_number("--max-size", options.max_size, 0, ends="()")
+    if options.noise_var is not None:
+        require_number("--noise-var", options.noise_var, 0, ends="()")
+    request = Request(**{field.name: getattr(options, field.name) for field in fields(Request)})
+    name = options.detector or RECOMMENDED[options.modulation or "bpsk"]
+    require_writable(options.output, SUFFIXES, [*request.paths, Path(name)])
+    if options.plot:
+        require_writable(options.plot, (".png", ".pdf", ".svg"), [*request.paths, Path(name)])
+    detector = load_for(name, options.modulation) if options.modulation else load(name)
+
+    capture = read_capture(request, read_noise=options.noise_var is None and not options.estimate_noise)
+    if options.noise_var is not None:
+        capture.noise_var = np.full(len(capture.y), options.noise_var)
+    for note in capture.notes:
+        print(f"note: {note}", file=sys.stderr)
+    results = detect_in_chunks(detector, capture)
+    if options.plot:
+        from unrolled.evaluation.activity_map import save_activity_map
+
+        save_activity_map(results["activity"], options.plot)
+    write_detections(options.output, results, capture.has_frame_axis)
+    print_summary(name, detector, capture, results)
+    print(f"Wrote {options.output}" + (f" and {options.plot}" if options.plot else ""))

@@ -1,0 +1,83 @@
+"""Figures fit for a paper: error rates on a log axis, with their intervals and upper limits."""
+
+from collections.abc import Mapping, Sequence
+from itertools import cycle
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from unrolled.evaluation.metrics import METRICS
+from unrolled.evaluation.results import AXES, Point
+from unrolled.storage import atomic_path
+
+Curves = Mapping[str, Sequence[Point]]
+
+# Okabe and Ito's colours, with markers, so that curves also differ in grey and to colour-blind readers.
+STYLES = {
+    "paper": ("#0072B2", "o", "-"),
+    "paper-trained": ("#56B4E9", "D", "-"),
+    "sbl": ("#E69F00", "s", "-"),
+    "pcsbl": ("#CC79A7", "^", "-"),
+    "gamp-bpsk": ("#009E73", "P", "-"),
+    "ep-bpsk": ("#D55E00", "X", "-"),
+    "oracle-lmmse": ("#999999", "", "-."),
+    "genie": ("#555555", "", ":"),
+    "optimal": ("black", "", "--"),
+    "optimal-cold": ("black", "+", ""),
+}
+SPARE_STYLES = [(colour, marker, "-") for marker in "*h<>" for colour in ("#332288", "#117733", "#882255", "#999933", "#44AA99")]
+SETTINGS: dict[Any, Any] = {"font.size": 9, "pdf.fonttype": 42}  # publishers refuse Type 3 fonts
+
+
+def _draw_curve(axes: Axes, points: Sequence[Point], metric: str, style: tuple[str, str, str]) -> bool:
+    """Returns whether it drew an upper limit."""
+    colour, marker, line = style
+    rates = [(point.value, point.rates[metric]) for point in points if point.rates[metric].total]
+    seen = [(value, rate) for value, rate in rates if rate.count]
+    limits = [(value, rate.high) for value, rate in rates if not rate.count and rate.high]
+    if seen:
+        values, estimates, lows, highs = zip(*((value, *rate[:3]) for value, rate in seen), strict=True)
+        axes.plot(values, estimates, color=colour, marker=marker, linestyle=line, markersize=4, linewidth=1.2)
+        axes.vlines(values, lows, highs, color=colour, linewidth=0.7, alpha=0.7)
+    if limits:
+        axes.plot(*zip(*limits, strict=True), color=colour, marker="v", linestyle="", fillstyle="none")
+    return bool(limits)
+
+
+def save_figure(panels: Mapping[str, Curves], axis: str, stem: Path, metric: str = "ser") -> None:
+    """One panel for each title, side by side, as `stem`.png and `stem`.pdf."""
+    labels = dict.fromkeys(label for curves in panels.values() for label in curves)
+    spare = cycle(SPARE_STYLES)
+    styles = {label: STYLES.get(label) or next(spare) for label in labels}
+    with matplotlib.rc_context(SETTINGS):
+        figure = Figure(figsize=(1.6 + 3.4 * len(panels), 3.9), layout="constrained")
+        row, has_limits = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0], False
+        for axes, (title, curves) in zip(row, panels.items(), strict=True):
+            axes.set(yscale="log", xlabel=AXES[axis].replace("p_a", "$p_a$"))
+            axes.set_title(title, fontsize=9, parse_math=False)
+            axes.grid(which="major", alpha=0.35)
+            if axis not in ("snr_db", "p_active"):
+                axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+            for label, points in curves.items():
+                has_limits |= _draw_curve(axes, points, metric, styles[label])
+        row[0].set_ylabel(METRICS[metric])
+        # One error's interval reaches decades down; the axis follows the estimates instead.
+        drawn = [y for axes in row for curve in axes.lines for y in curve.get_ydata()]
+        if drawn:
+            row[0].set_ylim(min(drawn) / 3, max(drawn) * 2)
+        handles = [Line2D([], [], color=c, marker=m, linestyle=s, markersize=4) for c, m, s in styles.values()]
+        names = list(labels)
+        if has_limits:
+            handles.append(Line2D([], [], color="black", marker="v", linestyle="", fillstyle="none"))
+            names.append("no errors: upper limit")
+        columns = max(1, min(len(names), (25 + 45 * len(panels)) // (7 + max(map(len, names)))))
+        for text in figure.legend(handles, names, loc="outside lower center", ncols=columns, frameon=False).get_texts():
+            text.set_parse_math(False)
+        for suffix in (".png", ".pdf"):
+            with atomic_path(stem.with_name(stem.name + suffix)) as scratch:
+                figure.savefig(scratch, dpi=200)

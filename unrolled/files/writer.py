@@ -1,0 +1,66 @@
+"""Writing detections to .npz, .mat or .csv."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+from scipy import io
+
+from unrolled.checks import InputError
+from unrolled.storage import atomic_path
+
+VERSION = 1
+SUFFIXES = (".npz", ".mat", ".csv")
+MAX_MAT_BYTES = 2**31
+CSV_ROWS_AT_ONCE = 100_000
+
+Arrays = Mapping[str, np.ndarray]
+
+
+def require_writable(path: Path, suffixes: Iterable[str], keep: Iterable[Path]) -> None:
+    """Check an output's name before any work is done. It must be none of the files to `keep`."""
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"{path} must end in one of {', '.join(suffixes)}")
+    if path.is_dir():
+        raise InputError(f"{path} is a folder")
+    for other in keep:
+        if path.exists() and other.exists() and path.samefile(other):
+            raise InputError(f"{path} is also an input, and is never overwritten: choose another output")
+
+
+def _write_csv(file: IO[bytes], arrays: Arrays) -> None:
+    frames, users, slots = arrays["mean"].shape
+    step = max(1, CSV_ROWS_AT_ONCE // (users * slots))
+    digits = "%.9g" if arrays["variance"].dtype == np.float32 else "%.17g"
+    for start in range(0, frames, step):
+        chunk = {name: values[start : start + step] for name, values in arrays.items()}
+        frame, user, slot = np.indices(chunk["mean"].shape)
+        columns = {"frame": frame + start, "user": user, "slot": slot}
+        for name, values in chunk.items():
+            if values.ndim == 4:
+                columns |= {f"{name}_{bit}": values[..., bit] for bit in range(values.shape[3])}
+            elif np.iscomplexobj(values):
+                columns |= {f"{name}_re": values.real, f"{name}_im": values.imag}
+            else:
+                columns[name] = values[frame] if values.ndim == 1 else values
+        columns["format_version"] = np.full_like(frame, VERSION)
+        table = np.stack([values.ravel() for values in columns.values()], axis=1)
+        np.savetxt(file, table, fmt=digits, delimiter=",", header="" if start else ",".join(columns), comments="")
+
+
+def write_detections(path: Path, arrays: Arrays, has_frame_axis: bool) -> None:
+    """`arrays` have frames first. They stay first in .npz, go last in .mat, and are a column in .csv."""
+    suffix = path.suffix.lower()
+    if suffix == ".mat" and max(values.nbytes for values in arrays.values()) >= MAX_MAT_BYTES:
+        raise InputError("a variable in a .mat file holds at most 2 GB: write .npz instead")
+    shaped = dict(arrays) if has_frame_axis else {name: values[0] for name, values in arrays.items()}
+    with atomic_path(path) as scratch, scratch.open("wb") as file:
+        if suffix == ".csv":
+            _write_csv(file, arrays)
+        elif suffix == ".npz":
+            np.savez(file, allow_pickle=False, format_version=VERSION, **shaped)
+        else:
+            if has_frame_axis:
+                shaped = {name: np.moveaxis(values, 0, -1) for name, values in shaped.items()}
+            io.savemat(file, {"format_version": VERSION, **shaped})

@@ -1,0 +1,128 @@
+"""The fast path: fused kernels where they win, and PyTorch in bounded chunks elsewhere."""
+
+import copy
+from collections.abc import Callable
+from itertools import product
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unrolled.baselines.lmmse import Lmmse
+from unrolled.checks import InputError
+from unrolled.detector.detection import Detection
+from unrolled.detector.inputs import Inputs, NoiseVar
+from unrolled.detector.stack import OVERFLOW_MESSAGE, UnrolledDetector
+from unrolled.kernels.detection import Output
+from unrolled.kernels.lanes import LANES
+from unrolled.kernels.stack import detect
+from unrolled.kernels.state import Model, allocate, model_of
+from unrolled.memory import require_memory
+from unrolled.threads import split_in_threads
+
+MAX_FUSED_MATRIX = 2**18  # real entries; eight lanes of a larger matrix leave the cache, and BLAS wins
+MAX_FUSED_SOLVE = 128  # likewise for EP's factorisation and LAPACK
+CHUNK_VALUES = 2**26  # real numbers that PyTorch may hold at once
+WORTH_COMPILING = 2e8  # N·K·J·layers·frames: a few seconds of eager PyTorch
+
+
+class Accelerated:
+    """A frozen copy of a detector, for inference."""
+
+    def __init__(self, detector: UnrolledDetector) -> None:
+        self.detector = copy.deepcopy(detector).requires_grad_(False)
+        self._models: dict[np.dtype, Model] = {}
+
+    @torch.no_grad()
+    def __call__(self, y: Tensor, h: Tensor, noise_var: NoiseVar = None) -> Detection:
+        """y [..., N, J] and h [..., N, K] to a `Detection`, as `UnrolledDetector.forward`."""
+        inputs = Inputs.of(y, h, noise_var)
+        output = self._allocate(inputs)
+        if self._suits_kernels(inputs):
+            self._run_kernels(inputs, output)
+        else:
+            self._run_in_chunks(inputs, output)
+        return Detection(**{name: inputs.unfold(values) for name, values in output.items() if values.numel()})
+
+    def _suits_kernels(self, inputs: Inputs) -> bool:
+        _, chips, users, _ = inputs.sizes
+        rows, columns = 2 * chips, self.detector.parts * users
+        solved = min(rows, columns) if self.detector.config.linear == "ep" else 0
+        return inputs.y.device.type == "cpu" and rows * columns <= MAX_FUSED_MATRIX and solved <= MAX_FUSED_SOLVE
+
+    def _allocate(self, inputs: Inputs) -> dict[str, Tensor]:
+        frames, _, users, slots = inputs.sizes
+        constellation, is_soft = self.detector.constellation, self.detector.config.slab == "constellation"
+        choices, bits = is_soft * (len(constellation.points) + 1), is_soft * constellation.bits
+        y, shape = inputs.y, (frames, users, slots)
+        if y.device.type == "cpu":
+            needed = frames * users * slots * (6 + choices + bits) * y.element_size() / 2
+            require_memory(needed, f"The result for {frames} frames with K={users}, J={slots}")
+        real = y.dtype.to_real()
+        return {
+            "mean": y.new_empty(shape),
+            "variance": y.new_empty(shape, dtype=real),
+            "activity": y.new_empty(shape, dtype=real),
+            "symbols": y.new_empty(shape),
+            "diverged": y.new_empty(frames, dtype=torch.bool),
+            "noise_var": y.new_empty(frames, dtype=real),
+            "probabilities": y.new_empty((*shape, choices), dtype=real),
+            "llr": y.new_empty((*shape, bits), dtype=real),
+        }
+
+    def _run_kernels(self, inputs: Inputs, output: dict[str, Tensor]) -> None:
+        frames, chips, users, slots = inputs.sizes
+        arrays = Output(**{name: values.numpy() for name, values in output.items()})
+        dtype = arrays.variance.dtype
+        if dtype not in self._models:
+            self._models[dtype] = model_of(self.detector, dtype)
+        model, alphabet = self._models[dtype], self.detector.constellation.alphabet(inputs.y.dtype).numpy()
+        is_known = inputs.noise_var is not None
+        given = inputs.y, inputs.h, output["noise_var"] if inputs.noise_var is None else inputs.noise_var
+        y, h, noise_var = (values.detach().contiguous().numpy() for values in given)
+
+        def run(begin: int, end: int) -> None:
+            work = allocate(model, chips, users, slots, is_known, dtype)
+            if not detect(model, work, alphabet, y, h, noise_var, arrays, begin, end):
+                inputs.require_finite()
+                raise FloatingPointError(OVERFLOW_MESSAGE)
+
+        split_in_threads(run, frames, multiple=LANES)
+
+    def _run_in_chunks(self, inputs: Inputs, output: dict[str, Tensor]) -> None:
+        frames, chips, users, slots = inputs.sizes
+        groups = len(inputs.h)
+
+        def frames_that_fit(channels: int) -> int:
+            return max(1, CHUNK_VALUES // self.detector.working_values(1, chips, users, slots, channels, False))
+
+        group_step = min(groups, frames_that_fit(channels=1))
+        share_step = max(1, frames_that_fit(channels=0) // group_step)
+
+        for share, group in product(range(0, frames // groups, share_step), range(0, groups, group_step)):
+            where = slice(share, share + share_step), slice(group, group + group_step)
+            noise_var = None if inputs.noise_var is None else inputs.noise_var.unflatten(0, (-1, groups))[where]
+            detection = self.detector(inputs.y.unflatten(0, (-1, groups))[where], inputs.h[where[1]], noise_var)
+            for name, values in detection.tensors().items():
+                output[name].unflatten(0, (-1, groups))[where] = values
+
+
+def accelerate(detector: UnrolledDetector | Lmmse) -> Callable[..., Detection]:
+    """A callable with the detector's arguments and results, much faster and without gradients.
+
+    It takes y [..., N, J], h [..., N, K] and noise_var, and keeps the weights as they are now. The first
+    call on a machine compiles the kernels and caches them on disk.
+    """
+    if isinstance(detector, Lmmse):
+        return torch.no_grad()(detector.forward)  # one solve in LAPACK: there are no layers to fuse
+    if not isinstance(detector, UnrolledDetector):
+        raise InputError(f"accelerate takes an UnrolledDetector, got {type(detector).__name__}")
+    return Accelerated(detector)
+
+
+def fastest(detector: Callable[..., Detection], entries: int) -> Callable[..., Detection]:
+    """The accelerated detector if a job with this N·K·J·frames repays loading the kernels."""
+    # A subclass may compute something else than the kernels do.
+    if type(detector) is UnrolledDetector and entries * len(detector.layers) >= WORTH_COMPILING:
+        return Accelerated(detector)
+    return detector

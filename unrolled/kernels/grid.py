@@ -1,0 +1,201 @@
+"""A matrix of `Lanes`: `grid[row, column]` is all eight frames' entry, `grid[row, column, lane]` one's.
+
+Unlike a Numba array it counts no references, which would cost more than the arithmetic.
+"""
+
+import operator
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core import cgutils, types
+from numba.extending import (
+    NativeValue,
+    intrinsic,
+    lower_builtin,
+    make_attribute_wrapper,
+    models,
+    register_model,
+    type_callable,
+    typeof_impl,
+    unbox,
+)
+from numpy.typing import ArrayLike, DTypeLike
+
+from unrolled.kernels.lanes import LANES, Lanes, LanesType, inlined, kernel
+
+ALIGNMENT = 64
+FIELDS = ("address", "rows", "columns", "row_step", "column_step")
+
+
+class Grid:
+    """Zeroed storage. A kernel sees only its address, so the caller must keep it alive."""
+
+    def __init__(self, rows: int, columns: int, dtype: DTypeLike) -> None:
+        size = rows * columns * LANES * np.dtype(dtype).itemsize
+        raw = np.zeros(size + ALIGNMENT, np.uint8)
+        start = -raw.ctypes.data % ALIGNMENT
+        self.values = raw[start : start + size].view(dtype).reshape(rows, columns, LANES)
+        self.address, self.rows, self.columns = self.values.ctypes.data, rows, columns
+        self.row_step, self.column_step = columns, 1
+
+    @classmethod
+    def of(cls, table: ArrayLike, dtype: DTypeLike) -> "Grid":
+        """The same table of numbers for every frame."""
+        values = np.atleast_2d(table)
+        grid = cls(values.shape[0], values.shape[1], dtype)
+        grid[:] = values[..., None]
+        return grid
+
+    def __getitem__(self, index: Any) -> Lanes:
+        return self.values[index]
+
+    def __setitem__(self, index: Any, value: Lanes) -> None:
+        self.values[index] = value
+
+
+class GridType(types.Type):
+    def __init__(self, dtype: types.Float) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"Grid({dtype})")
+
+
+@typeof_impl.register(Grid)
+def _type_of(grid: Grid, context: Any) -> GridType:
+    return GridType(numba.from_dtype(grid.values.dtype))
+
+
+@register_model(GridType)
+class _GridModel(models.StructModel):
+    def __init__(self, manager: Any, grid: GridType) -> None:
+        super().__init__(manager, grid, [(field, types.intp) for field in FIELDS])
+
+
+for _field in ("rows", "columns"):
+    make_attribute_wrapper(GridType, _field, _field)
+
+
+@unbox(GridType)
+def _unbox(kind: GridType, python_grid: Any, unboxer: Any) -> NativeValue:
+    grid = cgutils.create_struct_proxy(kind)(unboxer.context, unboxer.builder)
+    for field in FIELDS:
+        attribute = unboxer.pyapi.object_getattr_string(python_grid, field)
+        setattr(grid, field, unboxer.pyapi.number_as_ssize_t(attribute))
+        unboxer.pyapi.decref(attribute)
+    return NativeValue(grid._getvalue())
+
+
+def _entry_types(grid: Any, index: Any) -> tuple[types.Type, types.Type]:
+    return types.UniTuple(types.intp, len(index)), LanesType(grid.dtype) if len(index) == 2 else grid.dtype
+
+
+@type_callable(operator.getitem)
+def _type_get(context: Any) -> Any:
+    def typer(grid: Any, index: Any) -> Any:
+        if not isinstance(grid, GridType):
+            return None
+        index, entry = _entry_types(grid, index)
+        return entry(grid, index)
+
+    return typer
+
+
+@type_callable(operator.setitem)
+def _type_set(context: Any) -> Any:
+    def typer(grid: Any, index: Any, value: Any) -> Any:
+        return types.none(grid, *_entry_types(grid, index)) if isinstance(grid, GridType) else None
+
+    return typer
+
+
+def _pointer(context: Any, builder: Any, kind: GridType, value: Any, index: Any) -> Any:
+    grid = cgutils.create_struct_proxy(kind)(context, builder, value=value)
+    row, column, *lane = cgutils.unpack_tuple(builder, index)
+    offset = builder.add(builder.mul(row, grid.row_step), builder.mul(column, grid.column_step))
+    first = builder.inttoptr(grid.address, context.get_value_type(LanesType(kind.dtype)).as_pointer())
+    entry = builder.gep(first, [offset])
+    if not lane:
+        return entry
+    return builder.gep(builder.bitcast(entry, context.get_value_type(kind.dtype).as_pointer()), lane)
+
+
+@lower_builtin(operator.getitem, GridType, types.UniTuple)
+def _get(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.load(_pointer(context, builder, signature.args[0], *arguments))
+
+
+@lower_builtin(operator.setitem, GridType, types.UniTuple, types.Any)
+def _set(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    builder.store(arguments[2], _pointer(context, builder, signature.args[0], *arguments[:2]))
+    return context.get_dummy_value()
+
+
+@intrinsic
+def transposed(context: Any, kind: Any) -> Any:
+    """A view of the same storage."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        grid = cgutils.create_struct_proxy(kind)(context, builder, value=arguments[0])
+        grid.rows, grid.columns = grid.columns, grid.rows
+        grid.row_step, grid.column_step = grid.column_step, grid.row_step
+        return grid._getvalue()
+
+    return kind(kind), emit
+
+
+@inlined
+def _add_product(sums: Any, factor: Lanes, values: Any) -> Any:
+    return sums[0] + factor * values[0], sums[1] + factor * values[1], sums[2] + factor * values[2]
+
+
+@kernel
+def multiply(left: Grid, right: Grid, product: Grid) -> None:
+    """Each frame's matrix product, in tiles of 4 × 3 sums that stay in registers.
+
+    A tile that overhangs the edge repeats the last row or column, which saves a second loop for the rest.
+    """
+    last_row, last_column = left.rows - 1, right.columns - 1
+    for top in range(0, left.rows, 4):
+        rows = top, min(top + 1, last_row), min(top + 2, last_row), min(top + 3, last_row)
+        for edge in range(0, right.columns, 3):
+            columns = edge, min(edge + 1, last_column), min(edge + 2, last_column)
+            zero = spread(left, 0.0)
+            first = second = third = fourth = zero, zero, zero
+            for inner in range(left.columns):
+                values = right[inner, columns[0]], right[inner, columns[1]], right[inner, columns[2]]
+                first = _add_product(first, left[rows[0], inner], values)
+                second = _add_product(second, left[rows[1], inner], values)
+                third = _add_product(third, left[rows[2], inner], values)
+                fourth = _add_product(fourth, left[rows[3], inner], values)
+            _store(product, rows[0], columns, first)
+            _store(product, rows[1], columns, second)
+            _store(product, rows[2], columns, third)
+            _store(product, rows[3], columns, fourth)
+
+
+@inlined
+def _store(grid: Grid, row: int, columns: Any, sums: Any) -> None:
+    grid[row, columns[0]], grid[row, columns[1]], grid[row, columns[2]] = sums
+
+
+@intrinsic
+def spread(context: Any, like: Any, number: Any) -> Any:
+    """A number in every lane, with the precision of the grid `like`."""
+    lanes = LanesType(like.dtype)
+    return lanes(like, lanes), lambda context, builder, signature, arguments: arguments[1]
+
+
+@kernel
+def fill(grid: Grid, value: float) -> None:
+    for row in range(grid.rows):
+        for column in range(grid.columns):
+            grid[row, column] = value
+
+
+@kernel
+def mean_square(grid: Grid) -> Lanes:
+    total = spread(grid, 0.0)
+    for row in range(grid.rows):
+        for column in range(grid.columns):
+            total += grid[row, column] * grid[row, column]
+    return total / (grid.rows * grid.columns)

@@ -1,0 +1,91 @@
+"""All layers for eight frames at a time, so that their state stays in cache from first to last."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+
+import numba
+import numpy as np
+
+from unrolled.kernels import chain, ep, gamp, slabs
+from unrolled.kernels.detection import Output, read_out
+from unrolled.kernels.lanes import LANES, kernel
+from unrolled.kernels.lmmse import linear_system
+from unrolled.kernels.observation import load_channel, load_received
+from unrolled.kernels.state import CONSTELLATION, GAUSSIAN, Model, Workspace
+
+
+@kernel
+def start(model: Model, work: Workspace) -> None:
+    chain.start(model, work.chain)
+    slabs.start(model, work.chain, work.posterior)
+    if model.is_ep:
+        ep.start(work.message, work.posterior)
+    else:
+        gamp.start(work.message, work.posterior)
+
+
+@kernel
+def run_layer(model: Model, layer: int, work: Workspace) -> None:
+    observation, message, activity_chain, posterior, scratch = work
+    if model.is_ep:
+        ep.forward(model, layer, observation, message, posterior, scratch)
+    else:
+        gamp.forward(model, layer, observation, message, posterior, scratch)
+    if model.slab == GAUSSIAN:
+        slabs.gaussian_fit(message, posterior, activity_chain)
+        chain.forward(model, activity_chain)
+        slabs.gaussian_posterior(model, message, activity_chain, posterior)
+    elif model.slab == CONSTELLATION:
+        slabs.constellation_fit(model, message, posterior, activity_chain, scratch.points)
+        chain.forward(model, activity_chain)
+        slabs.mix(model, activity_chain, posterior)
+    else:
+        slabs.sparse_bayes_posterior(model, message, posterior)
+
+
+def _source_digest() -> int:
+    package = Path(__file__).parents[1]
+    files = sorted([*package.glob("kernels/*.py"), *package.glob("detector/*.py")])
+    return int.from_bytes(hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()[:4])
+
+
+def _build(digest: int) -> Callable[..., bool]:
+    # Numba checks only this file before it trusts its disk cache, but it does key the cache on a closure's
+    # values. Closing over a digest of all the sources keeps a stale kernel from running.
+    @numba.njit(nogil=True, cache=True, error_model="numpy")
+    def detect(
+        model: Model,
+        work: Workspace,
+        alphabet: np.ndarray,
+        y: np.ndarray,
+        h: np.ndarray,
+        noise_var: np.ndarray,
+        output: Output,
+        begin: int,
+        end: int,
+    ) -> bool:
+        """Detect the frames from `begin` to `end`. Returns whether all inputs and results were finite."""
+        poison = 0.0 * digest
+        for first in range(begin, end, LANES):
+            if first == begin or len(h) > 1:
+                poison += load_channel(h, first, len(y), work.observation)
+                if model.is_ep:
+                    linear_system(work.observation)
+                else:
+                    gamp.prepare(work.observation)
+            poison += load_received(y, noise_var, first, work.observation, work.message.noise_var)
+            start(model, work)
+            for layer in range(model.damping.rows):
+                run_layer(model, layer, work)
+            poison += read_out(model, work, alphabet, first, min(LANES, end - first), output)
+        work.scratch.points[0, 0] = poison
+        total = 0.0
+        for lane in range(LANES):
+            total += work.scratch.points[0, 0, lane]
+        return total == 0
+
+    return detect
+
+
+detect = _build(_source_digest())

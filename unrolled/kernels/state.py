@@ -1,0 +1,139 @@
+"""The kernels' memory: a detector's values, and the state of eight frames, which every layer overwrites.
+
+Symbols are laid out [D·K, J], real parts above imaginary parts. Where the modules hold log odds, the
+kernels hold an (on, off) pair, which saves a logarithm and an exponential.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import DTypeLike
+
+from unrolled.detector.ep import ExpectationPropagation
+from unrolled.detector.learned import Correction
+from unrolled.detector.slabs import GaussianSlab
+from unrolled.detector.stack import UnrolledDetector
+from unrolled.kernels.grid import Grid
+
+GAUSSIAN, CONSTELLATION, SPARSE_BAYES = range(3)
+SLAB_CODES = {"gaussian": GAUSSIAN, "constellation": CONSTELLATION, "sbl": SPARSE_BAYES}
+
+
+class Model(NamedTuple):
+    is_ep: bool
+    slab: int
+    pooled: bool
+    parts: int
+    damping: Grid  # [layers, 3 or 2], as logits
+    calibration: Grid  # [1, layers]
+    chain_prior: Grid  # [1, 6]
+    slab_prior: Grid  # [1, 2] as (ε, η), or [1, 3] as (a, b, β)
+    points: Grid  # [M, 2]
+    correction: Grid  # [hidden, 1 + FEATURES + OUTPUTS]: each unit's bias, weights in and weights out
+
+
+class Observation(NamedTuple):
+    y: Grid  # [2N, J]
+    matrix: Grid  # [2N, DK]
+    power: Grid  # GAMP: [N or 2N, K]. EP: each column's energy, [1, DK]
+    gram: Grid  # EP over symbols: [DK, DK]
+    scale: Grid  # [1, 1]
+    noise_is_known: bool
+
+
+class Message(NamedTuple):
+    q: Grid
+    v_q: Grid
+    input_mean: Grid
+    input_variance: Grid  # GAMP: [K, J]
+    residual: Grid  # [2N, J]
+    noise_var: Grid  # [1, 1]
+
+
+class ChainState(NamedTuple):
+    on: Grid  # [K, J]: π→
+    off: Grid
+    transitions: Grid  # [K or 1, 5]: what the Beta beliefs expect
+    odds: Grid  # [K, J]: π←
+    down: Grid  # [K, J]
+    up: Grid
+
+
+class Posterior(NamedTuple):
+    mean: Grid
+    variance: Grid
+    activity: Grid  # [K, J]
+    silence: Grid
+    beliefs: Grid  # [2K, J]: ε̂ above η̂, or δ above α
+
+
+class Scratch(NamedTuple):
+    chips: Grid  # [2N, J]
+    v_p: Grid  # [N or 2N, J]
+    users: Grid  # [K, J]
+    symbols: Grid  # [DK, J]
+    calibration: Grid  # [DK, J]
+    points: Grid  # [2, M]
+    factor: Grid  # EP: square, of the smaller dimension
+    white: Grid  # EP: [1, the smaller dimension]
+    filters: Grid  # EP over chips: [2N, DK]
+
+
+class Workspace(NamedTuple):
+    observation: Observation
+    message: Message
+    chain: ChainState
+    posterior: Posterior
+    scratch: Scratch
+
+
+@torch.no_grad()
+def model_of(detector: UnrolledDetector, dtype: DTypeLike) -> Model:
+    config, first = detector.config, detector.layers[0]
+    like = torch.zeros((), dtype=torch.float64)
+    slab_prior: Any = first.slab.prior(like).flatten() if isinstance(first.slab, GaussianSlab) else config.sbl_prior
+    correction = torch.zeros(0, 1 + Correction.FEATURES + Correction.OUTPUTS)
+    if isinstance(first.linear, ExpectationPropagation) and (network := first.linear.correction):
+        correction = torch.cat([network.hidden_bias[:, None], network.hidden_weight, network.output_weight.T], 1)
+    tables = (
+        torch.stack([layer.linear.damping.logits(like) for layer in detector.layers]),
+        torch.cat([layer.linear.calibration(like) for layer in detector.layers]),
+        torch.ones(6) if first.chain is None else first.chain.prior_counts(like).flatten(),
+        slab_prior,
+        [(point.real, point.imag) for point in detector.constellation.points],
+        correction.cpu(),
+    )
+    kinds = config.linear == "ep", SLAB_CODES[config.slab], config.chain == "pooled", detector.parts
+    return Model(*kinds, *(Grid.of(np.asarray(table), dtype) for table in tables))
+
+
+def allocate(model: Model, chips: int, users: int, slots: int, noise_is_known: bool, dtype: DTypeLike) -> Workspace:
+    rows, unknowns = 2 * chips, model.parts * users
+    solved = min(rows, unknowns) if model.is_ep else 0
+    over_symbols = solved == unknowns
+
+    def grid(rows: int, columns: int = slots) -> Grid:
+        return Grid(rows, columns, dtype)
+
+    power = grid(1, unknowns) if model.is_ep else grid(rows // model.parts, users)
+    gram = grid(unknowns * over_symbols, unknowns)
+    input_variance = grid(unknowns if model.is_ep else users)
+    transitions = grid(1 if model.pooled else users, 5)
+    return Workspace(
+        Observation(grid(rows), grid(rows, unknowns), power, gram, grid(1, 1), noise_is_known),
+        Message(grid(unknowns), grid(unknowns), grid(unknowns), input_variance, grid(rows), grid(1, 1)),
+        ChainState(grid(users), grid(users), transitions, grid(users), grid(users), grid(users)),
+        Posterior(grid(unknowns), grid(unknowns), grid(users), grid(users), grid(2 * users)),
+        Scratch(
+            chips=grid(rows),
+            v_p=grid(rows // model.parts),
+            users=grid(users),
+            symbols=grid(unknowns),
+            calibration=grid(unknowns),
+            points=grid(2, model.points.rows),
+            factor=grid(solved, solved),
+            white=grid(1, solved),
+            filters=grid(0 if over_symbols else solved, unknowns),
+        ),
+    )
