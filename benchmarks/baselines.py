@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cache
+from itertools import product
 from typing import Any
 
 from unrolled import Scenario, UnrolledDetector
@@ -18,21 +19,30 @@ POINTS = [
     (Scenario(snr_db=3, activity="full"), 2048),
     (Scenario(snr_db=6, activity="full"), 2048),
 ]
-SBL_GRID = {"a": [1.0, 0.5, 0.65, 0.8, 1.25, 1.5, 2.0], "b": [1e-4, 1e-2, 0.03, 0.1, 0.2], "layers": [30, 6, 10, 15, 20]}
+# a and b trade off along a ridge, so they move together.
+SBL_GRID = {
+    "prior": list(product([1.0, 0.9, 1.1, 1.25], [1e-4, 1e-2, 0.05])),
+    "layers": [30, 10, 15, 20, 50],
+}
 
 
-def sparse_bayes(a: float, b: float, layers: int, beta: float = 0.0) -> UnrolledDetector:
-    return UnrolledDetector(layers, slab="sbl", sbl_prior=(a, b, beta))
+def sparse_bayes(prior: tuple[float, float], layers: int, beta: float = 0.0) -> UnrolledDetector:
+    return UnrolledDetector(layers, slab="sbl", sbl_prior=(*prior, beta))
 
 
 def tune(name: str, build: Callable[..., Any], grid: dict[str, list[Any]]) -> None:
-    """Minimise the geometric mean of the SERs, from each constant's first value, until nothing changes."""
+    """Minimise the geometric mean of the SERs, from each constant's first value, until nothing changes.
+
+    No step may make any point more than 1% worse: a baseline must be fair along the whole curve.
+    """
 
     @cache
     def errors(settings: tuple[tuple[str, Any], ...]) -> list[int]:
         detector = build(**dict(settings))
         return [
-            run_point({name: as_contender(detector, link, 10**6)}, link, Budget(None, frames), 0, "validation")[name].errors
+            run_point(
+                {name: as_contender(detector, link, 10**6)}, link, Budget(None, frames), 0, "validation"
+            )[name].errors
             for link, frames in POINTS
         ]
 
@@ -41,7 +51,12 @@ def tune(name: str, build: Callable[..., Any], grid: dict[str, list[Any]]) -> No
     while best != before:
         before = best
         for key, values in grid.items():
-            best = min(({**best, key: value} for value in values), key=lambda s: math.prod(errors(tuple(s.items()))))
+            now = errors(tuple(best.items()))
+            trials = [({**best, key: value}, errors(tuple({**best, key: value}.items()))) for value in values]
+            fair = [
+                trial for trial in trials if all(a <= 1.01 * b for a, b in zip(trial[1], now, strict=True))
+            ]
+            best = min(fair, key=lambda trial: math.prod(trial[1]))[0]
     print(name, "ends at", best, "with errors", errors(tuple(best.items())), flush=True)
 
 

@@ -14,7 +14,16 @@ if TYPE_CHECKING:
     from unrolled.evaluation.study import evaluate
     from unrolled.kernels.accelerate import accelerate
 
-__all__ = ["ChannelSet", "Detection", "Scenario", "UnrolledDetector", "accelerate", "evaluate", "load", "save"]
+__all__ = [
+    "ChannelSet",
+    "Detection",
+    "Scenario",
+    "UnrolledDetector",
+    "accelerate",
+    "evaluate",
+    "load",
+    "save",
+]
 
 # These bring in Numba, so they load on first use.
 _LAZY = {"accelerate": "unrolled.kernels.accelerate", "evaluate": "unrolled.evaluation.study"}

@@ -42,7 +42,11 @@ def load(name: str | os.PathLike[str], constellation: ConstellationLike | None =
     else:
         raise InputError(f"{os.fspath(name)!r} is neither a file nor a detector's name ({', '.join(NAMES)})")
     if constellation is not None and Constellation.of(constellation) != detector.constellation:
-        detector = Lmmse(constellation) if isinstance(detector, Lmmse) else detector.altered(constellation=constellation)
+        detector = (
+            Lmmse(constellation)
+            if isinstance(detector, Lmmse)
+            else detector.altered(constellation=constellation)
+        )
     return detector.eval()
 
 

@@ -9,7 +9,9 @@ from unrolled.memory import require_memory
 from unrolled.threads import split_in_threads
 
 
-def _marginals(frames: Frames, scenario: Scenario, start: Tensor, burn_in: int, sweeps: int, sample: bool) -> Tensor:
+def _marginals(
+    frames: Frames, scenario: Scenario, start: Tensor, burn_in: int, sweeps: int, sample: bool
+) -> Tensor:
     count, users, _ = start.shape
     alphabet = scenario.constellation.alphabet(torch.complex128)
     h, noise_var = frames.true_h, frames.noise_var.double().view(-1, 1, 1)
@@ -24,7 +26,9 @@ def _marginals(frames: Frames, scenario: Scenario, start: Tensor, burn_in: int, 
     parts = alphabet, *chain, energy, gram, start.clone(), matched.to(torch.complex128) / noise_var
     problem = Problem(*(part.contiguous().numpy() for part in parts))
     marginals = torch.zeros(*start.shape, len(alphabet), dtype=torch.float64)
-    split_in_threads(lambda begin, end: sweep_rows(problem, begin, end, burn_in, sweeps, marginals.numpy()), count)
+    split_in_threads(
+        lambda begin, end: sweep_rows(problem, begin, end, burn_in, sweeps, marginals.numpy()), count
+    )
     return marginals
 
 
@@ -34,9 +38,10 @@ def genie_marginals(frames: Frames, scenario: Scenario) -> Tensor:
 
 
 def gibbs_marginals(frames: Frames, scenario: Scenario, start: Tensor, sweeps: int) -> Tensor:
-    """P(symbol | y), [F, K, J, M + 1], by redrawing one user's row at a time from the indices `start` [F, K, J].
+    """P(symbol | y), [F, K, J, M + 1], by redrawing one user's row at a time.
 
-    The first fifth of the sweeps is discarded, and the rest average the rows' conditional marginals.
+    `start` holds the first B as indices, [F, K, J]. The first fifth of the sweeps is discarded, and the rest
+    average the rows' conditional marginals.
     """
     return _marginals(frames, scenario, start, sweeps // 5, sweeps - sweeps // 5, sample=True)
 
@@ -44,4 +49,6 @@ def gibbs_marginals(frames: Frames, scenario: Scenario, start: Tensor, sweeps: i
 def decide(marginals: Tensor, scenario: Scenario) -> tuple[Tensor, Tensor]:
     """The most probable symbols and the means: [F, K, J, M + 1] to twice [F, K, J]."""
     alphabet = scenario.constellation.alphabet()
-    return alphabet[marginals.argmax(-1)], torch.view_as_complex(marginals.float() @ torch.view_as_real(alphabet))
+    return alphabet[marginals.argmax(-1)], torch.view_as_complex(
+        marginals.float() @ torch.view_as_real(alphabet)
+    )

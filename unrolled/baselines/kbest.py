@@ -19,8 +19,12 @@ class KBest:
         except ImportError:
             raise InputError("kbest needs Sionna: install the extra unrolled[sionna]") from None
         self.points = torch.tensor(POINTS, dtype=torch.complex64)
-        constellation = Constellation("custom", 2, points=self.points, normalize=False, center=False, device="cpu")
-        self.search: Any = KBestDetector("symbol", users, paths, constellation=constellation, hard_out=True, device="cpu")
+        constellation = Constellation(
+            "custom", 2, points=self.points, normalize=False, center=False, device="cpu"
+        )
+        self.search: Any = KBestDetector(
+            "symbol", users, paths, constellation=constellation, hard_out=True, device="cpu"
+        )
 
     def __call__(self, y: Tensor, h: Tensor, noise_var: Tensor | None) -> Tensor:
         """y [F, N, J], h [F or 1, N, K] and noise_var [F] to decisions [F, K, J]."""

@@ -40,7 +40,9 @@ class Lmmse(nn.Module):
         q, v_q = cavities(linear_system(observation), torch.zeros_like(prior), prior, observation.noise_var)
         gain = prior / (prior + v_q)
         posterior = Posterior(gain * q, gain * v_q, torch.zeros_like(q[0]), q.new_empty(0))
-        return read_out(observation, posterior, observation.noise_var, self.constellation, "sbl").map(inputs.unfold)
+        return read_out(observation, posterior, observation.noise_var, self.constellation, "sbl").map(
+            inputs.unfold
+        )
 
 
 def oracle_lmmse(frames: Frames, scenario: Scenario) -> tuple[Tensor, Tensor]:

@@ -56,7 +56,9 @@ def _likelihoods(alphabet: np.ndarray, alone: complex, gain: float, slot: int, p
 
 
 @inlined
-def _filter_backward(priors: np.ndarray, slot: int, on: float, off: float, later: np.ndarray, steps: np.ndarray) -> None:
+def _filter_backward(
+    priors: np.ndarray, slot: int, on: float, off: float, later: np.ndarray, steps: np.ndarray
+) -> None:
     """Fill steps[slot] with P(state | the state before, y), and move the message `later` one slot back."""
     states, largest = len(later), 0.0
     table = min(slot, 1)
@@ -90,7 +92,9 @@ def _advance(steps: np.ndarray, slot: int, beliefs: np.ndarray) -> float:
 
 
 @compiled
-def sweep_rows(problem: Problem, begin: int, end: int, burn_in: int, sweeps: int, marginals: np.ndarray) -> None:
+def sweep_rows(
+    problem: Problem, begin: int, end: int, burn_in: int, sweeps: int, marginals: np.ndarray
+) -> None:
     """Add each row's conditional marginals to `marginals` [F, K, J, M + 1], averaged over the sweeps.
 
     With a Gram matrix, each row is then redrawn from its conditional. Without one, B stays as given.
@@ -110,7 +114,9 @@ def sweep_rows(problem: Problem, begin: int, end: int, burn_in: int, sweeps: int
             user = step % users
             later[:] = 1.0
             for slot in range(slots - 1, -1, -1):
-                alone = matched[frame, user, slot] + energy[frame, user] * alphabet[indices[frame, user, slot]]
+                alone = (
+                    matched[frame, user, slot] + energy[frame, user] * alphabet[indices[frame, user, slot]]
+                )
                 active[slot] = _likelihoods(alphabet, alone, energy[frame, user], slot, points)
                 _filter_backward(priors, slot, active[slot] / (size - 1), points[slot, 0, 0], later, steps)
 

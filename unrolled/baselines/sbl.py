@@ -8,8 +8,8 @@ from unrolled.link.constellation import ConstellationLike
 
 
 def sbl(constellation: ConstellationLike = "bpsk") -> UnrolledDetector:
-    return UnrolledDetector(30, slab="sbl", sbl_prior=(1.0, 1e-4, 0.0), constellation=constellation)
+    return UnrolledDetector(50, slab="sbl", sbl_prior=(1.0, 1e-4, 0.0), constellation=constellation)
 
 
 def pcsbl(constellation: ConstellationLike = "bpsk") -> UnrolledDetector:
-    return UnrolledDetector(30, slab="sbl", sbl_prior=(1.0, 1e-4, 1.0), constellation=constellation)
+    return UnrolledDetector(50, slab="sbl", sbl_prior=(1.0, 1e-4, 1.0), constellation=constellation)

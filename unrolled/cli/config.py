@@ -30,7 +30,7 @@ def overrides() -> list[str]:
 
 
 def announce(folder: Path) -> None:
-    print(f"Writing to {folder}. If interrupted, repeat the command with {shlex.quote(f'output={folder}')} to resume.")
+    print(f"Writing to {folder}. To resume, repeat the command with {shlex.quote(f'output={folder}')}")
 
 
 def section(name: str, value: Any) -> dict[str, Any]:

@@ -48,7 +48,13 @@ def build_parser() -> argparse.ArgumentParser:
     noise("--estimate-noise", action="store_true", help="estimate σ² even if the file has it")
     add("--frames", choices=(FIRST, LAST), help="the axis that counts frames (default: by format and fit)")
     add("--plot", type=Path, metavar="PICTURE", help="draw the activity map into a .png, .pdf or .svg file")
-    add("--max-size", type=float, default=DEFAULT_LIMIT_GB, metavar="GB", help="size limit (default: %(default)g)")
+    add(
+        "--max-size",
+        type=float,
+        default=DEFAULT_LIMIT_GB,
+        metavar="GB",
+        help="size limit (default: %(default)g)",
+    )
     return parser
 
 
@@ -56,13 +62,18 @@ def build_parser() -> argparse.ArgumentParser:
 def detect_in_chunks(detector: Detector, capture: Capture) -> dict[str, np.ndarray]:
     (frames, chips, slots), users = capture.y.shape, capture.h.shape[2]
     require_memory(frames * users * slots * BYTES_PER_SYMBOL, f"The result for {frames} frames")
-    call, step = fastest(detector, frames * chips * users * slots), max(16, CHUNK_ENTRIES // (chips * users * slots))
+    call, step = (
+        fastest(detector, frames * chips * users * slots),
+        max(16, CHUNK_ENTRIES // (chips * users * slots)),
+    )
     results: dict[str, np.ndarray] = {}
     with tqdm(total=frames, unit="frame", leave=False, disable=frames <= step) as bar:
         for start in range(0, frames, step):
             chunk = slice(start, start + step)
             noise_var = None if capture.noise_var is None else capture.noise_var[chunk]
-            tensors = call(capture.y[chunk], capture.h if len(capture.h) == 1 else capture.h[chunk], noise_var).tensors()
+            tensors = call(
+                capture.y[chunk], capture.h if len(capture.h) == 1 else capture.h[chunk], noise_var
+            ).tensors()
             for name in (name for name in WRITTEN if name in tensors):
                 values = tensors[name].numpy()
                 if name not in results:
@@ -76,11 +87,12 @@ def _error_rate(truth: np.ndarray, results: dict[str, np.ndarray], constellation
     given = torch.from_numpy(np.array(truth, np.complex64))
     points = constellation.alphabet()[constellation.nearest(given)]
     if (points - given).abs().max() > POINT_TOLERANCE:
-        return f"not given: the file's symbols are not {constellation.spec} points of unit mean energy. Check --modulation"
+        return f"none: the file's symbols are not unit-energy {constellation.spec}. Check --modulation"
     tally = Tally()
     tally.add(points, torch.from_numpy(results["symbols"]), torch.from_numpy(results["mean"]))
     rate = tally.rate("ser")
-    return f"{rate.count} errors in {rate.total} symbols, {format_rate(rate)} at 95%"
+    interval = f", {format_rate(rate)}" if rate.errors else ""
+    return f"{rate.errors} errors in {rate.total} symbols{interval}"
 
 
 def print_summary(name: str, detector: Detector, capture: Capture, results: dict[str, np.ndarray]) -> None:

@@ -27,9 +27,17 @@ def run(settings: dict[str, Any], folder: Path) -> None:
     require_choice("axis", settings["axis"], defaults)
     values = as_list(defaults[settings["axis"]] if settings["values"] is None else settings["values"])
     announce(folder)
-    results = build("evaluate", evaluate, {**settings, "scenario": scenario, "values": values, "output": folder})
+    results = build(
+        "evaluate", evaluate, {**settings, "scenario": scenario, "values": values, "output": folder}
+    )
     report(results, folder)
-    shown = {"users": "K = {}", "chips": "N = {}", "slots": "J = {}", "p_active": "activity {}", "snr_db": "{} dB"}
+    shown = {
+        "users": "K = {}",
+        "chips": "N = {}",
+        "slots": "J = {}",
+        "p_active": "activity {}",
+        "snr_db": "{} dB",
+    }
     fixed = results.settings["scenario"]
     title = ", ".join(text.format(fixed[key]) for key, text in shown.items() if key != results.axis)
     for metric in METRICS:

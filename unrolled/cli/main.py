@@ -20,7 +20,7 @@ HYDRA_COMMANDS = ("train", "evaluate", "reproduce")
 
 def _run_with_hydra(command: str) -> None:
     import hydra
-    from hydra.errors import HydraException
+    from hydra.errors import HydraException, OverrideParseException
     from omegaconf.errors import OmegaConfBaseException
     from yaml import YAMLError
 
@@ -38,6 +38,8 @@ def _run_with_hydra(command: str) -> None:
         hydra.main(config_path=str(shipped("conf")), config_name=command, version_base="1.3")(task)()
     except (HydraException, OmegaConfBaseException, YAMLError) as error:
         message = str(error).split("Config search path")[0].strip() or str(error.__cause__)
+        if isinstance(error, OverrideParseException):
+            message = f"cannot parse {error.override}: {message}"
         if "hydra/launcher" in message or "hydra/sweeper" in message:
             message += "\nLaunchers and sweepers are extras: install unrolled[joblib], [slurm] or [optuna]."
         raise InputError(message) from None

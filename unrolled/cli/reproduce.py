@@ -39,7 +39,9 @@ def _run_panel(
         report(results, folder / group)
         rows += results.rows()
         for label, points in results.curves().items():
-            curves[label] = [replace(points[0], value=v) for v in (min(values), max(values))] if is_flat else points
+            curves[label] = (
+                [replace(points[0], value=v) for v in (min(values), max(values))] if is_flat else points
+            )
     return curves, rows
 
 
@@ -54,7 +56,9 @@ def run(settings: dict[str, Any], folder: Path) -> None:
         for title, activity in PANELS.items():
             print(f"SER against {axis}, {title}")
             link = replace(scenario, activity=activity)
-            panels[title], measured = _run_panel(settings, link, axis, as_list(values), folder / f"{axis}-{activity}")
+            panels[title], measured = _run_panel(
+                settings, link, axis, as_list(values), folder / f"{axis}-{activity}"
+            )
             rows += measured
         save_figure(panels, axis, folder / f"ser-{axis}")
     write_csv(folder / "results.csv", rows)

@@ -27,7 +27,9 @@ def _build_detector(settings: dict[str, Any], scenario: Scenario) -> UnrolledDet
         options = {"constellation": scenario.modulation, **section("detector", settings["detector"])}
         return build("detector", UnrolledDetector, options)
     if any(override.lstrip("+").startswith("detector") for override in overrides()):
-        raise InputError("start_from brings its own detector, so the detector settings cannot be changed with it")
+        raise InputError(
+            "start_from brings its own detector, so the detector settings cannot be changed with it"
+        )
     detector = load_for(str(settings["start_from"]), scenario.modulation)
     if not isinstance(detector, UnrolledDetector) or not list(detector.parameters()):
         raise InputError(f"start_from={settings['start_from']} has nothing to learn; take a trained detector")

@@ -55,7 +55,10 @@ def expected_counts(on: Tensor, off: Tensor, down: Tensor, up: Tensor, chain: Tr
     """How often each transition happened, and the first slot's state, laid out like the beliefs."""
     was_on, was_off = (down * on)[:, :-1], off[:, :-1]
     is_on, is_off = (up * on)[:, 1:], off[:, 1:]
-    switch_on, stay_off = was_off * is_on * chain.switch_on[:, None], was_off * is_off * chain.stay_off[:, None]
+    switch_on, stay_off = (
+        was_off * is_on * chain.switch_on[:, None],
+        was_off * is_off * chain.stay_off[:, None],
+    )
     switch_off, stay_on = was_on * is_off * chain.switch_off[:, None], was_on * is_on * chain.stay_on[:, None]
     share = 1 / (switch_on + stay_off + switch_off + stay_on)
     counts = [(pair * share).sum(1) for pair in (switch_on, stay_off, switch_off, stay_on)]
@@ -74,7 +77,9 @@ class MarkovChain(nn.Module):
 
     NAMES = ("e", "f", "c", "d", "first_on", "first_off")
 
-    def __init__(self, prior: Sequence[float], first_prior: Sequence[float], learn: bool, pooled: bool) -> None:
+    def __init__(
+        self, prior: Sequence[float], first_prior: Sequence[float], learn: bool, pooled: bool
+    ) -> None:
         super().__init__()
         self.pooled = pooled
         self.prior = Positive([*prior, *first_prior] if pooled else prior, learn, MIN_COUNT)

@@ -43,7 +43,9 @@ def _read_record(path: Path) -> dict[str, Any]:
     try:
         record = torch.load(path, map_location="cpu", weights_only=True)
     except Exception:  # torch raises half a dozen types here
-        raise InputError("it holds more than tensors and plain values, so unrolled did not write it") from None
+        raise InputError(
+            "it holds more than tensors and plain values, so unrolled did not write it"
+        ) from None
     if isinstance(record, dict):
         record = record.get(LIGHTNING_KEY, record)
     if not isinstance(record, dict) or record.get("format") != FORMAT:

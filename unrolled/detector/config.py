@@ -62,7 +62,9 @@ class DetectorConfig:
             values = getattr(self, name)
             require_length(name, values, len(floors))
             for value, floor in zip(values, floors, strict=True):
-                require_number(f"each value of {name}", value, floor or 0, 1e6, ends="[]" if floor is None else "(]")
+                require_number(
+                    f"each value of {name}", value, floor or 0, 1e6, ends="[]" if floor is None else "(]"
+                )
             plain[name] = [float(value) for value in values]
         for name, value in plain.items():
             object.__setattr__(self, name, value)

@@ -31,7 +31,10 @@ def site_features(last: Message, posterior: Posterior, share: Tensor) -> Tensor:
         last.v_q.clamp(1e-3, 10).log() / 3,
         (last.input_variance / last.v_q).clamp(MIN_SHARE, 100).log() / 3,
         (1 + ((posterior.mean - last.q).square() / last.v_q).clamp_max(100)).log(),
-        (1 + ((posterior.mean - last.input_mean).square() / (last.input_variance + last.v_q)).clamp_max(100)).log(),
+        (
+            1
+            + ((posterior.mean - last.input_mean).square() / (last.input_variance + last.v_q)).clamp_max(100)
+        ).log(),
         posterior.log_odds.sigmoid().expand_as(share),
     ]
     return torch.stack(features)
@@ -79,7 +82,9 @@ class ExpectationPropagation(nn.Module):
         if not system.observation.noise_is_known:
             # The LMMSE fit's residual, over the degrees of freedom that the fit has not used up.
             y, leverage = system.observation.y, variance / (variance + v_q)
-            error = (y - multiply(system.observation.matrix, mean + leverage * shift)).square().sum(dim=(0, 1))
+            error = (
+                (y - multiply(system.observation.matrix, mean + leverage * shift)).square().sum(dim=(0, 1))
+            )
             freedom = (y.shape[0] * y.shape[1] - leverage.sum(dim=(0, 1, 2))).clamp_min(MIN_FREEDOM)
             noise_var = (error / freedom).clamp(MIN_NOISE, MAX_NOISE)
         return Message(q, v_q * calibration, mean, variance, last.residual, noise_var)

@@ -30,11 +30,11 @@ def _as_matrices(name: str, value: Any, shape: str) -> Tensor:
     return tensor
 
 
-def _unexpanded(h: Tensor) -> Tensor:
-    """Undo `expand` on the batch axes, so that a shared H is seen to be shared."""
-    if h.requires_grad:
-        return h
-    return h[tuple(slice(0, 1) if stride == 0 else slice(None) for stride in h.stride()[:-2])]
+def _unexpanded(matrices: Tensor) -> Tensor:
+    """Undo `expand` on the batch axes, so that a shared matrix is seen to be shared and is not copied."""
+    if matrices.requires_grad:
+        return matrices
+    return matrices[tuple(slice(0, 1) if stride == 0 else slice(None) for stride in matrices.stride()[:-2])]
 
 
 def _as_noise(noise_var: Any) -> Tensor:
@@ -78,9 +78,9 @@ class Inputs:
                 noise = noise.expand(batch).permute(order).reshape(-1)
             except RuntimeError:
                 raise InputError(
-                    f"noise_var must be a number or have the batch shape {list(batch)}, got {list(noise.shape)}"
+                    f"noise_var must be a number or have the shape {list(batch)}, got {list(noise.shape)}"
                 ) from None
-        y = y.to(dtype).expand(*batch, -1, -1).permute(*order, -2, -1).reshape(-1, *y.shape[-2:])
+        y = _unexpanded(y).to(dtype).expand(*batch, -1, -1).permute(*order, -2, -1).reshape(-1, *y.shape[-2:])
         return cls(y, h.to(dtype).reshape(-1, *h.shape[-2:]), noise, batch, order)
 
     @property

@@ -4,6 +4,7 @@ Given a Gaussian site N(mean, variance) for each unknown, it returns each unknow
 the other sites say of it.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -50,7 +51,9 @@ class _PositiveInverse(torch.autograd.Function):
         return -inverse @ gradient @ inverse
 
 
-def _solve_over_symbols(gram: Tensor, matched: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+def _solve_over_symbols(
+    gram: Tensor, matched: Tensor, variance: Tensor, noise: Tensor
+) -> tuple[Tensor, Tensor]:
     ridge = noise / variance
     inverse = _PositiveInverse.apply(gram + torch.diag_embed(ridge))
     kept = inverse.diagonal(dim1=-2, dim2=-1) * ridge
@@ -58,14 +61,18 @@ def _solve_over_symbols(gram: Tensor, matched: Tensor, variance: Tensor, noise: 
     return (inverse * matched[..., None, :]).sum(-1) / leverage, variance * kept / leverage
 
 
-def _solve_over_chips(matrix: Tensor, error: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+def _solve_over_chips(
+    matrix: Tensor, error: Tensor, variance: Tensor, noise: Tensor
+) -> tuple[Tensor, Tensor]:
     covariance = (matrix * variance[..., None, :]) @ matrix.mT + torch.diag_embed(noise.expand_as(error))
     filters = _PositiveInverse.apply(covariance) @ matrix
     gain = (filters * matrix).sum(-2).clamp_min(MIN_LEVERAGE / variance)
     return (filters * error[..., None]).sum(-2) / gain, 1 / gain - variance
 
 
-def cavities(system: LinearSystem, mean: Tensor, variance: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:
+def cavities(
+    system: LinearSystem, mean: Tensor, variance: Tensor, noise_var: Tensor
+) -> tuple[Tensor, Tensor]:
     """Each cavity's mean minus the site's, and its variance. Sites and results are [D, K, J, F]."""
     groups, rows, columns = system.matrix.shape
 
@@ -73,16 +80,25 @@ def cavities(system: LinearSystem, mean: Tensor, variance: Tensor, noise_var: Te
         return values.reshape(length, -1, groups).permute(1, 2, 0).contiguous()
 
     error = system.y - multiply(system.matrix, mean)
+    solve: Callable[..., tuple[Tensor, Tensor]]
     if system.gram is None:
         solve, operator, target = _solve_over_chips, system.matrix, by_slot(error, rows)
     else:
-        solve, operator, target = _solve_over_symbols, system.gram, by_slot(multiply(system.matrix.mT, error), columns)
+        solve, operator, target = (
+            _solve_over_symbols,
+            system.gram,
+            by_slot(multiply(system.matrix.mT, error), columns),
+        )
     variances, energy = by_slot(variance, columns), system.energy[:, 0]
-    noise = by_slot(noise_var.expand(mean.shape[2:]), 1) + LOADING * (energy * variances).sum(-1, keepdim=True)
+    noise = by_slot(noise_var.expand(mean.shape[2:]), 1) + LOADING * (energy * variances).sum(
+        -1, keepdim=True
+    )
 
     size = max(1, MAX_CHUNK_ENTRIES // operator.numel())
     chunks = zip(target.split(size), variances.split(size), noise.split(size), strict=True)
-    shift, v_q = (torch.cat(pieces) for pieces in zip(*(solve(operator, *chunk) for chunk in chunks), strict=True))
+    shift, v_q = (
+        torch.cat(pieces) for pieces in zip(*(solve(operator, *chunk) for chunk in chunks), strict=True)
+    )
     # No cavity is sharper than with all other symbols known; only rounding says otherwise.
     v_q = torch.maximum(v_q, torch.minimum(noise / energy.clamp_min(MIN_PRECISION), variances))
     return shift.permute(2, 0, 1).reshape(mean.shape), v_q.permute(2, 0, 1).reshape(mean.shape)

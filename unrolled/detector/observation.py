@@ -51,9 +51,11 @@ def multiply(matrix: Tensor, values: Tensor) -> Tensor:
     if groups == 1:
         return (matrix[0] @ values.reshape(columns, -1)).view(rows, slots, frames)
     if torch.compiler.is_compiling():
-        # Fuses into one loop with frames across the vector lanes; eagerly it would be a huge temporary.
-        terms = matrix.permute(1, 2, 0)[:, :, None] * values.reshape(columns, -1, groups)
-        return terms.sum(1).view(rows, slots, frames)
+        # These fuse into one loop with frames across the vector lanes, which loads each entry of the
+        # matrix once for all slots. Eagerly, the products would be huge temporaries.
+        entries = matrix.permute(1, 2, 0)[:, :, None]
+        by_slot = values.reshape(columns, slots, -1, groups).unbind(1)
+        return torch.stack([(entries * slot).sum(1) for slot in by_slot], dim=1).view(rows, slots, frames)
     # With the short slot axis first, the batched product runs along the long ones.
     product = values.reshape(columns, -1, groups).permute(2, 1, 0).contiguous() @ matrix.mT
     return product.permute(2, 1, 0).contiguous().view(rows, slots, frames)

@@ -1,7 +1,7 @@
 """The detector: a stack of layers."""
 
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -23,7 +23,6 @@ from unrolled.detector.state import ChainState, State
 from unrolled.link.constellation import Constellation, ConstellationLike
 from unrolled.memory import require_memory
 
-LayerCall = Callable[[Layer, System, State], State]
 OVERFLOW_MESSAGE = "the detector overflowed: check the scale of y against h, and its weights"
 
 
@@ -38,7 +37,9 @@ def _build_slab(config: DetectorConfig) -> Slab:
 def _build_layers(config: DetectorConfig) -> Iterator[Layer]:
     slab, chain = _build_slab(config), None
     if config.slab != "sbl":
-        chain = MarkovChain(config.beta_prior, config.first_prior, config.learn_beta, config.chain == "pooled")
+        chain = MarkovChain(
+            config.beta_prior, config.first_prior, config.learn_beta, config.chain == "pooled"
+        )
     tied = Damping(config.steps, config.learn_damping) if config.tie_damping else None
     correction = Correction(config.correction) if config.correction else None
     for _ in range(config.layers):
@@ -48,10 +49,6 @@ def _build_layers(config: DetectorConfig) -> Iterator[Layer]:
             yield Layer(ExpectationPropagation(damping, calibration, correction), slab, chain)
         else:
             yield Layer(Gamp(damping, calibration), slab, chain)
-
-
-def call_layer(layer: Layer, system: System, state: State) -> State:
-    return layer(system, state)
 
 
 class UnrolledDetector(nn.Module):
@@ -158,7 +155,9 @@ class UnrolledDetector(nn.Module):
         inputs.require_finite()
         return observe(inputs, self.parts)
 
-    def working_values(self, frames: int, chips: int, users: int, slots: int, channels: int, learning: bool) -> int:
+    def working_values(
+        self, frames: int, chips: int, users: int, slots: int, channels: int, learning: bool
+    ) -> int:
         """Roughly how many real numbers a call holds at once. Learning keeps every layer's."""
         points = len(self.constellation.points) if self.config.slab == "constellation" else 0
         per_symbol = 40 + 4 * points * self.parts + 2 * self.config.correction * self.parts
@@ -170,8 +169,8 @@ class UnrolledDetector(nn.Module):
             values += 4 * (solving if learning else min(solving, max(MAX_CHUNK_ENTRIES, channels * operator)))
         return values * (self.config.layers if learning else 1) + 3 * channels * matrix
 
-    def start(self, observation: Observation) -> State:
-        """The state before the first layer: no estimate, and beliefs equal to the priors."""
+    def start(self, observation: Observation) -> tuple[System, State]:
+        """What all layers share, and the state before the first: no estimate, and the priors as beliefs."""
         first, y = self.layers[0], observation.y
         users = observation.matrix.shape[2] // self.parts
         if first.chain is None:
@@ -179,14 +178,14 @@ class UnrolledDetector(nn.Module):
         else:
             chain = first.chain.start(users, y)
         prior = first.slab.start(chain.log_odds)
-        return State(first.linear.start(observation, prior), torch.zeros_like(chain.log_odds), chain, prior)
+        state = State(first.linear.start(observation, prior), torch.zeros_like(chain.log_odds), chain, prior)
+        return first.linear.prepare(observation, self.parts), state
 
-    def unroll(self, observation: Observation, call: LayerCall = call_layer) -> Iterator[State]:
-        """The state after each layer. Training passes a compiled `call`."""
-        system = self.layers[0].linear.prepare(observation, self.parts)
-        state = self.start(observation)
+    def unroll(self, observation: Observation) -> Iterator[State]:
+        """The state after each layer."""
+        system, state = self.start(observation)
         for layer in self.layers:
-            state = call(layer, system, state)
+            state = layer(system, state)
             yield state
 
     def _read_out(self, inputs: Inputs, observation: Observation, state: State) -> Detection:

@@ -17,9 +17,18 @@ def save_activity_map(activity: np.ndarray, path: Path) -> None:
     shown = min(frames, max(1, MAX_SLOTS // slots))
     figure = Figure(figsize=(8, 4), layout="constrained")
     axes = figure.subplots()
-    image = axes.imshow(np.hstack(list(activity[:shown])), vmin=0, vmax=1, cmap="Blues", aspect="auto", interpolation="nearest")
+    image = axes.imshow(
+        np.hstack(list(activity[:shown])),
+        vmin=0,
+        vmax=1,
+        cmap="Blues",
+        aspect="auto",
+        interpolation="nearest",
+    )
     axes.vlines(np.arange(1, shown) * slots - 0.5, -0.5, users - 0.5, color="grey", linewidth=0.6)
-    axes.set(xlabel="slot, frame after frame", ylabel="user", title=f"Activity in {shown:,} of {frames:,} frames")
+    axes.set(
+        xlabel="slot, frame after frame", ylabel="user", title=f"Activity in {shown:,} of {frames:,} frames"
+    )
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(integer=True))
     figure.colorbar(image, label="P(active)")

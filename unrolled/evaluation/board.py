@@ -11,7 +11,9 @@ from unrolled.evaluation.results import Results
 def write_board(results: Results, folder: Path) -> None:
     values = {point.value for point in results.points}
     # Steps are whole numbers, so a fractional axis is scaled, and the tag says by how much.
-    scale = next((s for s in (1, 10, 100, 1000) if all(abs(v * s - round(v * s)) < 1e-6 for v in values)), 10_000)
+    scale = next(
+        (s for s in (1, 10, 100, 1000) if all(abs(v * s - round(v * s)) < 1e-6 for v in values)), 10_000
+    )
     axis = results.axis if scale == 1 else f"{results.axis}_x{scale}"
     for number, (label, points) in enumerate(results.curves().items()):
         run = folder / f"{number}-{re.sub(r'[^A-Za-z0-9_-]+', '_', label)[-80:]}"

@@ -57,17 +57,23 @@ def _as_estimate(output: Any, frames: Frames, scenario: Scenario) -> Estimate:
     mean = torch.as_tensor(output.mean) if hasattr(output, "symbols") and hasattr(output, "mean") else symbols
     for values in (symbols, mean):
         if values.shape != frames.symbols.shape:
-            raise InputError(f"it returned the shape {list(values.shape)}, not [F, K, J] = {list(frames.symbols.shape)}")
+            raise InputError(
+                f"it returned the shape {list(values.shape)}, not [F, K, J] = {list(frames.symbols.shape)}"
+            )
     if not hasattr(output, "symbols"):
         constellation = scenario.constellation
         symbols = constellation.alphabet()[constellation.nearest(mean.to("cpu", torch.complex64))]
     return Estimate(symbols, mean, int(output.diverged.sum()) if hasattr(output, "diverged") else 0)
 
 
-def as_contender(detector: Callable[..., Any], scenario: Scenario, frames: int, estimate_noise: bool = False) -> Contender:
+def as_contender(
+    detector: Callable[..., Any], scenario: Scenario, frames: int, estimate_noise: bool = False
+) -> Contender:
     """Run `detector(y, h, noise_var)`, on the fast path if this many frames repay loading it."""
     call = fastest(detector, frames * scenario.rows * scenario.users * scenario.slots)
-    return lambda batch: _as_estimate(call(batch.y, batch.h, None if estimate_noise else batch.noise_var), batch, scenario)
+    return lambda batch: _as_estimate(
+        call(batch.y, batch.h, None if estimate_noise else batch.noise_var), batch, scenario
+    )
 
 
 def bound_contender(name: str, scenario: Scenario, frames: int, sweeps: int) -> Contender:
@@ -76,11 +82,15 @@ def bound_contender(name: str, scenario: Scenario, frames: int, sweeps: int) -> 
     if name == "genie":
         return lambda batch: Estimate(*decide(genie_marginals(batch, scenario), scenario))
     if name == OPTIMAL:
-        return lambda batch: Estimate(*decide(gibbs_marginals(batch, scenario, batch.indices, sweeps), scenario))
+        return lambda batch: Estimate(
+            *decide(gibbs_marginals(batch, scenario, batch.indices, sweeps), scenario)
+        )
 
     # The second start knows nothing of the truth: it is an untrained detector's decisions.
     linear = "ep" if min(scenario.rows, scenario.users) <= MAX_FUSED_SOLVE else "gamp"
-    starter = UnrolledDetector(20, linear=linear, slab="constellation", chain="pooled", constellation=scenario.modulation)
+    starter = UnrolledDetector(
+        20, linear=linear, slab="constellation", chain="pooled", constellation=scenario.modulation
+    )
     guess = as_contender(starter, scenario, frames)
 
     def from_guess(batch: Frames) -> Estimate:

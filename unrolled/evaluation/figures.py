@@ -16,9 +16,10 @@ from unrolled.evaluation.results import AXES, Point
 from unrolled.storage import atomic_path
 
 Curves = Mapping[str, Sequence[Point]]
+Style = tuple[str, str, Any]  # colour, marker and line
 
 # Okabe and Ito's colours, with markers, so that curves also differ in grey and to colour-blind readers.
-STYLES = {
+STYLES: dict[str, Style] = {
     "paper": ("#0072B2", "o", "-"),
     "paper-trained": ("#56B4E9", "D", "-"),
     "sbl": ("#E69F00", "s", "-"),
@@ -30,16 +31,20 @@ STYLES = {
     "optimal": ("black", "", "--"),
     "optimal-cold": ("black", "+", ""),
 }
-SPARE_STYLES = [(colour, marker, "-") for marker in "*h<>" for colour in ("#332288", "#117733", "#882255", "#999933", "#44AA99")]
+SPARE_STYLES: list[Style] = [
+    (colour, marker, "-")
+    for marker in "*h<>"
+    for colour in ("#332288", "#117733", "#882255", "#999933", "#44AA99")
+]
 SETTINGS: dict[Any, Any] = {"font.size": 9, "pdf.fonttype": 42}  # publishers refuse Type 3 fonts
 
 
-def _draw_curve(axes: Axes, points: Sequence[Point], metric: str, style: tuple[str, str, str]) -> bool:
+def _draw_curve(axes: Axes, points: Sequence[Point], metric: str, style: Style) -> bool:
     """Returns whether it drew an upper limit."""
     colour, marker, line = style
     rates = [(point.value, point.rates[metric]) for point in points if point.rates[metric].total]
-    seen = [(value, rate) for value, rate in rates if rate.count]
-    limits = [(value, rate.high) for value, rate in rates if not rate.count and rate.high]
+    seen = [(value, rate) for value, rate in rates if rate.errors]
+    limits = [(value, rate.high) for value, rate in rates if not rate.errors and rate.high]
     if seen:
         values, estimates, lows, highs = zip(*((value, *rate[:3]) for value, rate in seen), strict=True)
         axes.plot(values, estimates, color=colour, marker=marker, linestyle=line, markersize=4, linewidth=1.2)
@@ -70,13 +75,17 @@ def save_figure(panels: Mapping[str, Curves], axis: str, stem: Path, metric: str
         drawn = [y for axes in row for curve in axes.lines for y in curve.get_ydata()]
         if drawn:
             row[0].set_ylim(min(drawn) / 3, max(drawn) * 2)
-        handles = [Line2D([], [], color=c, marker=m, linestyle=s, markersize=4) for c, m, s in styles.values()]
+        handles = [
+            Line2D([], [], color=c, marker=m, linestyle=s, markersize=4) for c, m, s in styles.values()
+        ]
         names = list(labels)
         if has_limits:
             handles.append(Line2D([], [], color="black", marker="v", linestyle="", fillstyle="none"))
             names.append("no errors: upper limit")
         columns = max(1, min(len(names), (25 + 45 * len(panels)) // (7 + max(map(len, names)))))
-        for text in figure.legend(handles, names, loc="outside lower center", ncols=columns, frameon=False).get_texts():
+        for text in figure.legend(
+            handles, names, loc="outside lower center", ncols=columns, frameon=False
+        ).get_texts():
             text.set_parse_math(False)
         for suffix in (".png", ".pdf"):
             with atomic_path(stem.with_name(stem.name + suffix)) as scratch:

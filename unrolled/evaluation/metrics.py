@@ -21,12 +21,12 @@ SAME_SYMBOL = 1e-8  # squared distance: decisions may come in another precision 
 
 
 class Rate(NamedTuple):
-    """`count` over `total` with its 95% interval. The estimate is None where `total` is 0."""
+    """`errors` over `total` with its 95% interval. The estimate is None where `total` is 0."""
 
     estimate: float | None
     low: float | None
     high: float | None
-    count: float
+    errors: float
     total: float
 
 
@@ -70,7 +70,10 @@ class Tally:
 
     def add(self, truth: Tensor, decisions: Tensor, mean: Tensor, flagged: int = 0) -> None:
         """Count a batch. The three tensors are [F, K, J]."""
-        arrays = (t.detach().to("cpu", torch.complex64).resolve_conj().contiguous().numpy() for t in (truth, decisions, mean))
+        arrays = (
+            t.detach().to("cpu", torch.complex64).resolve_conj().contiguous().numpy()
+            for t in (truth, decisions, mean)
+        )
         counts = _count(*arrays)
         if not np.isfinite(counts).all():
             raise FloatingPointError("it returned NaN or infinity")
@@ -99,7 +102,9 @@ class Tally:
             return Rate(estimate, estimate / factor, estimate * factor, count, total)
         return Rate(estimate, *self._interval(estimate, variance, total, student), int(count), int(total))
 
-    def _interval(self, estimate: float, variance: float, total: float, student: float) -> tuple[float, float]:
+    def _interval(
+        self, estimate: float, variance: float, total: float, student: float
+    ) -> tuple[float, float]:
         """Clopper-Pearson on the number of independent trials that would give this variance."""
         if estimate == 0:
             # Nothing shows how errors would cluster, so this bounds the share of frames with any.

@@ -29,7 +29,7 @@ SCENARIO_COLUMNS = ("snr_db", "p_active", "users", "chips", "slots", "modulation
 def divergence_warning(who: str, flagged: int, frames: int) -> str:
     return (
         f"warning: {who} diverged on {flagged:,} of {frames:,} frames: its result does not explain y. "
-        "Try an EP detector (ep-bpsk, ep-qpsk, ep-16qam); if it is one, check H, the modulation and the noise."
+        "Try an EP detector (ep-bpsk, ep-qpsk, ep-16qam); if it is one, check H, modulation and noise."
     )
 
 
@@ -93,25 +93,38 @@ class Results:
             if flagged := sum(point.flagged for point in points):
                 yield divergence_warning(label, flagged, sum(point.frames for point in points))
         for warm, cold in zip(curves.get(OPTIMAL, []), curves.get(OPTIMAL_COLD, []), strict=False):
-            counts = warm.ser.count, cold.ser.count
+            counts = warm.ser.errors, cold.ser.errors
             if max(counts) > (1 + MIXING_SHARE) * min(counts) + MIXING_SLACK:
                 yield (
-                    f"warning: the sampler mixes poorly at {self.axis}={warm.value:g}: {counts[0]} errors from the "
-                    f"truth, {counts[1]} from a cold start. The optimum lies between them; more sweeps narrow it."
+                    f"warning: the sampler mixes poorly at {self.axis}={warm.value:g}: "
+                    f"{counts[0]} errors from the truth, {counts[1]} from a cold start. "
+                    "Expect the optimum between them; more sweeps narrow the gap."
                 )
 
     def print(self) -> None:
         def cells(point: Point) -> list[str]:
-            others = (format_rate(point.rates[metric], "count") for metric in ("uer", "missed", "false_alarm"))
+            others = (
+                format_rate(point.rates[metric], "count") for metric in ("uer", "missed", "false_alarm")
+            )
             nmse = point.rates["nmse"].estimate
             head = f"{point.value:g}", f"{point.noise_var:.3g}", point.detector, f"{point.frames:,}"
-            return [*head, format_rate(point.ser), f"{point.ser.count}", *others, "n/a" if nmse is None else scientific(nmse)]
+            return [
+                *head,
+                format_rate(point.ser),
+                f"{point.ser.errors}",
+                *others,
+                "n/a" if nmse is None else scientific(nmse),
+            ]
 
         header = [self.axis, "σ²", "detector", "frames", "SER [95%]", "errors", *list(METRICS.values())[1:]]
-        print_table("Counts of errors are in parentheses; < marks a 95% upper limit.", header, map(cells, self.points))
+        print_table(
+            "Counts of errors are in parentheses; < marks a 95% upper limit.", header, map(cells, self.points)
+        )
 
     def save(self, folder: Path) -> None:
-        write_text(folder / "results.json", json.dumps({"format": FORMAT, "version": VERSION, **asdict(self)}))
+        write_text(
+            folder / "results.json", json.dumps({"format": FORMAT, "version": VERSION, **asdict(self)})
+        )
         write_csv(folder / "results.csv", self.rows())
 
     @classmethod

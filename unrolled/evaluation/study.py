@@ -31,11 +31,19 @@ def _labelled(detectors: Detectors) -> dict[str, DetectorLike]:
         labelled = {str(label): detector for label, detector in detectors.items()}
     else:
         labelled = {}
-        is_list = isinstance(detectors, Iterable) and not isinstance(detectors, str) and not callable(detectors)
+        is_list = (
+            isinstance(detectors, Iterable) and not isinstance(detectors, str) and not callable(detectors)
+        )
         for detector in detectors if is_list else [detectors]:  # type: ignore[union-attr]
-            label = getattr(detector, "__name__", type(detector).__name__) if callable(detector) else str(detector)
+            label = (
+                getattr(detector, "__name__", type(detector).__name__)
+                if callable(detector)
+                else str(detector)
+            )
             if label in labelled:
-                raise InputError(f"two detectors are called {label!r}; give a mapping from labels to detectors")
+                raise InputError(
+                    f"two detectors are called {label!r}; give a mapping from labels to detectors"
+                )
             labelled[label] = detector
     if not labelled:
         raise InputError("detectors is empty")
@@ -65,9 +73,13 @@ def _contenders(
                 continue  # its curve ends at the depth it was trained for
             detector = detector.altered(layers=layers)
         if isinstance(detector, str):
-            contenders[label] = bound_contender(detector, scenario, settings["max_frames"], settings["sweeps"])
+            contenders[label] = bound_contender(
+                detector, scenario, settings["max_frames"], settings["sweeps"]
+            )
         else:
-            contenders[label] = as_contender(detector, scenario, settings["max_frames"], settings["estimate_noise"])
+            contenders[label] = as_contender(
+                detector, scenario, settings["max_frames"], settings["estimate_noise"]
+            )
     return contenders
 
 
@@ -77,7 +89,9 @@ def _resume(folder: Path | None, settings: dict[str, Any]) -> Results:
     results = Results.read(folder / "results.json")
     for key, value in results.settings.items():
         if settings.get(key) != value:
-            raise InputError(f"{folder} holds results with another setting of {key}: {value}. Choose another output")
+            raise InputError(
+                f"{folder} holds results with another setting of {key}: {value}. Choose another output"
+            )
     return results
 
 
@@ -113,7 +127,11 @@ def evaluate(
             already are not run again.
         progress: Show a progress bar.
     """
-    scenario, labelled, budget = scenario or Scenario(), _labelled(detectors), Budget(target_errors, max_frames)
+    scenario, labelled, budget = (
+        scenario or Scenario(),
+        _labelled(detectors),
+        Budget(target_errors, max_frames),
+    )
     require_choice("axis", axis, AXES)
     require_count("seed", seed, least=0)
     require_count("sweeps", sweeps)
@@ -142,10 +160,14 @@ def evaluate(
         contenders = _contenders(labelled, link, int(value) if axis == "layers" else None, settings)
         if not contenders:
             raise InputError(f"none of the detectors was trained for {value} layers")
-        tallies = run_point(contenders, link, budget, seed, progress=f"{axis}={value:g}" if progress else None)
+        tallies = run_point(
+            contenders, link, budget, seed, progress=f"{axis}={value:g}" if progress else None
+        )
         for label, tally in tallies.items():
             rates = {metric: tally.rate(metric) for metric in METRICS}
-            results.points.append(Point(label, value, link.mean_noise_var, tally.frames, tally.flagged, rates))
+            results.points.append(
+                Point(label, value, link.mean_noise_var, tally.frames, tally.flagged, rates)
+            )
         if folder is not None:
             results.save(folder)
     return results

@@ -27,10 +27,10 @@ def format_rate(rate: Rate, detail: str = "interval") -> str:
     """The estimate with its "interval" or its "count" of errors; an upper limit if there were none."""
     if rate.estimate is None or rate.low is None or rate.high is None:
         return "n/a"
-    if rate.count == 0:
+    if rate.errors == 0:
         return f"< {scientific(rate.high, 1)}"
     if detail == "count":
-        return f"{scientific(rate.estimate)} ({rate.count:.0f})"
+        return f"{scientific(rate.estimate)} ({rate.errors:.0f})"
     return f"{scientific(rate.estimate)} [{scientific(rate.low, 1)}, {scientific(rate.high, 1)}]"
 
 

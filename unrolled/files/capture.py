@@ -44,20 +44,31 @@ class Capture:
     notes: list[str] = field(default_factory=list)
 
 
-def _find_optional(files: list[Contents], usual: tuple[str, ...], given: str | None, option: str) -> tuple[Contents, str] | None:
+def _find_optional(
+    files: list[Contents], usual: tuple[str, ...], given: str | None, option: str
+) -> tuple[Contents, str] | None:
     """The first file that has the variable."""
     for contents in files:
-        if name := contents.find(usual if given is None else [given.lower()], given if given in contents.variables else None, option):
+        if name := contents.find(
+            usual if given is None else [given.lower()],
+            given if given in contents.variables else None,
+            option,
+        ):
             return contents, name
     if given is not None:
-        raise InputError(f"no array is called {given!r}; " + "; ".join(f"{c.path} holds {c.listing()}" for c in files))
+        raise InputError(
+            f"no array is called {given!r}; " + "; ".join(f"{c.path} holds {c.listing()}" for c in files)
+        )
     return None
 
 
 def _load_noise(contents: Contents, name: str, frames: int) -> np.ndarray:
     values = contents.load(name)
     if values.squeeze().shape not in ((), (frames,)):
-        raise InputError(f"{contents.path}: {name} is {format_shape(values.shape)}, but must be one number, or {frames}: one a frame")
+        raise InputError(
+            f"{contents.path}: {name} is {format_shape(values.shape)}, "
+            f"but must be one number, or {frames}: one a frame"
+        )
     if values.imag.any() or (values.real <= 0).any():
         raise InputError(f"{contents.path}: {name} must be positive. Give --noise-var X, or --estimate-noise")
     return np.broadcast_to(values.real.reshape(-1), (frames,))
@@ -68,7 +79,7 @@ def _add_symbols(capture: Capture, contents: Contents, name: str, axis: str, is_
     if frames_first_shape(shape, axis) == wanted:
         capture.symbols = frames_first(contents.load(name), axis)
         return
-    mismatch = f"{contents.path}: {name} is {format_shape(shape)}, but the symbols are F×K×J = {format_shape(wanted)}"
+    mismatch = f"{contents.path}: {name} is {format_shape(shape)}, but F×K×J is {format_shape(wanted)}"
     if is_asked_for:
         raise InputError(mismatch)
     capture.notes.append(f"{mismatch}, so no SER is given")
@@ -81,7 +92,9 @@ def read_capture(request: Request, read_noise: bool = True) -> Capture:
     files = {path: list_contents(path, request.max_size) for path in request.paths}
     y_file, h_file, one_file = files[y_path], files[h_path], y_path == h_path
     if one_file and UNNAMED in y_file.variables:
-        raise InputError(f"{y_path} holds one unnamed array: give y and H as separate files, with --y and --h")
+        raise InputError(
+            f"{y_path} holds one unnamed array: give y and H as separate files, with --y and --h"
+        )
     y_name = y_file.require(Y_NAMES, request.y_name, "--y-name", or_only=not one_file)
     h_name = h_file.require(H_NAMES, request.h_name, "--h-name", or_only=not one_file)
     y_file.require_fits(y_name)
@@ -93,7 +106,9 @@ def read_capture(request: Request, read_noise: bool = True) -> Capture:
     y, h = frames_first(y_file.load(y_name), layout.y), frames_first(h_file.load(h_name), layout.h)
     notes = [line for contents in files.values() for line in contents.notes] + ([note] if note else [])
     capture = Capture(y, h, len(y_shape) == 3, notes=notes)
-    if read_noise and (noise := _find_optional(list(files.values()), NOISE_NAMES, request.noise_name, "--noise-name")):
+    if read_noise and (
+        noise := _find_optional(list(files.values()), NOISE_NAMES, request.noise_name, "--noise-name")
+    ):
         capture.noise_var = _load_noise(*noise, len(y))
     taken = (y_file, y_name), (h_file, h_name)
     truth = _find_optional(list(files.values()), SYMBOL_NAMES, request.symbols_name, "--symbols-name")

@@ -13,7 +13,9 @@ from unrolled.files.reader import list_contents
 from unrolled.link.channels import ChannelSet
 
 
-def read_channels(path: Path, variable: str | None, frames: str | None, held_out: float) -> tuple[ChannelSet, list[str]]:
+def read_channels(
+    path: Path, variable: str | None, frames: str | None, held_out: float
+) -> tuple[ChannelSet, list[str]]:
     """The channels, and notes on how the file was read. `frames` says which axis counts a set's matrices."""
     if frames is not None:
         require_choice("scenario.channel_frames", frames, (FIRST, LAST))
@@ -21,9 +23,16 @@ def read_channels(path: Path, variable: str | None, frames: str | None, held_out
     name = contents.require(H_NAMES, variable and str(variable), "scenario.channel_variable", or_only=True)
     shape, axis = contents.variables[name].shape, frames or contents.frames_axis
     if len(shape) not in (2, 3):
-        raise InputError(f"{path}: {name} is {format_shape(shape)}, but must be an N×K matrix or a set of them")
+        raise InputError(
+            f"{path}: {name} is {format_shape(shape)}, but must be an N×K matrix or a set of them"
+        )
     matrices = torch.from_numpy(np.array(frames_first(contents.load(name), axis), np.complex64, order="C"))
     count, chips, users = matrices.shape
-    how_many = "one channel" if count == 1 else f"{count} channels along the {axis} axis (scenario.channel_frames)"
+    how_many = (
+        "one channel" if count == 1 else f"{count} channels along the {axis} axis (scenario.channel_frames)"
+    )
     source = path.name if name == UNNAMED else f"{path.name}:{name}"
-    return ChannelSet(matrices, held_out, source), [*contents.notes, f"{path}: {how_many}, N={chips}, K={users}"]
+    return ChannelSet(matrices, held_out, source), [
+        *contents.notes,
+        f"{path}: {how_many}, N={chips}, K={users}",
+    ]

@@ -24,7 +24,7 @@ def format_shape(shape: Sequence[int]) -> str:
 
 def require_size(what: str, size: float, limit_gb: float) -> None:
     if size > limit_gb * 1e9:
-        raise InputError(f"{what} would take {size / 1e9:,.3g} GB, above the size limit of {limit_gb:g} GB")
+        raise InputError(f"{what} would take {size / 1e9:,.6g} GB, above the size limit of {limit_gb:g} GB")
 
 
 def dense(matrix: Any) -> np.ndarray:
@@ -61,7 +61,9 @@ class Contents:
         if given in self.variables:
             return given
         wanted = usual if given is None else [given.lower()]
-        matches = [name for name in self.variables if {name.lower(), name.lower().split("/")[-1]} & set(wanted)]
+        matches = [
+            name for name in self.variables if {name.lower(), name.lower().split("/")[-1]} & set(wanted)
+        ]
         if len(matches) > 1:
             raise InputError(f"{self.path} has both {' and '.join(matches)}: choose one with {option}")
         if given is not None and not matches:
@@ -74,12 +76,17 @@ class Contents:
         if name is None and or_only and len(self.variables) == 1:
             return next(iter(self.variables))
         if name is None:
-            raise InputError(f"{self.path} has no array named {usual[0]}; it holds {self.listing()}. Choose one with {option}")
+            raise InputError(
+                f"{self.path} has no array named {usual[0]}; it holds {self.listing()}. "
+                f"Choose one with {option}"
+            )
         return name
 
     def require_fits(self, name: str) -> None:
         shape = self.variables[name].shape
-        require_size(f"{self.path}: {name} ({format_shape(shape)})", math.prod(shape) * BYTES_PER_ENTRY, self.limit_gb)
+        require_size(
+            f"{self.path}: {name} ({format_shape(shape)})", math.prod(shape) * BYTES_PER_ENTRY, self.limit_gb
+        )
 
     def load(self, name: str) -> np.ndarray:
         """A finite floating-point array in this machine's byte order."""

@@ -46,12 +46,17 @@ def _number(cell: str, decimal_comma: bool) -> complex | None:
 def _split(lines: list[str], delimiter: str) -> list[Row]:
     rows = []
     for number, line in enumerate(lines, start=1):
-        if line.lstrip().startswith(("#", "%")) and not line.lstrip().startswith(("#N/A", "#NUM", "#VALUE", "#DIV", "#REF")):
+        if line.lstrip().startswith(("#", "%")) and not line.lstrip().startswith(
+            ("#N/A", "#NUM", "#VALUE", "#DIV", "#REF")
+        ):
             continue
         if delimiter == SPACES:
             cells = [cell.strip('"') for cell in re.sub(r"\s+([+-])\s+", r"\1", line).split()]
         else:
-            cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
+            cells = [
+                cell.strip()
+                for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+            ]
         if any(cell.strip(",;") for cell in cells):
             rows.append(Row(number, cells))
     return rows
@@ -78,12 +83,16 @@ def _strip_labels(rows: list[Row], notes: list[str]) -> list[Row]:
     if not rows:
         raise InputError("it holds no numbers")
     if heading and len(heading.cells) == len(rows[0].cells) > 1 and any(map(PART_NAME.search, heading.cells)):
-        raise InputError(f"line {heading.line} gives imaginary parts columns of their own; write each entry as a+bi")
+        raise InputError(
+            f"line {heading.line} gives imaginary parts columns of their own; write each entry as a+bi"
+        )
     numbering = rows[0].cells[1:] if not rows[0].cells[0] else rows[0].cells
     if len(rows) > 1 and (len(numbering) > 1 or not rows[0].cells[0]) and _counts_up(numbering):
         is_whole = all(cell.lstrip("+-").isdigit() for row in rows[1:] for cell in row.cells if cell)
         if rows[0].cells[0] and (is_whole or len(numbering) < 3):
-            raise InputError(f"line {rows[0].line} may be column numbers or data: delete it, or write 1.0 for 1")
+            raise InputError(
+                f"line {rows[0].line} may be column numbers or data: delete it, or write 1.0 for 1"
+            )
         heading, rows = rows[0], rows[1:]
         notes.append(f"skipped line {heading.line} as column numbers")
     while all(not row.cells[0] for row in rows):
@@ -101,9 +110,13 @@ def _strip_labels(rows: list[Row], notes: list[str]) -> list[Row]:
 def _uses_decimal_comma(rows: list[Row]) -> bool:
     cells = [(row.line, cell) for row in rows for cell in row.cells]
     with_comma = [(line, cell) for line, cell in cells if "," in cell]
-    if with_comma and (all(THOUSANDS.fullmatch(cell) for _, cell in with_comma) or any("." in cell for _, cell in cells)):
+    if with_comma and (
+        all(THOUSANDS.fullmatch(cell) for _, cell in with_comma) or any("." in cell for _, cell in cells)
+    ):
         line, cell = with_comma[0]
-        raise InputError(f"line {line}: the comma in {cell[:40]!r} may mark decimals or thousands; use a decimal point")
+        raise InputError(
+            f"line {line}: the comma in {cell[:40]!r} may mark decimals or thousands; use a decimal point"
+        )
     return bool(with_comma)
 
 
@@ -125,7 +138,12 @@ def _read(rows: list[Row], ends_with_break: bool) -> Reading:
     is_complex = [cell.rstrip(")").endswith(tuple("ijIJ")) for row in rows for cell in row.cells]
     if not ends_with_break and len(is_complex) > 1 and all(is_complex[:-1]) and not is_complex[-1]:
         raise InputError(f"it looks truncated: the last number of line {rows[-1].line} has no imaginary part")
-    if width % 2 == 0 and values.imag.any() and not values[:, ::2].imag.any() and not values[:, 1::2].real.any():
+    if (
+        width % 2 == 0
+        and values.imag.any()
+        and not values[:, ::2].imag.any()
+        and not values[:, 1::2].real.any()
+    ):
         raise InputError("real and imaginary parts stand in columns of their own; write each entry as a+bi")
     return Reading(values if values.imag.any() else values.real, notes)
 
@@ -138,7 +156,9 @@ def _numeric_share(rows: list[Row]) -> float:
 def list_delimited(path: Path, text: str) -> Contents:
     lines = text.translate(LOOKALIKES).splitlines()
     try:
-        splits = [_split(lines, mark) for mark in (";", "\t", "|", ",", SPACES) if mark in text or mark == SPACES]
+        splits = [
+            _split(lines, mark) for mark in (";", "\t", "|", ",", SPACES) if mark in text or mark == SPACES
+        ]
     except csv.Error as error:
         raise InputError(f"{path}: {error}") from None
     # Only the delimiters that yield the most numbers compete, so that a fault under the right one is
@@ -157,4 +177,9 @@ def list_delimited(path: Path, text: str) -> Contents:
     values, notes = readings[0]
     if any(not np.array_equal(values, other.values) for other in readings):
         raise InputError(f"{path}: its commas may separate columns or mark decimals; use a decimal point")
-    return Contents(path, FIRST, {UNNAMED: Variable(values.shape, lambda: values)}, notes=[f"{path}: {note}" for note in notes])
+    return Contents(
+        path,
+        FIRST,
+        {UNNAMED: Variable(values.shape, lambda: values)},
+        notes=[f"{path}: {note}" for note in notes],
+    )

@@ -30,7 +30,9 @@ def _values(dataset: h5py.Dataset, count: int | None = None) -> np.ndarray:
     if not values.dtype.names:
         return values
     real, imag = (values[name] for name in values.dtype.names)
-    joined = real.astype(np.complex64 if real.dtype.kind == "f" and real.dtype.itemsize <= 4 else np.complex128)
+    joined = real.astype(
+        np.complex64 if real.dtype.kind == "f" and real.dtype.itemsize <= 4 else np.complex128
+    )
     joined.imag = imag
     return joined
 
@@ -48,11 +50,15 @@ def _read_sparse(path: Path, name: str, keys: tuple[str, str, str], shape: tuple
         count = min(int(starts[-1]), shape[0] * shape[1])
         if not count:
             return np.zeros(shape)
-        return dense(sparse.csc_array((_values(data, count).ravel(), _values(rows, count).ravel(), starts), shape))
+        return dense(
+            sparse.csc_array((_values(data, count).ravel(), _values(rows, count).ravel(), starts), shape)
+        )
 
 
 def _array(path: Path, dataset: h5py.Dataset, reverse: bool) -> Variable:
-    return Variable(dataset.shape[::-1] if reverse else dataset.shape, partial(_read, path, dataset.name, reverse))
+    return Variable(
+        dataset.shape[::-1] if reverse else dataset.shape, partial(_read, path, dataset.name, reverse)
+    )
 
 
 def _matlab_variable(path: Path, node: Any) -> Variable | str:

@@ -32,8 +32,10 @@ def _other(axis: str) -> str:
     return LAST if axis == FIRST else FIRST
 
 
-def choose_layout(y: Shape, h: Shape, usual: Layout, forced: str | None, one_file: bool) -> tuple[Layout, str | None]:
-    """The files' usual layout if the shapes fit it, or else another that they fit, and a note on the choice."""
+def choose_layout(
+    y: Shape, h: Shape, usual: Layout, forced: str | None, one_file: bool
+) -> tuple[Layout, str | None]:
+    """The files' usual layout if the shapes fit it, or else one they fit, and a note on the choice."""
     shapes = f"y is {format_shape(y)} and H is {format_shape(h)}"
     if not (1 <= len(y) <= 3 and 1 <= len(h) <= 3):
         raise InputError(f"{shapes}, but each must be a matrix, or one matrix for each frame")
@@ -43,17 +45,31 @@ def choose_layout(y: Shape, h: Shape, usual: Layout, forced: str | None, one_fil
     # Layouts that differ only where an array has no axis of frames are one reading.
     readings: dict[tuple[str | None, str | None], Layout] = {}
     for layout in [Layout(forced, forced)] if forced else options:
-        (frames, chips, _), (channels, rows, _) = frames_first_shape(y, layout.y), frames_first_shape(h, layout.h)
+        (frames, chips, _), (channels, rows, _) = (
+            frames_first_shape(y, layout.y),
+            frames_first_shape(h, layout.h),
+        )
         if chips == rows and channels in (1, frames):
-            readings.setdefault((layout.y if len(y) == 3 else None, layout.h if len(h) == 3 else None), layout)
+            readings.setdefault(
+                (layout.y if len(y) == 3 else None, layout.h if len(h) == 3 else None), layout
+            )
     if not readings:
         wanted = {FIRST: "F×N×J and F×N×K", LAST: "N×J×F and N×K×F"}
         expected = wanted[forced] if forced else ", or ".join(wanted.values())
-        raise InputError(f"the shapes do not fit: {shapes}. Expected {expected}; one N×K matrix may serve all frames")
+        raise InputError(
+            f"the shapes do not fit: {shapes}. Expected {expected}; one N×K matrix may serve all frames"
+        )
     chosen = next(iter(readings.values()))
-    taken = f"frames {chosen.y}" if chosen.y == chosen.h or len(h) < 3 else f"frames {chosen.y} in y and {chosen.h} in H"
+    taken = (
+        f"frames {chosen.y}"
+        if chosen.y == chosen.h or len(h) < 3
+        else f"frames {chosen.y} in y and {chosen.h} in H"
+    )
     if len(readings) > 1:
-        return chosen, f"{shapes}, which fits with frames first or last: took {taken}. --frames overrides this"
+        return (
+            chosen,
+            f"{shapes}, which fits with frames first or last: took {taken}. --frames overrides this",
+        )
     if not forced and chosen != usual:
         return chosen, f"{shapes}, which fits only with {taken}: took that"
     return chosen, None

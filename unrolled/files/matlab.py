@@ -11,7 +11,9 @@ from unrolled.checks import InputError
 from unrolled.files.contents import LAST, Contents, Variable, dense
 
 HEADER_BYTES, TAG_BYTES = 128, 8
-NUMERIC_CLASSES = {"double", "single", "logical", "sparse"} | {f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)}
+NUMERIC_CLASSES = {"double", "single", "logical", "sparse"} | {
+    f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)
+}
 
 
 def _require_whole(path: Path) -> None:
@@ -27,7 +29,9 @@ def _require_whole(path: Path) -> None:
             file.seek(end)
             end += TAG_BYTES + int.from_bytes(file.read(TAG_BYTES)[4:], order)
     if end > size:
-        raise InputError(f"{path} is truncated: it ends at byte {size:,}, but its last variable runs to byte {end:,}")
+        raise InputError(
+            f"{path} is truncated: it ends at byte {size:,}, but its last variable runs to byte {end:,}"
+        )
 
 
 def _read(path: Path, name: str) -> np.ndarray:

@@ -21,7 +21,9 @@ def _add(contents: Contents, name: str, open_member: Callable[[], IO[bytes]]) ->
             return npy.read_array(member, allow_pickle=False)
 
     with open_member() as member:
-        read_header = npy.read_array_header_1_0 if npy.read_magic(member) == (1, 0) else npy.read_array_header_2_0
+        read_header = (
+            npy.read_array_header_1_0 if npy.read_magic(member) == (1, 0) else npy.read_array_header_2_0
+        )
         shape, _, dtype = read_header(member)
     if dtype.kind in "biufc":
         contents.variables[name] = Variable(shape, read)

@@ -78,7 +78,9 @@ def _read(block: Block) -> np.ndarray:
     if len(numbers) != count * width:
         raise ValueError(f"line {block.line} declares {count * width} numbers, and {len(numbers)} follow")
     table = numbers.reshape(count, width)
-    values = np.ascontiguousarray(table[:, -2:]).view(np.complex128)[:, 0] if "complex" in kind else table[:, -1]
+    values = (
+        np.ascontiguousarray(table[:, -2:]).view(np.complex128)[:, 0] if "complex" in kind else table[:, -1]
+    )
     if "float" in kind:
         values = values.astype(np.complex64 if "complex" in kind else np.float32)
     if "sparse" not in kind and "diagonal" not in kind:
@@ -94,7 +96,9 @@ def _is_cut_short(block: Block) -> bool:
         return True
     if not NUMERIC_TYPE.fullmatch(block.kind):
         return False
-    return block.entries > (len(block.numbers) if "sparse" in block.kind else len(" ".join(block.numbers).split()))
+    return block.entries > (
+        len(block.numbers) if "sparse" in block.kind else len(" ".join(block.numbers).split())
+    )
 
 
 def list_octave_text(path: Path, text: str) -> Contents:
@@ -102,7 +106,9 @@ def list_octave_text(path: Path, text: str) -> Contents:
     blocks = list(_blocks(lines))
     # Octave ends every variable with a line break. Without it, the last number may have lost digits.
     if not text.endswith(("\n", "\r")) or _is_cut_short(blocks[-1]):
-        raise InputError(f"{path} is truncated: it ends at line {len(lines)}, inside {blocks[-1].keywords['name']}")
+        raise InputError(
+            f"{path} is truncated: it ends at line {len(lines)}, inside {blocks[-1].keywords['name']}"
+        )
     contents, nested = Contents(path, LAST), 0
     for block in blocks:
         if nested:

@@ -62,7 +62,11 @@ def _list(path: Path, limit_gb: float) -> Contents:
     require_size(str(path), TEXT_GROWTH * path.stat().st_size, limit_gb)
     # Numbers are ASCII in every code page, so a byte that does not decode matters only if it is in one.
     text = path.read_bytes().decode(encoding, errors="replace")
-    return octave_text.list_octave_text(path, text) if octave_text.SIGNATURE.search(text) else list_delimited(path, text)
+    return (
+        octave_text.list_octave_text(path, text)
+        if octave_text.SIGNATURE.search(text)
+        else list_delimited(path, text)
+    )
 
 
 def list_contents(path: Path, limit_gb: float = DEFAULT_LIMIT_GB) -> Contents:

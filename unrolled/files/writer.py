@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 from scipy import io
@@ -36,7 +36,7 @@ def _write_csv(file: IO[bytes], arrays: Arrays) -> None:
     for start in range(0, frames, step):
         chunk = {name: values[start : start + step] for name, values in arrays.items()}
         frame, user, slot = np.indices(chunk["mean"].shape)
-        columns = {"frame": frame + start, "user": user, "slot": slot}
+        columns: dict[str, Any] = {"frame": frame + start, "user": user, "slot": slot}
         for name, values in chunk.items():
             if values.ndim == 4:
                 columns |= {f"{name}_{bit}": values[..., bit] for bit in range(values.shape[3])}
@@ -46,7 +46,9 @@ def _write_csv(file: IO[bytes], arrays: Arrays) -> None:
                 columns[name] = values[frame] if values.ndim == 1 else values
         columns["format_version"] = np.full_like(frame, VERSION)
         table = np.stack([values.ravel() for values in columns.values()], axis=1)
-        np.savetxt(file, table, fmt=digits, delimiter=",", header="" if start else ",".join(columns), comments="")
+        np.savetxt(
+            file, table, fmt=digits, delimiter=",", header="" if start else ",".join(columns), comments=""
+        )
 
 
 def write_detections(path: Path, arrays: Arrays, has_frame_axis: bool) -> None:

@@ -48,7 +48,9 @@ class Accelerated:
         _, chips, users, _ = inputs.sizes
         rows, columns = 2 * chips, self.detector.parts * users
         solved = min(rows, columns) if self.detector.config.linear == "ep" else 0
-        return inputs.y.device.type == "cpu" and rows * columns <= MAX_FUSED_MATRIX and solved <= MAX_FUSED_SOLVE
+        return (
+            inputs.y.device.type == "cpu" and rows * columns <= MAX_FUSED_MATRIX and solved <= MAX_FUSED_SOLVE
+        )
 
     def _allocate(self, inputs: Inputs) -> dict[str, Tensor]:
         frames, _, users, slots = inputs.sizes
@@ -94,15 +96,21 @@ class Accelerated:
         groups = len(inputs.h)
 
         def frames_that_fit(channels: int) -> int:
-            return max(1, CHUNK_VALUES // self.detector.working_values(1, chips, users, slots, channels, False))
+            return max(
+                1, CHUNK_VALUES // self.detector.working_values(1, chips, users, slots, channels, False)
+            )
 
         group_step = min(groups, frames_that_fit(channels=1))
         share_step = max(1, frames_that_fit(channels=0) // group_step)
 
         for share, group in product(range(0, frames // groups, share_step), range(0, groups, group_step)):
             where = slice(share, share + share_step), slice(group, group + group_step)
-            noise_var = None if inputs.noise_var is None else inputs.noise_var.unflatten(0, (-1, groups))[where]
-            detection = self.detector(inputs.y.unflatten(0, (-1, groups))[where], inputs.h[where[1]], noise_var)
+            noise_var = (
+                None if inputs.noise_var is None else inputs.noise_var.unflatten(0, (-1, groups))[where]
+            )
+            detection = self.detector(
+                inputs.y.unflatten(0, (-1, groups))[where], inputs.h[where[1]], noise_var
+            )
             for name, values in detection.tensors().items():
                 output[name].unflatten(0, (-1, groups))[where] = values
 

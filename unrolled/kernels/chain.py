@@ -51,7 +51,9 @@ def sweep(chain: ChainState) -> None:
         for user in range(users):
             switch_on, stay_off, switch_off, stay_on = _transitions_of(chain, user)
             on, off = chain.down[user, earlier] * chain.on[user, earlier], chain.off[user, earlier]
-            chain.down[user, earlier + 1] = (on * stay_on + off * switch_on) / (on * switch_off + off * stay_off)
+            chain.down[user, earlier + 1] = (on * stay_on + off * switch_on) / (
+                on * switch_off + off * stay_off
+            )
             on, off = chain.up[user, later] * chain.on[user, later], chain.off[user, later]
             chain.up[user, later - 1] = (on * stay_on + off * switch_off) / (on * switch_on + off * stay_off)
 

@@ -43,13 +43,18 @@ def _log_sum(scores: Grid, mask: int, wanted: int) -> Lanes:
 
 
 @kernel
-def _most_probable(model: Model, work: Workspace, first: int, count: int, probabilities: np.ndarray, llr: np.ndarray) -> None:
+def _most_probable(
+    model: Model, work: Workspace, first: int, count: int, probabilities: np.ndarray, llr: np.ndarray
+) -> None:
     """Writes the probabilities and LLRs, and leaves each decision's index in `scratch.users`."""
     posterior, points, decisions = work.posterior, work.scratch.points, work.scratch.users
     users, bits = decisions.rows, llr.shape[3]
     for user in range(users):
         for slot in range(decisions.columns):
-            share = posterior.activity[user, slot] / score_points(model, work.message, user, users, slot, points)[1]
+            share = (
+                posterior.activity[user, slot]
+                / score_points(model, work.message, user, users, slot, points)[1]
+            )
             best, index = posterior.silence[user, slot], spread(points, 0.0)
             for lane in range(count):
                 probabilities[first + lane, user, slot, 0] = posterior.silence[user, slot, lane]
@@ -75,7 +80,9 @@ def _nearest(model: Model, work: Workspace) -> None:
             best = index = spread(mean, 0.0)
             for point in range(model.points.rows):
                 real, imag = model.points[point, 0], model.points[point, 1]
-                closeness = real * (mean[user, slot] - 0.5 * real) + imag * (mean[decisions.rows + user, slot] - 0.5 * imag)
+                closeness = real * (mean[user, slot] - 0.5 * real) + imag * (
+                    mean[decisions.rows + user, slot] - 0.5 * imag
+                )
                 best, index = maximum(best, closeness), if_greater(closeness, best, point + 1, index)
             decisions[user, slot] = index
             if model.slab == SPARSE_BAYES:
@@ -94,7 +101,9 @@ def has_diverged(work: Workspace) -> Any:
 
 
 @kernel
-def read_out(model: Model, work: Workspace, alphabet: np.ndarray, first: int, count: int, output: Output) -> Lanes:
+def read_out(
+    model: Model, work: Workspace, alphabet: np.ndarray, first: int, count: int, output: Output
+) -> Lanes:
     """Write `count` frames from `first` on. Returns 0 in the lanes whose result is finite, else NaN."""
     posterior, decisions, flags = work.posterior, work.scratch.users, work.scratch.points
     mean, variance, activity, symbols, diverged, noise_var, probabilities, llr = output

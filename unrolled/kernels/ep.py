@@ -25,7 +25,9 @@ def start(message: Message, prior: Posterior) -> None:
 
 
 @inlined
-def site_features(last: Message, posterior: Posterior, row: int, slot: int, share: Lanes, activity: Lanes) -> Any:
+def site_features(
+    last: Message, posterior: Posterior, row: int, slot: int, share: Lanes, activity: Lanes
+) -> Any:
     v_q, variance = last.v_q[row, slot], last.input_variance[row, slot]
     pull = posterior.mean[row, slot] - last.q[row, slot]
     change = posterior.mean[row, slot] - last.input_mean[row, slot]
@@ -55,15 +57,24 @@ def sites(model: Model, layer: int, last: Message, posterior: Posterior, calibra
                 mean_logit, variance_logit = mean_logit + adjustments[0], variance_logit + adjustments[1]
                 factor, ratio = factor * exp(adjustments[3]), ratio * exp(adjustments[2])
             variance = minimum(ratio * v_q, MAX_SITE_VARIANCE)
-            mean = posterior.mean[row, slot] + variance / v_q * (posterior.mean[row, slot] - last.q[row, slot])
+            mean = posterior.mean[row, slot] + variance / v_q * (
+                posterior.mean[row, slot] - last.q[row, slot]
+            )
             last.input_mean[row, slot] = lerp(last.input_mean[row, slot], mean, step_of(mean_logit))
-            last.input_variance[row, slot] = damp_variance(last.input_variance[row, slot], variance, step_of(variance_logit))
+            last.input_variance[row, slot] = damp_variance(
+                last.input_variance[row, slot], variance, step_of(variance_logit)
+            )
             calibration[row, slot] = factor
 
 
 @kernel
 def forward(
-    model: Model, layer: int, observation: Observation, message: Message, posterior: Posterior, scratch: Scratch
+    model: Model,
+    layer: int,
+    observation: Observation,
+    message: Message,
+    posterior: Posterior,
+    scratch: Scratch,
 ) -> None:
     sites(model, layer, message, posterior, scratch.calibration)
     cavities(observation, message, scratch)

@@ -27,12 +27,19 @@ def start(message: Message, prior: Posterior) -> None:
     fill(message.residual, 0.0)
     for user in range(users):
         for slot in range(message.q.columns):
-            message.input_variance[user, slot] = 0.5 * (prior.variance[user, slot] + prior.variance[last_part + user, slot])
+            message.input_variance[user, slot] = 0.5 * (
+                prior.variance[user, slot] + prior.variance[last_part + user, slot]
+            )
 
 
 @kernel
 def forward(
-    model: Model, layer: int, observation: Observation, message: Message, posterior: Posterior, scratch: Scratch
+    model: Model,
+    layer: int,
+    observation: Observation,
+    message: Message,
+    posterior: Posterior,
+    scratch: Scratch,
 ) -> None:
     mean, variance, residual = message.input_mean, message.input_variance, message.residual
     users, slots, last_part = variance.rows, variance.columns, mean.rows - variance.rows
@@ -71,7 +78,10 @@ def forward(
             for part in range(model.parts):
                 row = part * users + user
                 q = mean[row, slot] + v_q * scratch.symbols[row, slot]
-                message.q[row, slot], message.v_q[row, slot] = clamp(q, -MAX_ESTIMATE, MAX_ESTIMATE), v_q * calibration
+                message.q[row, slot], message.v_q[row, slot] = (
+                    clamp(q, -MAX_ESTIMATE, MAX_ESTIMATE),
+                    v_q * calibration,
+                )
 
     if not observation.noise_is_known:
         message.noise_var[0, 0] = clamp(noise_var * observed / (model.parts * expected), MIN_NOISE, MAX_NOISE)

@@ -11,7 +11,6 @@ import numpy as np
 from numba.core import cgutils, types
 from numba.extending import (
     NativeValue,
-    intrinsic,
     lower_builtin,
     make_attribute_wrapper,
     models,
@@ -22,7 +21,7 @@ from numba.extending import (
 )
 from numpy.typing import ArrayLike, DTypeLike
 
-from unrolled.kernels.lanes import LANES, Lanes, LanesType, inlined, kernel
+from unrolled.kernels.lanes import LANES, Lanes, LanesType, inlined, instruction, kernel
 
 ALIGNMENT = 64
 FIELDS = ("address", "rows", "columns", "row_step", "column_step")
@@ -130,7 +129,7 @@ def _set(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return context.get_dummy_value()
 
 
-@intrinsic
+@instruction
 def transposed(context: Any, kind: Any) -> Any:
     """A view of the same storage."""
 
@@ -178,7 +177,7 @@ def _store(grid: Grid, row: int, columns: Any, sums: Any) -> None:
     grid[row, columns[0]], grid[row, columns[1]], grid[row, columns[2]] = sums
 
 
-@intrinsic
+@instruction
 def spread(context: Any, like: Any, number: Any) -> Any:
     """A number in every lane, with the precision of the grid `like`."""
     lanes = LanesType(like.dtype)

@@ -17,8 +17,11 @@ from numba.extending import intrinsic, lower_builtin, lower_cast, models, regist
 LANES = 8
 FUSE = ("contract",)  # lets a product and a sum become one instruction
 
-kernel = numba.njit(nogil=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
-inlined = numba.njit(forceinline=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+instruction: Any = intrinsic  # untyped, because callers leave out the context argument
+# Only other kernels call these, so they need no Python wrappers, which are slow to compile.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+kernel: Any = numba.njit(**_OPTIONS)
+inlined: Any = numba.njit(forceinline=True, **_OPTIONS)
 
 Lanes = Any  # for annotations; the Numba type is `LanesType`
 
@@ -49,7 +52,9 @@ def _filled(element: ir.Type, value: float) -> ir.Constant:
 @lower_cast(types.Number, LanesType)
 def _spread(context: Any, builder: Any, number: types.Number, lanes: LanesType, value: Any) -> Any:
     empty = ir.Constant(context.get_value_type(lanes), ir.Undefined)
-    first = builder.insert_element(empty, context.cast(builder, value, number, lanes.dtype), ir.IntType(32)(0))
+    first = builder.insert_element(
+        empty, context.cast(builder, value, number, lanes.dtype), ir.IntType(32)(0)
+    )
     return builder.shuffle_vector(first, empty, _filled(ir.IntType(32), 0))
 
 
@@ -82,12 +87,14 @@ def llvm_function(name: str) -> Callable[[Lanes], Lanes]:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector, bits = arguments[0].type, signature.return_type.dtype.bitwidth
         kind = ir.FunctionType(vector, [vector])
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f{bits}"), arguments)
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f{bits}"), arguments
+        )
 
-    return intrinsic(lambda context, value: (_signature(value), emit))
+    return instruction(lambda context, value: (_signature(value), emit))
 
 
-@intrinsic
+@instruction
 def if_greater(context: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     """`then` in the lanes where left > right, else `otherwise`."""
 
@@ -97,7 +104,7 @@ def if_greater(context: Any, left: Any, right: Any, then: Any, otherwise: Any) -
     return _signature(left, right, then, otherwise), emit
 
 
-@intrinsic
+@instruction
 def power_of_two(context: Any, exponent: Any) -> Any:
     """2ⁿ for whole n, in float32."""
 
@@ -109,7 +116,7 @@ def power_of_two(context: Any, exponent: Any) -> Any:
     return _signature(exponent), emit
 
 
-@intrinsic
+@instruction
 def binary_exponent(context: Any, value: Any) -> Any:
     """⌊log₂x⌋ for positive x, in float32."""
 

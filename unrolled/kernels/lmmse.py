@@ -103,7 +103,10 @@ def _solve_over_chips(matrix: Grid, slot: int, noise: Lanes, message: Message, s
     for column in range(matrix.columns):
         gain, product = _project(filters, 0, column, scratch.white)
         gain = maximum(gain, MIN_LEVERAGE / variance[column, slot])
-        message.q[column, slot], message.v_q[column, slot] = product / gain, 1.0 / gain - variance[column, slot]
+        message.q[column, slot], message.v_q[column, slot] = (
+            product / gain,
+            1.0 / gain - variance[column, slot],
+        )
 
 
 @kernel

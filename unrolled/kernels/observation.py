@@ -11,7 +11,7 @@ from unrolled.kernels.state import Observation
 
 @kernel
 def _load(values: np.ndarray, first: int, frames: int, grid: Grid) -> None:
-    """Complex [G, rows, columns] into a grid, real parts above imaginary. Spare lanes repeat the last frame."""
+    """Complex [G, rows, columns] into a grid, real above imaginary. Spare lanes repeat the last frame."""
     groups, rows, columns = values.shape
     for lane in range(LANES):
         group = min(first + lane, frames - 1) % groups
@@ -44,7 +44,9 @@ def load_channel(h: np.ndarray, first: int, frames: int, observation: Observatio
 
 
 @kernel
-def load_received(y: np.ndarray, given: np.ndarray, first: int, observation: Observation, noise_var: Grid) -> Lanes:
+def load_received(
+    y: np.ndarray, given: np.ndarray, first: int, observation: Observation, noise_var: Grid
+) -> Lanes:
     """Returns 0 in the lanes whose y is finite, else NaN."""
     samples, scale = observation.y, observation.scale[0, 0]
     _load(y, first, len(y), samples)

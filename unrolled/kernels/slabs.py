@@ -24,13 +24,18 @@ def start(model: Model, chain: ChainState, prior: Posterior) -> None:
         elif model.slab == CONSTELLATION:
             belief = variance = spread(prior.mean, 0.0)
             for point in range(model.points.rows):
-                variance += activity * model.points[point, part] * model.points[point, part] / model.points.rows
+                variance += (
+                    activity * model.points[point, part] * model.points[point, part] / model.points.rows
+                )
         else:
             belief, activity = spread(prior.mean, FIRST_PRECISION), spread(prior.mean, 0.5)
             variance = 0.5 / belief
         for user in range(users):
             for slot in range(prior.mean.columns):
-                prior.variance[part * users + user, slot], prior.beliefs[part * users + user, slot] = variance, belief
+                prior.variance[part * users + user, slot], prior.beliefs[part * users + user, slot] = (
+                    variance,
+                    belief,
+                )
                 prior.activity[user, slot] = activity
 
 
@@ -65,7 +70,7 @@ def gaussian_fit(message: Message, posterior: Posterior, chain: ChainState) -> N
 
 @kernel
 def gaussian_posterior(model: Model, message: Message, chain: ChainState, posterior: Posterior) -> None:
-    """Two passes, because short loop bodies let the processor overlap one symbol's divisions with the next's."""
+    """Two passes: short loop bodies let the processor overlap one symbol's divisions with the next's."""
     users, beliefs = chain.on.rows, posterior.beliefs
     for user in range(users):
         for slot in range(chain.on.columns):
@@ -111,7 +116,9 @@ def score_points(model: Model, message: Message, user: int, users: int, slot: in
 
 
 @kernel
-def constellation_fit(model: Model, message: Message, posterior: Posterior, chain: ChainState, points: Grid) -> None:
+def constellation_fit(
+    model: Model, message: Message, posterior: Posterior, chain: ChainState, points: Grid
+) -> None:
     users = chain.on.rows
     for user in range(users):
         for slot in range(chain.on.columns):
@@ -145,7 +152,9 @@ def mix(model: Model, chain: ChainState, posterior: Posterior) -> None:
                 row = part * users + user
                 mean = posterior.mean[row, slot]
                 posterior.mean[row, slot] = activity * mean
-                posterior.variance[row, slot] = activity * (posterior.variance[row, slot] + silence * mean * mean)
+                posterior.variance[row, slot] = activity * (
+                    posterior.variance[row, slot] + silence * mean * mean
+                )
 
 
 @inlined

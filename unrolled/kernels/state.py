@@ -92,10 +92,14 @@ class Workspace(NamedTuple):
 def model_of(detector: UnrolledDetector, dtype: DTypeLike) -> Model:
     config, first = detector.config, detector.layers[0]
     like = torch.zeros((), dtype=torch.float64)
-    slab_prior: Any = first.slab.prior(like).flatten() if isinstance(first.slab, GaussianSlab) else config.sbl_prior
+    slab_prior: Any = (
+        first.slab.prior(like).flatten() if isinstance(first.slab, GaussianSlab) else config.sbl_prior
+    )
     correction = torch.zeros(0, 1 + Correction.FEATURES + Correction.OUTPUTS)
     if isinstance(first.linear, ExpectationPropagation) and (network := first.linear.correction):
-        correction = torch.cat([network.hidden_bias[:, None], network.hidden_weight, network.output_weight.T], 1)
+        correction = torch.cat(
+            [network.hidden_bias[:, None], network.hidden_weight, network.output_weight.T], 1
+        )
     tables = (
         torch.stack([layer.linear.damping.logits(like) for layer in detector.layers]),
         torch.cat([layer.linear.calibration(like) for layer in detector.layers]),
@@ -108,7 +112,9 @@ def model_of(detector: UnrolledDetector, dtype: DTypeLike) -> Model:
     return Model(*kinds, *(Grid.of(np.asarray(table), dtype) for table in tables))
 
 
-def allocate(model: Model, chips: int, users: int, slots: int, noise_is_known: bool, dtype: DTypeLike) -> Workspace:
+def allocate(
+    model: Model, chips: int, users: int, slots: int, noise_is_known: bool, dtype: DTypeLike
+) -> Workspace:
     rows, unknowns = 2 * chips, model.parts * users
     solved = min(rows, unknowns) if model.is_ep else 0
     over_symbols = solved == unknowns

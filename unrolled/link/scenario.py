@@ -131,7 +131,9 @@ class Scenario:
         """σ², averaged over the frames where `p_active` or `snr_db` is a range."""
         low, high = ends(self.snr_db)
         width = (high - low) * math.log(10) / 10
-        return self.noise_var(sum(ends(self.p_active)) / 2, low) * (-math.expm1(-width) / width if width else 1)
+        return self.noise_var(sum(ends(self.p_active)) / 2, low) * (
+            -math.expm1(-width) / width if width else 1
+        )
 
     def record(self) -> dict[str, Any]:
         """The settings as plain values, for checkpoints and result files."""
@@ -139,7 +141,9 @@ class Scenario:
         for name in ("p_active", "snr_db"):
             low, high = ends(values[name])
             values[name] = float(low) if low == high else [float(low), float(high)]
-        values = {name: value.item() if isinstance(value, np.generic) else value for name, value in values.items()}
+        values = {
+            name: value.item() if isinstance(value, np.generic) else value for name, value in values.items()
+        }
         if isinstance(self.channel, ChannelSet):
             own = self.channel
             values["channel"] = {"source": own.source, "held_out": own.held_out, "power": own.power}

@@ -29,7 +29,9 @@ def learned_values(detector: UnrolledDetector) -> Iterator[tuple[str, float]]:
         for name, count in zip(MarkovChain.NAMES, first.chain.prior(like).tolist(), strict=False):
             yield f"priors/{name}", count
     if isinstance(first.slab, GaussianSlab):
-        yield from zip(("priors/epsilon", "priors/eta"), first.slab.prior(like).flatten().tolist(), strict=True)
+        yield from zip(
+            ("priors/epsilon", "priors/eta"), first.slab.prior(like).flatten().tolist(), strict=True
+        )
 
 
 @torch.no_grad()
@@ -54,7 +56,9 @@ def flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str
 class Board(Callback):
     """Logs both detectors on the validation frames, from step 0."""
 
-    def __init__(self, folder: Path, detectors: Mapping[str, UnrolledDetector], validation: Iterable[Batch]) -> None:
+    def __init__(
+        self, folder: Path, detectors: Mapping[str, UnrolledDetector], validation: Iterable[Batch]
+    ) -> None:
         self.folder, self.detectors, self.validation = folder, detectors, validation
         self._writers: dict[str, SummaryWriter] = {}
         self._analytic: Tally | None = None

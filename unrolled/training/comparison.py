@@ -29,7 +29,9 @@ def tally_by_snr(
     return tallies
 
 
-def compare(detectors: Mapping[str, UnrolledDetector], recipe: Recipe, validation: Tally, folder: Path) -> dict[str, Any]:
+def compare(
+    detectors: Mapping[str, UnrolledDetector], recipe: Recipe, validation: Tally, folder: Path
+) -> dict[str, Any]:
     """Run the test frames, then write and return the comparison."""
     by_snr = tally_by_snr(detectors, recipe, "test", recipe.test_frames)
     points = [
@@ -58,7 +60,7 @@ def print_comparison(comparison: Mapping[str, Any]) -> None:
     rows = []
     for point in comparison["points"]:
         rates = {run: Rate(**point[run]) for run in runs}
-        trained, analytic = rates["trained"].count, rates["analytic"].count
+        trained, analytic = rates["trained"].errors, rates["analytic"].errors
         ratio = f"{trained / analytic:.2f}" if analytic else "n/a"
         cells = (format_rate(rate, "count") for rate in rates.values())
         rows.append([f"{point['snr_db']:g}", f"{point['noise_var']:.3g}", *cells, ratio])

@@ -67,5 +67,7 @@ class FrameData(LightningDataModule):
 
     def val_dataloader(self) -> DataLoader[Batch]:
         recipe = self.recipe
-        batches = ValidationBatches(recipe.scenarios, recipe.data.validation_frames, 4 * recipe.data.batch_size, recipe.seed)
+        batches = ValidationBatches(
+            recipe.scenarios, recipe.data.validation_frames, 4 * recipe.data.batch_size, recipe.seed
+        )
         return DataLoader(batches, batch_size=None)

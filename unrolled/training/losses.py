@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from unrolled.detector.slabs import ConstellationSlab, Slab
 from unrolled.detector.state import Posterior
 from unrolled.link.scenario import Frames
 
@@ -29,19 +30,20 @@ class Target(NamedTuple):
 
 
 def squared_error(posterior: Posterior, target: Target) -> Tensor:
-    return ((posterior.mean - target.symbols).square().sum(0) * target.weight).mean()
+    """Each frame's, [F]."""
+    return (posterior.mean - target.symbols).square().mean(dim=(1, 2)).sum(0) * target.weight
 
 
 def cross_entropy(posterior: Posterior, target: Target) -> Tensor:
-    """Minus the log probability of what was sent, silence included. For the constellation slab."""
+    """Minus the log probability of what was sent, silence included, [F]. For the constellation slab."""
     active = target.indices > 0
     points = torch.arange(1, len(posterior.beliefs) + 1, device=active.device).view(-1, 1, 1, 1)
     of_point = (posterior.beliefs * (target.indices == points)).sum(0)
     surprise = functional.softplus(torch.where(active, -posterior.log_odds, posterior.log_odds)) - of_point
-    return SOFT_CAP * torch.log1p(surprise / SOFT_CAP).mean()
+    return SOFT_CAP * torch.log1p(surprise / SOFT_CAP).mean(dim=(0, 1))
 
 
-def layer_loss(posterior: Posterior, target: Target, slab: str) -> Tensor:
+def layer_loss(slab: Slab, posterior: Posterior, target: Target) -> Tensor:
     """A logarithm, so that easy and hard scenarios count alike: by their relative gain."""
-    loss = cross_entropy if slab == "constellation" else squared_error
-    return torch.log(loss(posterior, target) + LOSS_FLOOR)
+    loss = cross_entropy if isinstance(slab, ConstellationSlab) else squared_error
+    return torch.log(loss(posterior, target).mean() + LOSS_FLOOR)

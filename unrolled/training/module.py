@@ -30,7 +30,9 @@ class DetectorTraining(LightningModule):
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         norm = torch.nn.utils.clip_grad_norm_(self.parameters(), self.recipe.optimizer.max_gradient_norm)
         if not norm.isfinite():
-            raise InputError(f"the gradient overflowed at step {self.global_step}: lower the optimizer's rates")
+            raise InputError(
+                f"the gradient overflowed at step {self.global_step}: lower the optimizer's rates"
+            )
 
     def validation_step(self, batch: Batch, index: int) -> None:
         loss = self.objective(batch)
@@ -47,7 +49,9 @@ class DetectorTraining(LightningModule):
         groups: dict[float, list[Tensor]] = {}
         for name, parameter in self.detector.named_parameters():
             groups.setdefault(rate(name), []).append(parameter)
-        optimizer = torch.optim.Adam([{"params": group, "lr": lr} for lr, group in groups.items()], betas=(0.9, 0.99))
+        optimizer = torch.optim.Adam(
+            [{"params": group, "lr": lr} for lr, group in groups.items()], betas=(0.9, 0.99)
+        )
         schedule = torch.optim.lr_scheduler.LambdaLR(
             optimizer, lambda step: max(FINAL_RATE_SHARE, min(1.0, 1.5 * (1 - step / settings.steps)))
         )

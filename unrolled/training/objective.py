@@ -10,36 +10,27 @@ from torch.utils._pytree import tree_map_only
 
 from unrolled.detector.inputs import Inputs
 from unrolled.detector.layer import Layer, System
-from unrolled.detector.stack import UnrolledDetector, call_layer
+from unrolled.detector.observation import Observation
+from unrolled.detector.stack import UnrolledDetector
 from unrolled.detector.state import State
 from unrolled.training.data import Batch
 from unrolled.training.losses import Target, layer_loss
 
 log = logging.getLogger(__name__)
 MAX_GRAPHS = 64  # one for each shape of batch in a mix of scenarios
+COMPILER_OPTIONS: dict[str, Any] = {"cpp.enable_floating_point_contract_flag": "fast"}  # fused multiply-add
+
+Step = Callable[[Layer, System, State, Target], tuple[State, Tensor]]
 
 
-class Compiled:
-    """A compiled function that goes on eagerly, and says so, where the compiler cannot build it."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.eager = function
-        self.compiled: Callable[..., Any] | None = torch.compile(function, fullgraph=True, dynamic=False)
-
-    def __call__(self, *arguments: Any) -> Any:
-        if self.compiled is not None:
-            try:
-                with torch._dynamo.config.patch(recompile_limit=MAX_GRAPHS):
-                    return self.compiled(*arguments)
-            except torch._dynamo.exc.BackendCompilerFailed as error:
-                reason = str(error.inner_exception).strip().splitlines()[0]
-                log.warning("torch.compile failed, so %s runs in eager mode: %s", self.eager.__name__, reason)
-                self.compiled = None
-        return self.eager(*arguments)
+def layer_step(layer: Layer, system: System, last: State, target: Target) -> tuple[State, Tensor]:
+    """One layer and its loss: the unit that is compiled once and run for every layer."""
+    state = layer(system, last)
+    return state, layer_loss(layer.slab, state.posterior, target)
 
 
 def _uniform(value: Tensor) -> Tensor:
-    """Make every layer's state look alike to the compiler, so that one graph serves them all."""
+    """Make the first state look like the later ones to the compiler."""
     value = value.contiguous()
     return value if value.requires_grad else value.detach().requires_grad_()
 
@@ -49,22 +40,36 @@ class Objective:
 
     def __init__(self, detector: UnrolledDetector, earlier_layers: float, compile: bool = False) -> None:
         self.detector, self.earlier_layers = detector, earlier_layers
-        self._compiled = (Compiled(call_layer), Compiled(layer_loss)) if compile else None
+        self._compiled = None
+        if compile:
+            self._compiled = torch.compile(
+                layer_step, fullgraph=True, dynamic=False, options=COMPILER_OPTIONS
+            )
 
     def __call__(self, batch: Batch) -> Tensor:
-        detector, frames = self.detector, batch.frames
-        observation = detector.observe(Inputs.of(frames.y, frames.h, batch.noise_var))
-        call, loss = call_layer, layer_loss
+        observation = self.detector.observe(Inputs.of(batch.frames.y, batch.frames.h, batch.noise_var))
+        target = Target.of(batch.frames)
         if self._compiled is not None and torch.is_grad_enabled():
-            call, loss = self._call_compiled, self._compiled[1]  # type: ignore[assignment]
-            frames_innermost = observation.matrix.permute(1, 2, 0).contiguous().permute(2, 0, 1)
-            observation = observation._replace(matrix=frames_innermost)
-        target = Target.of(frames)
-        losses = [loss(state.posterior, target, detector.config.slab) for state in detector.unroll(observation, call)]
-        if len(losses) == 1:
-            return losses[0]
-        return losses[-1] + self.earlier_layers * torch.stack(losses[:-1]).mean()
+            try:
+                return self._run_compiled(self._compiled, observation, target)
+            except torch._dynamo.exc.BackendCompilerFailed as error:
+                reason = str(error.inner_exception).strip().splitlines()[0]
+                log.warning("torch.compile failed, so training runs in eager mode: %s", reason)
+                self._compiled = None
+        return self._run(layer_step, observation, target)
 
-    def _call_compiled(self, layer: Layer, system: System, state: State) -> State:
-        assert self._compiled is not None
-        return self._compiled[0](layer, system, tree_map_only(Tensor, _uniform, state))
+    def _run_compiled(self, compiled: Step, observation: Observation, target: Target) -> Tensor:
+        def step(layer: Layer, system: System, last: State, target: Target) -> tuple[State, Tensor]:
+            return compiled(layer, system, tree_map_only(Tensor, _uniform, last), target)
+
+        frames_innermost = observation.matrix.permute(1, 2, 0).contiguous().permute(2, 0, 1)
+        with torch._dynamo.config.patch(recompile_limit=MAX_GRAPHS):
+            return self._run(step, observation._replace(matrix=frames_innermost), target)
+
+    def _run(self, step: Step, observation: Observation, target: Target) -> Tensor:
+        (system, state), losses = self.detector.start(observation), []
+        for layer in self.detector.layers:
+            state, loss = step(layer, system, state, target)
+            losses.append(loss)
+        *earlier, last = losses
+        return last + self.earlier_layers * torch.stack(earlier).mean() if earlier else last

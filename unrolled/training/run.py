@@ -4,30 +4,22 @@ import copy
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning import Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
-from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.callbacks import TQDMProgressBar
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from unrolled.checks import InputError
 from unrolled.detector import checkpoint
 from unrolled.detector.stack import UnrolledDetector
-from unrolled.storage import atomic_path
 from unrolled.training.board import Board, flatten, tally_layers
+from unrolled.training.checkpoints import AtomicCheckpointIO, BestAndLast
 from unrolled.training.comparison import compare, tally_by_snr
 from unrolled.training.data import FrameData
-from unrolled.training.module import VALIDATION_LOSS, DetectorTraining
+from unrolled.training.module import DetectorTraining
 from unrolled.training.settings import Recipe
 
 # These change how a run is carried out or tested, not what it learns.
 FREE_ON_RESUME = ("compile", "trainer.", "test.", "data.workers")
-
-
-class AtomicCheckpoints(TorchCheckpointIO):
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        with atomic_path(path) as scratch:
-            torch.save(checkpoint, scratch)
 
 
 def _require_same_run(last: Path, recipe: Recipe) -> None:
@@ -41,14 +33,7 @@ def _require_same_run(last: Path, recipe: Recipe) -> None:
             )
 
 
-def _build_trainer(recipe: Recipe, folder: Path, board: Board) -> Trainer:
-    saving: dict[str, Any] = {
-        "dirpath": folder / "checkpoints",
-        "enable_version_counter": False,
-        "save_on_train_epoch_end": True,
-    }
-    best = ModelCheckpoint(filename="best", monitor=VALIDATION_LOSS, **saving)
-    last = ModelCheckpoint(filename="last", **saving)
+def _build_trainer(recipe: Recipe, folder: Path, board: Board, checkpoints: BestAndLast) -> Trainer:
     try:
         return Trainer(
             max_steps=recipe.optimizer.steps,
@@ -59,8 +44,8 @@ def _build_trainer(recipe: Recipe, folder: Path, board: Board) -> Trainer:
             logger=False,
             enable_model_summary=False,
             default_root_dir=folder,
-            plugins=[AtomicCheckpoints()],
-            callbacks=[board, TQDMProgressBar(), best, last],
+            plugins=[AtomicCheckpointIO()],
+            callbacks=[board, TQDMProgressBar(), checkpoints],
             **recipe.trainer,
         )
     except (MisconfigurationException, TypeError, ValueError) as error:
@@ -69,30 +54,37 @@ def _build_trainer(recipe: Recipe, folder: Path, board: Board) -> Trainer:
 
 def train(recipe: Recipe, folder: Path) -> dict[str, Any] | None:
     """Train into `folder`, resuming what is there. Returns the comparison, or None on a rank above 0."""
-    last = folder / "checkpoints" / "last.ckpt"
+    checkpoints = BestAndLast(folder / "checkpoints")
+    last = checkpoints.last
     if last.exists():
         _require_same_run(last, recipe)
     config = recipe.detector.config
     analytic = UnrolledDetector(config.layers, constellation=config.constellation)
     start = {"before": copy.deepcopy(recipe.detector)} if recipe.detector.training_record else {}
     data = FrameData(recipe)
-    board = Board(folder / "tensorboard", {"trained": recipe.detector, "analytic": analytic}, data.val_dataloader())
-    trainer = _build_trainer(recipe, folder, board)
+    board = Board(
+        folder / "tensorboard", {"trained": recipe.detector, "analytic": analytic}, data.val_dataloader()
+    )
+    trainer = _build_trainer(recipe, folder, board, checkpoints)
     try:
         if not last.exists() or checkpoint.read(last).training_record["step"] < recipe.optimizer.steps:
             resume_from = last if last.exists() else None
             trainer.fit(DetectorTraining(recipe), datamodule=data, ckpt_path=resume_from, weights_only=True)
         if not trainer.is_global_zero:
             return None
-        trained = checkpoint.read(last.with_name("best.ckpt"))
+        trained = checkpoint.read(checkpoints.best)
         checkpoint.save(trained, folder / "detector.pt")
 
         detectors = {"analytic": analytic, "trained": trained}
         by_snr = tally_by_snr(detectors, recipe, "validation", recipe.data.validation_frames)
-        by_layer = {run: tally_layers(detector, board.validation, True) for run, detector in detectors.items()}
+        by_layer = {
+            run: tally_layers(detector, board.validation, True) for run, detector in detectors.items()
+        }
         for run in detectors:
             own = {snr_db: tallies[run] for snr_db, tallies in by_snr.items()}
             board.log_summary(run, by_layer[run], own, recipe.record.get("config", {}))
     finally:
         board.close()
-    return compare({"analytic": analytic, **start, "trained": trained}, recipe, by_layer["trained"][-1], folder)
+    return compare(
+        {"analytic": analytic, **start, "trained": trained}, recipe, by_layer["trained"][-1], folder
+    )

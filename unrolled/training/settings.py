@@ -61,6 +61,8 @@ class Recipe:
         require_count("test.frames", self.test_frames)
         require_flag("compile", self.compile)
         if not list(self.detector.parameters()):
-            raise InputError("the detector has nothing to learn: set detector.learn_damping=true, for example")
+            raise InputError(
+                "the detector has nothing to learn: set detector.learn_damping=true, for example"
+            )
         if any(scenario.constellation != self.detector.constellation for scenario in self.scenarios):
             raise InputError("every scenario must have the detector's constellation as its modulation")

@@ -25,12 +25,33 @@ def summarise(folder: Path) -> None:
     for name, run in runs.items():
         settings = " ".join(override for override in run["overrides"] if override not in shared)
         tests = {point["snr_db"]: format_rate(Rate(**point["trained"]), "count") for point in run["points"]}
-        shown.append([name, settings, format_rate(Rate(**run["validation"]), "count"), *(tests.get(snr, "") for snr in snrs)])
-        about = {"version": VERSION, "run": name, "settings": settings, "seed": run["seed"], "frames": run["frames"]}
+        shown.append(
+            [
+                name,
+                settings,
+                format_rate(Rate(**run["validation"]), "count"),
+                *(tests.get(snr, "") for snr in snrs),
+            ]
+        )
+        about = {
+            "version": VERSION,
+            "run": name,
+            "settings": settings,
+            "seed": run["seed"],
+            "frames": run["frames"],
+        }
         for point in run["points"]:
             where = {"snr_db": point["snr_db"], "noise_var": point["noise_var"]}
             for detector in point["flagged"]:
-                tidy.append({**about, **where, "detector": detector, **point[detector], "validation_ser": run["validation"]["estimate"]})
+                tidy.append(
+                    {
+                        **about,
+                        **where,
+                        "detector": detector,
+                        **point[detector],
+                        "validation_ser": run["validation"]["estimate"],
+                    }
+                )
     write_csv(folder / "summary.csv", tidy)
     header = ["run", "settings", "validation", *(f"test, {snr:g} dB" for snr in snrs)]
     print_table("The trained detectors' SER (errors). Choose by the validation column.", header, shown)

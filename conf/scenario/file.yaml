@@ -1,3 +1,0 @@
-# Your own channels.
-defaults: [paper, _self_]
-channel_file: ???

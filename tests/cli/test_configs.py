@@ -1,0 +1,45 @@
+import inspect
+
+import pytest
+import torch
+from hydra import compose, initialize_config_dir
+from omegaconf import OmegaConf
+
+import unrolled
+from unrolled.catalogue import TRAINED
+from unrolled.cli.train import build_recipe
+from unrolled.storage import shipped
+from unrolled.training.data import TrainingBatches
+from unrolled.training.objective import Objective
+
+CHOICES = [
+    f"{path.parent.name}={path.stem}"
+    for path in sorted(shipped("conf").glob("*/*.yaml"))
+    if path.parent.name != "runtime" and not path.match("detector/paper.yaml")
+]
+
+
+def recipe_of(*overrides):
+    with initialize_config_dir(str(shipped("conf")), version_base="1.3"):
+        settings = OmegaConf.to_container(compose("train", list(overrides)))
+    del settings["output"]
+    return build_recipe(settings)
+
+
+@pytest.mark.parametrize("choice", CHOICES)
+def test_every_config_gives_a_finite_loss(choice):
+    recipe = recipe_of(choice, "data.batch_size=2")
+    batches = TrainingBatches(recipe, range(len(recipe.scenarios)), 0, 1)
+    with torch.no_grad():
+        assert all(Objective(recipe.detector, 0.1)(batch).isfinite() for batch in batches)
+
+
+@pytest.mark.parametrize("name", TRAINED)
+def test_each_shipped_checkpoint_came_from_its_recipe(name):
+    assert unrolled.load(name).training_record["config"] == recipe_of(f"experiment={name}").record["config"]
+
+
+def test_the_paper_config_has_the_classes_defaults():
+    defaults = inspect.signature(unrolled.UnrolledDetector).parameters
+    for key, value in OmegaConf.to_container(OmegaConf.load(shipped("conf") / "detector/paper.yaml")).items():
+        assert defaults[key].default == (tuple(value) if isinstance(value, list) else value)

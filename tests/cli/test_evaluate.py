@@ -1,0 +1,70 @@
+import csv
+
+import pytest
+
+from tests.helpers import read_events, scalars
+from unrolled.evaluation.results import Results
+
+
+def test_evaluate_writes_a_table_figures_and_tensorboard(command, tmp_path):
+    settings = (
+        "detectors={_my_fit:paper}",
+        "axis=p_active",
+        "values=[0.05,0.5]",
+        "max_frames=100",
+        "output=out",
+    )
+    settings = ("~detectors", f"+{settings[0]}", *settings[1:])
+    command("evaluate", *settings)
+    printed = command("evaluate", *settings).out  # a second run must not double the charts
+    assert "_my_fit" in printed and "< 3.0e-2" in printed
+    out = tmp_path / "out"
+    assert (out / "ser.png").read_bytes().startswith(b"\x89PNG") and (
+        out / "nmse.pdf"
+    ).read_bytes().startswith(b"%PDF")
+    events, rate = (
+        read_events(out / "tensorboard/0-_my_fit"),
+        Results.read(out / "results.json").points[1].ser,
+    )
+    assert scalars(events, "by_p_active_x100/ser") == {5: 0, 50: pytest.approx(rate.estimate)}
+    assert len(events.Scalars("by_p_active_x100/ser")) == 2
+
+
+def test_divergence_warns_and_suggests_ep(command):
+    warning = command("evaluate", "scenario=correlated", "detectors=paper", "values=9", "max_frames=20").err
+    assert "paper diverged on 20 of 20" in warning and "ep-bpsk" in warning
+
+
+@pytest.mark.parametrize(
+    ("setting", "cause"),
+    [
+        ("axis=depth", "layers"),
+        ("detectors=[papr]", "papr"),
+        ("values=[a]", "snr_db"),
+        ("max_frames=0", "max_frames"),
+    ],
+)
+def test_a_bad_setting_gets_a_short_message(refusal, setting, cause):
+    assert cause in refusal("evaluate", setting)
+
+
+def test_reproduce_draws_three_figures_for_both_patterns(command, tmp_path):
+    caps = [f"groups.{group}.max_frames=16" for group in ("detectors", "bounds", "optimal")]
+    command(
+        "reproduce",
+        "axes.layers=[1,12]",
+        "axes.snr_db=[0]",
+        "axes.p_active=[0.5]",
+        *caps,
+        "sweeps=5",
+        "output=out",
+    )
+    assert sorted(path.stem for path in tmp_path.glob("out/*.pdf")) == [
+        "ser-layers",
+        "ser-p_active",
+        "ser-snr_db",
+    ]
+    with (tmp_path / "out/results.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    assert len({(row["axis"], row["activity"]) for row in rows}) == 6
+    assert {"sbl", "pcsbl", "paper", "paper-trained", "genie", "optimal"} <= {row["detector"] for row in rows}

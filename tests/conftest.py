@@ -1,0 +1,37 @@
+import sys
+
+import pytest
+from hypothesis import settings
+
+from unrolled.cli.main import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def command(monkeypatch, capsys, tmp_path):
+    """Runs `unrolled ...` in this process, in a scratch folder, and returns what it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["unrolled", *map(str, arguments)])
+        capsys.readouterr()
+        main()
+        return capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def refusal(command):
+    """Runs a command that must fail, and returns its message."""
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            command(*arguments)
+        message = stop.value.code
+        assert isinstance(message, str) and "Traceback" not in message and len(message) < 900
+        return message
+
+    return run

@@ -1,0 +1,93 @@
+import sys
+
+import pytest
+import torch
+
+from tests.helpers import KINDS, run_process
+from unrolled import Scenario, UnrolledDetector
+from unrolled.detector.inputs import Inputs
+from unrolled.detector.observation import observe
+
+FRAMES = Scenario(users=5, chips=7, slots=3).draw(6)
+Y, H = FRAMES.y, FRAMES.h
+
+
+@pytest.mark.parametrize("kind", ["gamp-gaussian", "ep-bpsk"])
+@pytest.mark.parametrize("h_batch", [(), (3,), (2, 1), (2, 3)])
+def test_batch_axes_broadcast(kind, h_batch):
+    detector = UnrolledDetector(3, **KINDS[kind])
+    y, h = Y.view(2, 3, 7, 3).cdouble(), H[: torch.Size(h_batch).numel()].view(*h_batch, 7, 5)
+    noise_var = torch.linspace(0.1, 0.6, 6).view(2, 3)
+    together = detector(y, h, noise_var)
+    for index in [(0, 1), (1, 0), (1, 2)]:
+        alone = detector(y[index], h.expand(2, 3, 7, 5)[index], noise_var[index])
+        for name, value in alone.tensors().items():
+            torch.testing.assert_close(together.tensors()[name][index], value)
+
+
+def test_a_shared_channel_is_never_copied_for_each_frame():
+    assert len(observe(Inputs.of(Y, H[0], 0.1), 2).matrix) == 1
+    assert len(observe(Inputs.of(Y, H[0].expand(6, 7, 5), 0.1), 2).matrix) == 1
+
+
+def test_precision_follows_the_inputs_and_real_is_complex():
+    detector = UnrolledDetector(2, learn_damping=True)
+    assert detector(Y, H, FRAMES.noise_var.double()).mean.dtype == torch.complex64
+    assert detector(Y.cdouble(), H, 0.1).variance.dtype == torch.float64
+    assert torch.equal(detector(Y.real, H.real, 0.1).mean, detector(Y.real + 0j, H.real + 0j, 0.1).mean)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_layers_assume_no_device(kind):
+    detector = UnrolledDetector(2, **KINDS[kind])
+    inputs = Inputs.of(Y.to("meta"), H.to("meta"), None)
+    *_, last = detector.unroll(observe(inputs, detector.parts))
+    assert last.posterior.mean.device.type == "meta"
+
+
+@pytest.mark.parametrize(
+    ("y", "h", "noise_var", "cause"),
+    [
+        (Y[:, :6], H, 0.1, r"y is \[6, 6, 3\] and h is \[6, 7, 5\]"),
+        (Y[:4], H, 0.1, "batch axes of y and h"),
+        (Y[0, :, 0], H, 0.1, "y must have"),
+        (Y, H[..., :0], 0.1, "h must have"),
+        (Y * torch.nan, H, 0.1, "y holds NaN"),
+        (Y, H / 0, 0.1, "h holds NaN"),
+        ("y", H, 0.1, "y must be a tensor"),
+        (Y, H, 0.0, "noise_var"),
+        (Y, H, -1, "noise_var"),
+        (Y, H, torch.nan, "noise_var"),
+        (Y, H, torch.ones(5), r"noise_var .* \[6\]"),
+    ],
+)
+def test_bad_input_names_the_argument(y, h, noise_var, cause):
+    with pytest.raises(ValueError, match=cause):
+        UnrolledDetector(1)(y, h, noise_var)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"layers": 0},
+        {"linear": "amp"},
+        {"damping": 2},
+        {"beta_prior": (1, 1)},
+        {"gamma_prior": (0, 1)},
+        {"correction": 4},
+    ],
+)
+def test_bad_settings_are_named(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        UnrolledDetector(**options)
+
+
+def test_a_job_that_cannot_fit_is_refused_with_its_size():
+    with pytest.raises(MemoryError, match=r"needs about [\d,.]+ GB"):
+        UnrolledDetector()(torch.zeros(1, 1).expand(10**7, 2, 100), torch.ones(2, 10**5), 0.1)
+
+
+def test_importing_loads_no_heavy_library():
+    code = "import sys, unrolled; unrolled.load('paper-trained'); print(*sys.modules)"
+    loaded = set(run_process([sys.executable, "-c", code]).stdout.split())
+    assert not loaded & {"lightning", "hydra", "omegaconf", "matplotlib", "numba", "scipy"}

@@ -1,0 +1,89 @@
+"""With nothing learnable, the detector is the paper's algorithm."""
+
+from itertools import pairwise, product
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.helpers import FIXTURES, doubled
+from unrolled import Scenario, UnrolledDetector
+from unrolled.detector.chain import Transitions, expected_counts, sweep
+from unrolled.detector.inputs import Inputs
+
+
+@pytest.mark.parametrize("name", ["paper", "one_slot", "other_priors", "low_snr_qpsk"])
+def test_every_quantity_of_every_layer_matches_the_vectors(name):
+    vectors = np.load(FIXTURES / "vectors" / f"{name}.npz")
+    prior = vectors["prior"].tolist()
+    detector = UnrolledDetector(6, gamma_prior=prior[:2], beta_prior=prior[2:])
+    arguments = vectors["y"], vectors["h"], float(vectors["noise_var"])
+    states = detector.unroll(detector.observe(Inputs.of(*arguments)))
+    for layer, (state, output) in enumerate(zip(states, detector.layer_outputs(*arguments), strict=True)):
+        inner = {
+            "q": torch.complex(*state.message.q),
+            "v_q": 2 * state.message.v_q[0],
+            "pi_in": state.evidence.sigmoid(),
+            "pi_out": state.chain.log_odds.sigmoid(),
+            **dict(zip("efcd", state.chain.beliefs[:2].flatten(0, 1), strict=True)),
+            **dict(zip(("epsilon", "eta"), state.posterior.beliefs, strict=True)),
+        }
+        ours = {key: value[..., 0] for key, value in inner.items()}
+        ours |= {"mean": output.mean, "variance": output.variance, "activity": output.activity}
+        for key, value in ours.items():
+            np.testing.assert_allclose(value, vectors[key][layer], rtol=0, atol=1e-9, err_msg=key)
+
+
+@given(slots=st.integers(1, 6), seed=st.integers(0, 1000))
+def test_the_chain_matches_enumeration(slots, seed):
+    random = np.random.default_rng(seed)
+    evidence, weights = random.uniform(0.01, 0.99, slots), random.uniform(0.05, 1, 5)
+    position = {(0, 1): 0, (0, 0): 1, (1, 0): 2, (1, 1): 3}
+    marginals, counts, total = np.zeros(slots), np.zeros(6), 0
+    for states in product((0, 1), repeat=slots):
+        steps = [position[pair] for pair in pairwise(states)]
+        weight = (
+            weights[4] ** states[0] * weights[steps].prod() * np.where(states, evidence, 1 - evidence).prod()
+        )
+        total += weight
+        marginals += weight * np.array(states)
+        np.add.at(counts, [*steps, 5 - states[0]], weight)
+
+    on, chain = torch.tensor(evidence).view(1, -1, 1), Transitions(*torch.tensor(weights).view(5, 1, 1))
+    down, up = sweep(on.unbind(1), (1 - on).unbind(1), chain)
+    odds = (down * up * on / (1 - on)).flatten()
+    np.testing.assert_allclose(odds / (1 + odds), marginals / total, atol=1e-12)
+    np.testing.assert_allclose(
+        expected_counts(on, 1 - on, down, up, chain).flatten(), counts / total, atol=1e-12
+    )
+
+
+@pytest.mark.parametrize(
+    "option",
+    [
+        {"learn_damping": True},
+        {"learn_damping": True, "tie_damping": True},
+        {"learn_beta": True},
+        {"learn_gamma": True},
+        {"learn_calibration": True},
+    ],
+)
+def test_each_option_starts_analytic_and_has_a_gradient(option):
+    frames = Scenario().draw(4)
+    detector = UnrolledDetector(4, **option)
+    output = detector(*doubled(frames))
+    assert torch.allclose(output.mean, UnrolledDetector(4)(*doubled(frames)).mean, rtol=0, atol=1e-12)
+    (output.mean - frames.symbols).abs().square().sum().backward()
+    gradients = [parameter.grad.abs().max() for parameter in detector.parameters()]
+    assert gradients and min(gradients) > 1e-6
+
+
+def test_parameters_are_shared_as_the_options_say():
+    def count(**options):
+        return sum(parameter.numel() for parameter in UnrolledDetector(10, **options).parameters())
+
+    assert count() == 0
+    assert (count(learn_damping=True), count(learn_damping=True, tie_damping=True)) == (30, 3)
+    assert (count(learn_beta=True), count(learn_gamma=True)) == (4, 2)

@@ -1,0 +1,96 @@
+import pytest
+import torch
+
+import unrolled
+from tests.helpers import KINDS, doubled, perturbed
+from unrolled import Scenario, UnrolledDetector
+from unrolled.catalogue import NAMES
+
+every_kind = pytest.mark.parametrize("kind", KINDS)
+
+
+def assert_finite(detector, y, h, noise_var):
+    y, h = y.clone().requires_grad_(), h.clone().requires_grad_()
+    output = detector(y, h, noise_var)
+    assert all(value.isfinite().all() for value in output.tensors().values())
+    assert (output.variance >= 0).all() and ((output.activity >= 0) & (output.activity <= 1)).all()
+    loss = torch.view_as_real(output.mean).square().sum() + output.variance.sum() + output.activity.sum()
+    assert all(
+        gradient.isfinite().all() for gradient in torch.autograd.grad(loss, [y, h, *detector.parameters()])
+    )
+
+
+@every_kind
+@pytest.mark.parametrize("snr_db", [-10, 20, 60])
+@pytest.mark.parametrize(
+    "case", ["nobody", "everybody", "one slot", "zero column", "twins", "rank one", "overloaded"]
+)
+def test_outputs_and_gradients_are_finite(kind, snr_db, case):
+    detector = UnrolledDetector(6, **KINDS[kind])
+    changes = {
+        "everybody": {"activity": "full", "p_active": 1},
+        "one slot": {"slots": 1},
+        "overloaded": {"chips": 3},
+    }
+    sizes = {"users": 8, "chips": 10, "slots": 3, **changes.get(case, {})}
+    frames = Scenario(snr_db=snr_db, modulation=detector.config.constellation, **sizes).draw(6)
+    h, noise = frames.h.clone(), frames.y - frames.h @ frames.symbols
+    if case == "zero column":
+        h[..., 2] = 0
+    elif case == "twins":
+        h[..., 2] = h[..., 3]
+    elif case == "rank one":
+        h = h[..., :1] * h[:, :1]
+    y = noise if case == "nobody" else h @ frames.symbols + noise
+    assert_finite(detector, y, h, frames.noise_var)
+    assert_finite(detector, y, h, None)
+
+
+@every_kind
+def test_all_zero_input_is_silence(kind):
+    detector = UnrolledDetector(**KINDS[kind])
+    y, h = torch.zeros(5, 3), Scenario(users=4, chips=5).draw(1).h[0]
+    for noise_var in (1e-3, None):
+        output = detector(y, h, noise_var)
+        assert not output.symbols.any() and not output.diverged
+        assert detector(y, 0 * h, noise_var).mean.abs().max() < 1e-6
+
+
+@every_kind
+@pytest.mark.parametrize("raw", [-1e4, 1e4])
+def test_ranges_hold_whatever_the_raw_parameters(kind, raw):
+    detector = UnrolledDetector(3, **KINDS[kind])
+    for parameter in detector.parameters():
+        parameter.data.fill_(raw)
+    output = detector(*Scenario().draw(4)[:3])
+    assert (output.variance >= 0).all() and output.activity.isfinite().all()
+
+
+@every_kind
+@pytest.mark.parametrize("chips", [2, 4])
+@pytest.mark.parametrize("knows_noise", [True, False])
+def test_gradcheck(kind, chips, knows_noise):
+    detector = perturbed(UnrolledDetector(2, **KINDS[kind])).double()
+    y, h, noise_var = doubled(Scenario(users=5 if chips == 2 else 3, chips=chips, slots=3, snr_db=3).draw(2))
+    names, values = zip(*detector.named_parameters(), strict=True)
+
+    def run(y, h, noise_var, *values):
+        arguments = y, h, noise_var if knows_noise else None
+        output = torch.func.functional_call(detector, dict(zip(names, values, strict=True)), arguments)
+        return output.mean, output.variance, output.activity
+
+    inputs = [value.detach().requires_grad_() for value in (y, h, noise_var, *values)]
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        assert torch.autograd.gradcheck(run, inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("scale", [1e-7, 1e4])
+@torch.no_grad()
+def test_path_loss_changes_no_decision(name, scale):
+    detector = unrolled.load(name)
+    y, h, noise_var = Scenario(snr_db=9, modulation=detector.constellation.spec).draw(30)[:3]
+    assert torch.equal(
+        detector(scale * y, scale * h, scale**2 * noise_var).symbols, detector(y, h, noise_var).symbols
+    )

@@ -1,0 +1,59 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
+INPUTS = FIXTURES / "inputs"
+UNROLLED = [sys.executable, "-m", "unrolled"]
+
+# A training run of a second or two.
+TINY = [
+    *("scenario.users=6", "scenario.chips=8", "scenario.slots=3", "detector.layers=3"),
+    *("data.batch_size=16", "data.validation_frames=64", "optimizer.steps=6", "optimizer.validate_every=3"),
+    *("test.frames=64", "test.snr_db=[3,6]"),
+]
+
+_LEARNED = {"learn_damping": True, "learn_beta": True, "learn_calibration": True}
+KINDS = {
+    "gamp-gaussian": {**_LEARNED, "learn_gamma": True},
+    "gamp-bpsk": {**_LEARNED, "slab": "constellation", "chain": "pooled"},
+    "gamp-qpsk": {**_LEARNED, "slab": "constellation", "constellation": "qpsk"},
+    "ep-gaussian": {**_LEARNED, "linear": "ep", "learn_gamma": True},
+    "ep-bpsk": {**_LEARNED, "linear": "ep", "slab": "constellation", "chain": "pooled", "correction": 4},
+    "ep-16qam": {**_LEARNED, "linear": "ep", "slab": "constellation", "constellation": "16qam"},
+}
+
+
+def perturbed(detector, size=0.2, seed=0):
+    """Moves every learned value off its start, as training would."""
+    generator = torch.Generator().manual_seed(seed)
+    with torch.no_grad():
+        for parameter in detector.parameters():
+            parameter += size * torch.randn(parameter.shape, generator=generator)
+    return detector
+
+
+def doubled(frames):
+    return frames.y.cdouble(), frames.h.cdouble(), frames.noise_var.double()
+
+
+def same_weights(first, second):
+    return all(torch.equal(a, b) for a, b in zip(first.parameters(), second.parameters(), strict=True))
+
+
+def run_process(arguments, **options):
+    done = subprocess.run(list(map(str, arguments)), capture_output=True, text=True, timeout=400, **options)
+    assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-3000:]
+    return done
+
+
+def read_events(folder):
+    return EventAccumulator(str(folder)).Reload()
+
+
+def scalars(events, tag):
+    return {event.step: event.value for event in events.Scalars(tag)}

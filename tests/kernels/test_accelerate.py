@@ -1,0 +1,147 @@
+"""The modules are the definition, and these tests hold the fast path to them."""
+
+import importlib
+
+import numba
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import unrolled
+from tests.helpers import KINDS, doubled, perturbed
+from unrolled import Scenario, UnrolledDetector, accelerate
+from unrolled.catalogue import NAMES
+from unrolled.kernels.functions import exp, log
+from unrolled.kernels.grid import Grid
+
+
+@st.composite
+def detectors(draw):
+    linear, slab = (
+        draw(st.sampled_from(["gamp", "ep"])),
+        draw(st.sampled_from(["gaussian", "constellation", "sbl"])),
+    )
+    detector = UnrolledDetector(
+        draw(st.integers(1, 5)),
+        linear=linear,
+        slab=slab,
+        chain=draw(st.sampled_from(["per-user", "pooled"])),
+        constellation=draw(st.sampled_from(["bpsk", "qpsk", "16qam", [1.0], [1, -2, 0.5], [1j, 2, -1 - 1j]])),
+        damping=draw(st.sampled_from([None, 0.4, 1.2])),
+        learn_damping=draw(st.booleans()),
+        tie_damping=draw(st.booleans()),
+        learn_beta=slab != "sbl" and draw(st.booleans()),
+        learn_gamma=slab == "gaussian" and draw(st.booleans()),
+        learn_calibration=draw(st.booleans()),
+        correction=draw(st.sampled_from([0, 5])) if linear == "ep" else 0,
+        sbl_prior=(1.0, 1e-3, draw(st.sampled_from([0.0, 1.0]))),
+    )
+    return perturbed(detector, seed=draw(st.integers(0, 9)))
+
+
+def assert_same(fast, slow, tolerance):
+    assert fast.tensors().keys() == slow.tensors().keys()
+    for name, value in slow.tensors().items():
+        absolute = 0 if name == "noise_var" else tolerance
+        torch.testing.assert_close(
+            fast.tensors()[name], value, rtol=tolerance, atol=absolute, msg=lambda m, n=name: f"{n}: {m}"
+        )
+
+
+@settings(max_examples=200)
+@given(
+    detector=detectors(),
+    sizes=st.tuples(st.integers(1, 19), st.integers(1, 9), st.integers(1, 9), st.integers(1, 7)),
+    snr_db=st.sampled_from([-10, 3, 12, 30, 60]),
+    scale=st.sampled_from([1e-7, 1, 1e4]),
+    shares_h=st.booleans(),
+    knows_noise=st.booleans(),
+)
+def test_kernels_match_the_modules_in_double(detector, sizes, snr_db, scale, shares_h, knows_noise):
+    count, users, chips, slots = sizes
+    frames = Scenario(users, chips, slots, detector.config.constellation, snr_db=snr_db).draw(count)
+    y, h, noise_var = doubled(frames)
+    if shares_h:
+        y, h = y + (h[0] - h) @ frames.symbols.cdouble(), h[0]
+    arguments = scale * y, scale * h, scale**2 * noise_var if knows_noise else None
+    assert_same(accelerate(detector)(*arguments), detector(*arguments), 1e-6)
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(("snr_db", "scale"), [(0, 1), (9, 1e-7), (60, 1e4)])
+@torch.no_grad()
+def test_kernels_match_the_modules_in_single(name, snr_db, scale):
+    detector = unrolled.load(name)
+    y, h, noise_var = Scenario(snr_db=snr_db, modulation=detector.constellation.spec).draw(21)[:3]
+    arguments = scale * y, scale * h, scale**2 * noise_var
+    fast, slow = accelerate(detector)(*arguments), detector(*arguments)
+    assert torch.equal(fast.symbols, slow.symbols) and torch.equal(fast.diverged, slow.diverged)
+    for field in ("mean", "variance", "activity"):
+        torch.testing.assert_close(getattr(fast, field), getattr(slow, field), rtol=0, atol=2e-3)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("chips", [4, 30])
+def test_degenerate_channels_stay_finite_in_single(kind, chips):
+    frames = Scenario(chips=chips, snr_db=60).draw(64)
+    h = frames.h.clone()
+    h[..., 0], h[..., 1], h[32:] = 0, h[..., 2], h[32:, :, 3:4] * h[32:, :1]
+    output = accelerate(UnrolledDetector(**KINDS[kind]))(h @ frames.symbols, h, frames.noise_var)
+    assert all(value.isfinite().all() for value in output.tensors().values())
+
+
+@pytest.mark.parametrize("h_batch", [(), (3,), (5, 1), (5, 3)])
+@pytest.mark.parametrize("in_chunks", [False, True])
+def test_both_paths_broadcast_like_the_modules(h_batch, in_chunks, monkeypatch):
+    if in_chunks:
+        module = importlib.import_module("unrolled.kernels.accelerate")
+        monkeypatch.setattr(module, "MAX_FUSED_MATRIX", 0)
+        monkeypatch.setattr(module, "CHUNK_VALUES", 5000)
+    detector = perturbed(UnrolledDetector(3, **KINDS["gamp-bpsk"]))
+    y, h, _ = doubled(Scenario(users=5, chips=7).draw(15))
+    h = h[: torch.Size(h_batch).numel()].view(*h_batch, 7, 5)
+    arguments = y.view(5, 3, 7, 6), h, torch.linspace(0.1, 1, 15).view(5, 3)
+    assert_same(accelerate(detector)(*arguments), detector(*arguments), 1e-9)
+
+
+def test_threads_change_nothing():
+    fast, arguments, threads = (
+        accelerate(UnrolledDetector()),
+        Scenario().draw(37)[:3],
+        torch.get_num_threads(),
+    )
+    try:
+        torch.set_num_threads(3)
+        spread = fast(*arguments)
+        torch.set_num_threads(1)
+        assert_same(spread, fast(*arguments), 0)
+    finally:
+        torch.set_num_threads(threads)
+
+
+@pytest.mark.parametrize("position", [0, 1])
+@pytest.mark.parametrize("bad", [torch.nan, torch.inf])
+def test_non_finite_input_is_named(position, bad):
+    arguments = list(Scenario().draw(11)[:3])
+    arguments[position][10, 3, 2] = bad
+    with pytest.raises(ValueError, match=f"{'yh'[position]} holds NaN"):
+        accelerate(UnrolledDetector())(*arguments)
+
+
+def test_the_series_for_exp_and_log_are_single_precision():
+    @numba.njit
+    def apply(grid):
+        for row in range(grid.rows):
+            grid[row, 0], grid[row, 1] = exp(grid[row, 0]), log(grid[row, 1])
+
+    grid = Grid(1000, 2, np.float32)
+    grid[:, 0], grid[:, 1] = (
+        np.linspace(-60, 60, 8000).reshape(-1, 8),
+        np.geomspace(1e-20, 1e20, 8000).reshape(-1, 8),
+    )
+    before = grid.values.astype(np.float64)
+    apply(grid)
+    np.testing.assert_allclose(grid[:, 0], np.exp(before[:, 0]), rtol=4e-7)
+    np.testing.assert_allclose(grid[:, 1], np.log(before[:, 1]), rtol=3e-7, atol=1e-7)

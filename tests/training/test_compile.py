@@ -1,0 +1,35 @@
+import os
+
+import torch
+from torch._dynamo.utils import counters
+
+from tests.helpers import KINDS, TINY, UNROLLED, perturbed, run_process
+from unrolled import Scenario, UnrolledDetector
+from unrolled.training.data import Batch
+from unrolled.training.objective import Objective
+
+
+def test_compiled_gradients_match_eager_from_one_graph_for_all_layers(caplog):
+    detector = perturbed(UnrolledDetector(4, **KINDS["gamp-gaussian"]))
+    eager, compiled = Objective(detector, 0.1), Objective(detector, 0.1, compile=True)
+    counters.clear()
+    for index in range(2):
+        frames = Scenario(users=5, chips=6, slots=2).draw(16, index=index)
+        batch = Batch(frames, frames.noise_var)
+        expected, actual = (
+            torch.autograd.grad(run(batch), list(detector.parameters())) for run in (eager, compiled)
+        )
+        torch.testing.assert_close(actual, expected, atol=1e-5, rtol=1e-3)
+    assert counters["stats"]["unique_graphs"] == 1 and "eager mode" not in caplog.text
+
+
+def test_without_a_compiler_it_says_so_and_trains(tmp_path):
+    environment = {
+        **os.environ,
+        "CXX": str(tmp_path / "none"),
+        "TORCHINDUCTOR_CACHE_DIR": str(tmp_path / "cache"),
+    }
+    done = run_process(
+        [*UNROLLED, "train", *TINY, "scenario.slots=1", "compile=true"], cwd=tmp_path, env=environment
+    )
+    assert "runs in eager mode" in done.stdout + done.stderr and "trained/analytic" in done.stdout

@@ -1,0 +1,43 @@
+"""A run's best and last Lightning checkpoints."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+from unrolled.storage import atomic_path
+from unrolled.training.module import VALIDATION_LOSS
+
+
+class AtomicCheckpointIO(TorchCheckpointIO):
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        with atomic_path(path) as scratch:
+            torch.save(checkpoint, scratch)
+
+
+class BestAndLast(Checkpoint):
+    """Saves after each validation. `ModelCheckpoint` stores absolute paths, and so forgets the best loss
+    when a run's folder is moved."""
+
+    def __init__(self, folder: Path) -> None:
+        self.best, self.last = folder / "best.ckpt", folder / "last.ckpt"
+        self.best_loss = math.inf
+
+    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        if VALIDATION_LOSS not in trainer.callback_metrics:
+            return  # on resuming, Lightning ends the saved epoch once more
+        loss = trainer.callback_metrics[VALIDATION_LOSS].item()
+        if loss < self.best_loss:
+            self.best_loss = loss
+            trainer.save_checkpoint(self.best)
+        trainer.save_checkpoint(self.last)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"best_loss": self.best_loss}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.best_loss = state_dict["best_loss"]
