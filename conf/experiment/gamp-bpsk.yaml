@@ -1,22 +1,25 @@
 # @package _global_
-# GAMP with the constellation slab. The mix has two shapes of batch, and each is compiled once.
+# GAMP with the constellation slab, mostly at the paper's size. Each shape of batch is compiled once.
 defaults:
   - override /detector: gamp
 compile: true
 detector:
-  layers: 12
+  layers: 16
+  damping: 0.8
+  beta_prior: [2, 20, 3, 12]
+  first_prior: [6, 14]
 data:
-  validation_frames: 8192
+  validation_frames: 12288
   mix:
     - {snr_db: [2, 7]}
-    - {users: 60, chips: 20, p_active: [0.03, 0.15], snr_db: [3, 15]}
-    - {snr_db: [2, 7]}
-    - {p_active: [0.1, 0.5], snr_db: [0, 8], power_spread_db: 10}
     - {snr_db: [4, 8]}
-    - {users: 60, chips: 20, p_active: [0.1, 0.25], snr_db: [8, 40]}
-    - {activity: full, p_active: [0.1, 0.5], snr_db: [0, 6]}
+    - {p_active: [0.2, 0.45], snr_db: [3, 8], power_spread_db: 6}
+    - {snr_db: [2, 7]}
+    - {snr_db: [4, 8]}
+    - {users: 48, chips: 20, p_active: [0.1, 0.3], snr_db: [6, 25]}
 optimizer:
   steps: 2100
-  validate_every: 300
-  damping_rate: 0.01
-  prior_rate: 0.04
+  validate_every: 420
+  damping_rate: 0.006
+  prior_rate: 0.02
+  earlier_layers: 0.02

@@ -109,6 +109,11 @@ def print_summary(name: str, detector: Detector, capture: Capture, results: dict
         lines["SER"] = _error_rate(capture.symbols, results, detector.constellation)
     for label, text in lines.items():
         print(f"{label + ':':<16}{text}")
+    if capture.noise_var is None and not active.any():
+        print(
+            "note: all of y was taken for noise. If users were active, H may not belong to it",
+            file=sys.stderr,
+        )
     if flagged:
         print(divergence_warning(name, flagged, frames), file=sys.stderr)
 

@@ -78,7 +78,7 @@ def _read(block: Block) -> np.ndarray:
     if len(numbers) != count * width:
         raise ValueError(f"line {block.line} declares {count * width} numbers, and {len(numbers)} follow")
     table = numbers.reshape(count, width)
-    values = (
+    values: np.ndarray = (
         np.ascontiguousarray(table[:, -2:]).view(np.complex128)[:, 0] if "complex" in kind else table[:, -1]
     )
     if "float" in kind:

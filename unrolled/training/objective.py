@@ -48,7 +48,7 @@ class Objective:
 
     def __call__(self, batch: Batch) -> Tensor:
         observation = self.detector.observe(Inputs.of(batch.frames.y, batch.frames.h, batch.noise_var))
-        target = Target.of(batch.frames)
+        target = Target.of(batch.frames, self.detector.constellation)
         if self._compiled is not None and torch.is_grad_enabled():
             try:
                 return self._run_compiled(self._compiled, observation, target)

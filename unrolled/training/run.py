@@ -80,9 +80,10 @@ def train(recipe: Recipe, folder: Path) -> dict[str, Any] | None:
         by_layer = {
             run: tally_layers(detector, board.validation, True) for run, detector in detectors.items()
         }
-        for run in detectors:
+        for run, detector in detectors.items():
             own = {snr_db: tallies[run] for snr_db, tallies in by_snr.items()}
-            board.log_summary(run, by_layer[run], own, recipe.record.get("config", {}))
+            settings = {**recipe.record.get("config", {}), "detector": detector.config.record()}
+            board.log_summary(run, by_layer[run], own, settings)
     finally:
         board.close()
     return compare(
