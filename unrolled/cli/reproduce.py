@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from unrolled.checks import require_choice
+from unrolled.checks import require_choice, require_count
 from unrolled.cli.config import announce, as_list, build_scenario, section
 from unrolled.cli.evaluate import report
 from unrolled.evaluation.figures import save_figure
@@ -21,8 +21,7 @@ def _run_panel(
 ) -> tuple[dict[str, list[Point]], list[dict[str, Any]]]:
     """A panel's curves and its tidy rows."""
     curves, rows = {}, []
-    for group, options in section("groups", settings["groups"]).items():
-        options = section(f"groups.{group}", options)
+    for group, options in settings["groups"].items():
         # Bounds have no depth: they are measured once and drawn flat.
         is_flat = axis == "layers" and options["bounds"]
         results = evaluate(
@@ -49,6 +48,8 @@ def run(settings: dict[str, Any], folder: Path) -> None:
     scenario, axes = build_scenario(settings["scenario"]), section("axes", settings["axes"])
     for axis in axes:
         require_choice("each key of axes", axis, AXES)
+    for group, options in section("groups", settings["groups"]).items():
+        require_count(f"groups.{group}.max_frames", section(f"groups.{group}", options)["max_frames"])
     announce(folder)
     rows = []
     for axis, values in axes.items():

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from unrolled.detector.gamp import MAX_ESTIMATE
+from unrolled.detector.gamp import limited
 from unrolled.detector.learned import Correction, Damping, Positive, damp_variance, step_of
 from unrolled.detector.lmmse import LinearSystem, cavities, linear_system
 from unrolled.detector.observation import MAX_NOISE, MIN_NOISE, Observation, multiply
@@ -76,7 +76,7 @@ class ExpectationPropagation(nn.Module):
     def forward(self, system: EpSystem, last: Message, posterior: Posterior) -> Message:
         mean, variance, calibration = self.sites(last, posterior)
         shift, v_q = cavities(system.linear, mean, variance, last.noise_var)
-        q = (mean + shift).clamp(-MAX_ESTIMATE, MAX_ESTIMATE)
+        q = limited(mean + shift)
 
         noise_var = last.noise_var
         if not system.observation.noise_is_known:

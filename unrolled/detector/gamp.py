@@ -13,6 +13,11 @@ MIN_PRECISION = 1e-10  # a zero column of H has none
 MAX_ESTIMATE = 1e6  # keeps a diverging run finite, so that it can be flagged
 
 
+def limited(q: Tensor) -> Tensor:
+    """Within ±MAX_ESTIMATE. A factor rather than `clamp`, whose mask compiled code is slow to store."""
+    return q * (MAX_ESTIMATE / q.detach().abs().clamp_min(MAX_ESTIMATE))
+
+
 class GampSystem(NamedTuple):
     observation: Observation
     power: Tensor  # |H|², [G, N, K]; for real symbols A², [G, 2N, K]
@@ -47,7 +52,7 @@ class Gamp(nn.Module):
         fresh = ((y - multiply(matrix, mean)).view(by_part) + v_p * last_residual) * v_s
         residual = torch.lerp(last_residual, fresh, residual_step).view_as(y)
         v_q = 1 / multiply(system.power.mT, v_s).clamp_min(MIN_PRECISION)[None]
-        q = (mean + v_q * multiply(matrix.mT, residual).view_as(mean)).clamp(-MAX_ESTIMATE, MAX_ESTIMATE)
+        q = limited(mean + v_q * multiply(matrix.mT, residual).view_as(mean))
 
         noise_var = last.noise_var
         if not system.observation.noise_is_known:

@@ -110,6 +110,8 @@ def read_capture(request: Request, read_noise: bool = True) -> Capture:
         noise := _find_optional(list(files.values()), NOISE_NAMES, request.noise_name, "--noise-name")
     ):
         capture.noise_var = _load_noise(*noise, len(y))
+    if not (np.iscomplexobj(y) or np.iscomplexobj(h)):
+        notes.append("y and H are real and read as complex: --noise-var wants twice the real noise variance")
     taken = (y_file, y_name), (h_file, h_name)
     truth = _find_optional(list(files.values()), SYMBOL_NAMES, request.symbols_name, "--symbols-name")
     if truth and truth not in taken:
