@@ -19,6 +19,7 @@ import unrolled
 from unrolled import ChannelSet, Scenario, UnrolledDetector
 
 PAPER_FLOP = 0.72e6  # a frame, in ten layers
+STUDY_FRAMES = {"paper": 65536, "gamp-bpsk": 65536, "ep-bpsk": 32768}
 
 
 def once(job: Callable[[], Any]) -> float:
@@ -27,10 +28,10 @@ def once(job: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
-def seconds(job: Callable[[], Any], repeats: int = 5) -> float:
-    """The median, after a warm-up."""
-    job()
-    return statistics.median(once(job) for _ in range(repeats))
+def seconds(jobs: dict[Any, Callable[[], Any]], rounds: int) -> dict[Any, float]:
+    """Median times after a warm-up. The jobs take turns, so drift in the machine hits all alike."""
+    times = [{name: once(job) for name, job in jobs.items()} for _ in range(rounds + 1)]
+    return {name: statistics.median(round_[name] for round_ in times[1:]) for name in jobs}
 
 
 def peak_gb() -> float:
@@ -43,41 +44,50 @@ def show(label: str, text: str) -> None:
     print(f"{label:<48}{text}", flush=True)
 
 
-def frame_rate(detector: Callable[..., Any], frames: int) -> float:
-    return frames / seconds(partial(detector, *Scenario().draw(frames)[:3]))
-
-
 @torch.no_grad()
 def inference() -> None:
     from unrolled.baselines.kbest import KBest
 
-    matrix = torch.randn(2048, 2048)
-    peak = (
-        2 * 2048**3 / min(seconds(lambda: matrix @ matrix), seconds(lambda: matrix.numpy() @ matrix.numpy()))
-    )
-    show(
-        "float32 matrix product (torch or NumPy)",
-        f"{peak / 1e9:.0f} GFLOPS on {torch.get_num_threads()} threads",
-    )
     first_call = partial(unrolled.accelerate(UnrolledDetector()), *Scenario().draw(8)[:3])
     show("compiling the kernels", f"{once(first_call):.0f} s")
-    rates = {}
-    for name in ("paper", "gamp-bpsk", "ep-bpsk"):
-        detector = unrolled.load(name)
-        eager = max(frame_rate(detector, frames) for frames in (256, 1024))
-        fast = rates[name] = frame_rate(unrolled.accelerate(detector), 16384)
+
+    # A job's key is what it measures and its amount of work; the best of a kind's jobs counts.
+    matrix, drawn = torch.randn(2048, 2048), Scenario().draw(16384)[:3]
+    jobs: dict[tuple[str, int, str], Callable[[], Any]] = {
+        ("product", 2 * 2048**3, "torch"): lambda: matrix @ matrix,
+        ("product", 2 * 2048**3, "numpy"): lambda: matrix.numpy() @ matrix.numpy(),
+    }
+
+    def add(kind: str, detector: Callable[..., Any], *batch_sizes: int) -> None:
+        for frames in batch_sizes:
+            jobs[kind, frames, ""] = partial(detector, *(part[:frames] for part in drawn))
+
+    add("kbest", KBest(users=20), 64, 256, 1024)
+    for name, frames in STUDY_FRAMES.items():
+        add(f"{name} eager", unrolled.load(name), 256, 1024)
+        add(name, unrolled.accelerate(unrolled.load(name)), 16384)
+        jobs[f"{name} study", frames, ""] = partial(study, name, frames)
+    rates: dict[str, float] = {}
+    for (kind, work, _), duration in seconds(jobs, rounds=7).items():
+        rates[kind] = max(rates.get(kind, 0), work / duration)
+
+    show(
+        "float32 matrix product", f"{rates['product'] / 1e9:.0f} GFLOPS on {torch.get_num_threads()} threads"
+    )
+    for name in STUDY_FRAMES:
+        eager, fast, whole = rates[f"{name} eager"], rates[name], rates[f"{name} study"]
         show(f"{name}: eager, accelerated", f"{eager:,.0f}, {fast:,.0f} frames/s ({fast / eager:.1f}×)")
-    show("paper: share of the matrix-product rate", f"{rates['paper'] * PAPER_FLOP / peak:.0%}")
-    kbest = max(frame_rate(KBest(users=20), frames) for frames in (64, 256, 1024))
-    show("Sionna's K-best (k=16)", f"{kbest:,.0f} frames/s; ep-bpsk is {rates['ep-bpsk'] / kbest:.1f}× that")
-    for name, frames in (("paper", 1_000_000), ("ep-bpsk", 200_000)):
-        study = partial(unrolled.evaluate, name, target_errors=None, progress=False)
-        study(max_frames=30_000)
-        rate = frames / once(partial(study, max_frames=frames))
-        show(
-            f"{name}: evaluate, {frames:,} frames",
-            f"{rate:,.0f} frames/s ({rate / rates[name]:.2f}× the detector)",
-        )
+        show("  evaluate, end to end", f"{whole:,.0f} frames/s ({whole / fast:.2f}× the detector)")
+    show("paper: share of the matrix-product rate", f"{rates['paper'] * PAPER_FLOP / rates['product']:.0%}")
+    show(
+        "Sionna's K-best (k=16)",
+        f"{rates['kbest']:,.0f} frames/s; ep-bpsk is {rates['ep-bpsk'] / rates['kbest']:.1f}× that",
+    )
+    show("paper: evaluate, a million frames", f"{once(partial(study, 'paper', 10**6)):.0f} s")
+
+
+def study(name: str, frames: int) -> None:
+    unrolled.evaluate(name, target_errors=None, max_frames=frames, progress=False)
 
 
 def training() -> None:
@@ -94,7 +104,7 @@ def training() -> None:
 
     eager, compiled = (partial(step, Objective(detector, 0.1, compile)) for compile in (False, True))
     show("compiling the training step", f"{once(compiled):.0f} s")
-    slow, fast = seconds(eager, 21), seconds(compiled, 21)
+    slow, fast = seconds({"eager": eager, "compiled": compiled}, rounds=41).values()
     show(
         "training, 128 frames a step: eager, compiled",
         f"{128 / slow:,.0f}, {128 / fast:,.0f} frames/s ({slow / fast:.1f}×)",
@@ -111,7 +121,7 @@ def scaled(
     fast = unrolled.accelerate(unrolled.load(name).altered(layers=layers))
     fast(*Scenario().draw(8)[:3])
     before = peak_gb()
-    duration = seconds(partial(fast, *scenario.draw(frames)[:3]), repeats=1 if shared else 3)
+    duration = seconds({label: partial(fast, *scenario.draw(frames)[:3])}, rounds=1 if shared else 3)[label]
     show(
         label,
         f"{1e6 * duration / frames:,.0f} µs a frame; peak {peak_gb():.2f} GB, {before:.2f} before the frames",

@@ -1,13 +1,11 @@
 """The expectation-propagation linear stage."""
 
-from typing import Any
-
 from unrolled.detector.ep import MAX_SHARE, MAX_SITE_VARIANCE, MIN_FREEDOM, MIN_SHARE, NO_MESSAGE
 from unrolled.detector.gamp import MAX_ESTIMATE
 from unrolled.detector.observation import MAX_NOISE, MIN_NOISE
 from unrolled.kernels.functions import clamp, exp, lerp, log, maximum, minimum
 from unrolled.kernels.grid import Grid, fill, mean_square, spread
-from unrolled.kernels.lanes import Lanes, inlined, kernel
+from unrolled.kernels.lanes import kernel
 from unrolled.kernels.learned import correction, damp_variance, step_of
 from unrolled.kernels.lmmse import cavities
 from unrolled.kernels.observation import unexplained
@@ -24,47 +22,55 @@ def start(message: Message, prior: Posterior) -> None:
             message.input_variance[row, slot] = maximum(prior.variance[row, slot], MIN_SHARE)
 
 
-@inlined
-def site_features(
-    last: Message, posterior: Posterior, row: int, slot: int, share: Lanes, activity: Lanes
-) -> Any:
-    v_q, variance = last.v_q[row, slot], last.input_variance[row, slot]
-    pull = posterior.mean[row, slot] - last.q[row, slot]
-    change = posterior.mean[row, slot] - last.input_mean[row, slot]
-    return (
-        log(clamp(share, MIN_SHARE, 10.0)) * (1 / 3),
-        log(clamp(v_q, 1e-3, 10.0)) * (1 / 3),
-        log(clamp(variance / v_q, MIN_SHARE, 100.0)) * (1 / 3),
-        log(1.0 + minimum(pull * pull / v_q, 100.0)),
-        log(1.0 + minimum(change * change / (variance + v_q), 100.0)),
-        activity,
-    )
+@kernel
+def site_features(last: Message, posterior: Posterior, features: Grid) -> None:
+    slots = last.q.columns
+    for row in range(last.q.rows):
+        user = row % posterior.activity.rows
+        for slot in range(slots):
+            symbol, v_q, variance = row * slots + slot, last.v_q[row, slot], last.input_variance[row, slot]
+            pull = posterior.mean[row, slot] - last.q[row, slot]
+            change = posterior.mean[row, slot] - last.input_mean[row, slot]
+            features[0, symbol] = clamp(posterior.variance[row, slot] / v_q, MIN_SHARE, 10.0)
+            features[1, symbol] = clamp(v_q, 1e-3, 10.0)
+            features[2, symbol] = clamp(variance / v_q, MIN_SHARE, 100.0)
+            features[3, symbol] = 1.0 + minimum(pull * pull / v_q, 100.0)
+            features[4, symbol] = 1.0 + minimum(change * change / (variance + v_q), 100.0)
+            features[5, symbol] = posterior.activity[user, slot]
+    for feature, weight in enumerate((1 / 3, 1 / 3, 1 / 3, 1.0, 1.0)):
+        for symbol in range(features.columns):
+            features[feature, symbol] = weight * log(features[feature, symbol])
 
 
 @kernel
-def sites(model: Model, layer: int, last: Message, posterior: Posterior, calibration: Grid) -> None:
+def sites(model: Model, layer: int, last: Message, posterior: Posterior, scratch: Scratch) -> None:
+    """Short loops one after another, so that the processor overlaps many symbols' exponentials."""
+    factors = scratch.adjustments
+    if scratch.hidden.rows:
+        site_features(last, posterior, scratch.features)
+        correction(model, scratch)
+    else:
+        fill(factors, 0.0)
+    for symbol in range(factors.columns):
+        factors[0, symbol] = step_of(model.damping[layer, 0] + factors[0, symbol])
+        factors[1, symbol] = step_of(model.damping[layer, 1] + factors[1, symbol])
+    for symbol in range(factors.columns):
+        factors[2, symbol], factors[3, symbol] = exp(factors[2, symbol]), exp(factors[3, symbol])
     for row in range(last.q.rows):
-        user = row % posterior.activity.rows
         for slot in range(last.q.columns):
-            mean_logit, variance_logit = model.damping[layer, 0], model.damping[layer, 1]
-            factor, v_q = model.calibration[0, layer], last.v_q[row, slot]
-            share = posterior.variance[row, slot] / v_q
-            bounded = clamp(share, MIN_SHARE, MAX_SHARE)
-            ratio = bounded / (1.0 - bounded)
-            if model.correction.rows:
-                features = site_features(last, posterior, row, slot, share, posterior.activity[user, slot])
-                adjustments = correction(model.correction, features)
-                mean_logit, variance_logit = mean_logit + adjustments[0], variance_logit + adjustments[1]
-                factor, ratio = factor * exp(adjustments[3]), ratio * exp(adjustments[2])
+            symbol, v_q = row * last.q.columns + slot, last.v_q[row, slot]
+            mean_step, variance_step = factors[0, symbol], factors[1, symbol]
+            bounded = clamp(posterior.variance[row, slot] / v_q, MIN_SHARE, MAX_SHARE)
+            ratio = bounded / (1.0 - bounded) * factors[2, symbol]
             variance = minimum(ratio * v_q, MAX_SITE_VARIANCE)
             mean = posterior.mean[row, slot] + variance / v_q * (
                 posterior.mean[row, slot] - last.q[row, slot]
             )
-            last.input_mean[row, slot] = lerp(last.input_mean[row, slot], mean, step_of(mean_logit))
+            last.input_mean[row, slot] = lerp(last.input_mean[row, slot], mean, mean_step)
             last.input_variance[row, slot] = damp_variance(
-                last.input_variance[row, slot], variance, step_of(variance_logit)
+                last.input_variance[row, slot], variance, variance_step
             )
-            calibration[row, slot] = factor
+            scratch.calibration[row, slot] = model.calibration[0, layer] * factors[3, symbol]
 
 
 @kernel
@@ -76,7 +82,7 @@ def forward(
     posterior: Posterior,
     scratch: Scratch,
 ) -> None:
-    sites(model, layer, message, posterior, scratch.calibration)
+    sites(model, layer, message, posterior, scratch)
     cavities(observation, message, scratch)
     used = spread(message.q, 0.0)
     for row in range(message.q.rows):

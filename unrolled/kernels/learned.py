@@ -1,13 +1,12 @@
 """Damping and the learned correction."""
 
-from typing import Any
-
 from unrolled.detector.learned import Correction
 from unrolled.kernels.functions import absolute, exp, lerp, maximum, minimum
-from unrolled.kernels.grid import Grid, spread
-from unrolled.kernels.lanes import Lanes, inlined
+from unrolled.kernels.grid import multiply
+from unrolled.kernels.lanes import Lanes, inlined, kernel
+from unrolled.kernels.state import Model, Scratch
 
-FEATURES, LIMIT = Correction.FEATURES, Correction.LIMIT
+LIMIT = Correction.LIMIT
 
 
 @inlined
@@ -20,21 +19,15 @@ def damp_variance(old: Lanes, new: Lanes, step: Lanes) -> Lanes:
     return maximum(lerp(old, new, step), 0.5 * minimum(old, new))
 
 
-@inlined
-def _limited(output: Lanes) -> Lanes:
-    return output / (1.0 + absolute(output) * (1 / LIMIT))
-
-
-@inlined
-def correction(weights: Grid, features: Any) -> Any:
-    first = second = third = fourth = spread(weights, 0.0)
-    for unit in range(weights.rows):
-        hidden = weights[unit, 0]
-        for feature in range(FEATURES):
-            hidden += weights[unit, 1 + feature] * features[feature]
-        hidden = maximum(hidden, 0.0)
-        first += weights[unit, FEATURES + 1] * hidden
-        second += weights[unit, FEATURES + 2] * hidden
-        third += weights[unit, FEATURES + 3] * hidden
-        fourth += weights[unit, FEATURES + 4] * hidden
-    return _limited(first), _limited(second), _limited(third), _limited(fourth)
+@kernel
+def correction(model: Model, scratch: Scratch) -> None:
+    """From `scratch.features` to `scratch.adjustments`, with one column for each symbol."""
+    hidden, output = scratch.hidden, scratch.adjustments
+    multiply(model.hidden_weight, scratch.features, hidden)
+    for unit in range(hidden.rows):
+        for symbol in range(hidden.columns):
+            hidden[unit, symbol] = maximum(hidden[unit, symbol] + model.hidden_bias[0, unit], 0.0)
+    multiply(model.output_weight, hidden, output)
+    for row in range(output.rows):
+        for symbol in range(output.columns):
+            output[row, symbol] /= 1.0 + absolute(output[row, symbol]) * (1 / LIMIT)

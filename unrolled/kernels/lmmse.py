@@ -23,34 +23,41 @@ def linear_system(observation: Observation) -> None:
         multiply(transposed(matrix), matrix, observation.gram)
 
 
+@inlined
+def _four_products(left: Grid, row: int, right: Grid, first: int, last: int, begin: int, end: int) -> Any:
+    """Part of a row times four columns from `first` on, none beyond `last`. The sums share their loads."""
+    columns = first, min(first + 1, last), min(first + 2, last), min(first + 3, last)
+    a = b = c = d = spread(left, 0.0)
+    for inner in range(begin, end):
+        entry = left[row, inner]
+        a, b = a + entry * right[inner, columns[0]], b + entry * right[inner, columns[1]]
+        c, d = c + entry * right[inner, columns[2]], d + entry * right[inner, columns[3]]
+    return columns, (a, b, c, d)
+
+
 @kernel
 def _invert_factor(matrix: Grid) -> None:
-    """Replace the lower triangle of a positive-definite LLᵀ with L⁻¹, and the upper one with zeros.
-
-    Both loops take two rows or columns at once, so that the two sums share their loads and overlap.
-    """
-    size = matrix.rows
+    """Replace the lower triangle of a positive-definite LLᵀ with L⁻¹, and the upper one with zeros."""
+    size, mirrored = matrix.rows, transposed(matrix)
+    inverse = spread(matrix, 0.0)
     for column in range(size):
-        pivot = matrix[column, column]
-        for inner in range(column):
-            pivot -= matrix[column, inner] * matrix[column, inner]
-        inverse = matrix[column, column] = 1.0 / sqrt(pivot)
-        for row in range(column + 1, size, 2):
-            below = min(row + 1, size - 1)
-            first, second = matrix[row, column], matrix[below, column]
-            for inner in range(column):
-                first -= matrix[row, inner] * matrix[column, inner]
-                second -= matrix[below, inner] * matrix[column, inner]
-            matrix[row, column], matrix[below, column] = first * inverse, second * inverse
-            matrix[column, row] = matrix[column, below] = 0.0
+        for top in range(column, size, 4):
+            rows, sums = _four_products(matrix, column, mirrored, top, size - 1, 0, column)
+            a, b = matrix[rows[0], column] - sums[0], matrix[rows[1], column] - sums[1]
+            c, d = matrix[rows[2], column] - sums[2], matrix[rows[3], column] - sums[3]
+            if top == column:
+                inverse = 1.0 / sqrt(a)
+            matrix[rows[0], column], matrix[rows[1], column] = a * inverse, b * inverse
+            matrix[rows[2], column], matrix[rows[3], column] = c * inverse, d * inverse
+        matrix[column, column] = inverse
+        for row in range(column):
+            matrix[row, column] = 0.0
     for row in range(1, size):
-        for column in range(0, row, 2):
-            beside = min(column + 1, row - 1)
-            first = second = spread(matrix, 0.0)
-            for inner in range(column, row):
-                first -= matrix[row, inner] * matrix[inner, column]
-                second -= matrix[row, inner] * matrix[inner, beside]
-            matrix[row, column], matrix[row, beside] = first * matrix[row, row], second * matrix[row, row]
+        scale = -matrix[row, row]
+        for edge in range(0, row, 4):
+            columns, sums = _four_products(matrix, row, matrix, edge, row - 1, edge, row)
+            matrix[row, columns[0]], matrix[row, columns[1]] = sums[0] * scale, sums[1] * scale
+            matrix[row, columns[2]], matrix[row, columns[3]] = sums[2] * scale, sums[3] * scale
 
 
 @kernel

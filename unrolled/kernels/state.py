@@ -30,7 +30,9 @@ class Model(NamedTuple):
     chain_prior: Grid  # [1, 6]
     slab_prior: Grid  # [1, 2] as (ε, η), or [1, 3] as (a, b, β)
     points: Grid  # [M, 2]
-    correction: Grid  # [hidden, 1 + FEATURES + OUTPUTS]: each unit's bias, weights in and weights out
+    hidden_weight: Grid  # the correction's; empty without one
+    hidden_bias: Grid
+    output_weight: Grid
 
 
 class Observation(NamedTuple):
@@ -75,6 +77,9 @@ class Scratch(NamedTuple):
     symbols: Grid  # [DK, J]
     calibration: Grid  # [DK, J]
     points: Grid  # [2, M]
+    features: Grid  # EP: the correction's input, [FEATURES, DKJ]
+    hidden: Grid
+    adjustments: Grid
     factor: Grid  # EP: square, of the smaller dimension
     white: Grid  # EP: [1, the smaller dimension]
     filters: Grid  # EP over chips: [2N, DK]
@@ -95,18 +100,17 @@ def model_of(detector: UnrolledDetector, dtype: DTypeLike) -> Model:
     slab_prior: Any = (
         first.slab.prior(like).flatten() if isinstance(first.slab, GaussianSlab) else config.sbl_prior
     )
-    correction = torch.zeros(0, 1 + Correction.FEATURES + Correction.OUTPUTS)
-    if isinstance(first.linear, ExpectationPropagation) and (network := first.linear.correction):
-        correction = torch.cat(
-            [network.hidden_bias[:, None], network.hidden_weight, network.output_weight.T], 1
-        )
+    network = (isinstance(first.linear, ExpectationPropagation) and first.linear.correction) or Correction(0)
     tables = (
         torch.stack([layer.linear.damping.logits(like) for layer in detector.layers]),
         torch.cat([layer.linear.calibration(like) for layer in detector.layers]),
         torch.ones(6) if first.chain is None else first.chain.prior_counts(like).flatten(),
         slab_prior,
         [(point.real, point.imag) for point in detector.constellation.points],
-        correction.cpu(),
+        *(
+            weights.detach().cpu()
+            for weights in (network.hidden_weight, network.hidden_bias, network.output_weight)
+        ),
     )
     kinds = config.linear == "ep", SLAB_CODES[config.slab], config.chain == "pooled", detector.parts
     return Model(*kinds, *(Grid.of(np.asarray(table), dtype) for table in tables))
@@ -117,7 +121,7 @@ def allocate(
 ) -> Workspace:
     rows, unknowns = 2 * chips, model.parts * users
     solved = min(rows, unknowns) if model.is_ep else 0
-    over_symbols = solved == unknowns
+    over_symbols, sites = solved == unknowns, unknowns * slots if model.is_ep else 0
 
     def grid(rows: int, columns: int = slots) -> Grid:
         return Grid(rows, columns, dtype)
@@ -138,6 +142,9 @@ def allocate(
             symbols=grid(unknowns),
             calibration=grid(unknowns),
             points=grid(2, model.points.rows),
+            features=grid(Correction.FEATURES, sites),
+            hidden=grid(model.hidden_weight.rows, sites),
+            adjustments=grid(Correction.OUTPUTS, sites),
             factor=grid(solved, solved),
             white=grid(1, solved),
             filters=grid(0 if over_symbols else solved, unknowns),
