@@ -18,11 +18,15 @@ groups:  # All run on the same stream of frames. A slower group stops sooner.
     detectors: [sbl, pcsbl, paper, paper-trained, ep-bpsk]
     max_frames: 60000
     bounds: false
-  bounds:
-    detectors: [oracle-lmmse, genie]
+  genie:
+    detectors: [genie]
     max_frames: 60000
+    bounds: true
+  oracle:
+    detectors: [oracle-lmmse]
+    max_frames: 8192
     bounds: true
   optimal:
     detectors: [optimal]
-    max_frames: 16000
+    max_frames: 12288
     bounds: true

@@ -49,7 +49,7 @@ def test_a_bad_setting_gets_a_short_message(refusal, setting, cause):
 
 
 def test_reproduce_draws_three_figures_for_both_patterns(command, tmp_path):
-    caps = [f"groups.{group}.max_frames=16" for group in ("detectors", "bounds", "optimal")]
+    caps = [f"groups.{group}.max_frames=16" for group in ("detectors", "genie", "oracle", "optimal")]
     command(
         "reproduce",
         "axes.layers=[1,12]",
