@@ -23,6 +23,7 @@ STUDY_FRAMES = {"paper": 65536, "gamp-bpsk": 65536, "ep-bpsk": 32768}
 
 
 def once(job: Callable[[], Any]) -> float:
+    time.sleep(0.1)  # the last job's BLAS threads spin for a while, and would slow this one
     start = time.perf_counter()
     job()
     return time.perf_counter() - start

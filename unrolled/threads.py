@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from threading import Barrier
 from typing import TypeVar
 
 import torch
@@ -15,7 +16,17 @@ R = TypeVar("R")
 @cache
 def _pool(workers: int, process: int) -> ThreadPoolExecutor:
     """One pool for each process: a forked child has none of its parent's threads."""
-    return ThreadPoolExecutor(workers, thread_name_prefix="unrolled")
+    pool, all_started = ThreadPoolExecutor(workers, thread_name_prefix="unrolled"), Barrier(workers)
+
+    def work_alone(_: int) -> None:
+        # OpenMP teams of their own would outnumber the cores, which slows PyTorch in every thread for good.
+        torch.get_num_threads()  # PyTorch sets a thread up on first use, and would undo the next line
+        torch.set_num_threads(1)
+        all_started.wait()
+
+    list(pool.map(work_alone, range(workers)))
+    torch.set_num_threads(workers)  # the calls above also changed the default for new threads
+    return pool
 
 
 def map_in_threads(function: Callable[[T], R], items: Iterable[T]) -> list[R]:

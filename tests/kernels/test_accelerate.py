@@ -15,6 +15,7 @@ from unrolled import Scenario, UnrolledDetector, accelerate
 from unrolled.catalogue import NAMES
 from unrolled.kernels.functions import exp, log
 from unrolled.kernels.grid import Grid
+from unrolled.threads import map_in_threads
 
 
 @st.composite
@@ -115,6 +116,8 @@ def test_threads_change_nothing():
     try:
         torch.set_num_threads(3)
         spread = fast(*arguments)
+        assert map_in_threads(lambda _: torch.get_num_threads(), range(6)) == [1] * 6
+        assert torch.get_num_threads() == 3
         torch.set_num_threads(1)
         assert_same(spread, fast(*arguments), 0)
     finally:

@@ -45,6 +45,8 @@ def _draw_curve(axes: Axes, points: Sequence[Point], metric: str, style: Style) 
     rates = [(point.value, point.rates[metric]) for point in points if point.rates[metric].total]
     seen = [(value, rate) for value, rate in rates if rate.errors]
     limits = [(value, rate.high) for value, rate in rates if not rate.errors and rate.high]
+    if len(seen) == 1:
+        marker = marker or "."  # a line of one point would not show
     if seen:
         values, estimates, lows, highs = zip(*((value, *rate[:3]) for value, rate in seen), strict=True)
         axes.plot(values, estimates, color=colour, marker=marker, linestyle=line, markersize=4, linewidth=1.2)
