@@ -140,7 +140,7 @@ SECTIONS = {
         partial(scaled, "  J × 10", 4096, False, slots=60),
         partial(scaled, "  layers × 10", 4096, False, layers=100),
         partial(scaled, "K=2000, N=500, J=14, shared H: paper", 100, True, **LARGE),
-        partial(scaled, "  gamp-bpsk", 100, True, "gamp-bpsk", 12, **LARGE),
+        partial(scaled, "  gamp-bpsk", 100, True, "gamp-bpsk", 16, **LARGE),
     ],
 }
 
