@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from unrolled import parts
 from unrolled.catalogue import load
 from unrolled.detector.checkpoint import save
 from unrolled.detector.detection import Detection
@@ -22,6 +23,7 @@ __all__ = [
     "accelerate",
     "evaluate",
     "load",
+    "parts",
     "save",
 ]
 

@@ -53,7 +53,7 @@ def load(name: str | os.PathLike[str], constellation: ConstellationLike | None =
 def load_for(name: str | os.PathLike[str], modulation: ConstellationLike) -> Detector:
     """`load` for a link with this modulation. Refuses a detector that was built on other points."""
     detector, wanted = load(name), Constellation.of(modulation)
-    relies_on_points = isinstance(detector, UnrolledDetector) and detector.config.slab == "constellation"
+    relies_on_points = isinstance(detector, UnrolledDetector) and detector.layers[-1].slab.constellation
     if relies_on_points and detector.constellation != wanted:
         raise InputError(f"{name} detects {detector.constellation.spec}, but the modulation is {wanted.spec}")
     return load(name, modulation)

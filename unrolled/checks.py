@@ -36,6 +36,22 @@ def require_length(name: str, values: Any, length: int) -> None:
         raise InputError(f"{name} must be a list of {length} numbers, got {values!r}")
 
 
+def as_numbers(name: str, values: Any, length: int) -> list[float]:
+    """Plain floats: NumPy's or OmegaConf's would not load from a checkpoint."""
+    require_length(name, values, length)
+    for value in values:
+        require_number(f"each value of {name}", value)
+    return [float(value) for value in values]
+
+
+def as_prior(name: str, values: Any, floors: Sequence[float | None]) -> list[float]:
+    """`as_numbers`, each above its floor. A floor of None allows 0 too."""
+    numbers = as_numbers(name, values, len(floors))
+    for value, floor in zip(numbers, floors, strict=True):
+        require_number(f"each value of {name}", value, floor or 0, 1e6, ends="[]" if floor is None else "(]")
+    return numbers
+
+
 def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
@@ -44,6 +60,12 @@ def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
 def require_flag(name: str, value: Any) -> None:
     if not isinstance(value, bool):
         raise InputError(f"{name} must be true or false, got {value!r}")
+
+
+def as_flags(**flags: Any) -> dict[str, bool]:
+    for name, value in flags.items():
+        require_flag(name, value)
+    return flags
 
 
 def build(name: str, factory: Callable[..., T], settings: Mapping[str, Any]) -> T:

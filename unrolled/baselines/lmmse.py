@@ -7,8 +7,8 @@ from unrolled.checks import InputError, require_number
 from unrolled.detector.detection import Detection, read_out
 from unrolled.detector.inputs import Inputs, NoiseVar
 from unrolled.detector.lmmse import cavities, linear_system
-from unrolled.detector.observation import observe
-from unrolled.detector.state import Posterior
+from unrolled.detector.observation import as_complex, observe
+from unrolled.detector.state import Decision, Posterior
 from unrolled.link.constellation import Constellation, ConstellationLike
 from unrolled.link.scenario import Frames, Scenario
 
@@ -40,9 +40,10 @@ class Lmmse(nn.Module):
         q, v_q = cavities(linear_system(observation), torch.zeros_like(prior), prior, observation.noise_var)
         gain = prior / (prior + v_q)
         posterior = Posterior(gain * q, gain * v_q, torch.zeros_like(q[0]), q.new_empty(0))
-        return read_out(observation, posterior, observation.noise_var, self.constellation, "sbl").map(
-            inputs.unfold
-        )
+        indices = self.constellation.nearest(as_complex(posterior.mean))
+        decision = Decision(indices, (indices > 0).to(q.dtype))
+        detection = read_out(observation, posterior, observation.noise_var, decision, self.constellation)
+        return detection.map(inputs.unfold)
 
 
 def oracle_lmmse(frames: Frames, scenario: Scenario) -> tuple[Tensor, Tensor]:
@@ -56,7 +57,7 @@ def oracle_lmmse(frames: Frames, scenario: Scenario) -> tuple[Tensor, Tensor]:
     active = (frames.indices > 0).permute(1, 2, 0)
     prior = torch.where(active, constellation.energy / parts, SILENT_VARIANCE).expand(parts, -1, -1, -1)
     q, v_q = cavities(linear_system(observation), torch.zeros_like(prior), prior, observation.noise_var)
-    unbiased = torch.complex(q[0], q[1] if parts == 2 else torch.zeros_like(q[0]))
+    unbiased = as_complex(q)
     points = constellation.alphabet()[1:]
     decisions = points[(unbiased[..., None] - points).abs().argmin(-1)]
     mean = unbiased * (prior / (prior + v_q)).mean(0)

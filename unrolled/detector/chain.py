@@ -8,8 +8,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from unrolled.checks import as_flags, as_prior
+from unrolled.detector.base import Chain
 from unrolled.detector.learned import Positive
 from unrolled.detector.state import ChainState
 
@@ -67,22 +69,37 @@ def expected_counts(on: Tensor, off: Tensor, down: Tensor, up: Tensor, chain: Tr
     return torch.stack(counts).unflatten(0, (3, 2))
 
 
-class MarkovChain(nn.Module):
+class MarkovChain(Chain):
     """Sweep, update the Beta beliefs, and sweep again.
 
     In the paper each user has beliefs of their own, and the first slot counts as a step from silence.
     A `pooled` chain has one set for all users of a frame and separate beliefs about the first slot, so it
-    learns the frame's activity statistics from K times the data.
+    learns the frame's activity statistics from K times the data. `UnrolledDetector` documents the priors.
     """
 
     NAMES = ("e", "f", "c", "d", "first_on", "first_off")
 
     def __init__(
-        self, prior: Sequence[float], first_prior: Sequence[float], learn: bool, pooled: bool
+        self,
+        beta_prior: Sequence[float] = (1.0, 1.0, 1.0, 1.0),
+        first_prior: Sequence[float] = (1.0, 1.0),
+        learn_beta: bool = False,
+        pooled: bool = False,
     ) -> None:
         super().__init__()
+        counts = as_prior("beta_prior", beta_prior, [MIN_COUNT] * 4)
+        first = as_prior("first_prior", first_prior, [MIN_COUNT] * 2)
+        self.settings = {
+            "chain": "pooled" if pooled else "per-user",
+            "beta_prior": counts,
+            "first_prior": first,
+            **as_flags(learn_beta=learn_beta),
+        }
         self.pooled = pooled
-        self.prior = Positive([*prior, *first_prior] if pooled else prior, learn, MIN_COUNT)
+        self.prior = Positive([*counts, *first] if pooled else counts, learn_beta, MIN_COUNT)
+
+    def learned_values(self) -> dict[str, float]:
+        return dict(zip(self.NAMES, self.prior(torch.zeros(())).tolist(), strict=False))
 
     def prior_counts(self, like: Tensor) -> Tensor:
         """[3, 2, 1, 1]"""

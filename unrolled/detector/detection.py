@@ -6,8 +6,8 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
-from unrolled.detector.observation import Observation, multiply
-from unrolled.detector.state import Posterior
+from unrolled.detector.observation import Observation, as_complex, multiply
+from unrolled.detector.state import Decision, Posterior
 from unrolled.link.constellation import Constellation
 
 # A frame is flagged when its residual exceeds what noise can explain by this share of y's power.
@@ -65,14 +65,12 @@ def has_diverged(observation: Observation, mean: Tensor, noise_var: Tensor) -> T
     return ~(error <= noise + UNEXPLAINED_SHARE * power + NEGLIGIBLE_POWER)
 
 
-def bit_llrs(log_weights: Tensor, bits: int) -> Tensor:
-    """The points' log probabilities [M, ...] to LLRs [bits, ...]."""
-    halves = (log_weights.unflatten(0, (2**bit, 2, -1)).logsumexp(dim=(0, 2)) for bit in range(bits))
-    return torch.stack([one - zero for zero, one in halves])
-
-
 def read_out(
-    observation: Observation, posterior: Posterior, noise_var: Tensor, constellation: Constellation, slab: str
+    observation: Observation,
+    posterior: Posterior,
+    noise_var: Tensor,
+    decision: Decision,
+    constellation: Constellation,
 ) -> Detection:
     """The result with one leading axis of frames, in the caller's units."""
 
@@ -80,25 +78,14 @@ def read_out(
         values = values.movedim(-1, 0)
         return (values.movedim(1, -1) if values.ndim == 4 else values).contiguous()
 
-    parts = posterior.mean
-    mean = frames_first(torch.complex(parts[0], parts[1] if len(parts) == 2 else torch.zeros_like(parts[0])))
-    activity = posterior.log_odds.sigmoid()
-    probabilities = llr = None
-    if slab == "constellation":
-        silence = torch.sigmoid(-posterior.log_odds)[None]
-        probabilities = frames_first(torch.cat([silence, activity * posterior.beliefs.exp()]))
-        decisions = probabilities.argmax(-1)
-        if constellation.bits:
-            llr = frames_first(bit_llrs(posterior.beliefs, constellation.bits))
-    else:
-        decisions = constellation.nearest(mean)
+    mean = frames_first(as_complex(posterior.mean))
     return Detection(
         mean=mean,
-        variance=frames_first(len(parts) * posterior.variance.mean(0)),
-        activity=(decisions > 0).to(activity.dtype) if slab == "sbl" else frames_first(activity),
-        symbols=constellation.alphabet(mean.dtype, mean.device)[decisions],
-        diverged=has_diverged(observation, parts, noise_var),
+        variance=frames_first(len(posterior.mean) * posterior.variance.mean(0)),
+        activity=frames_first(decision.activity),
+        symbols=constellation.alphabet(mean.dtype, mean.device)[frames_first(decision.indices)],
+        diverged=has_diverged(observation, posterior.mean, noise_var),
         noise_var=2 * noise_var * observation.scale * observation.scale,
-        probabilities=probabilities,
-        llr=llr,
+        probabilities=None if decision.probabilities is None else frames_first(decision.probabilities),
+        llr=None if decision.llr is None else frames_first(decision.llr),
     )

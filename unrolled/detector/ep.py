@@ -1,13 +1,17 @@
 """The expectation-propagation linear stage: LMMSE with a Gaussian site for each part of each symbol."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from unrolled.checks import require_count
+from unrolled.detector.base import Job
+from unrolled.detector.damped import DampedStage
 from unrolled.detector.gamp import limited
-from unrolled.detector.learned import Correction, Damping, Positive, damp_variance, step_of
-from unrolled.detector.lmmse import LinearSystem, cavities, linear_system
+from unrolled.detector.learned import Correction, damp_variance, step_of
+from unrolled.detector.lmmse import MAX_CHUNK_ENTRIES, LinearSystem, cavities, linear_system
 from unrolled.detector.observation import MAX_NOISE, MIN_NOISE, Observation, multiply
 from unrolled.detector.state import Message, Posterior
 
@@ -40,12 +44,34 @@ def site_features(last: Message, posterior: Posterior, share: Tensor) -> Tensor:
     return torch.stack(features)
 
 
-class ExpectationPropagation(nn.Module):
+class ExpectationPropagation(DampedStage):
     """Divide the last cavity out of the posterior to get a site, damp it, and solve for new cavities."""
 
-    def __init__(self, damping: Damping, calibration: Positive, correction: Correction | None) -> None:
-        super().__init__()
-        self.damping, self.calibration, self.correction = damping, calibration, correction
+    NAME, DEFAULT_STEPS = "ep", (0.6, 0.6)
+
+    def __init__(
+        self,
+        damping: float | None = None,
+        learn_damping: bool = False,
+        tie_damping: bool = False,
+        learn_calibration: bool = False,
+        correction: int = 0,
+    ) -> None:
+        super().__init__(damping, learn_damping, tie_damping, learn_calibration)
+        require_count("correction", correction, least=0)
+        self.settings["correction"] = int(correction)
+        self.correction = Correction(correction) if correction else None
+
+    def shared(self) -> Sequence[nn.Module]:
+        return [*super().shared(), *([self.correction] if self.correction else [])]
+
+    def working_values(self, job: Job) -> int:
+        unknowns, solves = job.parts * job.users, job.frames * job.slots
+        operator = unknowns * min(unknowns, 2 * job.chips)
+        at_once = solves * operator
+        if not job.learning:
+            at_once = min(at_once, max(MAX_CHUNK_ENTRIES, job.channels * operator))
+        return 4 * at_once + 2 * self.settings["correction"] * solves * unknowns
 
     def prepare(self, observation: Observation, parts: int) -> EpSystem:
         return EpSystem(observation, linear_system(observation))

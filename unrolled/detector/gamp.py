@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from unrolled.detector.learned import Damping, Positive, damp_variance
+from unrolled.detector.damped import DampedStage
+from unrolled.detector.learned import damp_variance
 from unrolled.detector.observation import MAX_NOISE, MIN_NOISE, Observation, multiply
 from unrolled.detector.state import Message, Posterior
 
@@ -23,21 +24,14 @@ class GampSystem(NamedTuple):
     power: Tensor  # |H|², [G, N, K]; for real symbols A², [G, 2N, K]
 
 
-class Gamp(nn.Module):
+class Gamp(DampedStage):
     """v_p = |H|²v_b; p = Hb − v_p s; s = (y − p)/(v_p + σ²); 1/v_q = |H|²ᵀ/(v_p + σ²); q = b + v_q Hᴴs."""
 
-    def __init__(self, damping: Damping, calibration: Positive) -> None:
-        super().__init__()
-        self.damping, self.calibration = damping, calibration
+    NAME, DEFAULT_STEPS = "gamp", (1.0, 1.0, 1.0)
 
     def prepare(self, observation: Observation, parts: int) -> GampSystem:
         squares = observation.matrix.chunk(parts, dim=2)[0].square()
         return GampSystem(observation, squares if parts == 1 else torch.add(*squares.chunk(2, dim=1)))
-
-    def start(self, observation: Observation, prior: Posterior) -> Message:
-        variance = prior.variance.mean(0, keepdim=True)
-        residual = torch.zeros_like(observation.y)
-        return Message(prior.mean, variance, prior.mean, variance, residual, observation.noise_var)
 
     def forward(self, system: GampSystem, last: Message, posterior: Posterior) -> Message:
         y, matrix = system.observation.y, system.observation.matrix

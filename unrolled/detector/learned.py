@@ -10,9 +10,9 @@ MAX_LOG_FACTOR = 8.0
 
 
 class Positive(nn.Module):
-    """Values above `floor`, learned as a bounded log factor on their distance from it."""
+    """Values above `floor` that start at `initial`. With `learn`, a bounded log factor moves them."""
 
-    def __init__(self, initial: Sequence[float], learn: bool, floor: float = 0.0) -> None:
+    def __init__(self, initial: Sequence[float], learn: bool = True, floor: float = 0.0) -> None:
         super().__init__()
         self.initial, self.floor = tuple(initial), floor
         self.raw = nn.Parameter(torch.zeros(len(initial))) if learn else None
@@ -31,7 +31,7 @@ class Damping(nn.Module):
 
     NAMES = ("mean", "variance", "residual")
 
-    def __init__(self, initial: Sequence[float], learn: bool) -> None:
+    def __init__(self, initial: Sequence[float], learn: bool = True) -> None:
         super().__init__()
         self.initial_logits = tuple(math.log(step / (2 - step)) for step in initial)
         self.raw = nn.Parameter(torch.zeros(len(initial))) if learn else None
@@ -62,11 +62,14 @@ class Correction(nn.Module):
 
     FEATURES, OUTPUTS = 6, 4
     LIMIT = 4.0
+    rate_setting = "correction_rate"
 
     def __init__(self, hidden: int) -> None:
         super().__init__()
         # A generator of its own: building a detector neither reads nor moves the global seed.
-        start = torch.randn(hidden, self.FEATURES + 1, generator=torch.Generator().manual_seed(0))
+        generator = torch.Generator().manual_seed(0)
+        start = torch.randn(hidden, self.FEATURES + 1, generator=generator, dtype=torch.float32)
+        start = start.to(torch.get_default_dtype())
         self.hidden_weight = nn.Parameter(0.4 * start[:, 1:])
         self.hidden_bias = nn.Parameter(0.4 * start[:, 0])
         self.output_weight = nn.Parameter(torch.zeros(self.OUTPUTS, hidden))

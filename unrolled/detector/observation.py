@@ -19,6 +19,8 @@ FIRST_NOISE_SHARE = 0.2  # of y's power: where an estimate of the noise starts
 
 
 class Observation(NamedTuple):
+    """F frames in real form, scaled so that H's largest entry is 1. Frame f has matrix f mod G."""
+
     y: Tensor  # [2N, J, F]: real parts above imaginary parts
     matrix: Tensor  # [G, 2N, DK]
     noise_var: Tensor  # [F]: the given value, or the first guess
@@ -42,6 +44,11 @@ def observe(inputs: Inputs, parts: int) -> Observation:
     else:
         noise_var = inputs.noise_var / scale / scale / 2
     return Observation(y, matrix, noise_var.clamp(MIN_NOISE, MAX_NOISE), scale, inputs.noise_var is not None)
+
+
+def as_complex(parts: Tensor) -> Tensor:
+    """[D, ...] to complex [...]."""
+    return torch.complex(parts[0], parts[1] if len(parts) == 2 else torch.zeros_like(parts[0]))
 
 
 def multiply(matrix: Tensor, values: Tensor) -> Tensor:

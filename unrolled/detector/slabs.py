@@ -1,57 +1,31 @@
-"""Slabs: what an active user sends. A slab turns a Gaussian message into evidence, then into a posterior."""
+"""The stock slabs."""
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from unrolled.checks import as_flags, as_prior
+from unrolled.detector.base import Job, Slab
 from unrolled.detector.chain import MIN_COUNT
 from unrolled.detector.learned import Positive
-from unrolled.detector.state import Message, Posterior
-from unrolled.link.constellation import Constellation
-
-
-class Fit(NamedTuple):
-    """A symbol's posterior if its user is active, and the evidence that the user is."""
-
-    evidence: Tensor  # [K, J, F]: the log of the paper's `temp`
-    mean: Tensor  # [D, K, J, F]
-    variance: Tensor  # [D or 1, K, J, F]
-    beliefs: Tensor
-
-
-class Slab(nn.Module):
-    parts = 2
-
-    def start(self, log_odds: Tensor) -> Posterior:
-        """The moments before any message, given the log odds of activity [K, J, F]."""
-        raise NotImplementedError
-
-    def fit(self, message: Message, beliefs: Tensor) -> Fit:
-        raise NotImplementedError
-
-    def posterior(self, message: Message, fit: Fit, prior_log_odds: Tensor) -> Posterior:
-        """Mix the fit with silence, given π← as log odds [K, J, F]."""
-        log_odds = fit.evidence + prior_log_odds
-        on, off = torch.sigmoid(log_odds), torch.sigmoid(-log_odds)
-        energy = fit.mean.square()
-        if len(fit.variance) == 1:
-            energy = energy.mean(0, keepdim=True)
-        return Posterior(on * fit.mean, on * (fit.variance + off * energy), log_odds, fit.beliefs)
-
-
-def _zero_mean(variance: Tensor, parts: int, log_odds: Tensor, beliefs: Tensor) -> Posterior:
-    return Posterior(log_odds.new_zeros(parts, *log_odds.shape), variance, log_odds, beliefs)
+from unrolled.detector.losses import Target, cross_entropy_loss
+from unrolled.detector.state import Decision, Fit, Message, Posterior
+from unrolled.link.constellation import Constellation, ConstellationLike
 
 
 class GaussianSlab(Slab):
     """The paper's slab: CN(0, 1/v), with Gamma beliefs (ε̂, η̂) about each symbol's precision v."""
 
-    def __init__(self, prior: Sequence[float], learn: bool) -> None:
+    def __init__(self, gamma_prior: Sequence[float] = (1.0, 1.0), learn_gamma: bool = False) -> None:
         super().__init__()
-        self.epsilon, self.eta = Positive(prior[:1], learn, MIN_COUNT), Positive(prior[1:], learn)
+        prior = as_prior("gamma_prior", gamma_prior, [MIN_COUNT, 0.0])
+        self.settings = {"slab": "gaussian", "gamma_prior": prior, **as_flags(learn_gamma=learn_gamma)}
+        self.epsilon, self.eta = Positive(prior[:1], learn_gamma, MIN_COUNT), Positive(prior[1:], learn_gamma)
+
+    def learned_values(self) -> dict[str, float]:
+        return dict(zip(("epsilon", "eta"), self.prior(torch.zeros(())).flatten().tolist(), strict=True))
 
     def prior(self, like: Tensor) -> Tensor:
         """(ε, η) as [2, 1, 1, 1]."""
@@ -59,7 +33,7 @@ class GaussianSlab(Slab):
 
     def start(self, log_odds: Tensor) -> Posterior:
         beliefs = self.prior(log_odds).expand(2, *log_odds.shape)
-        return _zero_mean((log_odds.sigmoid() * beliefs[1] / beliefs[0] / 2)[None], 2, log_odds, beliefs)
+        return self.zero_mean((log_odds.sigmoid() * beliefs[1] / beliefs[0] / 2)[None], log_odds, beliefs)
 
     def fit(self, message: Message, beliefs: Tensor) -> Fit:
         epsilon, eta = beliefs
@@ -76,19 +50,34 @@ class GaussianSlab(Slab):
         return super().posterior(message, self.fit(message, beliefs), prior_log_odds)
 
 
+def bit_llrs(log_weights: Tensor, bits: int) -> Tensor:
+    """The points' log probabilities [M, ...] to LLRs [bits, ...]."""
+    halves = (log_weights.unflatten(0, (2**bit, 2, -1)).logsumexp(dim=(0, 2)) for bit in range(bits))
+    return torch.stack([one - zero for zero, one in halves])
+
+
 class ConstellationSlab(Slab):
     """Equally likely points. Its beliefs are the points' log probabilities if active, [M, K, J, F]."""
 
-    def __init__(self, constellation: Constellation) -> None:
+    constellation: Constellation
+
+    def __init__(self, constellation: ConstellationLike = "bpsk") -> None:
         super().__init__()
-        self.parts = 1 if constellation.is_real else 2
-        self.coordinates = tuple((point.real, point.imag)[: self.parts] for point in constellation.points)
+        self.constellation = Constellation.of(constellation)
+        self.settings = {"slab": "constellation", "constellation": self.constellation.spec}
+        self.parts = 1 if self.constellation.is_real else 2
+        self.coordinates = tuple(
+            (point.real, point.imag)[: self.parts] for point in self.constellation.points
+        )
+
+    def working_values(self, job: Job) -> int:
+        return 4 * len(self.coordinates) * job.parts * job.users * job.slots * job.frames
 
     def start(self, log_odds: Tensor) -> Posterior:
         points = log_odds.new_tensor(self.coordinates)
         variance = points.square().mean(0).view(-1, 1, 1, 1) * log_odds.sigmoid()
         beliefs = log_odds.new_full((len(points), *log_odds.shape), -math.log(len(points)))
-        return _zero_mean(variance, self.parts, log_odds, beliefs)
+        return self.zero_mean(variance, log_odds, beliefs)
 
     def fit(self, message: Message, beliefs: Tensor) -> Fit:
         points = message.q.new_tensor(self.coordinates)[..., None, None, None]
@@ -104,6 +93,17 @@ class ConstellationSlab(Slab):
         log_total = total.log()
         return Fit(best + log_total - math.log(len(points)), mean, variance, scores - best - log_total)
 
+    def read_out(self, posterior: Posterior, constellation: Constellation) -> Decision:
+        """The most probable symbols, with every symbol's probability and the bits' LLRs."""
+        activity, silence = posterior.log_odds.sigmoid(), torch.sigmoid(-posterior.log_odds)
+        probabilities = torch.cat([silence[None], activity * posterior.beliefs.exp()])
+        llr = bit_llrs(posterior.beliefs, constellation.bits) if constellation.bits else None
+        return Decision(probabilities.max(0).indices, activity, probabilities, llr)
+
+    def loss(self, posterior: Posterior, target: Target) -> Tensor:
+        """The cross-entropy of what was sent, silence included."""
+        return cross_entropy_loss(posterior.log_odds, posterior.beliefs, target)
+
 
 class SparseBayesSlab(Slab):
     """The baselines' prior: CN(0, 1/δ) with no spike, δ learned per symbol and coupled along time.
@@ -112,10 +112,13 @@ class SparseBayesSlab(Slab):
     """
 
     FIRST_PRECISION = 2.0  # the same first variance as the paper's detector
+    has_silence = False
 
-    def __init__(self, prior: Sequence[float]) -> None:
+    def __init__(self, sbl_prior: Sequence[float] = (1.0, 1e-4, 0.0)) -> None:
         super().__init__()
-        self.shape, self.rate, self.coupling = prior
+        prior = as_prior("sbl_prior", sbl_prior, [0.0, 0.0, None])
+        self.settings = {"slab": "sbl", "sbl_prior": prior}
+        self.shape, self.offset, self.coupling = prior
 
     def _coupled(self, values: Tensor) -> Tensor:
         padded = nn.functional.pad(values, (0, 0, 1, 1))
@@ -123,7 +126,7 @@ class SparseBayesSlab(Slab):
 
     def start(self, log_odds: Tensor) -> Posterior:
         precision = torch.full_like(log_odds, self.FIRST_PRECISION)[None]
-        return _zero_mean(0.5 / precision, 2, log_odds, precision)
+        return self.zero_mean(0.5 / precision, log_odds, precision)
 
     def fit(self, message: Message, beliefs: Tensor) -> Fit:
         v_q = message.v_q.mean(0, keepdim=True)
@@ -132,5 +135,5 @@ class SparseBayesSlab(Slab):
 
     def posterior(self, message: Message, fit: Fit, prior_log_odds: Tensor) -> Posterior:
         energy = fit.mean.square().sum(0) + 2 * fit.variance[0]
-        precision = self._coupled(self.shape / (self._coupled(energy) + self.rate))
+        precision = self._coupled(self.shape / (self._coupled(energy) + self.offset))
         return Posterior(fit.mean, fit.variance, prior_log_odds, precision[None])

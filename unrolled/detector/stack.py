@@ -1,68 +1,42 @@
 """The detector: a stack of layers."""
 
+import inspect
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from unrolled.checks import InputError
-from unrolled.detector.chain import MarkovChain
+from unrolled.checks import InputError, as_numbers, require_count
+from unrolled.detector.assembly import build_layers, choose_parts
+from unrolled.detector.base import Chain, Job, LinearStage, Part, Slab, even_odds
 from unrolled.detector.config import DetectorConfig
 from unrolled.detector.detection import Detection, read_out
-from unrolled.detector.ep import ExpectationPropagation
-from unrolled.detector.gamp import Gamp
 from unrolled.detector.inputs import Inputs, NoiseVar
-from unrolled.detector.layer import Layer, System
-from unrolled.detector.learned import Correction, Damping, Positive
-from unrolled.detector.lmmse import MAX_CHUNK_ENTRIES
+from unrolled.detector.layer import Layer
 from unrolled.detector.observation import Observation, observe
-from unrolled.detector.slabs import ConstellationSlab, GaussianSlab, Slab, SparseBayesSlab
-from unrolled.detector.state import ChainState, State
+from unrolled.detector.state import State
 from unrolled.link.constellation import Constellation, ConstellationLike
 from unrolled.memory import require_memory
 
 OVERFLOW_MESSAGE = "the detector overflowed: check the scale of y against h, and its weights"
 
 
-def _build_slab(config: DetectorConfig) -> Slab:
-    if config.slab == "constellation":
-        return ConstellationSlab(Constellation.of(config.constellation))
-    if config.slab == "sbl":
-        return SparseBayesSlab(config.sbl_prior)
-    return GaussianSlab(config.gamma_prior, config.learn_gamma)
-
-
-def _build_layers(config: DetectorConfig) -> Iterator[Layer]:
-    slab, chain = _build_slab(config), None
-    if config.slab != "sbl":
-        chain = MarkovChain(
-            config.beta_prior, config.first_prior, config.learn_beta, config.chain == "pooled"
-        )
-    tied = Damping(config.steps, config.learn_damping) if config.tie_damping else None
-    correction = Correction(config.correction) if config.correction else None
-    for _ in range(config.layers):
-        damping = tied or Damping(config.steps, config.learn_damping)
-        calibration = Positive([1.0], config.learn_calibration)
-        if config.linear == "ep":
-            yield Layer(ExpectationPropagation(damping, calibration, correction), slab, chain)
-        else:
-            yield Layer(Gamp(damping, calibration), slab, chain)
-
-
 class UnrolledDetector(nn.Module):
     """Recovers B from Y = HB + W by a fixed number of message-passing layers.
 
     With the defaults it is GAMP-BG-MC (Song et al., arXiv:2401.14611) and has nothing to train. Learned
-    values are shared across users and slots, so one detector runs at any K, N and J.
+    values are shared across users and slots, so one detector runs at any K, N and J. The base classes are in
+    `unrolled.parts`. The arguments from `damping` on are settings of the parts that are given by name.
 
     Args:
         layers: The number of iterations.
-        linear: The linear stage, "gamp" or "ep".
-        slab: The prior on an active symbol: "gaussian", "constellation", or "sbl" for the baselines'.
-        chain: Beta beliefs "per-user", or "pooled" over a frame's users.
-        constellation: "bpsk", "qpsk", "16qam" or your own points, [M].
+        linear: The linear stage: "gamp", "ep", or a `LinearStage`, of which each layer gets a copy.
+        slab: The prior on an active symbol: "gaussian", "constellation", the baselines' "sbl", or a `Slab`.
+        chain: Beta beliefs "per-user" or "pooled" over a frame's users, or a `Chain`.
+        layer: `Layer` or a subclass, which is built for each layer from its three parts.
+        constellation: "bpsk", "qpsk", "16qam" or your own points, [M]. By default the slab's, or BPSK.
         damping: The step from old to new messages, in (0, 2). By default 1 for GAMP and 0.6 for EP.
         learn_damping: Learn the steps, for each layer.
         tie_damping: Use one set of steps for all layers.
@@ -80,10 +54,11 @@ class UnrolledDetector(nn.Module):
         self,
         layers: int = 10,
         *,
-        linear: str = "gamp",
-        slab: str = "gaussian",
-        chain: str = "per-user",
-        constellation: ConstellationLike = "bpsk",
+        linear: str | LinearStage = "gamp",
+        slab: str | Slab = "gaussian",
+        chain: str | Chain = "per-user",
+        layer: Callable[..., Layer] = Layer,
+        constellation: ConstellationLike | None = None,
         damping: float | None = None,
         learn_damping: bool = False,
         tie_damping: bool = False,
@@ -97,32 +72,42 @@ class UnrolledDetector(nn.Module):
         sbl_prior: Sequence[float] = (1.0, 1e-4, 0.0),
     ) -> None:
         super().__init__()
-        self.constellation = Constellation.of(constellation)
-        self.config = DetectorConfig(
-            layers=layers,
-            linear=linear,
-            slab=slab,
-            chain=chain,
-            constellation=self.constellation.spec,
-            damping=damping,
-            learn_damping=learn_damping,
-            tie_damping=tie_damping,
-            beta_prior=beta_prior,
-            first_prior=first_prior,
-            learn_beta=learn_beta,
-            gamma_prior=gamma_prior,
-            learn_gamma=learn_gamma,
-            learn_calibration=learn_calibration,
-            correction=correction,
-            sbl_prior=sbl_prior,
-        )
-        self.layers: Sequence[Layer] = nn.ModuleList(_build_layers(self.config))  # type: ignore[assignment]
+        require_count("layers", layers)
+        arguments = {
+            "layers": int(layers),
+            "linear": linear,
+            "slab": slab,
+            "chain": chain,
+            "constellation": constellation,
+            "damping": damping,
+            "learn_damping": learn_damping,
+            "tie_damping": tie_damping,
+            "beta_prior": as_numbers("beta_prior", beta_prior, 4),
+            "first_prior": as_numbers("first_prior", first_prior, 2),
+            "learn_beta": learn_beta,
+            "gamma_prior": as_numbers("gamma_prior", gamma_prior, 2),
+            "learn_gamma": learn_gamma,
+            "learn_calibration": learn_calibration,
+            "correction": correction,
+            "sbl_prior": as_numbers("sbl_prior", sbl_prior, 3),
+        }
+        parts, record = choose_parts(arguments, _DEFAULTS)
+        self.config, self.constellation = DetectorConfig(**record), Constellation.of(record["constellation"])
+        self.layers: Sequence[Layer] = nn.ModuleList(build_layers(layers, layer, **parts))  # type: ignore[assignment]
         self.training_record: dict[str, Any] = {}  # seed, scenario and recipe, once trained
 
     @property
     def parts(self) -> int:
         """Real numbers per symbol inside the layers."""
         return self.layers[0].slab.parts
+
+    @property
+    def learns_per_layer(self) -> bool:
+        """Whether a layer has learned values of its own, so that the detector cannot run deeper."""
+        last = self.layers[-1]
+        lent = [*last.linear.for_next_layer().parameters(), *last.slab.parameters()]
+        lent += [] if last.chain is None else last.chain.parameters()
+        return not set(self.parameters()) <= set(lent)
 
     def forward(self, y: Tensor, h: Tensor, noise_var: NoiseVar = None) -> Detection:
         """Detect. Batch axes broadcast; precision and device follow the inputs.
@@ -152,6 +137,10 @@ class UnrolledDetector(nn.Module):
             needed = self.working_values(*inputs.sizes, len(inputs.h), learning and torch.is_grad_enabled())
             job = "Detecting {} frames with N={}, K={}, J={}".format(*inputs.sizes)
             require_memory(needed * inputs.y.element_size() / 2, job)
+        if inputs.noise_var is None and not any(getattr(m, "estimates_noise", False) for m in self.modules()):
+            raise InputError(
+                f"{type(self.layers[0].linear).__name__} needs noise_var: it does not estimate it"
+            )
         inputs.require_finite()
         return observe(inputs, self.parts)
 
@@ -159,24 +148,16 @@ class UnrolledDetector(nn.Module):
         self, frames: int, chips: int, users: int, slots: int, channels: int, learning: bool
     ) -> int:
         """Roughly how many real numbers a call holds at once. Learning keeps every layer's."""
-        points = len(self.constellation.points) if self.config.slab == "constellation" else 0
-        per_symbol = 40 + 4 * points * self.parts + 2 * self.config.correction * self.parts
-        values = frames * slots * (per_symbol * users + 12 * chips)
-        matrix = 2 * chips * self.parts * users
-        if self.config.linear == "ep":
-            operator = matrix if self.parts * users > 2 * chips else (self.parts * users) ** 2
-            solving = frames * slots * operator
-            values += 4 * (solving if learning else min(solving, max(MAX_CHUNK_ENTRIES, channels * operator)))
-        return values * (self.config.layers if learning else 1) + 3 * channels * matrix
+        job = Job(frames, chips, users, slots, channels, self.parts, learning)
+        values = frames * slots * (40 * users + 12 * chips)
+        values += sum(part.working_values(job) for part in self.layers[0].modules() if isinstance(part, Part))
+        return values * (len(self.layers) if learning else 1) + 6 * channels * chips * self.parts * users
 
-    def start(self, observation: Observation) -> tuple[System, State]:
+    def start(self, observation: Observation) -> tuple[Any, State]:
         """What all layers share, and the state before the first: no estimate, and the priors as beliefs."""
         first, y = self.layers[0], observation.y
         users = observation.matrix.shape[2] // self.parts
-        if first.chain is None:
-            chain = ChainState(y.new_empty(0), y.new_zeros(users, *y.shape[1:]))
-        else:
-            chain = first.chain.start(users, y)
+        chain = even_odds(users, y) if first.chain is None else first.chain.start(users, y)
         prior = first.slab.start(chain.log_odds)
         state = State(first.linear.start(observation, prior), torch.zeros_like(chain.log_odds), chain, prior)
         return first.linear.prepare(observation, self.parts), state
@@ -189,8 +170,10 @@ class UnrolledDetector(nn.Module):
             yield state
 
     def _read_out(self, inputs: Inputs, observation: Observation, state: State) -> Detection:
-        noise_var = state.message.noise_var
-        detection = read_out(observation, state.posterior, noise_var, self.constellation, self.config.slab)
+        decision = self.layers[-1].slab.read_out(state.posterior, self.constellation)
+        detection = read_out(
+            observation, state.posterior, state.message.noise_var, decision, self.constellation
+        )
         if not (detection.mean.isfinite().all() and detection.variance.isfinite().all()):
             raise FloatingPointError(OVERFLOW_MESSAGE)
         return detection.map(inputs.unfold)
@@ -198,9 +181,15 @@ class UnrolledDetector(nn.Module):
     def altered(self, **changes: Any) -> "UnrolledDetector":
         """A copy with some arguments changed, such as `layers`, that keeps every learned value it can."""
         other = UnrolledDetector(**{**self.config.record(), **changes})
-        if other.config.layers > self.config.layers and self.config.learns_per_layer:
+        if other.config.layers > self.config.layers and self.learns_per_layer:
             raise InputError(f"this detector was trained for {self.config.layers} layers and cannot run more")
         own, wanted = self.state_dict(), other.state_dict()
         other.load_state_dict({name: own[name] for name in wanted if name in own}, strict=False)
         other.training_record = self.training_record
         return other.train(self.training)
+
+
+_DEFAULTS = {
+    name: list(argument.default) if isinstance(argument.default, tuple) else argument.default
+    for name, argument in inspect.signature(UnrolledDetector).parameters.items()
+}

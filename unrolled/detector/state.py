@@ -1,4 +1,8 @@
-"""What one layer hands to the next. See `observation` for D and for the variances' convention."""
+"""The messages that parts exchange.
+
+Layers work in real arithmetic, with the F frames on the last axis. A symbol has D parts: its real and
+imaginary part, or the real part alone. Every variance is that of one part, so half the complex one.
+"""
 
 from typing import NamedTuple
 
@@ -12,24 +16,48 @@ class Message(NamedTuple):
     v_q: Tensor  # [D, K, J, F], or [1, K, J, F] where the parts share it
     input_mean: Tensor  # the damped means the stage worked from: [D, K, J, F]
     input_variance: Tensor  # like v_q
-    residual: Tensor  # GAMP's ŝ, [2N, J, F]; empty for EP
+    residual: Tensor  # the stage's own, such as GAMP's ŝ: [2N, J, F]; empty for EP
     noise_var: Tensor  # [F]
 
 
+class Fit(NamedTuple):
+    """A symbol's posterior if its user is active, and the evidence that the user is."""
+
+    evidence: Tensor  # [K, J, F]: ln p(q | active)/p(q | silent), the log of the paper's `temp`
+    mean: Tensor  # [D, K, J, F]
+    variance: Tensor  # [D, K, J, F], or [1, K, J, F] where the parts share it
+    beliefs: Tensor  # the slab's own, which the next layer gets back
+
+
 class ChainState(NamedTuple):
-    beliefs: Tensor  # [3, 2, K or 1, F]: Beta counts (e, f), (c, d) and the first slot's (on, off)
-    log_odds: Tensor  # [K, J, F]: π←, what the other slots say of activity
+    """What the other slots say of each symbol's activity, and what the chain remembers."""
+
+    beliefs: Tensor  # the chain's own, such as the Beta counts [3, 2, K or 1, F]
+    log_odds: Tensor  # [K, J, F]: π←
 
 
 class Posterior(NamedTuple):
+    """Each symbol's moments, silence included."""
+
     mean: Tensor  # [D, K, J, F]
     variance: Tensor  # [D, K, J, F], or [1, K, J, F] where the parts share it
     log_odds: Tensor  # [K, J, F], of activity
-    beliefs: Tensor  # [..., K, J, F]: the slab's own, such as the Gamma parameters
+    beliefs: Tensor  # the slab's own, such as the Gamma parameters [2, K, J, F]
 
 
 class State(NamedTuple):
+    """What one layer hands to the next."""
+
     message: Message
     evidence: Tensor  # [K, J, F]: π→ as log odds
     chain: ChainState
     posterior: Posterior
+
+
+class Decision(NamedTuple):
+    """What a slab reads from the last posterior. M is the number of constellation points."""
+
+    indices: Tensor  # [K, J, F]: 0 for silence, else 1 + the point's position
+    activity: Tensor  # [K, J, F]
+    probabilities: Tensor | None = None  # [M + 1, K, J, F]
+    llr: Tensor | None = None  # [log₂M, K, J, F]

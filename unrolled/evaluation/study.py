@@ -69,7 +69,7 @@ def _contenders(
     for label, given in labelled.items():
         detector = resolve(given, scenario)
         if layers is not None and isinstance(detector, UnrolledDetector):
-            if layers > detector.config.layers and detector.config.learns_per_layer:
+            if layers > detector.config.layers and detector.learns_per_layer:
                 continue  # its curve ends at the depth it was trained for
             detector = detector.altered(layers=layers)
         if isinstance(detector, str):

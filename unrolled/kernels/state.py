@@ -95,15 +95,17 @@ class Workspace(NamedTuple):
 
 @torch.no_grad()
 def model_of(detector: UnrolledDetector, dtype: DTypeLike) -> Model:
-    config, first = detector.config, detector.layers[0]
+    """The values of a stock detector."""
+    layers: Any = detector.layers
+    config, first = detector.config, layers[0]
     like = torch.zeros((), dtype=torch.float64)
     slab_prior: Any = (
         first.slab.prior(like).flatten() if isinstance(first.slab, GaussianSlab) else config.sbl_prior
     )
     network = (isinstance(first.linear, ExpectationPropagation) and first.linear.correction) or Correction(0)
     tables = (
-        torch.stack([layer.linear.damping.logits(like) for layer in detector.layers]),
-        torch.cat([layer.linear.calibration(like) for layer in detector.layers]),
+        torch.stack([layer.linear.damping.logits(like) for layer in layers]),
+        torch.cat([layer.linear.calibration(like) for layer in layers]),
         torch.ones(6) if first.chain is None else first.chain.prior_counts(like).flatten(),
         slab_prior,
         [(point.real, point.imag) for point in detector.constellation.points],

@@ -8,9 +8,6 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 from torch.utils.tensorboard import SummaryWriter
 
-from unrolled.detector.chain import MarkovChain
-from unrolled.detector.learned import Damping
-from unrolled.detector.slabs import GaussianSlab
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.evaluation.metrics import Tally
 from unrolled.training.data import Batch
@@ -18,20 +15,12 @@ from unrolled.training.module import VALIDATION_LOSS
 
 
 def learned_values(detector: UnrolledDetector) -> Iterator[tuple[str, float]]:
-    """Damping steps, calibration and priors as the equations use them, by tag."""
-    like, first = torch.zeros(()), detector.layers[0]
+    """What the parts report, by tag."""
     for number, layer in enumerate(detector.layers, start=1):
-        for name, step in zip(Damping.NAMES, layer.linear.damping(like).tolist(), strict=False):
-            yield f"damping_{name}/layer_{number:02d}", step
-        if detector.config.learn_calibration:
-            yield f"calibration/layer_{number:02d}", layer.linear.calibration(like).item()
-    if first.chain is not None:
-        for name, count in zip(MarkovChain.NAMES, first.chain.prior(like).tolist(), strict=False):
-            yield f"priors/{name}", count
-    if isinstance(first.slab, GaussianSlab):
-        yield from zip(
-            ("priors/epsilon", "priors/eta"), first.slab.prior(like).flatten().tolist(), strict=True
-        )
+        for name, value in layer.linear.learned_values().items():
+            yield f"{name}/layer_{number:02d}", value
+    for part in filter(None, (detector.layers[0].chain, detector.layers[0].slab)):
+        yield from ((f"priors/{name}", value) for name, value in part.learned_values().items())
 
 
 @torch.no_grad()

@@ -9,24 +9,24 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from unrolled.detector.inputs import Inputs
-from unrolled.detector.layer import Layer, System
+from unrolled.detector.layer import Layer
+from unrolled.detector.losses import Target
 from unrolled.detector.observation import Observation
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.detector.state import State
 from unrolled.training.data import Batch
-from unrolled.training.losses import Target, layer_loss
 
 log = logging.getLogger(__name__)
 MAX_GRAPHS = 64  # one for each shape of batch in a mix of scenarios
 COMPILER_OPTIONS: dict[str, Any] = {"cpp.enable_floating_point_contract_flag": "fast"}  # fused multiply-add
 
-Step = Callable[[Layer, System, State, Target], tuple[State, Tensor]]
+Step = Callable[[Layer, Any, State, Target], tuple[State, Tensor]]
 
 
-def layer_step(layer: Layer, system: System, last: State, target: Target) -> tuple[State, Tensor]:
+def layer_step(layer: Layer, system: Any, last: State, target: Target) -> tuple[State, Tensor]:
     """One layer and its loss: the unit that is compiled once and run for every layer."""
     state = layer(system, last)
-    return state, layer_loss(layer.slab, state.posterior, target)
+    return state, layer.slab.loss(state.posterior, target)
 
 
 def _uniform(value: Tensor) -> Tensor:
@@ -59,7 +59,7 @@ class Objective:
         return self._run(layer_step, observation, target)
 
     def _run_compiled(self, compiled: Step, observation: Observation, target: Target) -> Tensor:
-        def step(layer: Layer, system: System, last: State, target: Target) -> tuple[State, Tensor]:
+        def step(layer: Layer, system: Any, last: State, target: Target) -> tuple[State, Tensor]:
             return compiled(layer, system, tree_map_only(Tensor, _uniform, last), target)
 
         frames_innermost = observation.matrix.permute(1, 2, 0).contiguous().permute(2, 0, 1)

@@ -1,0 +1,97 @@
+"""From a detector's arguments to its layers. A part comes by name, or ready-made from the user."""
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any
+
+from unrolled.checks import InputError, require_choice
+from unrolled.detector.base import Chain, LinearStage, Part, Slab
+from unrolled.detector.chain import MarkovChain
+from unrolled.detector.ep import ExpectationPropagation
+from unrolled.detector.gamp import Gamp
+from unrolled.detector.layer import Layer
+from unrolled.detector.slabs import ConstellationSlab, GaussianSlab, SparseBayesSlab
+from unrolled.link.constellation import Constellation
+
+ROLES: dict[str, type[Part]] = {"linear": LinearStage, "slab": Slab, "chain": Chain}
+# A named part takes those of the detector's arguments that its constructor names, and keeps them, with its
+# own name, as `settings`.
+NAMED: dict[str, dict[str, Callable[..., Any]]] = {
+    "linear": {"gamp": Gamp, "ep": ExpectationPropagation},
+    "slab": {"gaussian": GaussianSlab, "constellation": ConstellationSlab, "sbl": SparseBayesSlab},
+    "chain": {"per-user": partial(MarkovChain, pooled=False), "pooled": partial(MarkovChain, pooled=True)},
+}
+
+
+def _settings_of(factory: Callable[..., Any], arguments: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: arguments[key] for key in inspect.signature(factory).parameters if key in arguments}
+
+
+def _is_named(role: str, part: Part) -> bool:
+    return any(type(part) is getattr(factory, "func", factory) for factory in NAMED[role].values())
+
+
+def _require_used(role: str, arguments: Mapping[str, Any], defaults: Mapping[str, Any], absent: bool) -> None:
+    """Refuse a setting that asks for something and would be ignored."""
+    given = arguments[role]
+    by_name = {name: _settings_of(factory, arguments) for name, factory in NAMED[role].items()}
+    used = by_name[given] if isinstance(given, str) and not absent else {}
+    for key in dict.fromkeys(key for settings in by_name.values() for key in settings):
+        if key in used or key == "constellation" or arguments[key] == defaults[key]:
+            continue
+        if not isinstance(given, str):
+            raise InputError(f"{key} is a setting of a named {role} part; give it to {type(given).__name__}")
+        if isinstance(arguments[key], int):  # a flag or a count; a prior that no part has does no harm
+            owners = " or ".join(f"{role}={name}" for name, settings in by_name.items() if key in settings)
+            raise InputError(f"{key} needs {'a chain, and this slab has none' if absent else owners}")
+
+
+def _require_part(role: str, given: Any) -> None:
+    if isinstance(given, str):
+        require_choice(role, given, NAMED[role])
+    elif not isinstance(given, ROLES[role]):
+        raise InputError(
+            f"{role} must be one of {', '.join(NAMED[role])}, or an instance of "
+            f"unrolled.parts.{ROLES[role].__name__}; got {given!r}"
+        )
+
+
+def _constellation(given: Any, slab: Any) -> Constellation:
+    own = getattr(slab, "constellation", None)
+    wanted = (own or Constellation.of("bpsk")) if given is None else Constellation.of(given)
+    if own not in (None, wanted):
+        raise InputError(f"the slab is built on {own.spec}, but the constellation is {wanted.spec}")
+    return wanted
+
+
+def choose_parts(
+    arguments: Mapping[str, Any], defaults: Mapping[str, Any]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Each role's part, and the arguments as plain values, with a user's part as `<its class>`."""
+    for role in ROLES:
+        _require_part(role, arguments[role])
+    constellation = _constellation(arguments["constellation"], arguments["slab"])
+    record = {**arguments, "constellation": constellation.spec}
+    parts: dict[str, Any] = {}
+    for role in ROLES:
+        part, absent = arguments[role], role == "chain" and not parts["slab"].has_silence
+        if absent and not isinstance(part, str):
+            raise InputError(f"{type(parts['slab']).__name__} models no silence, so it takes no chain")
+        _require_used(role, arguments, defaults, absent)
+        if isinstance(part, str):
+            part = NAMED[role][part](**_settings_of(NAMED[role][part], record))
+        record |= part.settings if _is_named(role, part) else {role: f"<{type(part).__name__}>"}
+        parts[role] = None if absent else part
+    return parts, record
+
+
+def build_layers(
+    count: int, layer: Callable[..., Layer], linear: LinearStage, slab: Slab, chain: Chain | None
+) -> Iterator[Layer]:
+    kind = getattr(layer, "func", layer)  # Hydra's _partial_ wraps the class
+    if not (isinstance(kind, type) and issubclass(kind, Layer)):
+        raise InputError(f"layer must be unrolled.parts.Layer or a subclass, not an instance; got {layer!r}")
+    for _ in range(count):
+        linear = linear.for_next_layer()
+        yield layer(linear, slab, chain)

@@ -1,0 +1,145 @@
+"""The base classes of a layer's three parts. `state` has the messages' shapes and conventions."""
+
+from collections.abc import Sequence
+from copy import deepcopy
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+
+from unrolled.detector.losses import Target, estimate_loss
+from unrolled.detector.observation import Observation, as_complex
+from unrolled.detector.state import ChainState, Decision, Fit, Message, Posterior
+from unrolled.link.constellation import Constellation
+
+MAX_LOGGED = 8  # a larger parameter is a matrix of weights, which no chart of scalars helps to read
+
+
+class Job(NamedTuple):
+    """The size of one call."""
+
+    frames: int
+    chips: int
+    users: int
+    slots: int
+    channels: int  # distinct matrices H
+    parts: int  # D
+    learning: bool
+
+
+class Part(nn.Module):
+    """What every part may override.
+
+    Attributes:
+        rate_setting: The optimizer setting that gives its parameters their learning rate.
+    """
+
+    rate_setting = "prior_rate"
+
+    def working_values(self, job: Job) -> int:
+        """Roughly how many real numbers one layer of it holds, beyond a few dozen for each symbol."""
+        return 0
+
+    def learned_values(self) -> dict[str, float]:
+        """What TensorBoard charts. By default each entry of its small parameters."""
+        return {
+            name if parameter.numel() == 1 else f"{name}_{position}": value
+            for name, parameter in self.named_parameters()
+            if parameter.numel() <= MAX_LOGGED and not parameter.is_complex()
+            for position, value in enumerate(parameter.flatten().tolist())
+        }
+
+
+class LinearStage(Part):
+    """Gives each symbol a Gaussian message, from y and the other symbols' posteriors. Write `forward`.
+
+    Attributes:
+        estimates_noise: Whether `forward` updates `noise_var` where `observation.noise_is_known` is false.
+            If not, the detector refuses a call without σ².
+    """
+
+    rate_setting = "damping_rate"
+    estimates_noise = False
+
+    def prepare(self, observation: Observation, parts: int) -> Any:
+        """What `forward` gets as `system`. The first layer's stage makes it once, for all layers."""
+        return observation
+
+    def start(self, observation: Observation, prior: Posterior) -> Message:
+        """The `last` of the first layer: the prior's moments, and a residual of zeros [2N, J, F]."""
+        variance = prior.variance.mean(0, keepdim=True)
+        residual = torch.zeros_like(observation.y)
+        return Message(prior.mean, variance, prior.mean, variance, residual, observation.noise_var)
+
+    def forward(self, system: Any, last: Message, posterior: Posterior) -> Message:
+        """The new message, with q [D, K, J, F] and v_q [D or 1, K, J, F], from the last layer's."""
+        raise NotImplementedError(f"{type(self).__name__} needs forward(system, last, posterior)")
+
+    def shared(self) -> Sequence[nn.Module | nn.Parameter]:
+        """Those of its modules and parameters that all layers share. Each layer has its own of the rest."""
+        return ()
+
+    def for_next_layer(self) -> Self:
+        """A copy, apart from what is `shared`."""
+        return deepcopy(self, {id(member): member for member in self.shared()})
+
+
+class Slab(Part):
+    """What an active user sends. It turns a message into evidence, then into a posterior. Write `fit`.
+
+    Attributes:
+        parts: D: 2, or 1 for a slab on the real line.
+        has_silence: Whether it models activity. A slab that does not gets no chain.
+        constellation: The points that it relies on, or None if it serves any.
+    """
+
+    parts = 2
+    has_silence = True
+    constellation: Constellation | None = None
+
+    def start(self, log_odds: Tensor) -> Posterior:
+        """The moments before any message, from the log odds of activity [K, J, F]. By default unit energy."""
+        return self.zero_mean(log_odds.sigmoid()[None] / self.parts, log_odds, log_odds.new_empty(0))
+
+    def zero_mean(self, variance: Tensor, log_odds: Tensor, beliefs: Tensor) -> Posterior:
+        """For `start`: a posterior with this variance [D or 1, K, J, F] around 0."""
+        return Posterior(log_odds.new_zeros(self.parts, *log_odds.shape), variance, log_odds, beliefs)
+
+    def fit(self, message: Message, beliefs: Tensor) -> Fit:
+        """The evidence [K, J, F] and the moments [D, K, J, F] if active. `beliefs` are the last layer's."""
+        raise NotImplementedError(f"{type(self).__name__} needs fit(message, beliefs)")
+
+    def posterior(self, message: Message, fit: Fit, prior_log_odds: Tensor) -> Posterior:
+        """Mix the fit with silence, given π← as log odds [K, J, F]."""
+        log_odds = fit.evidence + prior_log_odds
+        on, off = torch.sigmoid(log_odds), torch.sigmoid(-log_odds)
+        energy = fit.mean.square()
+        if len(fit.variance) == 1:
+            energy = energy.mean(0, keepdim=True)
+        return Posterior(on * fit.mean, on * (fit.variance + off * energy), log_odds, fit.beliefs)
+
+    def read_out(self, posterior: Posterior, constellation: Constellation) -> Decision:
+        """Decide, [K, J, F]. By default on whichever of silence and the points is nearest to the mean."""
+        indices = constellation.nearest(as_complex(posterior.mean))
+        activity = posterior.log_odds.sigmoid() if self.has_silence else (indices > 0).to(posterior.mean)
+        return Decision(indices, activity)
+
+    def loss(self, posterior: Posterior, target: Target) -> Tensor:
+        """One layer's training loss, a scalar. By default the mean's squared error and a smooth SER."""
+        return estimate_loss(posterior.mean, target)
+
+
+class Chain(Part):
+    """Couples a user's slots: it says what the other slots imply about each one. Write `forward`."""
+
+    def start(self, users: int, like: Tensor) -> ChainState:
+        """The state before any evidence, for `like` [..., J, F]. By default even odds and no beliefs."""
+        return even_odds(users, like)
+
+    def forward(self, evidence: Tensor, last: ChainState) -> ChainState:
+        """From π→ to π←, both as log odds [K, J, F]. A slot's own evidence stays out of its result."""
+        raise NotImplementedError(f"{type(self).__name__} needs forward(evidence, last)")
+
+
+def even_odds(users: int, like: Tensor) -> ChainState:
+    return ChainState(like.new_empty(0), like.new_zeros(users, *like.shape[-2:]))

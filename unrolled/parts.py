@@ -1,0 +1,46 @@
+"""The parts of a layer: base classes, the messages between them, and the stock parts.
+
+    UnrolledDetector(linear=MyStage(), slab=MySlab(), chain=MyChain(), layer=MyLayer)
+
+A linear stage gives each symbol a Gaussian `Message`. The slab turns it into a `Fit`, whose evidence the
+chain turns into a `ChainState`. From both the slab makes the `Posterior`, which the next layer starts from.
+"""
+
+from unrolled.detector.base import Chain, Job, LinearStage, Part, Slab
+from unrolled.detector.chain import MarkovChain
+from unrolled.detector.ep import ExpectationPropagation
+from unrolled.detector.gamp import Gamp
+from unrolled.detector.layer import Layer
+from unrolled.detector.learned import Damping, Positive
+from unrolled.detector.losses import Target
+from unrolled.detector.observation import Observation, multiply
+from unrolled.detector.slabs import ConstellationSlab, GaussianSlab, SparseBayesSlab
+from unrolled.detector.state import ChainState, Decision, Fit, Message, Posterior, State
+from unrolled.link.constellation import Constellation
+
+__all__ = [
+    "Chain",
+    "ChainState",
+    "Constellation",
+    "ConstellationSlab",
+    "Damping",
+    "Decision",
+    "ExpectationPropagation",
+    "Fit",
+    "Gamp",
+    "GaussianSlab",
+    "Job",
+    "Layer",
+    "LinearStage",
+    "MarkovChain",
+    "Message",
+    "Observation",
+    "Part",
+    "Positive",
+    "Posterior",
+    "Slab",
+    "SparseBayesSlab",
+    "State",
+    "Target",
+    "multiply",
+]
