@@ -86,6 +86,11 @@ def choose_parts(
     return parts, record
 
 
+def own_roles(record: Mapping[str, Any]) -> list[str]:
+    """The roles that a user's part fills in this record of arguments."""
+    return [role for role in ROLES if str(record.get(role)).startswith("<")]
+
+
 def build_layers(
     count: int, layer: Callable[..., Layer], linear: LinearStage, slab: Slab, chain: Chain | None
 ) -> Iterator[Layer]:

@@ -2,14 +2,16 @@
 
 import inspect
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from unrolled.checks import InputError, as_numbers, require_count
-from unrolled.detector.assembly import build_layers, choose_parts
+from unrolled.detector.anatomy import built_alike, copied, hooks_of, replaced_methods
+from unrolled.detector.assembly import build_layers, choose_parts, own_roles
 from unrolled.detector.base import Chain, Job, LinearStage, Part, Slab, even_odds
 from unrolled.detector.config import DetectorConfig
 from unrolled.detector.detection import Detection, read_out
@@ -94,6 +96,7 @@ class UnrolledDetector(nn.Module):
         parts, record = choose_parts(arguments, _DEFAULTS)
         self.config, self.constellation = DetectorConfig(**record), Constellation.of(record["constellation"])
         self.layers: Sequence[Layer] = nn.ModuleList(build_layers(layers, layer, **parts))  # type: ignore[assignment]
+        self._layer = layer
         self.training_record: dict[str, Any] = {}  # seed, scenario and recipe, once trained
 
     @property
@@ -178,15 +181,60 @@ class UnrolledDetector(nn.Module):
             raise FloatingPointError(OVERFLOW_MESSAGE)
         return detection.map(inputs.unfold)
 
-    def altered(self, **changes: Any) -> "UnrolledDetector":
+    def resize(self, layers: int) -> None:
+        """Drop the layers beyond this many, or repeat the last one, in place."""
+        require_count("layers", layers)
+        self._require_trained_for(layers)
+        own = list(self.layers)
+        self.layers = nn.ModuleList(own[:layers] + own[-1:] * (layers - len(own)))  # type: ignore[assignment]
+        self.config = replace(self.config, layers=int(layers))
+
+    def _require_trained_for(self, layers: int) -> None:
+        if layers > len(self.layers) and self.learns_per_layer:
+            raise InputError(f"this detector was trained for {len(self.layers)} layers and cannot run more")
+
+    def altered(self, **changes: Any) -> Self:
         """A copy with some arguments changed, such as `layers`, that keeps every learned value it can."""
-        other = UnrolledDetector(**{**self.config.record(), **changes})
-        if other.config.layers > self.config.layers and self.learns_per_layer:
-            raise InputError(f"this detector was trained for {self.config.layers} layers and cannot run more")
-        own, wanted = self.state_dict(), other.state_dict()
-        other.load_state_dict({name: own[name] for name in wanted if name in own}, strict=False)
-        other.training_record = self.training_record
+        other = copied(self)
+        if set(changes) == {"layers"} and not is_stock(self):
+            other.resize(changes["layers"])
+            return other
+        own_parts = {role: getattr(other.layers[0], role) for role in own_roles(self.config.record())}
+        arguments = {**self.config.record(), **own_parts, "layer": self._layer}
+        if not built_alike(UnrolledDetector(**arguments).layers, self.layers):  # type: ignore[arg-type]
+            raise InputError(
+                "its layers were changed after it was built, so only their number can be altered"
+            )
+        rebuilt = UnrolledDetector(**{**arguments, **changes})
+        self._require_trained_for(len(rebuilt.layers))
+        own, wanted = self.state_dict(), rebuilt.state_dict()
+        kept = [name for name in wanted if name in own and _keeps_value(name, changes)]
+        rebuilt.load_state_dict({name: own[name] for name in kept}, strict=False)
+        other.layers, other.config, other.constellation = (
+            rebuilt.layers,
+            rebuilt.config,
+            rebuilt.constellation,
+        )
+        other._layer = rebuilt._layer
         return other.train(self.training)
+
+
+def _keeps_value(name: str, changes: Mapping[str, Any]) -> bool:
+    """A part that is handed in brings its own values."""
+    return not any(isinstance(part, Part) and f".{role}." in name for role, part in changes.items())
+
+
+def is_plain_stack(detector: Any) -> bool:
+    """Whether calling it does nothing but run its layers and read the last one out."""
+    return type(detector) is UnrolledDetector and not (hooks_of(detector) or replaced_methods(detector))
+
+
+def is_stock(detector: Any) -> bool:
+    """Whether it is, but for its weights, just what its `config` builds from named parts."""
+    if type(detector) is not UnrolledDetector or own_roles(detector.config.record()):
+        return False
+    is_patched = any(map(replaced_methods, detector.modules()))  # the comparison would miss a patched class
+    return not is_patched and built_alike(UnrolledDetector(**detector.config.record()), detector)
 
 
 _DEFAULTS = {

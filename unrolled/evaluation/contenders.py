@@ -13,8 +13,9 @@ from unrolled.baselines.kbest import KBest
 from unrolled.baselines.lmmse import oracle_lmmse
 from unrolled.catalogue import NAMES, load_for
 from unrolled.checks import InputError
+from unrolled.detector.outputs import Estimate, as_estimate
 from unrolled.detector.stack import UnrolledDetector
-from unrolled.evaluation.monte_carlo import Contender, Estimate
+from unrolled.evaluation.monte_carlo import Contender
 from unrolled.kernels.accelerate import MAX_FUSED_SOLVE, fastest
 from unrolled.link.scenario import Frames, Scenario
 
@@ -51,28 +52,15 @@ def fingerprint(detector: Any) -> str:
     return f"{getattr(detector, '__qualname__', type(detector).__qualname__)}-{digest.hexdigest()[:12]}"
 
 
-def _as_estimate(output: Any, frames: Frames, scenario: Scenario) -> Estimate:
-    """From a `Detection`, anything else with `symbols`, or a bare estimate of B."""
-    symbols = torch.as_tensor(getattr(output, "symbols", output))
-    mean = torch.as_tensor(output.mean) if hasattr(output, "symbols") and hasattr(output, "mean") else symbols
-    for values in (symbols, mean):
-        if values.shape != frames.symbols.shape:
-            raise InputError(
-                f"it returned the shape {list(values.shape)}, not [F, K, J] = {list(frames.symbols.shape)}"
-            )
-    if not hasattr(output, "symbols"):
-        constellation = scenario.constellation
-        symbols = constellation.alphabet()[constellation.nearest(mean.to("cpu", torch.complex64))]
-    return Estimate(symbols, mean, int(output.diverged.sum()) if hasattr(output, "diverged") else 0)
-
-
 def as_contender(
     detector: Callable[..., Any], scenario: Scenario, frames: int, estimate_noise: bool = False
 ) -> Contender:
     """Run `detector(y, h, noise_var)`, on the fast path if this many frames repay loading it."""
     call = fastest(detector, frames * scenario.rows * scenario.users * scenario.slots)
-    return lambda batch: _as_estimate(
-        call(batch.y, batch.h, None if estimate_noise else batch.noise_var), batch, scenario
+    return lambda batch: as_estimate(
+        call(batch.y, batch.h, None if estimate_noise else batch.noise_var),
+        batch.symbols,
+        scenario.constellation,
     )
 
 

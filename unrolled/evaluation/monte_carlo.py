@@ -2,24 +2,17 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
-from torch import Tensor
 from tqdm.auto import tqdm
 
 from unrolled.checks import InputError, require_count
+from unrolled.detector.outputs import Estimate
 from unrolled.evaluation.metrics import Tally
 from unrolled.link.scenario import Frames, Scenario
 from unrolled.threads import map_in_threads
 
 MAX_BATCH_FRAMES, MAX_BATCH_BYTES = 2048, 2**27
-
-
-class Estimate(NamedTuple):
-    symbols: Tensor  # [F, K, J]
-    mean: Tensor  # [F, K, J]
-    flagged: int = 0
 
 
 Contender = Callable[[Frames], Estimate]

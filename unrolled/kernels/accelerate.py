@@ -1,18 +1,19 @@
 """The fast path: fused kernels where they win, and PyTorch in bounded chunks elsewhere."""
 
-import copy
 from collections.abc import Callable
 from itertools import product
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from unrolled.baselines.lmmse import Lmmse
 from unrolled.checks import InputError
+from unrolled.detector.anatomy import Wrapper, copied, evaluating, has_global_hooks, unwrapped
 from unrolled.detector.detection import Detection
 from unrolled.detector.inputs import Inputs, NoiseVar
-from unrolled.detector.stack import OVERFLOW_MESSAGE, UnrolledDetector
+from unrolled.detector.outputs import call_on_copies
+from unrolled.detector.stack import OVERFLOW_MESSAGE, UnrolledDetector, is_stock
 from unrolled.kernels.detection import Output
 from unrolled.kernels.lanes import LANES
 from unrolled.kernels.stack import detect
@@ -26,16 +27,34 @@ CHUNK_VALUES = 2**26  # real numbers that PyTorch may hold at once
 WORTH_COMPILING = 2e8  # N·K·J·layers·frames: a few seconds of eager PyTorch
 
 
-class Accelerated:
-    """A frozen copy of a detector, for inference."""
+class Frozen(Wrapper):
+    """A copy of any detector, for inference. It runs the modules."""
+
+    fused = False
+
+    def __init__(self, detector: nn.Module) -> None:
+        self.detector = copied(detector).requires_grad_(False).eval()
+
+    @torch.no_grad()
+    def __call__(self, *arguments: Any, **options: Any) -> Detection:
+        return self.detector(*arguments, **options)
+
+
+class Accelerated(Frozen):
+    """A copy of a stock detector, which the kernels can stand in for."""
+
+    fused = True
+    detector: UnrolledDetector
 
     def __init__(self, detector: UnrolledDetector) -> None:
-        self.detector = copy.deepcopy(detector).requires_grad_(False)
+        super().__init__(detector)
         self._models: dict[np.dtype, Model] = {}
 
     @torch.no_grad()
     def __call__(self, y: Tensor, h: Tensor, noise_var: NoiseVar = None) -> Detection:
         """y [..., N, J] and h [..., N, K] to a `Detection`, as `UnrolledDetector.forward`."""
+        if has_global_hooks():
+            return self.detector(y, h, noise_var)
         inputs = Inputs.of(y, h, noise_var)
         output = self._allocate(inputs)
         if self._suits_kernels(inputs):
@@ -115,22 +134,29 @@ class Accelerated:
                 output[name].unflatten(0, (-1, groups))[where] = values
 
 
-def accelerate(detector: UnrolledDetector | Lmmse) -> Callable[..., Detection]:
-    """A callable with the detector's arguments and results, much faster and without gradients.
+def accelerate(detector: nn.Module) -> Callable[..., Detection]:
+    """A callable with the detector's arguments and results, without gradients, and much faster if `fused`.
 
-    It takes y [..., N, J], h [..., N, K] and noise_var, and keeps the weights as they are now. The first
-    call on a machine compiles the kernels and caches them on disk.
+    It takes y [..., N, J], h [..., N, K] and noise_var, and keeps the weights as they are now. The kernels
+    stand in for stock parts only: with a subclass, a part of your own, a hook or a parametrisation, the
+    modules run. The first fused call on a machine compiles the kernels and caches them on disk.
     """
-    if isinstance(detector, Lmmse):
-        return torch.no_grad()(detector.forward)  # one solve in LAPACK: there are no layers to fuse
-    if not isinstance(detector, UnrolledDetector):
-        raise InputError(f"accelerate takes an UnrolledDetector, got {type(detector).__name__}")
-    return Accelerated(detector)
+    module = unwrapped(detector)
+    if not isinstance(module, nn.Module):
+        raise InputError(f"accelerate takes a detector that is an nn.Module, got {type(detector).__name__}")
+    return Accelerated(module) if is_stock(module) else Frozen(module)
 
 
-def fastest(detector: Callable[..., Detection], entries: int) -> Callable[..., Detection]:
-    """The accelerated detector if a job with this N·K·J·frames repays loading the kernels."""
-    # A subclass may compute something else than the kernels do.
-    if type(detector) is UnrolledDetector and entries * len(detector.layers) >= WORTH_COMPILING:
-        return Accelerated(detector)
-    return detector
+def fastest(detector: Callable[..., Any], entries: int) -> Callable[..., Any]:
+    """For a job with this N·K·J·frames: the kernels if they apply and repay loading, else the modules."""
+    if is_stock(detector) and not has_global_hooks():
+        stock: Any = detector
+        return Accelerated(stock) if entries * len(stock.layers) >= WORTH_COMPILING else stock
+    if isinstance(detector, Accelerated):
+        return detector
+
+    def call(*arguments: Any) -> Any:
+        with evaluating(detector):
+            return call_on_copies(detector, *arguments)
+
+    return call

@@ -46,6 +46,13 @@ class Grid:
         grid[:] = values[..., None]
         return grid
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy needs storage, and so an address, of its own."""
+        return Grid, (self.rows, self.columns, self.values.dtype), self.values
+
+    def __setstate__(self, values: np.ndarray) -> None:
+        self.values[:] = values
+
     def __getitem__(self, index: Any) -> Lanes:
         return self.values[index]
 

@@ -59,7 +59,7 @@ class ChannelSet:
 
     def __post_init__(self) -> None:
         require_number("held_out", self.held_out, 0, 0.5, ends="()")
-        matrices = torch.as_tensor(self.matrices).to(torch.complex64)
+        matrices = torch.as_tensor(self.matrices).detach().to(torch.complex64, copy=True)
         if matrices.ndim not in (2, 3) or not matrices.numel():
             raise InputError(f"channels must be [N, K] or [count, N, K], got {list(matrices.shape)}")
         if not matrices.isfinite().all() or not matrices.any():
@@ -87,5 +87,5 @@ class ChannelSet:
         """[F, N, K], or [1, N, K] where all frames share one matrix."""
         matrices = self.split(stream)
         if len(matrices) == 1:
-            return matrices
+            return matrices.clone()  # the caller may edit it
         return matrices[torch.randint(len(matrices), (frames,), generator=generator)]

@@ -1,0 +1,164 @@
+"""Looking inside a module: whose code it runs, and how it is put together."""
+
+import sysconfig
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from copy import deepcopy
+from dataclasses import is_dataclass
+from pathlib import Path
+from types import FunctionType
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.modules import module as torch_module
+
+M = TypeVar("M", bound=nn.Module)
+Outline = dict[str, dict[str, str]]
+
+LIBRARY_FOLDERS = (str(Path(__file__).parents[1]), sysconfig.get_path("stdlib"))
+NO_SETTINGS = ("training", "training_record", "config")
+
+
+class Wrapper:
+    """Computes what its `detector` does, only faster."""
+
+    detector: nn.Module
+
+
+def hooks_of(module: nn.Module) -> list[Any]:
+    """Those that can change its result."""
+    return [*module._forward_pre_hooks.values(), *module._forward_hooks.values()]
+
+
+def has_global_hooks() -> bool:
+    return bool(torch_module._global_forward_pre_hooks or torch_module._global_forward_hooks)
+
+
+def unwrapped(detector: Any) -> Any:
+    """What is inside `accelerate`, `torch.compile` and the data-parallel wrappers."""
+    if isinstance(detector, Wrapper):
+        return unwrapped(detector.detector)
+    if not isinstance(detector, nn.Module) or hooks_of(detector):
+        return detector
+    if type(detector) in (nn.DataParallel, nn.parallel.DistributedDataParallel):
+        return unwrapped(detector.module)
+    # By name, because importing the compiler takes seconds.
+    return unwrapped(detector._orig_mod) if type(detector).__name__ == "OptimizedModule" else detector
+
+
+def is_library_file(name: str) -> bool:
+    path = Path(name)
+    is_installed = {"site-packages", "dist-packages"} & set(path.parts) or name.startswith("<frozen")
+    return bool(is_installed) or any(map(path.is_relative_to, LIBRARY_FOLDERS))
+
+
+def replaced_methods(module: nn.Module) -> list[str]:
+    """Methods that were overwritten on the instance, or on one of our classes."""
+    on_instance = [
+        name for name in vars(module) if isinstance(getattr(type(module), name, None), FunctionType)
+    ]
+    on_class = [
+        name
+        for kind in type(module).__mro__
+        if kind.__module__.startswith("unrolled.")
+        for name, member in vars(kind).items()
+        if callable(member) and not (isinstance(member, FunctionType) and _is_ours(member))
+    ]
+    return sorted({*on_instance, *on_class})
+
+
+def _is_ours(function: FunctionType) -> bool:
+    return Path(function.__code__.co_filename).is_relative_to(LIBRARY_FOLDERS[0])
+
+
+def _as_text(value: Any) -> str | None:
+    """A setting as text that is the same on every machine. None for what is no plain setting."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float | complex):
+        return f"{value:.12g}"
+    if value is None or isinstance(value, int | str):
+        return repr(value)
+    if isinstance(value, Tensor | np.ndarray):
+        if isinstance(value, np.ndarray) and value.dtype.kind not in "biufc":
+            return None
+        tensor = value.detach().to_dense() if isinstance(value, Tensor) else torch.tensor(value.copy())
+        return f"values of shape {list(value.shape)} and norm {(1.0 * tensor).norm().item():.4g}"
+    if isinstance(value, Mapping) or (is_dataclass(value) and hasattr(value, "__dict__")):
+        value = list((value if isinstance(value, Mapping) else vars(value)).items())
+    if isinstance(value, list | tuple):
+        entries = [_as_text(entry) for entry in value]
+        return None if None in entries else f"[{', '.join(map(str, entries))}]"
+    return getattr(value, "__name__", None)
+
+
+def outline(module: nn.Module) -> Outline:
+    """All that decides a module's result but its code and its `state_dict`, as text, by path.
+
+    "modules" has each one's class, hooks and replaced methods; "settings" their public attributes.
+    """
+    modules, settings = {}, {}
+    first_path: dict[nn.Module, str] = {}
+    for path, member in module.named_modules(remove_duplicate=False):
+        if first_path.setdefault(member, path) != path:
+            modules[path] = f"the same as {first_path[member]}"
+            continue
+        extras = ["a hook"] * len(hooks_of(member)) + [f"another {name}" for name in replaced_methods(member)]
+        modules[path] = " with ".join([type(member).__name__, *extras])
+        unsaved = {name: member._buffers[name] for name in member._non_persistent_buffers_set}
+        for name, value in {**vars(member), **unsaved}.items():
+            if not name.startswith("_") and name not in NO_SETTINGS and (text := _as_text(value)):
+                settings[f"{path}.{name}".lstrip(".")] = text
+    return {"modules": modules, "settings": settings}
+
+
+def difference(expected: Outline, actual: Outline) -> str | None:
+    """The first one, in words. A setting that only one of them has is none."""
+    shared = [path for path in expected["settings"] if path in actual["settings"]]
+    for kind, paths in (("modules", {**expected["modules"], **actual["modules"]}), ("settings", shared)):
+        for path in paths:
+            wanted, found = (side[kind].get(path, "missing") for side in (expected, actual))
+            if wanted != found:
+                return f"{path or 'the module'} is {found[:200]}, not {wanted[:200]}"
+    return None
+
+
+def built_alike(first: nn.Module, second: nn.Module) -> bool:
+    """Whether they compute the same, given the same weights."""
+
+    def members(module: nn.Module) -> list[Any]:
+        shapes = [(name, parameter.shape) for name, parameter in module.named_parameters()]
+        return [*map(type, module.modules()), *shapes]
+
+    return members(first) == members(second) and difference(outline(first), outline(second)) is None
+
+
+def copied(module: M) -> M:
+    """A deep copy whose hooks still report to their owners, even if the module holds on to activations."""
+    kept: dict[int, Any] = {}
+    members = list(module.modules())
+    for member in members:
+        for hook in hooks_of(member):
+            if not any(getattr(hook, "__self__", hook) is other for other in members):
+                kept[id(hook)] = hook
+        for value in vars(member).values():
+            if isinstance(value, Tensor) and not value.is_leaf:  # which deepcopy refuses
+                kept[id(value)] = value.detach().clone()
+    return deepcopy(module, kept)
+
+
+@contextmanager
+def evaluating(detector: Any) -> Iterator[None]:
+    """Switch off dropout and the like for a while."""
+    modes = (
+        {member: member.training for member in detector.modules()} if isinstance(detector, nn.Module) else {}
+    )
+    if modes:
+        detector.eval()
+    try:
+        yield
+    finally:
+        for member, mode in modes.items():
+            member.training = mode
