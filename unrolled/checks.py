@@ -75,3 +75,12 @@ def build(name: str, factory: Callable[..., T], settings: Mapping[str, Any]) -> 
         if key not in known:
             raise InputError(f"{name} has no setting {key!r}; it has {', '.join(known)}")
     return factory(**settings)
+
+
+def same_setting(stored: Any, now: Any) -> bool:
+    """Equal, but for the rounding in which two processors may differ."""
+    if isinstance(stored, Mapping) and isinstance(now, Mapping):
+        return stored.keys() == now.keys() and all(same_setting(stored[key], now[key]) for key in stored)
+    if isinstance(stored, float) and isinstance(now, float):
+        return math.isclose(stored, now, rel_tol=1e-12)
+    return stored == now

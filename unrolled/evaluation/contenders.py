@@ -1,22 +1,20 @@
 """Turning names, checkpoints, bounds and users' own callables into contenders for a Monte Carlo point."""
 
-import hashlib
 import os
 from collections.abc import Callable
 from typing import Any
-
-import torch
-from torch import nn
 
 from unrolled.baselines.bounds import decide, genie_marginals, gibbs_marginals
 from unrolled.baselines.kbest import KBest
 from unrolled.baselines.lmmse import oracle_lmmse
 from unrolled.catalogue import NAMES, load_for
 from unrolled.checks import InputError
+from unrolled.detector.anatomy import Wrapper, evaluating, unwrapped
+from unrolled.detector.depth import at_depth, count_layers
 from unrolled.detector.outputs import Estimate, as_estimate
-from unrolled.detector.stack import UnrolledDetector
+from unrolled.detector.stack import UnrolledDetector, is_stock
 from unrolled.evaluation.monte_carlo import Contender
-from unrolled.kernels.accelerate import MAX_FUSED_SOLVE, fastest
+from unrolled.kernels.accelerate import MAX_FUSED_SOLVE, accelerate, fastest
 from unrolled.link.scenario import Frames, Scenario
 
 DetectorLike = str | os.PathLike[str] | Callable[..., Any]
@@ -41,17 +39,6 @@ def resolve(detector: DetectorLike, scenario: Scenario) -> Any:
     return load_for(detector, scenario.modulation)
 
 
-def fingerprint(detector: Any) -> str:
-    """What tells a resumed run that it has the same detector: its kind, settings and weights."""
-    if isinstance(detector, str):
-        return detector
-    digest = hashlib.sha256(repr(getattr(detector, "config", "")).encode())
-    if isinstance(detector, nn.Module):
-        for value in detector.state_dict().values():
-            digest.update(repr(value.tolist() if torch.is_tensor(value) else value).encode())
-    return f"{getattr(detector, '__qualname__', type(detector).__qualname__)}-{digest.hexdigest()[:12]}"
-
-
 def as_contender(
     detector: Callable[..., Any], scenario: Scenario, frames: int, estimate_noise: bool = False
 ) -> Contender:
@@ -62,6 +49,40 @@ def as_contender(
         batch.symbols,
         scenario.constellation,
     )
+
+
+def contender_at_depth(
+    detector: Any, layers: int, scenario: Scenario, frames: int, estimate_noise: bool
+) -> Contender | None:
+    """The detector cut short or run deeper. None beyond the depth that it was trained for."""
+    module = unwrapped(detector)
+    if isinstance(module, UnrolledDetector):
+        if layers > len(module.layers) and module.learns_per_layer:
+            return None
+        if is_stock(module):
+            cut = module.altered(layers=layers)
+            return as_contender(
+                accelerate(cut) if isinstance(detector, Wrapper) else cut, scenario, frames, estimate_noise
+            )
+
+        def call(*arguments: Any) -> Any:
+            with evaluating(module), at_depth(module, layers):
+                return module(*arguments)
+
+    else:
+        y, h, noise_var = scenario.draw(2, stream="validation")[:3]
+        if layers > count_layers(module, y, h, None if estimate_noise else noise_var):
+            return None
+
+        def call(*arguments: Any) -> Any:
+            with evaluating(module):
+                return list(module.layer_outputs(*arguments))[layers - 1]
+
+    return as_contender(call, scenario, frames, estimate_noise)
+
+
+def has_depth(detector: Any) -> bool:
+    return hasattr(unwrapped(detector), "layer_outputs")
 
 
 def bound_contender(name: str, scenario: Scenario, frames: int, sweeps: int) -> Contender:

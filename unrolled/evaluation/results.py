@@ -1,18 +1,20 @@
 """The results of a study, and their files: results.json to resume from, results.csv to analyse."""
 
 import json
+import os
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from unrolled.checks import InputError
+from unrolled.checks import InputError, require_choice
 from unrolled.evaluation.contenders import OPTIMAL, OPTIMAL_COLD
 from unrolled.evaluation.metrics import METRICS, Rate
 from unrolled.evaluation.tables import format_rate, print_table, scientific, write_csv
 from unrolled.storage import write_text
 
-FORMAT, VERSION = "unrolled-results", 1
+FORMAT, VERSION = "unrolled-results", 2  # version 1 differs in its settings only
+CSV_VERSION = 1
 AXES = {
     "snr_db": "SNR (dB)",
     "p_active": "activity p_a",
@@ -20,6 +22,13 @@ AXES = {
     "users": "users K",
     "chips": "chips N",
     "slots": "slots J",
+}
+TITLE = {
+    "users": "K = {}",
+    "chips": "N = {}",
+    "slots": "J = {}",
+    "p_active": "activity {}",
+    "snr_db": "{} dB",
 }
 # The sampler's two starts may differ by this share of the errors, plus this many, before it is reported.
 MIXING_SHARE, MIXING_SLACK = 0.1, 10
@@ -71,7 +80,7 @@ class Results:
         scenario = {key: self.settings["scenario"][key] for key in SCENARIO_COLUMNS}
         return [
             {
-                "version": VERSION,
+                "version": CSV_VERSION,
                 "detector": point.detector,
                 "axis": self.axis,
                 "value": point.value,
@@ -121,6 +130,16 @@ class Results:
             "Counts of errors are in parentheses; < marks a 95% upper limit.", header, map(cells, self.points)
         )
 
+    def plot(self, path: str | os.PathLike[str], metric: str = "ser") -> None:
+        """Draw a metric against the axis, as `path`.png and `path`.pdf."""
+        from unrolled.evaluation.figures import save_figure
+
+        require_choice("metric", metric, METRICS)
+        link, stem = self.settings["scenario"], Path(path)
+        title = ", ".join(text.format(link[key]) for key, text in TITLE.items() if key != self.axis)
+        stem = stem.with_suffix("") if stem.suffix in (".png", ".pdf") else stem
+        save_figure({title: self.curves()}, self.axis, stem, metric)
+
     def save(self, folder: Path) -> None:
         write_text(
             folder / "results.json", json.dumps({"format": FORMAT, "version": VERSION, **asdict(self)})
@@ -131,7 +150,7 @@ class Results:
     def read(cls, path: Path) -> "Results":
         try:
             record = json.loads(path.read_text(encoding="utf-8"))
-            if (record["format"], record["version"]) != (FORMAT, VERSION):
+            if record["format"] != FORMAT or record["version"] not in range(1, VERSION + 1):
                 raise ValueError(f"format {record['format']!r}, version {record['version']!r}")
             points = [
                 Point(**{**point, "rates": {metric: Rate(*rate) for metric, rate in point["rates"].items()}})

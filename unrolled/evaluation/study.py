@@ -1,25 +1,28 @@
 """A study: any detectors on the same frames, along one axis."""
 
 import os
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 from unrolled.checks import InputError, require_choice, require_count, require_flag, require_number
-from unrolled.detector.stack import UnrolledDetector
+from unrolled.digests import digest
 from unrolled.evaluation.contenders import (
     OPTIMAL,
     OPTIMAL_COLD,
     DetectorLike,
     as_contender,
     bound_contender,
-    fingerprint,
+    contender_at_depth,
+    has_depth,
     resolve,
 )
 from unrolled.evaluation.metrics import METRICS
 from unrolled.evaluation.monte_carlo import Budget, Contender, run_point
 from unrolled.evaluation.results import AXES, Point, Results
+from unrolled.evaluation.resuming import AFTER_RUNNING, fingerprints, resume
 from unrolled.link.channels import ChannelSet
 from unrolled.link.scenario import Scenario
 
@@ -65,34 +68,45 @@ def _scenario_at(scenario: Scenario, axis: str, value: Any) -> Scenario:
 def _contenders(
     labelled: Mapping[str, DetectorLike], scenario: Scenario, layers: int | None, settings: Mapping[str, Any]
 ) -> dict[str, Contender]:
-    contenders = {}
+    contenders: dict[str, Contender | None] = {}
+    frames, estimate_noise = settings["max_frames"], settings["estimate_noise"]
     for label, given in labelled.items():
         detector = resolve(given, scenario)
-        if layers is not None and isinstance(detector, UnrolledDetector):
-            if layers > detector.config.layers and detector.learns_per_layer:
-                continue  # its curve ends at the depth it was trained for
-            detector = detector.altered(layers=layers)
         if isinstance(detector, str):
-            contenders[label] = bound_contender(
-                detector, scenario, settings["max_frames"], settings["sweeps"]
-            )
+            contenders[label] = bound_contender(detector, scenario, frames, settings["sweeps"])
+        elif layers is not None and has_depth(detector):
+            contenders[label] = contender_at_depth(detector, layers, scenario, frames, estimate_noise)
         else:
-            contenders[label] = as_contender(
-                detector, scenario, settings["max_frames"], settings["estimate_noise"]
-            )
-    return contenders
+            contenders[label] = as_contender(detector, scenario, frames, estimate_noise)
+    return {label: contender for label, contender in contenders.items() if contender is not None}
 
 
-def _resume(folder: Path | None, settings: dict[str, Any]) -> Results:
-    if folder is None or not (folder / "results.json").exists():
-        return Results(settings)
-    results = Results.read(folder / "results.json")
-    for key, value in results.settings.items():
-        if settings.get(key) != value:
-            raise InputError(
-                f"{folder} holds results with another setting of {key}: {value}. Choose another output"
-            )
-    return results
+def _measure(
+    labelled: Mapping[str, DetectorLike],
+    link: Scenario,
+    value: float,
+    settings: Mapping[str, Any],
+    progress: bool,
+) -> list[Point]:
+    """Every detector at one value of the axis."""
+    axis, budget = settings["axis"], Budget(settings["target_errors"], settings["max_frames"])
+    contenders = _contenders(labelled, link, int(value) if axis == "layers" else None, settings)
+    if not contenders:
+        raise InputError(f"none of the detectors was trained for {value} layers")
+    tallies = run_point(
+        contenders, link, budget, settings["seed"], progress=f"{axis}={value:g}" if progress else None
+    )
+    return [
+        Point(
+            label,
+            value,
+            link.mean_noise_var,
+            tally.frames,
+            tally.flagged,
+            {metric: tally.rate(metric) for metric in METRICS},
+        )
+        for label, tally in tallies.items()
+    ]
 
 
 def evaluate(
@@ -145,29 +159,27 @@ def evaluate(
     settings = {
         "axis": axis,
         "scenario": {**scenario.record(), **({} if axis == "layers" else {axis: None})},
-        "detectors": {label: fingerprint(resolve(given, scenario)) for label, given in labelled.items()},
+        "detectors": fingerprints(labelled, scenario),
         "seed": int(seed),
         "estimate_noise": estimate_noise,
         "sweeps": int(sweeps),
         **{key: count and int(count) for key, count in asdict(budget).items()},
     }
+    if isinstance(scenario.channel, ChannelSet):
+        settings["channels"] = digest(scenario.channel.matrices)
+    for label, given in labelled.items():
+        if axis == "layers" and callable(given) and not has_depth(given):
+            warnings.warn(f"{label} has no layer_outputs, so it runs the same at every depth", stacklevel=2)
     folder = None if output is None else Path(output)
-    results = _resume(folder, settings)
+    results = resume(folder, settings, labelled)
 
     for value, link in zip(numbers, scenarios, strict=True):
         if any(point.value == value for point in results.points):
             continue
-        contenders = _contenders(labelled, link, int(value) if axis == "layers" else None, settings)
-        if not contenders:
-            raise InputError(f"none of the detectors was trained for {value} layers")
-        tallies = run_point(
-            contenders, link, budget, seed, progress=f"{axis}={value:g}" if progress else None
-        )
-        for label, tally in tallies.items():
-            rates = {metric: tally.rate(metric) for metric in METRICS}
-            results.points.append(
-                Point(label, value, link.mean_noise_var, tally.frames, tally.flagged, rates)
-            )
-        if folder is not None:
-            results.save(folder)
+        try:
+            results.points += _measure(labelled, link, value, settings, progress)
+        finally:  # a point that is interrupted has run the detectors too
+            if folder is not None and results.points:
+                results.settings[AFTER_RUNNING] = fingerprints(labelled, scenario)
+                results.save(folder)
     return results
