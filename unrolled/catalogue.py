@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from unrolled.baselines.lmmse import Lmmse
 from unrolled.baselines.sbl import pcsbl, sbl
@@ -25,23 +26,33 @@ RECOMMENDED = {"bpsk": "ep-bpsk", "qpsk": "ep-qpsk", "16qam": "ep-16qam"}
 NAMES = (*ANALYTIC, *TRAINED)
 
 
-def load(name: str | os.PathLike[str], constellation: ConstellationLike | None = None) -> Detector:
+def load(
+    name: str | os.PathLike[str], constellation: ConstellationLike | None = None, *, code: Any = None
+) -> Any:
     """A detector in eval mode, called as `detector(y [..., N, J], h [..., N, K], noise_var)`.
 
     Args:
         name: paper, paper-trained, sbl, pcsbl, lmmse, gamp-bpsk, ep-bpsk, ep-qpsk, ep-16qam, or the path of
             a checkpoint, exported or from our Lightning training. A name wins over a file of that name.
         constellation: A name or points [M] to use in place of the detector's own.
+        code: For a checkpoint with code of your own: your part, a list of your parts, or the whole module,
+            built as when it was saved. Each may also be a class or function that builds it without
+            arguments. The result is a copy with the saved weights.
     """
+    detector: Any
     if isinstance(name, str) and name in ANALYTIC:
+        if code is not None:
+            raise InputError(f"{name} takes no code; give your parts to UnrolledDetector")
         detector = ANALYTIC[name]()
     elif isinstance(name, str) and name in TRAINED:
-        detector = checkpoint.read(shipped("checkpoints") / f"{name}.pt")
+        detector = checkpoint.read(shipped("checkpoints") / f"{name}.pt", code)
     elif Path(name).is_file():
-        detector = checkpoint.read(Path(name))
+        detector = checkpoint.read(Path(name), code)
     else:
         raise InputError(f"{os.fspath(name)!r} is neither a file nor a detector's name ({', '.join(NAMES)})")
-    if constellation is not None and Constellation.of(constellation) != detector.constellation:
+    if constellation is not None and Constellation.of(constellation) != constellation_of(detector):
+        if not isinstance(detector, Detector):
+            raise InputError(f"{name} is a module of your own, so its constellation cannot be changed")
         detector = (
             Lmmse(constellation)
             if isinstance(detector, Lmmse)
@@ -50,10 +61,25 @@ def load(name: str | os.PathLike[str], constellation: ConstellationLike | None =
     return detector.eval()
 
 
-def load_for(name: str | os.PathLike[str], modulation: ConstellationLike) -> Detector:
+def constellation_of(detector: Any) -> Constellation | None:
+    """The points that it decides on, or else those that it was trained for."""
+    if isinstance(detector, Detector):
+        return detector.constellation
+    modulation = getattr(detector, "training_record", {}).get("scenario", {}).get("modulation")
+    return modulation and Constellation.of(modulation)
+
+
+def load_for(name: str | os.PathLike[str], modulation: ConstellationLike, code: Any = None) -> Any:
     """`load` for a link with this modulation. Refuses a detector that was built on other points."""
-    detector, wanted = load(name), Constellation.of(modulation)
-    relies_on_points = isinstance(detector, UnrolledDetector) and detector.layers[-1].slab.constellation
-    if relies_on_points and detector.constellation != wanted:
-        raise InputError(f"{name} detects {detector.constellation.spec}, but the modulation is {wanted.spec}")
-    return load(name, modulation)
+    detector, wanted = load(name, code=code), Constellation.of(modulation)
+    if isinstance(detector, Lmmse):
+        built_on = None
+    else:
+        built_on = (
+            detector.layers[-1].slab.constellation
+            if isinstance(detector, UnrolledDetector)
+            else constellation_of(detector)
+        )
+    if built_on is not None and built_on != wanted:
+        raise InputError(f"{name} detects {built_on.spec}, but the modulation is {wanted.spec}")
+    return load(name, modulation, code=code) if isinstance(detector, Detector) else detector

@@ -55,7 +55,7 @@ def _own_members(kind: type) -> dict[str, Any]:
 
 
 def _function_members(function: FunctionType) -> list[Any]:
-    cells = [cell.cell_contents for cell in function.__closure__ or () if "empty" not in repr(cell)]
+    cells = [cell.cell_contents for cell in function.__closure__ or () if not repr(cell).endswith(": empty>")]
     if is_library_file(function.__code__.co_filename):
         return [function.__wrapped__] if hasattr(function, "__wrapped__") else cells
     names = _names_used(function.__code__)
@@ -125,7 +125,8 @@ def digest(value: Any) -> str:
 
     Installed libraries count by name only. It is the same in every process.
     """
-    hashed, seen = hashlib.sha256(), {}
+    hashed = hashlib.sha256()
+    seen: dict[int, tuple[int, Any]] = {}
 
     def visit(item: Any, depth: int) -> None:
         item = unwrapped(item)

@@ -91,11 +91,15 @@ def own_roles(record: Mapping[str, Any]) -> list[str]:
     return [role for role in ROLES if str(record.get(role)).startswith("<")]
 
 
+def is_layer_class(given: Any) -> bool:
+    kind = getattr(given, "func", given)  # Hydra's _partial_ wraps the class
+    return isinstance(kind, type) and issubclass(kind, Layer)
+
+
 def build_layers(
     count: int, layer: Callable[..., Layer], linear: LinearStage, slab: Slab, chain: Chain | None
 ) -> Iterator[Layer]:
-    kind = getattr(layer, "func", layer)  # Hydra's _partial_ wraps the class
-    if not (isinstance(kind, type) and issubclass(kind, Layer)):
+    if not is_layer_class(layer):
         raise InputError(f"layer must be unrolled.parts.Layer or a subclass, not an instance; got {layer!r}")
     for _ in range(count):
         linear = linear.for_next_layer()

@@ -4,7 +4,7 @@ import inspect
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, TypeGuard
 
 import torch
 from torch import Tensor, nn
@@ -229,7 +229,7 @@ def is_plain_stack(detector: Any) -> bool:
     return type(detector) is UnrolledDetector and not (hooks_of(detector) or replaced_methods(detector))
 
 
-def is_stock(detector: Any) -> bool:
+def is_stock(detector: Any) -> TypeGuard[UnrolledDetector]:
     """Whether it is, but for its weights, just what its `config` builds from named parts."""
     if type(detector) is not UnrolledDetector or own_roles(detector.config.record()):
         return False

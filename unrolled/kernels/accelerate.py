@@ -150,8 +150,7 @@ def accelerate(detector: nn.Module) -> Callable[..., Detection]:
 def fastest(detector: Callable[..., Any], entries: int) -> Callable[..., Any]:
     """For a job with this N·K·J·frames: the kernels if they apply and repay loading, else the modules."""
     if is_stock(detector) and not has_global_hooks():
-        stock: Any = detector
-        return Accelerated(stock) if entries * len(stock.layers) >= WORTH_COMPILING else stock
+        return Accelerated(detector) if entries * len(detector.layers) >= WORTH_COMPILING else detector
     if isinstance(detector, Accelerated):
         return detector
 
