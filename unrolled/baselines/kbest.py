@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from unrolled.checks import InputError
+from unrolled.precision import without_autocast
 
 # Sionna wants a power of two of points, so the fourth is too far away to be chosen.
 POINTS = (0.0, 1.0, -1.0, 1e3)
@@ -35,8 +36,9 @@ class KBest:
         (frames, chips, users), slots = h.shape, y.shape[-1]
         if users > chips:
             # The search needs a row for each user. These rows add the penalty |b|², as MMSE does.
-            h = torch.cat([h, torch.eye(users).expand(frames, -1, -1)], dim=1)
+            h = torch.cat([h, torch.eye(users, dtype=h.dtype).expand(frames, -1, -1)], dim=1)
             y = torch.cat([y, y.new_zeros(frames, users, slots)], dim=1)
         white = torch.eye(h.shape[1], dtype=h.dtype)[None, None]
-        indices = self.search(y.mT, h[:, None].expand(-1, slots, -1, -1), white)
+        with without_autocast(y.device):
+            indices = self.search(y.mT, h[:, None].expand(-1, slots, -1, -1), white)
         return self.points[indices.long()].mT

@@ -11,6 +11,7 @@ from unrolled.detector.observation import as_complex, observe
 from unrolled.detector.state import Decision, Posterior
 from unrolled.link.constellation import Constellation, ConstellationLike
 from unrolled.link.scenario import Frames, Scenario
+from unrolled.precision import without_autocast
 
 SILENT_VARIANCE = 1e-9
 
@@ -34,6 +35,10 @@ class Lmmse(nn.Module):
             raise InputError("lmmse needs noise_var: it has no layers in which to estimate it")
         inputs = Inputs.of(y, h, noise_var)
         inputs.require_finite()
+        with without_autocast(inputs.y.device):
+            return self._detect(inputs)
+
+    def _detect(self, inputs: Inputs) -> Detection:
         observation = observe(inputs, parts=2)
         frames, _, users, slots = inputs.sizes
         prior = observation.y.new_full((2, users, slots, frames), self.prior_variance / 2)

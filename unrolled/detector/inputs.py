@@ -1,6 +1,5 @@
 """Checking a detector's arguments, and folding their batch axes into one axis of frames."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,22 +8,18 @@ import torch
 from torch import Tensor
 
 from unrolled.checks import InputError
+from unrolled.precision import as_dense_tensor
 
 NoiseVar = float | Tensor | None
 
 
-def _as_tensor(name: str, value: Any) -> Tensor:
-    if isinstance(value, Tensor):
-        return value.resolve_conj()
-    try:
-        array = np.asarray(value)
-        return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be a tensor of numbers, got {type(value).__name__}") from None
+def holds(condition: Tensor) -> bool:
+    """Whether it is true everywhere. On the meta device, which traces shapes, there is nothing to check."""
+    return condition.is_meta or bool(condition.all())
 
 
 def _as_matrices(name: str, value: Any, shape: str) -> Tensor:
-    tensor = _as_tensor(name, value)
+    tensor = as_dense_tensor(name, value)
     if tensor.ndim < 2 or not tensor.numel():
         raise InputError(f"{name} must have the shape {shape} with no empty axis, got {list(tensor.shape)}")
     return tensor
@@ -38,8 +33,8 @@ def _unexpanded(matrices: Tensor) -> Tensor:
 
 
 def _as_noise(noise_var: Any) -> Tensor:
-    noise = _as_tensor("noise_var", noise_var)
-    if noise.is_complex() or not bool((noise.isfinite() & (noise > 0)).all()):
+    noise = as_dense_tensor("noise_var", noise_var)
+    if noise.is_complex() or not holds(noise.isfinite() & (noise > 0)):
         raise InputError("noise_var must be real, positive and finite (None estimates it)")
     return noise
 
@@ -90,8 +85,7 @@ class Inputs:
 
     def require_finite(self) -> None:
         for name, values in (("y", self.y), ("h", self.h)):
-            low, high = torch.view_as_real(values.detach()).aminmax()
-            if not (math.isfinite(low) and math.isfinite(high)):
+            if not holds(torch.stack(torch.view_as_real(values.detach()).aminmax()).isfinite()):
                 raise InputError(f"{name} holds NaN or infinity")
 
     def unfold(self, values: Tensor) -> Tensor:

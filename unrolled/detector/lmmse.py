@@ -12,6 +12,7 @@ from torch import Tensor
 
 from unrolled.detector.gamp import MIN_PRECISION
 from unrolled.detector.observation import Observation, multiply
+from unrolled.precision import without_autocast
 
 # Noise added in proportion to the sites' received power. It bounds the condition number, so that a
 # rank-deficient H factorises in float32 at any SNR.
@@ -48,7 +49,8 @@ class _PositiveInverse(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
         (inverse,) = ctx.saved_tensors
-        return -inverse @ gradient @ inverse
+        with without_autocast(inverse.device):
+            return -inverse @ gradient @ inverse
 
 
 def _solve_over_symbols(

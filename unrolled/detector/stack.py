@@ -15,12 +15,13 @@ from unrolled.detector.assembly import build_layers, choose_parts, own_roles
 from unrolled.detector.base import Chain, Job, LinearStage, Part, Slab, even_odds
 from unrolled.detector.config import DetectorConfig
 from unrolled.detector.detection import Detection, read_out
-from unrolled.detector.inputs import Inputs, NoiseVar
+from unrolled.detector.inputs import Inputs, NoiseVar, holds
 from unrolled.detector.layer import Layer
 from unrolled.detector.observation import Observation, observe
 from unrolled.detector.state import State
 from unrolled.link.constellation import Constellation, ConstellationLike
 from unrolled.memory import require_memory
+from unrolled.precision import without_autocast
 
 OVERFLOW_MESSAGE = "the detector overflowed: check the scale of y against h, and its weights"
 
@@ -124,14 +125,16 @@ class UnrolledDetector(nn.Module):
             A `Detection`, whose `mean`, `variance`, `activity` and `symbols` are [..., K, J].
         """
         inputs = Inputs.of(y, h, noise_var)
-        observation = self.observe(inputs)
-        return self._read_out(inputs, observation, deque(self.unroll(observation), maxlen=1)[0])
+        with without_autocast(inputs.y.device):
+            observation = self.observe(inputs)
+            return self._read_out(inputs, observation, deque(self.unroll(observation), maxlen=1)[0])
 
     def layer_outputs(self, y: Tensor, h: Tensor, noise_var: NoiseVar = None) -> list[Detection]:
         """Every layer's `Detection`, first to last. Arguments and shapes are those of `forward`."""
         inputs = Inputs.of(y, h, noise_var)
-        observation = self.observe(inputs)
-        return [self._read_out(inputs, observation, state) for state in self.unroll(observation)]
+        with without_autocast(inputs.y.device):
+            observation = self.observe(inputs)
+            return [self._read_out(inputs, observation, state) for state in self.unroll(observation)]
 
     def observe(self, inputs: Inputs) -> Observation:
         """Check that the job is sound and fits, and bring it to the layers' form."""
@@ -177,7 +180,9 @@ class UnrolledDetector(nn.Module):
         detection = read_out(
             observation, state.posterior, state.message.noise_var, decision, self.constellation
         )
-        if not (detection.mean.isfinite().all() and detection.variance.isfinite().all()):
+        if not all(
+            holds(values.isfinite()) for values in (detection.mean, detection.variance, detection.activity)
+        ):
             raise FloatingPointError(OVERFLOW_MESSAGE)
         return detection.map(inputs.unfold)
 

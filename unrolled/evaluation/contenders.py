@@ -16,6 +16,7 @@ from unrolled.detector.stack import UnrolledDetector, is_stock
 from unrolled.evaluation.monte_carlo import Contender
 from unrolled.kernels.accelerate import MAX_FUSED_SOLVE, accelerate, fastest
 from unrolled.link.scenario import Frames, Scenario
+from unrolled.precision import without_autocast
 
 DetectorLike = str | os.PathLike[str] | Callable[..., Any]
 
@@ -86,6 +87,16 @@ def has_depth(detector: Any) -> bool:
 
 
 def bound_contender(name: str, scenario: Scenario, frames: int, sweeps: int) -> Contender:
+    bound = _bound(name, scenario, frames, sweeps)
+
+    def run(batch: Frames) -> Estimate:
+        with without_autocast(batch.y.device):
+            return bound(batch)
+
+    return run
+
+
+def _bound(name: str, scenario: Scenario, frames: int, sweeps: int) -> Contender:
     if name == "oracle-lmmse":
         return lambda batch: Estimate(*oracle_lmmse(batch, scenario))
     if name == "genie":

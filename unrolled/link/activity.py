@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from unrolled.checks import InputError
+from unrolled.link.seeds import uniform
 
 PATTERNS = ("partial", "full", "burst")
 
@@ -44,12 +45,12 @@ class Activity:
 
     def draw(self, p_active: Tensor, users: int, slots: int, generator: torch.Generator) -> Tensor:
         """Whether each user is active: `p_active` [F] to booleans [F, K, J]."""
-        uniform = torch.rand(slots, len(p_active), users, generator=generator)
+        chances = uniform((slots, len(p_active), users), generator)
         share, p_start = p_active[:, None], self.p_start(p_active)[:, None]
-        stage = (uniform[0] / share.clamp_min(1e-30) * self.stages).floor().clamp_max(self.stages - 1)
-        state = (stage + 1) * (uniform[0] < share)
+        stage = (chances[0] / share.clamp_min(1e-30) * self.stages).floor().clamp_max(self.stages - 1)
+        state = (stage + 1) * (chances[0] < share)
         active = [state > 0]
-        for chance in uniform[1:]:
+        for chance in chances[1:]:
             state = state + (chance < p_start + active[-1] * (self.p_leave - p_start))
             state = state * (state <= self.stages)
             active.append(state > 0)

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from unrolled.checks import InputError, require_number
+from unrolled.link.seeds import uniform
+from unrolled.precision import as_dense_tensor
 
 MODELS = ("iid", "correlated", "multipath")
 
@@ -41,7 +43,7 @@ def multipath(shape: tuple[int, int, int, int], paths: int, generator: torch.Gen
 def user_gains(frames: int, users: int, spread_db: float, generator: torch.Generator) -> Tensor:
     """Amplitudes [F, K] of powers that are uniform in dB over `spread_db` and have a mean of 1."""
     spread = spread_db * math.log(10) / 10
-    powers = torch.exp(spread * torch.rand(frames, users, generator=generator))
+    powers = torch.exp(spread * uniform((frames, users), generator))
     return (powers * spread / math.expm1(spread)).sqrt()
 
 
@@ -59,7 +61,7 @@ class ChannelSet:
 
     def __post_init__(self) -> None:
         require_number("held_out", self.held_out, 0, 0.5, ends="()")
-        matrices = torch.as_tensor(self.matrices).detach().to(torch.complex64, copy=True)
+        matrices = as_dense_tensor("channels", self.matrices).detach().to(torch.complex64, copy=True)
         if matrices.ndim not in (2, 3) or not matrices.numel():
             raise InputError(f"channels must be [N, K] or [count, N, K], got {list(matrices.shape)}")
         if not matrices.isfinite().all() or not matrices.any():

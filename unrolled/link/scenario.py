@@ -14,7 +14,7 @@ from unrolled.link import channels
 from unrolled.link.activity import PATTERNS, Activity
 from unrolled.link.channels import ChannelSet
 from unrolled.link.constellation import Constellation, ConstellationLike
-from unrolled.link.seeds import batch_generator
+from unrolled.link.seeds import batch_generator, uniform
 from unrolled.memory import require_memory
 
 Span = float | Sequence[float]
@@ -47,7 +47,7 @@ def _require_span(name: str, span: Span, low: float, high: float) -> None:
 
 def _draw_span(span: Span, frames: int, generator: torch.Generator) -> Tensor:
     low, high = ends(span)
-    return low + (high - low) * torch.rand(frames, generator=generator)
+    return low + (high - low) * uniform((frames,), generator)
 
 
 @dataclass(frozen=True)

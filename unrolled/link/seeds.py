@@ -15,3 +15,8 @@ def batch_generator(seed: int, stream: str, index: int) -> torch.Generator:
     require_choice("stream", stream, STREAMS)
     start = int(np.random.SeedSequence(seed).generate_state(1)[0])
     return torch.Generator().manual_seed(STREAMS.index(stream) * STREAM_SIZE + (start + index) % STREAM_SIZE)
+
+
+def uniform(shape: tuple[int, ...], generator: torch.Generator) -> torch.Tensor:
+    """In float32 whatever the default dtype, since another would draw other numbers from the same seed."""
+    return torch.rand(shape, generator=generator, dtype=torch.float32)
