@@ -11,7 +11,7 @@ defaults:
 
 output: runs/train/${now:%Y-%m-%d_%H-%M-%S}  # a folder that holds this run already is resumed
 seed: 0
-start_from: null  # a trained detector's name or path; it replaces the `detector` settings
+start_from: null  # a trained detector's name or path; of the `detector` settings only `learn` and your code apply
 compile: false  # torch.compile each layer; pays from about a thousand steps
 
 scenario:
@@ -29,7 +29,8 @@ optimizer:  # Adam, with rates that fall linearly after the first third
   validate_every: 50  # also how often the checkpoints are written
   damping_rate: 0.02  # for calibration too
   prior_rate: 0.08
-  correction_rate: 0.01
+  correction_rate: 0.01  # for the parameters of a module of your own too
+  learning_rate: null  # one rate in place of the three
   earlier_layers: 0.1  # weight of the earlier layers' mean loss beside the last layer's
   max_gradient_norm: 1.0
 

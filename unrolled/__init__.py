@@ -14,6 +14,7 @@ from unrolled.link.scenario import Scenario
 if TYPE_CHECKING:
     from unrolled.evaluation.study import evaluate
     from unrolled.kernels.accelerate import accelerate
+    from unrolled.training.api import train
 
 __all__ = [
     "ChannelSet",
@@ -25,10 +26,15 @@ __all__ = [
     "load",
     "parts",
     "save",
+    "train",
 ]
 
-# These bring in Numba, so they load on first use.
-_LAZY = {"accelerate": "unrolled.kernels.accelerate", "evaluate": "unrolled.evaluation.study"}
+# These bring in Numba and Lightning, so they load on first use.
+_LAZY = {
+    "accelerate": "unrolled.kernels.accelerate",
+    "evaluate": "unrolled.evaluation.study",
+    "train": "unrolled.training.api",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,6 +13,15 @@ def shipped(folder: str) -> Path:
     package = Path(__file__).resolve().parent
     installed = package / "_data" / folder
     return installed if installed.is_dir() else package.parent / folder
+
+
+def run_name() -> str:
+    """The time, so that runs sort, and a random end, so that two from one second differ."""
+    return f"{time.strftime('%Y-%m-%d_%H-%M-%S')}_{secrets.token_hex(3)}"
+
+
+def new_run_folder(command: str) -> Path:
+    return Path("runs", command, run_name())
 
 
 @contextmanager

@@ -6,10 +6,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import torch
 from hydra.core.hydra_config import HydraConfig
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
-from unrolled.checks import InputError, build
+from unrolled.checks import InputError, build, require_count
+from unrolled.cli.code import import_from_here
 from unrolled.link.scenario import Scenario
 
 FILE_KEYS = ("channel_file", "channel_variable", "channel_frames", "held_out")
@@ -27,6 +31,32 @@ def overrides() -> list[str]:
     """What the command line, or the sweep, set for this run."""
     given = HydraConfig.get().overrides.task if HydraConfig.initialized() else []
     return [override for override in given if not override.startswith("output=")]
+
+
+def chosen(group: str) -> str | None:
+    """The option taken from a config group."""
+    return HydraConfig.get().runtime.choices.get(group) if HydraConfig.initialized() else None
+
+
+def has_target(settings: Any) -> bool:
+    if isinstance(settings, Mapping):
+        return "_target_" in settings or has_target(list(settings.values()))
+    return isinstance(settings, list) and any(map(has_target, settings))
+
+
+def instantiated(settings: Any, seed: int) -> Any:
+    """With each `_target_` built. The seed decides random starting weights."""
+    if not has_target(settings):
+        return settings
+    require_count("seed", seed, least=0)
+    import_from_here()
+    try:
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(seed)
+            return instantiate(settings, _convert_="all")
+    except InstantiationException as error:
+        cause = f" ({error.__cause__})" if isinstance(error.__cause__, ImportError) else ""
+        raise InputError(f"{str(error).split(', set env var')[0]}{cause}") from None
 
 
 def announce(folder: Path) -> None:

@@ -2,15 +2,22 @@
 
 import argparse
 import sys
+from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from unrolled.catalogue import RECOMMENDED, Detector, load, load_for
-from unrolled.checks import require_number
+from unrolled.catalogue import RECOMMENDED, Detector, constellation_of, load, load_for
+from unrolled.checks import InputError, require_number
+from unrolled.cli.code import locate
+from unrolled.detector.detection import Detection
+from unrolled.detector.inputs import Inputs
+from unrolled.detector.outputs import as_estimate
 from unrolled.evaluation.metrics import Tally
 from unrolled.evaluation.results import divergence_warning
 from unrolled.evaluation.tables import format_rate
@@ -37,6 +44,12 @@ def build_parser() -> argparse.ArgumentParser:
     add("file", nargs="?", type=Path, metavar="FILE", help="holds y, H and perhaps the noise variance")
     add("-o", "--output", type=Path, required=True, metavar="OUT", help="a .npz, .mat or .csv file")
     add("--detector", metavar="NAME", help="a name or a checkpoint (default: the EP one for the modulation)")
+    add(
+        "--code",
+        action="append",
+        metavar="MODULE.NAME",
+        help="what builds your part or module in that checkpoint",
+    )
     add("--modulation", choices=RECOMMENDED, type=str.lower, help="(default: the detector's, or bpsk)")
     add("--y", type=Path, metavar="FILE", help="take y from this file")
     add("--h", type=Path, metavar="FILE", help="take H from this file")
@@ -58,8 +71,28 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _detect(detector: Callable[..., Any], inputs: Inputs, constellation: Constellation) -> dict[str, Tensor]:
+    """A `Detection`'s tensors. A module of the user's may give an estimate and no more."""
+    frames, _, users, slots = inputs.sizes
+    try:
+        output = detector(inputs.y, inputs.h, inputs.noise_var)
+    except (TypeError, AttributeError) as error:
+        if inputs.noise_var is not None:
+            raise
+        raise InputError(f"the detector failed without σ² ({error}): give --noise-var X") from None
+    if isinstance(output, Detection):
+        return output.tensors()
+    symbols, mean, _ = as_estimate(output, inputs.y.new_empty(frames, users, slots), constellation)
+    if not mean.isfinite().all():
+        raise FloatingPointError("the detector returned NaN or infinity")
+    given = {} if inputs.noise_var is None else {"noise_var": inputs.noise_var}
+    return {"symbols": symbols, "mean": mean.to(inputs.y.dtype), **given}
+
+
 @torch.no_grad()
-def detect_in_chunks(detector: Detector, capture: Capture) -> dict[str, np.ndarray]:
+def detect_in_chunks(
+    detector: nn.Module, capture: Capture, constellation: Constellation
+) -> dict[str, np.ndarray]:
     (frames, chips, slots), users = capture.y.shape, capture.h.shape[2]
     require_memory(frames * users * slots * BYTES_PER_SYMBOL, f"The result for {frames} frames")
     call, step = (
@@ -70,10 +103,13 @@ def detect_in_chunks(detector: Detector, capture: Capture) -> dict[str, np.ndarr
     with tqdm(total=frames, unit="frame", leave=False, disable=frames <= step) as bar:
         for start in range(0, frames, step):
             chunk = slice(start, start + step)
+            y, h = capture.y[chunk], capture.h if len(capture.h) == 1 else capture.h[chunk]
+            if not isinstance(
+                detector, Detector
+            ):  # a user's module gets the precision that it was trained in
+                y, h = y.astype(np.complex64), h.astype(np.complex64)
             noise_var = None if capture.noise_var is None else capture.noise_var[chunk]
-            tensors = call(
-                capture.y[chunk], capture.h if len(capture.h) == 1 else capture.h[chunk], noise_var
-            ).tensors()
+            tensors = _detect(call, Inputs.of(y, h, noise_var), constellation)
             for name in (name for name in WRITTEN if name in tensors):
                 values = tensors[name].numpy()
                 if name not in results:
@@ -95,18 +131,25 @@ def _error_rate(truth: np.ndarray, results: dict[str, np.ndarray], constellation
     return f"{rate.errors} errors in {rate.total} symbols{interval}"
 
 
-def print_summary(name: str, detector: Detector, capture: Capture, results: dict[str, np.ndarray]) -> None:
+def print_summary(
+    name: str, constellation: Constellation, capture: Capture, results: dict[str, np.ndarray]
+) -> None:
     (frames, users, slots), active = results["symbols"].shape, results["symbols"] != 0
-    flagged, origin = int(results["diverged"].sum()), "estimated" if capture.noise_var is None else "given"
+    flagged, origin = (
+        int(np.sum(results.get("diverged", 0))),
+        "estimated" if capture.noise_var is None else "given",
+    )
     lines = {
         "Detector": name,
         "Frames": f"{frames} with N={capture.y.shape[1]}, K={users}, J={slots}",
-        "Noise variance": f"{results['noise_var'].mean():.4g} ({origin})",
+        "Noise variance": f"{results['noise_var'].mean():.4g} ({origin})"
+        if "noise_var" in results
+        else "not reported",
         "Active users": f"{active.any(2).sum(1).mean():.1f} a frame, {active.sum(1).mean():.1f} a slot",
-        "Flagged frames": str(flagged),
+        "Flagged frames": str(flagged) if "diverged" in results else "not reported",
     }
     if capture.symbols is not None:
-        lines["SER"] = _error_rate(capture.symbols, results, detector.constellation)
+        lines["SER"] = _error_rate(capture.symbols, results, constellation)
     for label, text in lines.items():
         print(f"{label + ':':<16}{text}")
     if capture.noise_var is None and not active.any():
@@ -128,18 +171,20 @@ def main(command_line: list[str]) -> None:
     require_writable(options.output, SUFFIXES, [*request.paths, Path(name)])
     if options.plot:
         require_writable(options.plot, (".png", ".pdf", ".svg"), [*request.paths, Path(name)])
-    detector = load_for(name, options.modulation) if options.modulation else load(name)
+    code = options.code and [locate(piece) for piece in options.code]
+    detector = load_for(name, options.modulation, code) if options.modulation else load(name, code=code)
+    constellation = constellation_of(detector) or Constellation.of(options.modulation or "bpsk")
 
     capture = read_capture(request, read_noise=options.noise_var is None and not options.estimate_noise)
     if options.noise_var is not None:
         capture.noise_var = np.full(len(capture.y), options.noise_var)
     for note in capture.notes:
         print(f"note: {note}", file=sys.stderr)
-    results = detect_in_chunks(detector, capture)
+    results = detect_in_chunks(detector, capture, constellation)
     if options.plot:
         from unrolled.evaluation.activity_map import save_activity_map
 
-        save_activity_map(results["activity"], options.plot)
+        save_activity_map(results.get("activity", results["symbols"] != 0), options.plot)
     write_detections(options.output, results, capture.has_frame_axis)
-    print_summary(name, detector, capture, results)
+    print_summary(name, constellation, capture, results)
     print(f"Wrote {options.output}" + (f" and {options.plot}" if options.plot else ""))

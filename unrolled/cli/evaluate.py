@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from unrolled.checks import build, require_choice
-from unrolled.cli.config import announce, as_list, build_scenario, section
+from unrolled.cli.config import announce, as_list, build_scenario, instantiated, section
 from unrolled.evaluation.board import write_board
 from unrolled.evaluation.metrics import METRICS
 from unrolled.evaluation.results import Results
@@ -25,6 +25,7 @@ def run(settings: dict[str, Any], folder: Path) -> None:
     defaults = section("default_values", settings.pop("default_values"))
     require_choice("axis", settings["axis"], defaults)
     values = as_list(defaults[settings["axis"]] if settings["values"] is None else settings["values"])
+    settings["detectors"] = instantiated(settings["detectors"], settings["seed"])
     announce(folder)
     results = build(
         "evaluate", evaluate, {**settings, "scenario": scenario, "values": values, "output": folder}

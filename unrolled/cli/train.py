@@ -1,39 +1,57 @@
 """`unrolled train`."""
 
-import logging
-import shlex
-import sys
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from torch import nn
+
 from unrolled.catalogue import load_for
-from unrolled.checks import InputError, build, require_number
-from unrolled.cli.config import announce, as_list, build_scenario, overrides, section
+from unrolled.checks import InputError, build
+from unrolled.cli.config import (
+    announce,
+    as_list,
+    build_scenario,
+    chosen,
+    has_target,
+    instantiated,
+    overrides,
+    section,
+)
 from unrolled.detector.stack import UnrolledDetector
-from unrolled.evaluation.results import divergence_warning
 from unrolled.link.scenario import Scenario
-from unrolled.training.comparison import print_comparison
-from unrolled.training.run import train
-from unrolled.training.settings import DataSettings, OptimizerSettings, Recipe
-
-# Lightning's advice is for data sets on disk; frames are drawn on the fly.
-IRRELEVANT_WARNINGS = (".*does not have many workers.*", ".*exists and is not empty.*", ".*LeafSpec.*")
+from unrolled.training.run import run_recipe
+from unrolled.training.selection import select
+from unrolled.training.settings import DataSettings, OptimizerSettings, Recipe, describe, links_at, run_record
 
 
-def _build_detector(settings: dict[str, Any], scenario: Scenario) -> UnrolledDetector:
-    if settings["start_from"] is None:
-        options = {"constellation": scenario.modulation, **section("detector", settings["detector"])}
-        return build("detector", UnrolledDetector, options)
-    if any(override.lstrip("+").startswith("detector") for override in overrides()):
+def _new_detector(settings: dict[str, Any], scenario: Scenario) -> nn.Module:
+    options = section("detector", settings.get("detector"))
+    built = instantiated(options, settings["seed"])
+    if "_target_" not in options:
+        return build("detector", UnrolledDetector, {"constellation": scenario.modulation, **built})
+    if not isinstance(built, nn.Module):
+        raise InputError(f"detector._target_ must build an nn.Module, but it gave a {type(built).__name__}")
+    return built
+
+
+def _trained_detector(
+    settings: dict[str, Any], scenario: Scenario
+) -> tuple[nn.Module, list[list[nn.Parameter]]]:
+    """The detector to start from, and its tied parameters."""
+    name, code = str(settings["start_from"]), None
+    if has_target(settings.get("detector")):
+        code = _new_detector(settings, scenario)
+    elif any(override.lstrip("+").startswith("detector") for override in overrides()):
         raise InputError(
             "start_from brings its own detector, so the detector settings cannot be changed with it"
         )
-    detector = load_for(str(settings["start_from"]), scenario.modulation)
-    if not isinstance(detector, UnrolledDetector) or not list(detector.parameters()):
-        raise InputError(f"start_from={settings['start_from']} has nothing to learn; take a trained detector")
-    return detector
+    detector = load_for(name, scenario.modulation, code)
+    if isinstance(detector, UnrolledDetector) and chosen("learn"):
+        return select(detector, settings["detector"])
+    if not list(detector.parameters()):
+        raise InputError(f"start_from={name} has nothing to learn; take a trained detector")
+    return detector, []
 
 
 def build_recipe(settings: dict[str, Any]) -> Recipe:
@@ -41,46 +59,31 @@ def build_recipe(settings: dict[str, Any]) -> Recipe:
     data, test = section("data", settings["data"]), section("test", settings["test"])
     mix = [build_scenario(settings["scenario"], changes) for changes in as_list(data.pop("mix") or [])]
     tested = scenario if test["p_active"] is None else replace(scenario, p_active=test["p_active"])
-    snrs = as_list(test["snr_db"])
-    for snr_db in snrs or [None]:
-        require_number("each value of test.snr_db", snr_db)
-    detector = _build_detector(settings, scenario)
+    is_new = settings["start_from"] is None
+    detector, tied = (
+        (_new_detector(settings, scenario), []) if is_new else _trained_detector(settings, scenario)
+    )
+    optimizer = build("optimizer", OptimizerSettings, section("optimizer", settings["optimizer"]))
+    described = settings["detector"] if has_target(settings.get("detector")) else describe(detector)
+    config = {**settings, "detector": described, **({"learn": chosen("learn")} if tied else {})}
     return Recipe(
         detector=detector,
         scenarios=mix or [scenario],
-        tests=[replace(tested, snr_db=snr_db) for snr_db in dict.fromkeys(snrs)],
+        tests=links_at(tested, as_list(test["snr_db"])),
         test_frames=test["frames"],
         data=build("data", DataSettings, data),
-        optimizer=build("optimizer", OptimizerSettings, section("optimizer", settings["optimizer"])),
+        optimizer=optimizer,
         seed=settings["seed"],
         compile=settings["compile"],
         trainer=section("trainer", settings["trainer"]),
-        record={
-            "seed": settings["seed"],
-            "scenario": scenario.record(),
-            "config": {**settings, "detector": detector.config.record()},
-            "overrides": overrides(),
-        },
+        record=run_record(config, scenario, overrides()),
+        tied=tied,
     )
 
 
 def run(settings: dict[str, Any], folder: Path) -> float | None:
     """Train and report. Returns the validation SER, which a hyperparameter search minimises."""
     recipe = build_recipe(settings)
-    logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
-    for message in IRRELEVANT_WARNINGS:
-        warnings.filterwarnings("ignore", message)
     announce(folder)
-    comparison = train(recipe, folder)
-    if comparison is None:
-        return None
-    print_comparison(comparison)
-    for name in comparison["points"][0]["flagged"]:
-        flagged = sum(point["flagged"][name] for point in comparison["points"])
-        if flagged:
-            frames = comparison["frames"] * len(comparison["points"])
-            print(divergence_warning(f"the {name} detector", flagged, frames), file=sys.stderr)
-    board = Path(sys.executable).with_name("tensorboard")
-    command = [str(board) if board.exists() else "tensorboard", "--logdir", str(folder)]
-    print(f"Detector:    {folder / 'detector.pt'}\nTensorBoard: {shlex.join(command)}")
-    return comparison["validation"]["estimate"]
+    comparison = run_recipe(recipe, folder)
+    return None if comparison is None else comparison["validation"]["estimate"]

@@ -12,7 +12,7 @@ from unrolled.detector.observation import Observation, as_complex
 from unrolled.detector.state import ChainState, Decision, Fit, Message, Posterior
 from unrolled.link.constellation import Constellation
 
-MAX_LOGGED = 8  # a larger parameter is a matrix of weights, which no chart of scalars helps to read
+MAX_LOGGED = 32  # a larger parameter is a matrix of weights, which no chart of scalars helps to read
 
 
 class Job(NamedTuple):
@@ -25,6 +25,15 @@ class Job(NamedTuple):
     channels: int  # distinct matrices H
     parts: int  # D
     learning: bool
+
+
+def small_parameters(module: nn.Module) -> dict[str, float]:
+    return {
+        name if parameter.numel() == 1 else f"{name}_{position}": value
+        for name, parameter in module.named_parameters()
+        if parameter.numel() <= MAX_LOGGED and not parameter.is_complex()
+        for position, value in enumerate(parameter.flatten().tolist())
+    }
 
 
 class Part(nn.Module):
@@ -42,12 +51,7 @@ class Part(nn.Module):
 
     def learned_values(self) -> dict[str, float]:
         """What TensorBoard charts. By default each entry of its small parameters."""
-        return {
-            name if parameter.numel() == 1 else f"{name}_{position}": value
-            for name, parameter in self.named_parameters()
-            if parameter.numel() <= MAX_LOGGED and not parameter.is_complex()
-            for position, value in enumerate(parameter.flatten().tolist())
-        }
+        return small_parameters(self)
 
 
 class LinearStage(Part):

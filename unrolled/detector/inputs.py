@@ -50,7 +50,7 @@ class Inputs:
     axis_order: tuple[int, ...]  # the batch axes as folded into F: those that share H come first
 
     @classmethod
-    def of(cls, y: Tensor, h: Tensor, noise_var: NoiseVar) -> "Inputs":
+    def of(cls, y: Any, h: Any, noise_var: Any) -> "Inputs":
         y, h = _as_matrices("y", y, "[..., N, J]"), _as_matrices("h", h, "[..., N, K]")
         shapes = f"y is {list(y.shape)} and h is {list(h.shape)}"
         if y.shape[-2] != h.shape[-2]:

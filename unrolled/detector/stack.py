@@ -229,7 +229,7 @@ def _keeps_value(name: str, changes: Mapping[str, Any]) -> bool:
     return not any(isinstance(part, Part) and f".{role}." in name for role, part in changes.items())
 
 
-def is_plain_stack(detector: Any) -> bool:
+def is_plain_stack(detector: Any) -> TypeGuard[UnrolledDetector]:
     """Whether calling it does nothing but run its layers and read the last one out."""
     return type(detector) is UnrolledDetector and not (hooks_of(detector) or replaced_methods(detector))
 

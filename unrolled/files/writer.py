@@ -32,7 +32,7 @@ def require_writable(path: Path, suffixes: Iterable[str], keep: Iterable[Path]) 
 def _write_csv(file: IO[bytes], arrays: Arrays) -> None:
     frames, users, slots = arrays["mean"].shape
     step = max(1, CSV_ROWS_AT_ONCE // (users * slots))
-    digits = "%.9g" if arrays["variance"].dtype == np.float32 else "%.17g"
+    digits = "%.9g" if arrays["mean"].dtype == np.complex64 else "%.17g"
     for start in range(0, frames, step):
         chunk = {name: values[start : start + step] for name, values in arrays.items()}
         frame, user, slot = np.indices(chunk["mean"].shape)

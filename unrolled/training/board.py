@@ -1,54 +1,79 @@
 """TensorBoard: the trained and the analytic detector as two runs with the same tags, so they share charts."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning import Callback, LightningModule, Trainer
+from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 
+from unrolled.detector.anatomy import evaluating
+from unrolled.detector.base import small_parameters
+from unrolled.detector.depth import outputs_by_layer
+from unrolled.detector.outputs import as_estimate, call_on_copies
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.evaluation.metrics import Tally
+from unrolled.link.constellation import Constellation
 from unrolled.training.data import Batch
 from unrolled.training.module import VALIDATION_LOSS
+from unrolled.training.settings import flatten
 
 
-def learned_values(detector: UnrolledDetector) -> Iterator[tuple[str, float]]:
-    """What the parts report, by tag."""
+def learned_values(detector: Any) -> Iterator[tuple[str, float]]:
+    """What a stack's parts report, or else the module itself, by tag."""
+
+    def report(module: Any) -> Iterable[tuple[str, float]]:
+        return (
+            module.learned_values() if hasattr(module, "learned_values") else small_parameters(module)
+        ).items()
+
+    if not isinstance(detector, UnrolledDetector) or hasattr(detector, "learned_values"):
+        yield from ((f"learned/{name}", value) for name, value in report(detector))
+        return
     for number, layer in enumerate(detector.layers, start=1):
-        for name, value in layer.linear.learned_values().items():
-            yield f"{name}/layer_{number:02d}", value
+        yield from ((f"{name}/layer_{number:02d}", value) for name, value in report(layer.linear))
     for part in filter(None, (detector.layers[0].chain, detector.layers[0].slab)):
-        yield from ((f"priors/{name}", value) for name, value in part.learned_values().items())
+        yield from ((f"priors/{name}", value) for name, value in report(part))
 
 
 @torch.no_grad()
-def tally_layers(detector: UnrolledDetector, batches: Iterable[Batch], every_layer: bool) -> list[Tally]:
-    tallies = [Tally() for _ in range(len(detector.layers) if every_layer else 1)]
-    for frames, noise_var in batches:
-        arguments = frames.y, frames.h, noise_var
-        outputs = detector.layer_outputs(*arguments) if every_layer else [detector(*arguments)]
-        for tally, output in zip(tallies, outputs, strict=True):
-            tally.add(frames.symbols, output.symbols, output.mean)
-    return tallies
-
-
-def flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in settings.items():
-        if isinstance(value, Mapping):
-            yield from flatten(value, f"{prefix}{key}.")
-        else:
-            yield prefix + key, value if isinstance(value, bool | int | float | str) else str(value)
+def tally_layers(
+    detector: nn.Module, batches: Iterable[Batch], constellation: Constellation, every_layer: bool = False
+) -> list[Tally]:
+    tallies: dict[int, Tally] = defaultdict(Tally)
+    weights = next(detector.parameters(), torch.zeros(()))
+    with evaluating(detector):
+        for batch in batches:
+            given = batch.frames.y, batch.frames.h, batch.frames.noise_var
+            arguments = [values.to(weights.device) for values in given]
+            outputs = (
+                outputs_by_layer(detector, *arguments)
+                if every_layer
+                else [call_on_copies(detector, *arguments)]
+            )
+            for layer, output in enumerate(outputs):
+                tallies[layer].add(
+                    batch.frames.symbols, *as_estimate(output, batch.frames.symbols, constellation)
+                )
+    return list(tallies.values())
 
 
 class Board(Callback):
     """Logs both detectors on the validation frames, from step 0."""
 
     def __init__(
-        self, folder: Path, detectors: Mapping[str, UnrolledDetector], validation: Iterable[Batch]
+        self,
+        folder: Path,
+        detectors: Mapping[str, nn.Module],
+        validation: Iterable[Batch],
+        constellation: Constellation,
     ) -> None:
         self.folder, self.detectors, self.validation = folder, detectors, validation
+        self.constellation = constellation
+        self._step_loss = 0.0
         self._writers: dict[str, SummaryWriter] = {}
         self._analytic: Tally | None = None
 
@@ -66,9 +91,14 @@ class Board(Callback):
         if trainer.global_step == 0:
             self._log_validation(0)
 
-    def on_train_batch_end(self, trainer: Trainer, module: LightningModule, outputs: Any, *_: Any) -> None:
-        if trainer.is_global_zero:
-            self.writer("trained").add_scalar("loss/training", outputs["loss"].item(), trainer.global_step)
+    def on_train_batch_end(
+        self, trainer: Trainer, module: LightningModule, outputs: Any, batch: Any, index: int
+    ) -> None:
+        self._step_loss += outputs["loss"].item()  # Lightning has divided it by the batches of a step
+        if (index + 1) % trainer.accumulate_grad_batches == 0:
+            if trainer.is_global_zero:
+                self.writer("trained").add_scalar("loss/training", self._step_loss, trainer.global_step)
+            self._step_loss = 0.0
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
         if trainer.is_global_zero:
@@ -77,8 +107,9 @@ class Board(Callback):
             self._log_validation(trainer.global_step)
 
     def _log_validation(self, step: int) -> None:
-        self._analytic = self._analytic or tally_layers(self.detectors["analytic"], self.validation, False)[0]
-        trained = tally_layers(self.detectors["trained"], self.validation, False)[0]
+        frames = self.validation, self.constellation
+        self._analytic = self._analytic or tally_layers(self.detectors["analytic"], *frames)[0]
+        trained = tally_layers(self.detectors["trained"], *frames)[0]
         for run, tally in (("trained", trained), ("analytic", self._analytic)):
             values = {f"comparison/{metric}": tally.rate(metric).estimate for metric in ("ser", "nmse")}
             values["comparison/symbol_errors"] = tally.errors

@@ -1,4 +1,4 @@
-"""A run's best and last Lightning checkpoints."""
+"""A run's checkpoints: its start, and Lightning's best and last."""
 
 import math
 from pathlib import Path
@@ -9,6 +9,7 @@ from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
+from unrolled.detector.checkpoint import write_record
 from unrolled.storage import atomic_path
 from unrolled.training.module import VALIDATION_LOSS
 
@@ -25,7 +26,13 @@ class BestAndLast(Checkpoint):
 
     def __init__(self, folder: Path) -> None:
         self.best, self.last = folder / "best.ckpt", folder / "last.ckpt"
+        self.start = folder / "start.pt"
+        self.start_record: dict[str, Any] | None = None  # of a run that is not resumed
         self.best_loss = math.inf
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        if self.start_record is not None and trainer.is_global_zero:
+            write_record(self.start_record, self.start)
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         if VALIDATION_LOSS not in trainer.callback_metrics:
@@ -33,8 +40,8 @@ class BestAndLast(Checkpoint):
         loss = trainer.callback_metrics[VALIDATION_LOSS].item()
         if loss < self.best_loss:
             self.best_loss = loss
-            trainer.save_checkpoint(self.best)
-        trainer.save_checkpoint(self.last)
+            trainer.save_checkpoint(self.best, weights_only=False)
+        trainer.save_checkpoint(self.last, weights_only=False)
 
     def state_dict(self) -> dict[str, Any]:
         return {"best_loss": self.best_loss}

@@ -1,24 +1,28 @@
 """The end of a run: the trained detector against the paper's, on frames that neither has seen."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from unrolled.detector.stack import UnrolledDetector
+from torch import nn
+
 from unrolled.evaluation.contenders import as_contender
 from unrolled.evaluation.metrics import Rate, Tally
 from unrolled.evaluation.monte_carlo import Budget, run_point
+from unrolled.evaluation.results import divergence_warning
 from unrolled.evaluation.tables import format_rate, print_table
 from unrolled.link.scenario import ends
 from unrolled.storage import write_text
+from unrolled.training.module import LOWER_THE_RATES
 from unrolled.training.settings import Recipe
 
 FILE_NAME, VERSION = "comparison.json", 1
+FLAGGED_SLACK = 0.01  # a share of the frames
 
 
 def tally_by_snr(
-    detectors: Mapping[str, UnrolledDetector], recipe: Recipe, stream: str, frames: int
+    detectors: Mapping[str, nn.Module], recipe: Recipe, stream: str, frames: int
 ) -> dict[float, dict[str, Tally]]:
     tallies = {}
     for scenario in recipe.tests:
@@ -30,7 +34,7 @@ def tally_by_snr(
 
 
 def compare(
-    detectors: Mapping[str, UnrolledDetector], recipe: Recipe, validation: Tally, folder: Path
+    detectors: Mapping[str, nn.Module], recipe: Recipe, validation: Tally, folder: Path
 ) -> dict[str, Any]:
     """Run the test frames, then write and return the comparison."""
     by_snr = tally_by_snr(detectors, recipe, "test", recipe.test_frames)
@@ -66,3 +70,21 @@ def print_comparison(comparison: Mapping[str, Any]) -> None:
         rows.append([f"{point['snr_db']:g}", f"{point['noise_var']:.3g}", *cells, ratio])
     title = f"SER (errors) on {comparison['frames']:,} held-out frames a row"
     print_table(title, ["SNR, dB", "σ²", *runs, "trained/analytic"], rows)
+
+
+def training_warnings(comparison: Mapping[str, Any], at_start: Tally, at_end: Tally) -> Iterator[str]:
+    """The tallies are on the validation frames. They tell harm by training from a hard link."""
+    start, end = at_start.rate("ser"), at_end.rate("ser")
+    began_to_diverge = at_end.flagged > 2 * at_start.flagged + FLAGGED_SLACK * at_end.frames
+    is_harmed = began_to_diverge or (end.low or 0) > (start.high or 1)
+    if is_harmed:
+        yield (
+            f"warning: training made the detector worse. On the validation frames its errors went from "
+            f"{start.errors:,} to {end.errors:,}, and the frames on which it diverged from "
+            f"{at_start.flagged:,} to {at_end.flagged:,}. Train again, and {LOWER_THE_RATES}."
+        )
+    points = comparison["points"]
+    for name in points[0]["flagged"]:
+        flagged = sum(point["flagged"][name] for point in points)
+        if flagged and not (name == "trained" and is_harmed):
+            yield divergence_warning(f"the {name} detector", flagged, comparison["frames"] * len(points))

@@ -1,8 +1,9 @@
-"""Frames drawn on the fly. A batch depends only on the seed, the step and the rank."""
+"""Frames drawn on the fly. A batch depends only on the seed, its place in the run and the rank."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
@@ -14,23 +15,27 @@ from unrolled.training.settings import Recipe
 class Batch(NamedTuple):
     frames: Frames
     noise_var: Tensor | None  # as the detector is told it
+    module_seed: int = 0  # for what the detector itself draws
 
 
 class TrainingBatches(Dataset[Batch]):
     """The batches of some steps, for one rank. Workers share out the steps, so they never repeat one."""
 
-    def __init__(self, recipe: Recipe, steps: range, rank: int, ranks: int) -> None:
+    def __init__(self, recipe: Recipe, steps: range, rank: int, ranks: int, per_step: int = 1) -> None:
         self.scenarios, self.data, self.seed = recipe.scenarios, recipe.data, recipe.seed
-        self.steps, self.rank, self.ranks = steps, rank, ranks
+        self.steps, self.rank, self.ranks, self.per_step = steps, rank, ranks, per_step
 
     def __len__(self) -> int:
-        return len(self.steps)
+        return len(self.steps) * self.per_step
 
     def __getitem__(self, position: int) -> Batch:
-        step, every = self.steps[position], self.data.estimate_noise_every
+        step, every = self.steps[position // self.per_step], self.data.estimate_noise_every
         scenario = self.scenarios[step % len(self.scenarios)]
-        frames = scenario.draw(self.data.batch_size, self.seed, "train", step * self.ranks + self.rank)
-        return Batch(frames, None if every and (step + 1) % every == 0 else frames.noise_var)
+        index = (step * self.per_step + position % self.per_step) * self.ranks + self.rank
+        frames = scenario.draw(self.data.batch_size, self.seed, "train", index)
+        # Another seed than the frames' own, or the detector's noise would repeat their numbers.
+        module_seed = int(np.random.SeedSequence([self.seed, index, 1]).generate_state(1)[0])
+        return Batch(frames, None if every and (step + 1) % every == 0 else frames.noise_var, module_seed)
 
 
 class ValidationBatches(Dataset[Batch]):
@@ -62,7 +67,8 @@ class FrameData(LightningDataModule):
         # Starting from the trainer's step makes a resumed run draw what an unbroken one would.
         start, optimizer = self.trainer.global_step, self.recipe.optimizer
         steps = range(start, min(start + optimizer.validate_every, optimizer.steps))
-        batches = TrainingBatches(self.recipe, steps, self.trainer.global_rank, self.trainer.world_size)
+        shares = self.trainer.global_rank, self.trainer.world_size, self.trainer.accumulate_grad_batches
+        batches = TrainingBatches(self.recipe, steps, *shares)
         return DataLoader(batches, batch_size=None, num_workers=self.recipe.data.workers)
 
     def val_dataloader(self) -> DataLoader[Batch]:

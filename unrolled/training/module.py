@@ -1,54 +1,71 @@
 """The Lightning module: it optimises a detector that knows nothing of Lightning."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from lightning import LightningModule
-from torch import Tensor
+from torch import Tensor, nn
 
 from unrolled.checks import InputError
 from unrolled.detector import checkpoint
+from unrolled.detector.anatomy import Outline
 from unrolled.training.data import Batch
-from unrolled.training.objective import Objective
-from unrolled.training.settings import Recipe
+from unrolled.training.objective import objective_for
+from unrolled.training.settings import OptimizerSettings, Recipe
 
 VALIDATION_LOSS = "validation_loss"
 FINAL_RATE_SHARE = 0.02
+LOWER_THE_RATES = "lower the optimizer's rates, or set one learning_rate for all"
+
+
+def learning_rates(detector: nn.Module, settings: OptimizerSettings) -> dict[nn.Parameter, float]:
+    """Each parameter takes the rate that the innermost module around it asks for."""
+    chosen = dict.fromkeys(detector.parameters(), settings.correction_rate)
+    for module in detector.modules():
+        if hasattr(module, "rate_setting"):
+            chosen |= dict.fromkeys(module.parameters(), getattr(settings, str(module.rate_setting)))
+    return {
+        parameter: settings.learning_rate or rate
+        for parameter, rate in chosen.items()
+        if parameter.requires_grad
+    }
 
 
 class DetectorTraining(LightningModule):
-    def __init__(self, recipe: Recipe) -> None:
+    def __init__(self, recipe: Recipe, record: Mapping[str, Any], at_start: Outline) -> None:
         super().__init__()
-        self.recipe, self.detector = recipe, recipe.detector.train()
-        self.objective = Objective(self.detector, recipe.optimizer.earlier_layers, recipe.compile)
+        self.recipe, self.record, self.at_start = recipe, record, at_start
+        self.objective = objective_for(recipe)
+        self.detector = recipe.detector.train()
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
+        torch.manual_seed(batch.module_seed)  # so that dropout, too, resumes as if it had never stopped
         loss = self.objective(batch)
-        self.log("loss", loss, prog_bar=True, batch_size=len(batch.frames.y))
+        if not loss.requires_grad:
+            raise InputError(
+                "the loss does not depend on the parameters: return a soft estimate, not decisions"
+            )
         return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        for tied in self.recipe.tied:
+            total = torch.stack([parameter.grad for parameter in tied if parameter.grad is not None]).sum(0)
+            for parameter in tied:
+                parameter.grad = total.clone()
         norm = torch.nn.utils.clip_grad_norm_(self.parameters(), self.recipe.optimizer.max_gradient_norm)
         if not norm.isfinite():
-            raise InputError(
-                f"the gradient overflowed at step {self.global_step}: lower the optimizer's rates"
-            )
+            advice = LOWER_THE_RATES if self.global_step else "unrolled.parts.check may show why"
+            raise InputError(f"the gradient is not finite at step {self.global_step}: {advice}")
 
     def validation_step(self, batch: Batch, index: int) -> None:
-        loss = self.objective(batch)
-        self.log(VALIDATION_LOSS, loss, prog_bar=True, batch_size=len(batch.frames.y), sync_dist=True)
+        self.log(VALIDATION_LOSS, self.objective(batch), batch_size=len(batch.frames.y), sync_dist=True)
 
     def configure_optimizers(self) -> Any:
         settings = self.recipe.optimizer
-
-        def rate(name: str) -> float:
-            if ".correction." in name:
-                return settings.correction_rate
-            return settings.damping_rate if ".linear." in name else settings.prior_rate
-
         groups: dict[float, list[Tensor]] = {}
-        for name, parameter in self.detector.named_parameters():
-            groups.setdefault(rate(name), []).append(parameter)
+        for parameter, rate in learning_rates(self.detector, settings).items():
+            groups.setdefault(rate, []).append(parameter)
         optimizer = torch.optim.Adam(
             [{"params": group, "lr": lr} for lr, group in groups.items()], betas=(0.9, 0.99)
         )
@@ -58,5 +75,5 @@ class DetectorTraining(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_save_checkpoint(self, saved: dict[str, Any]) -> None:
-        record = {**self.recipe.record, "step": self.global_step}
-        saved[checkpoint.LIGHTNING_KEY] = checkpoint.pack(self.detector, record)
+        record = {**self.record, "step": self.global_step}
+        saved[checkpoint.LIGHTNING_KEY] = checkpoint.pack(self.detector, record, self.at_start)

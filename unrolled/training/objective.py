@@ -1,20 +1,28 @@
 """The loss of a batch, eager or through `torch.compile`."""
 
 import logging
+import sys
 from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
+from unrolled.detector.anatomy import hooks_of
+from unrolled.detector.depth import count_layers
 from unrolled.detector.inputs import Inputs
 from unrolled.detector.layer import Layer
-from unrolled.detector.losses import Target
+from unrolled.detector.losses import Target, estimate_loss
 from unrolled.detector.observation import Observation
-from unrolled.detector.stack import UnrolledDetector
+from unrolled.detector.outputs import call_on_copies, estimate_of, require_shape
+from unrolled.detector.stack import UnrolledDetector, is_plain_stack
 from unrolled.detector.state import State
+from unrolled.link.constellation import Constellation
+from unrolled.link.scenario import Frames
+from unrolled.precision import without_autocast
 from unrolled.training.data import Batch
+from unrolled.training.settings import Recipe
 
 log = logging.getLogger(__name__)
 MAX_GRAPHS = 64  # one for each shape of batch in a mix of scenarios
@@ -35,26 +43,47 @@ def _uniform(value: Tensor) -> Tensor:
     return value if value.requires_grad else value.detach().requires_grad_()
 
 
-class Objective:
+def _combined(losses: list[Tensor], earlier_layers: float) -> Tensor:
     """The last layer's loss plus `earlier_layers` times the mean of the others'."""
+    *earlier, last = losses
+    return last + earlier_layers * torch.stack(earlier).mean() if earlier else last
+
+
+def _announce_compiling() -> None:
+    print("Compiling the training step, about a minute for each shape of batch", file=sys.stderr)
+
+
+def _warn_of_eager_mode(error: Exception) -> None:
+    reason = str(getattr(error, "inner_exception", error)).strip().splitlines()[0]
+    log.warning("torch.compile failed, so training runs in eager mode: %s", reason)
+
+
+class Objective:
+    """For a plain stack: each layer's slab gives that layer's loss."""
 
     def __init__(self, detector: UnrolledDetector, earlier_layers: float, compile: bool = False) -> None:
         self.detector, self.earlier_layers = detector, earlier_layers
         self._compiled = None
         if compile:
+            _announce_compiling()
             self._compiled = torch.compile(
                 layer_step, fullgraph=True, dynamic=False, options=COMPILER_OPTIONS
             )
 
     def __call__(self, batch: Batch) -> Tensor:
+        with without_autocast(batch.frames.y.device):
+            return self._loss(batch)
+
+    def _loss(self, batch: Batch) -> Tensor:
         observation = self.detector.observe(Inputs.of(batch.frames.y, batch.frames.h, batch.noise_var))
         target = Target.of(batch.frames, self.detector.constellation)
         if self._compiled is not None and torch.is_grad_enabled():
             try:
                 return self._run_compiled(self._compiled, observation, target)
-            except torch._dynamo.exc.BackendCompilerFailed as error:
-                reason = str(error.inner_exception).strip().splitlines()[0]
-                log.warning("torch.compile failed, so training runs in eager mode: %s", reason)
+            except (
+                torch._dynamo.exc.TorchDynamoException
+            ) as error:  # no compiler, or a part that it cannot trace
+                _warn_of_eager_mode(error)
                 self._compiled = None
         return self._run(layer_step, observation, target)
 
@@ -71,5 +100,55 @@ class Objective:
         for layer in self.detector.layers:
             state, loss = step(layer, system, state, target)
             losses.append(loss)
-        *earlier, last = losses
-        return last + self.earlier_layers * torch.stack(earlier).mean() if earlier else last
+        return _combined(losses, self.earlier_layers)
+
+
+class OutputObjective:
+    """For any other module: the loss of what it returns, or of each of its `layer_outputs`."""
+
+    def __init__(
+        self, detector: nn.Module, constellation: Constellation, earlier_layers: float, compile: bool = False
+    ) -> None:
+        self.detector, self.constellation, self.earlier_layers = detector, constellation, earlier_layers
+        self._call = self._outputs
+        if compile:
+            _announce_compiling()
+            self._call = torch.compile(self._outputs, dynamic=False)
+
+    def _outputs(self, *arguments: Tensor | None) -> list[Any]:
+        detector: Any = self.detector
+        return (
+            list(detector.layer_outputs(*arguments)) if _reports_layers(detector) else [detector(*arguments)]
+        )
+
+    def __call__(self, batch: Batch) -> Tensor:
+        frames, arguments = batch.frames, (batch.frames.y, batch.frames.h, batch.noise_var)
+        try:
+            outputs = call_on_copies(self._call if torch.is_grad_enabled() else self._outputs, *arguments)
+        except torch._dynamo.exc.BackendCompilerFailed as error:
+            _warn_of_eager_mode(error)
+            self._call = self._outputs
+            return self(batch)
+        own_loss = getattr(self.detector, "training_loss", self._estimate_loss)
+        return _combined([own_loss(output, frames) for output in outputs], self.earlier_layers)
+
+    def _estimate_loss(self, output: Any, frames: Frames) -> Tensor:
+        mean = estimate_of(output)
+        require_shape(mean, frames.symbols)
+        parts = torch.view_as_real(mean.to(frames.symbols.dtype).resolve_conj()).permute(3, 1, 2, 0)
+        return estimate_loss(parts, Target.of(frames, self.constellation))
+
+
+def _reports_layers(detector: nn.Module) -> bool:
+    """An inherited `layer_outputs` would skip a subclass's `forward`, and any would skip the hooks."""
+    is_inherited = getattr(type(detector), "layer_outputs", None) is UnrolledDetector.layer_outputs
+    return hasattr(detector, "layer_outputs") and not is_inherited and not hooks_of(detector)
+
+
+def objective_for(recipe: Recipe) -> Callable[[Batch], Tensor]:
+    detector, options = recipe.detector, (recipe.optimizer.earlier_layers, recipe.compile)
+    if is_plain_stack(detector) and not hasattr(detector, "training_loss"):
+        return Objective(detector, *options)
+    if _reports_layers(detector):
+        count_layers(detector, *recipe.scenarios[0].draw(2, recipe.seed, "validation")[:3])
+    return OutputObjective(detector, recipe.constellation, *options)

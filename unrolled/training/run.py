@@ -1,91 +1,99 @@
-"""A whole training run: fit or resume, export the best detector, and compare it with the paper's."""
+"""A whole training run: fit or resume, export the best weights, and compare with the paper's detector."""
 
-import copy
+import shlex
+import sys
 from pathlib import Path
 from typing import Any
 
-from lightning import Trainer
-from lightning.pytorch.callbacks import TQDMProgressBar
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from torch import nn
 
 from unrolled.checks import InputError
 from unrolled.detector import checkpoint
+from unrolled.detector.anatomy import copied, outline
 from unrolled.detector.stack import UnrolledDetector
-from unrolled.training.board import Board, flatten, tally_layers
-from unrolled.training.checkpoints import AtomicCheckpointIO, BestAndLast
-from unrolled.training.comparison import compare, tally_by_snr
+from unrolled.training.board import Board, tally_layers
+from unrolled.training.checkpoints import BestAndLast
+from unrolled.training.comparison import compare, print_comparison, tally_by_snr, training_warnings
 from unrolled.training.data import FrameData
-from unrolled.training.module import DetectorTraining
-from unrolled.training.settings import Recipe
-
-# These change how a run is carried out or tested, not what it learns.
-FREE_ON_RESUME = ("compile", "trainer.", "test.", "data.workers")
-
-
-def _require_same_run(last: Path, recipe: Recipe) -> None:
-    before = dict(flatten(checkpoint.read(last).training_record.get("config", {})))
-    now = dict(flatten(recipe.record.get("config", {})))
-    for key, value in before.items():
-        if now.get(key) != value and not key.startswith(FREE_ON_RESUME):
-            raise InputError(
-                f"{last.parents[1]} holds a run with {key}={value}, not {now.get(key)}. "
-                "Repeat its settings to resume it, or choose another output"
-            )
+from unrolled.training.fitting import build_trainer, fit
+from unrolled.training.module import LOWER_THE_RATES, DetectorTraining
+from unrolled.training.resuming import identify, require_same_run
+from unrolled.training.settings import Recipe, describe
 
 
-def _build_trainer(recipe: Recipe, folder: Path, board: Board, checkpoints: BestAndLast) -> Trainer:
-    try:
-        return Trainer(
-            max_steps=recipe.optimizer.steps,
-            max_epochs=-1,
-            reload_dataloaders_every_n_epochs=1,
-            use_distributed_sampler=False,
-            num_sanity_val_steps=0,
-            logger=False,
-            enable_model_summary=False,
-            default_root_dir=folder,
-            plugins=[AtomicCheckpointIO()],
-            callbacks=[board, TQDMProgressBar(), checkpoints],
-            **recipe.trainer,
-        )
-    except (MisconfigurationException, TypeError, ValueError) as error:
-        raise InputError(f"trainer: {error}") from None
+def _analytic(recipe: Recipe) -> UnrolledDetector:
+    """The paper's detector, as deep as the trained one if that is a stack."""
+    depth = {"layers": len(recipe.detector.layers)} if isinstance(recipe.detector, UnrolledDetector) else {}
+    return UnrolledDetector(**depth, constellation=recipe.scenarios[0].modulation)  # type: ignore[arg-type]
 
 
-def train(recipe: Recipe, folder: Path) -> dict[str, Any] | None:
-    """Train into `folder`, resuming what is there. Returns the comparison, or None on a rank above 0."""
-    checkpoints = BestAndLast(folder / "checkpoints")
-    last = checkpoints.last
-    if last.exists():
-        _require_same_run(last, recipe)
-    config = recipe.detector.config
-    analytic = UnrolledDetector(config.layers, constellation=config.constellation)
-    start = {"before": copy.deepcopy(recipe.detector)} if recipe.detector.training_record else {}
-    data = FrameData(recipe)
-    board = Board(
-        folder / "tensorboard", {"trained": recipe.detector, "analytic": analytic}, data.val_dataloader()
+def _log_summaries(board: Board, recipe: Recipe) -> None:
+    by_snr = tally_by_snr(board.detectors, recipe, "validation", recipe.data.validation_frames)
+    for run, detector in board.detectors.items():
+        own = {snr_db: tallies[run] for snr_db, tallies in by_snr.items()}
+        by_layer = tally_layers(detector, board.validation, recipe.constellation, every_layer=True)
+        board.log_summary(run, by_layer, own, {**recipe.record["config"], "detector": describe(detector)})
+
+
+def _print_paths(folder: Path) -> None:
+    board = Path(sys.executable).with_name("tensorboard")
+    command = [str(board) if board.exists() else "tensorboard", "--logdir", str(folder)]
+    print(f"Detector:    {folder / 'detector.pt'}\nTensorBoard: {shlex.join(command)}")
+
+
+def _conclude(
+    recipe: Recipe, folder: Path, board: Board, start: nn.Module, was_trained: bool
+) -> dict[str, Any]:
+    print("Comparing it with the paper's detector on held-out frames", file=sys.stderr)
+    _log_summaries(board, recipe)
+    at_start, at_end = (
+        tally_layers(detector, board.validation, recipe.constellation)[0]
+        for detector in (start, recipe.detector)
     )
-    trainer = _build_trainer(recipe, folder, board, checkpoints)
+    before = {"before": start} if was_trained else {}
+    detectors = {"analytic": board.detectors["analytic"], **before, "trained": recipe.detector}
+    comparison = compare(detectors, recipe, at_end, folder)
+    print_comparison(comparison)
+    for warning in training_warnings(comparison, at_start, at_end):
+        print(warning, file=sys.stderr)
+    _print_paths(folder)
+    return comparison
+
+
+def run_recipe(recipe: Recipe, folder: Path) -> dict[str, Any] | None:
+    """Train into `folder`, resuming what is there, and leave the best weights in the recipe's detector.
+
+    Returns the comparison, or None on a rank above 0.
+    """
+    detector, checkpoints, data = recipe.detector, BestAndLast(folder / "checkpoints"), FrameData(recipe)
+    detectors = {"analytic": _analytic(recipe), "trained": detector}
+    board = Board(folder / "tensorboard", detectors, data.val_dataloader(), recipe.constellation)
+    trainer = build_trainer(recipe, folder, [board, checkpoints])
+    identity = identify(recipe, trainer.num_devices * trainer.num_nodes)
+    saved = checkpoint.read_record(checkpoints.last) if checkpoints.last.exists() else None
+    at_start, start, done = outline(detector), copied(detector), 0
+    if saved is not None:
+        require_same_run(folder, saved, recipe, identity)
+        at_start, done = saved.get("outline", at_start), saved["training"]["step"]
+        print(f"Resuming from step {done} of {recipe.optimizer.steps}", file=sys.stderr)
+        if checkpoints.start.exists():
+            checkpoint.restore(start, checkpoint.read_record(checkpoints.start))
+    record = {**recipe.record, "identity": identity}
     try:
-        if not last.exists() or checkpoint.read(last).training_record["step"] < recipe.optimizer.steps:
-            resume_from = last if last.exists() else None
-            trainer.fit(DetectorTraining(recipe), datamodule=data, ckpt_path=resume_from, weights_only=True)
+        if done < recipe.optimizer.steps:
+            training = DetectorTraining(recipe, record, at_start)
+            checkpoints.start_record = (
+                None if saved else checkpoint.pack(start, getattr(start, "training_record", {}))
+            )
+            detector.training_record = record  # type: ignore[assignment]
+            fit(trainer, training, data, checkpoints.last if saved else None)
         if not trainer.is_global_zero:
             return None
-        trained = checkpoint.read(checkpoints.best)
-        checkpoint.save(trained, folder / "detector.pt")
-
-        detectors = {"analytic": analytic, "trained": trained}
-        by_snr = tally_by_snr(detectors, recipe, "validation", recipe.data.validation_frames)
-        by_layer = {
-            run: tally_layers(detector, board.validation, True) for run, detector in detectors.items()
-        }
-        for run, detector in detectors.items():
-            own = {snr_db: tallies[run] for snr_db, tallies in by_snr.items()}
-            settings = {**recipe.record.get("config", {}), "detector": detector.config.record()}
-            board.log_summary(run, by_layer[run], own, settings)
+        if not checkpoints.best.exists():
+            raise InputError(f"no validation gave a finite loss, so there is no detector: {LOWER_THE_RATES}")
+        best = checkpoint.read_record(checkpoints.best)
+        checkpoint.restore(detector.eval(), best)
+        checkpoint.write_record(best, folder / "detector.pt")
+        return _conclude(recipe, folder, board, start, was_trained=identity["start"] is not None)
     finally:
         board.close()
-    return compare(
-        {"analytic": analytic, **start, "trained": trained}, recipe, by_layer["trained"][-1], folder
-    )

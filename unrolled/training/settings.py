@@ -1,11 +1,15 @@
 """A training run's settings, checked. conf/train.yaml explains each."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
+
+import numpy as np
+from torch import nn
 
 from unrolled.checks import InputError, require_count, require_flag, require_number
 from unrolled.detector.stack import UnrolledDetector
+from unrolled.link.constellation import Constellation
 from unrolled.link.scenario import Scenario
 
 
@@ -32,6 +36,7 @@ class OptimizerSettings:
     correction_rate: float = 0.01
     earlier_layers: float = 0.1
     max_gradient_norm: float = 1.0
+    learning_rate: float | None = None
 
     def __post_init__(self) -> None:
         require_count("optimizer.steps", self.steps)
@@ -39,13 +44,15 @@ class OptimizerSettings:
         for name in ("damping_rate", "prior_rate", "correction_rate", "max_gradient_norm"):
             require_number(f"optimizer.{name}", getattr(self, name), 0, ends="()")
         require_number("optimizer.earlier_layers", self.earlier_layers, 0, ends="[)")
+        if self.learning_rate is not None:
+            require_number("optimizer.learning_rate", self.learning_rate, 0, ends="()")
 
 
 @dataclass(frozen=True)
 class Recipe:
     """Everything a run needs."""
 
-    detector: UnrolledDetector
+    detector: nn.Module
     scenarios: Sequence[Scenario]  # the steps take them in turn
     tests: Sequence[Scenario]  # one for each SNR of the closing table
     test_frames: int
@@ -55,14 +62,67 @@ class Recipe:
     compile: bool = False
     trainer: Mapping[str, Any] = field(default_factory=dict)  # for Lightning's Trainer
     record: Mapping[str, Any] = field(default_factory=dict)  # what the checkpoints say of the run
+    tied: Sequence[Sequence[nn.Parameter]] = ()  # each group takes one step together
 
     def __post_init__(self) -> None:
         require_count("seed", self.seed, least=0)
         require_count("test.frames", self.test_frames)
         require_flag("compile", self.compile)
-        if not list(self.detector.parameters()):
+        if not any(parameter.requires_grad for parameter in self.detector.parameters()):
+            raise InputError("the detector has nothing to learn: set learn_damping to true, for example")
+        own = (
+            self.detector.constellation if isinstance(self.detector, UnrolledDetector) else self.constellation
+        )
+        if any(scenario.constellation != own for scenario in self.scenarios):
             raise InputError(
-                "the detector has nothing to learn: set detector.learn_damping=true, for example"
+                f"every scenario must have the detector's constellation, {own.spec}, as its modulation"
             )
-        if any(scenario.constellation != self.detector.constellation for scenario in self.scenarios):
-            raise InputError("every scenario must have the detector's constellation as its modulation")
+
+    @property
+    def constellation(self) -> Constellation:
+        return self.scenarios[0].constellation
+
+
+def links_at(scenario: Scenario, snrs: Sequence[Any]) -> list[Scenario]:
+    """The links of the closing table."""
+    for snr_db in snrs or [None]:
+        require_number("each value of test.snr_db", snr_db)
+    return [replace(scenario, snr_db=snr_db) for snr_db in dict.fromkeys(snrs)]
+
+
+def describe(detector: nn.Module) -> dict[str, Any]:
+    return (
+        detector.config.record()
+        if isinstance(detector, UnrolledDetector)
+        else {"class": type(detector).__name__}
+    )
+
+
+def _plain(value: Any) -> Any:
+    """What a checkpoint can hold."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    if isinstance(value, np.generic):
+        return value.item()
+    return value if value is None or isinstance(value, int | float | str) else type(value).__name__
+
+
+def run_record(
+    config: Mapping[str, Any], scenario: Scenario, overrides: Sequence[str] = ()
+) -> dict[str, Any]:
+    """What the checkpoints say of a run."""
+    optimizer = {key: value for key, value in config["optimizer"].items() if value is not None}
+    config = {**config, "optimizer": optimizer}
+    return _plain(
+        {"seed": config["seed"], "scenario": scenario.record(), "config": config, "overrides": overrides}
+    )
+
+
+def flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in settings.items():
+        if isinstance(value, Mapping):
+            yield from flatten(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value if isinstance(value, bool | int | float | str) else str(value)

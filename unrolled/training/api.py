@@ -1,0 +1,104 @@
+"""`unrolled.train`: what the command does, from Python."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from torch import nn
+
+from unrolled.checks import InputError
+from unrolled.detector.anatomy import Wrapper, unwrapped
+from unrolled.link.scenario import Scenario, ends
+from unrolled.storage import new_run_folder
+from unrolled.training.run import run_recipe
+from unrolled.training.settings import DataSettings, OptimizerSettings, Recipe, describe, links_at, run_record
+
+M = TypeVar("M", bound=nn.Module)
+
+
+def _split(settings: Mapping[str, Any]) -> tuple[DataSettings, OptimizerSettings]:
+    data, optimizer = ([field.name for field in fields(kind)] for kind in (DataSettings, OptimizerSettings))
+    for key in settings.keys() - {*data, *optimizer}:
+        raise InputError(f"train has no setting {key!r}; it has {', '.join([*data, *optimizer])}")
+    return (
+        DataSettings(**{key: value for key, value in settings.items() if key in data}),
+        OptimizerSettings(**{key: value for key, value in settings.items() if key in optimizer}),
+    )
+
+
+def train(
+    module: M,
+    scenario: Scenario | Sequence[Scenario] | None = None,
+    *,
+    steps: int = 300,
+    output: str | os.PathLike[str] | None = None,
+    seed: int = 0,
+    test_snr_db: float | Sequence[float] | None = None,
+    test_frames: int = 20_000,
+    compile: bool = False,
+    trainer: Mapping[str, Any] | None = None,
+    **settings: Any,
+) -> M:
+    """Train a module in place, compare it with the paper's detector, and return it in eval mode.
+
+    It ends with the weights of its best validation loss. Parameters that need no gradient stay as they are.
+
+    Args:
+        module: Called as `module(y [F, N, J], h [F or 1, N, K], noise_var [F])`. It returns a `Detection`
+            or an estimate of B, [F, K, J]. It may also have `layer_outputs` with the same arguments, which
+            lists its result after each layer; `training_loss(output, frames)`, a scalar; and
+            `learned_values()`, numbers by name for TensorBoard.
+        scenario: The link, or a list that the steps take in turn. By default the paper's, at 2 to 9 dB.
+        steps: Of the optimizer.
+        output: The run's folder, by default a new one below runs/train. One that holds this run is resumed.
+        seed: Picks the frames, and whatever the module draws at random while it trains.
+        test_snr_db: The rows of the closing table, on the first scenario. By default its SNR, or the ends
+            and the middle of its range.
+        test_frames: For each row.
+        compile: Run the training step through `torch.compile`.
+        trainer: Arguments of Lightning's `Trainer`.
+        settings: Any key of `data` and `optimizer` in conf/train.yaml, such as `batch_size`,
+            `learning_rate`, `validate_every` or `validation_frames`.
+    """
+    if isinstance(module, Wrapper) or not isinstance(module, nn.Module):
+        raise InputError(
+            f"train takes an nn.Module, such as unrolled.load(NAME); got {type(module).__name__}"
+        )
+    scenario = Scenario(snr_db=(2, 9)) if scenario is None else scenario
+    scenarios = list(scenario) if isinstance(scenario, list | tuple) else [scenario]
+    links = [link for link in scenarios if isinstance(link, Scenario)]
+    if not links or links != scenarios:
+        raise InputError(f"scenario must be an unrolled.Scenario or a list of them, got {scenario!r}")
+    data, optimizer = _split({**settings, "steps": steps})
+    low, high = ends(links[0].snr_db)
+    snrs = [low, (low + high) / 2, high] if test_snr_db is None else np.atleast_1d(test_snr_db).tolist()
+    detector, options = unwrapped(module), {"accelerator": "cpu", "devices": 1, **(trainer or {})}
+    config = {
+        "seed": seed,
+        "compile": compile,
+        "scenario": links[0].record(),
+        "detector": describe(detector),
+        "data": {**asdict(data), "mix": [link.record() for link in links[1:]]},
+        "optimizer": asdict(optimizer),
+        "test": {"snr_db": snrs, "frames": test_frames},
+        "trainer": options,
+    }
+    recipe = Recipe(
+        detector=detector,
+        scenarios=links,
+        tests=links_at(links[0], snrs),
+        test_frames=test_frames,
+        data=data,
+        optimizer=optimizer,
+        seed=seed,
+        compile=compile,
+        trainer=options,
+        record=run_record(config, links[0]),
+    )
+    folder = new_run_folder("train") if output is None else Path(output).expanduser()
+    print(f"Writing to {folder}. To resume, repeat the call with output={str(folder)!r}")
+    run_recipe(recipe, folder)
+    return module.eval()

@@ -1,0 +1,94 @@
+"""Telling whether a folder's checkpoints belong to the run that is asked for."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from unrolled.checks import InputError, same_setting
+from unrolled.detector import checkpoint
+from unrolled.detector.anatomy import difference, outline
+from unrolled.digests import code_digest, digest
+from unrolled.link.channels import ChannelSet
+from unrolled.training.settings import Recipe, flatten
+
+# These change how a run is carried out or tested, not what it learns...
+FREE = ("compile", "trainer.", "test.", "data.workers")
+# ...but for these.
+BOUND = (
+    "precision",
+    "accumulate_grad_batches",
+    "gradient_clip",
+    "limit_",
+    "overfit_batches",
+    "sync_batchnorm",
+)
+TRAINER_DEFAULTS = {"trainer.accumulate_grad_batches": 1}
+MEANINGS = {
+    "ranks": "another number of ranks",
+    "channels": "other channels",
+    "learned": "other parameters to learn",
+    "code": "other code in the detector",
+    "start": "other weights to start from",
+}
+
+
+def identify(recipe: Recipe, ranks: int) -> dict[str, Any]:
+    """What decides a run's result and is not in its settings."""
+    detector, record = recipe.detector, getattr(recipe.detector, "training_record", {})
+    channels = [link.channel.matrices for link in recipe.scenarios if isinstance(link.channel, ChannelSet)]
+    return {
+        "ranks": ranks,
+        "channels": [digest(matrices) for matrices in channels],
+        "learned": [name for name, parameter in detector.named_parameters() if parameter.requires_grad],
+        "code": code_digest(detector),
+        # An untrained module may start at random, and the checkpoint replaces its weights anyway.
+        "start": digest(checkpoint.weights_of(detector)) if record else None,
+    }
+
+
+def _identity_of(training: Mapping[str, Any], weights: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The first release recorded none, so its runs are held to what their other records imply."""
+    trainer = training.get("config", {}).get("trainer", {})
+    devices = trainer.get("devices", 1)
+    ranks = (
+        {"ranks": devices * trainer.get("num_nodes", 1)} if isinstance(devices, int) and devices > 0 else {}
+    )
+    return training.get("identity") or {**ranks, "learned": list(weights)}
+
+
+def _changed_setting(before: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
+    before, now = ({**TRAINER_DEFAULTS, **dict(flatten(config))} for config in (before, now))
+    for key in {**before, **now}:
+        is_free = key.startswith(FREE) and not key.removeprefix("trainer.").startswith(BOUND)
+        if not is_free and not same_setting(before.get(key), now.get(key)):
+            return f"{key}={before.get(key)}, not {now.get(key)}"
+    return None
+
+
+def _change(saved: Mapping[str, Any], recipe: Recipe, identity: Mapping[str, Any]) -> str | None:
+    training = saved["training"]
+    if setting := _changed_setting(training.get("config", {}), recipe.record["config"]):
+        return setting
+    if not same_setting(training["scenario"], recipe.record["scenario"]):
+        return MEANINGS["channels"]
+    for key, value in _identity_of(training, saved["weights"]).items():
+        if value != identity[key]:
+            return MEANINGS[key]
+    now = checkpoint.pack(recipe.detector, {})
+    if saved["format"] != now["format"]:
+        return "another detector"
+    mismatch = "outline" in saved and difference(saved["outline"], outline(recipe.detector))
+    return f"another detector ({mismatch})" if mismatch else None
+
+
+def require_same_run(
+    folder: Path, saved: Mapping[str, Any], recipe: Recipe, identity: dict[str, Any]
+) -> None:
+    """A module that this very run has trained so far, as in a notebook, takes over the run's start."""
+    stored = saved["training"].get("identity")
+    if stored and getattr(recipe.detector, "training_record", {}).get("identity") == stored:
+        identity["start"] = stored["start"]
+    if change := _change(saved, recipe, identity):
+        raise InputError(
+            f"{folder} holds a run with {change}. Repeat its settings to resume it, or choose another output"
+        )
