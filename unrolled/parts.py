@@ -8,6 +8,7 @@ chain turns into a `ChainState`. From both the slab makes the `Posterior`, which
 
 from unrolled.detector.base import Chain, Job, LinearStage, Part, Slab
 from unrolled.detector.chain import MarkovChain
+from unrolled.detector.checking import check
 from unrolled.detector.ep import ExpectationPropagation
 from unrolled.detector.gamp import Gamp
 from unrolled.detector.layer import Layer
@@ -42,5 +43,6 @@ __all__ = [
     "SparseBayesSlab",
     "State",
     "Target",
+    "check",
     "multiply",
 ]
