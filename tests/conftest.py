@@ -1,6 +1,7 @@
 import sys
 
 import pytest
+import torch
 from hypothesis import settings
 
 from unrolled.cli.main import main
@@ -35,3 +36,12 @@ def refusal(command):
         return message
 
     return run
+
+
+@pytest.fixture
+def one_thread():
+    """For results that are compared bit by bit: sums are split by the number of threads."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    yield
+    torch.set_num_threads(threads)

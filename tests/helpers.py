@@ -57,3 +57,27 @@ def read_events(folder):
 
 def scalars(events, tag):
     return {event.step: event.value for event in events.Scalars(tag)}
+
+
+def assert_rounds_like(actual, eager, exact):
+    """Holds a float32 result to the float64 one, within a multiple of what eager float32 itself loses.
+
+    `eager` lists several roundings of the same problem: a single one may be lucky on this processor.
+    """
+    loss = max((sample - exact).abs().max() for sample in eager)
+    size = exact.abs().max().clamp_min(1)
+    assert loss < 0.05 * size, "eager float32 is too far from float64 to serve as a yardstick"
+    assert (actual - exact).abs().max() <= 8 * (loss + torch.finfo(torch.float32).eps * size)
+
+
+def assert_same_decisions(single, exact, constellation):
+    """Wherever the float64 result is further from a tie than the float32 result is from it."""
+    if exact.probabilities is None:
+        scores = -(exact.mean[..., None] - constellation.alphabet(torch.complex128)).abs()
+        error = (single.mean - exact.mean).abs()
+    else:
+        scores, error = exact.probabilities, (single.probabilities - exact.probabilities).abs().amax(-1)
+    best, second = scores.topk(2).values.unbind(-1)
+    is_clear = best - second > 2 * error + 1e-5
+    assert is_clear.double().mean() > 0.99
+    assert torch.equal(single.symbols[is_clear], exact.symbols.cfloat()[is_clear])

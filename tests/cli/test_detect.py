@@ -70,12 +70,12 @@ def test_outputs_keep_the_layout_of_version_1(command, tmp_path, suffix):
 
 def test_chunks_on_the_fast_path_change_nothing(command, monkeypatch):
     frames = Scenario(modulation="qpsk", snr_db=(12, 20)).draw(50)
-    np.savez("in.npz", Y=frames.y, H=frames.h, N0=frames.noise_var, x=frames.symbols)
+    np.savez("in.npz", Y=frames.y.cdouble(), H=frames.h, N0=frames.noise_var, x=frames.symbols)
     command("detect", "in.npz", "--modulation", "qpsk", "-o", "whole.npz")
     monkeypatch.setattr("unrolled.cli.detect.CHUNK_ENTRIES", 1)
     monkeypatch.setattr(importlib.import_module("unrolled.kernels.accelerate"), "WORTH_COMPILING", 0)
     assert "ep-qpsk" in command("detect", "in.npz", "--modulation", "qpsk", "-o", "chunks.npz").out
-    np.testing.assert_allclose(np.load("chunks.npz")["mean"], np.load("whole.npz")["mean"], atol=1e-3)
+    np.testing.assert_allclose(np.load("chunks.npz")["mean"], np.load("whole.npz")["mean"], atol=1e-7)
     assert "Check --modulation" in command("detect", "in.npz", "-o", "wrong.npz").out
 
 

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import unrolled
-from tests.helpers import KINDS, doubled, perturbed
+from tests.helpers import KINDS, assert_same_decisions, doubled, perturbed
 from unrolled import Scenario, UnrolledDetector
 from unrolled.catalogue import NAMES
 
@@ -91,6 +91,5 @@ def test_gradcheck(kind, chips, knows_noise):
 def test_path_loss_changes_no_decision(name, scale):
     detector = unrolled.load(name)
     y, h, noise_var = Scenario(snr_db=9, modulation=detector.constellation.spec).draw(30)[:3]
-    assert torch.equal(
-        detector(scale * y, scale * h, scale**2 * noise_var).symbols, detector(y, h, noise_var).symbols
-    )
+    exact = detector(y.cdouble(), h.cdouble(), noise_var.double())
+    assert_same_decisions(detector(scale * y, scale * h, scale**2 * noise_var), exact, detector.constellation)

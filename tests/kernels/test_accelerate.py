@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import unrolled
-from tests.helpers import KINDS, doubled, perturbed
+from tests.helpers import KINDS, assert_rounds_like, assert_same_decisions, doubled, perturbed
 from unrolled import Scenario, UnrolledDetector, accelerate
 from unrolled.catalogue import NAMES
 from unrolled.kernels.functions import exp, log
@@ -73,14 +73,20 @@ def test_kernels_match_the_modules_in_double(detector, sizes, snr_db, scale, sha
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize(("snr_db", "scale"), [(0, 1), (9, 1e-7), (60, 1e4)])
 @torch.no_grad()
-def test_kernels_match_the_modules_in_single(name, snr_db, scale):
+def test_both_paths_in_single_are_held_to_double(name, snr_db, scale):
     detector = unrolled.load(name)
     y, h, noise_var = Scenario(snr_db=snr_db, modulation=detector.constellation.spec).draw(21)[:3]
-    arguments = scale * y, scale * h, scale**2 * noise_var
-    fast, slow = accelerate(detector)(*arguments), detector(*arguments)
-    assert torch.equal(fast.symbols, slow.symbols) and torch.equal(fast.diverged, slow.diverged)
+    exact = detector(y.cdouble(), h.cdouble(), noise_var.double())
+    fast = accelerate(detector)(scale * y, scale * h, scale**2 * noise_var)
+    # Each scale is the same problem, rounded differently.
+    eager = [detector(s * y, s * h, s**2 * noise_var) for s in scale * np.linspace(1, 1.9, 8)]
     for field in ("mean", "variance", "activity"):
-        torch.testing.assert_close(getattr(fast, field), getattr(slow, field), rtol=0, atol=2e-3)
+        assert_rounds_like(
+            getattr(fast, field), [getattr(run, field) for run in eager], getattr(exact, field)
+        )
+    for single in (fast, eager[0]):
+        assert_same_decisions(single, exact, detector.constellation)
+        assert torch.equal(single.diverged, exact.diverged)
 
 
 @pytest.mark.parametrize("kind", KINDS)

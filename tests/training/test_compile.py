@@ -3,7 +3,7 @@ import os
 import torch
 from torch._dynamo.utils import counters
 
-from tests.helpers import KINDS, TINY, UNROLLED, perturbed, run_process
+from tests.helpers import KINDS, TINY, UNROLLED, assert_rounds_like, perturbed, run_process
 from unrolled import Scenario, UnrolledDetector
 from unrolled.training.data import Batch
 from unrolled.training.objective import Objective
@@ -15,11 +15,14 @@ def test_compiled_gradients_match_eager_from_one_graph_for_all_layers(caplog):
     counters.clear()
     for index in range(2):
         frames = Scenario(users=5, chips=6, slots=2).draw(16, index=index)
-        batch = Batch(frames, frames.noise_var)
-        expected, actual = (
-            torch.autograd.grad(run(batch), list(detector.parameters())) for run in (eager, compiled)
-        )
-        torch.testing.assert_close(actual, expected, atol=1e-5, rtol=1e-3)
+
+        def gradient(objective, scale=1.0, dtype=torch.complex64, frames=frames):
+            y, h = (scale * values.to(dtype) for values in frames[:2])
+            batch = Batch(frames._replace(y=y, h=h), scale**2 * frames.noise_var)
+            return torch.cat(torch.autograd.grad(objective(batch), list(detector.parameters())))
+
+        roundings = [gradient(eager, scale) for scale in torch.linspace(1, 1.9, 8).tolist()]
+        assert_rounds_like(gradient(compiled), roundings, gradient(eager, dtype=torch.complex128))
     assert counters["stats"]["unique_graphs"] == 1 and "eager mode" not in caplog.text
 
 
