@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unrolled.detector.anatomy import hooks_of, is_library_file, unwrapped
+from unrolled.detector.anatomy import hooks_of, is_library_file, names_used, unwrapped
 
 MAX_DEPTH = 60
 # What every module has, or what says nothing of its result.
@@ -38,11 +38,6 @@ def _code_words(code: CodeType) -> Iterator[Any]:
             yield sorted(map(repr, constant)) if isinstance(constant, frozenset) else constant
 
 
-def _names_used(code: CodeType) -> list[str]:
-    inner = (_names_used(constant) for constant in code.co_consts if isinstance(constant, CodeType))
-    return [*code.co_names, *(name for names in inner for name in names)]
-
-
 def _own_members(kind: type) -> dict[str, Any]:
     """The methods and constants that the user wrote into a class or its bases."""
     return {
@@ -58,7 +53,7 @@ def _function_members(function: FunctionType) -> list[Any]:
     cells = [cell.cell_contents for cell in function.__closure__ or () if not repr(cell).endswith(": empty>")]
     if is_library_file(function.__code__.co_filename):
         return [function.__wrapped__] if hasattr(function, "__wrapped__") else cells
-    names = _names_used(function.__code__)
+    names = names_used(function.__code__)
     spaces = [function.__globals__]
     spaces += [
         vars(value)

@@ -60,7 +60,11 @@ def oracle_lmmse(frames: Frames, scenario: Scenario) -> tuple[Tensor, Tensor]:
     parts = 1 if constellation.is_real else 2
     observation = observe(Inputs.of(frames.y, frames.true_h, frames.noise_var), parts)
     active = (frames.indices > 0).permute(1, 2, 0)
-    prior = torch.where(active, constellation.energy / parts, SILENT_VARIANCE).expand(parts, -1, -1, -1)
+    prior = (
+        torch.where(active, constellation.energy / parts, SILENT_VARIANCE)
+        .to(observation.y)
+        .expand(parts, -1, -1, -1)
+    )
     q, v_q = cavities(linear_system(observation), torch.zeros_like(prior), prior, observation.noise_var)
     unbiased = as_complex(q)
     points = constellation.alphabet()[1:]

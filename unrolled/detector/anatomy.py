@@ -3,18 +3,16 @@
 import sysconfig
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from copy import deepcopy
 from dataclasses import is_dataclass
 from pathlib import Path
-from types import FunctionType
-from typing import Any, TypeVar
+from types import CodeType, FunctionType
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.modules import module as torch_module
 
-M = TypeVar("M", bound=nn.Module)
 Outline = dict[str, dict[str, str]]
 
 LIBRARY_FOLDERS = (str(Path(__file__).parents[1]), sysconfig.get_path("stdlib"))
@@ -52,6 +50,12 @@ def is_library_file(name: str) -> bool:
     path = Path(name)
     is_installed = {"site-packages", "dist-packages"} & set(path.parts) or name.startswith("<frozen")
     return bool(is_installed) or any(map(path.is_relative_to, LIBRARY_FOLDERS))
+
+
+def names_used(code: CodeType) -> list[str]:
+    """The globals and attributes that it, or a function inside it, refers to."""
+    inner = (names_used(constant) for constant in code.co_consts if isinstance(constant, CodeType))
+    return [*code.co_names, *(name for names in inner for name in names)]
 
 
 def replaced_methods(module: nn.Module) -> list[str]:
@@ -133,20 +137,6 @@ def built_alike(first: nn.Module, second: nn.Module) -> bool:
         return [*map(type, module.modules()), *shapes]
 
     return members(first) == members(second) and difference(outline(first), outline(second)) is None
-
-
-def copied(module: M) -> M:
-    """A deep copy whose hooks still report to their owners, even if the module holds on to activations."""
-    kept: dict[int, Any] = {}
-    members = list(module.modules())
-    for member in members:
-        for hook in hooks_of(member):
-            if not any(getattr(hook, "__self__", hook) is other for other in members):
-                kept[id(hook)] = hook
-        for value in vars(member).values():
-            if isinstance(value, Tensor) and not value.is_leaf:  # which deepcopy refuses
-                kept[id(value)] = value.detach().clone()
-    return deepcopy(module, kept)
 
 
 @contextmanager

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from unrolled.checks import InputError, require_choice
-from unrolled.detector.anatomy import copied
 from unrolled.detector.assembly import ROLES, is_layer_class
 from unrolled.detector.base import LinearStage
 from unrolled.detector.contract import require_contract
+from unrolled.detector.copying import copied
 from unrolled.detector.depth import count_layers
 from unrolled.detector.inputs import Inputs
 from unrolled.detector.outputs import call_on_copies, estimate_of, require_shape
@@ -140,14 +140,15 @@ CHECKS: dict[str, Callable[[nn.Module, Scenario], None]] = {
 
 def _detectors_around(part: Any) -> list[nn.Module]:
     if is_layer_class(part):
-        return [UnrolledDetector(LAYERS, layer=part)]
+        return [UnrolledDetector(LAYERS, layer=part, linear=linear) for linear in ("gamp", "ep")]
     if not isinstance(part, nn.Module):
         raise InputError(f"check takes a part, a Layer class or a detector module; got {part!r}")
     given: dict[str, Any] = {role: copied(part) for role, base in ROLES.items() if isinstance(part, base)}
     if not given:
         return [copied(part)]
-    real = [UnrolledDetector(LAYERS, slab="constellation", **given)] if isinstance(part, LinearStage) else []
-    return [UnrolledDetector(LAYERS, **given), *real]
+    # A linear stage must serve real symbols too; the other parts must bear EP's much sharper messages.
+    other = {"slab": "constellation"} if isinstance(part, LinearStage) else {"linear": "ep"}
+    return [UnrolledDetector(LAYERS, **given), UnrolledDetector(LAYERS, **given | other)]
 
 
 def check(part: Any, scenario: Scenario | None = None, skip: Collection[str] = ()) -> None:

@@ -14,8 +14,9 @@ import torch
 from torch import nn
 
 from unrolled.checks import InputError, build
-from unrolled.detector.anatomy import Outline, copied, difference, outline, unwrapped
+from unrolled.detector.anatomy import Outline, difference, outline, unwrapped
 from unrolled.detector.assembly import ROLES, is_layer_class, own_roles
+from unrolled.detector.copying import copied
 from unrolled.detector.stack import UnrolledDetector, is_stock
 from unrolled.storage import atomic_path
 
@@ -160,7 +161,7 @@ def _assemble(config: Mapping[str, Any], code: Any) -> nn.Module | None:
 def _rebuild(record: Mapping[str, Any], code: Any) -> nn.Module:
     if record["format"] == STOCK:
         detector = build("its config", UnrolledDetector, record["config"])
-        if code is not None and not is_stock(_assemble(record["config"], code)):
+        if code is not None and not is_stock(_assemble({"layers": 1}, code)):
             raise InputError("it holds only stock parts, so it takes no code")
         is_double = any(
             getattr(value, "dtype", None) == torch.float64 for value in record["weights"].values()

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from unrolled.checks import InputError, as_numbers, require_count
-from unrolled.detector.anatomy import built_alike, copied, hooks_of, replaced_methods
+from unrolled.detector.anatomy import built_alike, hooks_of, replaced_methods
 from unrolled.detector.assembly import build_layers, choose_parts, own_roles
 from unrolled.detector.base import Chain, Job, LinearStage, Part, Slab, even_odds
 from unrolled.detector.config import DetectorConfig
+from unrolled.detector.copying import copied
 from unrolled.detector.detection import Detection, read_out
 from unrolled.detector.inputs import Inputs, NoiseVar, holds
 from unrolled.detector.layer import Layer

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from unrolled.checks import InputError
-from unrolled.detector.anatomy import Wrapper, copied, evaluating, has_global_hooks, unwrapped
+from unrolled.detector.anatomy import Wrapper, evaluating, has_global_hooks, unwrapped
+from unrolled.detector.copying import copied
 from unrolled.detector.detection import Detection
 from unrolled.detector.inputs import Inputs, NoiseVar
 from unrolled.detector.outputs import call_on_copies

@@ -9,7 +9,8 @@ from torch import nn
 
 from unrolled.checks import InputError
 from unrolled.detector import checkpoint
-from unrolled.detector.anatomy import copied, outline
+from unrolled.detector.anatomy import outline
+from unrolled.detector.copying import copied
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.training.board import Board, tally_layers
 from unrolled.training.checkpoints import BestAndLast
