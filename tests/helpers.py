@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import torch
@@ -8,6 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
 INPUTS = FIXTURES / "inputs"
+EXAMPLES = ROOT / "examples"
 UNROLLED = [sys.executable, "-m", "unrolled"]
 
 # A training run of a second or two.
@@ -35,6 +37,15 @@ def perturbed(detector, size=0.2, seed=0):
         for parameter in detector.parameters():
             parameter += size * torch.randn(parameter.shape, generator=generator)
     return detector
+
+
+@contextmanager
+def default_dtype(dtype):
+    torch.set_default_dtype(dtype)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(torch.float32)
 
 
 def doubled(frames):

@@ -42,10 +42,21 @@ def test_error_rates_match_an_independent_implementation():
         "pcsbl": [4.0e-2, 7.9e-3, 5.0e-4],
         "paper": [4.1e-2, 5.6e-3, 2.0e-4],
     }
-    results = unrolled.evaluate(list(reference), values=[3, 6, 9], target_errors=500, progress=False)
-    for name, points in results.curves().items():
-        for point, figure in zip(points, reference[name], strict=True):
-            assert point.ser.low <= 1.03 * figure
+    # It ran the sparse-Bayes baselines for 30 iterations.
+    detectors = {
+        name: unrolled.load(name).altered(layers=10 if name == "paper" else 30) for name in reference
+    }
+    curves = unrolled.evaluate(detectors, values=[3, 6, 9], target_errors=500, progress=False).curves()
+    for name, figures in reference.items():
+        for point, figure in zip(curves[name], figures, strict=True):
+            assert point.ser.low / 1.03 <= figure <= 1.03 * point.ser.high
+
+
+@pytest.mark.parametrize("name", ["sbl", "pcsbl"])
+def test_the_shipped_depth_does_not_weaken_a_baseline(name):
+    detectors = {"shipped": name, "shorter": unrolled.load(name).altered(layers=30)}
+    shipped, shorter = unrolled.evaluate(detectors, max_frames=2048, progress=False).points
+    assert shipped.ser.errors <= shorter.ser.errors
 
 
 @pytest.mark.parametrize("chips", [3, 6])

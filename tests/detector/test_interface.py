@@ -2,14 +2,31 @@ import sys
 
 import pytest
 import torch
+from scipy import sparse
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
-from tests.helpers import KINDS, run_process
+import unrolled
+from tests.helpers import KINDS, default_dtype, run_process
 from unrolled import Scenario, UnrolledDetector
 from unrolled.detector.inputs import Inputs
 from unrolled.detector.observation import observe
+from unrolled.link.scenario import Frames
+from unrolled.training.data import Batch
+from unrolled.training.objective import Objective, OutputObjective
 
 FRAMES = Scenario(users=5, chips=7, slots=3).draw(6)
 Y, H = FRAMES.y, FRAMES.h
+
+
+class OneDevice(TorchDispatchMode):
+    """The meta device lets some operations mix devices, which a GPU would refuse. MPS has no pdist."""
+
+    def __torch_dispatch__(self, operation, types, arguments=(), options=None):
+        tensors = filter(torch.is_tensor, tree_leaves((arguments, options)))
+        assert len({values.device for values in tensors if values.ndim}) <= 1, operation
+        assert "pdist" not in str(operation)
+        return operation(*arguments, **options or {})
 
 
 @pytest.mark.parametrize("kind", ["gamp-gaussian", "ep-bpsk"])
@@ -38,11 +55,40 @@ def test_precision_follows_the_inputs_and_real_is_complex():
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_the_layers_assume_no_device(kind):
-    detector = UnrolledDetector(2, **KINDS[kind])
-    inputs = Inputs.of(Y.to("meta"), H.to("meta"), None)
-    *_, last = detector.unroll(observe(inputs, detector.parts))
-    assert last.posterior.mean.device.type == "meta"
+@pytest.mark.parametrize("knows_noise", [True, False])
+def test_the_call_and_the_loss_assume_no_device(kind, knows_noise):
+    detector = UnrolledDetector(2, **KINDS[kind]).to("meta")
+    frames = Frames(*(values.to("meta") for values in FRAMES))
+    batch = Batch(frames, frames.noise_var if knows_noise else None)
+    with OneDevice():
+        results = [*detector(frames.y, frames.h, batch.noise_var).tensors().values()]
+        for objective in (Objective(detector, 0.1), OutputObjective(detector, detector.constellation, 0.1)):
+            results += torch.autograd.grad(objective(batch), list(detector.parameters()))
+    assert {values.device.type for values in results} == {"meta"}
+
+
+@pytest.mark.parametrize("name", ["paper", "lmmse", "ep-qpsk"])
+def test_autocast_and_the_default_dtype_change_nothing(name):
+    def run():
+        detector = unrolled.load(name)
+        y = Y.clone().requires_grad_()
+        mean = detector(y, H, 0.1).mean
+        assert torch.autograd.grad(mean.abs().sum(), y)[0].isfinite().all()
+        return mean
+
+    expected = run()
+    for setting in (torch.autocast("cpu"), default_dtype(torch.float64)):
+        with setting:
+            assert torch.equal(run(), expected)
+
+
+@pytest.mark.parametrize("layout", ["to_sparse", "to_sparse_csr", "scipy"])
+def test_sparse_input_is_read_as_dense(layout):
+    h = H[0] * (H[0].real > 0)
+    given = sparse.csr_array(h.numpy()) if layout == "scipy" else getattr(h, layout)()
+    detector = UnrolledDetector(2)
+    assert torch.equal(detector(Y.to_sparse(), given, 0.1).mean, detector(Y, h, 0.1).mean)
+    assert torch.equal(unrolled.ChannelSet(given).matrices[0], h)
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ from itertools import combinations
 import pytest
 import torch
 
+from tests.helpers import default_dtype
 from unrolled import ChannelSet, Scenario
 from unrolled.link.constellation import Constellation
 from unrolled.link.seeds import STREAMS, batch_generator
@@ -95,6 +96,15 @@ def test_a_batch_depends_only_on_its_seed_stream_and_index():
     assert torch.equal(draw(2, 0, "train", 5).y, draw(2, 0, "train", 5).y)
     for other in ((1, "train", 5), (0, "test", 5), (0, "train", 6)):
         assert not torch.equal(draw(2, 0, "train", 5).y, draw(2, *other).y)
+
+
+@pytest.mark.parametrize(
+    "settings", [{"snr_db": (2, 9), "power_spread_db": 9}, {"channel": "multipath", "activity": "burst"}]
+)
+def test_the_default_dtype_changes_no_frame(settings):
+    with default_dtype(torch.float64):
+        frames = Scenario(**settings).draw(20)
+    torch.testing.assert_close(frames, Scenario(**settings).draw(20), rtol=0, atol=0)
 
 
 def test_streams_use_disjoint_generator_seeds():
