@@ -1,0 +1,3 @@
+# The module of lista.py.
+_target_: lista.Lista
+layers: 10
