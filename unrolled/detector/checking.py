@@ -147,7 +147,7 @@ def _detectors_around(part: Any) -> list[nn.Module]:
     if not given:
         return [copied(part)]
     # A linear stage must serve real symbols too; the other parts must bear EP's much sharper messages.
-    other = {"slab": "constellation"} if isinstance(part, LinearStage) else {"linear": "ep"}
+    other: dict[str, Any] = {"slab": "constellation"} if isinstance(part, LinearStage) else {"linear": "ep"}
     return [UnrolledDetector(LAYERS, **given), UnrolledDetector(LAYERS, **given | other)]
 
 
