@@ -9,6 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
 INPUTS = FIXTURES / "inputs"
+CASES = FIXTURES / "cases"
 EXAMPLES = ROOT / "examples"
 UNROLLED = [sys.executable, "-m", "unrolled"]
 

@@ -17,4 +17,5 @@ estimate_error: 0
 channel_file: null  # your own H, in place of `channel`, `users` and `chips`
 channel_variable: null
 channel_frames: null  # first or last: the axis that counts a set's matrices
+channel_parts: null  # where a real array holds real and imaginary parts: first, last, columns or none
 held_out: 0.2  # a set's share for validation, and again for tests

@@ -33,7 +33,7 @@ def test_sparse_integer_and_single_arrays_beside_other_variables(name):
     for key, expected in KINDS.items():
         assert contents.load(key).tolist() == expected
     assert contents.load("F").dtype == np.float32 and "T" in contents.others
-    assert name == "matio_v73.mat" or ("H" not in contents.variables and "st" in contents.others)
+    assert name == "matio_v73.mat" or contents.load("st.H").tolist() == [[1, 2], [3, 4]]
 
 
 @pytest.mark.parametrize(
@@ -98,8 +98,6 @@ def test_variables_can_be_named_and_an_unrelated_b_is_no_truth(tmp_path):
         ({"y": Y, "Y": Y, "h": H}, "both y and Y"),
         ({"y": Y[:, :29], "h": H}, "y is 3×29×6 and H is 3×30×20"),
         ({"y": np.where(np.arange(6) == 4, np.nan, Y), "h": H}, r"y\[0, 0, 4\] is NaN"),
-        ({"y": Y, "h": H, "N0": -1}, "N0 must be positive"),
-        ({"y": Y, "h": H, "N0": [1, 2]}, "one a frame"),
         ({"y": np.array([{}], dtype=object), "h": H}, "pickled objects"),
     ],
 )

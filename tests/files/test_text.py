@@ -61,6 +61,35 @@ def test_what_numpy_writes_comes_back(tmp_path_factory, values, delimiter):
     assert np.array_equal(read(path.parent, path.read_bytes()), values)
 
 
+@pytest.mark.parametrize(
+    "header",
+    [
+        "re1,im1,re2,im2",
+        "I,Q,I,Q",
+        "i_0,q_0,i_1,q_1",
+        "# real imag real imag",
+        '"# re","im","re","im"',
+        "Re(a),Im(a),Re(b),Im(b)",
+        "a_I,a_Q,b_I,b_Q",
+    ],
+)
+def test_columns_that_a_header_pairs_up_are_joined(tmp_path, header):
+    rows = "".join(",".join(map(str, row)) + "\n" for row in VALUES.view(float))
+    assert np.array_equal(read(tmp_path, f"{header}\n{rows}"), VALUES)
+
+
+def test_parts_are_found_in_any_order_and_behind_row_numbers(tmp_path):
+    assert read(tmp_path, ",imag,real\n0,0.5,1.5\n1,2.5,3.5\n2,1.0,0.0\n").tolist() == [
+        [1.5 + 0.5j],
+        [3.5 + 2.5j],
+        [1j],
+    ]
+
+
+def test_a_bare_i_is_a_number(tmp_path):
+    assert read(tmp_path, "i,j\n-i,1\n").tolist() == [[1j, 1j], [-1j, 1]]
+
+
 def test_whole_numbers_are_not_taken_for_decimals_or_labels(tmp_path):
     assert read(tmp_path, "1,-1\n-1,1\n").tolist() == [[1, -1], [-1, 1]]
     assert read(tmp_path, "1,1,0\n0,1,1\n").tolist() == [[1, 1, 0], [0, 1, 1]]
@@ -80,7 +109,8 @@ def test_whole_numbers_are_not_taken_for_decimals_or_labels(tmp_path):
         ("0,5\n1,25\n", "separate columns or mark decimals"),
         ("1,234;5\n2,345;6\n", "thousands"),
         ("1.234,5;2\n3;4\n", "thousands"),
-        ("re,im\n0.5,1.5\n2.5,3.5\n", "imaginary parts"),
+        ("time,re,im\n0.1,0.5,1.5\n0.2,2.5,3.5\n", "imaginary parts"),
+        ("I,Q\n0.5,\n2.5,\n", "imaginary parts"),
         ("0.5 +1.5i\n2.5 -3.5i\n", "imaginary parts"),
         ("1,2,3\n4,5,6\n", "column numbers or data"),
         ("1;0.5\n2;0.7\n3;0.9\n", "row numbers or data"),

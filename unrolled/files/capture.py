@@ -1,18 +1,26 @@
 """A user's received frames and channels, from one file or two."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from unrolled.checks import InputError
-from unrolled.files.contents import DEFAULT_LIMIT_GB, UNNAMED, Contents, format_shape
-from unrolled.files.layout import Layout, choose_layout, frames_first, frames_first_shape
-from unrolled.files.reader import list_contents
-
-Y_NAMES, H_NAMES = ("y",), ("h",)
-NOISE_NAMES = ("sigma2", "n0", "noise_var", "noisevar", "noise_variance", "sigma_2", "nvar")
-SYMBOL_NAMES = ("symbols", "b", "x")
+from unrolled.files.contents import DEFAULT_LIMIT_GB, UNNAMED, Contents
+from unrolled.files.matching import Stored, choose_reading
+from unrolled.files.optional import (
+    NOISE,
+    SYMBOLS,
+    Found,
+    Loader,
+    Role,
+    load_named,
+    load_noise,
+    load_symbols,
+    load_usual,
+)
+from unrolled.files.reader import imaginary_file, list_contents
 
 
 @dataclass(frozen=True)
@@ -28,10 +36,18 @@ class Request:
     symbols_name: str | None = None
     frames: str | None = None
     max_size: float = DEFAULT_LIMIT_GB
+    y_parts: str | None = None
+    h_parts: str | None = None
+    transpose: list[str] | None = None
 
     @property
     def paths(self) -> list[Path]:
         return list(dict.fromkeys(path for path in (self.file, self.y, self.h) if path is not None))
+
+    @property
+    def inputs(self) -> list[Path]:
+        """Every file that may be read."""
+        return [*self.paths, *filter(None, map(imaginary_file, self.paths))]
 
 
 @dataclass
@@ -42,47 +58,11 @@ class Capture:
     noise_var: np.ndarray | None = None  # [F]
     symbols: np.ndarray | None = None  # [F, K, J]
     notes: list[str] = field(default_factory=list)
+    sources: dict[str, str] = field(default_factory=dict)  # the variable or file behind each of them
 
 
-def _find_optional(
-    files: list[Contents], usual: tuple[str, ...], given: str | None, option: str
-) -> tuple[Contents, str] | None:
-    """The first file that has the variable."""
-    for contents in files:
-        if name := contents.find(
-            usual if given is None else [given.lower()],
-            given if given in contents.variables else None,
-            option,
-        ):
-            return contents, name
-    if given is not None:
-        raise InputError(
-            f"no array is called {given!r}; " + "; ".join(f"{c.path} holds {c.listing()}" for c in files)
-        )
-    return None
-
-
-def _load_noise(contents: Contents, name: str, frames: int) -> np.ndarray:
-    values = contents.load(name)
-    if values.squeeze().shape not in ((), (frames,)):
-        raise InputError(
-            f"{contents.path}: {name} is {format_shape(values.shape)}, "
-            f"but must be one number, or {frames}: one a frame"
-        )
-    if values.imag.any() or (values.real <= 0).any():
-        raise InputError(f"{contents.path}: {name} must be positive. Give --noise-var X, or --estimate-noise")
-    return np.broadcast_to(values.real.reshape(-1), (frames,))
-
-
-def _add_symbols(capture: Capture, contents: Contents, name: str, axis: str, is_asked_for: bool) -> None:
-    shape, wanted = contents.variables[name].shape, (len(capture.y), capture.h.shape[2], capture.y.shape[2])
-    if frames_first_shape(shape, axis) == wanted:
-        capture.symbols = frames_first(contents.load(name), axis)
-        return
-    mismatch = f"{contents.path}: {name} is {format_shape(shape)}, but F×K×J is {format_shape(wanted)}"
-    if is_asked_for:
-        raise InputError(mismatch)
-    capture.notes.append(f"{mismatch}, so no SER is given")
+def _source(contents: Contents, name: str) -> str:
+    return contents.path.name if name == UNNAMED else name
 
 
 def read_capture(request: Request, read_noise: bool = True) -> Capture:
@@ -91,30 +71,38 @@ def read_capture(request: Request, read_noise: bool = True) -> Capture:
         raise InputError("give a FILE that holds y and H, or both --y and --h")
     files = {path: list_contents(path, request.max_size) for path in request.paths}
     y_file, h_file, one_file = files[y_path], files[h_path], y_path == h_path
-    if one_file and UNNAMED in y_file.variables:
+    if one_file and list(y_file.variables) == [UNNAMED] and not request.y_name:
         raise InputError(
             f"{y_path} holds one unnamed array: give y and H as separate files, with --y and --h"
         )
-    y_name = y_file.require(Y_NAMES, request.y_name, "--y-name", or_only=not one_file)
-    h_name = h_file.require(H_NAMES, request.h_name, "--h-name", or_only=not one_file)
+    y_name, y_notes = y_file.require("y", request.y_name, "--y-name", or_only=not one_file)
+    h_name, h_notes = h_file.require("h", request.h_name, "--h-name", or_only=not one_file)
     y_file.require_fits(y_name)
     h_file.require_fits(h_name)
-    y_shape, h_shape = y_file.variables[y_name].shape, h_file.variables[h_name].shape
-    usual = Layout(y_file.frames_axis, h_file.frames_axis)
-    layout, note = choose_layout(y_shape, h_shape, usual, request.frames, one_file)
+    flipped = request.transpose or []
+    stored_y = Stored("y", y_file.variables[y_name], y_file.frames_axis, request.y_parts, "y" in flipped)
+    stored_h = Stored("h", h_file.variables[h_name], h_file.frames_axis, request.h_parts, "h" in flipped)
+    reading, layout_notes = choose_reading(stored_y, stored_h, request.frames, one_file)
 
-    y, h = frames_first(y_file.load(y_name), layout.y), frames_first(h_file.load(h_name), layout.h)
-    notes = [line for contents in files.values() for line in contents.notes] + ([note] if note else [])
-    capture = Capture(y, h, len(y_shape) == 3, notes=notes)
-    if read_noise and (
-        noise := _find_optional(list(files.values()), NOISE_NAMES, request.noise_name, "--noise-name")
-    ):
-        capture.noise_var = _load_noise(*noise, len(y))
+    y, h = reading.y.layout.apply(y_file.load(y_name)), reading.h.layout.apply(h_file.load(h_name))
+    notes = [*y_notes, *h_notes, *layout_notes]
     if not (np.iscomplexobj(y) or np.iscomplexobj(h)):
         notes.append("y and H are real and read as complex: --noise-var wants twice the real noise variance")
-    taken = (y_file, y_name), (h_file, h_name)
-    truth = _find_optional(list(files.values()), SYMBOL_NAMES, request.symbols_name, "--symbols-name")
-    if truth and truth not in taken:
-        axis = layout.y if truth[0] is y_file else request.frames or truth[0].frames_axis
-        _add_symbols(capture, *truth, axis, request.symbols_name is not None)
-    return capture
+    sources = {"y": _source(y_file, y_name), "H": _source(h_file, h_name)}
+
+    def optional(label: str, role: Role, given: str | None, load: Loader) -> np.ndarray | None:
+        listed, taken = list(files.values()), [(y_file, y_name), (h_file, h_name)]
+        found: Found | None = (
+            load_named(listed, role, given, load) if given else load_usual(listed, role, taken, load, notes)
+        )
+        if found is None:
+            return None
+        sources[label] = found.name
+        return found.values
+
+    noise_var = (
+        optional("σ²", NOISE, request.noise_name, partial(load_noise, frames=len(y))) if read_noise else None
+    )
+    truth = partial(load_symbols, wanted=(len(y), h.shape[2], y.shape[2]), like=reading.y.layout)
+    symbols = optional("true symbols", SYMBOLS, request.symbols_name, truth)
+    return Capture(y, h, reading.y.layout.frames is not None, noise_var, symbols, notes, sources)

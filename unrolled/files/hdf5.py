@@ -1,5 +1,6 @@
 """HDF5: plain, MATLAB v7.3 and Octave's. The last two store arrays with their axes reversed."""
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -8,10 +9,15 @@ import h5py
 import numpy as np
 from scipy import sparse
 
-from unrolled.files.contents import FIRST, LAST, Contents, Variable, dense
-from unrolled.files.matlab import NUMERIC_CLASSES
+from unrolled.files.contents import FIRST, LAST, Contents
+from unrolled.files.halves import complex_of
+from unrolled.files.matlab import object_advice
+from unrolled.files.variables import MAX_NESTING, Node, Variable, dense, guarded
 
-COMPLEX_FIELDS = {("real", "imag"), ("r", "i"), ("re", "im")}
+NUMERIC_CLASSES = {"double", "single", "logical"} | {
+    f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)
+}
+COMPLEX_FIELDS = {("i", "q"), ("real", "imag"), ("r", "i"), ("re", "im")}
 
 
 def _text(value: Any) -> str:
@@ -29,12 +35,7 @@ def _values(dataset: h5py.Dataset, count: int | None = None) -> np.ndarray:
     values = np.asarray(dataset[()] if count is None else dataset[:count])
     if not values.dtype.names:
         return values
-    real, imag = (values[name] for name in values.dtype.names)
-    joined = real.astype(
-        np.complex64 if real.dtype.kind == "f" and real.dtype.itemsize <= 4 else np.complex128
-    )
-    joined.imag = imag
-    return joined
+    return complex_of(*(values[name] for name in values.dtype.names))
 
 
 def _read(path: Path, name: str, reverse: bool) -> np.ndarray:
@@ -56,50 +57,123 @@ def _read_sparse(path: Path, name: str, keys: tuple[str, str, str], shape: tuple
 
 
 def _array(path: Path, dataset: h5py.Dataset, reverse: bool) -> Variable:
-    return Variable(
-        dataset.shape[::-1] if reverse else dataset.shape, partial(_read, path, dataset.name, reverse)
+    is_complex = dataset.dtype.kind == "c" or bool(dataset.dtype.names)
+    shape = dataset.shape[::-1] if reverse else dataset.shape
+    return Variable(shape, partial(_read, path, dataset.name, reverse), is_complex)
+
+
+def _missing_source(path: Path, dataset: h5py.Dataset) -> str | None:
+    """HDF5 fills in zeros for a virtual dataset's missing source, without a word."""
+    for source in dataset.virtual_sources() if dataset.is_virtual else ():
+        places = (
+            [path] if source.file_name == "." else [path.parent / source.file_name, Path(source.file_name)]
+        )
+        place = next((place for place in places if place.is_file()), None)
+        if place is not None:
+            with h5py.File(place, "r") as file:
+                if source.dset_name in file:
+                    continue
+        return (
+            f"its source {source.dset_name} in {source.file_name} is missing; put that file beside this one"
+        )
+    return None
+
+
+def _member(path: Path, group: h5py.Group, name: str) -> Any:
+    """The object behind a name, or text that says why there is none."""
+    link = group.get(name, getlink=True)
+    if isinstance(link, h5py.ExternalLink):
+        return (
+            f"a link to {link.path} in another file, {link.filename}; name that file and variable yourself, "
+            "as with --h FILE --h-name NAME"
+        )
+    try:
+        member = group[name]
+    except (KeyError, RuntimeError):
+        return f"a link to {link.path}, which is missing" if isinstance(link, h5py.SoftLink) else "damaged"
+    if member.file != group.file:
+        return f"a link into another file, {member.file.filename}; name that file yourself"
+    return (isinstance(member, h5py.Dataset) and _missing_source(path, member)) or member
+
+
+def _fields(path: Path, group: h5py.Group, read: Callable[[Any], Node]) -> dict[str, Node]:
+    def field(name: str) -> Node:
+        member = _member(path, group, name)
+        return member if isinstance(member, str) else read(member)
+
+    return {name: guarded(partial(field, name)) for name in group if not name.startswith("#")}
+
+
+def _matlab_node(path: Path, node: Any, depth: int = 0) -> Node:
+    kind, inner = (
+        _text(node.attrs.get("MATLAB_class", "unknown")),
+        partial(_matlab_node, path, depth=depth + 1),
     )
-
-
-def _matlab_variable(path: Path, node: Any) -> Variable | str:
-    kind = _text(node.attrs.get("MATLAB_class", "unknown"))
     if node.attrs.get("MATLAB_empty"):
         return "empty"
+    if "MATLAB_object_decode" in node.attrs:
+        return object_advice(kind)
     if "MATLAB_sparse" in node.attrs:
         shape = int(node.attrs["MATLAB_sparse"]), node["jc"].size - 1
-        return Variable(shape, partial(_read_sparse, path, node.name, ("data", "ir", "jc"), shape))
+        is_complex = "data" in node and bool(node["data"].dtype.names)
+        return Variable(
+            shape, partial(_read_sparse, path, node.name, ("data", "ir", "jc"), shape), is_complex
+        )
+    if kind == "struct" and depth < MAX_NESTING:
+        return _fields(path, node, inner)
+    # A cell array, and each field of a struct array, refers to its members.
+    if isinstance(node, h5py.Dataset) and h5py.check_ref_dtype(node.dtype) and depth < MAX_NESTING:
+        return [guarded(partial(inner, node.file[reference])) for reference in node[()].ravel()]
     return _array(path, node, reverse=True) if kind in NUMERIC_CLASSES and _is_numeric(node) else kind
 
 
-def _octave_variable(path: Path, node: Any) -> Variable | str:
-    kind, value = _text(node["type"][()]), node.get("value")
-    if "OCTAVE_EMPTY_MATRIX" in node.attrs:
+def _octave_node(path: Path, node: Any, depth: int = 0) -> Node:
+    kind, value, inner = (
+        _text(node["type"][()]),
+        node.get("value"),
+        partial(_octave_node, path, depth=depth + 1),
+    )
+    if "OCTAVE_EMPTY_MATRIX" in node.attrs or (value is not None and "OCTAVE_EMPTY_MATRIX" in value.attrs):
         return "empty"
     if kind.startswith("sparse"):
         shape = int(value["nr"][()]), int(value["nc"][()])
-        return Variable(shape, partial(_read_sparse, path, value.name, ("data", "ridx", "cidx"), shape))
+        return Variable(
+            shape, partial(_read_sparse, path, value.name, ("data", "ridx", "cidx"), shape), "complex" in kind
+        )
+    if kind.endswith("struct") and depth < MAX_NESTING:
+        return _fields(path, value, inner)
+    if kind == "cell" and depth < MAX_NESTING:
+        names = sorted((name for name in value if name != "dims"), key=lambda name: int(name.lstrip("_")))
+        return [guarded(partial(inner, value[name])) for name in names]
     return _array(path, value, reverse=True) if "string" not in kind and _is_numeric(value) else kind
 
 
+def _plain_tree(path: Path, file: h5py.File) -> dict[str, Node]:
+    """Datasets by their paths. All names of one dataset get the same `Variable`."""
+    found: dict[str, Node] = {}
+    arrays: dict[Any, Variable] = {}
+
+    def visit(group: h5py.Group, prefix: str, above: tuple[Any, ...]) -> None:
+        for name in group:
+            member = _member(path, group, name)
+            if isinstance(member, str):
+                found[prefix + name] = member
+            elif isinstance(member, h5py.Group) and member.id not in above and len(above) < MAX_NESTING:
+                visit(member, f"{prefix}{name}/", (*above, member.id))
+            elif _is_numeric(member):
+                found[prefix + name] = arrays.setdefault(member.id, _array(path, member, reverse=False))
+            elif isinstance(member, h5py.Dataset):
+                found[prefix + name] = str(member.dtype)
+
+    visit(file, "", (file["/"].id,))
+    return found
+
+
 def list_hdf5(path: Path) -> Contents:
-    found: dict[str, Variable | str] = {}
-
-    def add_plain(name: str, node: Any) -> None:
-        if isinstance(node, h5py.Dataset):
-            found[name] = _array(path, node, reverse=False) if _is_numeric(node) else str(node.dtype)
-
     with h5py.File(path, "r") as file:
-        for name, node in file.items():
-            if node is not None and "MATLAB_class" in node.attrs:
-                found[name] = _matlab_variable(path, node)
-            elif node is not None and "OCTAVE_NEW_FORMAT" in node.attrs:
-                found[name] = _octave_variable(path, node)
-        contents = Contents(path, LAST if found else FIRST)
-        if not found:
-            file.visititems(add_plain)
-    for name, entry in found.items():
-        if isinstance(entry, Variable):
-            contents.variables[name] = entry
-        else:
-            contents.others[name] = entry
-    return contents
+        members = (_member(path, file, name) for name in file)
+        marks = {mark for member in members if not isinstance(member, str) for mark in member.attrs}
+        for mark, read in (("MATLAB_class", _matlab_node), ("OCTAVE_NEW_FORMAT", _octave_node)):
+            if mark in marks:
+                return Contents.of(path, LAST, _fields(path, file, partial(read, path)))
+        return Contents.of(path, FIRST, _plain_tree(path, file))

@@ -1,75 +1,120 @@
-"""Finding which axis of y and H counts the frames."""
+"""The ways in which a stored array may stand for a set of complex matrices, [F, rows, columns]."""
 
+from collections.abc import Iterator
+from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
 
-from unrolled.checks import InputError
-from unrolled.files.contents import FIRST, LAST, format_shape
+from unrolled.files.contents import FIRST, LAST
+from unrolled.files.halves import complex_of
+from unrolled.files.variables import Variable, format_shape
 
 Shape = tuple[int, ...]
 
+NONE, COLUMNS = "none", "columns"
+PART_AXES = {FIRST: 0, "second": 1, "third": 2, LAST: -1}
+ORDERS: dict[int, list[str | None]] = {1: [None], 2: [None, FIRST, LAST], 3: [FIRST, LAST]}  # by axes
+PARTS = (*PART_AXES, COLUMNS, NONE)
+
 
 class Layout(NamedTuple):
-    y: str
-    h: str
+    """The steps from the stored array, in the order in which `apply` takes them."""
 
+    skips_heading: bool = False
+    parts: str = NONE  # where real and imaginary parts lie
+    dropped: Shape = ()  # axes of length 1
+    frames: str | None = None  # the axis that counts frames, if it has one
+    transposed: bool = False
 
-def frames_first_shape(shape: Shape, axis: str) -> Shape:
-    """Any one matrix or set of them as [F, rows, columns]. A vector is one column."""
-    if len(shape) < 3:
-        return (1, *shape, 1, 1)[:3]
-    return shape if axis == FIRST else (shape[-1], *shape[:-1])
+    def _arranged(self, values: np.ndarray) -> np.ndarray:
+        values = values.squeeze(self.dropped)
+        if self.frames is None:
+            values = values[None]
+        elif self.frames == LAST:
+            values = np.moveaxis(values, -1, 0)
+        values = values[(..., *[None] * (3 - values.ndim))]
+        return values.mT if self.transposed else values
 
+    def _halves(self, values: np.ndarray) -> list[np.ndarray]:
+        values = values[1:] if self.skips_heading else values
+        if self.parts == COLUMNS:
+            return [values[..., ::2], values[..., 1::2]]
+        return [values] if self.parts == NONE else list(np.moveaxis(values, PART_AXES[self.parts], 0))
 
-def frames_first(values: np.ndarray, axis: str) -> np.ndarray:
-    if values.ndim == 3 and axis == LAST:
-        return np.moveaxis(values, -1, 0)
-    return values.reshape(frames_first_shape(values.shape, axis))
+    def apply(self, values: np.ndarray) -> np.ndarray:
+        """The stored array as [F, rows, columns]."""
+        halves = self._halves(values)
+        return self._arranged(halves[0] if self.parts == NONE else complex_of(*halves))
 
+    def shape(self, stored: Shape) -> Shape:
+        return self._arranged(self._halves(np.broadcast_to(False, stored))[0]).shape
 
-def _other(axis: str) -> str:
-    return LAST if axis == FIRST else FIRST
+    def axes(self, stored: Shape) -> int:
+        """How many remain for frames, rows and columns."""
+        return len(stored) - len(self.dropped) - (self.parts in PART_AXES)
 
-
-def choose_layout(
-    y: Shape, h: Shape, usual: Layout, forced: str | None, one_file: bool
-) -> tuple[Layout, str | None]:
-    """The files' usual layout if the shapes fit it, or else one they fit, and a note on the choice."""
-    shapes = f"y is {format_shape(y)} and H is {format_shape(h)}"
-    if not (1 <= len(y) <= 3 and 1 <= len(h) <= 3):
-        raise InputError(f"{shapes}, but each must be a matrix, or one matrix for each frame")
-    options = [usual, Layout(_other(usual.y), _other(usual.h))]
-    if not one_file:
-        options += [Layout(_other(usual.y), usual.h), Layout(usual.y, _other(usual.h))]
-    # Layouts that differ only where an array has no axis of frames are one reading.
-    readings: dict[tuple[str | None, str | None], Layout] = {}
-    for layout in [Layout(forced, forced)] if forced else options:
-        (frames, chips, _), (channels, rows, _) = (
-            frames_first_shape(y, layout.y),
-            frames_first_shape(h, layout.h),
+    def is_plain(self, stored: Shape) -> bool:
+        """Whether the array is simply a vector, a matrix or a set of matrices."""
+        lacks_an_axis = self.frames is not None and self.axes(stored) < 3
+        return not (
+            self.skips_heading or self.parts != NONE or self.dropped or self.transposed or lacks_an_axis
         )
-        if chips == rows and channels in (1, frames):
-            readings.setdefault(
-                (layout.y if len(y) == 3 else None, layout.h if len(h) == 3 else None), layout
-            )
-    if not readings:
-        wanted = {FIRST: "F×N×J and F×N×K", LAST: "N×J×F and N×K×F"}
-        expected = wanted[forced] if forced else ", or ".join(wanted.values())
-        raise InputError(
-            f"the shapes do not fit: {shapes}. Expected {expected}; one N×K matrix may serve all frames"
-        )
-    chosen = next(iter(readings.values()))
-    taken = (
-        f"frames {chosen.y}"
-        if chosen.y == chosen.h or len(h) < 3
-        else f"frames {chosen.y} in y and {chosen.h} in H"
-    )
-    if len(readings) > 1:
+
+    def describe(self, stored: Shape) -> str:
+        count, *matrix = self.shape(stored)
+        words = [
+            f"{count} of {format_shape(matrix)} with frames {self.frames}"
+            if self.frames
+            else f"one {format_shape(matrix)}"
+        ]
+        if self.parts != NONE:
+            place = "in alternate columns" if self.parts == COLUMNS else f"along the {self.parts} axis"
+            words.append(f"real and imaginary parts {place}")
+        if self.transposed:
+            words.append("transposed")
+        if self.skips_heading:
+            words.append("its first line being the column's name")
+        return ", ".join(words)
+
+
+def _parts_options(variable: Variable, forced: str | None) -> list[str]:
+    shape = variable.shape
+    axes = [
+        name
+        for name, axis in PART_AXES.items()
+        if len(shape) > 1 and axis < len(shape) - 1 and shape[axis] == 2
+    ]
+    if variable.is_complex:
+        return [NONE] if forced in (None, NONE) else []
+    if variable.cells and FIRST in axes:
+        axes.remove(FIRST)
+    if forced:
         return (
-            chosen,
-            f"{shapes}, which fits with frames first or last: took {taken}. --frames overrides this",
+            [forced]
+            if forced in (NONE, *axes) or (forced == COLUMNS and shape and shape[-1] % 2 == 0)
+            else []
         )
-    if not forced and chosen != usual:
-        return chosen, f"{shapes}, which fits only with {taken}: took that"
-    return chosen, None
+    # Inside a matrix or a set of them, an inner axis of 2 is taken at its word.
+    return [NONE, *(name for name in reversed(axes) if name in (FIRST, LAST) or len(shape) > 3)]
+
+
+def _with_frames(layout: Layout, variable: Variable) -> Iterator[Layout]:
+    axes = layout.axes(variable.shape)
+    for order in [FIRST] if variable.cells else ORDERS.get(axes, []):
+        framed = layout._replace(frames=order)
+        yield framed
+        is_matrix = axes - (order is not None) == 2
+        if is_matrix and not layout.transposed and framed.shape(variable.shape)[1] == 1:  # a row vector
+            yield framed._replace(transposed=True)
+
+
+def layouts(variable: Variable, parts: str | None = None, transposed: bool = False) -> Iterator[Layout]:
+    """Every layout that its shape allows. `parts` and `transposed` are what the user has said."""
+    headings = [False, True] if variable.may_have_heading else [False]
+    for skips_heading, place in product(headings, _parts_options(variable, parts)):
+        layout = Layout(skips_heading, place, transposed=transposed)
+        shape = layout._halves(np.broadcast_to(False, variable.shape))[0].shape
+        ones = [axis for axis, length in enumerate(shape) if length == 1]
+        for dropped in combinations(ones, max(0, len(shape) - 3)):
+            yield from _with_frames(layout._replace(dropped=dropped), variable)

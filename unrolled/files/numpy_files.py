@@ -10,12 +10,13 @@ import numpy as np
 from numpy.lib import format as npy
 from scipy import sparse
 
-from unrolled.files.contents import FIRST, UNNAMED, Contents, Variable, dense
+from unrolled.files.contents import FIRST, Contents
+from unrolled.files.variables import Node, Variable, dense, guarded
 
 SPARSE_MEMBERS = {"format", "shape", "data"}
 
 
-def _add(contents: Contents, name: str, open_member: Callable[[], IO[bytes]]) -> None:
+def _node(open_member: Callable[[], IO[bytes]]) -> Node:
     def read() -> np.ndarray:
         with open_member() as member:
             return npy.read_array(member, allow_pickle=False)
@@ -26,15 +27,18 @@ def _add(contents: Contents, name: str, open_member: Callable[[], IO[bytes]]) ->
         )
         shape, _, dtype = read_header(member)
     if dtype.kind in "biufc":
-        contents.variables[name] = Variable(shape, read)
-    else:
-        contents.others[name] = "pickled objects, which are never loaded" if dtype.hasobject else str(dtype)
+        return Variable(shape, read, dtype.kind == "c")
+    if dtype.hasobject:
+        return "pickled objects, which are never loaded; save numpy.stack of a list, or each entry of a dict"
+    fields = {name: dtype[name] for name in dtype.names or () if dtype[name].kind in "biufc"}
+    return {
+        name: Variable(shape, partial(lambda name: read()[name], name), kind.kind == "c")
+        for name, kind in fields.items()
+    } or str(dtype)
 
 
 def list_npy(path: Path) -> Contents:
-    contents = Contents(path, FIRST)
-    _add(contents, UNNAMED, lambda: path.open("rb"))
-    return contents
+    return Contents.of(path, FIRST, _node(lambda: path.open("rb")))
 
 
 def _open_member(path: Path, name: str) -> IO[bytes]:
@@ -42,18 +46,19 @@ def _open_member(path: Path, name: str) -> IO[bytes]:
         return archive.open(name)  # an open member keeps the file open
 
 
-def list_npz(path: Path, limit_gb: float) -> Contents:
-    contents = Contents(path, FIRST, limit_gb=limit_gb)
-    with zipfile.ZipFile(path) as archive:
-        names = archive.namelist()
-    for name in names:
-        if name.endswith(".npy"):
-            _add(contents, name.removesuffix(".npy"), partial(_open_member, path, name))
-        else:
-            contents.others[name] = "a file"
-    if {*contents.variables, *contents.others} >= SPARSE_MEMBERS:  # written by scipy.sparse.save_npz
+def list_npz(path: Path, names: list[str], limit_gb: float) -> Contents:
+    tree = {
+        name.removesuffix(".npy"): guarded(partial(_node, partial(_open_member, path, name)))
+        if name.endswith(".npy")
+        else "a file"
+        for name in names
+    }
+    contents = Contents.of(path, FIRST, tree)
+    contents.limit_gb = limit_gb
+    if tree.keys() >= SPARSE_MEMBERS:  # written by scipy.sparse.save_npz
         for name in contents.variables:
             contents.require_fits(name)
         shape = tuple(int(size) for size in contents.load("shape"))
-        return Contents(path, FIRST, {UNNAMED: Variable(shape, lambda: dense(sparse.load_npz(path)))})
+        matrix = Variable(shape, lambda: dense(sparse.load_npz(path)), contents.variables["data"].is_complex)
+        return Contents.of(path, FIRST, matrix)
     return contents

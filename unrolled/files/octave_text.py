@@ -5,12 +5,14 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
 from unrolled.checks import InputError
-from unrolled.files.contents import LAST, Contents, Variable
+from unrolled.files.contents import LAST, Contents
+from unrolled.files.variables import MAX_NESTING, Node, Variable, guarded
 
 KEYWORD = re.compile(r"[#%] (\w+): ?(.*)")
 SIGNATURE = re.compile(r"[#%] name: [^\r\n]*[\r\n]+[#%] type: ")
@@ -51,12 +53,17 @@ class Block:
         """How many of the blocks that follow lie inside this one."""
         if self.kind == "cell":
             return math.prod(self.shape)
-        return int(self.keywords.get("length", 0)) if self.kind.endswith(("struct", "class")) else 0
+        # A function handle is followed by the variables that it captured.
+        return int(self.keywords.get("length", 0)) if self.kind.endswith(("struct", "class", "handle")) else 0
 
 
 def _blocks(lines: list[str]) -> Iterator[Block]:
-    block = None
-    for number, line in enumerate(map(str.strip, lines), start=1):
+    block, text_left = None, 0
+    for number, whole_line in enumerate(lines, start=1):
+        if text_left > 0:  # a string's own lines may look like anything
+            text_left -= len(whole_line.encode()) + 1
+            continue
+        line = whole_line.strip()
         keyword = KEYWORD.fullmatch(line)
         if keyword and keyword[1] == "name":
             if block:
@@ -64,6 +71,7 @@ def _blocks(lines: list[str]) -> Iterator[Block]:
             block = Block(number)
         if block and keyword:
             block.keywords[keyword[1]] = keyword[2]
+            text_left = int(keyword[2]) if keyword[1] == "length" and block.kind.endswith("string") else 0
         elif block and line and line[0] not in "#%":
             block.body.append(line)
     if block:
@@ -101,21 +109,30 @@ def _is_cut_short(block: Block) -> bool:
     )
 
 
+def _node(block: Block, following: Iterator[Block], depth: int = 0) -> Node:
+    """A variable, taking the blocks that lie inside it from `following`."""
+    inside = [
+        (member.keywords["name"], _node(member, following, depth + 1))
+        for member in islice(following, block.members)
+    ]
+    if len(inside) < block.members:
+        raise ValueError(f"{block.keywords['name']} lacks members")
+    if block.kind == "cell" and depth < MAX_NESTING:
+        return [member for _, member in inside]
+    if block.kind.endswith("struct") and depth < MAX_NESTING:  # a struct array's fields are cells
+        return dict(inside)
+    if NUMERIC_TYPE.fullmatch(block.kind):
+        return guarded(lambda: Variable(block.shape, partial(_read, block), "complex" in block.kind))
+    return block.kind
+
+
 def list_octave_text(path: Path, text: str) -> Contents:
-    lines = text.splitlines()
+    lines = re.split(r"\r\n?|\n", text.rstrip("\r\n"))
     blocks = list(_blocks(lines))
     # Octave ends every variable with a line break. Without it, the last number may have lost digits.
     if not text.endswith(("\n", "\r")) or _is_cut_short(blocks[-1]):
         raise InputError(
             f"{path} is truncated: it ends at line {len(lines)}, inside {blocks[-1].keywords['name']}"
         )
-    contents, nested = Contents(path, LAST), 0
-    for block in blocks:
-        if nested:
-            nested -= 1
-        elif NUMERIC_TYPE.fullmatch(block.kind):
-            contents.variables[block.keywords["name"]] = Variable(block.shape, partial(_read, block))
-        else:
-            contents.others[block.keywords["name"]] = block.kind
-        nested += block.members
-    return contents
+    remaining = iter(blocks)
+    return Contents.of(path, LAST, {block.keywords["name"]: _node(block, remaining) for block in remaining})

@@ -1,17 +1,21 @@
 """Opening a user's file. Its first bytes, not its name, say what it is."""
 
 import codecs
+import re
+import zipfile
 from pathlib import Path
 
 import h5py
 
 from unrolled.checks import InputError
-from unrolled.files import octave_text
-from unrolled.files.contents import DEFAULT_LIMIT_GB, Contents, require_size
+from unrolled.files import foreign, octave_text
+from unrolled.files.contents import DEFAULT_LIMIT_GB, UNNAMED, Contents, require_size
 from unrolled.files.delimited import list_delimited
+from unrolled.files.halves import joined, pair_up
 from unrolled.files.hdf5 import list_hdf5
 from unrolled.files.matlab import list_matlab
 from unrolled.files.numpy_files import list_npy, list_npz
+from unrolled.files.torch_files import LEGACY_SIGNATURE, list_torch
 
 TEXT_GROWTH = 8  # parsed text takes several times its size on disk
 MARKS = (  # UTF-32 first: its little-endian mark starts with UTF-16's
@@ -20,11 +24,7 @@ MARKS = (  # UTF-32 first: its little-endian mark starts with UTF-16's
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-UNSUPPORTED = {
-    b"Octave-1-": "in Octave's binary format; save it with -v7",
-    b"\x1f\x8b": "compressed with gzip; unpack it first",
-    b"\x80": "a pickle, which is never loaded; save it with numpy.savez",
-}
+CONTROL_BYTES = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 
 
 def _encoding(head: bytes) -> str | None:
@@ -32,7 +32,7 @@ def _encoding(head: bytes) -> str | None:
     for mark, encoding in MARKS:
         if head.startswith(mark):
             return encoding
-    if b"\0" not in head:
+    if not CONTROL_BYTES.search(head):
         return "utf-8-sig"
     for encoding, high, low in (("utf-16-le", head[1::2], head[::2]), ("utf-16-be", head[::2], head[1::2])):
         if b"\0" not in low and high.count(0) > 0.9 * len(high):
@@ -40,25 +40,44 @@ def _encoding(head: bytes) -> str | None:
     return None
 
 
+def _list_archive(path: Path, limit_gb: float) -> Contents:
+    with zipfile.ZipFile(path) as archive:
+        names, size = archive.namelist(), sum(member.file_size for member in archive.infolist())
+    if "xl/workbook.xml" in names:
+        from unrolled.files.workbook import list_workbook
+
+        require_size(str(path), TEXT_GROWTH * size, limit_gb)
+        return list_workbook(path)
+    if any(name.endswith("/data.pkl") for name in names):
+        require_size(str(path), size, limit_gb)
+        return list_torch(path)
+    if names and not any(name.endswith(".npy") for name in names):
+        is_workbook = {"content.xml", "xl/workbook.bin"} & set(names)
+        raise InputError(f"{path} is {foreign.OTHER_WORKBOOK if is_workbook else foreign.ARCHIVE}")
+    return list_npz(path, names, limit_gb)
+
+
 def _list(path: Path, limit_gb: float) -> Contents:
     with path.open("rb") as file:
         head = file.read(512)
     if not head:
         raise InputError(f"{path} is empty")
-    for signature, reason in UNSUPPORTED.items():
-        if head.startswith(signature):
-            raise InputError(f"{path} is {reason}")
+    if head.startswith(LEGACY_SIGNATURE):
+        require_size(str(path), path.stat().st_size, limit_gb)
+        return list_torch(path)
+    if advice := foreign.recognise(head.removeprefix(codecs.BOM_UTF8)):
+        raise InputError(f"{path} is {advice}")
     if head.startswith(b"\x93NUMPY"):
         return list_npy(path)
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return list_npz(path, limit_gb)
+        return _list_archive(path, limit_gb)
     if head.startswith(b"MATLAB 7.3") or h5py.is_hdf5(path):
         return list_hdf5(path)
     encoding = _encoding(head)
     if head.startswith(b"MATLAB 5.0") or (encoding is None and path.suffix.lower() == ".mat"):
         return list_matlab(path)
     if encoding is None:
-        raise InputError(f"{path} is not a NumPy, MATLAB, Octave, HDF5 or text file")
+        raise InputError(f"{path} is {foreign.describe_binary(path)}")
     require_size(str(path), TEXT_GROWTH * path.stat().st_size, limit_gb)
     # Numbers are ASCII in every code page, so a byte that does not decode matters only if it is in one.
     text = path.read_bytes().decode(encoding, errors="replace")
@@ -69,8 +88,7 @@ def _list(path: Path, limit_gb: float) -> Contents:
     )
 
 
-def list_contents(path: Path, limit_gb: float = DEFAULT_LIMIT_GB) -> Contents:
-    """The file's variables and their shapes. Binary arrays stay on disk until they are loaded."""
+def _list_one(path: Path, limit_gb: float) -> Contents:
     if not path.is_file():
         raise InputError(f"{path} is {'a folder, not a file' if path.is_dir() else 'missing'}")
     try:
@@ -81,4 +99,24 @@ def list_contents(path: Path, limit_gb: float = DEFAULT_LIMIT_GB) -> Contents:
         size = path.stat().st_size
         raise InputError(f"{path} is truncated or damaged: it ends at byte {size:,} ({error})") from None
     contents.limit_gb = limit_gb
+    return contents
+
+
+def imaginary_file(path: Path) -> Path | None:
+    """H_imag.csv, if it lies beside H_real.csv. Single letters are too weak a sign between files."""
+    for real, imaginary in (("real", "imag"), ("re", "im"), ("Real", "Imag"), ("Re", "Im")):
+        for match in re.finditer(rf"{real}(?![a-z])", path.stem):
+            stem = path.stem[: match.start()] + imaginary + path.stem[match.end() :]
+            if pair_up([path.stem, stem]) and path.with_stem(stem).is_file():
+                return path.with_stem(stem)
+    return None
+
+
+def list_contents(path: Path, limit_gb: float = DEFAULT_LIMIT_GB) -> Contents:
+    """The file's variables and their shapes. Binary arrays stay on disk until they are loaded."""
+    contents = _list_one(path, limit_gb)
+    if UNNAMED in contents.variables and (other := imaginary_file(path)):
+        imaginary = _list_one(other, limit_gb).variables.get(UNNAMED)
+        if imaginary and (whole := joined(contents.variables[UNNAMED], imaginary, (path.name, other.name))):
+            contents.variables[UNNAMED] = whole
     return contents

@@ -12,6 +12,9 @@ from unrolled.detector.stack import UnrolledDetector
 from unrolled.link.constellation import Constellation
 from unrolled.link.scenario import Scenario
 
+# Unset, they stay out of a run's record, which then equals that of a release without them.
+LATER_KEYS = {"optimizer": ("learning_rate",), "scenario": ("channel_parts",)}
+
 
 @dataclass(frozen=True)
 class DataSettings:
@@ -113,8 +116,11 @@ def run_record(
     config: Mapping[str, Any], scenario: Scenario, overrides: Sequence[str] = ()
 ) -> dict[str, Any]:
     """What the checkpoints say of a run."""
-    optimizer = {key: value for key, value in config["optimizer"].items() if value is not None}
-    config = {**config, "optimizer": optimizer}
+    config = dict(config)
+    for group, keys in LATER_KEYS.items():
+        config[group] = {
+            key: value for key, value in config[group].items() if key not in keys or value is not None
+        }
     return _plain(
         {"seed": config["seed"], "scenario": scenario.record(), "config": config, "overrides": overrides}
     )

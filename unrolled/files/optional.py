@@ -1,0 +1,104 @@
+"""The noise variance and the true symbols. A fault in one is an error only if the user named it."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from unrolled.checks import InputError
+from unrolled.files.contents import Contents, outermost, path_of
+from unrolled.files.layout import Layout, Shape, layouts
+from unrolled.files.variables import format_shape
+
+
+class Role(NamedTuple):
+    names: tuple[str, ...]
+    option: str
+    otherwise: str
+
+
+class Found(NamedTuple):
+    name: str
+    values: np.ndarray
+
+
+NOISE = Role(
+    ("sigma2", "n0", "noise_var", "noisevar", "noise_variance", "sigma_2", "nvar"),
+    "--noise-name",
+    "σ² is estimated",
+)
+SYMBOLS = Role(("symbols", "b", "x"), "--symbols-name", "no SER is given")
+Loader = Callable[[Contents, str], np.ndarray]
+
+
+def load_noise(contents: Contents, name: str, frames: int) -> np.ndarray:
+    shape = contents.variables[name].shape
+    if [length for length in shape if length != 1] not in ([], [frames]):
+        raise InputError(
+            f"{contents.path}: {name} is {format_shape(shape)}, "
+            f"but must be one number, or {frames}: one a frame"
+        )
+    values = contents.load(name)
+    if values.imag.any() or (values.real <= 0).any():
+        raise InputError(f"{contents.path}: {name} must be positive")
+    return np.broadcast_to(values.real.reshape(-1), (frames,))
+
+
+def load_symbols(contents: Contents, name: str, wanted: Shape, like: Layout) -> np.ndarray:
+    """In whichever layout gives F×K×J; of several, the one most like y's."""
+    variable = contents.variables[name]
+    fitting = [
+        layout
+        for layout in layouts(variable, transposed=like.transposed)
+        if layout.shape(variable.shape) == wanted
+    ]
+    fitting = fitting or [layout for layout in layouts(variable) if layout.shape(variable.shape) == wanted]
+    if not fitting:
+        raise InputError(
+            f"{contents.path}: {name} is {format_shape(variable.shape)}, but F×K×J is {format_shape(wanted)}"
+        )
+    return min(fitting, key=lambda layout: (layout.parts != like.parts, layout.frames != like.frames)).apply(
+        contents.load(name)
+    )
+
+
+def load_named(files: Sequence[Contents], role: Role, given: str, load: Loader) -> Found:
+    for contents in files:
+        if name := contents.find(given, role.option):
+            return Found(name, load(contents, name))
+    faults = [
+        f"{c.path}: {c.unreadable([given])}" if c.unreadable([given]) else f"{c.path} holds {c.listing()}"
+        for c in files
+    ]
+    raise InputError(f"no array is called {given!r}; {'; '.join(faults)}")
+
+
+def load_usual(
+    files: Sequence[Contents],
+    role: Role,
+    taken: Sequence[tuple[Contents, str]],
+    load: Loader,
+    notes: list[str],
+) -> Found | None:
+    """From the first file that has one, nearest to y. `taken` are y and H."""
+    faults = []
+    for contents in files:
+        sound = {}
+        for name in contents.matches(role.names):
+            try:
+                if not any(contents is file and name == used for file, used in taken):
+                    sound[name] = load(contents, name)
+            except InputError as fault:
+                faults.append(str(fault))
+        if fault_in_file := contents.unreadable(role.names):
+            faults.append(f"{contents.path}: {fault_in_file}")
+        beside_y = [name for name in sound if path_of(name)[:-1] == path_of(taken[0][1])[:-1]]
+        names = beside_y or outermost(list(sound))
+        if names and all(np.array_equal(sound[name], sound[names[0]]) for name in names):
+            return Found(names[0], sound[names[0]])
+        if names:
+            faults = [f"{contents.path} has both {' and '.join(names)}, and {role.option} does not say which"]
+            break
+    if faults:
+        notes.append(f"{'; '.join(faults[:3])}, so {role.otherwise}")
+    return None
