@@ -3,7 +3,8 @@ import pytest
 import torch
 from scipy import stats
 
-from unrolled.evaluation.metrics import Tally
+from unrolled.evaluation.metrics import Tally, count_plainly
+from unrolled.kernels.counting import count
 
 
 def tally_of(wrong):
@@ -37,6 +38,11 @@ def test_frames_that_fail_whole_give_the_binomial_interval_over_frames(symbols):
     assert (rate.low, rate.high) == pytest.approx(tuple(stats.binomtest(40, 5000).proportion_ci()), rel=1e-3)
 
 
+def test_the_counting_kernel_agrees_with_numpy():
+    arrays = np.random.default_rng(0).choice(np.array([0, 0, 1, -1j], np.complex64), (3, 50, 4, 3))
+    np.testing.assert_allclose(count(*arrays, 1e-8), count_plainly(*arrays, 1e-8), rtol=1e-6)
+
+
 def test_intervals_cover_correlated_errors():
     random, covered = np.random.default_rng(0), 0
     for _ in range(400):
@@ -49,3 +55,10 @@ def test_no_errors_is_an_upper_limit_and_no_trials_is_no_rate():
     tally = tally_of(np.zeros((1000, 2, 2)))
     assert tally.rate("ser")[:3] == (0, 0, pytest.approx(3 / 1000, rel=0.01))
     assert tally.rate("missed").estimate is None
+
+
+@pytest.mark.parametrize("metric", ["ser", "nmse"])
+def test_one_frame_gives_no_interval(metric):
+    tally = Tally()
+    tally.add(torch.ones(1, 4, 1), torch.eye(4)[:1, :, None], torch.eye(4)[:1, :, None])
+    assert tally.rate(metric)[:3] == (0.75, None, None)

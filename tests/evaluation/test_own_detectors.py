@@ -75,8 +75,8 @@ def test_notes_on_a_stock_detector_keep_it_fused():
 def test_a_used_accelerated_detector_can_be_copied(duplicate, name):
     fast = accelerate(unrolled.load(name))
     expected, twin = fast(*FRAMES[:3]), duplicate(fast)
-    for model in getattr(fast, "_models", {}).values():
-        model.damping[:] = -5  # the copy must not be reading this storage
+    for runner in getattr(fast, "_runners", {}).values():
+        runner.model.damping[:] = -5  # the copy must not be reading this storage
     del fast
     gc.collect()
     assert torch.equal(twin(*FRAMES[:3]).mean, expected.mean)

@@ -1,9 +1,12 @@
 """The genie bound and the Bayes-optimal detector. Both know the true channel and activity statistics."""
 
+from importlib import import_module
+
 import torch
 from torch import Tensor
 
-from unrolled.baselines.rows import Problem, sweep_rows
+from unrolled.checks import InputError
+from unrolled.kernels.loading import announcing, failure, try_compiled
 from unrolled.link.scenario import Frames, Scenario
 from unrolled.memory import require_memory
 from unrolled.threads import split_in_threads
@@ -12,6 +15,9 @@ from unrolled.threads import split_in_threads
 def _marginals(
     frames: Frames, scenario: Scenario, start: Tensor, burn_in: int, sweeps: int, sample: bool
 ) -> Tensor:
+    rows = try_compiled(lambda: import_module("unrolled.baselines.rows"))
+    if rows is None:
+        raise InputError(f"this bound needs Numba, which cannot run here ({failure()})")
     count, users, _ = start.shape
     alphabet = scenario.constellation.alphabet(torch.complex128)
     h, noise_var = frames.true_h, frames.noise_var.double().view(-1, 1, 1)
@@ -24,11 +30,12 @@ def _marginals(
     energy = torch.view_as_real(h).square().sum(1).sum(-1) / noise_var[:, 0]
     chain = scenario.pattern.chain(frames.p_active.double())
     parts = alphabet, *chain, energy, gram, start.clone(), matched.to(torch.complex128) / noise_var
-    problem = Problem(*(part.contiguous().numpy() for part in parts))
+    problem = rows.Problem(*(part.contiguous().numpy() for part in parts))
     marginals = torch.zeros(*start.shape, len(alphabet), dtype=torch.float64)
-    split_in_threads(
-        lambda begin, end: sweep_rows(problem, begin, end, burn_in, sweeps, marginals.numpy()), count
-    )
+    with announcing("the sampler", seconds=10):
+        split_in_threads(
+            lambda begin, end: rows.sweep_rows(problem, begin, end, burn_in, sweeps, marginals.numpy()), count
+        )
     return marginals
 
 

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
+from unrolled.kernels.loading import cached_jit
+
 MIN_SCORE = -340.0  # keeps a chain that cannot switch alive through contradicting slots
 
-compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
 inlined = numba.njit(forceinline=True, error_model="numpy")
 
 
@@ -91,7 +92,7 @@ def _advance(steps: np.ndarray, slot: int, beliefs: np.ndarray) -> float:
     return on
 
 
-@compiled
+@cached_jit
 def sweep_rows(
     problem: Problem, begin: int, end: int, burn_in: int, sweeps: int, marginals: np.ndarray
 ) -> None:

@@ -48,9 +48,10 @@ def _draw_curve(axes: Axes, points: Sequence[Point], metric: str, style: Style) 
     if len(seen) == 1:
         marker = marker or "."  # a line of one point would not show
     if seen:
-        values, estimates, lows, highs = zip(*((value, *rate[:3]) for value, rate in seen), strict=True)
+        values, estimates = zip(*((value, rate.estimate) for value, rate in seen), strict=True)
         axes.plot(values, estimates, color=colour, marker=marker, linestyle=line, markersize=4, linewidth=1.2)
-        axes.vlines(values, lows, highs, color=colour, linewidth=0.7, alpha=0.7)
+    if bars := [(value, rate.low, rate.high) for value, rate in seen if rate.high is not None]:
+        axes.vlines(*zip(*bars, strict=True), color=colour, linewidth=0.7, alpha=0.7)
     if limits:
         axes.plot(*zip(*limits, strict=True), color=colour, marker="v", linestyle="", fillstyle="none")
     return bool(limits)

@@ -1,13 +1,16 @@
 """Counting errors, and confidence intervals that take the frame as the unit."""
 
 import math
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
-import numba
 import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
+
+from unrolled.kernels.loading import try_compiled
 
 METRICS = {
     "ser": "SER",
@@ -17,11 +20,13 @@ METRICS = {
     "nmse": "NMSE",
 }
 ALPHA = 0.05
+WORTH_COMPILING = 10**5  # symbols in a batch
+NEGLIGIBLE = 1e-6  # a lower end this far below the estimate says no more than 0
 SAME_SYMBOL = 1e-8  # squared distance: decisions may come in another precision than the truth
 
 
 class Rate(NamedTuple):
-    """`errors` over `total` with its 95% interval. The estimate is None where `total` is 0."""
+    """`errors` over `total` with its 95% interval. None where `total` is 0, or one frame is all."""
 
     estimate: float | None
     low: float | None
@@ -30,34 +35,31 @@ class Rate(NamedTuple):
     total: float
 
 
-@numba.njit(cache=True, nogil=True)
-def _count(truth: np.ndarray, decisions: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    """Each frame's numerator and denominator for each metric, [metrics, 2, F]."""
-    frames, users, slots = truth.shape
-    counts = np.empty((5, 2, frames))
-    for frame in range(frames):
-        wrong = wrong_users = missed = false_alarms = active = 0
-        error = energy = 0.0
-        for user in range(users):
-            wrong_before = wrong
-            for slot in range(slots):
-                sent, decided = truth[frame, user, slot], decisions[frame, user, slot]
-                gap, miss = decided - sent, mean[frame, user, slot] - sent
-                power = sent.real**2 + sent.imag**2
-                is_active, decided_active = power > 0, decided.real**2 + decided.imag**2 > 0
-                wrong += gap.real**2 + gap.imag**2 > SAME_SYMBOL
-                active += is_active
-                missed += is_active > decided_active
-                false_alarms += decided_active > is_active
-                error += miss.real**2 + miss.imag**2 + 0 * gap.real  # NaN in either must show
-                energy += power
-            wrong_users += wrong > wrong_before
-        for metric, count in enumerate((wrong, wrong_users, missed, false_alarms)):
-            counts[metric, 0, frame] = count
-        for metric, total in enumerate((users * slots, users, active, users * slots - active)):
-            counts[metric, 1, frame] = total
-        counts[4, 0, frame], counts[4, 1, frame] = error, energy
-    return counts
+def count_plainly(
+    truth: np.ndarray, decisions: np.ndarray, mean: np.ndarray, same_symbol: float
+) -> np.ndarray:
+    """Each frame's numerator and denominator for each metric, [metrics, 2, F]. The kernel does the same."""
+    gap, is_active, decided_active = np.abs(decisions - truth) ** 2, truth != 0, decisions != 0
+    wrong = gap > same_symbol
+    pairs = (
+        (wrong, np.ones_like(wrong)),
+        (wrong.any(2, keepdims=True), np.ones_like(wrong[..., :1])),
+        (is_active & ~decided_active, is_active),
+        (decided_active & ~is_active, ~is_active),
+        (np.abs(mean - truth) ** 2 + 0 * gap, np.abs(truth) ** 2),  # NaN in either must show
+    )
+    return np.array([[values.sum(axis=(1, 2), dtype=np.float64) for values in pair] for pair in pairs])
+
+
+@cache
+def _compiled_count() -> Callable[..., np.ndarray] | None:
+    def load() -> Callable[..., np.ndarray]:
+        from unrolled.kernels.counting import count
+
+        count(*[np.zeros((1, 1, 1), np.complex64)] * 3, SAME_SYMBOL)
+        return count
+
+    return try_compiled(load)
 
 
 class Tally:
@@ -74,7 +76,9 @@ class Tally:
             t.detach().to("cpu", torch.complex64).resolve_conj().contiguous().numpy()
             for t in (truth, decisions, mean)
         )
-        counts = _count(*arrays)
+        compiled = _compiled_count() if truth.numel() >= WORTH_COMPILING else None
+        count: Callable[..., np.ndarray] = compiled or count_plainly
+        counts = count(*arrays, SAME_SYMBOL)
         if not np.isfinite(counts).all():
             raise FloatingPointError("it returned NaN or infinity")
         self.frames += len(truth)
@@ -92,6 +96,10 @@ class Tally:
         if total == 0:
             return Rate(None, None, None, count, total)
         estimate = count / total
+        if self.frames == 1 and estimate:  # it shows nothing of how frames scatter
+            return Rate(
+                estimate, None, None, *((count, total) if metric == "nmse" else (int(count), int(total)))
+            )
         # The variance of a ratio of sums, from how the frames scatter around it.
         direction = np.array([1, -estimate])
         scatter = max(float(direction @ self._products[position] @ direction), 0.0)
@@ -116,4 +124,4 @@ class Tally:
         hits = estimate * trials
         low = special.betaincinv(hits, trials - hits + 1, ALPHA / 2)
         high = special.betaincinv(hits + 1, trials - hits, 1 - ALPHA / 2) if estimate < 1 else 1.0
-        return float(low), float(high)
+        return float(low) if low > NEGLIGIBLE * estimate else 0.0, float(high)

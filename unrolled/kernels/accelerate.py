@@ -4,7 +4,6 @@ from collections.abc import Callable
 from itertools import product
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -14,13 +13,9 @@ from unrolled.detector.copying import copied
 from unrolled.detector.detection import Detection
 from unrolled.detector.inputs import Inputs, NoiseVar
 from unrolled.detector.outputs import call_on_copies
-from unrolled.detector.stack import OVERFLOW_MESSAGE, UnrolledDetector, is_stock
-from unrolled.kernels.detection import Output
-from unrolled.kernels.lanes import LANES
-from unrolled.kernels.stack import detect
-from unrolled.kernels.state import Model, allocate, model_of
+from unrolled.detector.stack import UnrolledDetector, is_stock
+from unrolled.kernels.loading import try_compiled
 from unrolled.memory import require_memory
-from unrolled.threads import split_in_threads
 
 MAX_FUSED_MATRIX = 2**18  # real entries; eight lanes of a larger matrix leave the cache, and BLAS wins
 MAX_FUSED_SOLVE = 128  # likewise for EP's factorisation and LAPACK
@@ -49,7 +44,7 @@ class Accelerated(Frozen):
 
     def __init__(self, detector: UnrolledDetector) -> None:
         super().__init__(detector)
-        self._models: dict[np.dtype, Model] = {}
+        self._runners: dict[torch.dtype, Any] = {}
 
     @torch.no_grad()
     def __call__(self, y: Tensor, h: Tensor, noise_var: NoiseVar = None) -> Detection:
@@ -58,8 +53,8 @@ class Accelerated(Frozen):
             return self.detector(y, h, noise_var)
         inputs = Inputs.of(y, h, noise_var)
         output = self._allocate(inputs)
-        if self._suits_kernels(inputs):
-            self._run_kernels(inputs, output)
+        if self._suits_kernels(inputs) and (runner := self._runner(inputs, output)):
+            runner(inputs, output)
         else:
             self._run_in_chunks(inputs, output)
         return Detection(**{name: inputs.unfold(values) for name, values in output.items() if values.numel()})
@@ -92,24 +87,17 @@ class Accelerated(Frozen):
             "llr": y.new_empty((*shape, bits), dtype=real),
         }
 
-    def _run_kernels(self, inputs: Inputs, output: dict[str, Tensor]) -> None:
-        frames, chips, users, slots = inputs.sizes
-        arrays = Output(**{name: values.numpy() for name, values in output.items()})
-        dtype = arrays.variance.dtype
-        if dtype not in self._models:
-            self._models[dtype] = model_of(self.detector, dtype)
-        model, alphabet = self._models[dtype], self.detector.constellation.alphabet(inputs.y.dtype).numpy()
-        is_known = inputs.noise_var is not None
-        given = inputs.y, inputs.h, output["noise_var"] if inputs.noise_var is None else inputs.noise_var
-        y, h, noise_var = (values.detach().contiguous().numpy() for values in given)
+    def _runner(self, inputs: Inputs, output: dict[str, Tensor]) -> Any:
+        """None where the kernels cannot run."""
 
-        def run(begin: int, end: int) -> None:
-            work = allocate(model, chips, users, slots, is_known, dtype)
-            if not detect(model, work, alphabet, y, h, noise_var, arrays, begin, end):
-                inputs.require_finite()
-                raise FloatingPointError(OVERFLOW_MESSAGE)
+        def load() -> Any:
+            from unrolled.kernels.runner import Runner
 
-        split_in_threads(run, frames, multiple=LANES)
+            return Runner(self.detector, inputs, output)
+
+        if self._runners.get(inputs.y.dtype) is None:
+            self._runners[inputs.y.dtype] = try_compiled(load)
+        return self._runners[inputs.y.dtype]
 
     def _run_in_chunks(self, inputs: Inputs, output: dict[str, Tensor]) -> None:
         frames, chips, users, slots = inputs.sizes

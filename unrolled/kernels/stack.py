@@ -4,13 +4,13 @@ import hashlib
 from collections.abc import Callable
 from pathlib import Path
 
-import numba
 import numpy as np
 
 from unrolled.kernels import chain, ep, gamp, slabs
 from unrolled.kernels.detection import Output, read_out
 from unrolled.kernels.lanes import LANES, kernel
 from unrolled.kernels.lmmse import linear_system
+from unrolled.kernels.loading import cached_jit
 from unrolled.kernels.observation import load_channel, load_received
 from unrolled.kernels.state import CONSTELLATION, GAUSSIAN, Model, Workspace
 
@@ -53,7 +53,7 @@ def _source_digest() -> int:
 def _build(digest: int) -> Callable[..., bool]:
     # Numba checks only this file before it trusts its disk cache, but it does key the cache on a closure's
     # values. Closing over a digest of all the sources keeps a stale kernel from running.
-    @numba.njit(nogil=True, cache=True, error_model="numpy")
+    @cached_jit
     def detect(
         model: Model,
         work: Workspace,
