@@ -15,14 +15,13 @@ from tqdm.auto import tqdm
 from unrolled.catalogue import RECOMMENDED, Detector, constellation_of, load, load_for
 from unrolled.checks import InputError, require_number
 from unrolled.cli.code import locate
+from unrolled.cli.summary import print_summary, print_warnings
 from unrolled.detector.detection import Detection
 from unrolled.detector.inputs import Inputs
 from unrolled.detector.outputs import as_estimate
-from unrolled.evaluation.metrics import Tally
-from unrolled.evaluation.results import divergence_warning
-from unrolled.evaluation.tables import format_rate
 from unrolled.files.capture import Capture, Request, read_capture
 from unrolled.files.contents import DEFAULT_LIMIT_GB, FIRST, LAST
+from unrolled.files.layout import PARTS
 from unrolled.files.writer import SUFFIXES, require_writable, write_detections
 from unrolled.kernels.accelerate import fastest
 from unrolled.link.constellation import Constellation
@@ -31,13 +30,12 @@ from unrolled.memory import require_memory
 WRITTEN = ("symbols", "activity", "mean", "variance", "llr", "diverged", "noise_var")
 CHUNK_ENTRIES = 2**24  # N·K·J·frames
 BYTES_PER_SYMBOL = 80  # of the result, in double precision
-POINT_TOLERANCE = 1e-2  # true symbols saved with a few digits still count as points
 
 
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="unrolled detect",
-        description="Detect the frames in a NumPy, MATLAB, Octave, HDF5 or text file.",
+        description="Detect the frames in a NumPy, MATLAB, Octave, HDF5, PyTorch, Excel or text file.",
         allow_abbrev=False,
     )
     add = parser.add_argument
@@ -60,6 +58,19 @@ def build_parser() -> argparse.ArgumentParser:
     noise("--noise-var", type=float, metavar="X", help="σ² per complex chip, in place of the file's")
     noise("--estimate-noise", action="store_true", help="estimate σ² even if the file has it")
     add("--frames", choices=(FIRST, LAST), help="the axis that counts frames (default: by format and fit)")
+    for role in "yh":
+        add(
+            f"--{role}-parts",
+            choices=PARTS,
+            help=f"the axis of a real {role} that holds real and imaginary parts",
+        )
+    add(
+        "--transpose",
+        action="append",
+        choices=("y", "h"),
+        type=str.lower,
+        help="this one is stored with the chips last",
+    )
     add("--plot", type=Path, metavar="PICTURE", help="draw the activity map into a .png, .pdf or .svg file")
     add(
         "--max-size",
@@ -119,48 +130,6 @@ def detect_in_chunks(
     return results
 
 
-def _error_rate(truth: np.ndarray, results: dict[str, np.ndarray], constellation: Constellation) -> str:
-    given = torch.from_numpy(np.array(truth, np.complex64))
-    points = constellation.alphabet()[constellation.nearest(given)]
-    if (points - given).abs().max() > POINT_TOLERANCE:
-        return f"none: the file's symbols are not unit-energy {constellation.spec}. Check --modulation"
-    tally = Tally()
-    tally.add(points, torch.from_numpy(results["symbols"]), torch.from_numpy(results["mean"]))
-    rate = tally.rate("ser")
-    interval = f", {format_rate(rate)}" if rate.errors else ""
-    return f"{rate.errors} errors in {rate.total} symbols{interval}"
-
-
-def print_summary(
-    name: str, constellation: Constellation, capture: Capture, results: dict[str, np.ndarray]
-) -> None:
-    (frames, users, slots), active = results["symbols"].shape, results["symbols"] != 0
-    flagged, origin = (
-        int(np.sum(results.get("diverged", 0))),
-        "estimated" if capture.noise_var is None else "given",
-    )
-    lines = {
-        "Detector": name,
-        "Frames": f"{frames} with N={capture.y.shape[1]}, K={users}, J={slots}",
-        "Noise variance": f"{results['noise_var'].mean():.4g} ({origin})"
-        if "noise_var" in results
-        else "not reported",
-        "Active users": f"{active.any(2).sum(1).mean():.1f} a frame, {active.sum(1).mean():.1f} a slot",
-        "Flagged frames": str(flagged) if "diverged" in results else "not reported",
-    }
-    if capture.symbols is not None:
-        lines["SER"] = _error_rate(capture.symbols, results, constellation)
-    for label, text in lines.items():
-        print(f"{label + ':':<16}{text}")
-    if capture.noise_var is None and not active.any():
-        print(
-            "note: all of y was taken for noise. If users were active, H may not belong to it",
-            file=sys.stderr,
-        )
-    if flagged:
-        print(divergence_warning(name, flagged, frames), file=sys.stderr)
-
-
 def main(command_line: list[str]) -> None:
     options = build_parser().parse_args(command_line)
     require_number("--max-size", options.max_size, 0, ends="()")
@@ -168,9 +137,9 @@ def main(command_line: list[str]) -> None:
         require_number("--noise-var", options.noise_var, 0, ends="()")
     request = Request(**{field.name: getattr(options, field.name) for field in fields(Request)})
     name = options.detector or RECOMMENDED[options.modulation or "bpsk"]
-    require_writable(options.output, SUFFIXES, [*request.paths, Path(name)])
+    require_writable(options.output, SUFFIXES, [*request.inputs, Path(name)])
     if options.plot:
-        require_writable(options.plot, (".png", ".pdf", ".svg"), [*request.paths, Path(name)])
+        require_writable(options.plot, (".png", ".pdf", ".svg"), [*request.inputs, Path(name)])
     code = options.code and [locate(piece) for piece in options.code]
     detector = load_for(name, options.modulation, code) if options.modulation else load(name, code=code)
     constellation = constellation_of(detector) or Constellation.of(options.modulation or "bpsk")
@@ -188,3 +157,4 @@ def main(command_line: list[str]) -> None:
     write_detections(options.output, results, capture.has_frame_axis)
     print_summary(name, constellation, capture, results)
     print(f"Wrote {options.output}" + (f" and {options.plot}" if options.plot else ""))
+    print_warnings(name, constellation, capture, results)

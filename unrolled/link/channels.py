@@ -1,16 +1,18 @@
 """Channel matrices. Every synthetic model gives its entries a mean power of 1/N."""
 
 import math
+import warnings
 from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from unrolled.checks import InputError, require_number
-from unrolled.link.seeds import uniform
+from unrolled.link.seeds import STREAMS, uniform
 from unrolled.precision import as_dense_tensor
 
 MODELS = ("iid", "correlated", "multipath")
+SAME_POWER = 2.0  # a split of a user's channels may differ from the whole set by this factor
 
 
 def complex_normal(shape: tuple[int, ...], variance: float, generator: torch.Generator) -> Tensor:
@@ -69,9 +71,27 @@ class ChannelSet:
         object.__setattr__(self, "matrices", matrices.reshape(-1, *matrices.shape[-2:]))
         power = torch.linalg.vector_norm(matrices, dtype=torch.complex128).item() ** 2 / matrices.numel()
         object.__setattr__(self, "power", power)
+        self._warn_of_unequal_splits()
 
     power: float = field(init=False)
     """The mean of |h|² over the whole set, so that an SNR means one σ² in every split."""
+
+    def _warn_of_unequal_splits(self) -> None:
+        for stream in reversed(STREAMS):
+            own = self.split(stream).abs().double().square().mean().item()
+            if not self.power / SAME_POWER <= own <= self.power * SAME_POWER:
+                gap = (
+                    f"{10 * math.log10(own / self.power):+.0f} dB from the stated one"
+                    if own
+                    else "meaningless"
+                )
+                warnings.warn(
+                    f"the {stream} channels of {self.source} have the mean power {own:.3g}, but the whole "
+                    f"set has {self.power:.3g}. The SNR refers to the whole set, so theirs is {gap}. The set "
+                    "is split in its own order: shuffle it, normalise it, or drop the weak channels",
+                    stacklevel=4,
+                )
+                return
 
     def split(self, stream: str) -> Tensor:
         """The matrices of "train", "validation" or "test", [count, N, K]."""

@@ -1,0 +1,78 @@
+"""What `unrolled detect` says of its result."""
+
+import sys
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+
+from unrolled.evaluation.metrics import Tally
+from unrolled.evaluation.misfit import misfit_warnings
+from unrolled.evaluation.results import divergence_warning
+from unrolled.evaluation.tables import format_rate
+from unrolled.files.capture import Capture
+from unrolled.link.constellation import Constellation
+
+POINT_TOLERANCE = 1e-2  # true symbols saved with a few digits still count as points
+STRAY_SHARE = 0.1  # of the decisions
+
+Arrays = Mapping[str, np.ndarray]
+
+
+def _error_rate(truth: np.ndarray, results: Arrays, constellation: Constellation) -> str:
+    given, decided = torch.from_numpy(np.array(truth, np.complex64)), results["symbols"]
+    points = constellation.alphabet()[constellation.nearest(given)]
+    # In BPSK, 0 and 1 are symbols too. Bits give themselves away by the −1 that they never hold.
+    strays = ~np.isin(decided, (0, 1))
+    if (
+        np.isin(truth, (0, 1)).all()
+        and truth.any()
+        and strays.sum() > STRAY_SHARE * np.count_nonzero(decided)
+    ):
+        return (
+            f"none: the file's values are all 0 or 1, so bits or activity and not {constellation.spec} "
+            "symbols. Name the symbols with --symbols-name"
+        )
+    if (points - given).abs().max() > POINT_TOLERANCE:
+        return f"none: the file's symbols are not unit-energy {constellation.spec}. Check --modulation"
+    tally = Tally()
+    tally.add(points, torch.from_numpy(decided), torch.from_numpy(results["mean"]))
+    rate = tally.rate("ser")
+    text = f"{rate.errors} errors in {rate.total} symbols" + (f", {format_rate(rate)}" if rate.errors else "")
+    if truth.all() and (decided == 0).mean() > STRAY_SHARE:
+        text += ". The file's symbols hold no 0: silent users must have it"
+    return text
+
+
+def _flagged(results: Arrays) -> int:
+    return int(np.sum(results.get("diverged", 0)))
+
+
+def print_summary(name: str, constellation: Constellation, capture: Capture, results: Arrays) -> None:
+    (frames, users, slots), active = results["symbols"].shape, results["symbols"] != 0
+    origin = "estimated" if capture.noise_var is None else "given"
+    lines = {
+        "Detector": name,
+        "Read": ", ".join(f"{role} from {source}" for role, source in capture.sources.items()),
+        "Frames": f"{frames} with N={capture.y.shape[1]}, K={users}, J={slots}",
+        "Noise variance": f"{results['noise_var'].mean():.4g} ({origin})"
+        if "noise_var" in results
+        else "not reported",
+        "Active users": f"{active.any(2).sum(1).mean():.1f} a frame, {active.sum(1).mean():.1f} a slot",
+        "Flagged frames": str(_flagged(results)) if "diverged" in results else "not reported",
+    }
+    if capture.symbols is not None:
+        lines["SER"] = _error_rate(capture.symbols, results, constellation)
+    for label, text in lines.items():
+        print(f"{label + ':':<16}{text}")
+
+
+def print_warnings(name: str, constellation: Constellation, capture: Capture, results: Arrays) -> None:
+    faults = misfit_warnings(capture.y, capture.h, capture.noise_var, results["symbols"], constellation)
+    lines = [f"warning: {fault}" for fault in faults]
+    if capture.noise_var is None and not results["symbols"].any() and not faults:
+        lines.append("note: all of y was taken for noise. If users were active, H may not belong to it")
+    if _flagged(results):
+        lines.append(divergence_warning(name, _flagged(results), len(capture.y)))
+    for line in lines:
+        print(line, file=sys.stderr)
