@@ -4,7 +4,7 @@ defaults:
   - _self_
   - launcher: null
 
-output: runs/evaluate/${now:%Y-%m-%d_%H-%M-%S}  # points that the folder holds already are kept
+output: runs/evaluate/${oc.env:UNROLLED_RUN,${now:%Y-%m-%d_%H-%M-%S}}  # points that the folder holds already are kept
 seed: 0
 detectors: [sbl, pcsbl, paper, paper-trained, genie]  # names, bounds or checkpoint paths
 axis: snr_db  # snr_db, p_active, layers, users, chips, slots

@@ -3,7 +3,7 @@ defaults:
   - scenario: paper
   - _self_
 
-output: runs/reproduce/${now:%Y-%m-%d_%H-%M-%S}  # points that the folder holds already are kept
+output: runs/reproduce/${oc.env:UNROLLED_RUN,${now:%Y-%m-%d_%H-%M-%S}}  # points that the folder holds already are kept
 seed: 0
 target_errors: 300
 sweeps: 60

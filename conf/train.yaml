@@ -9,7 +9,7 @@ defaults:
   - sweep: null
   - launcher: null
 
-output: runs/train/${now:%Y-%m-%d_%H-%M-%S}  # a folder that holds this run already is resumed
+output: runs/train/${oc.env:UNROLLED_RUN,${now:%Y-%m-%d_%H-%M-%S}}  # a folder that holds this run already is resumed
 seed: 0
 start_from: null  # a trained detector's name or path; of the `detector` settings only `learn` and your code apply
 compile: false  # torch.compile each layer; pays from about a thousand steps

@@ -46,8 +46,8 @@ def load(
         detector = ANALYTIC[name]()
     elif isinstance(name, str) and name in TRAINED:
         detector = checkpoint.read(shipped("checkpoints") / f"{name}.pt", code)
-    elif Path(name).is_file():
-        detector = checkpoint.read(Path(name), code)
+    elif (path := Path(os.path.expanduser(name))).is_file():
+        detector = checkpoint.read(path, code)
     else:
         raise InputError(f"{os.fspath(name)!r} is neither a file nor a detector's name ({', '.join(NAMES)})")
     if constellation is not None and Constellation.of(constellation) != constellation_of(detector):

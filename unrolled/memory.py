@@ -20,8 +20,9 @@ def memory_limit() -> float:
     return min(limits)
 
 
-def require_memory(needed: float, job: str) -> None:
+def require_memory(needed: float, job: str, advice: str = "") -> None:
     if needed > memory_limit():
         raise MemoryError(
             f"{job} needs about {needed / 1e9:,.1f} GB, but this machine has {memory_limit() / 1e9:,.1f} GB"
+            + (advice and f". {advice}")
         )

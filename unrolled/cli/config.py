@@ -1,6 +1,5 @@
 """From Hydra's config to plain values and to scenarios."""
 
-import shlex
 import sys
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,14 +8,17 @@ from typing import Any
 import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import InstantiationException
+from hydra.types import RunMode
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from unrolled.checks import InputError, build, require_count
 from unrolled.cli.code import import_from_here
+from unrolled.cli.quoting import path_override
+from unrolled.console import printable
 from unrolled.link.scenario import Scenario
 
-FILE_KEYS = ("channel_file", "channel_variable", "channel_frames", "held_out")
+FILE_KEYS = ("channel_file", "channel_variable", "channel_frames", "held_out", "channel_parts")
 
 
 def plain(config: DictConfig) -> tuple[dict[str, Any], Path]:
@@ -60,7 +62,10 @@ def instantiated(settings: Any, seed: int) -> Any:
 
 
 def announce(folder: Path) -> None:
-    print(f"Writing to {folder}. To resume, repeat the command with {shlex.quote(f'output={folder}')}")
+    """A sweep is resumed by its own folder, which holds those of its runs."""
+    in_sweep = HydraConfig.get().mode == RunMode.MULTIRUN
+    output = path_override("output", folder.parent if in_sweep else folder)
+    print(printable(f"Writing to {folder}. To resume, repeat the command with {output}"))
 
 
 def section(name: str, value: Any) -> dict[str, Any]:
@@ -76,11 +81,13 @@ def as_list(value: Any) -> list[Any]:
 def build_scenario(settings: Any, changes: Any = None) -> Scenario:
     """The scenario that a `scenario` config describes, with some settings changed."""
     values = {**section("scenario", settings), **section("a scenario's changes", changes or {})}
-    path, variable, frames, held_out = (values.pop(key, None) for key in FILE_KEYS)
+    path, variable, frames, held_out, parts = (values.pop(key, None) for key in FILE_KEYS)
     if path is not None:
         from unrolled.files.channels import read_channels
 
-        values["channel"], notes = read_channels(Path(str(path)), variable, frames, held_out)
+        values["channel"], notes = read_channels(
+            Path(str(path)).expanduser(), variable, frames, held_out, parts
+        )
         for note in notes:
             print(f"note: {note}", file=sys.stderr)
     return build("scenario", Scenario, values)

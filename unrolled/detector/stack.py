@@ -25,6 +25,11 @@ from unrolled.memory import require_memory
 from unrolled.precision import without_autocast
 
 OVERFLOW_MESSAGE = "the detector overflowed: check the scale of y against h, and its weights"
+USE_CHUNKS = "unrolled.accelerate(detector) works through the frames in chunks"
+KEEPS_THE_GRAPH = (
+    "Most of that is the graph for gradients: unless you are training, call the detector under "
+    "torch.no_grad(), or use unrolled.accelerate(detector)"
+)
 
 
 class UnrolledDetector(nn.Module):
@@ -140,10 +145,14 @@ class UnrolledDetector(nn.Module):
     def observe(self, inputs: Inputs) -> Observation:
         """Check that the job is sound and fits, and bring it to the layers' form."""
         if inputs.y.device.type == "cpu":
-            learning = any(p.requires_grad for p in (*self.parameters(), inputs.y, inputs.h))
-            needed = self.working_values(*inputs.sizes, len(inputs.h), learning and torch.is_grad_enabled())
+            learning = torch.is_grad_enabled() and any(
+                p.requires_grad for p in (*self.parameters(), inputs.y, inputs.h)
+            )
+            needed = self.working_values(*inputs.sizes, len(inputs.h), learning)
             job = "Detecting {} frames with N={}, K={}, J={}".format(*inputs.sizes)
-            require_memory(needed * inputs.y.element_size() / 2, job)
+            require_memory(
+                needed * inputs.y.element_size() / 2, job, KEEPS_THE_GRAPH if learning else USE_CHUNKS
+            )
         if inputs.noise_var is None and not any(getattr(m, "estimates_noise", False) for m in self.modules()):
             raise InputError(
                 f"{type(self.layers[0].linear).__name__} needs noise_var: it does not estimate it"

@@ -34,7 +34,7 @@ def resolve(detector: DetectorLike, scenario: Scenario) -> Any:
         if scenario.modulation != "bpsk":
             raise InputError("kbest is set up for BPSK only")
         return KBest(scenario.users)
-    if detector not in NAMES and not os.path.isfile(detector):
+    if detector not in NAMES and not os.path.isfile(os.path.expanduser(detector)):
         names = ", ".join([*NAMES, "kbest", *BOUNDS[:-1]])
         raise InputError(f"{os.fspath(detector)!r} is neither a file nor a detector's name ({names})")
     return load_for(detector, scenario.modulation)

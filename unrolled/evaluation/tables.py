@@ -13,6 +13,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from unrolled.console import printable
 from unrolled.evaluation.metrics import Rate
 from unrolled.storage import write_text
 
@@ -25,21 +26,23 @@ def scientific(value: float, digits: int = 2) -> str:
 
 def format_rate(rate: Rate, detail: str = "interval") -> str:
     """The estimate with its "interval" or its "count" of errors; an upper limit if there were none."""
-    if rate.estimate is None or rate.low is None or rate.high is None:
+    if rate.estimate is None:
         return "n/a"
-    if rate.errors == 0:
+    if rate.errors == 0 and rate.high is not None:
         return f"< {scientific(rate.high, 1)}"
     if detail == "count":
         return f"{scientific(rate.estimate)} ({rate.errors:.0f})"
+    if rate.low is None or rate.high is None:
+        return f"{scientific(rate.estimate)} [no interval from one frame]"
     return f"{scientific(rate.estimate)} [{scientific(rate.low, 1)}, {scientific(rate.high, 1)}]"
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    table = Table(title=Text(title), title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False)
+    table = Table(title=Text(printable(title)), title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False)
     for name in header:
-        table.add_column(Text(name), overflow="fold")
+        table.add_column(Text(printable(name)), overflow="fold")
     for row in rows:
-        table.add_row(*(Text(str(cell)) for cell in row))
+        table.add_row(*(Text(printable(str(cell))) for cell in row))
     Console(width=None if sys.stdout.isatty() else 240).print(table)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from torch import nn
 
 from unrolled.checks import InputError
+from unrolled.console import printable
 from unrolled.detector.anatomy import Wrapper, unwrapped
 from unrolled.link.scenario import Scenario, ends
 from unrolled.storage import new_run_folder
@@ -99,6 +100,6 @@ def train(
         record=run_record(config, links[0]),
     )
     folder = new_run_folder("train") if output is None else Path(output).expanduser()
-    print(f"Writing to {folder}. To resume, repeat the call with output={str(folder)!r}")
+    print(printable(f"Writing to {folder}. To resume, repeat the call with output={str(folder)!r}"))
     run_recipe(recipe, folder)
     return module.eval()

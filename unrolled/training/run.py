@@ -8,6 +8,7 @@ from typing import Any
 from torch import nn
 
 from unrolled.checks import InputError
+from unrolled.console import printable
 from unrolled.detector import checkpoint
 from unrolled.detector.anatomy import outline
 from unrolled.detector.copying import copied
@@ -39,7 +40,7 @@ def _log_summaries(board: Board, recipe: Recipe) -> None:
 def _print_paths(folder: Path) -> None:
     board = Path(sys.executable).with_name("tensorboard")
     command = [str(board) if board.exists() else "tensorboard", "--logdir", str(folder)]
-    print(f"Detector:    {folder / 'detector.pt'}\nTensorBoard: {shlex.join(command)}")
+    print(printable(f"Detector:    {folder / 'detector.pt'}\nTensorBoard: {shlex.join(command)}"))
 
 
 def _conclude(

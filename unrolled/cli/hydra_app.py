@@ -1,0 +1,69 @@
+"""Running a command under Hydra."""
+
+import argparse
+import os
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from typing import Any
+
+import hydra
+from hydra.errors import HydraException, OverrideParseException
+from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
+
+from unrolled.checks import InputError
+from unrolled.cli.config import plain
+from unrolled.cli.quoting import quoting_hint
+from unrolled.storage import run_name, shipped
+
+
+@contextmanager
+def _help_as_text() -> Iterator[None]:
+    """Hydra 1.3 gives argparse a lazy object as one option's help, which Python 3.14 refuses."""
+    add_argument = argparse.ArgumentParser.add_argument
+
+    def add_with_text(parser: argparse.ArgumentParser, *names: str, **options: Any) -> argparse.Action:
+        if not isinstance(options.get("help", ""), str | None):
+            options["help"] = str(options["help"]).replace("%", "%%")
+        return add_argument(parser, *names, **options)
+
+    argparse.ArgumentParser.add_argument = add_with_text  # type: ignore[assignment,method-assign]
+    try:
+        yield
+    finally:
+        del argparse.ArgumentParser.add_argument  # the inherited one shows again
+
+
+def _expand_home(argument: str) -> str:
+    """No shell expands a ~ inside quotes, and Hydra would make a folder of that name."""
+    return re.sub(r"""^(output=["'])~(?=[/\\])""", lambda found: found[1] + os.path.expanduser("~"), argument)
+
+
+def _in_short(error: Exception) -> str:
+    message = str(error).split("Config search path")[0].strip() or str(error.__cause__)
+    if isinstance(error, OverrideParseException):
+        reason = message.split("\nSee https")[0].splitlines()[0]
+        message = f"cannot parse {error.override}: {reason}\n{quoting_hint(error.override)}"
+    if "hydra/launcher" in message or "hydra/sweeper" in message:
+        message += "\nLaunchers and sweepers are extras: install unrolled[joblib], [slurm] or [optuna]."
+    return message
+
+
+def run_with_hydra(command: str) -> None:
+    command_line = list(sys.argv)
+
+    def task(config: Any) -> Any:
+        sys.argv = command_line  # Lightning starts the other DDP ranks from it
+        return import_module(f"unrolled.cli.{command}").run(*plain(config))
+
+    sys.argv = [command_line[0], *map(_expand_home, command_line[2:])]
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra raises rather than prints, and `main` decides what to show
+    os.environ["UNROLLED_RUN"] = run_name()  # in the environment, so that a sweep's workers agree on it
+    try:
+        with _help_as_text():
+            hydra.main(config_path=str(shipped("conf")), config_name=command, version_base="1.3")(task)()
+    except (HydraException, OmegaConfBaseException, YAMLError) as error:
+        raise InputError(_in_short(error)) from None
