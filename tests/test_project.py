@@ -3,11 +3,15 @@
 import os
 import re
 import runpy
+import shlex
+import shutil
 import sys
 
 import pytest
+from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from tests.helpers import ROOT, TINY, run_process
+from unrolled.cli.detect import build_parser
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -21,6 +25,30 @@ def test_the_docs_python_examples_run_and_print(page, tmp_path, monkeypatch, cap
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(python_blocks(page)), page.name, "exec"), {"__name__": "__main__"})
     assert capsys.readouterr().out
+
+
+def commands():
+    """Those in the docs' blocks, and those with settings that stand in their text."""
+    text = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
+    blocks = "".join(re.findall(r"^```bash\n(.*?)^```", text, re.DOTALL | re.MULTILINE)).splitlines()
+    inline = (" ".join(span.split()) for span in re.findall(r"`(unrolled \w+\s[^`]*=[^`]*)`", text))
+    lines = (re.sub("^scripts/run", "unrolled", line) for line in (*blocks, *inline))
+    return [line for line in lines if line.startswith(("unrolled", "pip"))]
+
+
+@pytest.mark.parametrize("shell", [["zsh", "-f"], ["bash", "-O", "failglob"]], ids=["zsh", "bash"])
+def test_the_docs_commands_pass_through_the_shell(shell, tmp_path):
+    if not shutil.which(shell[0]):
+        pytest.skip(f"{shell[0]} is not installed")
+    assert len(commands()) > 10
+    for line in commands():
+        script = f'unrolled() {{ printf \'%s\\n\' - "$@"; }}; pip() {{ unrolled "$@"; }}; {line}'
+        arguments = run_process([*shell, "-c", script], cwd=tmp_path).stdout.splitlines()[1:]
+        assert arguments == shlex.split(line, comments=True)[1:]
+        if arguments[:1] == ["detect"]:
+            build_parser().parse_args(arguments[1:])
+        else:
+            OverridesParser.create().parse_overrides([word for word in arguments if "=" in word])
 
 
 def test_the_docs_links_lead_somewhere():
