@@ -3,12 +3,12 @@ users: 20
 chips: 30
 slots: 6
 modulation: bpsk  # bpsk, qpsk, 16qam, or points as [[re, im], ...]
-activity: partial  # partial (Markov), full, burst
+activity: partial  # partial (Markov), full, burst, fixed
 p_active: 0.3  # or [low, high]
 p_off: 0.2  # partial: P(on→off)
 burst_length: 3
 snr_db: 9  # or [low, high]
-channel: iid  # iid, correlated, multipath
+channel: iid  # iid, correlated, multipath, dft
 correlation: 0.9
 paths: 4
 antennas: 1

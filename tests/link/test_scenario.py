@@ -42,6 +42,7 @@ def test_whole_bursts_have_the_fixed_length():
         {"modulation": [2, -2j]},
         {"channel": "correlated"},
         {"channel": "multipath", "antennas": 3, "chips": 8},
+        {"channel": "dft", "chips": 8, "activity": "fixed", "p_active": 0.33},
         {"power_spread_db": 20},
         {"estimate_error": 0.2},
         {"p_active": (0.1, 0.5)},
@@ -67,6 +68,15 @@ def test_correlated_chips_have_the_stated_covariance():
     columns = Scenario(channel="correlated", chips=5).draw(3000).h.mT.flatten(0, 1)
     lags = (torch.arange(5)[:, None] - torch.arange(5)).abs()
     assert torch.allclose(5 * (columns.mH @ columns).real / len(columns), 0.9**lags, atol=0.02)
+
+
+def test_partial_dft_codes_are_distinct_rows_and_the_count_is_exact():
+    frames = Scenario(users=16, chips=5, channel="dft", activity="fixed", p_active=0.25).draw(200)
+    spectra = torch.fft.ifft(frames.h * math.sqrt(5)).abs()
+    assert torch.allclose(spectra.amax(-1), torch.ones(())) and spectra.sum(1).max() < 1.001
+    assert spectra.sum(dim=(0, 1)).min() > 30
+    active = frames.symbols != 0
+    assert (active.sum(1) == 4).all() and torch.equal(active.all(2), active.any(2)) and active.any(0).all()
 
 
 def test_one_path_leaves_a_code_times_one_gain():
@@ -119,7 +129,7 @@ def test_streams_use_disjoint_generator_seeds():
 
 @pytest.mark.parametrize("count", [3, 4, 10])
 def test_a_channel_set_is_split_without_overlap(count):
-    scenario = Scenario(channel=ChannelSet(torch.arange(1.0, count + 1).view(-1, 1, 1)))
+    scenario = Scenario(channel=ChannelSet(torch.linspace(1, 1.1, count).view(-1, 1, 1)))
     seen = [set(scenario.draw(200, stream=stream).h.real.flatten().tolist()) for stream in STREAMS]
     assert sum(map(len, seen)) == len(set.union(*seen)) == count
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from unrolled.checks import InputError
 from unrolled.link.seeds import uniform
 
-PATTERNS = ("partial", "full", "burst")
+PATTERNS = ("partial", "full", "burst", "fixed")
 
 
 @dataclass(frozen=True)
@@ -17,10 +17,17 @@ class Activity:
 
     stages: int
     p_leave: float
+    is_counted: bool = False  # exactly K·p_a users are active, which `chain` does not express
 
     @classmethod
     def of(cls, pattern: str, p_off: float, burst_length: int) -> "Activity":
-        return {"partial": cls(1, p_off), "full": cls(1, 0.0), "burst": cls(burst_length, 1.0)}[pattern]
+        patterns = cls(1, p_off), cls(1, 0.0), cls(burst_length, 1.0), cls(1, 0.0, is_counted=True)
+        return patterns[PATTERNS.index(pattern)]
+
+    @property
+    def p_off(self) -> float:
+        """P(on→off), over all active states."""
+        return self.p_leave / self.stages
 
     def require_possible(self, p_active: float) -> None:
         highest = self.stages / (self.stages + self.p_leave)
@@ -46,6 +53,9 @@ class Activity:
     def draw(self, p_active: Tensor, users: int, slots: int, generator: torch.Generator) -> Tensor:
         """Whether each user is active: `p_active` [F] to booleans [F, K, J]."""
         chances = uniform((slots, len(p_active), users), generator)
+        if self.is_counted:
+            ranks = chances[0].argsort(stable=True).argsort()
+            return (ranks < (users * p_active[:, None]).round())[..., None].expand(-1, -1, slots)
         share, p_start = p_active[:, None], self.p_start(p_active)[:, None]
         stage = (chances[0] / share.clamp_min(1e-30) * self.stages).floor().clamp_max(self.stages - 1)
         state = (stage + 1) * (chances[0] < share)

@@ -11,7 +11,7 @@ from unrolled.checks import InputError, require_number
 from unrolled.link.seeds import STREAMS, uniform
 from unrolled.precision import as_dense_tensor
 
-MODELS = ("iid", "correlated", "multipath")
+MODELS = ("iid", "correlated", "multipath", "dft")
 SAME_POWER = 2.0  # a split of a user's channels may differ from the whole set by this factor
 
 
@@ -40,6 +40,17 @@ def multipath(shape: tuple[int, int, int, int], paths: int, generator: torch.Gen
     taps = complex_normal((frames, antennas, paths, users), 1 / (paths * chips), generator)
     codes = 2 * torch.randint(2, (frames, 1, chips, users), generator=generator) - 1
     return codes * torch.fft.fft(taps, n=chips, dim=2)
+
+
+def partial_dft(shape: tuple[int, int, int, int], generator: torch.Generator) -> Tensor:
+    """N distinct random rows of the K-point DFT, with columns of norm 1, [F, antennas, N, K]."""
+    frames, antennas, chips, users = shape
+    rows = uniform((frames, antennas, users), generator).argsort(stable=True)[..., :chips]
+    steps = torch.arange(users)
+    roots = torch.polar(
+        torch.full((users,), chips**-0.5, dtype=torch.float64), steps.double() * (-2 * math.pi / users)
+    )
+    return roots.to(torch.complex64)[rows[..., None] * steps % users]
 
 
 def user_gains(frames: int, users: int, spread_db: float, generator: torch.Generator) -> Tensor:

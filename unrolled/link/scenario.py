@@ -95,6 +95,10 @@ class Scenario:
             raise InputError("p_active must be above 0: the SNR is defined on the active users' power")
         if self.channel == "multipath" and self.paths > self.chips:
             raise InputError(f"paths ({self.paths}) cannot exceed chips ({self.chips})")
+        if self.channel == "dft" and self.chips > self.users:
+            raise InputError(
+                f"channel=dft takes rows of the K-point DFT, so chips ({self.chips}) cannot exceed users"
+            )
         self.pattern.require_possible(ends(self.p_active)[1])
         object.__setattr__(self, "modulation", self.constellation.spec)
 
@@ -122,6 +126,15 @@ class Scenario:
     def _entry_power(self) -> float:
         return self.channel.power if isinstance(self.channel, ChannelSet) else 1 / self.chips
 
+    def active_share(self, p_active: Any) -> Any:
+        """`p_active`, or with a fixed count the share of the nearest whole one. A number or a tensor."""
+        if not self.pattern.is_counted:
+            return p_active
+        count = self.users * p_active
+        return (
+            count.round().clamp_min(1) if isinstance(count, Tensor) else max(1, round(count))
+        ) / self.users
+
     def noise_var(self, p_active: Any, snr_db: Any) -> Any:
         """σ² such that the SNR is the mean received power per chip over σ². Takes numbers or tensors."""
         return self.users * self._entry_power * self.constellation.energy * p_active * 10 ** (-snr_db / 10)
@@ -131,7 +144,7 @@ class Scenario:
         """σ², averaged over the frames where `p_active` or `snr_db` is a range."""
         low, high = ends(self.snr_db)
         width = (high - low) * math.log(10) / 10
-        return self.noise_var(sum(ends(self.p_active)) / 2, low) * (
+        return self.noise_var(self.active_share(sum(ends(self.p_active)) / 2), low) * (
             -math.expm1(-width) / width if width else 1
         )
 
@@ -157,7 +170,7 @@ class Scenario:
         require_count("frames", frames)
         require_memory(frames * self.bytes_per_frame, f"Drawing {frames} frames")
         generator = batch_generator(seed, stream, index)
-        p_active = _draw_span(self.p_active, frames, generator).clamp_min(1e-9)
+        p_active = self.active_share(_draw_span(self.p_active, frames, generator).clamp_min(1e-9))
         noise_var = self.noise_var(p_active, _draw_span(self.snr_db, frames, generator))
         alphabet = self.constellation.alphabet()
         active = self.pattern.draw(p_active, self.users, self.slots, generator)
@@ -178,6 +191,8 @@ class Scenario:
             true_h = channels.correlated(shape, self.correlation, generator).flatten(1, 2)
         elif self.channel == "multipath":
             true_h = channels.multipath(shape, self.paths, generator).flatten(1, 2)
+        elif self.channel == "dft":
+            true_h = channels.partial_dft(shape, generator).flatten(1, 2)
         else:
             true_h = channels.iid(shape, generator).flatten(1, 2)
         h = true_h
