@@ -22,6 +22,7 @@ data:
   validation_frames: 4096
   workers: 0
   estimate_noise_every: 0  # every n-th step runs with noise_var=None; 0 for never
+  tell_p_off_every: null  # every n-th step gives the detector its scenario's p_off as a prior
   mix: []  # changes to the scenario, which the steps take in turn: [{users: 40}, {channel: correlated}]
 
 optimizer:  # Adam, with rates that fall linearly after the first third

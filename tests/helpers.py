@@ -27,6 +27,8 @@ KINDS = {
     "gamp-qpsk": {**_LEARNED, "slab": "constellation", "constellation": "qpsk"},
     "ep-gaussian": {**_LEARNED, "linear": "ep", "learn_gamma": True},
     "ep-bpsk": {**_LEARNED, "linear": "ep", "slab": "constellation", "chain": "pooled", "correction": 4},
+    "vamp-gaussian": {**_LEARNED, "linear": "vamp", "learn_gamma": True},
+    "list-bpsk": {**_LEARNED, "linear": "vamp", "slab": "constellation", "last": "list", "list_size": 3},
     "ep-16qam": {**_LEARNED, "linear": "ep", "slab": "constellation", "constellation": "16qam"},
 }
 

@@ -9,6 +9,7 @@ from unrolled.detector.checkpoint import save
 from unrolled.detector.detection import Detection
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.link.channels import ChannelSet
+from unrolled.link.prior import Prior
 from unrolled.link.scenario import Scenario
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 __all__ = [
     "ChannelSet",
     "Detection",
+    "Prior",
     "Scenario",
     "UnrolledDetector",
     "accelerate",

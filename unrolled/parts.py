@@ -6,17 +6,19 @@ A linear stage gives each symbol a Gaussian `Message`. The slab turns it into a 
 chain turns into a `ChainState`. From both the slab makes the `Posterior`, which the next layer starts from.
 """
 
-from unrolled.detector.base import Chain, Job, LinearStage, Part, Slab
+from unrolled.detector.base import Chain, Job, LastStage, LinearStage, Part, Slab
 from unrolled.detector.chain import MarkovChain
 from unrolled.detector.checking import check
 from unrolled.detector.ep import ExpectationPropagation
 from unrolled.detector.gamp import Gamp
 from unrolled.detector.layer import Layer
 from unrolled.detector.learned import Damping, Positive
+from unrolled.detector.list_search import ListSearch
 from unrolled.detector.losses import Target
 from unrolled.detector.observation import Observation, multiply
 from unrolled.detector.slabs import ConstellationSlab, GaussianSlab, SparseBayesSlab
 from unrolled.detector.state import ChainState, Decision, Fit, Message, Posterior, State
+from unrolled.detector.vamp import Vamp
 from unrolled.link.constellation import Constellation
 
 __all__ = [
@@ -31,8 +33,10 @@ __all__ = [
     "Gamp",
     "GaussianSlab",
     "Job",
+    "LastStage",
     "Layer",
     "LinearStage",
+    "ListSearch",
     "MarkovChain",
     "Message",
     "Observation",
@@ -43,6 +47,7 @@ __all__ = [
     "SparseBayesSlab",
     "State",
     "Target",
+    "Vamp",
     "check",
     "multiply",
 ]

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import unrolled
 from tests.helpers import KINDS, assert_rounds_like, assert_same_decisions, doubled, perturbed
-from unrolled import Scenario, UnrolledDetector, accelerate
+from unrolled import Prior, Scenario, UnrolledDetector, accelerate
 from unrolled.catalogue import NAMES
 from unrolled.kernels.functions import exp, log
 from unrolled.kernels.grid import Grid
@@ -37,6 +37,7 @@ def detectors(draw):
         learn_gamma=slab == "gaussian" and draw(st.booleans()),
         learn_calibration=draw(st.booleans()),
         correction=draw(st.sampled_from([0, 5])) if linear == "ep" else 0,
+        last=draw(st.sampled_from([None, "list"])) if slab == "constellation" else None,
         sbl_prior=(1.0, 1e-3, draw(st.sampled_from([0.0, 1.0]))),
     )
     return perturbed(detector, seed=draw(st.integers(0, 9)))
@@ -59,15 +60,17 @@ def assert_same(fast, slow, tolerance):
     scale=st.sampled_from([1e-7, 1, 1e4]),
     shares_h=st.booleans(),
     knows_noise=st.booleans(),
+    prior=st.sampled_from([None, None, Prior(0.2, 0.3), Prior(p_off=0), Prior(p_off=0.1), Prior(0.6)]),
 )
-def test_kernels_match_the_modules_in_double(detector, sizes, snr_db, scale, shares_h, knows_noise):
+def test_kernels_match_the_modules_in_double(detector, sizes, snr_db, scale, shares_h, knows_noise, prior):
     count, users, chips, slots = sizes
     frames = Scenario(users, chips, slots, detector.config.constellation, snr_db=snr_db).draw(count)
     y, h, noise_var = doubled(frames)
     if shares_h:
         y, h = y + (h[0] - h) @ frames.symbols.cdouble(), h[0]
     arguments = scale * y, scale * h, scale**2 * noise_var if knows_noise else None
-    assert_same(accelerate(detector)(*arguments), detector(*arguments), 1e-6)
+    told = {"prior": prior if detector.layers[0].chain else None}
+    assert_same(accelerate(detector)(*arguments, **told), detector(*arguments, **told), 1e-6)
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -111,6 +114,19 @@ def test_both_paths_broadcast_like_the_modules(h_batch, in_chunks, monkeypatch):
     h = h[: torch.Size(h_batch).numel()].view(*h_batch, 7, 5)
     arguments = y.view(5, 3, 7, 6), h, torch.linspace(0.1, 1, 15).view(5, 3)
     assert_same(accelerate(detector)(*arguments), detector(*arguments), 1e-9)
+
+
+def test_priors_for_each_user_and_feedback_reach_the_chunks(monkeypatch):
+    monkeypatch.setattr(importlib.import_module("unrolled.kernels.accelerate"), "CHUNK_VALUES", 5000)
+    detector, (y, h, _) = (
+        UnrolledDetector(3, slab="constellation"),
+        doubled(Scenario(users=5, chips=7).draw(15)),
+    )
+    arguments, llr = (y.view(5, 3, 7, 6), h[:5, None], 0.1), torch.linspace(-5, 5, 450).view(5, 3, 5, 6, 1)
+    for told in ({"prior": Prior([0.1, 0.2, 0.3, 0.4, 0.5])}, {"prior_llr": llr}):
+        assert_same(accelerate(detector)(*arguments, **told), detector(*arguments, **told), 1e-9)
+    alone = detector(y[5], h[1], 0.1, prior_llr=llr[1, 2])
+    torch.testing.assert_close(detector(*arguments, prior_llr=llr).llr[1, 2], alone.llr)
 
 
 def test_threads_change_nothing():

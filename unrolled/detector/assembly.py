@@ -6,21 +6,24 @@ from functools import partial
 from typing import Any
 
 from unrolled.checks import InputError, require_choice
-from unrolled.detector.base import Chain, LinearStage, Part, Slab
+from unrolled.detector.base import Chain, LastStage, LinearStage, Part, Slab
 from unrolled.detector.chain import MarkovChain
 from unrolled.detector.ep import ExpectationPropagation
 from unrolled.detector.gamp import Gamp
 from unrolled.detector.layer import Layer
+from unrolled.detector.list_search import ListSearch
 from unrolled.detector.slabs import ConstellationSlab, GaussianSlab, SparseBayesSlab
+from unrolled.detector.vamp import Vamp
 from unrolled.link.constellation import Constellation
 
-ROLES: dict[str, type[Part]] = {"linear": LinearStage, "slab": Slab, "chain": Chain}
+ROLES: dict[str, type[Part]] = {"linear": LinearStage, "slab": Slab, "chain": Chain, "last": LastStage}
 # A named part takes those of the detector's arguments that its constructor names, and keeps them, with its
 # own name, as `settings`.
 NAMED: dict[str, dict[str, Callable[..., Any]]] = {
-    "linear": {"gamp": Gamp, "ep": ExpectationPropagation},
+    "linear": {"gamp": Gamp, "ep": ExpectationPropagation, "vamp": Vamp},
     "slab": {"gaussian": GaussianSlab, "constellation": ConstellationSlab, "sbl": SparseBayesSlab},
     "chain": {"per-user": partial(MarkovChain, pooled=False), "pooled": partial(MarkovChain, pooled=True)},
+    "last": {"list": ListSearch},
 }
 
 
@@ -40,7 +43,7 @@ def _require_used(role: str, arguments: Mapping[str, Any], defaults: Mapping[str
     for key in dict.fromkeys(key for settings in by_name.values() for key in settings):
         if key in used or key == "constellation" or arguments[key] == defaults[key]:
             continue
-        if not isinstance(given, str):
+        if isinstance(given, Part):
             raise InputError(f"{key} is a setting of a named {role} part; give it to {type(given).__name__}")
         if isinstance(arguments[key], int):  # a flag or a count; a prior that no part has does no harm
             owners = " or ".join(f"{role}={name}" for name, settings in by_name.items() if key in settings)
@@ -50,7 +53,7 @@ def _require_used(role: str, arguments: Mapping[str, Any], defaults: Mapping[str
 def _require_part(role: str, given: Any) -> None:
     if isinstance(given, str):
         require_choice(role, given, NAMED[role])
-    elif not isinstance(given, ROLES[role]):
+    elif not isinstance(given, ROLES[role]) and (role, given) != ("last", None):
         raise InputError(
             f"{role} must be one of {', '.join(NAMED[role])}, or an instance of "
             f"unrolled.parts.{ROLES[role].__name__}; got {given!r}"
@@ -81,8 +84,11 @@ def choose_parts(
         _require_used(role, arguments, defaults, absent)
         if isinstance(part, str):
             part = NAMED[role][part](**_settings_of(NAMED[role][part], record))
-        record |= part.settings if _is_named(role, part) else {role: f"<{type(part).__name__}>"}
+        if part is not None:
+            record |= part.settings if _is_named(role, part) else {role: f"<{type(part).__name__}>"}
         parts[role] = None if absent else part
+    if parts["last"] is not None:
+        parts["last"].require_slab(parts["slab"])
     return parts, record
 
 

@@ -1,4 +1,4 @@
-"""The base classes of a layer's three parts. `state` has the messages' shapes and conventions."""
+"""The base classes of the parts. `state` has the messages' shapes and conventions."""
 
 from collections.abc import Sequence
 from copy import deepcopy
@@ -7,10 +7,12 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
+from unrolled.checks import InputError
 from unrolled.detector.losses import Target, estimate_loss
 from unrolled.detector.observation import Observation, as_complex
-from unrolled.detector.state import ChainState, Decision, Fit, Message, Posterior
+from unrolled.detector.state import ChainState, Decision, Fit, Message, Posterior, State
 from unrolled.link.constellation import Constellation
+from unrolled.link.prior import Prior
 
 MAX_LOGGED = 32  # a larger parameter is a matrix of weights, which no chart of scalars helps to read
 
@@ -109,11 +111,19 @@ class Slab(Part):
         """For `start`: a posterior with this variance [D or 1, K, J, F] around 0."""
         return Posterior(log_odds.new_zeros(self.parts, *log_odds.shape), variance, log_odds, beliefs)
 
+    def told(self, start: Posterior, bit_llrs: Tensor) -> Posterior:
+        """The first moments, for a call that comes with a decoder's LLRs [log₂M, K, J, F]."""
+        raise InputError(f"{type(self).__name__} takes no prior_llr; the constellation slab does")
+
     def fit(self, message: Message, beliefs: Tensor) -> Fit:
         """The evidence [K, J, F] and the moments [D, K, J, F] if active. `beliefs` are the last layer's."""
         raise NotImplementedError(f"{type(self).__name__} needs fit(message, beliefs)")
 
     def posterior(self, message: Message, fit: Fit, prior_log_odds: Tensor) -> Posterior:
+        """The moments [D, K, J, F], given π← as log odds [K, J, F]. By default just `mix`."""
+        return self.mix(fit, prior_log_odds)
+
+    def mix(self, fit: Fit, prior_log_odds: Tensor) -> Posterior:
         """Mix the fit with silence, given π← as log odds [K, J, F]."""
         log_odds = fit.evidence + prior_log_odds
         on, off = torch.sigmoid(log_odds), torch.sigmoid(-log_odds)
@@ -140,9 +150,24 @@ class Chain(Part):
         """The state before any evidence, for `like` [..., J, F]. By default even odds and no beliefs."""
         return even_odds(users, like)
 
+    def told(self, start: ChainState, prior: Prior) -> ChainState:
+        """The first state, for a call that comes with a `Prior`."""
+        raise InputError(f"{type(self).__name__} takes no prior")
+
     def forward(self, evidence: Tensor, last: ChainState) -> ChainState:
         """From π→ to π←, both as log odds [K, J, F]. A slot's own evidence stays out of its result."""
         raise NotImplementedError(f"{type(self).__name__} needs forward(evidence, last)")
+
+
+class LastStage(Part):
+    """Refines the last layer's state, once, before it is read out. Write `forward`."""
+
+    def require_slab(self, slab: Slab) -> None:
+        """Refuse a slab that it cannot work with."""
+
+    def forward(self, observation: Observation, state: State, slab: Slab, chain: Chain | None) -> State:
+        """A state like `state`, with the posterior [D, K, J, F] that the slab is to read out."""
+        raise NotImplementedError(f"{type(self).__name__} needs forward(observation, state, slab, chain)")
 
 
 def even_odds(users: int, like: Tensor) -> ChainState:

@@ -14,8 +14,17 @@ from unrolled.checks import as_flags, as_prior
 from unrolled.detector.base import Chain
 from unrolled.detector.learned import Positive
 from unrolled.detector.state import ChainState
+from unrolled.link.prior import Prior
 
 MIN_COUNT = 0.1  # below it the paper's ψ sends probabilities to 0 faster than float32 can follow
+RAREST = 1e-7  # a known probability's distance from 0 and 1, which keeps the odds within float32
+
+
+class Known(NamedTuple):
+    """A `Prior` as tensors [K or 1, 1]."""
+
+    odds: Tensor | None  # of being active
+    p_off: Tensor | None
 
 
 class Transitions(NamedTuple):
@@ -34,6 +43,15 @@ def expected_transitions(beliefs: Tensor) -> Transitions:
     weights = beliefs / total * torch.exp(0.5 / total - 0.5 / beliefs)
     switch_on, stay_off, switch_off, stay_on, first_on, first_off = weights.flatten(0, 1)
     return Transitions(switch_on, stay_off, switch_off, stay_on, first_on / first_off)
+
+
+def stationary_transitions(odds: Tensor, p_off: Tensor) -> Transitions:
+    """The chain that keeps these odds of being active: P(off→on) = p_off·odds."""
+    p_off = p_off.clamp_min(RAREST)
+    p_on = p_off * odds
+    return Transitions(
+        p_on.clamp_max(1), (1 - p_on).clamp_min(RAREST), p_off, (1 - p_off).clamp_min(RAREST), odds
+    )
 
 
 def sweep(on: Sequence[Tensor], off: Sequence[Tensor], chain: Transitions) -> tuple[Tensor, Tensor]:
@@ -113,9 +131,51 @@ class MarkovChain(Chain):
         log_odds = expected_transitions(beliefs).first_odds.log()
         return ChainState(beliefs, log_odds[:, None].expand(users, slots, frames))
 
+    def told(self, start: ChainState, prior: Prior) -> ChainState:
+        p_active, p_off = (
+            None if share is None else start.log_odds.new_tensor(share).view(-1, 1)
+            for share in (prior.p_active, prior.p_off)
+        )
+        odds = None if p_active is None else p_active.clamp_min(RAREST) / (1 - p_active).clamp_min(RAREST)
+        known = Known(odds, p_off)
+        counts = start.beliefs.new_zeros(3, 2, *start.log_odds[:, 0].shape)
+        first_odds = self._known_transitions(counts, known).first_odds
+        return ChainState(counts, first_odds.log()[:, None].expand_as(start.log_odds), known)
+
+    def _known_transitions(self, counts: Tensor, known: Known) -> Transitions:
+        """From each user's counts [3, 2, K, F]. The one statistic that is not known is a ratio of counts."""
+        (rise, idle), (fall, hold), (first_on, first_off) = counts
+        prior, (odds, p_off) = self.prior_counts(counts), known
+
+        def total(values: Tensor) -> Tensor:
+            return values.sum(0, keepdim=True) if self.pooled else values
+
+        if odds is None:
+            assert p_off is not None
+            odds = (prior[2, 0] + total(first_on + rise)) / (
+                prior[2, 1] + total(first_off + p_off * (rise + idle))
+            )
+        if p_off is None:
+            p_off = (prior[1, 0] + total(fall + rise)) / (
+                prior[1].sum() + total(fall + hold + odds * (rise + idle))
+            )
+            p_off = p_off.clamp_max(1)
+        return stationary_transitions(odds, p_off)
+
+    def _forward_known(self, on: Tensor, off: Tensor, counts: Tensor, known: Known) -> ChainState:
+        """Its beliefs are the counts alone."""
+        slots, transitions = (on.unbind(1), off.unbind(1)), self._known_transitions(counts, known)
+        if known.odds is None or known.p_off is None:
+            counts = expected_counts(on, off, *sweep(*slots, transitions), transitions)
+            transitions = self._known_transitions(counts, known)
+        down, up = sweep(*slots, transitions)
+        return ChainState(counts, torch.log(down * up), known)
+
     def forward(self, evidence: Tensor, last: ChainState) -> ChainState:
         """`evidence` is π→ as log odds, [K, J, F]."""
         on, off = torch.sigmoid(evidence), torch.sigmoid(-evidence)
+        if last.known is not None:
+            return self._forward_known(on, off, last.beliefs, last.known)
         slots = on.unbind(1), off.unbind(1)
         transitions = expected_transitions(last.beliefs)
         counts = expected_counts(on, off, *sweep(*slots, transitions), transitions)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from unrolled.checks import InputError, require_choice
 from unrolled.detector.assembly import ROLES, is_layer_class
-from unrolled.detector.base import LinearStage
+from unrolled.detector.base import LastStage, LinearStage
 from unrolled.detector.contract import require_contract
 from unrolled.detector.copying import copied
 from unrolled.detector.depth import count_layers
@@ -21,7 +21,7 @@ from unrolled.link.scenario import Frames, Scenario
 LAYERS = 3
 FRAMES = 4
 SMALL = {"users": 5, "chips": 7, "slots": 3}  # no two axes alike, so that a swap shows
-TOLERANCE = 1e-5  # in double precision
+TOLERANCE, STEP = 1e-5, 1e-7  # in double precision
 
 
 def _draw(scenario: Scenario) -> Frames:
@@ -104,7 +104,17 @@ def gradients(detector: nn.Module, scenario: Scenario) -> None:
         )
 
     point = [values.detach().requires_grad_() for values in (y, *map(precise.get_parameter, learned))]
-    if not torch.autograd.gradcheck(run, point, fast_mode=True, raise_exception=False):
+    result = run(*point)
+    probe, directions = torch.randn_like(result), [torch.randn_like(values) for values in point]
+    exact = torch.autograd.grad((probe.conj() * result).real.sum(), point)
+    slope = sum((one.conj() * other).real.sum() for one, other in zip(exact, directions, strict=True))
+    with torch.no_grad():
+        ahead, behind = (
+            run(*(values + step * direction for values, direction in zip(point, directions, strict=True)))
+            for step in (STEP, -STEP)
+        )
+    measured = (probe.conj() * (ahead - behind)).real.sum() / (2 * STEP)
+    if not (measured - slope).abs() <= TOLERANCE + 1e-3 * measured.abs():
         raise InputError("they differ from finite differences: is something detached?")
 
 
@@ -120,7 +130,9 @@ def scale(detector: nn.Module, scenario: Scenario) -> None:
         # The stack divides by H's largest entry, which would hide a part that counts on any one scale.
         unit = detector.observe(Inputs.of(y, h, noise_var))
         tripled = unit._replace(y=3 * unit.y, matrix=3 * unit.matrix, noise_var=9 * unit.noise_var)
-        means = [list(detector.unroll(observation))[-1].posterior.mean for observation in (tripled, unit)]
+        means = [
+            detector.finish(one, list(detector.unroll(one))[-1]).posterior.mean for one in (tripled, unit)
+        ]
         _require_close(means[0], means[1], "the observation is scaled by 3")
 
 
@@ -146,6 +158,11 @@ def _detectors_around(part: Any) -> list[nn.Module]:
     given: dict[str, Any] = {role: copied(part) for role, base in ROLES.items() if isinstance(part, base)}
     if not given:
         return [copied(part)]
+    if isinstance(part, LastStage):
+        return [
+            UnrolledDetector(LAYERS, linear="ep", slab="constellation", constellation=points, **given)
+            for points in ("bpsk", "qpsk")
+        ]
     # A linear stage must serve real symbols too; the other parts must bear EP's much sharper messages.
     other: dict[str, Any] = {"slab": "constellation"} if isinstance(part, LinearStage) else {"linear": "ep"}
     return [UnrolledDetector(LAYERS, **given), UnrolledDetector(LAYERS, **given | other)]
@@ -155,7 +172,7 @@ def check(part: Any, scenario: Scenario | None = None, skip: Collection[str] = (
     """Try a part inside a small detector, or a whole detector. Raises a `ValueError` that lists the faults.
 
     Args:
-        part: A `LinearStage`, `Slab` or `Chain`, a `Layer` class, or any module called like a detector.
+        part: A `LinearStage`, `Slab`, `Chain` or `LastStage`, a `Layer` class, or a whole detector.
         scenario: The link to try it on, for a module that is built for one size. By default a small one.
         skip: Any of "shapes", "finite", "gradients", "scale" and "frames".
     """

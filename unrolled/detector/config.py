@@ -5,10 +5,8 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class DetectorConfig:
-    """Stored results know a detector by this class's repr, so a new field must stay out of it."""
-
     layers: int
     linear: str
     slab: str
@@ -25,7 +23,17 @@ class DetectorConfig:
     learn_calibration: bool
     correction: int
     sbl_prior: Sequence[float]
+    last: str | None = None
+    list_size: int = 16
 
     def record(self) -> dict[str, Any]:
-        """The arguments that build this detector, as plain values."""
-        return asdict(self)
+        """The arguments that build this detector, as plain values.
+
+        Checkpoints and stored results know a detector by them, so a later argument appears only when used.
+        """
+        return {
+            key: value for key, value in asdict(self).items() if self.last or key not in ("last", "list_size")
+        }
+
+    def __repr__(self) -> str:
+        return f"DetectorConfig({', '.join(f'{key}={value!r}' for key, value in self.record().items())})"

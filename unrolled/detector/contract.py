@@ -40,7 +40,8 @@ def require_contract(detector: UnrolledDetector, frames: Frames) -> None:
                 raise InputError(f"{source} gave {field} as {values.dtype}, though its input was float32")
         return result
 
-    system, state = detector.start(detector.observe(Inputs.of(*frames[:3])))
+    observation = detector.observe(Inputs.of(*frames[:3]))
+    system, state = detector.start(observation)
     held(ChainState, state.chain, "the chain's start")
     held(Posterior, state.posterior, "the slab's start")
     held(Message, state.message, "the linear stage's start")
@@ -60,6 +61,8 @@ def require_contract(detector: UnrolledDetector, frames: Frames) -> None:
             (Posterior, state.posterior),
         ):
             held(kind, result, "the layer")
+    state = held(State, detector.finish(observation, state), "the last stage")
+    held(Posterior, state.posterior, "the last stage")
     held(Decision, layer.slab.read_out(state.posterior, detector.constellation), "the slab's read_out")
     if (loss := layer.slab.loss(state.posterior, Target.of(frames, detector.constellation))).ndim:
         raise InputError(f"the slab's loss must be a scalar, but has the shape {list(loss.shape)}")

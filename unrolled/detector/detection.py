@@ -54,15 +54,22 @@ def noise_allowance(samples: int) -> float:
     return 2 + 40 / samples
 
 
+def leaves_unexplained(
+    error: Tensor, power: Tensor, noise_var: Tensor, samples: int, knows_noise: bool
+) -> Tensor:
+    """From the residual's and y's mean power and the noise variance, all [F] and as in `Observation`."""
+    noise = noise_var * noise_allowance(samples)
+    if not knows_noise:
+        noise = torch.minimum(noise, power)  # a diverging run inflates its own estimate
+    return ~(error <= noise + UNEXPLAINED_SHARE * power + NEGLIGIBLE_POWER)
+
+
 def has_diverged(observation: Observation, mean: Tensor, noise_var: Tensor) -> Tensor:
     """Whether `mean` [D, K, J, F] leaves much of y unexplained, [F]."""
     y = observation.y
     error = (y - multiply(observation.matrix, mean.detach())).square().mean(dim=(0, 1))
     power = y.square().mean(dim=(0, 1))
-    noise = noise_var * noise_allowance(y.shape[0] * y.shape[1])
-    if not observation.noise_is_known:
-        noise = torch.minimum(noise, power)  # a diverging run inflates its own estimate
-    return ~(error <= noise + UNEXPLAINED_SHARE * power + NEGLIGIBLE_POWER)
+    return leaves_unexplained(error, power, noise_var, y.shape[0] * y.shape[1], observation.noise_is_known)
 
 
 def read_out(

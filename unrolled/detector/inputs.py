@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from unrolled.checks import InputError
+from unrolled.link.prior import Prior
 from unrolled.precision import as_dense_tensor
 
 NoiseVar = float | Tensor | None
+MAX_PRIOR_LLR = 30.0  # as good as certain, and small enough to be subtracted again in float32
 
 
 def holds(condition: Tensor) -> bool:
@@ -39,6 +41,30 @@ def _as_noise(noise_var: Any) -> Tensor:
     return noise
 
 
+def _as_prior(prior: Any, users: int) -> Prior | None:
+    if prior is not None and not isinstance(prior, Prior):
+        raise InputError(f"prior must be an unrolled.Prior, got {prior!r}")
+    if prior:
+        prior.require_users(users)
+    return prior or None
+
+
+def _as_llr(given: Any, batch: tuple[int, ...], order: tuple[int, ...], users: int, y: Tensor) -> Tensor:
+    llr = as_dense_tensor("prior_llr", given)
+    if llr.is_complex() or not holds(~llr.isnan()):
+        raise InputError("prior_llr must be real and not NaN")
+    wanted = (*batch, users, y.shape[-1])
+    try:
+        if llr.shape[-3:-1] != wanted[-2:]:
+            raise RuntimeError
+        folded = llr.expand(*wanted, -1).permute(*order, -3, -2, -1).reshape(-1, *llr.shape[-3:])
+    except RuntimeError:
+        raise InputError(
+            f"prior_llr must have the shape {list(wanted)} and then an axis of bits, got {list(llr.shape)}"
+        ) from None
+    return folded.to(y.device, y.dtype.to_real()).clamp(-MAX_PRIOR_LLR, MAX_PRIOR_LLR)
+
+
 @dataclass(frozen=True)
 class Inputs:
     """Checked arguments with F frames and G distinct channels. Frame f has channel f mod G."""
@@ -48,9 +74,11 @@ class Inputs:
     noise_var: Tensor | None  # [F]
     batch_shape: tuple[int, ...]
     axis_order: tuple[int, ...]  # the batch axes as folded into F: those that share H come first
+    prior: Prior | None = None
+    prior_llr: Tensor | None = None  # [F, K, J, log₂M]
 
     @classmethod
-    def of(cls, y: Any, h: Any, noise_var: Any) -> "Inputs":
+    def of(cls, y: Any, h: Any, noise_var: Any, prior: Any = None, prior_llr: Any = None) -> "Inputs":
         y, h = _as_matrices("y", y, "[..., N, J]"), _as_matrices("h", h, "[..., N, K]")
         shapes = f"y is {list(y.shape)} and h is {list(h.shape)}"
         if y.shape[-2] != h.shape[-2]:
@@ -76,7 +104,10 @@ class Inputs:
                     f"noise_var must be a number or have the shape {list(batch)}, got {list(noise.shape)}"
                 ) from None
         y = _unexpanded(y).to(dtype).expand(*batch, -1, -1).permute(*order, -2, -1).reshape(-1, *y.shape[-2:])
-        return cls(y, h.to(dtype).reshape(-1, *h.shape[-2:]), noise, batch, order)
+        llr = None if prior_llr is None else _as_llr(prior_llr, batch, order, h.shape[-1], y)
+        return cls(
+            y, h.to(dtype).reshape(-1, *h.shape[-2:]), noise, batch, order, _as_prior(prior, h.shape[-1]), llr
+        )
 
     @property
     def sizes(self) -> tuple[int, int, int, int]:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from unrolled.detector.inputs import Inputs
+from unrolled.link.prior import Prior
 
 # In units where H's largest entry is 1. Beyond them float32 gradients overflow.
 MIN_NOISE, MAX_NOISE = 1e-11, 1e16
@@ -26,6 +27,8 @@ class Observation(NamedTuple):
     noise_var: Tensor  # [F]: the given value, or the first guess
     scale: Tensor  # [F]: what y and H were divided by
     noise_is_known: bool
+    prior: Prior | None = None
+    prior_llr: Tensor | None = None  # [log₂M, K, J, F]
 
 
 def observe(inputs: Inputs, parts: int) -> Observation:
@@ -43,7 +46,9 @@ def observe(inputs: Inputs, parts: int) -> Observation:
         noise_var = FIRST_NOISE_SHARE * y.square().mean(dim=(0, 1))
     else:
         noise_var = inputs.noise_var / scale / scale / 2
-    return Observation(y, matrix, noise_var.clamp(MIN_NOISE, MAX_NOISE), scale, inputs.noise_var is not None)
+    llr = None if inputs.prior_llr is None else inputs.prior_llr.permute(3, 1, 2, 0).contiguous()
+    is_known = inputs.noise_var is not None
+    return Observation(y, matrix, noise_var.clamp(MIN_NOISE, MAX_NOISE), scale, is_known, inputs.prior, llr)
 
 
 def as_complex(parts: Tensor) -> Tensor:

@@ -17,9 +17,9 @@ class Estimate(NamedTuple):
     flagged: int = 0
 
 
-def call_on_copies(detector: Callable[..., Any], *arguments: Tensor | None) -> Any:
+def call_on_copies(detector: Callable[..., Any], *arguments: Tensor | None, **told: Any) -> Any:
     """A detector may edit its arguments in place, and others need the same frames after it."""
-    return detector(*(None if value is None else value.clone() for value in arguments))
+    return detector(*(None if value is None else value.clone() for value in arguments), **told)
 
 
 def estimate_of(output: Any) -> Tensor:

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from itertools import product
 
 import torch
 from torch import Tensor, nn
 
-from unrolled.checks import as_flags, as_prior
+from unrolled.checks import InputError, as_flags, as_prior
 from unrolled.detector.base import Job, Slab
 from unrolled.detector.chain import MIN_COUNT
 from unrolled.detector.learned import Positive
@@ -57,7 +58,10 @@ def bit_llrs(log_weights: Tensor, bits: int) -> Tensor:
 
 
 class ConstellationSlab(Slab):
-    """Equally likely points. Its beliefs are the points' log probabilities if active, [M, K, J, F]."""
+    """Points that are equally likely, unless a decoder says otherwise.
+
+    Its beliefs are the points' log probabilities if active, [M, K, J, F], and below them the decoder's.
+    """
 
     constellation: Constellation
 
@@ -79,11 +83,33 @@ class ConstellationSlab(Slab):
         beliefs = log_odds.new_full((len(points), *log_odds.shape), -math.log(len(points)))
         return self.zero_mean(variance, log_odds, beliefs)
 
+    def told(self, start: Posterior, bit_llrs: Tensor) -> Posterior:
+        bits = self.constellation.bits
+        if len(bit_llrs) != bits:
+            raise InputError(
+                f"prior_llr has {len(bit_llrs)} bits for each symbol, but the constellation has {bits}"
+            )
+        signs = bit_llrs.new_tensor(list(product((-1, 1), repeat=bits)))[..., None, None, None]
+        point_logs = nn.functional.logsigmoid(signs * bit_llrs).sum(1)
+        fit = self.weigh(torch.zeros_like(point_logs), torch.cat([point_logs, point_logs]))
+        return self.mix(fit._replace(evidence=torch.zeros_like(fit.evidence)), start.log_odds)
+
+    def point_prior(self, beliefs: Tensor) -> Tensor | None:
+        """The points' log probabilities from a decoder, [M, K, J, F], if there is one."""
+        return beliefs[len(self.coordinates) :] if len(beliefs) > len(self.coordinates) else None
+
     def fit(self, message: Message, beliefs: Tensor) -> Fit:
         points = message.q.new_tensor(self.coordinates)[..., None, None, None]
         precision = 1 / message.v_q
-        # Each point's log likelihood over that of silence.
-        scores = (points * (message.q * precision) - points.square() / 2 * precision).sum(1)
+        return self.weigh(
+            (points * (message.q * precision) - points.square() / 2 * precision).sum(1), beliefs
+        )
+
+    def weigh(self, scores: Tensor, beliefs: Tensor) -> Fit:
+        """The fit from each point's log likelihood over that of silence, [M, K, J, F]."""
+        points, prior = scores.new_tensor(self.coordinates)[..., None, None, None], self.point_prior(beliefs)
+        if prior is not None:
+            scores = scores + prior + math.log(len(points))
         best = scores.detach().amax(0)
         weights = torch.exp(scores - best)
         total = weights.sum(0)
@@ -91,18 +117,23 @@ class ConstellationSlab(Slab):
         mean = (weights * points).sum(0)
         variance = (weights * (points - mean).square()).sum(0)
         log_total = total.log()
-        return Fit(best + log_total - math.log(len(points)), mean, variance, scores - best - log_total)
+        point_logs = scores - best - log_total
+        beliefs = point_logs if prior is None else torch.cat([point_logs, prior])
+        return Fit(best + log_total - math.log(len(points)), mean, variance, beliefs)
 
     def read_out(self, posterior: Posterior, constellation: Constellation) -> Decision:
-        """The most probable symbols, with every symbol's probability and the bits' LLRs."""
+        """The most probable symbols, with every symbol's probability and the bits' extrinsic LLRs."""
+        point_logs, prior = posterior.beliefs[: len(self.coordinates)], self.point_prior(posterior.beliefs)
         activity, silence = posterior.log_odds.sigmoid(), torch.sigmoid(-posterior.log_odds)
-        probabilities = torch.cat([silence[None], activity * posterior.beliefs.exp()])
-        llr = bit_llrs(posterior.beliefs, constellation.bits) if constellation.bits else None
+        probabilities = torch.cat([silence[None], activity * point_logs.exp()])
+        llr = bit_llrs(point_logs, constellation.bits) if constellation.bits else None
+        if llr is not None and prior is not None:
+            llr = llr - bit_llrs(prior, constellation.bits)
         return Decision(probabilities.max(0).indices, activity, probabilities, llr)
 
     def loss(self, posterior: Posterior, target: Target) -> Tensor:
         """The cross-entropy of what was sent, silence included."""
-        return cross_entropy_loss(posterior.log_odds, posterior.beliefs, target)
+        return cross_entropy_loss(posterior.log_odds, posterior.beliefs[: len(self.coordinates)], target)
 
 
 class SparseBayesSlab(Slab):

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from unrolled.checks import InputError, as_numbers, require_count
 from unrolled.detector.anatomy import built_alike, hooks_of, replaced_methods
 from unrolled.detector.assembly import build_layers, choose_parts, own_roles
-from unrolled.detector.base import Chain, Job, LinearStage, Part, Slab, even_odds
+from unrolled.detector.base import Chain, Job, LastStage, LinearStage, Part, Slab, even_odds
 from unrolled.detector.config import DetectorConfig
 from unrolled.detector.copying import copied
 from unrolled.detector.detection import Detection, read_out
@@ -21,6 +21,7 @@ from unrolled.detector.layer import Layer
 from unrolled.detector.observation import Observation, observe
 from unrolled.detector.state import State
 from unrolled.link.constellation import Constellation, ConstellationLike
+from unrolled.link.prior import Prior
 from unrolled.memory import require_memory
 from unrolled.precision import without_autocast
 
@@ -41,12 +42,13 @@ class UnrolledDetector(nn.Module):
 
     Args:
         layers: The number of iterations.
-        linear: The linear stage: "gamp", "ep", or a `LinearStage`, of which each layer gets a copy.
+        linear: The linear stage: "gamp", "ep", "vamp", or a `LinearStage`, which each layer gets a copy of.
         slab: The prior on an active symbol: "gaussian", "constellation", the baselines' "sbl", or a `Slab`.
         chain: Beta beliefs "per-user" or "pooled" over a frame's users, or a `Chain`.
+        last: A stage after the layers: "list" for list search, or a `LastStage`.
         layer: `Layer` or a subclass, which is built for each layer from its three parts.
         constellation: "bpsk", "qpsk", "16qam" or your own points, [M]. By default the slab's, or BPSK.
-        damping: The step from old to new messages, in (0, 2). By default 1 for GAMP and 0.6 for EP.
+        damping: The step from old to new messages, in (0, 2). By default 1, 0.6 for EP, 0.8 for VAMP.
         learn_damping: Learn the steps, for each layer.
         tie_damping: Use one set of steps for all layers.
         beta_prior: (e, f) for P(off→on) and (c, d) for P(on→off).
@@ -57,6 +59,7 @@ class UnrolledDetector(nn.Module):
         learn_calibration: Learn a factor on each layer's message variance.
         correction: Hidden units of a learned correction to EP's sites; 0 for none.
         sbl_prior: The "sbl" slab's (a, b, β).
+        list_size: The answers that list search keeps for each slot.
     """
 
     def __init__(
@@ -66,6 +69,7 @@ class UnrolledDetector(nn.Module):
         linear: str | LinearStage = "gamp",
         slab: str | Slab = "gaussian",
         chain: str | Chain = "per-user",
+        last: str | LastStage | None = None,
         layer: Callable[..., Layer] = Layer,
         constellation: ConstellationLike | None = None,
         damping: float | None = None,
@@ -79,6 +83,7 @@ class UnrolledDetector(nn.Module):
         learn_calibration: bool = False,
         correction: int = 0,
         sbl_prior: Sequence[float] = (1.0, 1e-4, 0.0),
+        list_size: int = 16,
     ) -> None:
         super().__init__()
         require_count("layers", layers)
@@ -87,6 +92,8 @@ class UnrolledDetector(nn.Module):
             "linear": linear,
             "slab": slab,
             "chain": chain,
+            "last": last,
+            "list_size": list_size,
             "constellation": constellation,
             "damping": damping,
             "learn_damping": learn_damping,
@@ -102,7 +109,9 @@ class UnrolledDetector(nn.Module):
         }
         parts, record = choose_parts(arguments, _DEFAULTS)
         self.config, self.constellation = DetectorConfig(**record), Constellation.of(record["constellation"])
+        last_stage = parts.pop("last")
         self.layers: Sequence[Layer] = nn.ModuleList(build_layers(layers, layer, **parts))  # type: ignore[assignment]
+        self.last: LastStage | None = last_stage
         self._layer = layer
         self.training_record: dict[str, Any] = {}  # seed, scenario and recipe, once trained
 
@@ -116,28 +125,38 @@ class UnrolledDetector(nn.Module):
         """Whether a layer has learned values of its own, so that the detector cannot run deeper."""
         last = self.layers[-1]
         lent = [*last.linear.for_next_layer().parameters(), *last.slab.parameters()]
-        lent += [] if last.chain is None else last.chain.parameters()
+        lent += [parameter for part in (last.chain, self.last) if part for parameter in part.parameters()]
         return not set(self.parameters()) <= set(lent)
 
-    def forward(self, y: Tensor, h: Tensor, noise_var: NoiseVar = None) -> Detection:
+    def forward(
+        self,
+        y: Tensor,
+        h: Tensor,
+        noise_var: NoiseVar = None,
+        *,
+        prior: Prior | None = None,
+        prior_llr: Tensor | None = None,
+    ) -> Detection:
         """Detect. Batch axes broadcast; precision and device follow the inputs.
 
         Args:
             y: [..., N, J] received chips.
             h: [..., N, K] channel.
             noise_var: σ² per complex chip, a number or a tensor of the batch shape. None estimates it.
+            prior: What is known of the users' activity.
+            prior_llr: [..., K, J, log₂M] a decoder's log P(1)/P(0) of each bit. `llr` then leaves it out.
 
         Returns:
             A `Detection`, whose `mean`, `variance`, `activity` and `symbols` are [..., K, J].
         """
-        inputs = Inputs.of(y, h, noise_var)
+        inputs = Inputs.of(y, h, noise_var, prior, prior_llr)
         with without_autocast(inputs.y.device):
             observation = self.observe(inputs)
             return self._read_out(inputs, observation, deque(self.unroll(observation), maxlen=1)[0])
 
-    def layer_outputs(self, y: Tensor, h: Tensor, noise_var: NoiseVar = None) -> list[Detection]:
+    def layer_outputs(self, y: Tensor, h: Tensor, noise_var: NoiseVar = None, **told: Any) -> list[Detection]:
         """Every layer's `Detection`, first to last. Arguments and shapes are those of `forward`."""
-        inputs = Inputs.of(y, h, noise_var)
+        inputs = Inputs.of(y, h, noise_var, **told)
         with without_autocast(inputs.y.device):
             observation = self.observe(inputs)
             return [self._read_out(inputs, observation, state) for state in self.unroll(observation)]
@@ -167,14 +186,22 @@ class UnrolledDetector(nn.Module):
         job = Job(frames, chips, users, slots, channels, self.parts, learning)
         values = frames * slots * (40 * users + 12 * chips)
         values += sum(part.working_values(job) for part in self.layers[0].modules() if isinstance(part, Part))
-        return values * (len(self.layers) if learning else 1) + 6 * channels * chips * self.parts * users
+        values *= len(self.layers) if learning else 1
+        values += self.last.working_values(job) if self.last else 0
+        return values + 6 * channels * chips * self.parts * users
 
     def start(self, observation: Observation) -> tuple[Any, State]:
         """What all layers share, and the state before the first: no estimate, and the priors as beliefs."""
         first, y = self.layers[0], observation.y
         users = observation.matrix.shape[2] // self.parts
         chain = even_odds(users, y) if first.chain is None else first.chain.start(users, y)
+        if observation.prior is not None:
+            if first.chain is None:
+                raise InputError("this detector has no chain, so it takes no prior")
+            chain = first.chain.told(chain, observation.prior)
         prior = first.slab.start(chain.log_odds)
+        if observation.prior_llr is not None:
+            prior = first.slab.told(prior, observation.prior_llr)
         state = State(first.linear.start(observation, prior), torch.zeros_like(chain.log_odds), chain, prior)
         return first.linear.prepare(observation, self.parts), state
 
@@ -185,7 +212,13 @@ class UnrolledDetector(nn.Module):
             state = layer(system, state)
             yield state
 
+    def finish(self, observation: Observation, state: State) -> State:
+        """A layer's state after the last stage, if there is one."""
+        layer = self.layers[-1]
+        return state if self.last is None else self.last(observation, state, layer.slab, layer.chain)
+
     def _read_out(self, inputs: Inputs, observation: Observation, state: State) -> Detection:
+        state = self.finish(observation, state)
         decision = self.layers[-1].slab.read_out(state.posterior, self.constellation)
         detection = read_out(
             observation, state.posterior, state.message.noise_var, decision, self.constellation
@@ -208,15 +241,22 @@ class UnrolledDetector(nn.Module):
         if layers > len(self.layers) and self.learns_per_layer:
             raise InputError(f"this detector was trained for {len(self.layers)} layers and cannot run more")
 
+    def _members(self) -> nn.Module:
+        return nn.ModuleList([*self.layers, *([self.last] if self.last else [])])
+
     def altered(self, **changes: Any) -> Self:
         """A copy with some arguments changed, such as `layers`, that keeps every learned value it can."""
         other = copied(self)
         if set(changes) == {"layers"} and not is_stock(self):
             other.resize(changes["layers"])
             return other
-        own_parts = {role: getattr(other.layers[0], role) for role in own_roles(self.config.record())}
+        own_parts = {
+            role: getattr(other if role == "last" else other.layers[0], role)
+            for role in own_roles(self.config.record())
+        }
         arguments = {**self.config.record(), **own_parts, "layer": self._layer}
-        if not built_alike(UnrolledDetector(**arguments).layers, self.layers):  # type: ignore[arg-type]
+        same = UnrolledDetector(**arguments)
+        if not built_alike(same._members(), self._members()):
             raise InputError(
                 "its layers were changed after it was built, so only their number can be altered"
             )
@@ -230,13 +270,13 @@ class UnrolledDetector(nn.Module):
             rebuilt.config,
             rebuilt.constellation,
         )
-        other._layer = rebuilt._layer
+        other.last, other._layer = rebuilt.last, rebuilt._layer
         return other.train(self.training)
 
 
 def _keeps_value(name: str, changes: Mapping[str, Any]) -> bool:
     """A part that is handed in brings its own values."""
-    return not any(isinstance(part, Part) and f".{role}." in name for role, part in changes.items())
+    return not any(isinstance(part, Part) and f".{role}." in f".{name}" for role, part in changes.items())
 
 
 def is_plain_stack(detector: Any) -> TypeGuard[UnrolledDetector]:

@@ -4,7 +4,7 @@ Layers work in real arithmetic, with the F frames on the last axis. A symbol has
 imaginary part, or the real part alone. Every variance is that of one part, so half the complex one.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -34,6 +34,7 @@ class ChainState(NamedTuple):
 
     beliefs: Tensor  # the chain's own, such as the Beta counts [3, 2, K or 1, F]
     log_odds: Tensor  # [K, J, F]: π←
+    known: Any = None  # what the chain keeps of a `Prior`
 
 
 class Posterior(NamedTuple):

@@ -15,12 +15,20 @@ from unrolled.detector.inputs import Inputs, NoiseVar
 from unrolled.detector.outputs import call_on_copies
 from unrolled.detector.stack import UnrolledDetector, is_stock
 from unrolled.kernels.loading import try_compiled
+from unrolled.link.prior import Prior
 from unrolled.memory import require_memory
 
+FUSED_STAGES = ("gamp", "ep")  # VAMP is matrix products, which BLAS does best
 MAX_FUSED_MATRIX = 2**18  # real entries; eight lanes of a larger matrix leave the cache, and BLAS wins
 MAX_FUSED_SOLVE = 128  # likewise for EP's factorisation and LAPACK
 CHUNK_VALUES = 2**26  # real numbers that PyTorch may hold at once
 WORTH_COMPILING = 2e8  # N·K·J·layers·frames: a few seconds of eager PyTorch
+
+
+def fits_kernels(detector: UnrolledDetector, chips: int, users: int) -> bool:
+    rows, columns = 2 * chips, detector.parts * users
+    solved = min(rows, columns) if detector.config.linear == "ep" else 0
+    return rows * columns <= MAX_FUSED_MATRIX and solved <= MAX_FUSED_SOLVE
 
 
 class Frozen(Wrapper):
@@ -37,35 +45,57 @@ class Frozen(Wrapper):
 
 
 class Accelerated(Frozen):
-    """A copy of a stock detector, which the kernels can stand in for."""
+    """A copy of a stock detector, which runs as kernels or in chunks of bounded memory."""
 
-    fused = True
     detector: UnrolledDetector
 
     def __init__(self, detector: UnrolledDetector) -> None:
         super().__init__(detector)
+        self.fused = detector.config.linear in FUSED_STAGES
         self._runners: dict[torch.dtype, Any] = {}
 
     @torch.no_grad()
-    def __call__(self, y: Tensor, h: Tensor, noise_var: NoiseVar = None) -> Detection:
+    def __call__(
+        self,
+        y: Tensor,
+        h: Tensor,
+        noise_var: NoiseVar = None,
+        *,
+        prior: Prior | None = None,
+        prior_llr: Tensor | None = None,
+    ) -> Detection:
         """y [..., N, J] and h [..., N, K] to a `Detection`, as `UnrolledDetector.forward`."""
         if has_global_hooks():
-            return self.detector(y, h, noise_var)
-        inputs = Inputs.of(y, h, noise_var)
+            return self.detector(y, h, noise_var, prior=prior, prior_llr=prior_llr)
+        inputs = Inputs.of(y, h, noise_var, prior, prior_llr)
         output = self._allocate(inputs)
-        if self._suits_kernels(inputs) and (runner := self._runner(inputs, output)):
-            runner(inputs, output)
-        else:
+        if not (self._suits_kernels(inputs) and self._run_kernels(inputs, output)):
             self._run_in_chunks(inputs, output)
         return Detection(**{name: inputs.unfold(values) for name, values in output.items() if values.numel()})
 
     def _suits_kernels(self, inputs: Inputs) -> bool:
         _, chips, users, _ = inputs.sizes
-        rows, columns = 2 * chips, self.detector.parts * users
-        solved = min(rows, columns) if self.detector.config.linear == "ep" else 0
-        return (
-            inputs.y.device.type == "cpu" and rows * columns <= MAX_FUSED_MATRIX and solved <= MAX_FUSED_SOLVE
+        takes_prior = self.detector.layers[0].chain is not None and not (
+            inputs.prior and inputs.prior.lengths
         )
+        is_supported = self.fused and inputs.prior_llr is None and (takes_prior or inputs.prior is None)
+        return is_supported and inputs.y.device.type == "cpu" and fits_kernels(self.detector, chips, users)
+
+    def _run_kernels(self, inputs: Inputs, output: dict[str, Tensor]) -> bool:
+        """Returns whether they could run."""
+        config, (frames, _, users, slots) = self.detector.config, inputs.sizes
+        odds = output["variance"].new_empty(frames, users, slots if config.last else 0)
+        if (runner := self._runner(inputs, {**output, "odds": odds})) is None:
+            return False
+        runner(inputs, {**output, "odds": odds})
+
+        def search() -> bool:
+            from unrolled.kernels.list_runner import refine
+
+            refine(inputs, output, odds, self.detector.constellation, config.list_size)
+            return True
+
+        return not config.last or bool(try_compiled(search))
 
     def _allocate(self, inputs: Inputs) -> dict[str, Tensor]:
         frames, _, users, slots = inputs.sizes
@@ -113,12 +143,11 @@ class Accelerated(Frozen):
 
         for share, group in product(range(0, frames // groups, share_step), range(0, groups, group_step)):
             where = slice(share, share + share_step), slice(group, group + group_step)
-            noise_var = (
-                None if inputs.noise_var is None else inputs.noise_var.unflatten(0, (-1, groups))[where]
+            y, noise_var, llr = (
+                None if values is None else values.unflatten(0, (-1, groups))[where]
+                for values in (inputs.y, inputs.noise_var, inputs.prior_llr)
             )
-            detection = self.detector(
-                inputs.y.unflatten(0, (-1, groups))[where], inputs.h[where[1]], noise_var
-            )
+            detection = self.detector(y, inputs.h[where[1]], noise_var, prior=inputs.prior, prior_llr=llr)
             for name, values in detection.tensors().items():
                 output[name].unflatten(0, (-1, groups))[where] = values
 
@@ -139,12 +168,15 @@ def accelerate(detector: nn.Module) -> Callable[..., Detection]:
 def fastest(detector: Callable[..., Any], entries: int) -> Callable[..., Any]:
     """For a job with this N·K·J·frames: the kernels if they apply and repay loading, else the modules."""
     if is_stock(detector) and not has_global_hooks():
-        return Accelerated(detector) if entries * len(detector.layers) >= WORTH_COMPILING else detector
+        is_worth_it = (
+            entries * len(detector.layers) >= WORTH_COMPILING or detector.config.linear not in FUSED_STAGES
+        )
+        return Accelerated(detector) if is_worth_it else detector
     if isinstance(detector, Accelerated):
         return detector
 
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: Any, **told: Any) -> Any:
         with evaluating(detector):
-            return call_on_copies(detector, *arguments)
+            return call_on_copies(detector, *arguments, **told)
 
     return call

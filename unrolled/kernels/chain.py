@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from unrolled.kernels.functions import exp
+from unrolled.detector.chain import RAREST
+from unrolled.kernels.functions import exp, maximum, minimum
 from unrolled.kernels.grid import Grid, spread
 from unrolled.kernels.lanes import Lanes, inlined, kernel
 from unrolled.kernels.state import ChainState, Model
@@ -16,10 +17,30 @@ def _expected_pair(first: Lanes, second: Lanes) -> Any:
     return first * share * exp(0.5 * share - 0.5 / first), second * share * exp(0.5 * share - 0.5 / second)
 
 
+@kernel
+def _known_transitions(prior: Grid, counts: Any, chain: ChainState, row: int) -> None:
+    rise, idle, fall, hold, first_on, first_off = counts
+    odds, p_off, table = spread(prior, chain.known_odds), spread(prior, chain.known_p_off), chain.transitions
+    if chain.known_odds < 0:
+        odds = (prior[0, 4] + first_on + rise) / (prior[0, 5] + first_off + p_off * (rise + idle))
+    if chain.known_p_off < 0:
+        p_off = (prior[0, 2] + fall + rise) / (prior[0, 2] + prior[0, 3] + fall + hold + odds * (rise + idle))
+    p_off = maximum(minimum(p_off, 1.0), RAREST)
+    table[row, SWITCH_ON], table[row, STAY_OFF] = (
+        minimum(p_off * odds, 1.0),
+        maximum(1.0 - p_off * odds, RAREST),
+    )
+    table[row, SWITCH_OFF], table[row, STAY_ON] = p_off, maximum(1.0 - p_off, RAREST)
+    table[row, FIRST_ODDS] = odds
+
+
 @inlined
-def expected_transitions(model: Model, counts: Any, transitions: Grid, row: int) -> None:
+def expected_transitions(model: Model, counts: Any, chain: ChainState, row: int) -> None:
     """Add the counts to the priors, and store what those beliefs expect."""
-    prior = model.chain_prior
+    prior, transitions = model.chain_prior, chain.transitions
+    if chain.known_odds >= 0 or chain.known_p_off >= 0:
+        _known_transitions(prior, counts, chain, row)
+        return
     switch_on, stay_off, switch_off, stay_on, first_on, first_off = counts
     if not model.pooled:
         switch_on, stay_off = switch_on + first_on, stay_off + first_off
@@ -84,7 +105,7 @@ def expected_counts(chain: ChainState, user: int, counts: Any) -> Any:
 @kernel
 def start(model: Model, chain: ChainState) -> None:
     for row in range(chain.transitions.rows):
-        expected_transitions(model, _no_counts(chain.on), chain.transitions, row)
+        expected_transitions(model, _no_counts(chain.on), chain, row)
 
 
 @kernel
@@ -95,7 +116,7 @@ def forward(model: Model, chain: ChainState) -> None:
     for user in range(users):
         counts = expected_counts(chain, user, counts)
         if not model.pooled or user == users - 1:
-            expected_transitions(model, counts, chain.transitions, 0 if model.pooled else user)
+            expected_transitions(model, counts, chain, 0 if model.pooled else user)
             counts = _no_counts(chain.on)
     sweep(chain)
     for user in range(users):

@@ -27,6 +27,7 @@ class Output(NamedTuple):
     noise_var: np.ndarray
     probabilities: np.ndarray
     llr: np.ndarray
+    odds: np.ndarray  # π←, for a list search
 
 
 @inlined
@@ -106,7 +107,7 @@ def read_out(
 ) -> Lanes:
     """Write `count` frames from `first` on. Returns 0 in the lanes whose result is finite, else NaN."""
     posterior, decisions, flags = work.posterior, work.scratch.users, work.scratch.points
-    mean, variance, activity, symbols, diverged, noise_var, probabilities, llr = output
+    mean, variance, activity, symbols, diverged, noise_var, probabilities, llr, odds = output
     if model.slab == CONSTELLATION:
         _most_probable(model, work, first, count, probabilities, llr)
     else:
@@ -125,4 +126,6 @@ def read_out(
                 variance[frame, user, slot] = posterior.variance[user, slot, lane] + spare
                 activity[frame, user, slot] = posterior.activity[user, slot, lane]
                 symbols[frame, user, slot] = alphabet[int(decisions[user, slot, lane])]
+            for slot in range(odds.shape[2]):
+                odds[frame, user, slot] = work.chain.odds[user, slot, lane]
     return 0.0 * mean_square(posterior.mean) + 0.0 * mean_square(posterior.variance)

@@ -13,6 +13,7 @@ from unrolled.kernels.lanes import LANES
 from unrolled.kernels.loading import announcing
 from unrolled.kernels.stack import detect
 from unrolled.kernels.state import allocate, model_of
+from unrolled.link.prior import Prior
 from unrolled.threads import split_in_threads
 
 
@@ -31,7 +32,9 @@ class Runner:
         arrays = Output(**{name: values.numpy() for name, values in output.items()})
         given = inputs.y, inputs.h, output["noise_var"] if inputs.noise_var is None else inputs.noise_var
         y, h, noise_var = (values.detach().contiguous().numpy() for values in given)
-        work = allocate(self.model, chips, users, slots, inputs.noise_var is not None, self.dtype)
+        work = allocate(
+            self.model, chips, users, slots, inputs.noise_var is not None, inputs.prior or Prior(), self.dtype
+        )
         return detect(self.model, work, self.alphabet, y, h, noise_var, arrays, begin, end)
 
     def __call__(self, inputs: Inputs, output: dict[str, Tensor]) -> None:

@@ -10,11 +10,13 @@ import numpy as np
 import torch
 from numpy.typing import DTypeLike
 
+from unrolled.detector.chain import RAREST
 from unrolled.detector.ep import ExpectationPropagation
 from unrolled.detector.learned import Correction
 from unrolled.detector.slabs import GaussianSlab
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.kernels.grid import Grid
+from unrolled.link.prior import Prior
 
 GAUSSIAN, CONSTELLATION, SPARSE_BAYES = range(3)
 SLAB_CODES = {"gaussian": GAUSSIAN, "constellation": CONSTELLATION, "sbl": SPARSE_BAYES}
@@ -60,6 +62,8 @@ class ChainState(NamedTuple):
     odds: Grid  # [K, J]: π←
     down: Grid  # [K, J]
     up: Grid
+    known_odds: float  # of being active, for all users; negative if not known
+    known_p_off: float
 
 
 class Posterior(NamedTuple):
@@ -118,8 +122,13 @@ def model_of(detector: UnrolledDetector, dtype: DTypeLike) -> Model:
     return Model(*kinds, *(Grid.of(np.asarray(table), dtype) for table in tables))
 
 
+def _known(prior: Any) -> tuple[float, float]:
+    odds = -1.0 if prior.p_active is None else max(prior.p_active, RAREST) / max(1 - prior.p_active, RAREST)
+    return odds, -1.0 if prior.p_off is None else prior.p_off
+
+
 def allocate(
-    model: Model, chips: int, users: int, slots: int, noise_is_known: bool, dtype: DTypeLike
+    model: Model, chips: int, users: int, slots: int, noise_is_known: bool, prior: Prior, dtype: DTypeLike
 ) -> Workspace:
     rows, unknowns = 2 * chips, model.parts * users
     solved = min(rows, unknowns) if model.is_ep else 0
@@ -135,7 +144,9 @@ def allocate(
     return Workspace(
         Observation(grid(rows), grid(rows, unknowns), power, gram, grid(1, 1), noise_is_known),
         Message(grid(unknowns), grid(unknowns), grid(unknowns), input_variance, grid(rows), grid(1, 1)),
-        ChainState(grid(users), grid(users), transitions, grid(users), grid(users), grid(users)),
+        ChainState(
+            grid(users), grid(users), transitions, grid(users), grid(users), grid(users), *_known(prior)
+        ),
         Posterior(grid(unknowns), grid(unknowns), grid(users), grid(users), grid(2 * users)),
         Scratch(
             chips=grid(rows),

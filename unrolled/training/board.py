@@ -35,7 +35,7 @@ def learned_values(detector: Any) -> Iterator[tuple[str, float]]:
         return
     for number, layer in enumerate(detector.layers, start=1):
         yield from ((f"{name}/layer_{number:02d}", value) for name, value in report(layer.linear))
-    for part in filter(None, (detector.layers[0].chain, detector.layers[0].slab)):
+    for part in filter(None, (detector.layers[0].chain, detector.layers[0].slab, detector.last)):
         yield from ((f"priors/{name}", value) for name, value in report(part))
 
 

@@ -8,6 +8,7 @@ from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
+from unrolled.link.prior import Prior
 from unrolled.link.scenario import Frames, Scenario
 from unrolled.training.settings import Recipe
 
@@ -16,6 +17,15 @@ class Batch(NamedTuple):
     frames: Frames
     noise_var: Tensor | None  # as the detector is told it
     module_seed: int = 0  # for what the detector itself draws
+    p_off: float | None = None  # as the detector is told it; Lightning cannot move a `Prior` to a device
+
+    @property
+    def prior(self) -> Prior:
+        return Prior(p_off=self.p_off)
+
+
+def _is_due(step: int, every: int | None) -> bool:
+    return bool(every and (step + 1) % every == 0)
 
 
 class TrainingBatches(Dataset[Batch]):
@@ -29,13 +39,15 @@ class TrainingBatches(Dataset[Batch]):
         return len(self.steps) * self.per_step
 
     def __getitem__(self, position: int) -> Batch:
-        step, every = self.steps[position // self.per_step], self.data.estimate_noise_every
+        step = self.steps[position // self.per_step]
         scenario = self.scenarios[step % len(self.scenarios)]
         index = (step * self.per_step + position % self.per_step) * self.ranks + self.rank
         frames = scenario.draw(self.data.batch_size, self.seed, "train", index)
         # Another seed than the frames' own, or the detector's noise would repeat their numbers.
         module_seed = int(np.random.SeedSequence([self.seed, index, 1]).generate_state(1)[0])
-        return Batch(frames, None if every and (step + 1) % every == 0 else frames.noise_var, module_seed)
+        noise_var = None if _is_due(step, self.data.estimate_noise_every) else frames.noise_var
+        p_off = scenario.pattern.p_off if _is_due(step, self.data.tell_p_off_every) else None
+        return Batch(frames, noise_var, module_seed, p_off)
 
 
 class ValidationBatches(Dataset[Batch]):

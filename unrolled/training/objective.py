@@ -75,7 +75,9 @@ class Objective:
             return self._loss(batch)
 
     def _loss(self, batch: Batch) -> Tensor:
-        observation = self.detector.observe(Inputs.of(batch.frames.y, batch.frames.h, batch.noise_var))
+        observation = self.detector.observe(
+            Inputs.of(batch.frames.y, batch.frames.h, batch.noise_var, batch.prior)
+        )
         target = Target.of(batch.frames, self.detector.constellation)
         if self._compiled is not None and torch.is_grad_enabled():
             try:
@@ -100,6 +102,8 @@ class Objective:
         for layer in self.detector.layers:
             state, loss = step(layer, system, state, target)
             losses.append(loss)
+        if self.detector.last is not None and list(self.detector.last.parameters()):
+            losses.append(layer.slab.loss(self.detector.finish(observation, state).posterior, target))
         return _combined(losses, self.earlier_layers)
 
 
@@ -115,16 +119,21 @@ class OutputObjective:
             _announce_compiling()
             self._call = torch.compile(self._outputs, dynamic=False)
 
-    def _outputs(self, *arguments: Tensor | None) -> list[Any]:
+    def _outputs(self, *arguments: Tensor | None, **told: Any) -> list[Any]:
         detector: Any = self.detector
         return (
-            list(detector.layer_outputs(*arguments)) if _reports_layers(detector) else [detector(*arguments)]
+            list(detector.layer_outputs(*arguments, **told))
+            if _reports_layers(detector)
+            else [detector(*arguments, **told)]
         )
 
     def __call__(self, batch: Batch) -> Tensor:
         frames, arguments = batch.frames, (batch.frames.y, batch.frames.h, batch.noise_var)
+        told = {"prior": batch.prior} if batch.prior else {}
         try:
-            outputs = call_on_copies(self._call if torch.is_grad_enabled() else self._outputs, *arguments)
+            outputs = call_on_copies(
+                self._call if torch.is_grad_enabled() else self._outputs, *arguments, **told
+            )
         except torch._dynamo.exc.BackendCompilerFailed as error:
             _warn_of_eager_mode(error)
             self._call = self._outputs

@@ -13,7 +13,7 @@ from unrolled.link.constellation import Constellation
 from unrolled.link.scenario import Scenario
 
 # Unset, they stay out of a run's record, which then equals that of a release without them.
-LATER_KEYS = {"optimizer": ("learning_rate",), "scenario": ("channel_parts",)}
+LATER_KEYS = {"optimizer": ("learning_rate",), "scenario": ("channel_parts",), "data": ("tell_p_off_every",)}
 
 
 @dataclass(frozen=True)
@@ -22,12 +22,14 @@ class DataSettings:
     validation_frames: int = 4096
     workers: int = 0
     estimate_noise_every: int = 0
+    tell_p_off_every: int | None = None
 
     def __post_init__(self) -> None:
         require_count("data.batch_size", self.batch_size)
         require_count("data.validation_frames", self.validation_frames)
         require_count("data.workers", self.workers, least=0)
         require_count("data.estimate_noise_every", self.estimate_noise_every, least=0)
+        require_count("data.tell_p_off_every", self.tell_p_off_every or 0, least=0)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,4 @@
+# VAMP with the constellation slab.
+defaults: [gamp, _self_]
+linear: vamp
+layers: 24

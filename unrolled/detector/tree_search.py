@@ -1,0 +1,69 @@
+"""A breadth-first search for the likeliest symbol vectors of a slot.
+
+There are S slots in all, K users and A = M + 1 symbols. Values are real or complex, and a variance is that
+of one real part.
+"""
+
+import torch
+from torch import Tensor
+
+HORIZON = 14.0  # nats behind the best answer, beyond which one is given up
+
+
+def squared(values: Tensor) -> Tensor:
+    return (values * values.conj()).real
+
+
+def _condition(covariance: Tensor, is_open: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Take the open user of smallest variance out of the covariance [S, K, K], in place.
+
+    Returns that user [S], the variance [S], and how the others' means move with this one's symbol [S, K].
+    """
+    slots = torch.arange(len(covariance), device=covariance.device)
+    variance, user = covariance.diagonal(dim1=1, dim2=2).real.masked_fill(~is_open, torch.inf).min(1)
+    variance = variance.clamp_min(torch.finfo(variance.dtype).tiny ** 0.5)
+    column = covariance[slots, :, user]
+    pull = column / variance[:, None]
+    covariance -= pull[:, :, None] * column[:, None].conj()
+    is_open[slots, user] = False
+    return user, variance, pull
+
+
+def search(
+    gram: Tensor, matched: Tensor, variance: Tensor, costs: Tensor, alphabet: Tensor, width: int
+) -> Tensor:
+    """The `width` best answers as indices into the alphabet, [S, at most width, K]. Some may repeat.
+
+    A zero-mean Gaussian stands in for each user that is still open, and is divided out when the user is
+    decided. So a partial answer's score looks ahead, and a whole one's is exact.
+
+    Args:
+        gram: HᴴH/σ², [S, K, K].
+        matched: Hᴴy/σ², [S, K].
+        variance: Of the Gaussians, [S, K].
+        costs: −ln prior of each symbol, [S, K, A].
+        alphabet: [A].
+        width: How many partial answers are kept.
+    """
+    count, users = matched.shape
+    slots = torch.arange(count, device=gram.device)
+    covariance = torch.cholesky_inverse(torch.linalg.cholesky_ex(gram + torch.diag_embed(1 / variance)).L)
+    costs = costs - squared(alphabet) / (2 * variance[..., None])
+    is_open = torch.ones_like(variance, dtype=torch.bool)
+    means, scores = (covariance @ matched[..., None]).mT, variance.new_zeros(count, 1)
+    answers = torch.zeros(count, 1, users, dtype=torch.long, device=gram.device)
+    for _ in range(users):
+        user, spread, pull = _condition(covariance, is_open)
+        gaps = alphabet - means[slots, :, user][..., None]
+        extended = (
+            scores[..., None] + squared(gaps) / (2 * spread[:, None, None]) + costs[slots, user][:, None]
+        )
+        scores, best = extended.flatten(1).topk(min(width, extended[0].numel()), largest=False)
+        # One that is given up becomes a copy of the best, and is never extended.
+        is_out = scores > scores[:, :1] + HORIZON
+        scores, best = scores.masked_fill(is_out, torch.inf), torch.where(is_out, best[:, :1], best)
+        parents = slots[:, None], best // len(alphabet)
+        means = means[parents] + gaps.flatten(1).gather(1, best)[..., None] * pull[:, None]
+        answers = answers[parents]
+        answers[slots, :, user] = best % len(alphabet)
+    return answers

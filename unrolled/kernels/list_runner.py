@@ -1,0 +1,77 @@
+"""Calling the list search's kernels on tensors."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unrolled.detector.detection import leaves_unexplained
+from unrolled.detector.inputs import Inputs
+from unrolled.detector.list_search import MIN_PROBABILITY, MIN_VARIANCE
+from unrolled.detector.lmmse import LOADING
+from unrolled.detector.tree_search import HORIZON
+from unrolled.kernels.list_search import Problem, Results, allocate, find_lists, weigh_lists
+from unrolled.kernels.loading import announcing
+from unrolled.link.constellation import Constellation
+from unrolled.threads import split_in_threads
+
+
+def _problem(
+    y: Tensor,
+    h: Tensor,
+    noise_var: Tensor,
+    odds: Tensor,
+    own: Tensor,
+    constellation: Constellation,
+    horizon: float = HORIZON,
+) -> Problem:
+    alphabet, parts = constellation.alphabet(torch.complex128), 1 if constellation.is_real else 2
+    if parts == 1:
+        alphabet, y, h = alphabet.real, *(torch.cat([values.real, values.imag], dim=1) for values in (y, h))
+    tensors = h, y, noise_var.double() / 2, odds, own, alphabet
+    arrays = [values.detach().contiguous().numpy() for values in tensors]
+    return Problem._make([*arrays, constellation.energy / parts, MIN_VARIANCE, LOADING, horizon])
+
+
+def refine(
+    inputs: Inputs, output: dict[str, Tensor], odds: Tensor, constellation: Constellation, width: int
+) -> None:
+    """Replace the layers' results in `output` by the list's. `odds` [F, K, J] is the chain's π←."""
+    frames, chips, _, slots = inputs.sizes
+    problem = _problem(inputs.y, inputs.h, output["noise_var"], odds, output["symbols"], constellation)
+    tensors = {**output, "powers": torch.zeros(3, frames, dtype=torch.float64)}
+    results = Results._make(tensors[name].numpy() for name in Results._fields)
+    with announcing("the list search", seconds=10):
+        split_in_threads(
+            lambda begin, end: weigh_lists(
+                problem, allocate(problem, width), begin, end, MIN_PROBABILITY, results
+            ),
+            frames,
+        )
+    (error, power, peak), samples = tensors["powers"], 2 * chips * slots
+    unit = torch.where(peak > 0, peak, 1)
+    scaled = error / samples / unit, power / samples / unit, output["noise_var"] / 2 / unit
+    output["diverged"].copy_(leaves_unexplained(*scaled, samples, inputs.noise_var is not None))
+
+
+def lists_of(
+    y: Tensor,
+    h: Tensor,
+    noise_var: Tensor,
+    odds: Tensor,
+    own: Tensor,
+    constellation: Constellation,
+    width: int,
+    horizon: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each slot's distinct answers [F, J, width + 1, K], `own` among them, and their count [F, J]."""
+    (frames, users, slots), problem = own.shape, _problem(y, h, noise_var, odds, own, constellation, horizon)
+    lists, lengths = (
+        np.zeros((frames, slots, width + 1, users), np.int16),
+        np.zeros((frames, slots), np.int64),
+    )
+    with announcing("the list search", seconds=10):
+        split_in_threads(
+            lambda begin, end: find_lists(problem, allocate(problem, width), begin, end, lists, lengths),
+            frames,
+        )
+    return lists, lengths

@@ -1,0 +1,382 @@
+"""List search, one slot at a time: its choices depend on the data, so it has no use for lanes.
+
+Arrays are real for a real constellation, else complex. The work is in double precision. Everything is in
+this file, and every constant an argument, because Numba's cache notices changes in no other.
+"""
+
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+
+from unrolled.kernels.loading import cached_jit
+
+# These allocate nothing, and counting references to their many arrays would cost more than their arithmetic.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}, "_nrt": False}
+inner: Any = numba.njit(**_OPTIONS)
+
+
+class Problem(NamedTuple):
+    """F frames with R rows: N complex ones, or 2N real ones."""
+
+    matrix: np.ndarray  # [G, R, K]
+    y: np.ndarray  # [F, R, J]
+    noise_var: np.ndarray  # [F], of one real part
+    odds: np.ndarray  # [F, K, J]: π←
+    own: np.ndarray  # [F, K, J]: the layers' decisions
+    alphabet: np.ndarray  # [A], in double precision
+    unit: float  # the variance of one part of an active symbol
+    min_variance: float
+    loading: float
+    horizon: float
+
+
+class Work(NamedTuple):
+    gram: np.ndarray  # [K, K]: row k is Hᴴh_k
+    matched: np.ndarray  # [J, K]
+    covariance: np.ndarray  # [K, K]: row k is the matrix's column k
+    pull: np.ndarray  # [K]
+    variance: np.ndarray  # [K]; 0 once a user is decided
+    costs: np.ndarray  # [2, K]: of silence and of each point
+    means: np.ndarray  # [2, W, K]: this level's and the next's
+    scores: np.ndarray  # [2, W + 1]
+    order: np.ndarray  # [K]: the user of each level
+    choices: np.ndarray  # [K, W]: each level's partial answers, as parent·2²⁰ + symbol
+    answers: np.ndarray  # [W + 1, K]
+    alone: np.ndarray  # [W + 1, K]: Hᴴy with an answer's other users taken out
+    given: np.ndarray  # [A + 1, K]: each symbol's weight given those users, and a row to spare
+    marginals: np.ndarray  # [A, K]
+
+
+class Results(NamedTuple):
+    """As in a `Detection`, and for its flag, each frame's powers."""
+
+    probabilities: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+    activity: np.ndarray
+    symbols: np.ndarray
+    llr: np.ndarray
+    powers: np.ndarray  # [3, F]: Σ|y − Hb̂|², Σ|y|², and H's largest part squared
+
+
+def allocate(problem: Problem, width: int) -> Work:
+    (_, users, slots), kind = problem.odds.shape, problem.alphabet.dtype
+    return Work(
+        gram=np.empty((users, users), kind),
+        matched=np.empty((slots, users), kind),
+        covariance=np.empty((users, users), kind),
+        pull=np.empty(users, kind),
+        variance=np.empty(users),
+        costs=np.empty((2, users)),
+        means=np.empty((2, width, users), kind),
+        scores=np.empty((2, width + 1)),
+        order=np.empty(users, np.int64),
+        choices=np.empty((users, width), np.int64),
+        answers=np.empty((width + 1, users), np.int64),
+        alone=np.empty((width + 1, users), kind),
+        given=np.empty((len(problem.alphabet) + 1, users)),
+        marginals=np.empty((len(problem.alphabet), users)),
+    )
+
+
+@inner
+def _squared(value: Any) -> float:
+    return value.real * value.real + value.imag * value.imag
+
+
+@inner
+def _normal_equations(problem: Problem, frame: int, is_new_matrix: bool, work: Work) -> None:
+    matrix, y = problem.matrix[frame % len(problem.matrix)], problem.y[frame]
+    gram, matched, row_of_h, users = work.gram, work.matched, work.pull, len(work.gram)
+    matched[:] = 0
+    if is_new_matrix:
+        gram[:] = 0
+    for row in range(len(matrix)):
+        for user in range(users):
+            row_of_h[user] = np.conj(matrix[row, user])
+        for slot in range(len(matched)):
+            sample = y[row, slot]
+            for user in range(users):
+                matched[slot, user] += row_of_h[user] * sample
+        for first in range(users if is_new_matrix else 0):
+            entry = np.conj(row_of_h[first])
+            for user in range(users):
+                gram[first, user] += row_of_h[user] * entry
+
+
+@inner
+def _invert(matrix: np.ndarray, pivot_row: np.ndarray) -> None:
+    """Gauss-Jordan in place, which a positive-definite matrix needs no pivoting for."""
+    size = len(matrix)
+    for pivot in range(size):
+        inverse = 1 / matrix[pivot, pivot].real
+        matrix[pivot, pivot] = 1
+        for column in range(size):
+            pivot_row[column] = matrix[pivot, column] * inverse
+        for row in range(size):
+            factor, matrix[row, pivot] = matrix[row, pivot], 0
+            for column in range(size):
+                matrix[row, column] -= factor * pivot_row[column]
+        for column in range(size):
+            matrix[pivot, column] = pivot_row[column]
+
+
+@inner
+def _start(problem: Problem, frame: int, slot: int, work: Work) -> None:
+    """The Gaussian posterior, with every user open."""
+    gram, covariance, variance, means, users = (
+        work.gram,
+        work.covariance,
+        work.variance,
+        work.means,
+        len(work.gram),
+    )
+    noise, log_points = float(problem.noise_var[frame]), np.log(len(problem.alphabet) - 1)
+    for user in range(users):
+        odds = np.float64(problem.odds[frame, user, slot])
+        work.costs[0, user] = np.log(1 + odds)
+        work.costs[1, user] = work.costs[0, user] - np.log(odds) + log_points
+        variance[user] = max(odds / (1 + odds), problem.min_variance) * problem.unit
+        noise += problem.loading * gram[user, user].real * variance[user]
+    precision = 1 / noise
+    for user in range(users):
+        for other in range(users):
+            covariance[user, other] = gram[user, other] * precision
+        covariance[user, user] += 1 / variance[user]
+    _invert(covariance, work.pull)
+    means[0, 0] = 0
+    for user in range(users):
+        matched = work.matched[slot, user] * precision
+        for other in range(users):
+            means[0, 0, other] += covariance[user, other] * matched
+    work.scores[0, 0] = 0
+
+
+@inner
+def _condition(covariance: np.ndarray, variance: np.ndarray, pull: np.ndarray) -> tuple[int, float]:
+    users, user, spread = len(covariance), 0, np.inf
+    for other in range(users):
+        if variance[other] > 0 and covariance[other, other].real < spread:
+            user, spread = other, covariance[other, other].real
+    inverse = 1 / max(spread, 1e-150)
+    for other in range(users):
+        pull[other] = covariance[user, other] * inverse
+    for row in range(users):
+        if variance[row] > 0 and row != user:
+            factor = covariance[row, user]
+            for other in range(users):
+                covariance[row, other] -= factor * pull[other]
+    return user, inverse
+
+
+@inner
+def _extend(problem: Problem, work: Work, level: int, count: int) -> int:
+    """Decide one more user in each of `count` partial answers, and keep the best. Returns how many."""
+    alphabet, horizon, means, scores, pull = (
+        problem.alphabet,
+        problem.horizon,
+        work.means,
+        work.scores,
+        work.pull,
+    )
+    user, precision = _condition(work.covariance, work.variance, pull)
+    stand_in, work.variance[user], work.order[level] = 0.5 / work.variance[user], 0, user
+    choices, now, new, kept, limit = work.choices[level], level % 2, 1 - level % 2, 0, np.inf
+    for symbol in range(len(alphabet)):
+        cost = work.costs[min(symbol, 1), user] - stand_in * _squared(alphabet[symbol])
+        for parent in range(count):
+            score = (
+                scores[now, parent]
+                + cost
+                + 0.5 * precision * _squared(alphabet[symbol] - means[now, parent, user])
+            )
+            if score < limit or kept == 0:  # insert it into the sorted list
+                kept = min(kept + 1, len(choices))
+                place = kept - 1
+                while place and scores[new, place - 1] > score:
+                    scores[new, place], choices[place] = scores[new, place - 1], choices[place - 1]
+                    place -= 1
+                scores[new, place], choices[place] = score, parent << 20 | symbol
+                limit = min(
+                    scores[new, 0] + horizon, scores[new, kept - 1] if kept == len(choices) else np.inf
+                )
+    while scores[new, kept - 1] > scores[new, 0] + horizon:
+        kept -= 1
+    for child in range(kept):
+        before, after = means[now, choices[child] >> 20], means[new, child]
+        gap = alphabet[choices[child] & 0xFFFFF] - before[user]
+        for other in range(len(pull)):
+            after[other] = before[other] + gap * pull[other]
+    return kept
+
+
+@inner
+def _search(problem: Problem, frame: int, slot: int, work: Work) -> int:
+    """Fill `work.answers` with the list, the layers' own answer among it. Returns its length."""
+    answers, users, count = work.answers, len(work.gram), 1
+    _start(problem, frame, slot, work)
+    for level in range(users):
+        count = _extend(problem, work, level, count)
+    for entry in range(count):
+        ancestor = entry
+        for level in range(users - 1, -1, -1):
+            choice = work.choices[level, ancestor]
+            ancestor, answers[entry, work.order[level]] = choice >> 20, choice & 0xFFFFF
+
+    for user in range(users):
+        nearest = np.inf
+        for index in range(len(problem.alphabet)):
+            distance = _squared(problem.own[frame, user, slot] - problem.alphabet[index])
+            if distance < nearest:
+                nearest, answers[count, user] = distance, index
+    for entry in range(count):
+        user = 0
+        while user < users and answers[entry, user] == answers[count, user]:
+            user += 1
+        if user == users:
+            return count
+    return count + 1
+
+
+@inner
+def _exp(exponent: float) -> float:
+    """For exponents up to 0, within 1e-10 of itself or below e⁻⁸⁰. Unlike libm's, it vectorises."""
+    x = max(exponent, -80.0) * (1 / 256)
+    tail = 1 / 120 + x * (1 / 720 + x * (1 / 5040 + x * (1 / 40320 + x * (1 / 362880 + x * (1 / 3628800)))))
+    value = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * tail))))
+    for _ in range(8):
+        value *= value
+    return value
+
+
+@inner
+def _score(problem: Problem, matched: np.ndarray, precision: float, work: Work, entry: int) -> float:
+    """An answer's log posterior, but for a constant. Also fills its row of `work.alone`."""
+    alphabet, gram, answer, left = problem.alphabet, work.gram, work.answers[entry], work.alone[entry]
+    for user in range(len(gram)):
+        left[user] = matched[user]
+    for user in range(len(gram)):
+        if answer[user]:
+            symbol, column = alphabet[answer[user]], gram[user]
+            for other in range(len(gram)):
+                left[other] -= column[other] * symbol
+    score = 0.0
+    for user in range(len(gram)):
+        symbol = alphabet[answer[user]]
+        score += 0.5 * precision * (np.conj(symbol) * (matched[user] + left[user])).real
+        score -= work.costs[min(answer[user], 1), user]
+        left[user] += gram[user, user].real * symbol
+    return score
+
+
+@inner
+def _add_conditionals(alphabet: np.ndarray, precision: float, work: Work, entry: int, weight: float) -> None:
+    """Add each user's posterior, given this answer's other users, to the marginals."""
+    given, alone, energy, size = work.given, work.alone[entry], work.variance, len(alphabet)
+    top = mass = given[size]
+    top[:] = -np.inf
+    for index in range(size):
+        point, costs, row = np.conj(alphabet[index]), work.costs[min(index, 1)], given[index]
+        for user in range(len(top)):
+            row[user] = (
+                precision * ((point * alone[user]).real - 0.5 * energy[user] * _squared(point)) - costs[user]
+            )
+            top[user] = row[user] if row[user] > top[user] else top[user]
+    for index in range(size):
+        row = given[index]
+        for user in range(len(top)):
+            row[user] = _exp(row[user] - top[user])
+    mass[:] = 0
+    for index in range(size):
+        for user in range(len(mass)):
+            mass[user] += given[index, user]
+    for index in range(size):
+        for user in range(len(mass)):
+            work.marginals[index, user] += weight * given[index, user] / mass[user]
+
+
+@inner
+def _marginals(problem: Problem, frame: int, slot: int, work: Work) -> None:
+    count, scores = _search(problem, frame, slot, work), work.scores[0]
+    precision, best, total = 1 / problem.noise_var[frame], -np.inf, 0.0
+    for entry in range(count):
+        scores[entry] = _score(problem, work.matched[slot], precision, work, entry)
+        best = max(best, scores[entry])
+    for entry in range(count):
+        scores[entry] = 0.0 if scores[entry] < best - problem.horizon else _exp(scores[entry] - best)
+        total += scores[entry]
+    for user in range(len(work.gram)):
+        work.variance[user] = work.gram[user, user].real  # the search is done with it
+    work.marginals[:] = 0
+    for entry in range(count):
+        if scores[entry]:
+            _add_conditionals(problem.alphabet, precision, work, entry, scores[entry] / total)
+
+
+@inner
+def _read_out(
+    alphabet: np.ndarray, floor: float, work: Work, frame: int, slot: int, results: Results
+) -> None:
+    """Also leaves the slot's means in `work.pull`."""
+    bits, size = results.llr.shape[3], len(alphabet)
+    for user in range(len(work.gram)):
+        weights, mean, variance, activity, best = work.marginals[:, user], 0 * alphabet[0], 0.0, 0.0, 0
+        for index in range(size):
+            results.probabilities[frame, user, slot, index] = weights[index] = max(weights[index], floor)
+            mean += weights[index] * alphabet[index]
+            activity += weights[index] * (index > 0)
+            best = index if weights[index] > weights[best] else best
+        for index in range(size):
+            variance += weights[index] * _squared(alphabet[index] - mean)
+        for bit in range(bits):
+            zero = one = 0.0
+            for point in range(size - 1):
+                is_one = point >> (bits - 1 - bit) & 1
+                zero, one = zero + weights[point + 1] * (1 - is_one), one + weights[point + 1] * is_one
+            results.llr[frame, user, slot, bit] = np.log(one / zero)
+        results.mean[frame, user, slot] = work.pull[user] = mean
+        results.variance[frame, user, slot], results.activity[frame, user, slot] = (
+            variance,
+            min(activity, 1.0),
+        )
+        results.symbols[frame, user, slot] = alphabet[best]
+
+
+@inner
+def _add_powers(problem: Problem, mean: np.ndarray, frame: int, slot: int, powers: np.ndarray) -> None:
+    matrix = problem.matrix[frame % len(problem.matrix)]
+    for row in range(len(matrix)):
+        sample = error = problem.y[frame, row, slot] + 0 * mean[0]
+        for user in range(len(mean)):
+            error -= matrix[row, user] * mean[user]
+        powers[0, frame] += _squared(error)
+        powers[1, frame] += _squared(sample)
+        for user in range(len(mean) if slot == 0 else 0):
+            entry = matrix[row, user] + 0 * mean[0]
+            powers[2, frame] = max(powers[2, frame], entry.real**2, entry.imag**2)
+
+
+@cached_jit
+def weigh_lists(problem: Problem, work: Work, begin: int, end: int, floor: float, results: Results) -> None:
+    """Fill the results for these frames, with no probability below `floor`."""
+    for frame in range(begin, end):
+        _normal_equations(problem, frame, frame == begin or len(problem.matrix) > 1, work)
+        for slot in range(len(work.matched)):
+            _marginals(problem, frame, slot, work)
+            _read_out(problem.alphabet, floor, work, frame, slot, results)
+            _add_powers(problem, work.pull, frame, slot, results.powers)
+
+
+@cached_jit
+def find_lists(
+    problem: Problem, work: Work, begin: int, end: int, lists: np.ndarray, lengths: np.ndarray
+) -> None:
+    """Fill `lists` [F, J, W + 1, K] and their `lengths` [F, J] for these frames."""
+    for frame in range(begin, end):
+        _normal_equations(problem, frame, frame == begin or len(problem.matrix) > 1, work)
+        for slot in range(lists.shape[1]):
+            lengths[frame, slot] = _search(problem, frame, slot, work)
+            for entry in range(lengths[frame, slot]):
+                for user in range(lists.shape[3]):
+                    lists[frame, slot, entry, user] = work.answers[entry, user]

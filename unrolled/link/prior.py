@@ -1,0 +1,90 @@
+"""What a receiver knows of its users' activity."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from unrolled.checks import InputError, require_number
+from unrolled.link.scenario import Scenario, ends
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+Share = float | tuple[float, ...] | None
+
+
+def _as_share(name: str, given: Any) -> Share:
+    if given is None:
+        return None
+    values = given.tolist() if hasattr(given, "tolist") else given
+    is_list = isinstance(values, Sequence) and not isinstance(values, str) and len(values) > 0
+    for value in values if is_list else [values]:
+        require_number(name, value, 0, 1)
+    return tuple(map(float, values)) if is_list else float(values)
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Known statistics of a stationary chain. One that is None is learned from each frame.
+
+    Attributes:
+        p_active: P(active): a number, or one for each user, [K].
+        p_off: P(on→off), likewise. 0 says that no user switches within a frame.
+    """
+
+    p_active: "Share | Sequence[float] | Tensor" = None
+    p_off: "Share | Sequence[float] | Tensor" = None
+
+    def __post_init__(self) -> None:
+        for name in ("p_active", "p_off"):
+            object.__setattr__(self, name, _as_share(name, getattr(self, name)))
+        if len(set(self.lengths)) > 1:
+            raise InputError("p_active is for {} users, but p_off for {}".format(*self.lengths))
+        if self.p_active is not None and self.p_off is not None:
+            p_active, p_off = np.asarray(self.p_active), np.asarray(self.p_off)
+            if (p_active * p_off > 1 - p_active + 1e-9).any():
+                raise InputError(f"{self} would need P(off→on) = p_off·p_active/(1 − p_active) above 1")
+
+    @property
+    def lengths(self) -> list[int]:
+        """Of the statistics that are given for each user."""
+        return [len(share) for share in (self.p_active, self.p_off) if isinstance(share, tuple)]
+
+    def require_users(self, users: int) -> None:
+        if self.lengths and self.lengths[0] != users:
+            raise InputError(f"the prior is for {self.lengths[0]} users, but H has {users} columns")
+
+    def __bool__(self) -> bool:
+        return self.p_active is not None or self.p_off is not None
+
+    def __str__(self) -> str:
+        shares = {"p_a": self.p_active, "p_off": self.p_off}
+        words = (
+            f"each user's {name}" if isinstance(share, tuple) else f"{name}={share:.3g}"
+            for name, share in shares.items()
+            if share is not None
+        )
+        return ", ".join(words) or "nothing"
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "Prior":
+        """A scenario's own statistics, without p_active if that is a range."""
+        low, high = ends(scenario.p_active)
+        return cls(scenario.active_share(low) if low == high else None, scenario.pattern.p_off)
+
+    @classmethod
+    def fit(cls, detector: Any, y: Any, h: Any, noise_var: Any = None, *, per_user: bool = False) -> "Prior":
+        """The statistics that make a batch of frames likeliest, by EM on a detector's evidence.
+
+        Args:
+            detector: An `UnrolledDetector` with a chain.
+            y: [F, N, J] received chips. A few hundred frames tell "never switches" from "rarely".
+            h: [F or 1, N, K] or [N, K].
+            noise_var: A number, [F], or None to estimate it.
+            per_user: Fit each user's own statistics, [K], rather than one pair for all.
+        """
+        from unrolled.detector.prior_fitting import fit_prior
+
+        return fit_prior(detector, y, h, noise_var, per_user)
