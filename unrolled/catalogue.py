@@ -21,9 +21,10 @@ ANALYTIC: dict[str, Callable[[], Detector]] = {
     "pcsbl": pcsbl,
     "lmmse": Lmmse,
 }
-TRAINED = ("paper-trained", "gamp-bpsk", "ep-bpsk", "ep-qpsk", "ep-16qam")
+TRAINED = ("paper-trained", "gamp-bpsk", "ep-bpsk", "ep-qpsk", "ep-16qam", "vamp-bpsk", "vamp-qpsk")
+SEARCHING = {"list-bpsk": "ep-bpsk", "list-qpsk": "ep-qpsk"}  # the search has nothing to learn
 RECOMMENDED = {"bpsk": "ep-bpsk", "qpsk": "ep-qpsk", "16qam": "ep-16qam"}
-NAMES = (*ANALYTIC, *TRAINED)
+NAMES = (*ANALYTIC, *TRAINED, *SEARCHING)
 
 
 def load(
@@ -32,8 +33,9 @@ def load(
     """A detector in eval mode, called as `detector(y [..., N, J], h [..., N, K], noise_var)`.
 
     Args:
-        name: paper, paper-trained, sbl, pcsbl, lmmse, gamp-bpsk, ep-bpsk, ep-qpsk, ep-16qam, or the path of
-            a checkpoint, exported or from our Lightning training. A name wins over a file of that name.
+        name: paper, paper-trained, sbl, pcsbl, lmmse, gamp-bpsk, ep-bpsk, ep-qpsk, ep-16qam, list-bpsk,
+            list-qpsk, vamp-bpsk, vamp-qpsk, or the path of a checkpoint,
+            exported or from our Lightning training. A name wins over a file of that name.
         constellation: A name or points [M] to use in place of the detector's own.
         code: For a checkpoint with code of your own: your part, a list of your parts, or the whole module,
             built as when it was saved. Each may also be a class or function that builds it without
@@ -46,6 +48,8 @@ def load(
         detector = ANALYTIC[name]()
     elif isinstance(name, str) and name in TRAINED:
         detector = checkpoint.read(shipped("checkpoints") / f"{name}.pt", code)
+    elif isinstance(name, str) and name in SEARCHING:
+        detector = load(SEARCHING[name], code=code).altered(last="list")
     elif (path := Path(os.path.expanduser(name))).is_file():
         detector = checkpoint.read(path, code)
     else:

@@ -1,0 +1,114 @@
+"""The VAMP stage against a direct solve, and list search against enumeration."""
+
+from itertools import product
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import unrolled
+from tests.helpers import doubled
+from unrolled import Prior, Scenario, UnrolledDetector, parts
+from unrolled.detector.inputs import Inputs
+from unrolled.detector.lmmse import LOADING
+
+
+@given(users=st.integers(1, 7), chips=st.integers(1, 5), modulation=st.sampled_from(["bpsk", "qpsk"]))
+def test_vamps_message_is_the_extrinsic_part_of_a_direct_solve(users, chips, modulation):
+    frames = Scenario(users, chips, 1, modulation, power_spread_db=20).draw(1)
+    detector = UnrolledDetector(2, linear="vamp", slab="constellation", constellation=modulation)
+    observation = detector.observe(Inputs.of(*doubled(frames)))
+    message = list(detector.unroll(observation))[-1].message
+    matrix, y = observation.matrix[0].numpy(), observation.y.flatten().numpy()
+    mean, variance = (
+        values.expand_as(message.q).flatten().numpy()
+        for values in (message.input_mean, message.input_variance)
+    )
+
+    signal = matrix * variance @ matrix.T
+    noise = observation.noise_var.item() + LOADING * np.linalg.eigvalsh(signal).max()
+    covariance = np.linalg.inv(matrix.T @ matrix / noise + np.diag(1 / variance))
+    posterior = covariance @ (matrix.T @ y / noise + mean / variance)
+    kept = np.mean(np.diag(covariance) / variance)
+    np.testing.assert_allclose(
+        message.q.flatten(), (posterior - kept * mean) / (1 - kept), rtol=1e-5, atol=1e-7
+    )
+    np.testing.assert_allclose(
+        message.v_q.expand_as(message.q).flatten(), variance * kept / (1 - kept), rtol=1e-5
+    )
+
+
+def test_vamp_decomposes_each_distinct_h_once(monkeypatch):
+    sizes, eigh = [], torch.linalg.eigh
+    monkeypatch.setattr(torch.linalg, "eigh", lambda matrices: sizes.append(len(matrices)) or eigh(matrices))
+    y, h, _ = Scenario().draw(6)[:3]
+    unrolled.load("vamp-bpsk")(y.view(3, 2, 30, 6), h[:2], 0.1)
+    assert sizes == [2]
+
+
+def test_vamps_gradient_is_right_for_orthogonal_rows():
+    y, h, noise_var = doubled(Scenario(users=6, chips=3, slots=2, channel="dft").draw(1))
+    detector = UnrolledDetector(3, linear="vamp")
+    assert torch.autograd.gradcheck(lambda h: detector(y, h, noise_var).mean, h.requires_grad_())
+
+
+@pytest.mark.parametrize("part", [parts.Vamp(learn_damping=True), parts.ListSearch(4)], ids=["vamp", "list"])
+def test_check_passes_them(part):
+    assert parts.check(part) is None
+
+
+@pytest.mark.parametrize("modulation", ["bpsk", "qpsk"])
+@pytest.mark.parametrize("fast", [False, True])
+def test_a_wide_list_gives_the_exact_posterior_and_a_narrow_one_its_peak(modulation, fast):
+    scenario = Scenario(4, 3, 1, modulation, channel="correlated", correlation=0.95, snr_db=12)
+    y, h, noise_var = doubled(scenario.draw(40))
+    alphabet = scenario.constellation.alphabet(torch.complex128)
+    answers = torch.tensor(list(product(range(len(alphabet)), repeat=4)))
+    prior = torch.where(answers > 0, 0.3 / (len(alphabet) - 1), 0.7).double().prod(1)
+    weights = (
+        prior.log() - (y - h @ alphabet[answers].T).abs().square().sum(1) / noise_var[:, None]
+    ).softmax(1)
+    exact = torch.einsum("fc,cka->fka", weights, torch.nn.functional.one_hot(answers).double())
+
+    def probabilities(width):
+        detector = UnrolledDetector(
+            1, linear="ep", slab="constellation", constellation=modulation, last="list", list_size=width
+        )
+        call = unrolled.accelerate(detector) if fast else detector
+        return call(y, h, noise_var, prior=Prior(0.3, 0.2)).probabilities[:, :, 0]
+
+    torch.testing.assert_close(probabilities(len(answers)), exact, atol=2e-4, rtol=0)
+    is_clear = weights.amax(1) > 0.8
+    assert is_clear.sum() > 5
+    assert torch.equal(probabilities(6).argmax(-1)[is_clear], answers[weights.argmax(1)][is_clear])
+
+
+@torch.no_grad()
+def test_the_lists_probabilities_are_better_calibrated_than_eps():
+    frames = Scenario(channel="correlated", snr_db=7).draw(3000)
+    truth = torch.nn.functional.one_hot(frames.indices).bool()
+
+    def surprise_and_entropy(name):
+        probabilities = unrolled.accelerate(unrolled.load(name))(*frames[:3]).probabilities
+        return -probabilities[truth].clamp_min(1e-30).log().sum(), torch.special.entr(probabilities).sum()
+
+    (surprise, entropy), (eps_surprise, eps_entropy) = map(surprise_and_entropy, ("list-bpsk", "ep-bpsk"))
+    # For a calibrated detector the two are equal.
+    assert surprise < 0.8 * eps_surprise and abs(surprise - entropy) < (eps_surprise - eps_entropy) / 3
+
+
+def test_a_searching_detector_is_saved_cut_and_told_apart(tmp_path):
+    detector, arguments = unrolled.load("list-bpsk").altered(list_size=4, layers=3), Scenario().draw(3)[:3]
+    unrolled.save(detector, tmp_path / "list.pt")
+    assert torch.equal(unrolled.load(tmp_path / "list.pt")(*arguments).llr, detector(*arguments).llr)
+    unrolled.evaluate({"mine": "list-bpsk"}, max_frames=2, output=tmp_path, progress=False)
+    with pytest.raises(ValueError, match="other detectors"):
+        unrolled.evaluate({"mine": "ep-bpsk"}, max_frames=2, output=tmp_path)
+    for options, cause in (
+        ({"last": "list"}, "needs slab=constellation"),
+        ({"list_size": 4}, "needs last=list"),
+    ):
+        with pytest.raises(ValueError, match=cause):
+            UnrolledDetector(**options)
