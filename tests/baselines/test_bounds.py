@@ -56,10 +56,34 @@ def test_the_sampler_matches_enumeration_from_both_starts(settings):
     scenario = Scenario(chips=2, snr_db=0, **settings)
     frames = scenario.draw(3)
     for start in (frames.indices, torch.zeros_like(frames.indices)):
-        sampled = gibbs_marginals(frames, scenario, start, sweeps=60_000).numpy()
+        sampled = gibbs_marginals(frames, scenario, start, 60_000, guess=torch.zeros_like(start)).numpy()
         for frame in range(3):
             exact = marginals_of(*enumerate_posterior(scenario, frames, frame), sampled.shape[-1])
             np.testing.assert_allclose(sampled[frame], exact, atol=0.015)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"users": 8, "chips": 4, "slots": 1, "snr_db": 18},
+        {"users": 5, "chips": 2, "slots": 2, "snr_db": 22},
+        {"users": 5, "chips": 3, "slots": 1, "snr_db": 20, "modulation": "qpsk"},
+    ],
+)
+def test_the_sampler_mixes_on_strongly_correlated_chips_where_single_rows_do_not(settings):
+    scenario = Scenario(channel="correlated", correlation=0.99, **settings)
+    frames = scenario.draw(30)
+    size = len(scenario.constellation.points) + 1
+    exact = np.array(
+        [marginals_of(*enumerate_posterior(scenario, frames, frame), size) for frame in range(30)]
+    )
+    silence = torch.zeros_like(frames.indices)
+
+    def error(start, guess):
+        return np.abs(gibbs_marginals(frames, scenario, start, 4000, guess).numpy() - exact).max()
+
+    assert error(frames.indices, guess=None) > 0.3
+    assert error(frames.indices, guess=silence) < 0.05 and error(silence, guess=silence) < 0.05
 
 
 @pytest.mark.parametrize("settings", CASES)

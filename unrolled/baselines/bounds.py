@@ -2,6 +2,7 @@
 
 from importlib import import_module
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,9 +12,44 @@ from unrolled.link.scenario import Frames, Scenario
 from unrolled.memory import require_memory
 from unrolled.threads import split_in_threads
 
+LIST_WIDTH, LIST_HORIZON = 48, 22.0  # wider than a detector's, since the search knows the prior only roughly
+MAX_LISTED_USERS = 128  # the search is cubic in them
+NEIGHBOURS_WEIGHT = 0.7
+
+
+def _lists(frames: Frames, scenario: Scenario, guess: Tensor | None) -> tuple[np.ndarray, np.ndarray]:
+    """Each slot's likely columns and their count, given a detector's decisions as indices [F, K, J]."""
+    count, users, slots = frames.indices.shape
+    if guess is None or users > MAX_LISTED_USERS:
+        return np.zeros((count, slots, 0, users), np.int16), np.zeros((count, slots), np.int64)
+    from unrolled.kernels.list_runner import lists_of
+
+    p_active = frames.p_active.view(-1, 1, 1).clamp(0.01, 0.99)
+    edge = p_active.expand(-1, users, 1)
+    active = torch.cat([edge, (guess > 0).to(edge), edge], dim=2)
+    likely = torch.lerp(p_active, (active[..., :-2] + active[..., 2:]) / 2, NEIGHBOURS_WEIGHT)
+    constellation = scenario.constellation
+    own = constellation.alphabet()[guess]
+    return lists_of(
+        frames.y,
+        frames.true_h,
+        frames.noise_var,
+        likely / (1 - likely),
+        own,
+        constellation,
+        LIST_WIDTH,
+        LIST_HORIZON,
+    )
+
 
 def _marginals(
-    frames: Frames, scenario: Scenario, start: Tensor, burn_in: int, sweeps: int, sample: bool
+    frames: Frames,
+    scenario: Scenario,
+    start: Tensor,
+    burn_in: int,
+    sweeps: int,
+    sample: bool,
+    guess: Tensor | None = None,
 ) -> Tensor:
     rows = try_compiled(lambda: import_module("unrolled.baselines.rows"))
     if rows is None:
@@ -30,7 +66,7 @@ def _marginals(
     energy = torch.view_as_real(h).square().sum(1).sum(-1) / noise_var[:, 0]
     chain = scenario.pattern.chain(frames.p_active.double())
     parts = alphabet, *chain, energy, gram, start.clone(), matched.to(torch.complex128) / noise_var
-    problem = rows.Problem(*(part.contiguous().numpy() for part in parts))
+    problem = rows.Problem(*(part.contiguous().numpy() for part in parts), *_lists(frames, scenario, guess))
     marginals = torch.zeros(*start.shape, len(alphabet), dtype=torch.float64)
     with announcing("the sampler", seconds=10):
         split_in_threads(
@@ -44,13 +80,16 @@ def genie_marginals(frames: Frames, scenario: Scenario) -> Tensor:
     return _marginals(frames, scenario, frames.indices, burn_in=0, sweeps=1, sample=False)
 
 
-def gibbs_marginals(frames: Frames, scenario: Scenario, start: Tensor, sweeps: int) -> Tensor:
+def gibbs_marginals(
+    frames: Frames, scenario: Scenario, start: Tensor, sweeps: int, guess: Tensor | None = None
+) -> Tensor:
     """P(symbol | y), [F, K, J, M + 1], by redrawing one user's row at a time.
 
     `start` holds the first B as indices, [F, K, J]. The first fifth of the sweeps is discarded, and the rest
-    average the rows' conditional marginals.
+    average the rows' conditional marginals. With a detector's `guess` [F, K, J], which must not depend on
+    the truth, every third sweep also lets each slot jump between the answers of a list search.
     """
-    return _marginals(frames, scenario, start, sweeps // 5, sweeps - sweeps // 5, sample=True)
+    return _marginals(frames, scenario, start, sweeps // 5, sweeps - sweeps // 5, sample=True, guess=guess)
 
 
 def decide(marginals: Tensor, scenario: Scenario) -> tuple[Tensor, Tensor]:

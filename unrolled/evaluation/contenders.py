@@ -4,17 +4,18 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-from unrolled.baselines.bounds import decide, genie_marginals, gibbs_marginals
+from unrolled.baselines.bounds import MAX_LISTED_USERS, decide, genie_marginals, gibbs_marginals
 from unrolled.baselines.kbest import KBest
 from unrolled.baselines.lmmse import oracle_lmmse
-from unrolled.catalogue import NAMES, load_for
+from unrolled.catalogue import NAMES, RECOMMENDED, load, load_for
 from unrolled.checks import InputError
 from unrolled.detector.anatomy import Wrapper, evaluating, unwrapped
 from unrolled.detector.depth import at_depth, count_layers
 from unrolled.detector.outputs import Estimate, as_estimate
 from unrolled.detector.stack import UnrolledDetector, is_stock
 from unrolled.evaluation.monte_carlo import Contender
-from unrolled.kernels.accelerate import MAX_FUSED_SOLVE, accelerate, fastest
+from unrolled.kernels.accelerate import accelerate, fastest
+from unrolled.link.prior import Prior
 from unrolled.link.scenario import Frames, Scenario
 from unrolled.precision import without_autocast
 
@@ -41,20 +42,24 @@ def resolve(detector: DetectorLike, scenario: Scenario) -> Any:
 
 
 def as_contender(
-    detector: Callable[..., Any], scenario: Scenario, frames: int, estimate_noise: bool = False
+    detector: Callable[..., Any],
+    scenario: Scenario,
+    frames: int,
+    estimate_noise: bool = False,
+    prior: Prior | None = None,
 ) -> Contender:
     """Run `detector(y, h, noise_var)`, on the fast path if this many frames repay loading it."""
     call = fastest(detector, frames * scenario.rows * scenario.users * scenario.slots)
-    return lambda batch: as_estimate(
-        call(batch.y, batch.h, None if estimate_noise else batch.noise_var),
-        batch.symbols,
-        scenario.constellation,
-    )
+    told = {"prior": prior} if prior else {}
+
+    def run(batch: Frames) -> Estimate:
+        output = call(batch.y, batch.h, None if estimate_noise else batch.noise_var, **told)
+        return as_estimate(output, batch.symbols, scenario.constellation)
+
+    return run
 
 
-def contender_at_depth(
-    detector: Any, layers: int, scenario: Scenario, frames: int, estimate_noise: bool
-) -> Contender | None:
+def cut_to_depth(detector: Any, layers: int, scenario: Scenario) -> Callable[..., Any] | None:
     """The detector cut short or run deeper. None beyond the depth that it was trained for."""
     module = unwrapped(detector)
     if isinstance(module, UnrolledDetector):
@@ -62,24 +67,18 @@ def contender_at_depth(
             return None
         if is_stock(module):
             cut = module.altered(layers=layers)
-            return as_contender(
-                accelerate(cut) if isinstance(detector, Wrapper) else cut, scenario, frames, estimate_noise
-            )
+            return accelerate(cut) if isinstance(detector, Wrapper) else cut
+    elif layers > count_layers(module, *scenario.draw(2, stream="validation")[:3]):
+        return None
 
-        def call(*arguments: Any) -> Any:
-            with evaluating(module), at_depth(module, layers):
-                return module(*arguments)
+    def call(*arguments: Any, **told: Any) -> Any:
+        with evaluating(module):
+            if not isinstance(module, UnrolledDetector):
+                return list(module.layer_outputs(*arguments, **told))[layers - 1]
+            with at_depth(module, layers):
+                return module(*arguments, **told)
 
-    else:
-        y, h, noise_var = scenario.draw(2, stream="validation")[:3]
-        if layers > count_layers(module, y, h, None if estimate_noise else noise_var):
-            return None
-
-        def call(*arguments: Any) -> Any:
-            with evaluating(module):
-                return list(module.layer_outputs(*arguments))[layers - 1]
-
-    return as_contender(call, scenario, frames, estimate_noise)
+    return call
 
 
 def has_depth(detector: Any) -> bool:
@@ -101,20 +100,18 @@ def _bound(name: str, scenario: Scenario, frames: int, sweeps: int) -> Contender
         return lambda batch: Estimate(*oracle_lmmse(batch, scenario))
     if name == "genie":
         return lambda batch: Estimate(*decide(genie_marginals(batch, scenario), scenario))
-    if name == OPTIMAL:
-        return lambda batch: Estimate(
-            *decide(gibbs_marginals(batch, scenario, batch.indices, sweeps), scenario)
-        )
 
-    # The second start knows nothing of the truth: it is an untrained detector's decisions.
-    linear = "ep" if min(scenario.rows, scenario.users) <= MAX_FUSED_SOLVE else "gamp"
-    starter = UnrolledDetector(
-        20, linear=linear, slab="constellation", chain="pooled", constellation=scenario.modulation
-    )
-    guess = as_contender(starter, scenario, frames)
+    # The sampler's lists, and its second start, come from a detector that knows nothing of the truth.
+    if scenario.users <= MAX_LISTED_USERS:
+        trained = load(RECOMMENDED.get(str(scenario.modulation), "ep-qpsk"), scenario.modulation)
+        starter = trained.altered(last="list")
+    else:
+        starter = load("vamp-qpsk", scenario.modulation)
+    detect = as_contender(starter, scenario, frames, prior=Prior.of(scenario))
 
-    def from_guess(batch: Frames) -> Estimate:
-        start = scenario.constellation.nearest(guess(batch._replace(h=batch.true_h)).symbols)
-        return Estimate(*decide(gibbs_marginals(batch, scenario, start, sweeps), scenario))
+    def sample(batch: Frames) -> Estimate:
+        guess = scenario.constellation.nearest(detect(batch._replace(h=batch.true_h)).symbols)
+        start = batch.indices if name == OPTIMAL else guess
+        return Estimate(*decide(gibbs_marginals(batch, scenario, start, sweeps, guess), scenario))
 
-    return from_guess
+    return sample

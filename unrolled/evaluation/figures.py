@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from unrolled.evaluation.metrics import METRICS
-from unrolled.evaluation.results import AXES, Point
+from unrolled.evaluation.results import AXES, Point, unsettled
 from unrolled.storage import atomic_path
 
 Curves = Mapping[str, Sequence[Point]]
@@ -36,6 +36,7 @@ SPARE_STYLES: list[Style] = [
     for marker in "*h<>"
     for colour in ("#332288", "#117733", "#882255", "#999933", "#44AA99")
 ]
+RANGE_STYLE: dict[str, Any] = {"color": "black", "alpha": 0.25, "linewidth": 6}
 SETTINGS: dict[Any, Any] = {"font.size": 9, "pdf.fonttype": 42}  # publishers refuse Type 3 fonts
 
 
@@ -73,6 +74,9 @@ def save_figure(panels: Mapping[str, Curves], axis: str, stem: Path, metric: str
                 axes.xaxis.set_major_locator(MaxNLocator(integer=True))
             for label, points in curves.items():
                 has_limits |= _draw_curve(axes, points, metric, styles[label])
+            for warm, cold in unsettled(curves):
+                ends = warm.rates[metric].estimate, cold.rates[metric].estimate
+                axes.vlines(warm.value, *ends, **RANGE_STYLE)  # type: ignore[arg-type]
         row[0].set_ylabel(METRICS[metric])
         # One error's interval reaches decades down; the axis follows the estimates instead.
         drawn = [y for axes in row for curve in axes.lines for y in curve.get_ydata()]
@@ -85,6 +89,9 @@ def save_figure(panels: Mapping[str, Curves], axis: str, stem: Path, metric: str
         if has_limits:
             handles.append(Line2D([], [], color="black", marker="v", linestyle="", fillstyle="none"))
             names.append("no errors: upper limit")
+        if any(map(unsettled, panels.values())):
+            handles.append(Line2D([], [], **RANGE_STYLE))
+            names.append("range of the optimum")
         columns = max(1, min(len(names), (25 + 45 * len(panels)) // (7 + max(map(len, names)))))
         for text in figure.legend(
             handles, names, loc="outside lower center", ncols=columns, frameon=False

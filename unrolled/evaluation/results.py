@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,11 +10,12 @@ from typing import Any
 from unrolled.checks import InputError, require_choice
 from unrolled.evaluation.contenders import OPTIMAL, OPTIMAL_COLD
 from unrolled.evaluation.metrics import METRICS, Rate
-from unrolled.evaluation.tables import format_rate, print_table, scientific, write_csv
+from unrolled.evaluation.tables import format_range, format_rate, print_table, scientific, write_csv
 from unrolled.storage import write_text
 
 FORMAT, VERSION = "unrolled-results", 2  # version 1 differs in its settings only
 CSV_VERSION = 1
+SAMPLER = 2  # the first redrew one user at a time only
 AXES = {
     "snr_db": "SNR (dB)",
     "p_active": "activity p_a",
@@ -56,6 +57,17 @@ class Point:
     @property
     def ser(self) -> Rate:
         return self.rates["ser"]
+
+
+def unsettled(curves: Mapping[str, Sequence[Point]]) -> list[tuple[Point, Point]]:
+    """The sampler's points from the truth and from a cold start, where they disagree."""
+
+    def disagree(warm: Point, cold: Point) -> bool:
+        counts = warm.ser.errors, cold.ser.errors
+        return max(counts) > (1 + MIXING_SHARE) * min(counts) + MIXING_SLACK
+
+    pairs = zip(curves.get(OPTIMAL, []), curves.get(OPTIMAL_COLD, []), strict=False)
+    return [pair for pair in pairs if disagree(*pair)]
 
 
 @dataclass
@@ -101,16 +113,21 @@ class Results:
         for label, points in curves.items():
             if flagged := sum(point.flagged for point in points):
                 yield divergence_warning(label, flagged, sum(point.frames for point in points))
-        for warm, cold in zip(curves.get(OPTIMAL, []), curves.get(OPTIMAL_COLD, []), strict=False):
-            counts = warm.ser.errors, cold.ser.errors
-            if max(counts) > (1 + MIXING_SHARE) * min(counts) + MIXING_SLACK:
-                yield (
-                    f"warning: the sampler mixes poorly at {self.axis}={warm.value:g}: "
-                    f"{counts[0]} errors from the truth, {counts[1]} from a cold start. "
-                    "Expect the optimum between them; more sweeps narrow the gap."
-                )
+        for warm, cold in unsettled(curves):
+            yield (
+                f"warning: the sampler mixes poorly at {self.axis}={warm.value:g}: "
+                f"{warm.ser.errors} errors from the truth, {cold.ser.errors} from a cold start. "
+                "Expect the optimum between them; more sweeps narrow the gap."
+            )
+        if OPTIMAL in curves and self.settings.get("sampler") != SAMPLER:
+            yield (
+                "warning: this folder was begun with an earlier sampler, whose optimum is too low on "
+                "correlated chips. Measure it again with another output."
+            )
 
     def print(self) -> None:
+        ranges = {warm.value: format_range(warm.ser, cold.ser) for warm, cold in unsettled(self.curves())}
+
         def cells(point: Point) -> list[str]:
             others = (
                 format_rate(point.rates[metric], "count") for metric in ("uer", "missed", "false_alarm")
@@ -119,7 +136,7 @@ class Results:
             head = f"{point.value:g}", f"{point.noise_var:.3g}", point.detector, f"{point.frames:,}"
             return [
                 *head,
-                format_rate(point.ser),
+                (point.detector == OPTIMAL and ranges.get(point.value)) or format_rate(point.ser),
                 f"{point.ser.errors}",
                 *others,
                 "n/a" if nmse is None else scientific(nmse),

@@ -37,6 +37,12 @@ def format_rate(rate: Rate, detail: str = "interval") -> str:
     return f"{scientific(rate.estimate)} [{scientific(rate.low, 1)}, {scientific(rate.high, 1)}]"
 
 
+def format_range(*rates: Rate) -> str:
+    """For a rate that is only known to lie between others."""
+    low, *_, high = sorted(rate.estimate or 0.0 for rate in rates)
+    return f"{scientific(low) if low else 0} to {scientific(high)}"
+
+
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     table = Table(title=Text(printable(title)), title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False)
     for name in header:
