@@ -12,6 +12,7 @@ values: null  # null takes the axis's entry in `default_values`
 target_errors: 200  # of the best detector; null always runs to max_frames
 max_frames: 100000
 estimate_noise: false
+prior: null  # scenario, fitted, {p_active: 0.3, p_off: 0}, or these by detector: {ep-bpsk: fitted}
 sweeps: 100  # of the sampler behind `optimal`
 
 default_values:

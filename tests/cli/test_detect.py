@@ -79,6 +79,35 @@ def test_chunks_on_the_fast_path_change_nothing(command, monkeypatch):
     assert "Check --modulation" in command("detect", "in.npz", "-o", "wrong.npz").out
 
 
+def test_a_prior_is_given_or_fitted(command, refusal):
+    frames = Scenario(activity="full", snr_db=1).draw(100)
+    np.savez("in.npz", y=frames.y, h=frames.h, symbols=frames.symbols)
+
+    def errors(*flags):
+        printed = command("detect", "in.npz", "-o", "out.npz", *flags).out
+        return printed, int(printed.split("SER:")[1].split()[0])
+
+    (_, plain), (told, fewer), (fit, fitted) = (
+        errors(),
+        errors("--p-off", "0", "--p-active", ",".join(["0.3"] * 20)),
+        errors("--fit-prior"),
+    )
+    assert (
+        max(fewer, fitted) < plain / 2
+        and "told each user's p_a, p_off=0" in told
+        and "fitted prior p_a=0." in fit
+    )
+    assert "no chain" in refusal("detect", "in.npz", "-o", "out.npz", "--p-off", "0", "--detector", "lmmse")
+
+
+def test_a_large_h_gets_the_faster_choice(command):
+    frames = Scenario(users=140, chips=70, slots=1, p_active=0.1, snr_db=15).draw(1)
+    np.savez("in.npz", y=frames.y, h=frames.h, symbols=frames.symbols)
+    assert "--detector vamp-bpsk" in command("detect", "in.npz", "-o", "out.npz").err
+    printed = command("detect", "in.npz", "-o", "out.npz", "--detector", "vamp-bpsk")
+    assert "0 errors" in printed.out and not printed.err
+
+
 def test_divergence_warns_and_suggests_ep(command):
     frames = Scenario(channel="correlated").draw(4)
     np.savez("in.npz", y=frames.y, h=frames.h)

@@ -30,6 +30,14 @@ def test_evaluate_writes_a_table_figures_and_tensorboard(command, tmp_path):
     assert len(events.Scalars("by_p_active_x100/ser")) == 2
 
 
+@pytest.mark.parametrize(
+    ("setting", "label"),
+    [("prior={p_off:0}", "paper (told p_off=0)"), ("prior={paper:scenario}", "paper (told the true")],
+)
+def test_a_prior_on_the_command_line(command, setting, label):
+    assert label in command("evaluate", "detectors=[paper,lmmse]", "values=3", "max_frames=8", setting).out
+
+
 def test_divergence_warns_and_suggests_ep(command):
     warning = command("evaluate", "scenario=correlated", "detectors=paper", "values=9", "max_frames=20").err
     assert "paper diverged on 20 of 20" in warning and "ep-bpsk" in warning

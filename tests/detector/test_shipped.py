@@ -3,14 +3,22 @@
 import pytest
 
 import unrolled
-from unrolled import Scenario
+from unrolled import Prior, Scenario
+from unrolled.evaluation.contenders import bound_contender
+from unrolled.evaluation.monte_carlo import Budget, run_point
 
 
-def errors(detectors, frames, **settings):
-    results = unrolled.evaluate(
-        detectors, Scenario(**settings), target_errors=None, max_frames=frames, progress=False
-    )
-    return {point.detector: point.ser.errors for point in results.points}
+def errors(detectors, frames, options=None, **settings):
+    budget = {"target_errors": None, "max_frames": frames, "progress": False}
+    results = unrolled.evaluate(detectors, Scenario(**settings), **budget, **options or {})
+    return {point.detector.split(" (")[0]: point.ser.errors for point in results.points}
+
+
+def optimum(frames, sweeps=100, **settings):
+    """On the same frames, from the truth alone: that start is the harder one to come near."""
+    link = Scenario(**settings)
+    sampler = {"optimal": bound_contender("optimal", link, frames, sweeps)}
+    return run_point(sampler, link, Budget(None, frames), seed=0)["optimal"].errors
 
 
 @pytest.mark.parametrize(("snr_db", "frames", "ratio"), [(6, 20_000, 0.9), (9, 100_000, 0.8)])
@@ -24,14 +32,28 @@ def test_training_beats_the_paper(snr_db, frames, ratio):
     [
         ({"snr_db": 3}, 2000, {"gamp-bpsk": 1.15, "ep-bpsk": 1.10}),
         ({"snr_db": 6}, 6000, {"gamp-bpsk": 1.15, "ep-bpsk": 1.10}),
-        ({"snr_db": 9, "users": 40, "chips": 20}, 1000, {"ep-bpsk": 1.45}),
-        ({"snr_db": 9, "channel": "correlated"}, 4000, {"ep-bpsk": 3.0}),
+        ({"snr_db": 9, "users": 40, "chips": 20}, 1000, {"ep-bpsk": 1.45, "list-bpsk": 1.12}),
+        ({"snr_db": 9, "channel": "correlated"}, 4000, {"ep-bpsk": 3.0, "list-bpsk": 1.15}),
     ],
 )
 def test_the_gap_to_the_optimum(settings, frames, limits):
-    counts = errors([*limits, "optimal"], frames, **settings)
+    counts, best = errors(list(limits), frames, **settings), optimum(frames, **settings)
     for name, limit in limits.items():
-        assert counts[name] <= limit * counts["optimal"]
+        assert counts[name] <= limit * best
+
+
+def test_a_prior_closes_the_gap_on_full_activity():
+    link, options = {"activity": "full", "snr_db": 0}, {"prior": {"told": "scenario", "fitted": "fitted"}}
+    counts = errors(dict.fromkeys(["plain", "told", "fitted"], "ep-bpsk"), 3000, options, **link)
+    best = optimum(3000, sweeps=20, **link)
+    assert counts["told"] <= 1.10 * best and counts["fitted"] <= 1.25 * best and counts["plain"] > 2 * best
+
+
+def test_vamp_holds_its_standing_on_partial_dft_codes():
+    link = {"users": 500, "chips": 70, "slots": 10, "modulation": "qpsk", "p_active": 0.1, "snr_db": 4}
+    options = {"prior": Prior(p_off=0), "estimate_noise": True}
+    counts = errors("vamp-qpsk", 60, options, channel="dft", activity="fixed", **link)
+    assert counts["vamp-qpsk"] <= 2.2e-2 * 60 * 5000
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,5 @@
 import csv
+import json
 import shutil
 from types import SimpleNamespace
 
@@ -7,9 +8,10 @@ import torch
 
 import unrolled
 from tests.helpers import FIXTURES
-from unrolled import Scenario, UnrolledDetector
+from unrolled import Prior, Scenario, UnrolledDetector
 from unrolled.evaluation.monte_carlo import batches
 from unrolled.evaluation.results import Results
+from unrolled.evaluation.tables import scientific
 
 SMALL = Scenario(users=6, chips=8, slots=3)
 
@@ -102,9 +104,51 @@ def test_a_label_stays_text_in_the_csv(tmp_path):
     assert float(row["noise_var"]) == pytest.approx(6 * 0.3 / 8 * 10**0.3)
 
 
-def test_poor_mixing_is_reported():
-    stuck = evaluate("optimal", Scenario(users=30, chips=6, snr_db=25), max_frames=50, sweeps=10)
+def test_labels_say_who_was_told_what(tmp_path):
+    full, paper = Scenario(6, 8, 3, activity="full", snr_db=3), UnrolledDetector()
+    detectors = {"plain": "paper", "told": "paper", "true": paper, "fit": "paper"}
+    priors = {"told": Prior(0.3, 0), "true": "scenario", "fit": "fitted"}
+    plain, told, true, fit = evaluate(detectors, full, prior=priors, output=tmp_path).points
+    assert [point.detector for point in (plain, told, true, fit)] == [
+        "plain",
+        "told (told p_a=0.3, p_off=0)",
+        "true (told the true p_a, p_off)",
+        "fit (prior fitted on 1000 frames)",
+    ]
+    frames = next(batches(full, 300, 0, "test"))
+    assert (
+        told.ser.errors
+        == true.ser.errors
+        == (paper(*frames[:3], prior=Prior(0.3, 0)).symbols != frames.symbols).sum()
+    )
+    assert plain.ser.errors != told.ser.errors and "p_off=0" in (tmp_path / "results.csv").read_text()
+    with pytest.raises(ValueError, match="priors"):
+        evaluate(detectors, full, prior={**priors, "told": Prior(0.2, 0)}, output=tmp_path)
+
+
+def test_one_prior_goes_to_those_with_a_chain():
+    curves = evaluate(["paper", "sbl", zero_forcing, "genie"], prior={"p_off": 0.2}).curves()
+    assert list(curves) == ["paper (told p_off=0.2)", "sbl", "zero_forcing", "genie"]
+    for detectors, prior in ((["paper", "sbl"], {"sbl": "fitted"}), ("sbl", "scenario")):
+        with pytest.raises(ValueError, match="cannot be given"):
+            evaluate(detectors, prior=prior)
+
+
+def test_results_of_the_first_sampler_stay_marked(tmp_path):
+    assert not list(evaluate("optimal", max_frames=4, output=tmp_path).warnings())
+    record = json.loads((tmp_path / "results.json").read_text())
+    del record["settings"]["sampler"]
+    (tmp_path / "results.json").write_text(json.dumps(record))
+    evaluate("optimal", values=[9], max_frames=4, output=tmp_path)
+    assert "too low" in next(Results.read(tmp_path / "results.json").warnings())
+
+
+def test_poor_mixing_is_reported(capsys, tmp_path):
+    stuck = evaluate("optimal", Scenario(users=40, chips=5, snr_db=25), max_frames=50, sweeps=10)
     assert "mixes poorly" in next(stuck.warnings())
+    stuck.print()
+    assert f"to {scientific(stuck.points[1].ser.estimate)}" in capsys.readouterr().out
+    stuck.plot(tmp_path / "ser")
     assert not list(evaluate("optimal", Scenario()).warnings())
 
 

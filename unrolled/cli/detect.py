@@ -15,21 +15,27 @@ from tqdm.auto import tqdm
 from unrolled.catalogue import RECOMMENDED, Detector, constellation_of, load, load_for
 from unrolled.checks import InputError, require_number
 from unrolled.cli.code import locate
-from unrolled.cli.summary import print_summary, print_warnings
+from unrolled.cli.summary import faster_choice, print_summary, print_warnings
 from unrolled.detector.detection import Detection
 from unrolled.detector.inputs import Inputs
 from unrolled.detector.outputs import as_estimate
+from unrolled.evaluation.telling import FITTING_FRAMES, takes_prior
 from unrolled.files.capture import Capture, Request, read_capture
 from unrolled.files.contents import DEFAULT_LIMIT_GB, FIRST, LAST
 from unrolled.files.layout import PARTS
 from unrolled.files.writer import SUFFIXES, require_writable, write_detections
 from unrolled.kernels.accelerate import fastest
 from unrolled.link.constellation import Constellation
+from unrolled.link.prior import Prior
 from unrolled.memory import require_memory
 
 WRITTEN = ("symbols", "activity", "mean", "variance", "llr", "diverged", "noise_var")
 CHUNK_ENTRIES = 2**24  # N·K·J·frames
 BYTES_PER_SYMBOL = 80  # of the result, in double precision
+
+
+def shares(text: str) -> float | list[float]:
+    return [float(part) for part in text.split(",")] if "," in text else float(text)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -57,6 +63,11 @@ def build_parser() -> argparse.ArgumentParser:
     noise("--noise-name", metavar="NAME", help="the variable that holds the noise variance")
     noise("--noise-var", type=float, metavar="X", help="σ² per complex chip, in place of the file's")
     noise("--estimate-noise", action="store_true", help="estimate σ² even if the file has it")
+    add("--p-active", type=shares, metavar="P", help="known P(active); with commas, one for each user")
+    add(
+        "--p-off", type=shares, metavar="P", help="known P(on→off), likewise; 0 if nobody switches in a frame"
+    )
+    add("--fit-prior", action="store_true", help="fit both on up to 1,000 of the frames")
     add("--frames", choices=(FIRST, LAST), help="the axis that counts frames (default: by format and fit)")
     for role in "yh":
         add(
@@ -86,7 +97,9 @@ def _detect(detector: Callable[..., Any], inputs: Inputs, constellation: Constel
     """A `Detection`'s tensors. A module of the user's may give an estimate and no more."""
     frames, _, users, slots = inputs.sizes
     try:
-        output = detector(inputs.y, inputs.h, inputs.noise_var)
+        output = detector(
+            inputs.y, inputs.h, inputs.noise_var, **({"prior": inputs.prior} if inputs.prior else {})
+        )
     except (TypeError, AttributeError) as error:
         if inputs.noise_var is not None:
             raise
@@ -102,7 +115,7 @@ def _detect(detector: Callable[..., Any], inputs: Inputs, constellation: Constel
 
 @torch.no_grad()
 def detect_in_chunks(
-    detector: nn.Module, capture: Capture, constellation: Constellation
+    detector: nn.Module, capture: Capture, constellation: Constellation, prior: Prior
 ) -> dict[str, np.ndarray]:
     (frames, chips, slots), users = capture.y.shape, capture.h.shape[2]
     require_memory(frames * users * slots * BYTES_PER_SYMBOL, f"The result for {frames} frames")
@@ -120,7 +133,7 @@ def detect_in_chunks(
             ):  # a user's module gets the precision that it was trained in
                 y, h = y.astype(np.complex64), h.astype(np.complex64)
             noise_var = None if capture.noise_var is None else capture.noise_var[chunk]
-            tensors = _detect(call, Inputs.of(y, h, noise_var), constellation)
+            tensors = _detect(call, Inputs.of(y, h, noise_var, prior), constellation)
             for name in (name for name in WRITTEN if name in tensors):
                 values = tensors[name].numpy()
                 if name not in results:
@@ -128,6 +141,14 @@ def detect_in_chunks(
                 results[name][chunk] = values
             bar.update(len(values))
     return results
+
+
+def _fitted_prior(detector: nn.Module, capture: Capture) -> Prior:
+    """On frames from all through the file."""
+    chosen = slice(None, None, -(-len(capture.y) // FITTING_FRAMES))
+    print(f"Fitting the prior on {len(capture.y[chosen])} frames", file=sys.stderr)
+    noise_var = None if capture.noise_var is None else capture.noise_var[chosen]
+    return Prior.fit(detector, capture.y[chosen], capture.h[chosen], noise_var)
 
 
 def main(command_line: list[str]) -> None:
@@ -143,18 +164,28 @@ def main(command_line: list[str]) -> None:
     code = options.code and [locate(piece) for piece in options.code]
     detector = load_for(name, options.modulation, code) if options.modulation else load(name, code=code)
     constellation = constellation_of(detector) or Constellation.of(options.modulation or "bpsk")
+    prior = Prior(options.p_active, options.p_off)
+    if prior and options.fit_prior:
+        raise InputError("--fit-prior fits both statistics, so it goes with neither --p-active nor --p-off")
+    if (prior or options.fit_prior) and not takes_prior(detector):
+        raise InputError(f"{name} has no chain, so it takes no prior")
 
     capture = read_capture(request, read_noise=options.noise_var is None and not options.estimate_noise)
     if options.noise_var is not None:
         capture.noise_var = np.full(len(capture.y), options.noise_var)
     for note in capture.notes:
         print(f"note: {note}", file=sys.stderr)
-    results = detect_in_chunks(detector, capture, constellation)
+    if advice := faster_choice(detector, capture):
+        print(f"note: {advice}", file=sys.stderr)
+    if options.fit_prior:
+        prior = _fitted_prior(detector, capture)
+    results = detect_in_chunks(detector, capture, constellation, prior)
     if options.plot:
         from unrolled.evaluation.activity_map import save_activity_map
 
         save_activity_map(results.get("activity", results["symbols"] != 0), options.plot)
     write_detections(options.output, results, capture.has_frame_axis)
-    print_summary(name, constellation, capture, results)
+    told = f", with the fitted prior {prior}" if options.fit_prior else f", told {prior}" if prior else ""
+    print_summary(name + told, constellation, capture, results)
     print(f"Wrote {options.output}" + (f" and {options.plot}" if options.plot else ""))
     print_warnings(name, constellation, capture, results)

@@ -2,15 +2,18 @@
 
 import sys
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import torch
 
+from unrolled.detector.stack import UnrolledDetector
 from unrolled.evaluation.metrics import Tally
 from unrolled.evaluation.misfit import misfit_warnings
 from unrolled.evaluation.results import divergence_warning
 from unrolled.evaluation.tables import format_rate
 from unrolled.files.capture import Capture
+from unrolled.kernels.accelerate import fits_kernels
 from unrolled.link.constellation import Constellation
 
 POINT_TOLERANCE = 1e-2  # true symbols saved with a few digits still count as points
@@ -42,6 +45,22 @@ def _error_rate(truth: np.ndarray, results: Arrays, constellation: Constellation
     if truth.all() and (decided == 0).mean() > STRAY_SHARE:
         text += ". The file's symbols hold no 0: silent users must have it"
     return text
+
+
+def faster_choice(detector: Any, capture: Capture) -> str | None:
+    """Advice for a user whose H is beyond EP's fast path."""
+    chips, users = capture.h.shape[1:]
+    if (
+        not isinstance(detector, UnrolledDetector)
+        or detector.config.linear != "ep"
+        or fits_kernels(detector, chips, users)
+    ):
+        return None
+    spec = detector.constellation.spec
+    choice = (
+        f"--detector vamp-{spec}" if spec in ("bpsk", "qpsk") else "One from unrolled train detector=vamp"
+    )
+    return f"EP is slow with N={chips}, K={users}. {choice} is many times faster, and nearly as good"
 
 
 def _flagged(results: Arrays) -> int:

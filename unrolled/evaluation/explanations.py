@@ -33,9 +33,13 @@ class Explanation(NamedTuple):
 
 
 def _detector(constellation: Constellation, h: Tensor) -> UnrolledDetector:
-    linear = "ep" if min(h.shape[1:]) <= MAX_EP_SIZE else "gamp"
+    linear = "ep" if min(h.shape[1:]) <= MAX_EP_SIZE else "vamp"
     return UnrolledDetector(
-        12, linear=linear, damping=0.6, slab="constellation", chain="pooled", constellation=constellation.spec
+        12 if linear == "ep" else 20,
+        linear=linear,
+        slab="constellation",
+        chain="pooled",
+        constellation=constellation.spec,
     )
 
 

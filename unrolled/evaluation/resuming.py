@@ -81,12 +81,12 @@ def resume(folder: Path | None, settings: dict[str, Any], labelled: Mapping[str,
     if folder is None or not (folder / "results.json").exists():
         return Results(settings)
     results = Results.read(folder / "results.json")
-    stored = results.settings
+    stored = {"priors": {}, "sampler": 1, **results.settings}  # as they were in version 1
     _require_same_detectors(folder, stored, settings["detectors"], labelled)
     for key, value in stored.items():
-        if key not in ("detectors", AFTER_RUNNING) and not same_setting(value, settings.get(key)):
+        if key not in ("detectors", "sampler", AFTER_RUNNING) and not same_setting(value, settings.get(key)):
             raise InputError(
                 f"{folder} holds results with another setting of {key}: {value}. Choose another output"
             )
     kept = {"detectors": stored["detectors"]} if AFTER_RUNNING in stored else {}
-    return Results({**settings, **kept}, results.points)
+    return Results({**settings, **kept, "sampler": stored["sampler"]}, results.points)

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from unrolled.checks import InputError, require_choice, require_count, require_flag, require_number
 from unrolled.digests import digest
@@ -15,14 +15,15 @@ from unrolled.evaluation.contenders import (
     DetectorLike,
     as_contender,
     bound_contender,
-    contender_at_depth,
+    cut_to_depth,
     has_depth,
     resolve,
 )
 from unrolled.evaluation.metrics import METRICS
 from unrolled.evaluation.monte_carlo import Budget, Contender, run_point
-from unrolled.evaluation.results import AXES, Point, Results
+from unrolled.evaluation.results import AXES, SAMPLER, Point, Results
 from unrolled.evaluation.resuming import AFTER_RUNNING, fingerprints, resume
+from unrolled.evaluation.telling import Knowledge, PriorLike, assign, full_label, prior_at, record
 from unrolled.link.channels import ChannelSet
 from unrolled.link.scenario import Scenario
 
@@ -65,48 +66,45 @@ def _scenario_at(scenario: Scenario, axis: str, value: Any) -> Scenario:
     return replace(scenario, **{axis: value})
 
 
-def _contenders(
-    labelled: Mapping[str, DetectorLike], scenario: Scenario, layers: int | None, settings: Mapping[str, Any]
-) -> dict[str, Contender]:
-    contenders: dict[str, Contender | None] = {}
-    frames, estimate_noise = settings["max_frames"], settings["estimate_noise"]
-    for label, given in labelled.items():
-        detector = resolve(given, scenario)
+class Study(NamedTuple):
+    labelled: Mapping[str, DetectorLike]
+    told: Mapping[str, Knowledge]
+    settings: Mapping[str, Any]
+
+    def contender(self, label: str, link: Scenario, layers: int | None) -> Contender | None:
+        """None beyond the depth that the detector was trained for."""
+        detector, settings = resolve(self.labelled[label], link), self.settings
         if isinstance(detector, str):
-            contenders[label] = bound_contender(detector, scenario, frames, settings["sweeps"])
-        elif layers is not None and has_depth(detector):
-            contenders[label] = contender_at_depth(detector, layers, scenario, frames, estimate_noise)
-        else:
-            contenders[label] = as_contender(detector, scenario, frames, estimate_noise)
-    return {label: contender for label, contender in contenders.items() if contender is not None}
+            return bound_contender(detector, link, settings["max_frames"], settings["sweeps"])
+        cut = cut_to_depth(detector, layers, link) if layers is not None and has_depth(detector) else detector
+        if cut is None:
+            return None
+        prior = prior_at(self.told.get(label), detector, link, settings["seed"], settings["estimate_noise"])
+        return as_contender(cut, link, settings["max_frames"], settings["estimate_noise"], prior)
 
-
-def _measure(
-    labelled: Mapping[str, DetectorLike],
-    link: Scenario,
-    value: float,
-    settings: Mapping[str, Any],
-    progress: bool,
-) -> list[Point]:
-    """Every detector at one value of the axis."""
-    axis, budget = settings["axis"], Budget(settings["target_errors"], settings["max_frames"])
-    contenders = _contenders(labelled, link, int(value) if axis == "layers" else None, settings)
-    if not contenders:
-        raise InputError(f"none of the detectors was trained for {value} layers")
-    tallies = run_point(
-        contenders, link, budget, settings["seed"], progress=f"{axis}={value:g}" if progress else None
-    )
-    return [
-        Point(
-            label,
-            value,
-            link.mean_noise_var,
-            tally.frames,
-            tally.flagged,
-            {metric: tally.rate(metric) for metric in METRICS},
-        )
-        for label, tally in tallies.items()
-    ]
+    def measure(self, link: Scenario, value: float, progress: bool) -> list[Point]:
+        """Every detector at one value of the axis."""
+        axis, settings = self.settings["axis"], self.settings
+        contenders = {
+            full_label(label, self.told.get(label), link): contender
+            for label in self.labelled
+            if (contender := self.contender(label, link, int(value) if axis == "layers" else None))
+        }
+        if not contenders:
+            raise InputError(f"none of the detectors was trained for {value} layers")
+        budget, bar = Budget(settings["target_errors"], settings["max_frames"]), f"{axis}={value:g}"
+        tallies = run_point(contenders, link, budget, settings["seed"], progress=bar if progress else None)
+        return [
+            Point(
+                label,
+                value,
+                link.mean_noise_var,
+                tally.frames,
+                tally.flagged,
+                {metric: tally.rate(metric) for metric in METRICS},
+            )
+            for label, tally in tallies.items()
+        ]
 
 
 def evaluate(
@@ -119,6 +117,7 @@ def evaluate(
     max_frames: int = 100_000,
     seed: int = 0,
     estimate_noise: bool = False,
+    prior: PriorLike = None,
     sweeps: int = 100,
     output: str | os.PathLike[str] | None = None,
     progress: bool = True,
@@ -136,6 +135,9 @@ def evaluate(
         max_frames: A point ends after this many frames at the latest.
         seed: Picks the frames. No seed gives training or validation frames.
         estimate_noise: Give the detectors None for noise_var.
+        prior: For every detector with a chain: a `Prior`, "scenario" for each point's true statistics, or
+            "fitted" for those fitted on 1,000 validation frames. Or a mapping from labels to these. A
+            detector's label then says what it was told.
         sweeps: Of the Gibbs sampler behind "optimal".
         output: A folder for results.json and results.csv, written after each point. Points that it holds
             already are not run again.
@@ -156,10 +158,13 @@ def evaluate(
     scenarios = [_scenario_at(scenario, axis, value) for value in numbers]
     if not scenarios:
         raise InputError("values is empty")
+    told = assign(prior, labelled, scenario)
     settings = {
         "axis": axis,
         "scenario": {**scenario.record(), **({} if axis == "layers" else {axis: None})},
         "detectors": fingerprints(labelled, scenario),
+        "priors": {label: record(known) for label, known in told.items()},
+        "sampler": SAMPLER,
         "seed": int(seed),
         "estimate_noise": estimate_noise,
         "sweeps": int(sweeps),
@@ -177,7 +182,7 @@ def evaluate(
         if any(point.value == value for point in results.points):
             continue
         try:
-            results.points += _measure(labelled, link, value, settings, progress)
+            results.points += Study(labelled, told, settings).measure(link, value, progress)
         finally:  # a point that is interrupted has run the detectors too
             if folder is not None and results.points:
                 results.settings[AFTER_RUNNING] = fingerprints(labelled, scenario)
