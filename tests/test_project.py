@@ -60,9 +60,14 @@ def test_the_docs_links_lead_somewhere():
 
 def test_the_ldpc_decoder_gains_from_our_llrs():
     measure = runpy.run_path(str(ROOT / "examples" / "ldpc.py"))["measure"]
-    noisy, clean = measure(snr_db=-9, frames=8), measure(snr_db=0, frames=8)
-    assert noisy.wrong_blocks > noisy.blocks / 2
-    assert clean.wrong_bits > 20 and clean.wrong_blocks == 0
+    noisy, middling, clean = (
+        measure(-6, frames=4, rounds=1),
+        measure(4, frames=16, rounds=2),
+        measure(8, 4, 1),
+    )
+    assert noisy.wrong_blocks[0] > noisy.blocks / 2
+    assert middling.wrong_blocks[-1] < 0.7 * middling.wrong_blocks[0]
+    assert clean.wrong_bits > 20 and clean.wrong_blocks == [0]
 
 
 def test_the_wheel_trains_and_loads_from_any_folder(tmp_path):
