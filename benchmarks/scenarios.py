@@ -1,33 +1,39 @@
-"""The table of docs/detectors.md: every scenario against the baselines and bounds, a row on the same frames.
+"""Every scenario against the baselines and bounds, a row on the same frames.
 
-It resumes from runs/scenarios. Arguments pick rows by their first word.
+It prints the table of docs/detectors.md, and writes all results to runs/scenarios/scenarios.csv, of which
+docs/scenarios.csv is a copy. It resumes from that folder. Arguments pick rows by their first word.
 """
 
 import sys
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
 import unrolled
-from unrolled.catalogue import RECOMMENDED
+from unrolled.catalogue import NAMES
 from unrolled.cli.config import build_scenario
-from unrolled.evaluation.tables import format_rate, markdown_table
+from unrolled.evaluation.results import Results, unsettled
+from unrolled.evaluation.tables import markdown_table, write_csv
 from unrolled.storage import shipped
 
+FOLDER = Path("runs/scenarios")
+BASELINES = ["lmmse", "sbl", "pcsbl", "paper", "kbest"]
+FAMILIES = ["gamp", "vamp", "ep", "list"]  # each for the row's modulation, where there is one
+BOUNDS = ["optimal", "genie", "oracle-lmmse"]
+SHOWN = ["paper", *FAMILIES, "optimal"]
 COLUMNS = [
-    "lmmse",
-    "sbl",
-    "pcsbl",
-    "paper",
-    "kbest",
-    "gamp-bpsk",
-    "ep",
-    "optimal",
-    "optimal-cold",
-    "genie",
-    "oracle-lmmse",
+    "snr_db",
+    "noise_var",
+    "detector",
+    "estimate",
+    "low",
+    "high",
+    "errors",
+    "total",
+    "frames",
+    "flagged",
 ]
 
 
@@ -58,30 +64,42 @@ ROWS = [
     Row("antennas", 9, 4_000),
     Row("imperfect-csi", 9, 4_000),
     Row("bursts", 6, 4_000),
-    Row("massive", 6, 30, skip=("kbest",)),
+    Row("massive", 6, 30, skip=("kbest", "list")),
+    Row("dft", 6, 30, skip=("list",)),
 ]
 
 
-def measure(row: Row) -> list[str]:
+def measure(row: Row) -> Results:
     with initialize_config_dir(str(shipped("conf")), version_base="1.3"):
         settings = OmegaConf.to_container(compose("evaluate", [f"scenario={row.scenario}"]).scenario)
     scenario = build_scenario(settings, {"snr_db": row.snr_db})
-    skip = {"optimal-cold", *row.skip, *(() if scenario.modulation == "bpsk" else ("kbest", "gamp-bpsk"))}
-    detectors: dict[str, Any] = {name: name for name in COLUMNS if name not in skip}
-    detectors["ep"] = RECOMMENDED[str(scenario.modulation)]
-    folder = Path("runs/scenarios") / f"{row.scenario}-{row.snr_db}"
-    results = unrolled.evaluate(
+    ours = {family: name for family in FAMILIES if (name := f"{family}-{scenario.modulation}") in NAMES}
+    skip = {*row.skip, *(() if scenario.modulation == "bpsk" else ("kbest",))}
+    detectors = {label: ours.get(label, label) for label in (*BASELINES, *ours, *BOUNDS) if label not in skip}
+    folder = FOLDER / f"{row.scenario}-{row.snr_db}"
+    return unrolled.evaluate(
         detectors, scenario, target_errors=None, max_frames=row.frames, sweeps=row.sweeps, output=folder
     )
-    cells = {
-        point.detector: format_rate(point.ser, "count") + ("†" if point.flagged > point.frames / 10 else "")
+
+
+def cells(row: Row, results: Results) -> list[str]:
+    counts = {
+        point.detector: f"{point.ser.errors}{'†' * (point.flagged > point.frames / 10)}"
         for point in results.points
     }
-    if any("mixes poorly" in warning for warning in results.warnings()):
-        cells["optimal-cold"] += "‡"
-    return [f"{row.scenario}, {row.snr_db} dB", f"{row.frames:,}", *(cells.get(name, "") for name in COLUMNS)]
+    for pair in unsettled(results.curves()):
+        counts["optimal"] = " to ".join(map(str, sorted(point.ser.errors for point in pair)))
+    symbols = f"{results.points[0].ser.total:,}"
+    return [f"{row.scenario}, {row.snr_db} dB", symbols, *(counts.get(name, "") for name in SHOWN)]
 
 
 if __name__ == "__main__":
-    rows = [measure(row) for row in ROWS if row.scenario in sys.argv[1:] or len(sys.argv) == 1]
-    print(markdown_table(["scenario", "frames", *COLUMNS], rows))
+    measured = {row: measure(row) for row in ROWS if row.scenario in sys.argv[1:] or len(sys.argv) == 1}
+    tidy = [
+        {"scenario": row.scenario, **{key: line[key] for key in COLUMNS}}
+        for row, results in measured.items()
+        for line in results.rows()
+        if line["metric"] == "ser"
+    ]
+    write_csv(FOLDER / "scenarios.csv", tidy)
+    print(markdown_table(["Scenario", "Symbols", *SHOWN], (cells(*pair) for pair in measured.items())))

@@ -87,6 +87,35 @@ def inference() -> None:
     show("paper: evaluate, a million frames", f"{once(partial(study, 'paper', 10**6)):.0f} s")
 
 
+@torch.no_grad()
+def receivers() -> None:
+    """List search and VAMP over EP. Each runs accelerated and eagerly, and the faster counts."""
+    dft = Scenario(500, 70, 10, "qpsk", "fixed", p_active=0.1, channel="dft")
+    contests = {
+        "the paper's link, 6 dB": (Scenario(), {"ep-bpsk": 16384, "list-bpsk": 16384}),
+        "correlation 0.9, 9 dB": (
+            Scenario(channel="correlated", snr_db=9),
+            {"ep-bpsk": 16384, "list-bpsk": 16384},
+        ),
+        "K=40, N=20, 9 dB": (Scenario(40, 20, snr_db=9), {"ep-bpsk": 4096, "list-bpsk": 4096}),
+        "partial DFT, K=500, 6 dB": (dft, {"ep-qpsk": 4, "vamp-qpsk": 128}),
+    }
+    for label, (link, sizes) in contests.items():
+        jobs = {}
+        for name, frames in sizes.items():
+            detector = unrolled.load(name)
+            for call, count in ((unrolled.accelerate(detector), frames), (detector, max(2, frames // 32))):
+                jobs[name, count, call] = partial(call, *link.draw(count)[:3])
+        times = seconds(jobs, rounds=3)
+        ep, other = (
+            min(time / count for (own, count, _), time in times.items() if own == name) for name in sizes
+        )
+        show(
+            f"{label}: {', '.join(sizes)}",
+            f"{1 / ep:,.1f}, {1 / other:,.0f} frames/s; time × {other / ep:.3g}",
+        )
+
+
 def study(name: str, frames: int) -> None:
     unrolled.evaluate(name, target_errors=None, max_frames=frames, progress=False)
 
@@ -132,6 +161,7 @@ def scaled(
 LARGE = {"users": 2000, "chips": 500, "slots": 14}
 SECTIONS = {
     "inference": [inference],
+    "receivers": [receivers],
     "training": [training],
     "scale": [
         partial(scaled, "paper at the paper's size", 4096, False),
@@ -141,6 +171,7 @@ SECTIONS = {
         partial(scaled, "  layers × 10", 4096, False, layers=100),
         partial(scaled, "K=2000, N=500, J=14, shared H: paper", 100, True, **LARGE),
         partial(scaled, "  gamp-bpsk", 100, True, "gamp-bpsk", 16, **LARGE),
+        partial(scaled, "  vamp-bpsk", 100, True, "vamp-bpsk", 24, **LARGE),
     ],
 }
 
