@@ -57,6 +57,8 @@ def run_with_hydra(command: str) -> None:
 
     def task(config: Any) -> Any:
         sys.argv = command_line  # Lightning starts the other DDP ranks from it
+        if command == "train" and "lightning" not in sys.modules:
+            print("Loading Lightning", file=sys.stderr)
         return import_module(f"unrolled.cli.{command}").run(*plain(config))
 
     sys.argv = [command_line[0], *map(_expand_home, command_line[2:])]

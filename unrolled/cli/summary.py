@@ -17,6 +17,7 @@ from unrolled.kernels.accelerate import fits_kernels
 from unrolled.link.constellation import Constellation
 
 POINT_TOLERANCE = 1e-2  # true symbols saved with a few digits still count as points
+QUICK_CHECK = 10**5  # entries of H, up to which checking the model takes no more than seconds
 STRAY_SHARE = 0.1  # of the decisions
 
 Arrays = Mapping[str, np.ndarray]
@@ -87,6 +88,8 @@ def print_summary(name: str, constellation: Constellation, capture: Capture, res
 
 
 def print_warnings(name: str, constellation: Constellation, capture: Capture, results: Arrays) -> None:
+    if capture.h[0].size > QUICK_CHECK:
+        print("Checking that the model fits", file=sys.stderr)
     faults = misfit_warnings(capture.y, capture.h, capture.noise_var, results["symbols"], constellation)
     lines = [f"warning: {fault}" for fault in faults]
     if capture.noise_var is None and not results["symbols"].any() and not faults:

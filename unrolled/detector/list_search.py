@@ -32,6 +32,14 @@ def _normal_equations(observation: Observation, parts: int, dtype: torch.dtype) 
     return (matrix.mH @ matrix).repeat(len(y) // len(matrix), 1, 1), matched.mT
 
 
+def _costs(log_odds: Tensor, from_decoder: Tensor | None, points: int) -> Tensor:
+    """−ln prior of silence and each point, [S, K, A], from π← [S, K] and a decoder's logs [M, K, J, F]."""
+    silent, active = functional.softplus(log_odds)[..., None], functional.softplus(-log_odds)[..., None]
+    if from_decoder is None:
+        return torch.cat([silent, (active + math.log(points)).expand(-1, -1, points)], dim=-1)
+    return torch.cat([silent, active - _by_slot(from_decoder)], dim=-1)
+
+
 def marginals(gram: Tensor, matched: Tensor, costs: Tensor, alphabet: Tensor, answers: Tensor) -> Tensor:
     """Each symbol's log probability [S, K, A], from `answers` [S, W, K] and `search`'s arguments.
 
@@ -68,53 +76,32 @@ class ListSearch(LastStage):
             raise InputError("last=list needs slab=constellation: it searches over the points")
 
     def working_values(self, job: Job) -> int:
-        return (
-            2
-            * job.frames
-            * job.slots
-            * job.users
-            * (6 * job.parts * job.users + 40 * self.width + self.width**2)
-        )
+        per_symbol = 6 * job.parts * job.users + 40 * self.width + self.width**2
+        return 2 * per_symbol * job.frames * job.slots * job.users  # in double precision
 
     def forward(self, observation: Observation, state: State, slab: Slab, chain: Chain | None) -> State:
         assert isinstance(slab, ConstellationSlab)
-        posterior, (_, slots, frames) = state.posterior, state.evidence.shape
+        _, slots, frames = state.evidence.shape
         # Scores are small differences of large sums, so they get double precision where there is any.
         dtype = torch.float32 if state.evidence.device.type == "mps" else torch.float64
         gram, matched = _normal_equations(observation, slab.parts, dtype)
         gram, matched = gram.repeat_interleave(slots, 0), matched.flatten(0, 1)
         noise = state.message.noise_var.to(dtype).repeat_interleave(slots)[:, None]
-        alphabet = gram.new_tensor(
-            [0, *(point if slab.parts == 2 else point.real for point in slab.constellation.points)]
-        )
+        points = [point if slab.parts == 2 else point.real for point in slab.constellation.points]
+        alphabet, log_odds = gram.new_tensor([0, *points]), _by_slot(state.chain.log_odds).to(dtype)
+        costs = _costs(log_odds, slab.point_prior(state.posterior.beliefs), len(points))
 
-        log_odds, points = _by_slot(state.chain.log_odds).to(dtype), len(alphabet) - 1
-        from_decoder = slab.point_prior(posterior.beliefs)
-        point_logs = (
-            log_odds.new_full((points,), -math.log(points))
-            if from_decoder is None
-            else _by_slot(from_decoder)
-        )
-        costs = torch.cat(
-            [
-                functional.softplus(log_odds)[..., None],
-                functional.softplus(-log_odds)[..., None] - point_logs,
-            ],
-            -1,
-        )
         with torch.no_grad():
             variance = log_odds.sigmoid().clamp_min(MIN_VARIANCE) * slab.constellation.energy / slab.parts
             received = (gram.diagonal(dim1=1, dim2=2).real * variance).sum(-1, keepdim=True)
             loaded = noise + LOADING * received
             found = search(gram / loaded[..., None], matched / loaded, variance, costs, alphabet, self.width)
-            own = _by_slot(slab.read_out(posterior, slab.constellation).indices)
+            own = _by_slot(slab.read_out(state.posterior, slab.constellation).indices)
         answers = torch.cat([found, own[:, None]], dim=1)
         likelihoods = marginals(gram / noise[..., None], matched / noise, costs, alphabet, answers) + costs
 
-        scores = (
-            (likelihoods[..., 1:] - likelihoods[..., :1]).unflatten(0, (frames, slots)).permute(3, 2, 1, 0)
-        )
-        fit = slab.weigh(scores.to(state.evidence.dtype), posterior.beliefs)
-        return state._replace(
-            evidence=fit.evidence, posterior=slab.posterior(state.message, fit, state.chain.log_odds)
-        )
+        over_silence = likelihoods[..., 1:] - likelihoods[..., :1]
+        scores = over_silence.unflatten(0, (frames, slots)).permute(3, 2, 1, 0).to(state.evidence.dtype)
+        fit = slab.weigh(scores, state.posterior.beliefs)
+        posterior = slab.posterior(state.message, fit, state.chain.log_odds)
+        return state._replace(evidence=fit.evidence, posterior=posterior)

@@ -75,10 +75,9 @@ class Accelerated(Frozen):
 
     def _suits_kernels(self, inputs: Inputs) -> bool:
         _, chips, users, _ = inputs.sizes
-        takes_prior = self.detector.layers[0].chain is not None and not (
-            inputs.prior and inputs.prior.lengths
-        )
-        is_supported = self.fused and inputs.prior_llr is None and (takes_prior or inputs.prior is None)
+        if inputs.prior and (inputs.prior.lengths or self.detector.layers[0].chain is None):
+            return False  # the kernels hold one prior for all users, and leave refusing one to the modules
+        is_supported = self.fused and inputs.prior_llr is None
         return is_supported and inputs.y.device.type == "cpu" and fits_kernels(self.detector, chips, users)
 
     def _run_kernels(self, inputs: Inputs, output: dict[str, Tensor]) -> bool:
@@ -168,9 +167,8 @@ def accelerate(detector: nn.Module) -> Callable[..., Detection]:
 def fastest(detector: Callable[..., Any], entries: int) -> Callable[..., Any]:
     """For a job with this N·K·J·frames: the kernels if they apply and repay loading, else the modules."""
     if is_stock(detector) and not has_global_hooks():
-        is_worth_it = (
-            entries * len(detector.layers) >= WORTH_COMPILING or detector.config.linear not in FUSED_STAGES
-        )
+        needs_no_kernels = detector.config.linear not in FUSED_STAGES
+        is_worth_it = needs_no_kernels or entries * len(detector.layers) >= WORTH_COMPILING
         return Accelerated(detector) if is_worth_it else detector
     if isinstance(detector, Accelerated):
         return detector
