@@ -241,8 +241,8 @@ def _search(problem: Problem, frame: int, slot: int, work: Work) -> int:
 
 @inner
 def _exp(exponent: float) -> float:
-    """For exponents up to 0, within 1e-10 of itself or below e⁻⁸⁰. Unlike libm's, it vectorises."""
-    x = max(exponent, -80.0) * (1 / 256)
+    """For exponents up to 0, within 1e-10 of itself or below e⁻⁹⁰. Unlike libm's, it vectorises."""
+    x = max(exponent, -90.0) * (1 / 256)
     tail = 1 / 120 + x * (1 / 720 + x * (1 / 5040 + x * (1 / 40320 + x * (1 / 362880 + x * (1 / 3628800)))))
     value = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * tail))))
     for _ in range(8):
