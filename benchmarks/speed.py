@@ -98,7 +98,7 @@ def receivers() -> None:
             {"ep-bpsk": 16384, "list-bpsk": 16384},
         ),
         "K=40, N=20, 9 dB": (Scenario(40, 20, snr_db=9), {"ep-bpsk": 4096, "list-bpsk": 4096}),
-        "partial DFT, K=500, 6 dB": (dft, {"ep-qpsk": 4, "vamp-qpsk": 128}),
+        "partial DFT, K=500, 6 dB": (dft, {"ep-qpsk": 4, "vamp-qpsk": 256}),
     }
     for label, (link, sizes) in contests.items():
         jobs = {}

@@ -21,7 +21,7 @@ from unrolled.threads import map_in_threads
 @st.composite
 def detectors(draw):
     linear, slab = (
-        draw(st.sampled_from(["gamp", "ep"])),
+        draw(st.sampled_from(["gamp", "ep", "vamp"])),
         draw(st.sampled_from(["gaussian", "constellation", "sbl"])),
     )
     detector = UnrolledDetector(

@@ -31,16 +31,22 @@ class Observation(NamedTuple):
     prior_llr: Tensor | None = None  # [log₂M, K, J, F]
 
 
-def observe(inputs: Inputs, parts: int) -> Observation:
-    """Bring the inputs to unit scale, so that path loss cannot underflow, and to real form."""
-    h, y = torch.view_as_real(inputs.h), torch.view_as_real(inputs.y)
+def real_form(h: Tensor, parts: int) -> tuple[Tensor, Tensor]:
+    """H [G, N, K] as a real matrix [G, 2N, DK] whose largest entry is 1, and what it was divided by, [G]."""
+    h = torch.view_as_real(h)
     peak = h.detach().abs().amax(dim=(1, 2, 3))
     peak = torch.where(peak > 0, peak, 1)
     real, imag = (h / peak.view(-1, 1, 1, 1)).unbind(-1)
     matrix = torch.cat([real, imag], dim=1)
     if parts == 2:
         matrix = torch.cat([matrix, torch.cat([-imag, real], dim=1)], dim=2)
-    scale = peak.repeat(len(y) // len(h))
+    return matrix, peak
+
+
+def observe(inputs: Inputs, parts: int) -> Observation:
+    """Bring the inputs to unit scale, so that path loss cannot underflow, and to real form."""
+    (matrix, peak), y = real_form(inputs.h, parts), torch.view_as_real(inputs.y)
+    scale = peak.repeat(len(y) // len(matrix))
     y = (y.permute(3, 1, 2, 0).flatten(0, 1).contiguous() / scale).clamp(-MAX_SAMPLE, MAX_SAMPLE)
     if inputs.noise_var is None:
         noise_var = FIRST_NOISE_SHARE * y.square().mean(dim=(0, 1))

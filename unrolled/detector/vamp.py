@@ -29,7 +29,12 @@ class VampSystem(NamedTuple):
     coupling: Tensor | None  # AAᵀ off its diagonal, which is 0 but for its gradient: [G, R, R]
 
 
-def _basis(matrix: Tensor, whole: bool) -> Tensor:
+def column_norms(matrix: Tensor) -> Tensor:
+    """C, [G, 1, DK]."""
+    return (matrix.square().sum(1, keepdim=True) + MIN_PRECISION).sqrt()
+
+
+def basis_of(matrix: Tensor, whole: bool = False) -> Tensor:
     """U, [G, 2N, R]. A tall H is first reduced to a square one, unless the `whole` space is wanted."""
     if whole or matrix.shape[1] <= matrix.shape[2]:
         return torch.linalg.eigh(matrix @ matrix.mT).eigenvectors
@@ -51,11 +56,11 @@ class Vamp(DampedStage):
 
     def prepare(self, observation: Observation, parts: int) -> VampSystem:
         y, repeats = observation.y, observation.y.shape[-1] // len(observation.matrix)
-        norms = (observation.matrix.square().sum(1, keepdim=True) + MIN_PRECISION).sqrt()
+        norms = column_norms(observation.matrix)
         unit = observation.matrix / norms
         # Equal eigenvalues, as of orthogonal codes, leave U without a gradient. So U is held fixed, and
         # `coupling` carries what a change of H does to the solve.
-        basis = _basis(unit.detach(), whole=unit.requires_grad)
+        basis = basis_of(unit.detach(), whole=unit.requires_grad)
         matrix, rotated = basis.mT @ unit, multiply(basis.mT, y)
         strengths = matrix.square().sum(2)
         coupling = None

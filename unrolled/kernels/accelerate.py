@@ -18,7 +18,6 @@ from unrolled.kernels.loading import try_compiled
 from unrolled.link.prior import Prior
 from unrolled.memory import require_memory
 
-FUSED_STAGES = ("gamp", "ep")  # VAMP is matrix products, which BLAS does best
 MAX_FUSED_MATRIX = 2**18  # real entries; eight lanes of a larger matrix leave the cache, and BLAS wins
 MAX_FUSED_SOLVE = 128  # likewise for EP's factorisation and LAPACK
 CHUNK_VALUES = 2**26  # real numbers that PyTorch may hold at once
@@ -48,10 +47,10 @@ class Accelerated(Frozen):
     """A copy of a stock detector, which runs as kernels or in chunks of bounded memory."""
 
     detector: UnrolledDetector
+    fused = True
 
     def __init__(self, detector: UnrolledDetector) -> None:
         super().__init__(detector)
-        self.fused = detector.config.linear in FUSED_STAGES
         self._runners: dict[torch.dtype, Any] = {}
 
     @torch.no_grad()
@@ -77,8 +76,8 @@ class Accelerated(Frozen):
         _, chips, users, _ = inputs.sizes
         if inputs.prior and (inputs.prior.lengths or self.detector.layers[0].chain is None):
             return False  # the kernels hold one prior for all users, and leave refusing one to the modules
-        is_supported = self.fused and inputs.prior_llr is None
-        return is_supported and inputs.y.device.type == "cpu" and fits_kernels(self.detector, chips, users)
+        is_supported = inputs.prior_llr is None and inputs.y.device.type == "cpu"
+        return is_supported and fits_kernels(self.detector, chips, users)
 
     def _run_kernels(self, inputs: Inputs, output: dict[str, Tensor]) -> bool:
         """Returns whether they could run."""
@@ -167,9 +166,7 @@ def accelerate(detector: nn.Module) -> Callable[..., Detection]:
 def fastest(detector: Callable[..., Any], entries: int) -> Callable[..., Any]:
     """For a job with this N·K·J·frames: the kernels if they apply and repay loading, else the modules."""
     if is_stock(detector) and not has_global_hooks():
-        needs_no_kernels = detector.config.linear not in FUSED_STAGES
-        is_worth_it = needs_no_kernels or entries * len(detector.layers) >= WORTH_COMPILING
-        return Accelerated(detector) if is_worth_it else detector
+        return Accelerated(detector) if entries * len(detector.layers) >= WORTH_COMPILING else detector
     if isinstance(detector, Accelerated):
         return detector
 

@@ -7,14 +7,32 @@ import torch
 from torch import Tensor
 
 from unrolled.detector.inputs import Inputs
+from unrolled.detector.observation import real_form
 from unrolled.detector.stack import OVERFLOW_MESSAGE, UnrolledDetector
+from unrolled.detector.vamp import basis_of, column_norms
 from unrolled.kernels.detection import Output
 from unrolled.kernels.lanes import LANES
 from unrolled.kernels.loading import announcing
 from unrolled.kernels.stack import detect
-from unrolled.kernels.state import allocate, model_of
+from unrolled.kernels.state import VAMP, allocate, model_of
 from unrolled.link.prior import Prior
-from unrolled.threads import split_in_threads
+from unrolled.precision import without_autocast
+from unrolled.threads import map_in_threads, split_in_threads
+
+CHUNK_ENTRIES = 2**18  # of H, so that a chunk stays in cache
+
+
+def _bases(inputs: Inputs, parts: int) -> np.ndarray:
+    """VAMP's U for each H, [G, 2N, R]."""
+
+    def decompose(h: Tensor) -> Tensor:
+        with without_autocast(h.device):
+            matrix, _ = real_form(h, parts)
+            return basis_of(matrix / column_norms(matrix))
+
+    inputs.require_finite()
+    chunks = inputs.h.detach().split(max(1, CHUNK_ENTRIES // inputs.h[0].numel()))
+    return torch.cat(map_in_threads(decompose, chunks)).contiguous().numpy()
 
 
 class Runner:
@@ -24,10 +42,13 @@ class Runner:
         self.dtype = np.dtype(np.float64 if inputs.y.dtype == torch.complex128 else np.float32)
         self.model = model_of(detector, self.dtype)
         self.alphabet = detector.constellation.alphabet(inputs.y.dtype).numpy()
-        with announcing("the fast path", seconds=30):
-            self._detect(inputs, output, 0, 0)
+        self.no_bases = np.empty((0, 0, 0), self.dtype)
+        with announcing("the fast path", seconds=35):
+            self._detect(inputs, self.no_bases, output, 0, 0)
 
-    def _detect(self, inputs: Inputs, output: dict[str, Tensor], begin: int, end: int) -> bool:
+    def _detect(
+        self, inputs: Inputs, bases: np.ndarray, output: dict[str, Tensor], begin: int, end: int
+    ) -> bool:
         _, chips, users, slots = inputs.sizes
         arrays = Output(**{name: values.numpy() for name, values in output.items()})
         given = inputs.y, inputs.h, output["noise_var"] if inputs.noise_var is None else inputs.noise_var
@@ -35,13 +56,14 @@ class Runner:
         work = allocate(
             self.model, chips, users, slots, inputs.noise_var is not None, inputs.prior or Prior(), self.dtype
         )
-        return detect(self.model, work, self.alphabet, y, h, noise_var, arrays, begin, end)
+        return detect(self.model, work, self.alphabet, y, h, bases, noise_var, arrays, begin, end)
 
     def __call__(self, inputs: Inputs, output: dict[str, Tensor]) -> None:
         inputs = replace(inputs, y=inputs.y.contiguous(), h=inputs.h.contiguous())  # once, not in each thread
+        bases = _bases(inputs, self.model.parts) if self.model.linear == VAMP else self.no_bases
 
         def run(begin: int, end: int) -> None:
-            if not self._detect(inputs, output, begin, end):
+            if not self._detect(inputs, bases, output, begin, end):
                 inputs.require_finite()
                 raise FloatingPointError(OVERFLOW_MESSAGE)
 

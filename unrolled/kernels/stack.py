@@ -6,30 +6,34 @@ from pathlib import Path
 
 import numpy as np
 
-from unrolled.kernels import chain, ep, gamp, slabs
+from unrolled.kernels import chain, ep, gamp, slabs, vamp
 from unrolled.kernels.detection import Output, read_out
 from unrolled.kernels.lanes import LANES, kernel
 from unrolled.kernels.lmmse import linear_system
 from unrolled.kernels.loading import cached_jit
 from unrolled.kernels.observation import load_channel, load_received
-from unrolled.kernels.state import CONSTELLATION, GAUSSIAN, Model, Workspace
+from unrolled.kernels.state import CONSTELLATION, EP, GAUSSIAN, VAMP, Model, Workspace
 
 
 @kernel
 def start(model: Model, work: Workspace) -> None:
     chain.start(model, work.chain)
     slabs.start(model, work.chain, work.posterior)
-    if model.is_ep:
+    if model.linear == EP:
         ep.start(work.message, work.posterior)
+    elif model.linear == VAMP:
+        vamp.start(work.observation, work.spectrum, work.message, work.posterior, work.scratch)
     else:
         gamp.start(work.message, work.posterior)
 
 
 @kernel
 def run_layer(model: Model, layer: int, work: Workspace) -> None:
-    observation, message, activity_chain, posterior, scratch = work
-    if model.is_ep:
+    observation, spectrum, message, activity_chain, posterior, scratch = work
+    if model.linear == EP:
         ep.forward(model, layer, observation, message, posterior, scratch)
+    elif model.linear == VAMP:
+        vamp.forward(model, layer, observation, spectrum, message, posterior, scratch)
     else:
         gamp.forward(model, layer, observation, message, posterior, scratch)
     if model.slab == GAUSSIAN:
@@ -60,6 +64,7 @@ def _build(digest: int) -> Callable[..., bool]:
         alphabet: np.ndarray,
         y: np.ndarray,
         h: np.ndarray,
+        bases: np.ndarray,
         noise_var: np.ndarray,
         output: Output,
         begin: int,
@@ -70,8 +75,10 @@ def _build(digest: int) -> Callable[..., bool]:
         for first in range(begin, end, LANES):
             if first == begin or len(h) > 1:
                 poison += load_channel(h, first, len(y), work.observation)
-                if model.is_ep:
+                if model.linear == EP:
                     linear_system(work.observation)
+                elif model.linear == VAMP:
+                    vamp.decompose(bases, first, len(y), work.observation, work.spectrum)
                 else:
                     gamp.prepare(work.observation)
             poison += load_received(y, noise_var, first, work.observation, work.message.noise_var)

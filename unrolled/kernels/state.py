@@ -18,12 +18,14 @@ from unrolled.detector.stack import UnrolledDetector
 from unrolled.kernels.grid import Grid
 from unrolled.link.prior import Prior
 
+GAMP, EP, VAMP = range(3)
+STAGE_CODES = {"gamp": GAMP, "ep": EP, "vamp": VAMP}
 GAUSSIAN, CONSTELLATION, SPARSE_BAYES = range(3)
 SLAB_CODES = {"gaussian": GAUSSIAN, "constellation": CONSTELLATION, "sbl": SPARSE_BAYES}
 
 
 class Model(NamedTuple):
-    is_ep: bool
+    linear: int
     slab: int
     pooled: bool
     parts: int
@@ -40,17 +42,30 @@ class Model(NamedTuple):
 class Observation(NamedTuple):
     y: Grid  # [2N, J]
     matrix: Grid  # [2N, DK]
-    power: Grid  # GAMP: [N or 2N, K]. EP: each column's energy, [1, DK]
+    power: Grid  # GAMP: [N or 2N, K]. Others: each column's energy, [1, DK]
     gram: Grid  # EP over symbols: [DK, DK]
     scale: Grid  # [1, 1]
     noise_is_known: bool
+
+
+class Spectrum(NamedTuple):
+    """VAMP's own. R is the smaller dimension of H."""
+
+    basis: Grid  # U: [2N, R]
+    matrix: Grid  # UᵀH: [R, DK]
+    adjoint: Grid  # its transpose, since striding through a large matrix misses the cache
+    strengths: Grid  # λ: [1, R]
+    y: Grid  # Uᵀy: [R, J]
+    outside: Grid  # [1, 1]
+    filtered: Grid  # [R, J]
+    slots: Grid  # [3, J]: the sites' variance, and two factors
 
 
 class Message(NamedTuple):
     q: Grid
     v_q: Grid
     input_mean: Grid
-    input_variance: Grid  # GAMP: [K, J]
+    input_variance: Grid  # EP: [DK, J]. Others: [K, J]
     residual: Grid  # [2N, J]
     noise_var: Grid  # [1, 1]
 
@@ -91,6 +106,7 @@ class Scratch(NamedTuple):
 
 class Workspace(NamedTuple):
     observation: Observation
+    spectrum: Spectrum
     message: Message
     chain: ChainState
     posterior: Posterior
@@ -118,7 +134,7 @@ def model_of(detector: UnrolledDetector, dtype: DTypeLike) -> Model:
             for weights in (network.hidden_weight, network.hidden_bias, network.output_weight)
         ),
     )
-    kinds = config.linear == "ep", SLAB_CODES[config.slab], config.chain == "pooled", detector.parts
+    kinds = STAGE_CODES[config.linear], SLAB_CODES[config.slab], config.chain == "pooled", detector.parts
     return Model(*kinds, *(Grid.of(np.asarray(table), dtype) for table in tables))
 
 
@@ -131,18 +147,28 @@ def allocate(
     model: Model, chips: int, users: int, slots: int, noise_is_known: bool, prior: Prior, dtype: DTypeLike
 ) -> Workspace:
     rows, unknowns = 2 * chips, model.parts * users
-    solved = min(rows, unknowns) if model.is_ep else 0
-    over_symbols, sites = solved == unknowns, unknowns * slots if model.is_ep else 0
+    solved, rank = (min(rows, unknowns) if model.linear == stage else 0 for stage in (EP, VAMP))
+    over_symbols, sites = solved == unknowns, unknowns * slots if model.linear == EP else 0
 
     def grid(rows: int, columns: int = slots) -> Grid:
         return Grid(rows, columns, dtype)
 
-    power = grid(1, unknowns) if model.is_ep else grid(rows // model.parts, users)
+    power = grid(rows // model.parts, users) if model.linear == GAMP else grid(1, unknowns)
     gram = grid(unknowns * over_symbols, unknowns)
-    input_variance = grid(unknowns if model.is_ep else users)
+    input_variance = grid(unknowns if model.linear == EP else users)
     transitions = grid(1 if model.pooled else users, 5)
     return Workspace(
         Observation(grid(rows), grid(rows, unknowns), power, gram, grid(1, 1), noise_is_known),
+        Spectrum(
+            grid(rows, rank),
+            grid(rank, unknowns),
+            grid(unknowns, rank),
+            grid(1, rank),
+            grid(rank),
+            grid(1, 1),
+            grid(rank),
+            grid(3),
+        ),
         Message(grid(unknowns), grid(unknowns), grid(unknowns), input_variance, grid(rows), grid(1, 1)),
         ChainState(
             grid(users), grid(users), transitions, grid(users), grid(users), grid(users), *_known(prior)
