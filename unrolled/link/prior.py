@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from unrolled.checks import InputError, require_number
-from unrolled.link.scenario import Scenario, ends
+from unrolled.link.base import ends
+from unrolled.link.scenario import Scenario
 
 if TYPE_CHECKING:
     from torch import Tensor

@@ -12,7 +12,8 @@ from torch import nn
 from unrolled.checks import InputError
 from unrolled.console import printable
 from unrolled.detector.anatomy import Wrapper, unwrapped
-from unrolled.link.scenario import Scenario, ends
+from unrolled.link.base import ends
+from unrolled.link.scenario import Scenario
 from unrolled.storage import new_run_folder
 from unrolled.training.run import run_recipe
 from unrolled.training.settings import DataSettings, OptimizerSettings, Recipe, describe, links_at, run_record

@@ -12,7 +12,7 @@ from unrolled.evaluation.metrics import Rate, Tally
 from unrolled.evaluation.monte_carlo import Budget, run_point
 from unrolled.evaluation.results import divergence_warning
 from unrolled.evaluation.tables import format_rate, print_table
-from unrolled.link.scenario import ends
+from unrolled.link.base import ends
 from unrolled.storage import write_text
 from unrolled.training.module import LOWER_THE_RATES
 from unrolled.training.settings import Recipe
