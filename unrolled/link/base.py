@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -40,6 +40,8 @@ def _draw_span(span: Span, frames: int, generator: torch.Generator) -> Tensor:
 @dataclass(frozen=True)
 class Link:
     """The base of `Scenario` and `FadingScenario`."""
+
+    max_batch: ClassVar[int] = 2048  # the frames that a study draws and detects at once
 
     users: int = 20
     chips: int = 30

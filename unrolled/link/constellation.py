@@ -65,6 +65,16 @@ class Constellation:
         bits = len(self.points).bit_length() - 1
         return bits if len(self.points) == 2**bits else 0
 
+    @property
+    def rotations(self) -> tuple[complex, ...]:
+        """The factors of magnitude 1 that map the points onto themselves, 1 first."""
+
+        def is_point(value: complex) -> bool:
+            return any(cmath.isclose(value, point, rel_tol=1e-5) for point in self.points)
+
+        turns = (point / self.points[0] for point in self.points)
+        return tuple(turn for turn in turns if all(is_point(turn * point) for point in self.points))
+
     def alphabet(self, dtype: torch.dtype = torch.complex64, device: torch.device | None = None) -> Tensor:
         """Silence followed by the points, [M + 1]."""
         return torch.tensor((0j, *self.points), dtype=dtype, device=device)

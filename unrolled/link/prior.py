@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from unrolled.checks import InputError, require_number
-from unrolled.link.base import ends
-from unrolled.link.scenario import Scenario
+from unrolled.link.base import Link, ends
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -70,7 +69,7 @@ class Prior:
         return ", ".join(words) or "nothing"
 
     @classmethod
-    def of(cls, scenario: Scenario) -> "Prior":
+    def of(cls, scenario: Link) -> "Prior":
         """A scenario's own statistics, without p_active if that is a range."""
         low, high = ends(scenario.p_active)
         return cls(scenario.active_share(low) if low == high else None, scenario.pattern.p_off)
@@ -82,7 +81,8 @@ class Prior:
         Args:
             detector: An `UnrolledDetector` with a chain.
             y: [F, N, J] received chips. A few hundred frames tell "never switches" from "rarely".
-            h: [F or 1, N, K] or [N, K].
+                For an `UnrolledReceiver`, [F, M, N, J].
+            h: [F or 1, N, K] or [N, K]: the channel, or the codes.
             noise_var: A number, [F], or None to estimate it.
             per_user: Fit each user's own statistics, [K], rather than one pair for all.
         """
