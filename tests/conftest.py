@@ -45,3 +45,9 @@ def one_thread():
     torch.set_num_threads(1)
     yield
     torch.set_num_threads(threads)
+
+
+@pytest.fixture
+def no_gradients():
+    with torch.no_grad():
+        yield

@@ -7,8 +7,10 @@ from unrolled import parts
 from unrolled.catalogue import load
 from unrolled.detector.checkpoint import save
 from unrolled.detector.detection import Detection
+from unrolled.detector.receiver import UnrolledReceiver
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.link.channels import ChannelSet
+from unrolled.link.fading import FadingScenario
 from unrolled.link.prior import Prior
 from unrolled.link.scenario import Scenario
 
@@ -20,9 +22,11 @@ if TYPE_CHECKING:
 __all__ = [
     "ChannelSet",
     "Detection",
+    "FadingScenario",
     "Prior",
     "Scenario",
     "UnrolledDetector",
+    "UnrolledReceiver",
     "accelerate",
     "evaluate",
     "load",

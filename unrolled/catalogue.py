@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ from unrolled.baselines.lmmse import Lmmse
 from unrolled.baselines.sbl import pcsbl, sbl
 from unrolled.checks import InputError
 from unrolled.detector import checkpoint
+from unrolled.detector.receiver import UnrolledReceiver
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.link.constellation import Constellation, ConstellationLike
 from unrolled.storage import shipped
@@ -24,7 +26,15 @@ ANALYTIC: dict[str, Callable[[], Detector]] = {
 TRAINED = ("paper-trained", "gamp-bpsk", "ep-bpsk", "ep-qpsk", "ep-16qam", "vamp-bpsk", "vamp-qpsk")
 SEARCHING = {"list-bpsk": "ep-bpsk", "list-qpsk": "ep-qpsk"}  # the search has nothing to learn
 RECOMMENDED = {"bpsk": "ep-bpsk", "qpsk": "ep-qpsk", "16qam": "ep-16qam"}
-NAMES = (*ANALYTIC, *TRAINED, *SEARCHING)
+NAMES = (*ANALYTIC, *TRAINED, *SEARCHING)  # for known channels
+JOINT_LAYERS = 30
+ANALYTIC_RECEIVERS: dict[str, Callable[[], Detector]] = {
+    "pilot-analytic": UnrolledReceiver,
+    "joint-bpsk-analytic": partial(UnrolledReceiver, JOINT_LAYERS, slab="joint", constellation="bpsk"),
+    "joint-qpsk-analytic": partial(UnrolledReceiver, JOINT_LAYERS, slab="joint", constellation="qpsk"),
+}
+TRAINED_RECEIVERS = ("pilot", "joint-bpsk", "joint-qpsk")
+RECEIVERS = (*TRAINED_RECEIVERS, *ANALYTIC_RECEIVERS)
 
 
 def load(
@@ -34,26 +44,30 @@ def load(
 
     Args:
         name: paper, paper-trained, sbl, pcsbl, lmmse, gamp-bpsk, ep-bpsk, ep-qpsk, ep-16qam, list-bpsk,
-            list-qpsk, vamp-bpsk, vamp-qpsk, or the path of a checkpoint,
-            exported or from our Lightning training. A name wins over a file of that name.
+            list-qpsk, vamp-bpsk, vamp-qpsk, or the path of a checkpoint, exported or from our Lightning
+            training. A name wins over a file of that name. pilot, joint-bpsk and joint-qpsk, also with
+            -analytic after them, are `UnrolledReceiver`s.
         constellation: A name or points [M] to use in place of the detector's own.
         code: For a checkpoint with code of your own: your part, a list of your parts, or the whole module,
             built as when it was saved. Each may also be a class or function that builds it without
             arguments. The result is a copy with the saved weights.
     """
     detector: Any
-    if isinstance(name, str) and name in ANALYTIC:
+    analytic = ANALYTIC | ANALYTIC_RECEIVERS
+    if isinstance(name, str) and name in analytic:
         if code is not None:
             raise InputError(f"{name} takes no code; give your parts to UnrolledDetector")
-        detector = ANALYTIC[name]()
-    elif isinstance(name, str) and name in TRAINED:
+        detector = analytic[name]()
+    elif isinstance(name, str) and name in (*TRAINED, *TRAINED_RECEIVERS):
         detector = checkpoint.read(shipped("checkpoints") / f"{name}.pt", code)
     elif isinstance(name, str) and name in SEARCHING:
         detector = load(SEARCHING[name], code=code).altered(last="list")
     elif (path := Path(os.path.expanduser(name))).is_file():
         detector = checkpoint.read(path, code)
     else:
-        raise InputError(f"{os.fspath(name)!r} is neither a file nor a detector's name ({', '.join(NAMES)})")
+        raise InputError(
+            f"{os.fspath(name)!r} is neither a file nor a detector's name ({', '.join(NAMES + RECEIVERS)})"
+        )
     if constellation is not None and Constellation.of(constellation) != constellation_of(detector):
         if not isinstance(detector, Detector):
             raise InputError(f"{name} is a module of your own, so its constellation cannot be changed")

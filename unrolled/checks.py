@@ -68,12 +68,16 @@ def as_flags(**flags: Any) -> dict[str, bool]:
     return flags
 
 
-def build(name: str, factory: Callable[..., T], settings: Mapping[str, Any]) -> T:
-    """Call `factory` with settings from a file or the command line, refusing those it doesn't have."""
+def require_known(name: str, factory: Callable[..., Any], settings: Mapping[str, Any]) -> None:
     known = inspect.signature(factory).parameters
     for key in settings:
         if key not in known:
             raise InputError(f"{name} has no setting {key!r}; it has {', '.join(known)}")
+
+
+def build(name: str, factory: Callable[..., T], settings: Mapping[str, Any]) -> T:
+    """Call `factory` with settings from a file or the command line, refusing those it doesn't have."""
+    require_known(name, factory, settings)
     return factory(**settings)
 
 

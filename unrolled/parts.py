@@ -6,18 +6,20 @@ A linear stage gives each symbol a Gaussian `Message`. The slab turns it into a 
 chain turns into a `ChainState`. From both the slab makes the `Posterior`, which the next layer starts from.
 """
 
-from unrolled.detector.base import Chain, Job, LastStage, LinearStage, Part, Slab
+from unrolled.detector.base import Chain, FadingSlab, Job, LastStage, LinearStage, Part, Slab
 from unrolled.detector.chain import MarkovChain
 from unrolled.detector.checking import check
 from unrolled.detector.ep import ExpectationPropagation
 from unrolled.detector.gamp import Gamp
+from unrolled.detector.joint import JointSlab
 from unrolled.detector.layer import Layer
 from unrolled.detector.learned import Damping, Positive
 from unrolled.detector.list_search import ListSearch
 from unrolled.detector.losses import Target
 from unrolled.detector.observation import Observation, multiply
+from unrolled.detector.pilot import PilotSlab
 from unrolled.detector.slabs import ConstellationSlab, GaussianSlab, SparseBayesSlab
-from unrolled.detector.state import ChainState, Decision, Fit, Message, Posterior, State
+from unrolled.detector.state import ChainState, Decision, Fit, Message, Posterior, Reading, State
 from unrolled.detector.vamp import Vamp
 from unrolled.link.constellation import Constellation
 
@@ -29,10 +31,12 @@ __all__ = [
     "Damping",
     "Decision",
     "ExpectationPropagation",
+    "FadingSlab",
     "Fit",
     "Gamp",
     "GaussianSlab",
     "Job",
+    "JointSlab",
     "LastStage",
     "Layer",
     "LinearStage",
@@ -41,8 +45,10 @@ __all__ = [
     "Message",
     "Observation",
     "Part",
+    "PilotSlab",
     "Positive",
     "Posterior",
+    "Reading",
     "Slab",
     "SparseBayesSlab",
     "State",

@@ -6,12 +6,15 @@ from functools import partial
 from typing import Any
 
 from unrolled.checks import InputError, require_choice
-from unrolled.detector.base import Chain, LastStage, LinearStage, Part, Slab
+from unrolled.detector.base import Chain, FadingSlab, LastStage, LinearStage, Part, Slab
 from unrolled.detector.chain import MarkovChain
+from unrolled.detector.each_antenna import EachAntenna
 from unrolled.detector.ep import ExpectationPropagation
 from unrolled.detector.gamp import Gamp
+from unrolled.detector.joint import JointSlab
 from unrolled.detector.layer import Layer
 from unrolled.detector.list_search import ListSearch
+from unrolled.detector.pilot import PilotSlab
 from unrolled.detector.slabs import ConstellationSlab, GaussianSlab, SparseBayesSlab
 from unrolled.detector.vamp import Vamp
 from unrolled.link.constellation import Constellation
@@ -21,7 +24,13 @@ ROLES: dict[str, type[Part]] = {"linear": LinearStage, "slab": Slab, "chain": Ch
 # own name, as `settings`.
 NAMED: dict[str, dict[str, Callable[..., Any]]] = {
     "linear": {"gamp": Gamp, "ep": ExpectationPropagation, "vamp": Vamp},
-    "slab": {"gaussian": GaussianSlab, "constellation": ConstellationSlab, "sbl": SparseBayesSlab},
+    "slab": {
+        "gaussian": GaussianSlab,
+        "constellation": ConstellationSlab,
+        "sbl": SparseBayesSlab,
+        "pilot": PilotSlab,
+        "joint": JointSlab,
+    },
     "chain": {"per-user": partial(MarkovChain, pooled=False), "pooled": partial(MarkovChain, pooled=True)},
     "last": {"list": ListSearch},
 }
@@ -107,6 +116,8 @@ def build_layers(
 ) -> Iterator[Layer]:
     if not is_layer_class(layer):
         raise InputError(f"layer must be unrolled.parts.Layer or a subclass, not an instance; got {layer!r}")
+    if isinstance(slab, FadingSlab) and not linear.takes_antennas:
+        linear = EachAntenna(linear)
     for _ in range(count):
         linear = linear.for_next_layer()
         yield layer(linear, slab, chain)

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from unrolled.checks import InputError
-from unrolled.detector.losses import Target, estimate_loss
-from unrolled.detector.observation import Observation, as_complex
-from unrolled.detector.state import ChainState, Decision, Fit, Message, Posterior, State
+from unrolled.detector.losses import CHANNEL_SHARE, Target, activity_loss, estimate_loss, relative_error
+from unrolled.detector.observation import Observation, as_complex, by_antenna
+from unrolled.detector.state import ChainState, Decision, Fit, Message, Posterior, Reading, State
 from unrolled.link.constellation import Constellation
+from unrolled.link.fading import PILOTS
 from unrolled.link.prior import Prior
 
 MAX_LOGGED = 32  # a larger parameter is a matrix of weights, which no chart of scalars helps to read
@@ -27,6 +28,7 @@ class Job(NamedTuple):
     channels: int  # distinct matrices H
     parts: int  # D
     learning: bool
+    antennas: int = 0  # where the channel is unknown
 
 
 def small_parameters(module: nn.Module) -> dict[str, float]:
@@ -62,10 +64,13 @@ class LinearStage(Part):
     Attributes:
         estimates_noise: Whether `forward` updates `noise_var` where `observation.noise_is_known` is false.
             If not, the detector refuses a call without σ².
+        takes_antennas: Whether it handles D = 2M parts that share a variance. If not, a receiver gives it
+            the antennas as more slots.
     """
 
     rate_setting = "damping_rate"
     estimates_noise = False
+    takes_antennas = False
 
     def prepare(self, observation: Observation, parts: int) -> Any:
         """What `forward` gets as `system`. The first layer's stage makes it once, for all layers."""
@@ -107,7 +112,7 @@ class Slab(Part):
         """The moments before any message, from the log odds of activity [K, J, F]. By default unit energy."""
         return self.zero_mean(log_odds.sigmoid()[None] / self.parts, log_odds, log_odds.new_empty(0))
 
-    def zero_mean(self, variance: Tensor, log_odds: Tensor, beliefs: Tensor) -> Posterior:
+    def zero_mean(self, variance: Tensor, log_odds: Tensor, beliefs: Any) -> Posterior:
         """For `start`: a posterior with this variance [D or 1, K, J, F] around 0."""
         return Posterior(log_odds.new_zeros(self.parts, *log_odds.shape), variance, log_odds, beliefs)
 
@@ -115,7 +120,7 @@ class Slab(Part):
         """The first moments, for a call that comes with a decoder's LLRs [log₂M, K, J, F]."""
         raise InputError(f"{type(self).__name__} takes no prior_llr; the constellation slab does")
 
-    def fit(self, message: Message, beliefs: Tensor) -> Fit:
+    def fit(self, message: Message, beliefs: Any) -> Fit:
         """The evidence [K, J, F] and the moments [D, K, J, F] if active. `beliefs` are the last layer's."""
         raise NotImplementedError(f"{type(self).__name__} needs fit(message, beliefs)")
 
@@ -141,6 +146,46 @@ class Slab(Part):
     def loss(self, posterior: Posterior, target: Target) -> Tensor:
         """One layer's training loss, a scalar. By default the mean's squared error and a smooth SER."""
         return estimate_loss(posterior.mean, target)
+
+
+class FadingSlab(Slab):
+    """A slab for `UnrolledReceiver`: what a user's M antennas hear. Write `fit`, whose q is [2M, K, J, F].
+
+    Its variances are [1, K, J, F]. Evidence about the whole frame's activity is [K, 1, F].
+
+    Attributes:
+        payload: "pilots", or "data" for a slab whose `read` gives symbols and one channel for the frame.
+    """
+
+    payload = PILOTS
+
+    def require_slots(self, slots: int) -> None:
+        if self.payload != PILOTS and slots < 2:
+            raise InputError("y must have at least 2 slots on its last axis: slot 0 is the pilot")
+
+    def begin(self, observation: Observation, log_odds: Tensor) -> Posterior:
+        """In place of `start`. By default the beliefs are the gains, [K, 1, F], with 1 for unknown ones."""
+        gains = torch.ones_like(log_odds[:, :1]) if observation.gains is None else observation.gains[:, None]
+        return self.silent(observation, (log_odds.sigmoid() * gains / 2)[None], log_odds, gains)
+
+    def silent(self, observation: Observation, variance: Tensor, log_odds: Tensor, beliefs: Any) -> Posterior:
+        """For `begin`: a posterior with this variance [1, K, J, F] around 0."""
+        return Posterior(
+            variance.new_zeros(2 * observation.antennas, *variance.shape[1:]), variance, log_odds, beliefs
+        )
+
+    def read(self, posterior: Posterior, constellation: Constellation) -> Reading:
+        """In place of `read_out`. By default for pilots: activity [K, J, F], and the means as channels."""
+        activity = posterior.log_odds.sigmoid().expand_as(posterior.mean[0])
+        return Reading(Decision((activity > 0.5).long(), activity), by_antenna(posterior.mean))
+
+    def loss(self, posterior: Posterior, target: Target) -> Tensor:
+        """By default the cross-entropy of activity, and the squared error of X."""
+        of_activity, of_channel = (
+            activity_loss(posterior.log_odds, target),
+            relative_error(posterior.mean, target.symbols),
+        )
+        return torch.lerp(of_activity, of_channel, CHANNEL_SHARE)
 
 
 class Chain(Part):

@@ -9,14 +9,16 @@ from torch import Tensor, nn
 
 from unrolled.checks import InputError, require_choice
 from unrolled.detector.assembly import ROLES, is_layer_class
-from unrolled.detector.base import LastStage, LinearStage
+from unrolled.detector.base import FadingSlab, LastStage, LinearStage
 from unrolled.detector.contract import require_contract
 from unrolled.detector.copying import copied
 from unrolled.detector.depth import count_layers
-from unrolled.detector.inputs import Inputs
-from unrolled.detector.outputs import call_on_copies, estimate_of, require_shape
+from unrolled.detector.outputs import call_on_copies, estimate_of, estimate_on, gains_for, require_shape
+from unrolled.detector.receiver import UnrolledReceiver
 from unrolled.detector.stack import UnrolledDetector
-from unrolled.link.scenario import Frames, Scenario
+from unrolled.link.base import Link
+from unrolled.link.fading import FadingScenario
+from unrolled.link.scenario import Scenario
 
 LAYERS = 3
 FRAMES = 4
@@ -24,16 +26,20 @@ SMALL = {"users": 5, "chips": 7, "slots": 3}  # no two axes alike, so that a swa
 TOLERANCE, STEP = 1e-5, 1e-7  # in double precision
 
 
-def _draw(scenario: Scenario) -> Frames:
+def _draw(scenario: Link) -> Any:
     return scenario.draw(FRAMES, stream="validation")
 
 
-def _in_double(detector: nn.Module, scenario: Scenario) -> tuple[Any, tuple[Tensor, Tensor, Tensor]]:
+def _in_double(detector: nn.Module, scenario: Link) -> tuple[Any, tuple[Tensor, Tensor, Tensor]]:
     detector, frames = copied(detector), _draw(scenario)
     for values in (*detector.parameters(), *detector.buffers()):
         if values.is_floating_point() or values.is_complex():
             values.data = values.data.to(torch.promote_types(values.dtype, torch.float64))
-    return detector, (frames.y.to(torch.complex128), frames.h.to(torch.complex128), frames.noise_var.double())
+    return detector, (
+        frames.y.to(torch.complex128),
+        frames[1].to(torch.complex128),
+        frames.noise_var.double(),
+    )
 
 
 def _require_close(actual: Tensor, expected: Tensor, change: str) -> None:
@@ -41,7 +47,7 @@ def _require_close(actual: Tensor, expected: Tensor, change: str) -> None:
         raise InputError(f"the result moves by {(actual - expected).abs().max():.2g} when {change}")
 
 
-def _hard_cases(scenario: Scenario) -> Iterator[tuple[str, Tensor, Tensor, Tensor]]:
+def _hard_cases(scenario: Link) -> Iterator[tuple[Any, ...]]:
     for snr_db in (-10, 20, 60):
         yield f"at {snr_db} dB", *_draw(replace(scenario, snr_db=snr_db))[:3]
     y, h, noise_var = _draw(scenario)[:3]
@@ -50,10 +56,16 @@ def _hard_cases(scenario: Scenario) -> Iterator[tuple[str, Tensor, Tensor, Tenso
 
 
 @torch.no_grad()
-def shapes(detector: nn.Module, scenario: Scenario) -> None:
+def shapes(detector: nn.Module, scenario: Link) -> None:
     """Also with one slot and with more users than chips, where the detector is a stack."""
     is_stack = isinstance(detector, UnrolledDetector)
-    others = [{"slots": 1}, {"chips": 2}] if is_stack and isinstance(scenario.channel, str) else []
+    if isinstance(scenario, FadingScenario):
+        for link in (scenario, *([replace(scenario, antennas=1)] if is_stack else [])):
+            drawn = _draw(link)
+            for gains in ({}, gains_for(detector, drawn)):
+                estimate_on(drawn, call_on_copies(detector, *drawn[:3], **gains), link.constellation)
+        return
+    others = [{"slots": 1}, {"chips": 2}] if is_stack and scenario.own_matrices is None else []
     for changes in ({}, *others):
         frames = _draw(replace(scenario, **changes))  # type: ignore[arg-type]
         for h in (frames.h, frames.h[:1]):
@@ -67,7 +79,7 @@ def shapes(detector: nn.Module, scenario: Scenario) -> None:
 
 
 @torch.no_grad()
-def finite(detector: nn.Module, scenario: Scenario) -> None:
+def finite(detector: nn.Module, scenario: Link) -> None:
     for case, *arguments in _hard_cases(scenario):
         try:
             output = call_on_copies(detector, *arguments)
@@ -80,7 +92,7 @@ def finite(detector: nn.Module, scenario: Scenario) -> None:
 
 
 @torch.enable_grad()
-def gradients(detector: nn.Module, scenario: Scenario) -> None:
+def gradients(detector: nn.Module, scenario: Link) -> None:
     """They reach every parameter, stay finite, and match finite differences."""
     learned = {name: value for name, value in detector.named_parameters() if value.requires_grad}
     for case, y, h, noise_var in _hard_cases(scenario):
@@ -119,7 +131,7 @@ def gradients(detector: nn.Module, scenario: Scenario) -> None:
 
 
 @torch.no_grad()
-def scale(detector: nn.Module, scenario: Scenario) -> None:
+def scale(detector: nn.Module, scenario: Link) -> None:
     """Path loss, which scales y, H and the noise alike, changes nothing."""
     detector, (y, h, noise_var) = _in_double(detector, scenario)
     expected = estimate_of(call_on_copies(detector, y, h, noise_var))
@@ -128,7 +140,7 @@ def scale(detector: nn.Module, scenario: Scenario) -> None:
         _require_close(scaled, expected, f"y, H and the noise are scaled by {factor:g}")
     if isinstance(detector, UnrolledDetector):
         # The stack divides by H's largest entry, which would hide a part that counts on any one scale.
-        unit = detector.observe(Inputs.of(y, h, noise_var))
+        unit = detector.observe(detector.inputs(y, h, noise_var))
         tripled = unit._replace(y=3 * unit.y, matrix=3 * unit.matrix, noise_var=9 * unit.noise_var)
         means = [
             detector.finish(one, list(detector.unroll(one))[-1]).posterior.mean for one in (tripled, unit)
@@ -137,7 +149,7 @@ def scale(detector: nn.Module, scenario: Scenario) -> None:
 
 
 @torch.no_grad()
-def frames(detector: nn.Module, scenario: Scenario) -> None:
+def frames(detector: nn.Module, scenario: Link) -> None:
     """A frame's result does not depend on the others in its batch."""
     detector, arguments = _in_double(detector, scenario)
     together = estimate_of(call_on_copies(detector, *arguments))
@@ -145,7 +157,7 @@ def frames(detector: nn.Module, scenario: Scenario) -> None:
     _require_close(alone, together[-1:], "a frame runs without the others of its batch")
 
 
-CHECKS: dict[str, Callable[[nn.Module, Scenario], None]] = {
+CHECKS: dict[str, Callable[[nn.Module, Link], None]] = {
     test.__name__: test for test in (shapes, finite, gradients, scale, frames)
 }
 
@@ -158,6 +170,8 @@ def _detectors_around(part: Any) -> list[nn.Module]:
     given: dict[str, Any] = {role: copied(part) for role, base in ROLES.items() if isinstance(part, base)}
     if not given:
         return [copied(part)]
+    if isinstance(part, FadingSlab):
+        return [UnrolledReceiver(LAYERS, linear=linear, **given) for linear in ("ep", "vamp")]
     if isinstance(part, LastStage):
         return [
             UnrolledDetector(LAYERS, linear="ep", slab="constellation", constellation=points, **given)
@@ -168,7 +182,16 @@ def _detectors_around(part: Any) -> list[nn.Module]:
     return [UnrolledDetector(LAYERS, **given), UnrolledDetector(LAYERS, **given | other)]
 
 
-def check(part: Any, scenario: Scenario | None = None, skip: Collection[str] = ()) -> None:
+def _small_link(detector: nn.Module) -> Link:
+    settings: dict[str, Any] = {**SMALL}
+    if isinstance(detector, UnrolledDetector):
+        settings["modulation"] = detector.constellation.spec
+    if isinstance(detector, UnrolledReceiver):
+        return FadingScenario(payload=detector.slab.payload, activity="full", p_active=0.4, **settings)
+    return Scenario(**settings)
+
+
+def check(part: Any, scenario: Link | None = None, skip: Collection[str] = ()) -> None:
     """Try a part inside a small detector, or a whole detector. Raises a `ValueError` that lists the faults.
 
     Args:
@@ -181,8 +204,7 @@ def check(part: Any, scenario: Scenario | None = None, skip: Collection[str] = (
     faults: dict[str, str] = {}
     cause = None
     for detector in _detectors_around(part):
-        points = detector.constellation.spec if isinstance(detector, UnrolledDetector) else "bpsk"
-        link = scenario or Scenario(modulation=points, **SMALL)  # type: ignore[arg-type]
+        link = scenario or _small_link(detector)
         for name, test in CHECKS.items():
             if name in skip or "shapes" in faults:  # with wrong shapes the others would only add noise
                 continue

@@ -13,10 +13,11 @@ from typing import Any
 import torch
 from torch import nn
 
-from unrolled.checks import InputError, build
+from unrolled.checks import InputError
 from unrolled.detector.anatomy import Outline, difference, outline, unwrapped
 from unrolled.detector.assembly import ROLES, is_layer_class, own_roles
 from unrolled.detector.copying import copied
+from unrolled.detector.receiver import build_stack
 from unrolled.detector.stack import UnrolledDetector, is_stock
 from unrolled.storage import atomic_path
 
@@ -155,12 +156,12 @@ def _assemble(config: Mapping[str, Any], code: Any) -> nn.Module | None:
         parts[role] = module
     if not config or not set(own_roles(config)) <= set(parts):
         return None
-    return build("its config", UnrolledDetector, {**config, **parts})
+    return build_stack("its config", {**config, **parts})
 
 
 def _rebuild(record: Mapping[str, Any], code: Any) -> nn.Module:
     if record["format"] == STOCK:
-        detector = build("its config", UnrolledDetector, record["config"])
+        detector = build_stack("its config", record["config"])
         if code is not None and not is_stock(_assemble({"layers": 1}, code)):
             raise InputError("it holds only stock parts, so it takes no code")
         is_double = any(

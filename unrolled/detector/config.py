@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
+FADING_SLABS = ("pilot", "joint")
+
 
 @dataclass(frozen=True, repr=False)
 class DetectorConfig:
@@ -25,15 +27,16 @@ class DetectorConfig:
     sbl_prior: Sequence[float]
     last: str | None = None
     list_size: int = 16
+    gain_prior: Sequence[float] = (6.0, 2.0)
 
     def record(self) -> dict[str, Any]:
         """The arguments that build this detector, as plain values.
 
         Checkpoints and stored results know a detector by them, so a later argument appears only when used.
         """
-        return {
-            key: value for key, value in asdict(self).items() if self.last or key not in ("last", "list_size")
-        }
+        unused = [] if self.last else ["last", "list_size"]
+        unused += [] if self.slab in FADING_SLABS else ["gain_prior"]
+        return {key: value for key, value in asdict(self).items() if key not in unused}
 
     def __repr__(self) -> str:
         return f"DetectorConfig({', '.join(f'{key}={value!r}' for key, value in self.record().items())})"

@@ -14,7 +14,7 @@ from unrolled.detector.learned import Damping, Positive
 class DampedStage(LinearStage):
     """A stage with `damping` and `calibration`. `UnrolledDetector` documents the arguments."""
 
-    estimates_noise = True
+    estimates_noise = takes_antennas = True
     NAME: str
     DEFAULT_STEPS: tuple[float, ...]  # in the order of `Damping.NAMES`
 

@@ -24,17 +24,17 @@ def at_depth(detector: UnrolledDetector, layers: int) -> Iterator[None]:
         detector.layers, detector.config = own
 
 
-def outputs_by_layer(detector: Any, y: Tensor, h: Tensor, noise_var: Tensor | None) -> list[Any]:
+def outputs_by_layer(detector: Any, y: Tensor, h: Tensor, noise_var: Tensor | None, **told: Any) -> list[Any]:
     """What it would return after each layer; only its result if it cannot tell."""
     if isinstance(detector, UnrolledDetector) and not is_plain_stack(detector):
         outputs = []
         for layers in range(1, len(detector.layers) + 1):
             with at_depth(detector, layers):
-                outputs.append(call_on_copies(detector, y, h, noise_var))
+                outputs.append(call_on_copies(detector, y, h, noise_var, **told))
         return outputs
     if hasattr(detector, "layer_outputs"):
-        return list(call_on_copies(detector.layer_outputs, y, h, noise_var))
-    return [call_on_copies(detector, y, h, noise_var)]
+        return list(call_on_copies(detector.layer_outputs, y, h, noise_var, **told))
+    return [call_on_copies(detector, y, h, noise_var, **told)]
 
 
 @torch.no_grad()

@@ -28,6 +28,8 @@ class Detection:
         noise_var: [...] the noise variance, as given or as estimated.
         probabilities: [..., K, J, M + 1] of silence and then each point. Constellation slab only.
         llr: [..., K, J, log₂M] log P(bit = 1)/P(bit = 0) if the user is active. Constellation slab only.
+        channel: From an `UnrolledReceiver` only, whose `forward` gives the shapes. 0 for a silent user.
+        gains: [..., K] likewise: each user's mean power, as given or as estimated.
     """
 
     mean: Tensor
@@ -38,6 +40,8 @@ class Detection:
     noise_var: Tensor
     probabilities: Tensor | None = None
     llr: Tensor | None = None
+    channel: Tensor | None = None
+    gains: Tensor | None = None
 
     def tensors(self) -> dict[str, Tensor]:
         """The fields that this detector filled, by name."""

@@ -1,6 +1,6 @@
 """The expectation-propagation linear stage: LMMSE with a Gaussian site for each part of each symbol."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -13,35 +13,57 @@ from unrolled.detector.gamp import limited
 from unrolled.detector.learned import Correction, damp_variance, step_of
 from unrolled.detector.lmmse import MAX_CHUNK_ENTRIES, LinearSystem, cavities, linear_system
 from unrolled.detector.observation import MAX_NOISE, MIN_NOISE, Observation, multiply
+from unrolled.detector.shared_solve import SharedSystem, shared_cavities, shared_system
 from unrolled.detector.state import Message, Posterior
 
 # Bounds on the posterior's variance as a share of the cavity's. At 1 the site's precision would turn
 # negative; near 0 the next cavity would be the difference of two equal numbers.
 MIN_SHARE, MAX_SHARE = 1e-3, 0.8
+MAX_MEAN_SHARE = 0.9  # of a mean over the antennas, which scatters less
 MAX_SITE_VARIANCE = 1e2
 NO_MESSAGE = 1e2  # the cavity variance before the first layer
 MIN_FREEDOM = 1e-3
+MIN_CHANGE, MAX_CHANGE = 0.3, 1.3  # of the brake from one layer to the next
+STILL = 0.02  # a drift too small to say anything
 
 
 class EpSystem(NamedTuple):
     observation: Observation
-    linear: LinearSystem
+    linear: LinearSystem | SharedSystem
 
 
 def site_features(last: Message, posterior: Posterior, share: Tensor) -> Tensor:
-    """What the learned correction sees of each symbol, [6, D, K, J, F]."""
+    """What the learned correction sees of each site's variance, [6, D or 1, K, J, F]."""
+
+    def gap(mean: Tensor) -> Tensor:
+        squares = (posterior.mean - mean).square()
+        return squares if len(squares) == len(share) else squares.mean(0, keepdim=True)
+
     features = [
         share.clamp(MIN_SHARE, 10).log() / 3,
         last.v_q.clamp(1e-3, 10).log() / 3,
         (last.input_variance / last.v_q).clamp(MIN_SHARE, 100).log() / 3,
-        (1 + ((posterior.mean - last.q).square() / last.v_q).clamp_max(100)).log(),
-        (
-            1
-            + ((posterior.mean - last.input_mean).square() / (last.input_variance + last.v_q)).clamp_max(100)
-        ).log(),
+        (1 + (gap(last.q) / last.v_q).clamp_max(100)).log(),
+        (1 + (gap(last.input_mean) / (last.input_variance + last.v_q)).clamp_max(100)).log(),
         posterior.log_odds.sigmoid().expand_as(share),
     ]
     return torch.stack(features)
+
+
+def adjusted_brake(last: Message, variance: Tensor) -> Tensor:
+    """A factor on each slot's steps, above the drift that it was set by: [2, J, F].
+
+    Many antennas make the evidence so sharp that all users switch on and off together from layer to layer.
+    The ratio of two successive drifts of the sites' total variance gives the secant step that ends this.
+    """
+    factor, before = last.residual
+    old, new = (
+        (values / (last.input_variance + last.v_q)).sum(dim=(0, 1))
+        for values in (last.input_variance, variance)
+    )
+    drift = (new - old) / (new + old)
+    ratio = drift * before / (before.square() + STILL**2)
+    return torch.stack([(factor / (1 - ratio).clamp(1 / MAX_CHANGE, 1 / MIN_CHANGE)).clamp_max(1), drift])
 
 
 class ExpectationPropagation(DampedStage):
@@ -67,6 +89,10 @@ class ExpectationPropagation(DampedStage):
 
     def working_values(self, job: Job) -> int:
         unknowns, solves = job.parts * job.users, job.frames * job.slots
+        if job.antennas:
+            return solves * (
+                8 * job.chips * (job.users + job.chips) + 2 * self.settings["correction"] * job.users
+            )
         operator = unknowns * min(unknowns, 2 * job.chips)
         at_once = solves * operator
         if not job.learning:
@@ -74,19 +100,24 @@ class ExpectationPropagation(DampedStage):
         return 4 * at_once + 2 * self.settings["correction"] * solves * unknowns
 
     def prepare(self, observation: Observation, parts: int) -> EpSystem:
-        return EpSystem(observation, linear_system(observation))
+        return EpSystem(observation, (shared_system if observation.antennas else linear_system)(observation))
 
     def start(self, observation: Observation, prior: Posterior) -> Message:
-        variance = prior.variance.expand_as(prior.mean).clamp_min(MIN_SHARE)
-        v_q = torch.full_like(prior.mean, NO_MESSAGE)
-        return Message(prior.mean, v_q, prior.mean, variance, v_q.new_empty(0), observation.noise_var)
+        like = prior.mean[:1] if observation.antennas else prior.mean
+        variance, v_q = prior.variance.expand_as(like).clamp_min(MIN_SHARE), torch.full_like(like, NO_MESSAGE)
+        brake = (
+            torch.stack([torch.ones_like(v_q[0, 0]), torch.zeros_like(v_q[0, 0])])
+            if observation.antennas
+            else v_q.new_empty(0)
+        )
+        return Message(prior.mean, v_q, prior.mean, variance, brake, observation.noise_var)
 
-    def sites(self, last: Message, posterior: Posterior) -> tuple[Tensor, Tensor, Tensor]:
-        """The damped sites' means and variances, and the factor on the next cavities' variances."""
+    def sites(self, last: Message, posterior: Posterior) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The damped sites' means and variances, a factor on the next cavities' variances, and the brake."""
         mean_logit, variance_logit = self.damping.logits(last.q)
         calibration = self.calibration(last.q)
         share = posterior.variance / last.v_q
-        bounded = share.clamp(MIN_SHARE, MAX_SHARE)
+        bounded = share.clamp(MIN_SHARE, MAX_SHARE if len(share) == len(last.q) else MAX_MEAN_SHARE)
         ratio = bounded / (1 - bounded)
         if self.correction is not None:
             adjustments = self.correction(site_features(last, posterior, share))
@@ -96,12 +127,20 @@ class ExpectationPropagation(DampedStage):
         variance = (ratio * last.v_q).clamp_max(MAX_SITE_VARIANCE)
         # Whatever variance the bounds leave, this mean makes site × cavity keep the posterior's mean.
         mean = posterior.mean + variance / last.v_q * (posterior.mean - last.q)
-        mean = torch.lerp(last.input_mean, mean, step_of(mean_logit))
-        return mean, damp_variance(last.input_variance, variance, step_of(variance_logit)), calibration
+        mean_step, variance_step, brake = step_of(mean_logit), step_of(variance_logit), last.residual
+        if len(brake):
+            brake = adjusted_brake(last, variance)
+            brake = brake.detach() if self.training else brake  # its gradient is mostly noise
+            mean_step, variance_step = brake[0] * mean_step, brake[0] * variance_step
+        mean = torch.lerp(last.input_mean, mean, mean_step)
+        return mean, damp_variance(last.input_variance, variance, variance_step), calibration, brake
 
     def forward(self, system: EpSystem, last: Message, posterior: Posterior) -> Message:
-        mean, variance, calibration = self.sites(last, posterior)
-        shift, v_q = cavities(system.linear, mean, variance, last.noise_var)
+        mean, variance, calibration, brake = self.sites(last, posterior)
+        solve: Callable[..., tuple[Tensor, Tensor]] = (
+            shared_cavities if system.observation.antennas else cavities
+        )
+        shift, v_q = solve(system.linear, mean, variance, last.noise_var)
         q = limited(mean + shift)
 
         noise_var = last.noise_var
@@ -111,6 +150,11 @@ class ExpectationPropagation(DampedStage):
             error = (
                 (y - multiply(system.observation.matrix, mean + leverage * shift)).square().sum(dim=(0, 1))
             )
-            freedom = (y.shape[0] * y.shape[1] - leverage.sum(dim=(0, 1, 2))).clamp_min(MIN_FREEDOM)
+            freedom = (y.shape[0] * y.shape[1] - leverage.expand_as(mean).sum(dim=(0, 1, 2))).clamp_min(
+                MIN_FREEDOM
+            )
             noise_var = (error / freedom).clamp(MIN_NOISE, MAX_NOISE)
-        return Message(q, v_q * calibration, mean, variance, last.residual, noise_var)
+            if system.observation.antennas:
+                # Ahead of the sites it would overshoot, and silent users would fill the gap.
+                noise_var = torch.maximum(noise_var, last.noise_var / 2)
+        return Message(q, v_q * calibration, mean, variance, brake, noise_var)

@@ -1,5 +1,6 @@
 """Checking a detector's arguments, and folding their batch axes into one axis of frames."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -76,6 +77,8 @@ class Inputs:
     axis_order: tuple[int, ...]  # the batch axes as folded into F: those that share H come first
     prior: Prior | None = None
     prior_llr: Tensor | None = None  # [F, K, J, log₂M]
+    antennas: int = 0  # where the channel is unknown: h is then the codes, and y is [F, N, M·J]
+    gains: Tensor | None = None  # [F, K]
 
     @classmethod
     def of(cls, y: Any, h: Any, noise_var: Any, prior: Any = None, prior_llr: Any = None) -> "Inputs":
@@ -112,12 +115,22 @@ class Inputs:
     @property
     def sizes(self) -> tuple[int, int, int, int]:
         """F, N, K and J."""
-        return self.y.shape[0], self.y.shape[1], self.h.shape[2], self.y.shape[2]
+        return self.y.shape[0], self.y.shape[1], self.h.shape[2], self.y.shape[2] // (self.antennas or 1)
 
     def require_finite(self) -> None:
-        for name, values in (("y", self.y), ("h", self.h)):
+        for name, values in (("y", self.y), ("codes" if self.antennas else "h", self.h)):
             if not holds(torch.stack(torch.view_as_real(values.detach()).aminmax()).isfinite()):
                 raise InputError(f"{name} holds NaN or infinity")
+
+    def call(self, detector: Callable[..., Any], chosen: Tensor) -> Any:
+        """Run a detector or receiver on the frames with these numbers, [count]."""
+        y, h = self.y[chosen], self.h if len(self.h) == 1 else self.h[chosen % len(self.h)]
+        if self.antennas:
+            y = y.unflatten(2, (self.antennas, -1)).transpose(1, 2)
+        by_frame = {"prior_llr": self.prior_llr, "gains": self.gains}
+        told = {name: values[chosen] for name, values in by_frame.items() if values is not None}
+        noise_var = None if self.noise_var is None else self.noise_var[chosen]
+        return detector(y, h, noise_var, **told, **({"prior": self.prior} if self.prior else {}))
 
     def unfold(self, values: Tensor) -> Tensor:
         """Give a result the caller's batch axes: [F, ...] to [*batch, ...]."""

@@ -9,10 +9,10 @@ from torch.nn import functional
 from unrolled.checks import InputError, require_count
 from unrolled.detector.base import Chain, Job, LastStage, Slab
 from unrolled.detector.lmmse import LOADING
-from unrolled.detector.observation import Observation
+from unrolled.detector.observation import Observation, squared
 from unrolled.detector.slabs import ConstellationSlab
 from unrolled.detector.state import State
-from unrolled.detector.tree_search import HORIZON, search, squared
+from unrolled.detector.tree_search import HORIZON, search
 
 MIN_VARIANCE = 1e-3  # of the Gaussian that stands in for a user who is all but surely silent
 MIN_PROBABILITY = 1e-30  # so an LLR stays within ±70

@@ -42,7 +42,7 @@ class _PositiveInverse(torch.autograd.Function):
         factor = torch.linalg.cholesky_ex(matrix).L
         identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
         half = torch.linalg.solve_triangular(factor, identity, upper=False)
-        inverse = half.mT @ half
+        inverse = half.mH @ half
         ctx.save_for_backward(inverse)
         return inverse
 
@@ -53,11 +53,15 @@ class _PositiveInverse(torch.autograd.Function):
             return -inverse @ gradient @ inverse
 
 
+def positive_inverse(matrix: Tensor) -> Tensor:
+    return _PositiveInverse.apply(matrix)
+
+
 def _solve_over_symbols(
     gram: Tensor, matched: Tensor, variance: Tensor, noise: Tensor
 ) -> tuple[Tensor, Tensor]:
     ridge = noise / variance
-    inverse = _PositiveInverse.apply(gram + torch.diag_embed(ridge))
+    inverse = positive_inverse(gram + torch.diag_embed(ridge))
     kept = inverse.diagonal(dim1=-2, dim2=-1) * ridge
     leverage = (1 - kept).clamp_min(MIN_LEVERAGE)
     return (inverse * matched[..., None, :]).sum(-1) / leverage, variance * kept / leverage
@@ -67,7 +71,7 @@ def _solve_over_chips(
     matrix: Tensor, error: Tensor, variance: Tensor, noise: Tensor
 ) -> tuple[Tensor, Tensor]:
     covariance = (matrix * variance[..., None, :]) @ matrix.mT + torch.diag_embed(noise.expand_as(error))
-    filters = _PositiveInverse.apply(covariance) @ matrix
+    filters = positive_inverse(covariance) @ matrix
     gain = (filters * matrix).sum(-2).clamp_min(MIN_LEVERAGE / variance)
     return (filters * error[..., None]).sum(-2) / gain, 1 / gain - variance
 

@@ -7,28 +7,35 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from unrolled.detector.observation import from_antennas, squared
 from unrolled.link.constellation import Constellation
+from unrolled.link.fading import FadingFrames
 from unrolled.link.scenario import Frames
 
 SOFT_CAP = 10.0  # nats; beyond it one confidently wrong frame would drown the batch's gradient
 LOSS_FLOOR = 1e-3  # an error-free batch has nothing to teach
+CHANNEL_SHARE = 0.3  # of a pilot receiver's loss
 SOFTNESS = 0.1  # of a soft decision, in squared distances between the two closest symbols
 
 
 class Target(NamedTuple):
     """The truth in the layers' layout, for a slab's `loss`."""
 
-    symbols: Tensor  # [2, K, J, F]
+    symbols: Tensor  # [2, K, J, F]. With unknown channels X in the observation's unit, [2M, K, J, F]
     indices: Tensor  # [K, J, F]: 0 for silence, else 1 + the point's position
     weight: Tensor  # [F]: in proportion to 1/σ², with a mean of 1
     alphabet: Tensor  # [M + 1, 2]
     temperature: Tensor  # of a soft decision
 
     @classmethod
-    def of(cls, frames: Frames, constellation: Constellation) -> "Target":
+    def of(
+        cls, frames: Frames | FadingFrames, constellation: Constellation, unit: Tensor | None = None
+    ) -> "Target":
         # Errors scale with the noise, so unweighted, the noisiest frames would take over.
         weight = frames.noise_var.min() / frames.noise_var
         symbols = torch.view_as_real(frames.symbols).permute(3, 1, 2, 0).contiguous()
+        if isinstance(frames, FadingFrames) and unit is not None:
+            symbols = from_antennas(frames.sent.movedim(0, -1)) / unit
         alphabet = torch.view_as_real(constellation.alphabet(frames.symbols.dtype, symbols.device))
         closest = min(abs(a - b) for a, b in combinations((0, *constellation.points), 2))
         temperature = SOFTNESS * symbols.new_tensor(closest).square()
@@ -73,4 +80,19 @@ def cross_entropy_loss(log_odds: Tensor, point_logs: Tensor, target: Target) -> 
     points = torch.arange(1, len(point_logs) + 1, device=active.device).view(-1, 1, 1, 1)
     of_point = (point_logs * (target.indices == points)).sum(0)
     surprise = functional.softplus(torch.where(active, -log_odds, log_odds)) - of_point
+    return _capped(surprise)
+
+
+def _capped(surprise: Tensor) -> Tensor:
     return _relative(SOFT_CAP * torch.log1p(surprise / SOFT_CAP).mean(dim=(0, 1)))
+
+
+def activity_loss(log_odds: Tensor, target: Target) -> Tensor:
+    """The cross-entropy of activity, for its log odds [K, J or 1, F]."""
+    return _capped(functional.softplus(torch.where(target.indices > 0, -log_odds, log_odds)))
+
+
+def relative_error(estimate: Tensor, truth: Tensor) -> Tensor:
+    """The squared error over the truth's energy, as a logarithm. A batch of silence teaches nothing."""
+    energy = squared(truth).sum()
+    return _relative(squared(estimate - truth).sum() * (energy > 0) / torch.where(energy > 0, energy, 1))

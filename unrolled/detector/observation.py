@@ -3,6 +3,8 @@
 Real arithmetic with frames on the last axis is what compilers vectorise well. A symbol has D parts: its
 real and imaginary part, or the real part alone where the constellation is real. Inside the layers every
 variance is that of one part, so half the complex one.
+
+With unknown channels a user has two parts for each antenna, so D is 2M and y has 2N rows for each antenna.
 """
 
 from typing import NamedTuple
@@ -17,6 +19,8 @@ from unrolled.link.prior import Prior
 MIN_NOISE, MAX_NOISE = 1e-11, 1e16
 MAX_SAMPLE = 1e8
 FIRST_NOISE_SHARE = 0.2  # of y's power: where an estimate of the noise starts
+TYPICAL_ACTIVITY = 0.15  # the share of active users at which unknown gains come out near 1
+MIN_SIGNAL_SHARE = 0.02  # of the received power, however much of it σ² explains
 
 
 class Observation(NamedTuple):
@@ -29,6 +33,9 @@ class Observation(NamedTuple):
     noise_is_known: bool
     prior: Prior | None = None
     prior_llr: Tensor | None = None  # [log₂M, K, J, F]
+    antennas: int = 0  # M where the channel is unknown, else 0
+    unit: Tensor | None = None  # [F]: what the unknown channels are counted in, a typical amplitude
+    gains: Tensor | None = None  # [K, F]: the users' known mean powers, in that unit
 
 
 def real_form(h: Tensor, parts: int) -> tuple[Tensor, Tensor]:
@@ -43,18 +50,50 @@ def real_form(h: Tensor, parts: int) -> tuple[Tensor, Tensor]:
     return matrix, peak
 
 
+def _unit_of_channels(inputs: Inputs, matrix: Tensor, peak: Tensor) -> Tensor:
+    """The root of the mean gain: as given, or such that typical activity explains y's power. [F]"""
+    if inputs.gains is not None:
+        return inputs.gains.mean(1).sqrt()
+    y = torch.view_as_real(inputs.y)
+    top = y.detach().abs().amax(dim=(1, 2, 3))
+    if inputs.noise_var is not None:
+        top = torch.maximum(top, inputs.noise_var.detach().sqrt())
+    top = torch.where(top > 0, top, peak)
+    power = 2 * (y / top.view(-1, 1, 1, 1)).square().mean(dim=(1, 2, 3)) + MIN_NOISE
+    noise = FIRST_NOISE_SHARE * power if inputs.noise_var is None else inputs.noise_var / top / top
+    signal = torch.maximum(power - noise, MIN_SIGNAL_SHARE * noise)
+    full_power = matrix.square().sum(2).mean(1).clamp_min(MIN_NOISE).repeat(len(y) // len(matrix))
+    return top / peak * (signal / (TYPICAL_ACTIVITY * full_power)).sqrt()
+
+
 def observe(inputs: Inputs, parts: int) -> Observation:
     """Bring the inputs to unit scale, so that path loss cannot underflow, and to real form."""
     (matrix, peak), y = real_form(inputs.h, parts), torch.view_as_real(inputs.y)
-    scale = peak.repeat(len(y) // len(matrix))
-    y = (y.permute(3, 1, 2, 0).flatten(0, 1).contiguous() / scale).clamp(-MAX_SAMPLE, MAX_SAMPLE)
+    scale, unit, gains = peak.repeat(len(y) // len(matrix)), None, None
+    if inputs.antennas:
+        unit = _unit_of_channels(inputs, matrix, scale)
+        gains = None if inputs.gains is None else inputs.gains.T / unit / unit
+        scale = scale * unit
+    y = y.unflatten(2, (inputs.antennas or 1, -1)).permute(2, 4, 1, 3, 0).flatten(0, 2)
+    y = (y.contiguous() / scale).clamp(-MAX_SAMPLE, MAX_SAMPLE)
     if inputs.noise_var is None:
         noise_var = FIRST_NOISE_SHARE * y.square().mean(dim=(0, 1))
     else:
         noise_var = inputs.noise_var / scale / scale / 2
     llr = None if inputs.prior_llr is None else inputs.prior_llr.permute(3, 1, 2, 0).contiguous()
     is_known = inputs.noise_var is not None
-    return Observation(y, matrix, noise_var.clamp(MIN_NOISE, MAX_NOISE), scale, is_known, inputs.prior, llr)
+    return Observation(
+        y,
+        matrix,
+        noise_var.clamp(MIN_NOISE, MAX_NOISE),
+        scale,
+        is_known,
+        inputs.prior,
+        llr,
+        inputs.antennas,
+        unit,
+        gains,
+    )
 
 
 def as_complex(parts: Tensor) -> Tensor:
@@ -62,10 +101,31 @@ def as_complex(parts: Tensor) -> Tensor:
     return torch.complex(parts[0], parts[1] if len(parts) == 2 else torch.zeros_like(parts[0]))
 
 
+def by_antenna(parts: Tensor) -> Tensor:
+    """[2M, ...] to complex [M, ...]."""
+    return torch.complex(*parts.unflatten(0, (-1, 2)).unbind(1))
+
+
+def from_antennas(values: Tensor) -> Tensor:
+    """Complex [M, ...] to [2M, ...]."""
+    return torch.view_as_real(values).movedim(-1, 1).flatten(0, 1).contiguous()
+
+
+def squared(values: Tensor) -> Tensor:
+    """|values|², with a gradient at 0."""
+    return values.real.square() + values.imag.square() if values.is_complex() else values.square()
+
+
 def multiply(matrix: Tensor, values: Tensor) -> Tensor:
-    """Each frame's matrix times its values: [G, R, M] and [..., J, F] with M leading entries to [R, J, F]."""
+    """Each frame's matrix times its values: [G, R, M] and [..., J, F] with M leading entries to [R, J, F].
+
+    Values for several antennas, one after the other, give their products one after the other.
+    """
     groups, rows, columns = matrix.shape
     slots, frames = values.shape[-2:]
+    if (antennas := values.shape[:-2].numel() // columns) > 1:
+        side_by_side = values.reshape(antennas, columns, slots, frames).transpose(0, 1).flatten(1, 2)
+        return multiply(matrix, side_by_side).unflatten(1, (antennas, slots)).transpose(0, 1).flatten(0, 1)
     if groups == 1:
         return (matrix[0] @ values.reshape(columns, -1)).view(rows, slots, frames)
     if torch.compiler.is_compiling():

@@ -1,5 +1,6 @@
 """Fitting a `Prior` on a batch: detect, fit the chain to the evidence by EM, and detect again with it."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -22,14 +23,12 @@ RAREST_SWITCH = 0.5  # expected switches in the whole batch; fewer are none
 def _evidence(detector: UnrolledDetector, inputs: Inputs, prior: Prior | None) -> Tensor:
     """What the last layer's chain is given, [K, J, F]."""
     frames, chips, users, slots = inputs.sizes
-    step = max(1, CHUNK_VALUES // detector.working_values(1, chips, users, slots, 1, False))
+    step = max(1, CHUNK_VALUES // detector.working_values(1, chips, users, slots, 1, False, inputs.antennas))
     calls: list[Tensor] = []
     chunks = []
     with detector.layers[-1].chain.register_forward_pre_hook(lambda _, given: calls.append(given[0])):  # type: ignore[union-attr]
         for chosen in torch.arange(frames).split(step):
-            h = inputs.h if len(inputs.h) == 1 else inputs.h[chosen % len(inputs.h)]
-            noise_var = None if inputs.noise_var is None else inputs.noise_var[chosen]
-            detector(inputs.y[chosen], h, noise_var, prior=prior)
+            replace(inputs, prior=prior).call(detector, chosen)
             chunks.append(calls.pop())
             calls.clear()
     return torch.cat(chunks, dim=-1).double()
@@ -62,7 +61,7 @@ def fit_prior(detector: Any, y: Any, h: Any, noise_var: Any, per_user: bool) -> 
     module = unwrapped(detector)
     if not isinstance(module, UnrolledDetector) or module.layers[-1].chain is None:
         raise InputError("a prior is fitted with an UnrolledDetector that has a chain, such as ep-bpsk")
-    module, inputs, prior = copied(module).eval(), Inputs.of(y, h, noise_var), None
+    module, inputs, prior = copied(module).eval(), module.inputs(y, h, noise_var), None
     for _ in range(ROUNDS):
         prior = fit_chain(_evidence(module, inputs, prior), per_user)
     assert prior is not None

@@ -12,14 +12,14 @@ from torch import Tensor, nn
 from unrolled.checks import InputError, as_numbers, require_count
 from unrolled.detector.anatomy import built_alike, hooks_of, replaced_methods
 from unrolled.detector.assembly import build_layers, choose_parts, own_roles
-from unrolled.detector.base import Chain, Job, LastStage, LinearStage, Part, Slab, even_odds
+from unrolled.detector.base import Chain, FadingSlab, Job, LastStage, LinearStage, Part, Slab, even_odds
 from unrolled.detector.config import DetectorConfig
 from unrolled.detector.copying import copied
 from unrolled.detector.detection import Detection, read_out
 from unrolled.detector.inputs import Inputs, NoiseVar, holds
 from unrolled.detector.layer import Layer
 from unrolled.detector.observation import Observation, observe
-from unrolled.detector.state import State
+from unrolled.detector.state import Posterior, State
 from unrolled.link.constellation import Constellation, ConstellationLike
 from unrolled.link.prior import Prior
 from unrolled.memory import require_memory
@@ -55,12 +55,17 @@ class UnrolledDetector(nn.Module):
         first_prior: The pooled chain's Beta prior for being active in the first slot.
         learn_beta: Learn the Beta priors.
         gamma_prior: The Gaussian slab's (ε, η).
-        learn_gamma: Learn the Gamma priors.
+        learn_gamma: Learn the Gamma priors, or a receiver's `gain_prior`.
         learn_calibration: Learn a factor on each layer's message variance.
         correction: Hidden units of a learned correction to EP's sites; 0 for none.
         sbl_prior: The "sbl" slab's (a, b, β).
         list_size: The answers that list search keeps for each slot.
+        gain_prior: For `UnrolledReceiver`'s slabs: a guess at the standard deviation of unknown gains in dB,
+            and how many users it is worth.
     """
+
+    knows_channel = True
+    _is_built_in = True  # looked up on the class itself, so that no user's subclass has it
 
     def __init__(
         self,
@@ -84,6 +89,7 @@ class UnrolledDetector(nn.Module):
         correction: int = 0,
         sbl_prior: Sequence[float] = (1.0, 1e-4, 0.0),
         list_size: int = 16,
+        gain_prior: Sequence[float] = (6.0, 2.0),
     ) -> None:
         super().__init__()
         require_count("layers", layers)
@@ -106,8 +112,12 @@ class UnrolledDetector(nn.Module):
             "learn_calibration": learn_calibration,
             "correction": correction,
             "sbl_prior": as_numbers("sbl_prior", sbl_prior, 3),
+            "gain_prior": as_numbers("gain_prior", gain_prior, 2),
         }
         parts, record = choose_parts(arguments, _DEFAULTS)
+        if isinstance(parts["slab"], FadingSlab) == self.knows_channel:
+            kind = "UnrolledReceiver" if self.knows_channel else "UnrolledDetector"
+            raise InputError(f"the slab {record['slab']} belongs in an {kind}")
         self.config, self.constellation = DetectorConfig(**record), Constellation.of(record["constellation"])
         last_stage = parts.pop("last")
         self.layers: Sequence[Layer] = nn.ModuleList(build_layers(layers, layer, **parts))  # type: ignore[assignment]
@@ -149,14 +159,20 @@ class UnrolledDetector(nn.Module):
         Returns:
             A `Detection`, whose `mean`, `variance`, `activity` and `symbols` are [..., K, J].
         """
-        inputs = Inputs.of(y, h, noise_var, prior, prior_llr)
+        return self._run(self.inputs(y, h, noise_var, prior=prior, prior_llr=prior_llr))
+
+    def inputs(self, y: Any, h: Any, noise_var: Any = None, **told: Any) -> Inputs:
+        """`forward`'s arguments, checked, with their batch axes folded into one."""
+        return Inputs.of(y, h, noise_var, **told)
+
+    def _run(self, inputs: Inputs) -> Detection:
         with without_autocast(inputs.y.device):
             observation = self.observe(inputs)
             return self._read_out(inputs, observation, deque(self.unroll(observation), maxlen=1)[0])
 
     def layer_outputs(self, y: Tensor, h: Tensor, noise_var: NoiseVar = None, **told: Any) -> list[Detection]:
         """Every layer's `Detection`, first to last. Arguments and shapes are those of `forward`."""
-        inputs = Inputs.of(y, h, noise_var, **told)
+        inputs = self.inputs(y, h, noise_var, **told)
         with without_autocast(inputs.y.device):
             observation = self.observe(inputs)
             return [self._read_out(inputs, observation, state) for state in self.unroll(observation)]
@@ -167,7 +183,7 @@ class UnrolledDetector(nn.Module):
             learning = torch.is_grad_enabled() and any(
                 p.requires_grad for p in (*self.parameters(), inputs.y, inputs.h)
             )
-            needed = self.working_values(*inputs.sizes, len(inputs.h), learning)
+            needed = self.working_values(*inputs.sizes, len(inputs.h), learning, inputs.antennas)
             job = "Detecting {} frames with N={}, K={}, J={}".format(*inputs.sizes)
             require_memory(
                 needed * inputs.y.element_size() / 2, job, KEEPS_THE_GRAPH if learning else USE_CHUNKS
@@ -180,11 +196,18 @@ class UnrolledDetector(nn.Module):
         return observe(inputs, self.parts)
 
     def working_values(
-        self, frames: int, chips: int, users: int, slots: int, channels: int, learning: bool
+        self,
+        frames: int,
+        chips: int,
+        users: int,
+        slots: int,
+        channels: int,
+        learning: bool,
+        antennas: int = 0,
     ) -> int:
         """Roughly how many real numbers a call holds at once. Learning keeps every layer's."""
-        job = Job(frames, chips, users, slots, channels, self.parts, learning)
-        values = frames * slots * (40 * users + 12 * chips)
+        job = Job(frames, chips, users, slots, channels, 2 * antennas or self.parts, learning, antennas)
+        values = frames * slots * ((40 + 20 * antennas) * users + 12 * (antennas or 1) * chips)
         values += sum(part.working_values(job) for part in self.layers[0].modules() if isinstance(part, Part))
         values *= len(self.layers) if learning else 1
         values += self.last.working_values(job) if self.last else 0
@@ -199,11 +222,13 @@ class UnrolledDetector(nn.Module):
             if first.chain is None:
                 raise InputError("this detector has no chain, so it takes no prior")
             chain = first.chain.told(chain, observation.prior)
-        prior = first.slab.start(chain.log_odds)
-        if observation.prior_llr is not None:
-            prior = first.slab.told(prior, observation.prior_llr)
+        prior = self._first_posterior(observation, chain.log_odds)
         state = State(first.linear.start(observation, prior), torch.zeros_like(chain.log_odds), chain, prior)
         return first.linear.prepare(observation, self.parts), state
+
+    def _first_posterior(self, observation: Observation, log_odds: Tensor) -> Posterior:
+        slab, llr = self.layers[0].slab, observation.prior_llr
+        return slab.start(log_odds) if llr is None else slab.told(slab.start(log_odds), llr)
 
     def unroll(self, observation: Observation) -> Iterator[State]:
         """The state after each layer."""
@@ -217,12 +242,12 @@ class UnrolledDetector(nn.Module):
         layer = self.layers[-1]
         return state if self.last is None else self.last(observation, state, layer.slab, layer.chain)
 
-    def _read_out(self, inputs: Inputs, observation: Observation, state: State) -> Detection:
-        state = self.finish(observation, state)
+    def _detection(self, observation: Observation, state: State) -> Detection:
         decision = self.layers[-1].slab.read_out(state.posterior, self.constellation)
-        detection = read_out(
-            observation, state.posterior, state.message.noise_var, decision, self.constellation
-        )
+        return read_out(observation, state.posterior, state.message.noise_var, decision, self.constellation)
+
+    def _read_out(self, inputs: Inputs, observation: Observation, state: State) -> Detection:
+        detection = self._detection(observation, self.finish(observation, state))
         if not all(
             holds(values.isfinite()) for values in (detection.mean, detection.variance, detection.activity)
         ):
@@ -255,12 +280,13 @@ class UnrolledDetector(nn.Module):
             for role in own_roles(self.config.record())
         }
         arguments = {**self.config.record(), **own_parts, "layer": self._layer}
-        same = UnrolledDetector(**arguments)
+        built_in = next(kind for kind in type(self).__mro__ if _is_built_in(kind))
+        same = built_in(**arguments)
         if not built_alike(same._members(), self._members()):
             raise InputError(
                 "its layers were changed after it was built, so only their number can be altered"
             )
-        rebuilt = UnrolledDetector(**{**arguments, **changes})
+        rebuilt = built_in(**{**arguments, **changes})
         self._require_trained_for(len(rebuilt.layers))
         own, wanted = self.state_dict(), rebuilt.state_dict()
         kept = [name for name in wanted if name in own and _keeps_value(name, changes)]
@@ -279,17 +305,21 @@ def _keeps_value(name: str, changes: Mapping[str, Any]) -> bool:
     return not any(isinstance(part, Part) and f".{role}." in f".{name}" for role, part in changes.items())
 
 
+def _is_built_in(kind: type) -> bool:
+    return "_is_built_in" in vars(kind)
+
+
 def is_plain_stack(detector: Any) -> TypeGuard[UnrolledDetector]:
     """Whether calling it does nothing but run its layers and read the last one out."""
-    return type(detector) is UnrolledDetector and not (hooks_of(detector) or replaced_methods(detector))
+    return _is_built_in(type(detector)) and not (hooks_of(detector) or replaced_methods(detector))
 
 
 def is_stock(detector: Any) -> TypeGuard[UnrolledDetector]:
     """Whether it is, but for its weights, just what its `config` builds from named parts."""
-    if type(detector) is not UnrolledDetector or own_roles(detector.config.record()):
+    if not _is_built_in(type(detector)) or own_roles(detector.config.record()):
         return False
     is_patched = any(map(replaced_methods, detector.modules()))  # the comparison would miss a patched class
-    return not is_patched and built_alike(UnrolledDetector(**detector.config.record()), detector)
+    return not is_patched and built_alike(type(detector)(**detector.config.record()), detector)
 
 
 _DEFAULTS = {

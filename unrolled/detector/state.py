@@ -2,6 +2,8 @@
 
 Layers work in real arithmetic, with the F frames on the last axis. A symbol has D parts: its real and
 imaginary part, or the real part alone. Every variance is that of one part, so half the complex one.
+
+With unknown channels, D is twice the number of antennas, and all parts share one variance.
 """
 
 from typing import Any, NamedTuple
@@ -16,7 +18,7 @@ class Message(NamedTuple):
     v_q: Tensor  # [D, K, J, F], or [1, K, J, F] where the parts share it
     input_mean: Tensor  # the damped means the stage worked from: [D, K, J, F]
     input_variance: Tensor  # like v_q
-    residual: Tensor  # the stage's own, such as GAMP's ŝ: [2N, J, F]; empty for EP
+    residual: Tensor  # the stage's own, such as GAMP's ŝ: [2N, J, F]
     noise_var: Tensor  # [F]
 
 
@@ -26,7 +28,7 @@ class Fit(NamedTuple):
     evidence: Tensor  # [K, J, F]: ln p(q | active)/p(q | silent), the log of the paper's `temp`
     mean: Tensor  # [D, K, J, F]
     variance: Tensor  # [D, K, J, F], or [1, K, J, F] where the parts share it
-    beliefs: Tensor  # the slab's own, which the next layer gets back
+    beliefs: Any  # the slab's own, which the next layer gets back
 
 
 class ChainState(NamedTuple):
@@ -43,7 +45,7 @@ class Posterior(NamedTuple):
     mean: Tensor  # [D, K, J, F]
     variance: Tensor  # [D, K, J, F], or [1, K, J, F] where the parts share it
     log_odds: Tensor  # [K, J, F], of activity
-    beliefs: Tensor  # the slab's own, such as the Gamma parameters [2, K, J, F]
+    beliefs: Any  # the slab's own, such as the Gamma parameters [2, K, J, F]
 
 
 class State(NamedTuple):
@@ -62,3 +64,11 @@ class Decision(NamedTuple):
     activity: Tensor  # [K, J, F]
     probabilities: Tensor | None = None  # [M + 1, K, J, F]
     llr: Tensor | None = None  # [log₂M, K, J, F]
+
+
+class Reading(NamedTuple):
+    """What a `FadingSlab` reads from the last posterior, in the observation's `unit`."""
+
+    decision: Decision  # from data, with `probabilities`
+    channel: Tensor  # complex, at M antennas: [M, K, J, F] from pilots, [M, K, F] from data
+    gains: Tensor | None = None  # [K, F]

@@ -7,11 +7,9 @@ of one real part.
 import torch
 from torch import Tensor
 
+from unrolled.detector.observation import squared
+
 HORIZON = 14.0  # nats behind the best answer, beyond which one is given up
-
-
-def squared(values: Tensor) -> Tensor:
-    return (values * values.conj()).real
 
 
 def _condition(covariance: Tensor, is_open: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -21,9 +21,9 @@ class VampSystem(NamedTuple):
     """With C the columns' norms, HC⁻²Hᵀ = U·diag(λ)·Uᵀ. R is the smaller dimension of H."""
 
     observation: Observation
-    norms: Tensor  # C: [D, K, 1, F]
+    norms: Tensor  # C: [1, K, 1, F]
     matrix: Tensor  # A = UᵀHC⁻¹: [G, R, DK]
-    y: Tensor  # Uᵀy: [R, J, F]
+    y: Tensor  # Uᵀy: [antennas or 1, R, J, F]
     strengths: Tensor  # λ: [R, 1, F]
     outside: Tensor  # the energy of y outside U's span, [F]
     coupling: Tensor | None  # AAᵀ off its diagonal, which is 0 but for its gradient: [G, R, R]
@@ -68,7 +68,8 @@ class Vamp(DampedStage):
             coupling = matrix @ matrix.mT - torch.diag_embed(strengths)
             coupling = coupling - coupling.detach()
         outside = (y - multiply(basis, rotated)).square().sum(dim=(0, 1))
-        norms = norms[:, 0].T.repeat(1, repeats).view(parts, -1, 1, y.shape[-1])
+        norms = norms[:, 0].T.repeat(1, repeats).view(parts, -1, 1, y.shape[-1])[:1]
+        rotated = rotated.unflatten(0, (-1, matrix.shape[1]))
         return VampSystem(
             observation, norms, matrix, rotated, strengths.T.repeat(1, repeats)[:, None], outside, coupling
         )
@@ -93,13 +94,13 @@ class Vamp(DampedStage):
         return torch.lerp(last.input_mean, mean, mean_step), variance
 
     def forward(self, system: VampSystem, last: Message, posterior: Posterior) -> Message:
-        energy, unknowns = system.norms[:1].square(), system.matrix.shape[2]
+        energy, unknowns = system.norms.square(), system.matrix.shape[2]
         mean, variance = self.sites(energy, last, posterior)
         noise = last.noise_var + LOADING * variance * system.strengths.amax(0)
         weights = 1 / (system.strengths * variance + noise)
-        filtered = weights * (system.y - multiply(system.matrix, system.norms * mean))
+        filtered = weights * (system.y - multiply(system.matrix, system.norms * mean).view_as(system.y))
         if system.coupling is not None:
-            filtered = filtered - weights * variance * multiply(system.coupling, filtered)
+            filtered = filtered - weights * variance * multiply(system.coupling, filtered).view_as(filtered)
         seen = (system.strengths * weights).sum(0) + MIN_PRECISION * weights.sum(0)
         q = limited(
             mean + multiply(system.matrix.mT, filtered).view_as(mean) / system.norms * (unknowns / seen)
@@ -111,9 +112,12 @@ class Vamp(DampedStage):
         noise_var = last.noise_var
         if not system.observation.noise_is_known:
             # The LMMSE fit's residual, over the degrees of freedom that the fit has not used up.
-            error = (noise * filtered).square().sum(dim=(0, 1)) + system.outside
+            error = (noise * filtered).square().sum(dim=(0, 1, 2)) + system.outside
             rows, slots = system.observation.y.shape[:2]
-            freedom = (noise * weights).sum(dim=(0, 1)) + (rows - len(weights)) * slots
+            freedom = (
+                len(filtered) * (noise * weights).sum(dim=(0, 1))
+                + (rows - len(filtered) * len(weights)) * slots
+            )
             estimate = (error / freedom.clamp_min(MIN_FREEDOM)).clamp(MIN_NOISE, MAX_NOISE)
             # Half a step: with orthogonal rows, sites that are too wide would otherwise drive σ² to 0.
             noise_var = noise_var.sqrt() * estimate.sqrt()

@@ -14,6 +14,7 @@ from unrolled.detector.detection import Detection
 from unrolled.detector.inputs import Inputs, NoiseVar
 from unrolled.detector.outputs import call_on_copies
 from unrolled.detector.stack import UnrolledDetector, is_stock
+from unrolled.kernels.chunked import receive_in_chunks
 from unrolled.kernels.loading import try_compiled
 from unrolled.link.prior import Prior
 from unrolled.memory import require_memory
@@ -41,6 +42,16 @@ class Frozen(Wrapper):
     @torch.no_grad()
     def __call__(self, *arguments: Any, **options: Any) -> Detection:
         return self.detector(*arguments, **options)
+
+
+class Chunked(Frozen):
+    """A copy of a stock receiver."""
+
+    detector: UnrolledDetector
+
+    @torch.no_grad()
+    def __call__(self, *arguments: Any, **options: Any) -> Detection:
+        return receive_in_chunks(self.detector, *arguments, **options)
 
 
 class Accelerated(Frozen):
@@ -160,14 +171,18 @@ def accelerate(detector: nn.Module) -> Callable[..., Detection]:
     module = unwrapped(detector)
     if not isinstance(module, nn.Module):
         raise InputError(f"accelerate takes a detector that is an nn.Module, got {type(detector).__name__}")
-    return Accelerated(module) if is_stock(module) else Frozen(module)
+    if not is_stock(module):
+        return Frozen(module)
+    return Accelerated(module) if module.knows_channel else Chunked(module)
 
 
 def fastest(detector: Callable[..., Any], entries: int) -> Callable[..., Any]:
     """For a job with this N·K·J·frames: the kernels if they apply and repay loading, else the modules."""
     if is_stock(detector) and not has_global_hooks():
+        if not detector.knows_channel:
+            return Chunked(detector)
         return Accelerated(detector) if entries * len(detector.layers) >= WORTH_COMPILING else detector
-    if isinstance(detector, Accelerated):
+    if isinstance(detector, Accelerated | Chunked):
         return detector
 
     def call(*arguments: Any, **told: Any) -> Any:

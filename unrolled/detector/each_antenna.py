@@ -1,0 +1,60 @@
+"""Running a linear stage that was written for one antenna on several."""
+
+from typing import Any
+
+from torch import Tensor
+
+from unrolled.detector.base import LinearStage
+from unrolled.detector.observation import Observation
+from unrolled.detector.state import Message, Posterior
+
+
+def _as_slots(values: Tensor, antennas: int) -> Tensor:
+    """[M·a, ..., J, F] to [a, ..., M·J, F]."""
+    return values.unflatten(0, (antennas, -1)).movedim(0, -3).flatten(-3, -2).contiguous()
+
+
+def _as_parts(values: Tensor, antennas: int) -> Tensor:
+    return values.unflatten(-2, (antennas, -1)).movedim(-3, 0).flatten(0, 1).contiguous()
+
+
+class EachAntenna(LinearStage):
+    """To the stage inside, the antennas are more slots. Its own last message travels as the `residual`."""
+
+    takes_antennas = True
+
+    def __init__(self, stage: LinearStage) -> None:
+        super().__init__()
+        self.stage = stage
+
+    def learned_values(self) -> dict[str, float]:
+        return self.stage.learned_values()
+
+    def for_next_layer(self) -> "EachAntenna":
+        return EachAntenna(self.stage.for_next_layer())
+
+    def _observation(self, observation: Observation) -> Observation:
+        return observation._replace(y=_as_slots(observation.y, observation.antennas), antennas=0)
+
+    def _posterior(self, posterior: Posterior) -> Posterior:
+        mean = _as_slots(posterior.mean, len(posterior.mean) // 2)
+        variance, log_odds = (
+            values.expand(*values.shape[:-2], *posterior.mean.shape[-2:]).tile(len(posterior.mean) // 2, 1)
+            for values in (posterior.variance, posterior.log_odds)
+        )
+        return Posterior(mean, variance, log_odds, posterior.beliefs)
+
+    def _message(self, own: Any, antennas: int) -> Message:
+        q, v_q = _as_parts(own.q, antennas), _as_parts(own.v_q, antennas).mean(0, keepdim=True)
+        return Message(q, v_q, q, v_q, own, own.noise_var)
+
+    def prepare(self, observation: Observation, parts: int) -> Any:
+        return self.stage.prepare(self._observation(observation), parts)
+
+    def start(self, observation: Observation, prior: Posterior) -> Message:
+        return self._message(
+            self.stage.start(self._observation(observation), self._posterior(prior)), observation.antennas
+        )
+
+    def forward(self, system: Any, last: Message, posterior: Posterior) -> Message:
+        return self._message(self.stage(system, last.residual, self._posterior(posterior)), len(last.q) // 2)
