@@ -7,11 +7,12 @@ defaults:
 output: runs/evaluate/${oc.env:UNROLLED_RUN,${now:%Y-%m-%d_%H-%M-%S}}  # points that the folder holds already are kept
 seed: 0
 detectors: [sbl, pcsbl, paper, paper-trained, genie]  # names, bounds or checkpoint paths
-axis: snr_db  # snr_db, p_active, layers, users, chips, slots
+axis: snr_db  # snr_db, p_active, active_users, layers, users, chips, slots, antennas
 values: null  # null takes the axis's entry in `default_values`
 target_errors: 200  # of the best detector; null always runs to max_frames
 max_frames: 100000
 estimate_noise: false
+estimate_gains: false  # with unknown channels
 prior: null  # scenario, fitted, {p_active: 0.3, p_off: 0}, or these by detector: {ep-bpsk: fitted}
 sweeps: 100  # of the sampler behind `optimal`
 
@@ -22,3 +23,9 @@ default_values:
   users: [10, 20, 30, 40, 60]
   chips: [10, 15, 20, 30, 40]
   slots: [1, 2, 4, 6, 12]
+  antennas: [1, 2, 4, 8]
+  active_users: [4, 8, 12, 16]
+
+default_receivers:  # in place of `detectors` with unknown channels, by the scenario's payload
+  pilots: [mmv-amp, covariance-ml, pilot, oracle-lmmse]
+  data: [separate, joint-qpsk, true-channel]

@@ -16,9 +16,11 @@ from unrolled.checks import InputError, build, require_count
 from unrolled.cli.code import import_from_here
 from unrolled.cli.quoting import path_override
 from unrolled.console import printable
+from unrolled.link.base import Link
+from unrolled.link.fading import FadingScenario
 from unrolled.link.scenario import Scenario
 
-FILE_KEYS = ("channel_file", "channel_variable", "channel_frames", "held_out", "channel_parts")
+FILE_KEYS = ("file", "variable", "frames", "parts")  # after channel_ or codes_
 
 
 def plain(config: DictConfig) -> tuple[dict[str, Any], Path]:
@@ -33,6 +35,10 @@ def overrides() -> list[str]:
     """What the command line, or the sweep, set for this run."""
     given = HydraConfig.get().overrides.task if HydraConfig.initialized() else []
     return [override for override in given if not override.startswith("output=")]
+
+
+def is_overridden(key: str) -> bool:
+    return any(override.lstrip("+~").startswith(key) for override in overrides())
 
 
 def chosen(group: str) -> str | None:
@@ -78,16 +84,18 @@ def as_list(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
-def build_scenario(settings: Any, changes: Any = None) -> Scenario:
+def build_scenario(settings: Any, changes: Any = None) -> Link:
     """The scenario that a `scenario` config describes, with some settings changed."""
     values = {**section("scenario", settings), **section("a scenario's changes", changes or {})}
-    path, variable, frames, held_out, parts = (values.pop(key, None) for key in FILE_KEYS)
+    kind, key = (FadingScenario, "codes") if "payload" in values else (Scenario, "channel")
+    path, variable, frames, parts = (values.pop(f"{key}_{suffix}", None) for suffix in FILE_KEYS)
+    held_out = values.pop("held_out", None)
     if path is not None:
         from unrolled.files.channels import read_channels
 
-        values["channel"], notes = read_channels(
-            Path(str(path)).expanduser(), variable, frames, held_out, parts
+        values[key], notes = read_channels(
+            Path(str(path)).expanduser(), variable, frames, held_out, parts, key
         )
         for note in notes:
             print(f"note: {note}", file=sys.stderr)
-    return build("scenario", Scenario, values)
+    return build("scenario", kind, values)

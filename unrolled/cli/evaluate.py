@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from unrolled.checks import build, require_choice
-from unrolled.cli.config import announce, as_list, build_scenario, instantiated, section
+from unrolled.cli.config import announce, as_list, build_scenario, instantiated, is_overridden, section
 from unrolled.evaluation.board import write_board
-from unrolled.evaluation.metrics import METRICS
 from unrolled.evaluation.results import Results
 from unrolled.evaluation.study import evaluate
+from unrolled.link.fading import FadingScenario
 
 
 def report(results: Results, folder: Path) -> None:
@@ -25,12 +25,18 @@ def run(settings: dict[str, Any], folder: Path) -> None:
     defaults = section("default_values", settings.pop("default_values"))
     require_choice("axis", settings["axis"], defaults)
     values = as_list(defaults[settings["axis"]] if settings["values"] is None else settings["values"])
+    receivers = section("default_receivers", settings.pop("default_receivers"))
+    if isinstance(scenario, FadingScenario) and not is_overridden("detectors"):
+        settings["detectors"] = [
+            name.replace("qpsk", "bpsk") if scenario.modulation == "bpsk" else name
+            for name in receivers[scenario.payload]
+        ]
     settings["detectors"] = instantiated(settings["detectors"], settings["seed"])
     announce(folder)
     results = build(
         "evaluate", evaluate, {**settings, "scenario": scenario, "values": values, "output": folder}
     )
     report(results, folder)
-    for metric in METRICS:
+    for metric in [*results.metrics, *(["roc"] if results.payload else [])]:
         results.plot(folder / metric, metric)
     print(f"Wrote results.csv, figures and TensorBoard logs to {folder}")

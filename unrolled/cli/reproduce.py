@@ -11,13 +11,13 @@ from unrolled.evaluation.figures import save_figure
 from unrolled.evaluation.results import AXES, Point
 from unrolled.evaluation.study import evaluate
 from unrolled.evaluation.tables import write_csv
-from unrolled.link.scenario import Scenario
+from unrolled.link.base import Link
 
 PANELS = {"Partial": "partial", "Full": "full"}
 
 
 def _run_panel(
-    settings: dict[str, Any], scenario: Scenario, axis: str, values: list[Any], folder: Path
+    settings: dict[str, Any], scenario: Link, axis: str, values: list[Any], folder: Path
 ) -> tuple[dict[str, list[Point]], list[dict[str, Any]]]:
     """A panel's curves and its tidy rows."""
     curves, rows = {}, []

@@ -7,17 +7,21 @@ from typing import Any
 from unrolled.baselines.bounds import MAX_LISTED_USERS, decide, genie_marginals, gibbs_marginals
 from unrolled.baselines.kbest import KBest
 from unrolled.baselines.lmmse import oracle_lmmse
-from unrolled.catalogue import NAMES, RECOMMENDED, load, load_for
+from unrolled.catalogue import NAMES, RECEIVERS, RECOMMENDED, load, load_for
 from unrolled.checks import InputError
 from unrolled.detector.anatomy import Wrapper, evaluating, unwrapped
 from unrolled.detector.depth import at_depth, count_layers
-from unrolled.detector.outputs import Estimate, as_estimate
+from unrolled.detector.outputs import Estimate, estimate_on, gains_for, takes
 from unrolled.detector.stack import UnrolledDetector, is_stock
 from unrolled.evaluation.monte_carlo import Contender
+from unrolled.evaluation.references import REFERENCE_NAMES, reference
 from unrolled.kernels.accelerate import accelerate, fastest
+from unrolled.link.base import Link
+from unrolled.link.fading import FadingFrames, FadingScenario
 from unrolled.link.prior import Prior
 from unrolled.link.scenario import Frames, Scenario
 from unrolled.precision import without_autocast
+from unrolled.suitability import require_suited
 
 DetectorLike = str | os.PathLike[str] | Callable[..., Any]
 
@@ -25,41 +29,53 @@ OPTIMAL, OPTIMAL_COLD = "optimal", "optimal-cold"
 BOUNDS = ("oracle-lmmse", "genie", OPTIMAL, OPTIMAL_COLD)
 
 
-def resolve(detector: DetectorLike, scenario: Scenario) -> Any:
-    """A callable `detector(y, h, noise_var)`, or the name of a bound as it stands."""
-    if callable(detector) or detector in BOUNDS:
+def resolve(detector: DetectorLike, scenario: Link) -> Any:
+    """A callable `detector(y, h, noise_var)`, or the name of a bound or reference as it stands."""
+    if callable(detector):
+        require_suited(type(unwrapped(detector)).__name__, detector, scenario)
         return detector
     if not isinstance(detector, str | os.PathLike):
         raise InputError(f"a detector must be a name, a path or a callable, got {detector!r}")
+    is_fading = isinstance(scenario, FadingScenario)
+    if detector in BOUNDS or (is_fading and detector in (*REFERENCE_NAMES, "kbest")):
+        return detector
     if detector == "kbest":
         if scenario.modulation != "bpsk":
             raise InputError("kbest is set up for BPSK only")
         return KBest(scenario.users)
-    if detector not in NAMES and not os.path.isfile(os.path.expanduser(detector)):
-        names = ", ".join([*NAMES, "kbest", *BOUNDS[:-1]])
+    if detector not in NAMES + RECEIVERS and not os.path.isfile(os.path.expanduser(detector)):
+        if detector in REFERENCE_NAMES:
+            raise InputError(f"{detector} is for unknown channels: take scenario=pilot or scenario=joint")
+        names = ", ".join([*RECEIVERS, *REFERENCE_NAMES] if is_fading else [*NAMES, "kbest", *BOUNDS[:-1]])
         raise InputError(f"{os.fspath(detector)!r} is neither a file nor a detector's name ({names})")
-    return load_for(detector, scenario.modulation)
+    if detector in (RECEIVERS, NAMES)[is_fading]:  # before its modulation could be blamed
+        require_suited(str(detector), load(detector), scenario)
+    loaded = load_for(detector, scenario.modulation)
+    require_suited(os.fspath(detector), loaded, scenario)
+    return loaded
 
 
 def as_contender(
     detector: Callable[..., Any],
-    scenario: Scenario,
+    scenario: Link,
     frames: int,
     estimate_noise: bool = False,
     prior: Prior | None = None,
+    estimate_gains: bool = False,
 ) -> Contender:
     """Run `detector(y, h, noise_var)`, on the fast path if this many frames repay loading it."""
-    call = fastest(detector, frames * scenario.rows * scenario.users * scenario.slots)
+    call = fastest(detector, frames * getattr(scenario, "rows", 0) * scenario.users * scenario.slots)
     told = {"prior": prior} if prior else {}
 
-    def run(batch: Frames) -> Estimate:
-        output = call(batch.y, batch.h, None if estimate_noise else batch.noise_var, **told)
-        return as_estimate(output, batch.symbols, scenario.constellation)
+    def run(batch: Frames | FadingFrames) -> Estimate:
+        gains = {} if estimate_gains else gains_for(detector, batch)
+        output = call(*batch[:2], None if estimate_noise else batch.noise_var, **told, **gains)
+        return estimate_on(batch, output, scenario.constellation)
 
     return run
 
 
-def cut_to_depth(detector: Any, layers: int, scenario: Scenario) -> Callable[..., Any] | None:
+def cut_to_depth(detector: Any, layers: int, scenario: Link) -> Callable[..., Any] | None:
     """The detector cut short or run deeper. None beyond the depth that it was trained for."""
     module = unwrapped(detector)
     if isinstance(module, UnrolledDetector):
@@ -72,6 +88,8 @@ def cut_to_depth(detector: Any, layers: int, scenario: Scenario) -> Callable[...
         return None
 
     def call(*arguments: Any, **told: Any) -> Any:
+        if not takes(module, "gains"):
+            told.pop("gains", None)
         with evaluating(module):
             if not isinstance(module, UnrolledDetector):
                 return list(module.layer_outputs(*arguments, **told))[layers - 1]
@@ -85,8 +103,9 @@ def has_depth(detector: Any) -> bool:
     return hasattr(unwrapped(detector), "layer_outputs")
 
 
-def bound_contender(name: str, scenario: Scenario, frames: int, sweeps: int) -> Contender:
-    bound = _bound(name, scenario, frames, sweeps)
+def bound_contender(name: str, scenario: Any, frames: int, sweeps: int) -> Contender:
+    is_fading = isinstance(scenario, FadingScenario)
+    bound = reference(name, scenario) if is_fading else _bound(name, scenario, frames, sweeps)
 
     def run(batch: Frames) -> Estimate:
         with without_autocast(batch.y.device):

@@ -1,6 +1,6 @@
 """Figures fit for a paper: error rates on a log axis, with their intervals and upper limits."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import cycle
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from unrolled.evaluation.metrics import METRICS
 from unrolled.evaluation.results import AXES, Point, unsettled
 from unrolled.storage import atomic_path
 
@@ -27,6 +26,10 @@ STYLES: dict[str, Style] = {
     "gamp-bpsk": ("#009E73", "P", "-"),
     "ep-bpsk": ("#D55E00", "X", "-"),
     "oracle-lmmse": ("#999999", "", "-."),
+    "true-channel": ("black", "", "--"),
+    "separate": ("#E69F00", "s", "-"),
+    "mmv-amp": ("#CC79A7", "^", "-"),
+    "covariance-ml": ("#E69F00", "s", "-"),
     "genie": ("#555555", "", ":"),
     "optimal": ("black", "", "--"),
     "optimal-cold": ("black", "+", ""),
@@ -36,6 +39,7 @@ SPARE_STYLES: list[Style] = [
     for marker in "*h<>"
     for colour in ("#332288", "#117733", "#882255", "#999933", "#44AA99")
 ]
+ROC_COLUMNS = 3
 RANGE_STYLE: dict[str, Any] = {"color": "black", "alpha": 0.25, "linewidth": 6}
 SETTINGS: dict[Any, Any] = {"font.size": 9, "pdf.fonttype": 42}  # publishers refuse Type 3 fonts
 
@@ -58,11 +62,50 @@ def _draw_curve(axes: Axes, points: Sequence[Point], metric: str, style: Style) 
     return bool(limits)
 
 
-def save_figure(panels: Mapping[str, Curves], axis: str, stem: Path, metric: str = "ser") -> None:
-    """One panel for each title, side by side, as `stem`.png and `stem`.pdf."""
-    labels = dict.fromkeys(label for curves in panels.values() for label in curves)
+def _draw_roc(axes: Axes, point: Point, style: Style) -> None:
+    """A log axis has no place for a threshold without errors of both kinds."""
+    assert point.roc is not None
+    (colour, marker, line), roc = style, point.roc
+    counts = [pair for pair in zip(roc.false_alarms, roc.missed, strict=True) if all(pair)]
+    if counts:
+        rates = [(false_alarms / roc.silent, missed / roc.active) for false_alarms, missed in counts]
+        axes.plot(*zip(*rates, strict=True), color=colour, linestyle=line, linewidth=1.2)
+        axes.set(xlim=(min(0.1, 0.5 / roc.silent), 1), ylim=(min(0.1, 0.5 / roc.active), 1))
+    own = point.rates["false_alarm"].estimate, point.rates["missed"].estimate
+    if own[0] and own[1]:
+        axes.plot(own[0], own[1], color=colour, marker=marker or ".", markersize=5)
+
+
+def _styles(labels: Iterable[str]) -> dict[str, Style]:
     spare = cycle(SPARE_STYLES)
-    styles = {label: STYLES.get(label) or next(spare) for label in labels}
+    return {label: STYLES.get(label) or next(spare) for label in dict.fromkeys(labels)}
+
+
+def _legend_entries(styles: Mapping[str, Style]) -> dict[str, Line2D]:
+    return {
+        label: Line2D([], [], color=c, marker=m, linestyle=s, markersize=4)
+        for label, (c, m, s) in styles.items()
+    }
+
+
+def _finish(figure: Figure, entries: Mapping[str, Line2D], panels: int, stem: Path) -> None:
+    """Add the legend and write the files."""
+    columns = max(1, min(len(entries), (25 + 45 * panels) // (7 + max(map(len, entries)))))
+    legend = figure.legend(
+        entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    for suffix in (".png", ".pdf"):
+        with atomic_path(stem.with_name(stem.name + suffix)) as scratch:
+            figure.savefig(scratch, dpi=200)
+
+
+def save_figure(
+    panels: Mapping[str, Curves], axis: str, stem: Path, metric: str = "ser", name: str = "SER"
+) -> None:
+    """One panel for each title, side by side, as `stem`.png and `stem`.pdf."""
+    styles = _styles(label for curves in panels.values() for label in curves)
     with matplotlib.rc_context(SETTINGS):
         figure = Figure(figsize=(1.6 + 3.4 * len(panels), 3.9), layout="constrained")
         row, has_limits = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0], False
@@ -77,26 +120,44 @@ def save_figure(panels: Mapping[str, Curves], axis: str, stem: Path, metric: str
             for warm, cold in unsettled(curves):
                 ends = warm.rates[metric].estimate, cold.rates[metric].estimate
                 axes.vlines(warm.value, *ends, **RANGE_STYLE)  # type: ignore[arg-type]
-        row[0].set_ylabel(METRICS[metric])
+        row[0].set_ylabel(name)
         # One error's interval reaches decades down; the axis follows the estimates instead.
         drawn = [y for axes in row for curve in axes.lines for y in curve.get_ydata()]
         if drawn:
             row[0].set_ylim(min(drawn) / 3, max(drawn) * 2)
-        handles = [
-            Line2D([], [], color=c, marker=m, linestyle=s, markersize=4) for c, m, s in styles.values()
-        ]
-        names = list(labels)
+        entries = _legend_entries(styles)
         if has_limits:
-            handles.append(Line2D([], [], color="black", marker="v", linestyle="", fillstyle="none"))
-            names.append("no errors: upper limit")
+            entries["no errors: upper limit"] = Line2D(
+                [], [], color="black", marker="v", linestyle="", fillstyle="none"
+            )
         if any(map(unsettled, panels.values())):
-            handles.append(Line2D([], [], **RANGE_STYLE))
-            names.append("range of the optimum")
-        columns = max(1, min(len(names), (25 + 45 * len(panels)) // (7 + max(map(len, names)))))
-        for text in figure.legend(
-            handles, names, loc="outside lower center", ncols=columns, frameon=False
-        ).get_texts():
-            text.set_parse_math(False)
-        for suffix in (".png", ".pdf"):
-            with atomic_path(stem.with_name(stem.name + suffix)) as scratch:
-                figure.savefig(scratch, dpi=200)
+            entries["range of the optimum"] = Line2D([], [], **RANGE_STYLE)
+        _finish(figure, entries, len(panels), stem)
+
+
+def save_roc(title: str, curves: Curves, axis: str, stem: Path) -> None:
+    """Missed detections against false alarms, in a panel for each value. A marker is the decision made."""
+    values, styles = sorted({point.value for points in curves.values() for point in points}), _styles(curves)
+    columns = min(len(values), ROC_COLUMNS)
+    rows = -(-len(values) // columns)
+    with matplotlib.rc_context(SETTINGS):
+        figure = Figure(figsize=(1.6 + 3.0 * columns, 1 + 2.9 * rows), layout="constrained")
+        figure.suptitle(title, fontsize=9, parse_math=False)
+        panels = {
+            value: figure.add_subplot(rows, columns, place) for place, value in enumerate(values, start=1)
+        }
+        for value, axes in panels.items():
+            axes.set(
+                xscale="log",
+                yscale="log",
+                xlabel="false alarms",
+                ylabel="missed detections",
+                xlim=(0.1, 1),
+                ylim=(0.1, 1),
+            )
+            axes.set_title(f"{AXES[axis]}: {value:g}", fontsize=9)
+            axes.grid(which="major", alpha=0.35)
+        for label, points in curves.items():
+            for point in points:
+                _draw_roc(panels[point.value], point, styles[label])
+        _finish(figure, _legend_entries(styles), columns, stem)

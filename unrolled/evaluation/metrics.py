@@ -1,15 +1,16 @@
 """Counting errors, and confidence intervals that take the frame as the unit."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
 
+from unrolled.detector.outputs import Estimate
 from unrolled.kernels.loading import try_compiled
 
 METRICS = {
@@ -65,10 +66,11 @@ def _compiled_count() -> Callable[..., np.ndarray] | None:
 class Tally:
     """Running sums over frames, in constant memory."""
 
-    def __init__(self) -> None:
+    def __init__(self, metrics: Iterable[str] = METRICS) -> None:
+        self.metrics = list(metrics)
         self.frames = self.flagged = 0
-        self._sums = np.zeros((len(METRICS), 2))
-        self._products = np.zeros((len(METRICS), 2, 2))
+        self._sums = np.zeros((len(self.metrics), 2))
+        self._products = np.zeros((len(self.metrics), 2, 2))
 
     def add(self, truth: Tensor, decisions: Tensor, mean: Tensor, flagged: int = 0) -> None:
         """Count a batch. The three tensors are [F, K, J]."""
@@ -78,10 +80,15 @@ class Tally:
         )
         compiled = _compiled_count() if truth.numel() >= WORTH_COMPILING else None
         count: Callable[..., np.ndarray] = compiled or count_plainly
-        counts = count(*arrays, SAME_SYMBOL)
+        self._accumulate(count(*arrays, SAME_SYMBOL), flagged)
+
+    def count(self, frames: Any, estimate: Estimate) -> None:
+        self.add(frames.symbols, estimate.symbols, estimate.mean, estimate.flagged)
+
+    def _accumulate(self, counts: np.ndarray, flagged: int) -> None:
         if not np.isfinite(counts).all():
             raise FloatingPointError("it returned NaN or infinity")
-        self.frames += len(truth)
+        self.frames += counts.shape[2]
         self.flagged += flagged
         self._sums += counts.sum(-1)
         self._products += np.einsum("maf,mbf->mab", counts, counts)
@@ -91,24 +98,23 @@ class Tally:
         return int(self._sums[0, 0])
 
     def rate(self, metric: str) -> Rate:
-        position = list(METRICS).index(metric)
+        position = self.metrics.index(metric)
         count, total = map(float, self._sums[position])
         if total == 0:
             return Rate(None, None, None, count, total)
         estimate = count / total
+        counts = (count, total) if metric == "nmse" else (int(count), int(total))
         if self.frames == 1 and estimate:  # it shows nothing of how frames scatter
-            return Rate(
-                estimate, None, None, *((count, total) if metric == "nmse" else (int(count), int(total)))
-            )
+            return Rate(estimate, None, None, *counts)
         # The variance of a ratio of sums, from how the frames scatter around it.
         direction = np.array([1, -estimate])
         scatter = max(float(direction @ self._products[position] @ direction), 0.0)
         variance = scatter / total**2 * self.frames / max(self.frames - 1, 1)
         student = float(special.stdtrit(max(self.frames - 1, 1), 1 - ALPHA / 2))
-        if metric == "nmse":
+        if metric == "nmse" or (metric == "ser_sent" and estimate > 0.5):  # these are no shares of a whole
             factor = math.exp(student * math.sqrt(variance) / estimate) if estimate else 1.0
-            return Rate(estimate, estimate / factor, estimate * factor, count, total)
-        return Rate(estimate, *self._interval(estimate, variance, total, student), int(count), int(total))
+            return Rate(estimate, estimate / factor, estimate * factor, *counts)
+        return Rate(estimate, *self._interval(estimate, variance, total, student), *counts)
 
     def _interval(
         self, estimate: float, variance: float, total: float, student: float

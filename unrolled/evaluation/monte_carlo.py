@@ -2,20 +2,22 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from tqdm.auto import tqdm
 
 from unrolled.checks import InputError, require_count
 from unrolled.detector.outputs import Estimate
+from unrolled.evaluation.fading_metrics import tally_for
 from unrolled.evaluation.metrics import Tally
-from unrolled.link.scenario import Frames, Scenario
+from unrolled.link.base import Link
 from unrolled.threads import map_in_threads
 
-MAX_BATCH_FRAMES, MAX_BATCH_BYTES = 2048, 2**27
+MAX_BATCH_BYTES = 2**27
 
 
-Contender = Callable[[Frames], Estimate]
+Contender = Callable[[Any], Estimate]  # of a link's frames
 
 
 @dataclass(frozen=True)
@@ -31,12 +33,13 @@ class Budget:
             require_count("target_errors", self.target_errors)
 
 
-def batches(scenario: Scenario, frames: int, seed: int, stream: str) -> Iterator[Frames]:
+def batches(scenario: Link, frames: int, seed: int, stream: str) -> Iterator[Any]:
     """The first `frames` frames of a stream. They depend on neither the count nor the threads."""
-    size = max(1, min(MAX_BATCH_FRAMES, MAX_BATCH_BYTES // scenario.bytes_per_frame))
+    size = max(1, min(scenario.max_batch, MAX_BATCH_BYTES // scenario.bytes_per_frame))
 
-    def draw(index: int) -> Frames:
-        return Frames(*(part[: frames - index * size] for part in scenario.draw(size, seed, stream, index)))
+    def draw(index: int) -> Any:
+        whole = scenario.draw(size, seed, stream, index)
+        return whole._make(part[: frames - index * size] for part in whole)
 
     indices, threads = range(-(-frames // size)), torch.get_num_threads()
     for start in indices[::threads]:
@@ -46,19 +49,19 @@ def batches(scenario: Scenario, frames: int, seed: int, stream: str) -> Iterator
 @torch.no_grad()
 def run_point(
     contenders: Mapping[str, Contender],
-    scenario: Scenario,
+    scenario: Link,
     budget: Budget,
     seed: int,
     stream: str = "test",
     progress: str | None = None,
 ) -> dict[str, Tally]:
     """Each contender's tally. `progress` labels a progress bar."""
-    tallies = {label: Tally() for label in contenders}
+    tallies = {label: tally_for(scenario) for label in contenders}
     with tqdm(total=budget.max_frames, desc=progress, unit="frame", leave=False, disable=not progress) as bar:
         for frames in batches(scenario, budget.max_frames, seed, stream):
             for label, contender in contenders.items():
                 try:
-                    tallies[label].add(frames.symbols, *contender(frames))
+                    tallies[label].count(frames, contender(frames))
                 except (FloatingPointError, InputError) as error:
                     raise InputError(f"{label}: {error}") from None
             fewest = min(tally.errors for tally in tallies.values())

@@ -15,7 +15,7 @@ from unrolled.detector.stack import UnrolledDetector, is_stock
 from unrolled.digests import digest
 from unrolled.evaluation.contenders import DetectorLike, resolve
 from unrolled.evaluation.results import Results
-from unrolled.link.scenario import Scenario
+from unrolled.link.base import Link
 
 AFTER_RUNNING = "detectors_after_running"
 
@@ -35,7 +35,7 @@ def _by_config_and_weights(detector: Any) -> str:
     return f"{_name(detector)}-{hashed.hexdigest()[:12]}"
 
 
-def fingerprints(labelled: Mapping[str, DetectorLike], scenario: Scenario) -> dict[str, str]:
+def fingerprints(labelled: Mapping[str, DetectorLike], scenario: Link) -> dict[str, str]:
     """What tells a resumed run that it has the same detectors."""
 
     def fingerprint(given: DetectorLike) -> str:

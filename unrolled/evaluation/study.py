@@ -19,12 +19,13 @@ from unrolled.evaluation.contenders import (
     has_depth,
     resolve,
 )
-from unrolled.evaluation.metrics import METRICS
+from unrolled.evaluation.fading_metrics import FadingTally
 from unrolled.evaluation.monte_carlo import Budget, Contender, run_point
 from unrolled.evaluation.results import AXES, SAMPLER, Point, Results
 from unrolled.evaluation.resuming import AFTER_RUNNING, fingerprints, resume
 from unrolled.evaluation.telling import Knowledge, PriorLike, assign, full_label, prior_at, record
-from unrolled.link.channels import ChannelSet
+from unrolled.link.base import Link
+from unrolled.link.fading import FadingScenario
 from unrolled.link.scenario import Scenario
 
 Detectors = Mapping[str, DetectorLike] | Iterable[DetectorLike] | DetectorLike
@@ -56,14 +57,27 @@ def _labelled(detectors: Detectors) -> dict[str, DetectorLike]:
     return labelled
 
 
-def _scenario_at(scenario: Scenario, axis: str, value: Any) -> Scenario:
+def _scenario_at(scenario: Link, axis: str, value: Any) -> Link:
     require_number(f"each value of the axis {axis}", value)
     if axis == "layers":
         require_count("layers", value)
         return scenario
-    if axis in ("users", "chips") and isinstance(scenario.channel, ChannelSet):
+    if axis in ("users", "chips") and scenario.own_matrices is not None:
         raise InputError(f"the axis cannot be {axis}: your channels fix it")
+    if axis == "active_users":
+        require_number("active_users", value, 0, scenario.users, ends="(]")
+        if scenario.pattern.is_counted:
+            require_count("active_users", value)
+        return replace(scenario, p_active=value / scenario.users)
     return replace(scenario, **{axis: value})
+
+
+def _own_value(scenario: Link, axis: str) -> Any:
+    if axis != "active_users":
+        return getattr(scenario, axis)
+    require_number("p_active, on the axis active_users without values,", scenario.p_active)
+    count = round(scenario.users * scenario.active_share(scenario.p_active), 9)
+    return int(count) if count == int(count) else count
 
 
 class Study(NamedTuple):
@@ -71,7 +85,7 @@ class Study(NamedTuple):
     told: Mapping[str, Knowledge]
     settings: Mapping[str, Any]
 
-    def contender(self, label: str, link: Scenario, layers: int | None) -> Contender | None:
+    def contender(self, label: str, link: Link, layers: int | None) -> Contender | None:
         """None beyond the depth that the detector was trained for."""
         detector, settings = resolve(self.labelled[label], link), self.settings
         if isinstance(detector, str):
@@ -80,9 +94,16 @@ class Study(NamedTuple):
         if cut is None:
             return None
         prior = prior_at(self.told.get(label), detector, link, settings["seed"], settings["estimate_noise"])
-        return as_contender(cut, link, settings["max_frames"], settings["estimate_noise"], prior)
+        return as_contender(
+            cut,
+            link,
+            settings["max_frames"],
+            settings["estimate_noise"],
+            prior,
+            settings.get("estimate_gains", False),
+        )
 
-    def measure(self, link: Scenario, value: float, progress: bool) -> list[Point]:
+    def measure(self, link: Link, value: float, progress: bool) -> list[Point]:
         """Every detector at one value of the axis."""
         axis, settings = self.settings["axis"], self.settings
         contenders = {
@@ -101,7 +122,8 @@ class Study(NamedTuple):
                 link.mean_noise_var,
                 tally.frames,
                 tally.flagged,
-                {metric: tally.rate(metric) for metric in METRICS},
+                {metric: tally.rate(metric) for metric in tally.metrics},
+                tally.roc() if isinstance(tally, FadingTally) else None,
             )
             for label, tally in tallies.items()
         ]
@@ -109,7 +131,7 @@ class Study(NamedTuple):
 
 def evaluate(
     detectors: Detectors,
-    scenario: Scenario | None = None,
+    scenario: Link | None = None,
     axis: str = "snr_db",
     values: Iterable[float] | None = None,
     *,
@@ -117,6 +139,7 @@ def evaluate(
     max_frames: int = 100_000,
     seed: int = 0,
     estimate_noise: bool = False,
+    estimate_gains: bool = False,
     prior: PriorLike = None,
     sweeps: int = 100,
     output: str | os.PathLike[str] | None = None,
@@ -128,13 +151,15 @@ def evaluate(
         detectors: A list, or a mapping from labels, of names, checkpoint paths, bounds ("oracle-lmmse",
             "genie", "optimal"), "kbest", or callables. A callable takes y [F, N, J], h [F or 1, N, K] and
             noise_var [F], and returns a `Detection` or an estimate of B, [F, K, J].
-        scenario: The link; by default the paper's.
-        axis: "snr_db", "p_active", "layers", "users", "chips" or "slots".
+        scenario: The link; by default the paper's. docs/unknown-channels.md has the detectors for a
+            `FadingScenario`.
+        axis: "snr_db", "p_active", "active_users", "layers", "users", "chips", "slots" or "antennas".
         values: Where on the axis to measure; by default at the scenario's own value.
         target_errors: A point ends once every detector has made this many symbol errors. None never does.
         max_frames: A point ends after this many frames at the latest.
         seed: Picks the frames. No seed gives training or validation frames.
         estimate_noise: Give the detectors None for noise_var.
+        estimate_gains: On a `FadingScenario`, withhold the users' gains from the receivers.
         prior: For every detector with a chain: a `Prior`, "scenario" for each point's true statistics, or
             "fitted" for those fitted on 1,000 validation frames. Or a mapping from labels to these. A
             detector's label then says what it was told.
@@ -152,8 +177,11 @@ def evaluate(
     require_count("seed", seed, least=0)
     require_count("sweeps", sweeps)
     require_flag("estimate_noise", estimate_noise)
+    require_flag("estimate_gains", estimate_gains)
+    if estimate_gains and not isinstance(scenario, FadingScenario):
+        raise InputError("estimate_gains is for unknown channels; here H holds the gains")
     if values is None:
-        values = [getattr(scenario, axis)] if axis != "layers" else range(1, 11)
+        values = [_own_value(scenario, axis)] if axis != "layers" else range(1, 11)
     numbers = [value.item() if hasattr(value, "item") else value for value in values]
     scenarios = [_scenario_at(scenario, axis, value) for value in numbers]
     if not scenarios:
@@ -161,7 +189,10 @@ def evaluate(
     told = assign(prior, labelled, scenario)
     settings = {
         "axis": axis,
-        "scenario": {**scenario.record(), **({} if axis == "layers" else {axis: None})},
+        "scenario": {
+            **scenario.record(),
+            **({} if axis == "layers" else {"p_active" if axis == "active_users" else axis: None}),
+        },
         "detectors": fingerprints(labelled, scenario),
         "priors": {label: record(known) for label, known in told.items()},
         "sampler": SAMPLER,
@@ -170,8 +201,10 @@ def evaluate(
         "sweeps": int(sweeps),
         **{key: count and int(count) for key, count in asdict(budget).items()},
     }
-    if isinstance(scenario.channel, ChannelSet):
-        settings["channels"] = digest(scenario.channel.matrices)
+    if isinstance(scenario, FadingScenario):
+        settings["estimate_gains"] = estimate_gains
+    if scenario.own_matrices is not None:
+        settings["channels"] = digest(scenario.own_matrices.matrices)
     for label, given in labelled.items():
         if axis == "layers" and callable(given) and not has_depth(given):
             warnings.warn(f"{label} has no layer_outputs, so it runs the same at every depth", stacklevel=2)

@@ -1,6 +1,5 @@
 """Which detector of a study is told what about the users' activity."""
 
-import inspect
 from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
@@ -9,11 +8,12 @@ import torch
 
 from unrolled.checks import InputError
 from unrolled.detector.anatomy import unwrapped
+from unrolled.detector.outputs import takes
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.evaluation.contenders import DetectorLike, resolve
 from unrolled.evaluation.monte_carlo import batches
+from unrolled.link.base import Link
 from unrolled.link.prior import Prior
-from unrolled.link.scenario import Scenario
 
 SCENARIO, FITTED = "scenario", "fitted"
 FITTING_FRAMES = 1000
@@ -26,11 +26,7 @@ def takes_prior(detector: Any) -> bool:
     module = unwrapped(detector)
     if isinstance(module, str) or (isinstance(module, UnrolledDetector) and module.layers[0].chain is None):
         return False
-    try:
-        parameters = inspect.signature(getattr(module, "forward", module)).parameters
-    except (TypeError, ValueError):
-        return False
-    return "prior" in parameters or any(one.kind is one.VAR_KEYWORD for one in parameters.values())
+    return takes(module, "prior")
 
 
 def _is_statistics(given: Any) -> bool:
@@ -44,9 +40,7 @@ def _knowledge(given: Any) -> Knowledge | None:
     return given or None
 
 
-def assign(
-    prior: PriorLike, labelled: Mapping[str, DetectorLike], scenario: Scenario
-) -> dict[str, Knowledge]:
+def assign(prior: PriorLike, labelled: Mapping[str, DetectorLike], scenario: Link) -> dict[str, Knowledge]:
     """By label: one prior goes to every detector that takes one, and a mapping to those that it names."""
     if prior is None:
         return {}
@@ -67,7 +61,7 @@ def record(known: Knowledge) -> Any:
     return {name: list(share) if isinstance(share, tuple) else share for name, share in asdict(known).items()}
 
 
-def full_label(label: str, known: Knowledge | None, scenario: Scenario) -> str:
+def full_label(label: str, known: Knowledge | None, scenario: Link) -> str:
     """The name in every table, file and figure."""
     if known == SCENARIO:
         return f"{label} (told the true {'p_off' if Prior.of(scenario).p_active is None else 'p_a, p_off'})"
@@ -77,7 +71,7 @@ def full_label(label: str, known: Knowledge | None, scenario: Scenario) -> str:
 
 
 def prior_at(
-    known: Knowledge | None, detector: Any, link: Scenario, seed: int, estimate_noise: bool
+    known: Knowledge | None, detector: Any, link: Link, seed: int, estimate_noise: bool
 ) -> Prior | None:
     """What a detector is told on this link. A prior is fitted on validation frames, never on the test's."""
     if not isinstance(known, str):
@@ -86,6 +80,6 @@ def prior_at(
         return Prior.of(link)
     drawn = list(batches(link, FITTING_FRAMES, seed, "validation"))
     y, noise_var = torch.cat([batch.y for batch in drawn]), torch.cat([batch.noise_var for batch in drawn])
-    is_shared = len(drawn[0].h) < len(drawn[0].y)
-    h = drawn[0].h if is_shared else torch.cat([batch.h for batch in drawn])
+    matrices = [batch[1] for batch in drawn]  # H, or the codes
+    h = matrices[0] if len(matrices[0]) < len(drawn[0].y) else torch.cat(matrices)
     return Prior.fit(detector, y, h, None if estimate_noise else noise_var)

@@ -6,31 +6,40 @@ import numpy as np
 import torch
 
 from unrolled.checks import InputError, require_choice
-from unrolled.files.contents import FIRST, LAST, UNNAMED
+from unrolled.files.contents import FIRST, LAST, UNNAMED, Contents
 from unrolled.files.layout import PARTS, Layout, layouts
 from unrolled.files.reader import list_contents
 from unrolled.files.variables import Variable, format_shape
 from unrolled.link.channels import ChannelSet
 
+CODE_NAMES = ("codes", "S", "pilots", "signatures", "A")
 
-def _choose_layout(variable: Variable, axis: str, parts: str | None, where: str) -> tuple[Layout, list[str]]:
+
+def choose_layout(
+    variable: Variable, axis: str, parts: str | None, where: str, option: str, transposed: bool = False
+) -> tuple[Layout, list[str]]:
     """With no y to fit, the format's order of axes decides, and a plain reading comes first."""
 
     def is_set_of_matrices(layout: Layout) -> bool:
         axes = layout.axes(variable.shape)
-        return not (layout.transposed or layout.skips_heading) and (axes, layout.frames) in (
-            (2, None),
-            (3, axis),
+        return (
+            layout.transposed == transposed
+            and not layout.skips_heading
+            and (axes, layout.frames)
+            in (
+                (2, None),
+                (3, axis),
+            )
         )
 
     def describe(layout: Layout) -> str:
-        return f"{layout.describe(variable.shape)} (scenario.channel_parts={layout.parts})"
+        return f"{layout.describe(variable.shape)} ({option}{layout.parts})"
 
-    candidates = filter(is_set_of_matrices, layouts(variable, parts))
+    candidates = filter(is_set_of_matrices, layouts(variable, parts, transposed))
     options = list({(layout.parts, layout.shape(variable.shape)): layout for layout in candidates}.values())
     stored = f"{where} is {format_shape(variable.shape)}"
     if not options:
-        halves = f" with its parts along scenario.channel_parts={parts}" if parts else ""
+        halves = f" with its parts along {option}{parts}" if parts else ""
         raise InputError(f"{stored}, but must be an N×K matrix or a set of them{halves}")
     chosen, *others = options
     if others and not chosen.is_plain(variable.shape):
@@ -42,23 +51,43 @@ def _choose_layout(variable: Variable, axis: str, parts: str | None, where: str)
     ]
 
 
+def usual_codes(contents: Contents) -> str:
+    """The first of the usual names that a matrix in the file has."""
+    present = (
+        name
+        for name in CODE_NAMES
+        for match in contents.matches([name])
+        if contents.variables[match].size > 1
+    )
+    return next(present, CODE_NAMES[0])
+
+
 def read_channels(
-    path: Path, variable: str | None, frames: str | None, held_out: float, parts: str | None = None
+    path: Path,
+    variable: str | None,
+    frames: str | None,
+    held_out: float,
+    parts: str | None = None,
+    key: str = "channel",
 ) -> tuple[ChannelSet, list[str]]:
-    """The channels, and notes on how the file was read. `frames` says which axis counts a set's matrices."""
+    """The channels or codes, and notes on how they were read. `frames` is the axis that counts a set."""
     if frames is not None:
-        require_choice("scenario.channel_frames", frames, (FIRST, LAST))
+        require_choice(f"scenario.{key}_frames", frames, (FIRST, LAST))
     if parts is not None:
-        require_choice("scenario.channel_parts", parts, PARTS)
+        require_choice(f"scenario.{key}_parts", parts, PARTS)
     contents = list_contents(path)
-    name, notes = contents.require("h", variable and str(variable), "scenario.channel_variable", or_only=True)
+    usual = "h" if key == "channel" else usual_codes(contents)
+    name, notes = contents.require(
+        usual, variable and str(variable), f"scenario.{key}_variable", or_only=True
+    )
     stored, where = contents.variables[name], str(path) if name == UNNAMED else f"{path}: {name}"
     axis = FIRST if stored.cells else frames or contents.frames_axis
-    layout, layout_notes = _choose_layout(stored, axis, parts, where)
+    layout, layout_notes = choose_layout(stored, axis, parts, where, f"scenario.{key}_parts=")
     matrices = torch.from_numpy(np.array(layout.apply(contents.load(name)), np.complex64, order="C"))
     count, chips, users = matrices.shape
-    order = "in its cells" if stored.cells else f"along the {axis} axis (scenario.channel_frames)"
-    how_many = "one channel" if count == 1 else f"{count} channels {order}"
+    order = "in its cells" if stored.cells else f"along the {axis} axis (scenario.{key}_frames)"
+    one, many = ("channel", "channels") if key == "channel" else ("matrix of codes", "matrices of codes")
+    how_many = f"one {one}" if count == 1 else f"{count} {many} {order}"
     source = path.name if name == UNNAMED else f"{path.name}:{name}"
     summary = f"{where} holds {how_many}, N={chips}, K={users}"
     return ChannelSet(matrices, held_out, source), [*notes, *layout_notes, summary]
