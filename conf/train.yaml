@@ -18,11 +18,13 @@ scenario:
   snr_db: [2, 9]
 
 data:
-  batch_size: 128  # frames a step, on each rank
-  validation_frames: 4096
+  batch_size: 128  # frames a step, on each rank; with unknown channels 4
+  validation_frames: 4096  # with unknown channels 64
   workers: 0
   estimate_noise_every: 0  # every n-th step runs with noise_var=None; 0 for never
   tell_p_off_every: null  # every n-th step gives the detector its scenario's p_off as a prior
+  tell_prior_every: null  # likewise p_off and p_active, unless that is a range
+  estimate_gains_every: null  # with unknown channels, every n-th step and validation batch has gains=None
   mix: []  # changes to the scenario, which the steps take in turn: [{users: 40}, {channel: correlated}]
 
 optimizer:  # Adam, with rates that fall linearly after the first third
@@ -34,11 +36,12 @@ optimizer:  # Adam, with rates that fall linearly after the first third
   learning_rate: null  # one rate in place of the three
   earlier_layers: 0.1  # weight of the earlier layers' mean loss beside the last layer's
   max_gradient_norm: 1.0
+  gradient_span: null  # cut the gradient after every n layers, counted from the last
 
 test:  # the closing table
   snr_db: [3, 6, 9]
   p_active: null  # null keeps the scenario's
-  frames: 20000
+  frames: 20000  # with unknown channels 200
 
 hydra:
   callbacks:

@@ -15,34 +15,45 @@ from unrolled.cli.config import (
     chosen,
     has_target,
     instantiated,
+    is_overridden,
     overrides,
     section,
 )
+from unrolled.detector.receiver import build_stack
 from unrolled.detector.stack import UnrolledDetector
-from unrolled.link.scenario import Scenario
+from unrolled.link.base import Link
+from unrolled.link.fading import FadingScenario
 from unrolled.training.run import run_recipe
 from unrolled.training.selection import select
-from unrolled.training.settings import DataSettings, OptimizerSettings, Recipe, describe, links_at, run_record
+from unrolled.training.settings import (
+    FADING_DATA,
+    FADING_TEST_FRAMES,
+    TEST_FRAMES,
+    DataSettings,
+    OptimizerSettings,
+    Recipe,
+    describe,
+    links_at,
+    run_record,
+)
 
 
-def _new_detector(settings: dict[str, Any], scenario: Scenario) -> nn.Module:
+def _new_detector(settings: dict[str, Any], scenario: Link) -> nn.Module:
     options = section("detector", settings.get("detector"))
     built = instantiated(options, settings["seed"])
     if "_target_" not in options:
-        return build("detector", UnrolledDetector, {"constellation": scenario.modulation, **built})
+        return build_stack("detector", {"constellation": scenario.modulation, **built})
     if not isinstance(built, nn.Module):
         raise InputError(f"detector._target_ must build an nn.Module, but it gave a {type(built).__name__}")
     return built
 
 
-def _trained_detector(
-    settings: dict[str, Any], scenario: Scenario
-) -> tuple[nn.Module, list[list[nn.Parameter]]]:
+def _trained_detector(settings: dict[str, Any], scenario: Link) -> tuple[nn.Module, list[list[nn.Parameter]]]:
     """The detector to start from, and its tied parameters."""
     name, code = str(settings["start_from"]), None
     if has_target(settings.get("detector")):
         code = _new_detector(settings, scenario)
-    elif any(override.lstrip("+").startswith("detector") for override in overrides()):
+    elif is_overridden("detector"):
         raise InputError(
             "start_from brings its own detector, so the detector settings cannot be changed with it"
         )
@@ -54,8 +65,21 @@ def _trained_detector(
     return detector, []
 
 
+def _with_fading_sizes(settings: dict[str, Any]) -> dict[str, Any]:
+    """Smaller counts of frames, wherever neither the command nor an experiment has set one."""
+    data, test = section("data", settings["data"]), section("test", settings["test"])
+    for key, size in FADING_DATA.items():
+        if data[key] == getattr(DataSettings, key) and not is_overridden(f"data.{key}"):
+            data[key] = size
+    if test["frames"] == TEST_FRAMES and not is_overridden("test.frames"):
+        test["frames"] = FADING_TEST_FRAMES
+    return {**settings, "data": data, "test": test}
+
+
 def build_recipe(settings: dict[str, Any]) -> Recipe:
     scenario = build_scenario(settings["scenario"])
+    if isinstance(scenario, FadingScenario):
+        settings = _with_fading_sizes(settings)
     data, test = section("data", settings["data"]), section("test", settings["test"])
     mix = [build_scenario(settings["scenario"], changes) for changes in as_list(data.pop("mix") or [])]
     tested = scenario if test["p_active"] is None else replace(scenario, p_active=test["p_active"])

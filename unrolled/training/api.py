@@ -12,11 +12,22 @@ from torch import nn
 from unrolled.checks import InputError
 from unrolled.console import printable
 from unrolled.detector.anatomy import Wrapper, unwrapped
-from unrolled.link.base import ends
+from unrolled.link.base import Link, ends
+from unrolled.link.fading import FadingScenario
 from unrolled.link.scenario import Scenario
 from unrolled.storage import new_run_folder
 from unrolled.training.run import run_recipe
-from unrolled.training.settings import DataSettings, OptimizerSettings, Recipe, describe, links_at, run_record
+from unrolled.training.settings import (
+    FADING_DATA,
+    FADING_TEST_FRAMES,
+    TEST_FRAMES,
+    DataSettings,
+    OptimizerSettings,
+    Recipe,
+    describe,
+    links_at,
+    run_record,
+)
 
 M = TypeVar("M", bound=nn.Module)
 
@@ -33,13 +44,13 @@ def _split(settings: Mapping[str, Any]) -> tuple[DataSettings, OptimizerSettings
 
 def train(
     module: M,
-    scenario: Scenario | Sequence[Scenario] | None = None,
+    scenario: Link | Sequence[Link] | None = None,
     *,
     steps: int = 300,
     output: str | os.PathLike[str] | None = None,
     seed: int = 0,
     test_snr_db: float | Sequence[float] | None = None,
-    test_frames: int = 20_000,
+    test_frames: int | None = None,
     compile: bool = False,
     trainer: Mapping[str, Any] | None = None,
     **settings: Any,
@@ -54,12 +65,13 @@ def train(
             lists its result after each layer; `training_loss(output, frames)`, a scalar; and
             `learned_values()`, numbers by name for TensorBoard.
         scenario: The link, or a list that the steps take in turn. By default the paper's, at 2 to 9 dB.
+            On a `FadingScenario` the module is a receiver, and its rival is the analytic one.
         steps: Of the optimizer.
         output: The run's folder, by default a new one below runs/train. One that holds this run is resumed.
         seed: Picks the frames, and whatever the module draws at random while it trains.
         test_snr_db: The rows of the closing table, on the first scenario. By default its SNR, or the ends
             and the middle of its range.
-        test_frames: For each row.
+        test_frames: For each row: by default 20,000, or 200 with unknown channels.
         compile: Run the training step through `torch.compile`.
         trainer: Arguments of Lightning's `Trainer`.
         settings: Any key of `data` and `optimizer` in conf/train.yaml, such as `batch_size`,
@@ -71,9 +83,14 @@ def train(
         )
     scenario = Scenario(snr_db=(2, 9)) if scenario is None else scenario
     scenarios = list(scenario) if isinstance(scenario, list | tuple) else [scenario]
-    links = [link for link in scenarios if isinstance(link, Scenario)]
+    links = [link for link in scenarios if isinstance(link, Link)]
     if not links or links != scenarios:
         raise InputError(f"scenario must be an unrolled.Scenario or a list of them, got {scenario!r}")
+    is_fading = isinstance(links[0], FadingScenario)
+    if is_fading:
+        settings = {**FADING_DATA, **settings}
+    if test_frames is None:
+        test_frames = FADING_TEST_FRAMES if is_fading else TEST_FRAMES
     data, optimizer = _split({**settings, "steps": steps})
     low, high = ends(links[0].snr_db)
     snrs = [low, (low + high) / 2, high] if test_snr_db is None else np.atleast_1d(test_snr_db).tolist()

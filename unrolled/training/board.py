@@ -1,6 +1,5 @@
 """TensorBoard: the trained and the analytic detector as two runs with the same tags, so they share charts."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -13,8 +12,9 @@ from torch.utils.tensorboard import SummaryWriter
 from unrolled.detector.anatomy import evaluating
 from unrolled.detector.base import small_parameters
 from unrolled.detector.depth import outputs_by_layer
-from unrolled.detector.outputs import as_estimate, call_on_copies
+from unrolled.detector.outputs import call_on_copies, estimate_on
 from unrolled.detector.stack import UnrolledDetector
+from unrolled.evaluation.fading_metrics import tally_for
 from unrolled.evaluation.metrics import Tally
 from unrolled.link.constellation import Constellation
 from unrolled.training.data import Batch
@@ -43,20 +43,20 @@ def learned_values(detector: Any) -> Iterator[tuple[str, float]]:
 def tally_layers(
     detector: nn.Module, batches: Iterable[Batch], constellation: Constellation, every_layer: bool = False
 ) -> list[Tally]:
-    tallies: dict[int, Tally] = defaultdict(Tally)
+    tallies: dict[int, Tally] = {}
     weights = next(detector.parameters(), torch.zeros(()))
     with evaluating(detector):
         for batch in batches:
-            given = batch.frames.y, batch.frames.h, batch.frames.noise_var
-            arguments = [values.to(weights.device) for values in given]
+            frames = type(batch.frames)(*(values.to(weights.device) for values in batch.frames))
+            arguments, told = frames[:3], batch._replace(frames=frames).told(detector)
             outputs = (
-                outputs_by_layer(detector, *arguments)
+                outputs_by_layer(detector, *arguments, **told)
                 if every_layer
-                else [call_on_copies(detector, *arguments)]
+                else [call_on_copies(detector, *arguments, **told)]
             )
             for layer, output in enumerate(outputs):
-                tallies[layer].add(
-                    batch.frames.symbols, *as_estimate(output, batch.frames.symbols, constellation)
+                tallies.setdefault(layer, tally_for(frames)).count(
+                    frames, estimate_on(frames, output, constellation)
                 )
     return list(tallies.values())
 

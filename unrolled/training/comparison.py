@@ -8,11 +8,13 @@ from typing import Any
 from torch import nn
 
 from unrolled.evaluation.contenders import as_contender
+from unrolled.evaluation.fading_metrics import FadingTally
 from unrolled.evaluation.metrics import Rate, Tally
 from unrolled.evaluation.monte_carlo import Budget, run_point
 from unrolled.evaluation.results import divergence_warning
 from unrolled.evaluation.tables import format_rate, print_table
 from unrolled.link.base import ends
+from unrolled.link.fading import PILOTS
 from unrolled.storage import write_text
 from unrolled.training.module import LOWER_THE_RATES
 from unrolled.training.settings import Recipe
@@ -59,7 +61,7 @@ def compare(
     return comparison
 
 
-def print_comparison(comparison: Mapping[str, Any]) -> None:
+def print_comparison(comparison: Mapping[str, Any], payload: str | None = None) -> None:
     runs = list(comparison["points"][0]["flagged"])
     rows = []
     for point in comparison["points"]:
@@ -68,7 +70,8 @@ def print_comparison(comparison: Mapping[str, Any]) -> None:
         ratio = f"{trained / analytic:.2f}" if analytic else "n/a"
         cells = (format_rate(rate, "count") for rate in rates.values())
         rows.append([f"{point['snr_db']:g}", f"{point['noise_var']:.3g}", *cells, ratio])
-    title = f"SER (errors) on {comparison['frames']:,} held-out frames a row"
+    measure = "Activity error rate" if payload == PILOTS else "SER"
+    title = f"{measure} (errors) on {comparison['frames']:,} held-out frames a row"
     print_table(title, ["SNR, dB", "σ²", *runs, "trained/analytic"], rows)
 
 
@@ -87,4 +90,7 @@ def training_warnings(comparison: Mapping[str, Any], at_start: Tally, at_end: Ta
     for name in points[0]["flagged"]:
         flagged = sum(point["flagged"][name] for point in points)
         if flagged and not (name == "trained" and is_harmed):
-            yield divergence_warning(f"the {name} detector", flagged, comparison["frames"] * len(points))
+            frames = comparison["frames"] * len(points)
+            yield divergence_warning(
+                f"the {name} detector", flagged, frames, not isinstance(at_end, FadingTally)
+            )

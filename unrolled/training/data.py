@@ -1,27 +1,37 @@
 """Frames drawn on the fly. A batch depends only on the seed, its place in the run and the rank."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
+from unrolled.detector.outputs import gains_for
+from unrolled.link.base import Link
+from unrolled.link.fading import FadingFrames
 from unrolled.link.prior import Prior
-from unrolled.link.scenario import Frames, Scenario
+from unrolled.link.scenario import Frames
 from unrolled.training.settings import Recipe
 
 
 class Batch(NamedTuple):
-    frames: Frames
+    frames: Frames | FadingFrames
     noise_var: Tensor | None  # as the detector is told it
     module_seed: int = 0  # for what the detector itself draws
     p_off: float | None = None  # as the detector is told it; Lightning cannot move a `Prior` to a device
+    p_active: Any = None
+    hides_gains: bool = False
 
     @property
     def prior(self) -> Prior:
-        return Prior(p_off=self.p_off)
+        return Prior(self.p_active, self.p_off)
+
+    def told(self, detector: Any) -> dict[str, Any]:
+        """The keyword arguments of its call."""
+        gains = {} if self.hides_gains else gains_for(detector, self.frames)
+        return {**gains, **({"prior": self.prior} if self.prior else {})}
 
 
 def _is_due(step: int, every: int | None) -> bool:
@@ -46,15 +56,26 @@ class TrainingBatches(Dataset[Batch]):
         # Another seed than the frames' own, or the detector's noise would repeat their numbers.
         module_seed = int(np.random.SeedSequence([self.seed, index, 1]).generate_state(1)[0])
         noise_var = None if _is_due(step, self.data.estimate_noise_every) else frames.noise_var
-        p_off = scenario.pattern.p_off if _is_due(step, self.data.tell_p_off_every) else None
-        return Batch(frames, noise_var, module_seed, p_off)
+        tells_all = _is_due(step, self.data.tell_prior_every)
+        p_off = scenario.pattern.p_off if tells_all or _is_due(step, self.data.tell_p_off_every) else None
+        p_active = Prior.of(scenario).p_active if tells_all else None
+        return Batch(
+            frames, noise_var, module_seed, p_off, p_active, _is_due(step, self.data.estimate_gains_every)
+        )
 
 
 class ValidationBatches(Dataset[Batch]):
     """The same frames at every validation and on every rank, shared out over the scenarios."""
 
-    def __init__(self, scenarios: Sequence[Scenario], frames: int, batch_size: int, seed: int) -> None:
-        self.scenarios, self.seed = scenarios, seed
+    def __init__(
+        self,
+        scenarios: Sequence[Link],
+        frames: int,
+        batch_size: int,
+        seed: int,
+        hide_every: int | None = None,
+    ) -> None:
+        self.scenarios, self.seed, self.hide_every = scenarios, seed, hide_every
         each = -(-frames // len(scenarios))
         self.sizes = [min(batch_size, each - start) for start in range(0, each, batch_size)]
 
@@ -64,7 +85,7 @@ class ValidationBatches(Dataset[Batch]):
     def __getitem__(self, position: int) -> Batch:
         turn, scenario = divmod(position, len(self.scenarios))
         frames = self.scenarios[scenario].draw(self.sizes[turn], self.seed, "validation", position)
-        return Batch(frames, frames.noise_var)
+        return Batch(frames, frames.noise_var, hides_gains=_is_due(position + 1, self.hide_every))
 
 
 class FrameData(LightningDataModule):
@@ -86,6 +107,10 @@ class FrameData(LightningDataModule):
     def val_dataloader(self) -> DataLoader[Batch]:
         recipe = self.recipe
         batches = ValidationBatches(
-            recipe.scenarios, recipe.data.validation_frames, 4 * recipe.data.batch_size, recipe.seed
+            recipe.scenarios,
+            recipe.data.validation_frames,
+            4 * recipe.data.batch_size,
+            recipe.seed,
+            recipe.data.estimate_gains_every,
         )
         return DataLoader(batches, batch_size=None)

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from unrolled.checks import InputError
 from unrolled.detector import checkpoint
 from unrolled.detector.anatomy import Outline
+from unrolled.detector.stack import UnrolledDetector
 from unrolled.training.data import Batch
 from unrolled.training.objective import objective_for
 from unrolled.training.settings import OptimizerSettings, Recipe
@@ -42,6 +43,9 @@ class DetectorTraining(LightningModule):
     def training_step(self, batch: Batch, index: int) -> Tensor:
         torch.manual_seed(batch.module_seed)  # so that dropout, too, resumes as if it had never stopped
         loss = self.objective(batch)
+        if batch.told(self.detector) and isinstance(self.detector, UnrolledDetector):
+            # What a detector is told leaves some of its priors unused, and DDP waits for every gradient.
+            loss = loss + 0 * sum(parameter.real.sum() for parameter in self.parameters())
         if not loss.requires_grad:
             raise InputError(
                 "the loss does not depend on the parameters: return a soft estimate, not decisions"

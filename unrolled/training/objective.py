@@ -9,16 +9,17 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
+from unrolled.checks import InputError
 from unrolled.detector.anatomy import hooks_of
 from unrolled.detector.depth import count_layers
-from unrolled.detector.inputs import Inputs
 from unrolled.detector.layer import Layer
-from unrolled.detector.losses import Target, estimate_loss
+from unrolled.detector.losses import Target, estimate_loss, relative_error
 from unrolled.detector.observation import Observation
-from unrolled.detector.outputs import call_on_copies, estimate_of, require_shape
+from unrolled.detector.outputs import call_on_copies, estimate_of, field_of, require_shape
 from unrolled.detector.stack import UnrolledDetector, is_plain_stack
 from unrolled.detector.state import State
 from unrolled.link.constellation import Constellation
+from unrolled.link.fading import DATA, FadingFrames
 from unrolled.link.scenario import Frames
 from unrolled.precision import without_autocast
 from unrolled.training.data import Batch
@@ -61,8 +62,14 @@ def _warn_of_eager_mode(error: Exception) -> None:
 class Objective:
     """For a plain stack: each layer's slab gives that layer's loss."""
 
-    def __init__(self, detector: UnrolledDetector, earlier_layers: float, compile: bool = False) -> None:
-        self.detector, self.earlier_layers = detector, earlier_layers
+    def __init__(
+        self,
+        detector: UnrolledDetector,
+        earlier_layers: float,
+        compile: bool = False,
+        span: int | None = None,
+    ) -> None:
+        self.detector, self.earlier_layers, self.span = detector, earlier_layers, span
         self._compiled = None
         if compile:
             _announce_compiling()
@@ -75,10 +82,9 @@ class Objective:
             return self._loss(batch)
 
     def _loss(self, batch: Batch) -> Tensor:
-        observation = self.detector.observe(
-            Inputs.of(batch.frames.y, batch.frames.h, batch.noise_var, batch.prior)
-        )
-        target = Target.of(batch.frames, self.detector.constellation)
+        inputs = self.detector.inputs(*batch.frames[:2], batch.noise_var, **batch.told(self.detector))
+        observation = self.detector.observe(inputs)
+        target = Target.of(batch.frames, self.detector.constellation, observation.unit)
         if self._compiled is not None and torch.is_grad_enabled():
             try:
                 return self._run_compiled(self._compiled, observation, target)
@@ -99,12 +105,24 @@ class Objective:
 
     def _run(self, step: Step, observation: Observation, target: Target) -> Tensor:
         (system, state), losses = self.detector.start(observation), []
-        for layer in self.detector.layers:
+        for done, layer in enumerate(self.detector.layers):
+            if self.span and done and (len(self.detector.layers) - done) % self.span == 0:
+                state = tree_map_only(Tensor, Tensor.detach, state)
             state, loss = step(layer, system, state, target)
             losses.append(loss)
         if self.detector.last is not None and list(self.detector.last.parameters()):
             losses.append(layer.slab.loss(self.detector.finish(observation, state).posterior, target))
         return _combined(losses, self.earlier_layers)
+
+
+def _reception_loss(output: Any, frames: FadingFrames) -> Tensor:
+    """The squared errors of activity, channels and, with data, the symbols' means, each over its energy."""
+    truths = {"activity": (frames.symbols != 0).float(), "channel": frames.channel}
+    if frames.payload == DATA:
+        truths["mean"] = frames.symbols
+    return torch.stack(
+        [relative_error(field_of(output, name, truth), truth) for name, truth in truths.items()]
+    ).mean()
 
 
 class OutputObjective:
@@ -128,8 +146,8 @@ class OutputObjective:
         )
 
     def __call__(self, batch: Batch) -> Tensor:
-        frames, arguments = batch.frames, (batch.frames.y, batch.frames.h, batch.noise_var)
-        told = {"prior": batch.prior} if batch.prior else {}
+        frames, arguments = batch.frames, (*batch.frames[:2], batch.noise_var)
+        told = batch.told(self.detector)
         try:
             outputs = call_on_copies(
                 self._call if torch.is_grad_enabled() else self._outputs, *arguments, **told
@@ -141,7 +159,9 @@ class OutputObjective:
         own_loss = getattr(self.detector, "training_loss", self._estimate_loss)
         return _combined([own_loss(output, frames) for output in outputs], self.earlier_layers)
 
-    def _estimate_loss(self, output: Any, frames: Frames) -> Tensor:
+    def _estimate_loss(self, output: Any, frames: Frames | FadingFrames) -> Tensor:
+        if isinstance(frames, FadingFrames):
+            return _reception_loss(output, frames)
         mean = estimate_of(output)
         require_shape(mean, frames.symbols)
         parts = torch.view_as_real(mean.to(frames.symbols.dtype).resolve_conj()).permute(3, 1, 2, 0)
@@ -157,7 +177,9 @@ def _reports_layers(detector: nn.Module) -> bool:
 def objective_for(recipe: Recipe) -> Callable[[Batch], Tensor]:
     detector, options = recipe.detector, (recipe.optimizer.earlier_layers, recipe.compile)
     if is_plain_stack(detector) and not hasattr(detector, "training_loss"):
-        return Objective(detector, *options)
+        return Objective(detector, *options, recipe.optimizer.gradient_span)
+    if recipe.optimizer.gradient_span:
+        raise InputError("optimizer.gradient_span cuts between layers, so it needs a plain UnrolledDetector")
     if _reports_layers(detector):
         count_layers(detector, *recipe.scenarios[0].draw(2, recipe.seed, "validation")[:3])
     return OutputObjective(detector, recipe.constellation, *options)

@@ -8,7 +8,6 @@ from unrolled.checks import InputError, same_setting
 from unrolled.detector import checkpoint
 from unrolled.detector.anatomy import difference, outline
 from unrolled.digests import code_digest, digest
-from unrolled.link.channels import ChannelSet
 from unrolled.training.settings import Recipe, flatten
 
 # These change how a run is carried out or tested, not what it learns...
@@ -35,7 +34,7 @@ MEANINGS = {
 def identify(recipe: Recipe, ranks: int) -> dict[str, Any]:
     """What decides a run's result and is not in its settings."""
     detector, record = recipe.detector, getattr(recipe.detector, "training_record", {})
-    channels = [link.channel.matrices for link in recipe.scenarios if isinstance(link.channel, ChannelSet)]
+    channels = [link.own_matrices.matrices for link in recipe.scenarios if link.own_matrices is not None]
     return {
         "ranks": ranks,
         "channels": [digest(matrices) for matrices in channels],

@@ -12,7 +12,9 @@ from unrolled.console import printable
 from unrolled.detector import checkpoint
 from unrolled.detector.anatomy import outline
 from unrolled.detector.copying import copied
+from unrolled.detector.receiver import UnrolledReceiver
 from unrolled.detector.stack import UnrolledDetector
+from unrolled.link.fading import PILOTS, FadingScenario
 from unrolled.training.board import Board, tally_layers
 from unrolled.training.checkpoints import BestAndLast
 from unrolled.training.comparison import compare, print_comparison, tally_by_snr, training_warnings
@@ -24,9 +26,16 @@ from unrolled.training.settings import Recipe, describe
 
 
 def _analytic(recipe: Recipe) -> UnrolledDetector:
-    """The paper's detector, as deep as the trained one if that is a stack."""
-    depth = {"layers": len(recipe.detector.layers)} if isinstance(recipe.detector, UnrolledDetector) else {}
-    return UnrolledDetector(**depth, constellation=recipe.scenarios[0].modulation)  # type: ignore[arg-type]
+    """The paper's detector, or the untrained receiver, as deep as the trained one if that is a stack."""
+    link, detector = recipe.scenarios[0], recipe.detector
+    settings: dict[str, Any] = (
+        {"layers": len(detector.layers)} if isinstance(detector, UnrolledDetector) else {}
+    )
+    if not isinstance(link, FadingScenario):
+        return UnrolledDetector(**settings, constellation=link.modulation)
+    return UnrolledReceiver(
+        **settings, slab="pilot" if link.payload == PILOTS else "joint", constellation=link.modulation
+    )
 
 
 def _log_summaries(board: Board, recipe: Recipe) -> None:
@@ -46,7 +55,8 @@ def _print_paths(folder: Path) -> None:
 def _conclude(
     recipe: Recipe, folder: Path, board: Board, start: nn.Module, was_trained: bool
 ) -> dict[str, Any]:
-    print("Comparing it with the paper's detector on held-out frames", file=sys.stderr)
+    rival = "the paper's detector" if board.detectors["analytic"].knows_channel else "the analytic receiver"
+    print(f"Comparing it with {rival} on held-out frames", file=sys.stderr)
     _log_summaries(board, recipe)
     at_start, at_end = (
         tally_layers(detector, board.validation, recipe.constellation)[0]
@@ -55,7 +65,7 @@ def _conclude(
     before = {"before": start} if was_trained else {}
     detectors = {"analytic": board.detectors["analytic"], **before, "trained": recipe.detector}
     comparison = compare(detectors, recipe, at_end, folder)
-    print_comparison(comparison)
+    print_comparison(comparison, getattr(recipe.tests[0], "payload", None))
     for warning in training_warnings(comparison, at_start, at_end):
         print(warning, file=sys.stderr)
     _print_paths(folder)

@@ -9,7 +9,11 @@ from unrolled.checks import InputError
 from unrolled.detector.stack import UnrolledDetector
 
 # The modules whose parameters each flag stands for.
-MODULES = {"learn_damping": (".damping.",), "learn_beta": (".chain.",), "learn_gamma": (".epsilon.", ".eta.")}
+MODULES = {
+    "learn_damping": (".damping.",),
+    "learn_beta": (".chain.",),
+    "learn_gamma": (".epsilon.", ".eta.", ".gains."),
+}
 
 
 def select(

@@ -9,11 +9,20 @@ from torch import nn
 
 from unrolled.checks import InputError, require_count, require_flag, require_number
 from unrolled.detector.stack import UnrolledDetector
+from unrolled.link.base import Link
 from unrolled.link.constellation import Constellation
-from unrolled.link.scenario import Scenario
+from unrolled.link.fading import PILOTS
+from unrolled.suitability import require_suited
 
 # Unset, they stay out of a run's record, which then equals that of a release without them.
-LATER_KEYS = {"optimizer": ("learning_rate",), "scenario": ("channel_parts",), "data": ("tell_p_off_every",)}
+LATER_KEYS = {
+    "optimizer": ("learning_rate", "gradient_span"),
+    "scenario": ("channel_parts",),
+    "data": ("tell_p_off_every", "tell_prior_every", "estimate_gains_every"),
+}
+TEST_FRAMES = 20_000
+# With unknown channels a frame is a hundred times the work, so these replace the defaults.
+FADING_DATA, FADING_TEST_FRAMES = {"batch_size": 4, "validation_frames": 64}, 200
 
 
 @dataclass(frozen=True)
@@ -23,13 +32,16 @@ class DataSettings:
     workers: int = 0
     estimate_noise_every: int = 0
     tell_p_off_every: int | None = None
+    tell_prior_every: int | None = None
+    estimate_gains_every: int | None = None
 
     def __post_init__(self) -> None:
         require_count("data.batch_size", self.batch_size)
         require_count("data.validation_frames", self.validation_frames)
         require_count("data.workers", self.workers, least=0)
         require_count("data.estimate_noise_every", self.estimate_noise_every, least=0)
-        require_count("data.tell_p_off_every", self.tell_p_off_every or 0, least=0)
+        for name in LATER_KEYS["data"]:
+            require_count(f"data.{name}", getattr(self, name) or 0, least=0)
 
 
 @dataclass(frozen=True)
@@ -42,6 +54,7 @@ class OptimizerSettings:
     earlier_layers: float = 0.1
     max_gradient_norm: float = 1.0
     learning_rate: float | None = None
+    gradient_span: int | None = None
 
     def __post_init__(self) -> None:
         require_count("optimizer.steps", self.steps)
@@ -49,6 +62,8 @@ class OptimizerSettings:
         for name in ("damping_rate", "prior_rate", "correction_rate", "max_gradient_norm"):
             require_number(f"optimizer.{name}", getattr(self, name), 0, ends="()")
         require_number("optimizer.earlier_layers", self.earlier_layers, 0, ends="[)")
+        if self.gradient_span is not None:
+            require_count("optimizer.gradient_span", self.gradient_span)
         if self.learning_rate is not None:
             require_number("optimizer.learning_rate", self.learning_rate, 0, ends="()")
 
@@ -58,8 +73,8 @@ class Recipe:
     """Everything a run needs."""
 
     detector: nn.Module
-    scenarios: Sequence[Scenario]  # the steps take them in turn
-    tests: Sequence[Scenario]  # one for each SNR of the closing table
+    scenarios: Sequence[Link]  # the steps take them in turn
+    tests: Sequence[Link]  # one for each SNR of the closing table
     test_frames: int
     data: DataSettings
     optimizer: OptimizerSettings
@@ -75,10 +90,19 @@ class Recipe:
         require_flag("compile", self.compile)
         if not any(parameter.requires_grad for parameter in self.detector.parameters()):
             raise InputError("the detector has nothing to learn: set learn_damping to true, for example")
+        learned = [name for name, parameter in self.detector.named_parameters() if parameter.requires_grad]
+        if all(".slab.gains." in name for name in learned) and not self.data.estimate_gains_every:
+            raise InputError(
+                "the prior on gains learns only from steps without them: set data.estimate_gains_every"
+            )
+        payloads = {getattr(link, "payload", None) for link in (*self.scenarios, *self.tests)}
+        if len(payloads) > 1:
+            raise InputError("the scenarios must be of one kind: known channels, pilots, or data")
+        require_suited("the detector", self.detector, self.scenarios[0])
         own = (
             self.detector.constellation if isinstance(self.detector, UnrolledDetector) else self.constellation
         )
-        if any(scenario.constellation != own for scenario in self.scenarios):
+        if payloads != {PILOTS} and any(scenario.constellation != own for scenario in self.scenarios):
             raise InputError(
                 f"every scenario must have the detector's constellation, {own.spec}, as its modulation"
             )
@@ -88,7 +112,7 @@ class Recipe:
         return self.scenarios[0].constellation
 
 
-def links_at(scenario: Scenario, snrs: Sequence[Any]) -> list[Scenario]:
+def links_at(scenario: Link, snrs: Sequence[Any]) -> list[Link]:
     """The links of the closing table."""
     for snr_db in snrs or [None]:
         require_number("each value of test.snr_db", snr_db)
@@ -114,9 +138,7 @@ def _plain(value: Any) -> Any:
     return value if value is None or isinstance(value, int | float | str) else type(value).__name__
 
 
-def run_record(
-    config: Mapping[str, Any], scenario: Scenario, overrides: Sequence[str] = ()
-) -> dict[str, Any]:
+def run_record(config: Mapping[str, Any], scenario: Link, overrides: Sequence[str] = ()) -> dict[str, Any]:
     """What the checkpoints say of a run."""
     config = dict(config)
     for group, keys in LATER_KEYS.items():
