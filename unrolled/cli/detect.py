@@ -15,13 +15,21 @@ from tqdm.auto import tqdm
 from unrolled.catalogue import RECOMMENDED, Detector, constellation_of, load, load_for
 from unrolled.checks import InputError, require_number
 from unrolled.cli.code import locate
-from unrolled.cli.summary import faster_choice, print_summary, print_warnings
+from unrolled.cli.receive import (
+    print_reception,
+    print_reception_warnings,
+    receive_in_chunks,
+    refuse_receiver_flags,
+)
+from unrolled.cli.summary import faster_choice, print_lines, print_warnings, summary_lines
 from unrolled.detector.detection import Detection
 from unrolled.detector.inputs import Inputs
 from unrolled.detector.outputs import as_estimate
+from unrolled.detector.receiver import UnrolledReceiver
 from unrolled.evaluation.telling import FITTING_FRAMES, takes_prior
 from unrolled.files.capture import Capture, Request, read_capture
 from unrolled.files.contents import DEFAULT_LIMIT_GB, FIRST, LAST
+from unrolled.files.fading_capture import LEGEND, read_fading_capture
 from unrolled.files.layout import PARTS
 from unrolled.files.writer import SUFFIXES, require_writable, write_detections
 from unrolled.kernels.accelerate import fastest
@@ -45,7 +53,13 @@ def build_parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     add = parser.add_argument
-    add("file", nargs="?", type=Path, metavar="FILE", help="holds y, H and perhaps the noise variance")
+    add(
+        "file",
+        nargs="?",
+        type=Path,
+        metavar="FILE",
+        help="holds y, H or the codes, and perhaps the noise variance",
+    )
     add("-o", "--output", type=Path, required=True, metavar="OUT", help="a .npz, .mat or .csv file")
     add("--detector", metavar="NAME", help="a name or a checkpoint (default: the EP one for the modulation)")
     add(
@@ -56,9 +70,10 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add("--modulation", choices=RECOMMENDED, type=str.lower, help="(default: the detector's, or bpsk)")
     add("--y", type=Path, metavar="FILE", help="take y from this file")
-    add("--h", type=Path, metavar="FILE", help="take H from this file")
-    for role, what in (("y", "y"), ("h", "H"), ("symbols", "the true symbols")):
-        add(f"--{role}-name", metavar="NAME", help=f"the variable that holds {what}")
+    add("--h", "--codes", type=Path, metavar="FILE", help="take H, or the codes, from this file")
+    add("--y-name", metavar="NAME", help="the variable that holds y")
+    add("--h-name", "--codes-name", metavar="NAME", help="the variable that holds H, or the codes")
+    add("--symbols-name", metavar="NAME", help="the variable that holds the true symbols")
     noise = parser.add_mutually_exclusive_group().add_argument
     noise("--noise-name", metavar="NAME", help="the variable that holds the noise variance")
     noise("--noise-var", type=float, metavar="X", help="σ² per complex chip, in place of the file's")
@@ -69,18 +84,15 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add("--fit-prior", action="store_true", help="fit both on up to 1,000 of the frames")
     add("--frames", choices=(FIRST, LAST), help="the axis that counts frames (default: by format and fit)")
-    for role in "yh":
-        add(
-            f"--{role}-parts",
-            choices=PARTS,
-            help=f"the axis of a real {role} that holds real and imaginary parts",
-        )
+    parts = "the axis of a real {} that holds real and imaginary parts"
+    add("--y-parts", choices=PARTS, help=parts.format("y"))
+    add("--h-parts", "--codes-parts", choices=PARTS, help=parts.format("H"))
     add(
         "--transpose",
         action="append",
         choices=("y", "h"),
-        type=str.lower,
-        help="this one is stored with the chips last",
+        type=lambda text: text.lower().replace("codes", "h"),
+        help="this one is stored with the chips last; codes means h",
     )
     add("--plot", type=Path, metavar="PICTURE", help="draw the activity map into a .png, .pdf or .svg file")
     add(
@@ -90,6 +102,11 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="GB",
         help="size limit (default: %(default)g)",
     )
+    unknown = parser.add_argument_group("unknown channels (pilot, joint-bpsk, joint-qpsk)")
+    unknown.add_argument("--y-axes", type=str.upper, metavar="AXES", help=f"y's axes in order: {LEGEND}")
+    gains = unknown.add_mutually_exclusive_group().add_argument
+    gains("--gains-name", metavar="NAME", help="the variable that holds the users' mean powers")
+    gains("--estimate-gains", action="store_true", help="estimate them even if the file has them")
     return parser
 
 
@@ -106,7 +123,7 @@ def _detect(detector: Callable[..., Any], inputs: Inputs, constellation: Constel
         raise InputError(f"the detector failed without σ² ({error}): give --noise-var X") from None
     if isinstance(output, Detection):
         return output.tensors()
-    symbols, mean, _ = as_estimate(output, inputs.y.new_empty(frames, users, slots), constellation)
+    symbols, mean, *_ = as_estimate(output, inputs.y.new_empty(frames, users, slots), constellation)
     if not mean.isfinite().all():
         raise FloatingPointError("the detector returned NaN or infinity")
     given = {} if inputs.noise_var is None else {"noise_var": inputs.noise_var}
@@ -164,28 +181,48 @@ def main(command_line: list[str]) -> None:
     code = options.code and [locate(piece) for piece in options.code]
     detector = load_for(name, options.modulation, code) if options.modulation else load(name, code=code)
     constellation = constellation_of(detector) or Constellation.of(options.modulation or "bpsk")
+    if getattr(detector, "training_record", {}).get("scenario", {}).get("payload") and not isinstance(
+        detector, UnrolledReceiver
+    ):
+        raise InputError(f"{name} is a module of your own for unknown channels: call it from Python")
     prior = Prior(options.p_active, options.p_off)
     if prior and options.fit_prior:
         raise InputError("--fit-prior fits both statistics, so it goes with neither --p-active nor --p-off")
     if (prior or options.fit_prior) and not takes_prior(detector):
         raise InputError(f"{name} has no chain, so it takes no prior")
 
-    capture = read_capture(request, read_noise=options.noise_var is None and not options.estimate_noise)
+    receiver = detector if isinstance(detector, UnrolledReceiver) else None
+    read_noise = options.noise_var is None and not options.estimate_noise
+    if receiver:
+        capture = read_fading_capture(request, receiver.slab.payload, read_noise, not options.estimate_gains)
+    else:
+        refuse_receiver_flags(options, name)
+        capture = read_capture(request, read_noise)
     if options.noise_var is not None:
         capture.noise_var = np.full(len(capture.y), options.noise_var)
     for note in capture.notes:
         print(f"note: {note}", file=sys.stderr)
-    if advice := faster_choice(detector, capture):
+    if not receiver and (advice := faster_choice(detector, capture)):
         print(f"note: {advice}", file=sys.stderr)
     if options.fit_prior:
         prior = _fitted_prior(detector, capture)
-    results = detect_in_chunks(detector, capture, constellation, prior)
+    results = (
+        receive_in_chunks(receiver, capture, prior)
+        if receiver
+        else detect_in_chunks(detector, capture, constellation, prior)
+    )
     if options.plot:
         from unrolled.evaluation.activity_map import save_activity_map
 
         save_activity_map(results.get("activity", results["symbols"] != 0), options.plot)
     write_detections(options.output, results, capture.has_frame_axis)
     told = f", with the fitted prior {prior}" if options.fit_prior else f", told {prior}" if prior else ""
-    print_summary(name + told, constellation, capture, results)
-    print(f"Wrote {options.output}" + (f" and {options.plot}" if options.plot else ""))
-    print_warnings(name, constellation, capture, results)
+    wrote = f"Wrote {options.output}" + (f" and {options.plot}" if options.plot else "")
+    if receiver:
+        print_reception(name + told, receiver, capture, results)
+        print(wrote)
+        print_reception_warnings(name, capture, results)
+    else:
+        print_lines(summary_lines(name + told, constellation, capture, results, capture.symbols))
+        print(wrote)
+        print_warnings(name, constellation, capture, results)

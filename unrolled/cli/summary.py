@@ -68,7 +68,9 @@ def _flagged(results: Arrays) -> int:
     return int(np.sum(results.get("diverged", 0)))
 
 
-def print_summary(name: str, constellation: Constellation, capture: Capture, results: Arrays) -> None:
+def summary_lines(
+    name: str, constellation: Constellation, capture: Capture, results: Arrays, truth: np.ndarray | None
+) -> dict[str, str]:
     (frames, users, slots), active = results["symbols"].shape, results["symbols"] != 0
     origin = "estimated" if capture.noise_var is None else "given"
     lines = {
@@ -81,8 +83,12 @@ def print_summary(name: str, constellation: Constellation, capture: Capture, res
         "Active users": f"{active.any(2).sum(1).mean():.1f} a frame, {active.sum(1).mean():.1f} a slot",
         "Flagged frames": str(_flagged(results)) if "diverged" in results else "not reported",
     }
-    if capture.symbols is not None:
-        lines["SER"] = _error_rate(capture.symbols, results, constellation)
+    if truth is not None:
+        lines["SER"] = _error_rate(truth, results, constellation)
+    return lines
+
+
+def print_lines(lines: Mapping[str, str]) -> None:
     for label, text in lines.items():
         print(f"{label + ':':<16}{text}")
 

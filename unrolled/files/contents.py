@@ -115,6 +115,8 @@ class Contents:
                 f"Choose one with {option}" if self.variables else "Save the values as a plain numeric array"
             )
             absence = f" has no array named {given or usual}; it holds {self.listing()}. {remedy}"
+            if usual == "h" and self.matches(["codes", "pilots"]):
+                absence += ". With codes and no channel, take --detector pilot or joint-qpsk"
             raise InputError(f"{self.path}: {fault}" if fault else f"{self.path}{absence}")
         if fault and not given:
             notes.append(f"took {name}, since {fault}")

@@ -1,4 +1,4 @@
-"""The noise variance and the true symbols. A fault in one is an error only if the user named it."""
+"""The noise variance, gains and true symbols. A fault in one is an error only if the user named it."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -28,6 +28,8 @@ NOISE = Role(
     "σ² is estimated",
 )
 SYMBOLS = Role(("symbols", "b", "x"), "--symbols-name", "no SER is given")
+ACTIVITY = Role(("activity", "active", "support"), "--symbols-name", "no errors are counted")
+GAINS = Role(("gains", "beta", "lsfc"), "--gains-name", "the gains are estimated")
 Loader = Callable[[Contents, str], np.ndarray]
 
 

@@ -29,13 +29,29 @@ def require_writable(path: Path, suffixes: Iterable[str], keep: Iterable[Path]) 
             raise InputError(f"{path} is also an input, and is never overwritten: choose another output")
 
 
+def _by_symbol(arrays: Arrays) -> Arrays:
+    """A receiver's channels as an array for each antenna. What holds for a frame is repeated in its slots."""
+    if "channel" not in arrays:
+        return arrays
+    columns, shape = dict(arrays), arrays["symbols"].shape
+    channel = columns.pop("channel")
+    if columns["mean"].ndim == 4:  # from pilots, the channels again
+        del columns["mean"]
+    columns |= {f"channel_{antenna}": channel[:, antenna] for antenna in range(channel.shape[1])}
+    return {
+        name: np.broadcast_to(values[..., None], shape) if values.ndim == 2 else values
+        for name, values in columns.items()
+    }
+
+
 def _write_csv(file: IO[bytes], arrays: Arrays) -> None:
-    frames, users, slots = arrays["mean"].shape
-    step = max(1, CSV_ROWS_AT_ONCE // (users * slots))
+    frames, users, slots = arrays["symbols"].shape
     digits = "%.9g" if arrays["mean"].dtype == np.complex64 else "%.17g"
+    arrays = _by_symbol(arrays)
+    step = max(1, CSV_ROWS_AT_ONCE // (users * slots))
     for start in range(0, frames, step):
         chunk = {name: values[start : start + step] for name, values in arrays.items()}
-        frame, user, slot = np.indices(chunk["mean"].shape)
+        frame, user, slot = np.indices(chunk["symbols"].shape)
         columns: dict[str, Any] = {"frame": frame + start, "user": user, "slot": slot}
         for name, values in chunk.items():
             if values.ndim == 4:
