@@ -28,4 +28,4 @@ default_values:
 
 default_receivers:  # in place of `detectors` with unknown channels, by the scenario's payload
   pilots: [mmv-amp, covariance-ml, pilot, oracle-lmmse]
-  data: [separate, joint-qpsk, true-channel]
+  data: [separate, "joint-${scenario.modulation}", true-channel]

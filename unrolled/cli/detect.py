@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from tqdm.auto import tqdm
 
 from unrolled.catalogue import RECOMMENDED, Detector, constellation_of, load, load_for
 from unrolled.checks import InputError, require_number
+from unrolled.cli.chunks import gather
 from unrolled.cli.code import locate
 from unrolled.cli.receive import (
     print_reception,
@@ -37,7 +37,6 @@ from unrolled.link.constellation import Constellation
 from unrolled.link.prior import Prior
 from unrolled.memory import require_memory
 
-WRITTEN = ("symbols", "activity", "mean", "variance", "llr", "diverged", "noise_var")
 CHUNK_ENTRIES = 2**24  # N·K·J·frames
 BYTES_PER_SYMBOL = 80  # of the result, in double precision
 
@@ -136,28 +135,16 @@ def detect_in_chunks(
 ) -> dict[str, np.ndarray]:
     (frames, chips, slots), users = capture.y.shape, capture.h.shape[2]
     require_memory(frames * users * slots * BYTES_PER_SYMBOL, f"The result for {frames} frames")
-    call, step = (
-        fastest(detector, frames * chips * users * slots),
-        max(16, CHUNK_ENTRIES // (chips * users * slots)),
-    )
-    results: dict[str, np.ndarray] = {}
-    with tqdm(total=frames, unit="frame", leave=False, disable=frames <= step) as bar:
-        for start in range(0, frames, step):
-            chunk = slice(start, start + step)
-            y, h = capture.y[chunk], capture.h if len(capture.h) == 1 else capture.h[chunk]
-            if not isinstance(
-                detector, Detector
-            ):  # a user's module gets the precision that it was trained in
-                y, h = y.astype(np.complex64), h.astype(np.complex64)
-            noise_var = None if capture.noise_var is None else capture.noise_var[chunk]
-            tensors = _detect(call, Inputs.of(y, h, noise_var, prior), constellation)
-            for name in (name for name in WRITTEN if name in tensors):
-                values = tensors[name].numpy()
-                if name not in results:
-                    results[name] = np.empty((frames, *values.shape[1:]), values.dtype)
-                results[name][chunk] = values
-            bar.update(len(values))
-    return results
+    call = fastest(detector, frames * chips * users * slots)
+
+    def run(chunk: slice) -> dict[str, Tensor]:
+        y, h = capture.y[chunk], capture.h if len(capture.h) == 1 else capture.h[chunk]
+        if not isinstance(detector, Detector):  # a user's module gets the precision that it was trained in
+            y, h = y.astype(np.complex64), h.astype(np.complex64)
+        noise_var = None if capture.noise_var is None else capture.noise_var[chunk]
+        return _detect(call, Inputs.of(y, h, noise_var, prior), constellation)
+
+    return gather(run, frames, max(16, CHUNK_ENTRIES // (chips * users * slots)))
 
 
 def _fitted_prior(detector: nn.Module, capture: Capture) -> Prior:
@@ -181,9 +168,8 @@ def main(command_line: list[str]) -> None:
     code = options.code and [locate(piece) for piece in options.code]
     detector = load_for(name, options.modulation, code) if options.modulation else load(name, code=code)
     constellation = constellation_of(detector) or Constellation.of(options.modulation or "bpsk")
-    if getattr(detector, "training_record", {}).get("scenario", {}).get("payload") and not isinstance(
-        detector, UnrolledReceiver
-    ):
+    receiver = detector if isinstance(detector, UnrolledReceiver) else None
+    if not receiver and "payload" in getattr(detector, "training_record", {}).get("scenario", {}):
         raise InputError(f"{name} is a module of your own for unknown channels: call it from Python")
     prior = Prior(options.p_active, options.p_off)
     if prior and options.fit_prior:
@@ -191,7 +177,6 @@ def main(command_line: list[str]) -> None:
     if (prior or options.fit_prior) and not takes_prior(detector):
         raise InputError(f"{name} has no chain, so it takes no prior")
 
-    receiver = detector if isinstance(detector, UnrolledReceiver) else None
     read_noise = options.noise_var is None and not options.estimate_noise
     if receiver:
         capture = read_fading_capture(request, receiver.slab.payload, read_noise, not options.estimate_gains)

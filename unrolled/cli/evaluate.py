@@ -4,9 +4,11 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from unrolled.catalogue import NAMES
 from unrolled.checks import build, require_choice
 from unrolled.cli.config import announce, as_list, build_scenario, instantiated, is_overridden, section
 from unrolled.evaluation.board import write_board
+from unrolled.evaluation.contenders import BOUNDS
 from unrolled.evaluation.results import Results
 from unrolled.evaluation.study import evaluate
 from unrolled.link.fading import FadingScenario
@@ -26,11 +28,11 @@ def run(settings: dict[str, Any], folder: Path) -> None:
     require_choice("axis", settings["axis"], defaults)
     values = as_list(defaults[settings["axis"]] if settings["values"] is None else settings["values"])
     receivers = section("default_receivers", settings.pop("default_receivers"))
-    if isinstance(scenario, FadingScenario) and not is_overridden("detectors"):
-        settings["detectors"] = [
-            name.replace("qpsk", "bpsk") if scenario.modulation == "bpsk" else name
-            for name in receivers[scenario.payload]
-        ]
+    is_default = not is_overridden("detectors") and all(
+        name in (*NAMES, *BOUNDS) for name in as_list(settings["detectors"])
+    )
+    if isinstance(scenario, FadingScenario) and is_default:
+        settings["detectors"] = receivers[scenario.payload]
     settings["detectors"] = instantiated(settings["detectors"], settings["seed"])
     announce(folder)
     results = build(

@@ -5,9 +5,9 @@ from argparse import Namespace
 
 import numpy as np
 import torch
-from tqdm.auto import tqdm
 
 from unrolled.checks import InputError
+from unrolled.cli.chunks import gather
 from unrolled.cli.summary import print_lines, summary_lines
 from unrolled.detector.receiver import UnrolledReceiver
 from unrolled.evaluation.fading_misfit import fading_warnings
@@ -20,7 +20,6 @@ from unrolled.link.fading import PILOTS
 from unrolled.link.prior import Prior
 from unrolled.memory import require_memory
 
-WRITTEN = ("symbols", "activity", "mean", "variance", "llr", "channel", "gains", "diverged", "noise_var")
 CHUNK_FRAMES = 16
 BYTES_PER_ANTENNA = 32  # of the result for one symbol, in double precision
 
@@ -39,24 +38,16 @@ def receive_in_chunks(receiver: UnrolledReceiver, capture: Capture, prior: Prior
     require_memory(
         frames * users * slots * (antennas + 2) * BYTES_PER_ANTENNA / 2, f"The result for {frames} frames"
     )
-    call, results = fastest(receiver, 0), {}
-    with tqdm(total=frames, unit="frame", leave=False, disable=frames <= CHUNK_FRAMES) as bar:
-        for start in range(0, frames, CHUNK_FRAMES):
-            chunk = slice(start, start + CHUNK_FRAMES)
-            y, codes, noise_var, gains = (
-                values
-                if values is None or len(values) < frames
-                else torch.from_numpy(np.array(values[chunk]))
-                for values in (capture.y, capture.h, capture.noise_var, capture.gains)
-            )
-            tensors = call(y, torch.as_tensor(codes), noise_var, gains=gains, prior=prior).tensors()
-            for name in (name for name in WRITTEN if name in tensors):
-                values = tensors[name].numpy()
-                if name not in results:
-                    results[name] = np.empty((frames, *values.shape[1:]), values.dtype)
-                results[name][chunk] = values
-            bar.update(len(values))
-    return results
+    call = fastest(receiver, capture.y.size * users)
+
+    def run(chunk: slice) -> dict[str, torch.Tensor]:
+        codes = capture.h if len(capture.h) == 1 else capture.h[chunk]
+        noise_var, gains = (
+            None if told is None else told[chunk] for told in (capture.noise_var, capture.gains)
+        )
+        return call(capture.y[chunk], codes, noise_var, gains=gains, prior=prior).tensors()
+
+    return gather(run, frames, CHUNK_FRAMES)
 
 
 def _activity_errors(truth: np.ndarray, results: dict[str, np.ndarray]) -> str:

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from unrolled.checks import require_count
 from unrolled.detector.base import Job
+from unrolled.detector.brake import adjusted_brake, released_brake
 from unrolled.detector.damped import DampedStage
 from unrolled.detector.gamp import limited
 from unrolled.detector.learned import Correction, damp_variance, step_of
@@ -23,8 +24,6 @@ MAX_MEAN_SHARE = 0.9  # of a mean over the antennas, which scatters less
 MAX_SITE_VARIANCE = 1e2
 NO_MESSAGE = 1e2  # the cavity variance before the first layer
 MIN_FREEDOM = 1e-3
-MIN_CHANGE, MAX_CHANGE = 0.3, 1.3  # of the brake from one layer to the next
-STILL = 0.02  # a drift too small to say anything
 
 
 class EpSystem(NamedTuple):
@@ -48,22 +47,6 @@ def site_features(last: Message, posterior: Posterior, share: Tensor) -> Tensor:
         posterior.log_odds.sigmoid().expand_as(share),
     ]
     return torch.stack(features)
-
-
-def adjusted_brake(last: Message, variance: Tensor) -> Tensor:
-    """A factor on each slot's steps, above the drift that it was set by: [2, J, F].
-
-    Many antennas make the evidence so sharp that all users switch on and off together from layer to layer.
-    The ratio of two successive drifts of the sites' total variance gives the secant step that ends this.
-    """
-    factor, before = last.residual
-    old, new = (
-        (values / (last.input_variance + last.v_q)).sum(dim=(0, 1))
-        for values in (last.input_variance, variance)
-    )
-    drift = (new - old) / (new + old)
-    ratio = drift * before / (before.square() + STILL**2)
-    return torch.stack([(factor / (1 - ratio).clamp(1 / MAX_CHANGE, 1 / MIN_CHANGE)).clamp_max(1), drift])
 
 
 class ExpectationPropagation(DampedStage):
@@ -105,11 +88,7 @@ class ExpectationPropagation(DampedStage):
     def start(self, observation: Observation, prior: Posterior) -> Message:
         like = prior.mean[:1] if observation.antennas else prior.mean
         variance, v_q = prior.variance.expand_as(like).clamp_min(MIN_SHARE), torch.full_like(like, NO_MESSAGE)
-        brake = (
-            torch.stack([torch.ones_like(v_q[0, 0]), torch.zeros_like(v_q[0, 0])])
-            if observation.antennas
-            else v_q.new_empty(0)
-        )
+        brake = released_brake(v_q[0, 0]) if observation.antennas else v_q.new_empty(0)
         return Message(prior.mean, v_q, prior.mean, variance, brake, observation.noise_var)
 
     def sites(self, last: Message, posterior: Posterior) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -84,20 +84,17 @@ class JointSlab(FadingSlab):
         gains = self.gains.start(observation.gains, activity)
         gain = (gains.log_weights.exp() * gains.levels).sum(0)
         variance = activity * gain * self._energies(observation.y) / 2
-        return self.silent(
-            observation,
-            variance[None],
-            log_odds,
-            JointBeliefs(gains, gain, SURVEY_LAYERS if observation.gains is None else 0),
-        )
+        beliefs = JointBeliefs(gains, gain, SURVEY_LAYERS if observation.gains is None else 0)
+        return self.silent(observation, variance[None], log_odds, beliefs)
 
     def _slots(self, q: Tensor, v: Tensor, from_pilot: Site) -> Slots:
         """Find the sites: first in turn, in blocks that double as g gets surer, and then all at once."""
-        points, belief, blocks, done = q.new_tensor(self.constellation.points), from_pilot, [], 0
-        while done < q.shape[2]:
-            block = slice(done, done := max(1, 2 * done))
+        points, belief, blocks = q.new_tensor(self.constellation.points), from_pilot, []
+        block = slice(0, 1)
+        while block.start < q.shape[2]:
             blocks.append(site_of(belief, q[:, :, block], v[:, block], points))
             belief = belief.times(blocks[-1].total())
+            block = slice(block.stop, 2 * block.stop)
         sites = Site(*(torch.cat(parts, dim=-2) for parts in zip(*blocks, strict=True)))
         for _ in range(REFINEMENTS):
             fresh = site_of(from_pilot.times(sites.others()), q, v, points)
@@ -129,7 +126,6 @@ class JointSlab(FadingSlab):
             return self._survey(message, beliefs)
 
         data, cavities = slots.sites.total(), slots.from_pilot.times(slots.sites.others())
-
         weighing = weigh(cavities, slots.q, slots.v, points)
         # Data cannot tell g from its rotations by the constellation's symmetries, so slot 0 weighs those.
         of_pilot = moments(weigh(prior.times(data), _pilot(q), _pilot(v), rotations), rotations)

@@ -49,10 +49,9 @@ def read_reception(
     )
     if payload != PILOTS:
         assert decision.probabilities is not None
-        alphabet, probabilities = (
-            constellation.alphabet(channel.dtype, channel.device),
-            decision.probabilities.permute(3, 1, 2, 0),
-        )
+        alphabet = constellation.alphabet(channel.dtype, channel.device)
+        probabilities = decision.probabilities.permute(3, 1, 2, 0)
+        has_copies = _has_copies(indices, observation.matrix.shape[1] // 2, len(constellation.points))
         mean = (probabilities * alphabet).sum(-1)
         variance = (probabilities * squared(alphabet - mean[..., None])).sum(-1)
         is_pilot = torch.arange(mean.shape[2], device=mean.device) == 0
@@ -61,8 +60,7 @@ def read_reception(
             mean=torch.where(is_pilot, activity.to(mean.dtype), mean),
             variance=torch.where(is_pilot, activity * probabilities[..., 0], variance),
             symbols=torch.where(is_pilot, pilots, alphabet[indices]),
-            diverged=detection.diverged
-            | _has_copies(indices, observation.matrix.shape[1] // 2, len(constellation.points)),
+            diverged=detection.diverged | has_copies,
             probabilities=probabilities,
             llr=None if decision.llr is None else decision.llr.permute(3, 1, 2, 0),
         )

@@ -41,10 +41,9 @@ def shared_cavities(
     noise = noise_var.view(-1, groups, 1, 1) + LOADING * (system.energy * variances).sum(-1, keepdim=True)
     error = system.y - _times(_by_slot(mean, groups), codes)
 
-    # Everything is transposed: `covariance` is (SVSᴴ + σ²I)ᵀ, and a row of `filters` is (C⁻¹s)ᴴ.
-    weighted = torch.view_as_complex(
-        torch.view_as_real(codes.mH.resolve_conj().contiguous())[:, None] * variances[..., None, :, None]
-    )
+    # Everything is transposed: `covariance` is Cᵀ for C = SVSᴴ + σ²I, and a column of `filters` is (C⁻¹s)*.
+    conjugates = torch.view_as_real(codes.mH.resolve_conj().contiguous())  # real products are faster
+    weighted = torch.view_as_complex(conjugates[:, None] * variances[..., None, :, None])
     covariance = _times(weighted, codes) + torch.diag_embed(noise.expand(*noise.shape[:-1], codes.shape[2]))
     inverse = positive_inverse(covariance)
     filters = _times(inverse, codes.mH)
