@@ -2,3 +2,5 @@
 defaults: [pilot, _self_]
 slab: joint
 layers: 30
+learn_calibration: true
+correction: 12

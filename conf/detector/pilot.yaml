@@ -11,5 +11,5 @@ first_prior: [1, 1]
 learn_beta: true
 gain_prior: [6, 2]
 learn_gamma: true
-learn_calibration: true
-correction: 12
+learn_calibration: false  # with many antennas, a percent of bias in a variance costs more than it gains
+correction: 0

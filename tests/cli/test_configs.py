@@ -6,7 +6,7 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
 import unrolled
-from unrolled.catalogue import TRAINED
+from unrolled.catalogue import TRAINED, TRAINED_RECEIVERS
 from unrolled.cli.train import build_recipe
 from unrolled.storage import shipped
 from unrolled.training.data import TrainingBatches
@@ -17,6 +17,15 @@ CHOICES = [
     for path in sorted(shipped("conf").glob("*/*.yaml"))
     if path.parent.name != "runtime" and not path.match("detector/paper.yaml")
 ]
+PARTNERS = {
+    **{
+        f"scenario={name}": ["detector=pilot"]
+        for name in ("pilot", "pilot-array", "pilot-unequal", "cell", "fengler")
+    },
+    "scenario=joint": ["detector=joint"],
+    "detector=pilot": ["scenario=pilot"],
+    "detector=joint": ["scenario=joint"],
+}
 
 
 def recipe_of(*overrides):
@@ -28,13 +37,13 @@ def recipe_of(*overrides):
 
 @pytest.mark.parametrize("choice", CHOICES)
 def test_every_config_gives_a_finite_loss(choice):
-    recipe = recipe_of(choice, "data.batch_size=2")
+    recipe = recipe_of(choice, *PARTNERS.get(choice, []), "data.batch_size=2")
     batches = TrainingBatches(recipe, range(len(recipe.scenarios)), 0, 1)
     with torch.no_grad():
         assert all(Objective(recipe.detector, 0.1)(batch).isfinite() for batch in batches)
 
 
-@pytest.mark.parametrize("name", TRAINED)
+@pytest.mark.parametrize("name", TRAINED + TRAINED_RECEIVERS)
 def test_each_shipped_checkpoint_came_from_its_recipe(name):
     assert unrolled.load(name).training_record["config"] == recipe_of(f"experiment={name}").record["config"]
 
