@@ -14,7 +14,7 @@ from omegaconf import OmegaConf
 import unrolled
 from unrolled.catalogue import NAMES
 from unrolled.cli.config import build_scenario
-from unrolled.evaluation.results import Results, unsettled
+from unrolled.evaluation.results import Results
 from unrolled.evaluation.tables import markdown_table, write_csv
 from unrolled.storage import shipped
 
@@ -87,7 +87,7 @@ def cells(row: Row, results: Results) -> list[str]:
         point.detector: f"{point.ser.errors}{'†' * (point.flagged > point.frames / 10)}"
         for point in results.points
     }
-    for pair in unsettled(results.curves()):
+    for pair in results.unsettled():
         counts["optimal"] = " to ".join(map(str, sorted(point.ser.errors for point in pair)))
     symbols = f"{results.points[0].ser.total:,}"
     return [f"{row.scenario}, {row.snr_db} dB", symbols, *(counts.get(name, "") for name in SHOWN)]

@@ -95,3 +95,11 @@ def assert_same_decisions(single, exact, constellation):
     is_clear = best - second > 2 * error + 1e-5
     assert is_clear.double().mean() > 0.99
     assert torch.equal(single.symbols[is_clear], exact.symbols.cfloat()[is_clear])
+
+
+def board_table(events, tag):
+    """The numbers under a figure in TensorBoard, as (errors, total) by detector and value."""
+    (table,) = events.Tensors(f"{tag}/text_summary")
+    lines = table.tensor_proto.string_val[0].decode().replace("\\", "").splitlines()[2:]
+    rows = ([cell.strip() for cell in line.strip("|").split("|")] for line in lines)
+    return {(label, float(value)): (float(errors), float(total)) for label, value, _, errors, total in rows}

@@ -15,6 +15,7 @@ from unrolled.link.prior import Prior
 from unrolled.link.scenario import Scenario
 
 if TYPE_CHECKING:
+    from unrolled.evaluation.results import Results
     from unrolled.evaluation.study import evaluate
     from unrolled.kernels.accelerate import accelerate
     from unrolled.training.api import train
@@ -24,6 +25,7 @@ __all__ = [
     "Detection",
     "FadingScenario",
     "Prior",
+    "Results",
     "Scenario",
     "UnrolledDetector",
     "UnrolledReceiver",
@@ -37,6 +39,7 @@ __all__ = [
 
 # These bring in Numba and Lightning, so they load on first use.
 _LAZY = {
+    "Results": "unrolled.evaluation.results",
     "accelerate": "unrolled.kernels.accelerate",
     "evaluate": "unrolled.evaluation.study",
     "train": "unrolled.training.api",

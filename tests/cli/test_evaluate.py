@@ -2,7 +2,7 @@ import csv
 
 import pytest
 
-from tests.helpers import read_events, scalars
+from tests.helpers import board_table, read_events
 from unrolled.evaluation.results import Results
 
 
@@ -22,12 +22,12 @@ def test_evaluate_writes_a_table_figures_and_tensorboard(command, tmp_path):
     assert (out / "ser.png").read_bytes().startswith(b"\x89PNG") and (
         out / "nmse.pdf"
     ).read_bytes().startswith(b"%PDF")
-    events, rate = (
-        read_events(out / "tensorboard/0-_my_fit"),
-        Results.read(out / "results.json").points[1].ser,
-    )
-    assert scalars(events, "by_p_active_x100/ser") == {5: 0, 50: pytest.approx(rate.estimate)}
-    assert len(events.Scalars("by_p_active_x100/ser")) == 2
+    events, rate = read_events(out / "tensorboard/study"), Results.read(out).points[1].ser
+    assert board_table(events, "by_p_active/ser") == {
+        ("_my_fit", 0.05): (0, 12000),
+        ("_my_fit", 0.5): (rate.errors, 12000),
+    }
+    assert len(events.Images("by_p_active/ser")) == 1 and not events.Tags()["scalars"]
 
 
 @pytest.mark.parametrize(
@@ -67,11 +67,17 @@ def test_reproduce_draws_three_figures_for_both_patterns(command, tmp_path):
         "sweeps=5",
         "output=out",
     )
-    assert sorted(path.stem for path in tmp_path.glob("out/*.pdf")) == [
-        "ser-layers",
-        "ser-p_active",
-        "ser-snr_db",
-    ]
+    expected = {
+        f"ser-{axis}{panel}"
+        for axis in ("layers", "p_active", "snr_db")
+        for panel in ("", "-partial", "-full")
+    }
+    assert {path.stem for path in tmp_path.glob("out/*.pdf")} == expected
+    command("plot", "out", "-o", "again")
+    for name in expected:
+        assert (tmp_path / f"again/{name}.png").read_bytes() == (tmp_path / f"out/{name}.png").read_bytes()
+    with pytest.raises(ValueError, match="name one of its folders: layers-full"):
+        Results.read("out")
     with (tmp_path / "out/results.csv").open() as file:
         rows = list(csv.DictReader(file))
     assert len({(row["axis"], row["activity"]) for row in rows}) == 6

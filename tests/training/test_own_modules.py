@@ -10,7 +10,16 @@ from lista import Lista
 from ring_slab import RingSlab
 
 import unrolled
-from tests.helpers import EXAMPLES, INPUTS, TINY, default_dtype, read_events, same_weights, scalars
+from tests.helpers import (
+    EXAMPLES,
+    INPUTS,
+    TINY,
+    board_table,
+    default_dtype,
+    read_events,
+    same_weights,
+    scalars,
+)
 from tests.own import CHANGED, stock
 from unrolled import ChannelSet, Scenario, UnrolledDetector
 
@@ -72,7 +81,7 @@ def test_a_plain_module_gets_all_that_the_command_brings(tmp_path, capsys):
     trained, analytic = (read_events(tmp_path / "tensorboard" / run) for run in ("trained", "analytic"))
     errors = scalars(trained, "comparison/symbol_errors")
     assert list(errors) == list(scalars(analytic, "comparison/symbol_errors")) and errors[12] < errors[0]
-    assert list(scalars(trained, "comparison/ser_by_layer")) == [1, 2, 3]
+    assert [x for run, x in board_table(trained, "comparison/ser_by_layer") if run == "trained"] == [1, 2, 3]
     assert scalars(trained, "learned/log_step_2")[0] == -0.5
     link = Scenario(6, 8, 3, snr_db=6)
     points = unrolled.evaluate([module, "paper"], link, max_frames=64, progress=False).points
@@ -146,7 +155,10 @@ def test_a_users_forward_is_what_is_trained_and_charted(change, tmp_path):
     train(stock(), tmp_path / "stock", steps=1)
     negated, plain = (read_events(tmp_path / run / "tensorboard/trained") for run in ("negated", "stock"))
     assert scalars(negated, "loss/training")[1] > scalars(plain, "loss/training")[1] + 0.5
-    assert scalars(negated, "comparison/ser_by_layer")[4] > 0.2 > scalars(plain, "comparison/ser_by_layer")[4]
+    (wrong, total), (few, _) = (
+        board_table(run, "comparison/ser_by_layer")["trained", 4] for run in (negated, plain)
+    )
+    assert wrong > 0.2 * total > few
 
 
 def test_a_modules_own_loss_and_a_slabs_own_loss_are_used(tmp_path):

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import unrolled
-from tests.helpers import FIXTURES, INPUTS, TINY, UNROLLED, read_events, same_weights, scalars
+from tests.helpers import FIXTURES, INPUTS, TINY, UNROLLED, board_table, read_events, same_weights, scalars
 
 
 def test_a_run_leaves_checkpoints_a_table_and_matching_charts(command, tmp_path):
@@ -20,13 +20,20 @@ def test_a_run_leaves_checkpoints_a_table_and_matching_charts(command, tmp_path)
     assert (record["seed"], record["scenario"]["users"], record["config"]["optimizer"]["steps"]) == (0, 6, 6)
 
     trained, analytic = (read_events(run / "tensorboard" / name) for name in ("trained", "analytic"))
-    steps = {"ser": [0, 3, 6], "nmse": [0, 3, 6], "ser_by_layer": [1, 2, 3], "ser_by_snr": [3, 6]}
+    steps = {"ser": [0, 3, 6], "nmse": [0, 3, 6]}
     for tag, expected in steps.items():
         assert (
             list(scalars(trained, f"comparison/{tag}"))
             == list(scalars(analytic, f"comparison/{tag}"))
             == expected
         )
+    for tag, values in {"comparison/ser_by_layer": [1, 2, 3], "comparison/ser_by_snr": [3, 6]}.items():
+        assert list(board_table(trained, tag)) == [
+            (run, x) for run in ("analytic", "trained") for x in values
+        ]
+        assert len(trained.Images(tag)) == 1 and tag not in trained.Tags()["scalars"]
+    last_layer = board_table(trained, "comparison/ser_by_layer")["analytic", 3]
+    assert last_layer == (scalars(analytic, "comparison/symbol_errors")[0], 64 * 6 * 3)
     # Untrained, it is the analytic detector, so equal values mean equal frames.
     ours, theirs = scalars(trained, "comparison/nmse"), scalars(analytic, "comparison/nmse")
     assert ours[0] == pytest.approx(theirs[0]) and ours[6] < theirs[6]

@@ -7,6 +7,7 @@ from typing import Any
 from unrolled.catalogue import NAMES
 from unrolled.checks import build, require_choice
 from unrolled.cli.config import announce, as_list, build_scenario, instantiated, is_overridden, section
+from unrolled.cli.plot import plot_study
 from unrolled.evaluation.board import write_board
 from unrolled.evaluation.contenders import BOUNDS
 from unrolled.evaluation.results import Results
@@ -19,7 +20,7 @@ def report(results: Results, folder: Path) -> None:
     results.print()
     for warning in results.warnings():
         print(warning, file=sys.stderr)
-    write_board(results, folder / "tensorboard")
+    write_board(results, folder / "tensorboard" / "study")
 
 
 def run(settings: dict[str, Any], folder: Path) -> None:
@@ -39,6 +40,5 @@ def run(settings: dict[str, Any], folder: Path) -> None:
         "evaluate", evaluate, {**settings, "scenario": scenario, "values": values, "output": folder}
     )
     report(results, folder)
-    for metric in [*results.metrics, *(["roc"] if results.payload else [])]:
-        results.plot(folder / metric, metric)
+    plot_study(results, folder)
     print(f"Wrote results.csv, figures and TensorBoard logs to {folder}")

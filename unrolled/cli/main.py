@@ -12,6 +12,7 @@ USAGE = """\
 usage: unrolled train     [key=value ...]   train a detector and compare it with the paper's
        unrolled evaluate  [key=value ...]   error rates of any detectors along one axis
        unrolled reproduce [key=value ...]   the paper's three figures, with the bounds
+       unrolled plot FOLDER                 draw the figures of either again
        unrolled detect FILE -o OUT          detect the frames in your own file
 
 Each command takes --help."""
@@ -29,8 +30,8 @@ def _run(command: str) -> None:
         print(f"unrolled {metadata.version('unrolled')}")
     elif command in HYDRA_COMMANDS:
         import_module("unrolled.cli.hydra_app").run_with_hydra(command)
-    elif command == "detect":
-        import_module("unrolled.cli.detect").main(sys.argv[2:])
+    elif command in ("detect", "plot"):
+        import_module(f"unrolled.cli.{command}").main(sys.argv[2:])
     else:
         raise InputError(f"unknown command {command!r}\n{USAGE}")
 

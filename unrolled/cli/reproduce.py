@@ -7,24 +7,20 @@ from typing import Any
 from unrolled.checks import require_choice, require_count
 from unrolled.cli.config import announce, as_list, build_scenario, section
 from unrolled.cli.evaluate import report
-from unrolled.evaluation.figures import save_figure
-from unrolled.evaluation.results import AXES, Point
+from unrolled.cli.plot import PATTERNS, plot_patterns
+from unrolled.evaluation.results import AXES, Results
 from unrolled.evaluation.study import evaluate
 from unrolled.evaluation.tables import write_csv
 from unrolled.link.base import Link
 
-PANELS = {"Partial": "partial", "Full": "full"}
-
 
 def _run_panel(
     settings: dict[str, Any], scenario: Link, axis: str, values: list[Any], folder: Path
-) -> tuple[dict[str, list[Point]], list[dict[str, Any]]]:
-    """A panel's curves and its tidy rows."""
-    curves, rows = {}, []
-    for group, options in settings["groups"].items():
+) -> Results:
+    def run_group(group: str, options: dict[str, Any]) -> Results:
         # Bounds have no depth: they are measured once and drawn flat.
         is_flat = axis == "layers" and options["bounds"]
-        results = evaluate(
+        return evaluate(
             options["detectors"],
             scenario,
             axis,
@@ -35,13 +31,10 @@ def _run_panel(
             sweeps=settings["sweeps"],
             output=folder / group,
         )
-        report(results, folder / group)
-        rows += results.rows()
-        for label, points in results.curves().items():
-            curves[label] = (
-                [replace(points[0], value=v) for v in (min(values), max(values))] if is_flat else points
-            )
-    return curves, rows
+
+    results = Results.joined([run_group(*group) for group in settings["groups"].items()])
+    report(results, folder)
+    return results
 
 
 def run(settings: dict[str, Any], folder: Path) -> None:
@@ -54,13 +47,11 @@ def run(settings: dict[str, Any], folder: Path) -> None:
     rows = []
     for axis, values in axes.items():
         panels = {}
-        for title, activity in PANELS.items():
-            print(f"SER against {axis}, {title}")
-            link = replace(scenario, activity=activity)
-            panels[title], measured = _run_panel(
-                settings, link, axis, as_list(values), folder / f"{axis}-{activity}"
-            )
-            rows += measured
-        save_figure(panels, axis, folder / f"ser-{axis}")
+        for pattern in PATTERNS:
+            print(f"SER against {axis}, {pattern.title()}")
+            link = replace(scenario, activity=pattern)
+            panels[pattern] = _run_panel(settings, link, axis, as_list(values), folder / f"{axis}-{pattern}")
+            rows += panels[pattern].rows()
+        plot_patterns(panels, folder)
     write_csv(folder / "results.csv", rows)
     print(f"Wrote results.csv, figures and TensorBoard logs to {folder}")

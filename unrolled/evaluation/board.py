@@ -1,27 +1,40 @@
-"""A study in TensorBoard: one run for each detector, with the axis as the step."""
+"""Error rates in TensorBoard.
 
-import re
+They go in as figures. As scalars they would get a linear axis and smoothing, which at a low error rate shows
+many times the true value.
+"""
+
+from collections.abc import Iterable
 from pathlib import Path
 
+from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
-from unrolled.evaluation.results import Results
+from unrolled.evaluation.figures import pixels_of
+from unrolled.evaluation.results import Point, Results
+from unrolled.evaluation.tables import format_rate, markdown_table
+
+
+def add_curves(
+    writer: SummaryWriter, tag: str, figure: Figure, points: Iterable[Point], axis: str, metric: str
+) -> None:
+    """The figure, and its numbers as a table."""
+    writer.add_image(tag, pixels_of(figure), 0, dataformats="HWC")
+    rows = (
+        [point.detector, f"{point.value:g}", format_rate(rate), f"{rate.errors:.10g}", f"{rate.total:.10g}"]
+        for point in points
+        for rate in [point.rates[metric]]
+    )
+    writer.add_text(tag, markdown_table(["detector", axis, f"{metric} [95%]", "errors", "of"], rows), 0)
 
 
 def write_board(results: Results, folder: Path) -> None:
-    values = {point.value for point in results.points}
-    # Steps are whole numbers, so a fractional axis is scaled, and the tag says by how much.
-    scale = next(
-        (s for s in (1, 10, 100, 1000) if all(abs(v * s - round(v * s)) < 1e-6 for v in values)), 10_000
-    )
-    axis = results.axis if scale == 1 else f"{results.axis}_x{scale}"
-    for number, (label, points) in enumerate(results.curves().items()):
-        run = folder / f"{number}-{re.sub(r'[^A-Za-z0-9_-]+', '_', label)[-80:]}"
-        outdated = list(run.glob("events.out.tfevents.*"))
-        with SummaryWriter(str(run)) as writer:
-            for point in points:
-                for metric, rate in point.rates.items():
-                    if rate.estimate is not None:
-                        writer.add_scalar(f"by_{axis}/{metric}", rate.estimate, round(point.value * scale))
-        for path in outdated:
-            path.unlink()
+    """A study, in place of what an earlier call wrote there."""
+    outdated = list(folder.glob("events.out.tfevents.*"))
+    points = [point for points in results.curves().values() for point in points]
+    with SummaryWriter(str(folder)) as writer:
+        for metric in results.metrics:
+            tag = f"by_{results.axis}/{metric}"
+            add_curves(writer, tag, results.figure(metric), points, results.axis, metric)
+    for path in outdated:
+        path.unlink()

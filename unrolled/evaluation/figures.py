@@ -1,163 +1,109 @@
-"""Figures fit for a paper: error rates on a log axis, with their intervals and upper limits."""
+"""Whole figures, at the size at which a two-column paper prints them."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from itertools import cycle
+import textwrap
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import matplotlib
-from matplotlib.axes import Axes
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
 
-from unrolled.evaluation.results import AXES, Point, unsettled
+from unrolled.evaluation.curves import Curve
+from unrolled.evaluation.drawing import AXIS_NAMES, NO_ERRORS, as_text, draw_rates, draw_roc
 from unrolled.storage import atomic_path
 
-Curves = Mapping[str, Sequence[Point]]
-Style = tuple[str, str, Any]  # colour, marker and line
-
-# Okabe and Ito's colours, with markers, so that curves also differ in grey and to colour-blind readers.
-STYLES: dict[str, Style] = {
-    "paper": ("#0072B2", "o", "-"),
-    "paper-trained": ("#56B4E9", "D", "-"),
-    "sbl": ("#E69F00", "s", "-"),
-    "pcsbl": ("#CC79A7", "^", "-"),
-    "gamp-bpsk": ("#009E73", "P", "-"),
-    "ep-bpsk": ("#D55E00", "X", "-"),
-    "oracle-lmmse": ("#999999", "", "-."),
-    "true-channel": ("black", "", "--"),
-    "separate": ("#E69F00", "s", "-"),
-    "mmv-amp": ("#CC79A7", "^", "-"),
-    "covariance-ml": ("#E69F00", "s", "-"),
-    "genie": ("#555555", "", ":"),
-    "optimal": ("black", "", "--"),
-    "optimal-cold": ("black", "+", ""),
-}
-SPARE_STYLES: list[Style] = [
-    (colour, marker, "-")
-    for marker in "*h<>"
-    for colour in ("#332288", "#117733", "#882255", "#999933", "#44AA99")
-]
+COLUMN, PAGE = 3.5, 7.16  # IEEE's widths, in inches
+PANEL_HEIGHT = 2.6
+LETTERS_PER_INCH, HANDLE_LETTERS = 16, 7  # in the legend
 ROC_COLUMNS = 3
-RANGE_STYLE: dict[str, Any] = {"color": "black", "alpha": 0.25, "linewidth": 6}
-SETTINGS: dict[Any, Any] = {"font.size": 9, "pdf.fonttype": 42}  # publishers refuse Type 3 fonts
+DPI, SCREEN_DPI = 300, 200
+SETTINGS: dict[Any, Any] = {
+    "font.size": 8,
+    "axes.titlesize": 8,
+    "legend.fontsize": 7.5,
+    "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
+    "savefig.bbox": "standard",  # "tight" would change the width
+    "text.usetex": False,
+    "text.parse_math": True,
+}
 
 
-def _draw_curve(axes: Axes, points: Sequence[Point], metric: str, style: Style) -> bool:
-    """Returns whether it drew an upper limit."""
-    colour, marker, line = style
-    rates = [(point.value, point.rates[metric]) for point in points if point.rates[metric].total]
-    seen = [(value, rate) for value, rate in rates if rate.errors]
-    limits = [(value, rate.high) for value, rate in rates if not rate.errors and rate.high]
-    if len(seen) == 1:
-        marker = marker or "."  # a line of one point would not show
-    if seen:
-        values, estimates = zip(*((value, rate.estimate) for value, rate in seen), strict=True)
-        axes.plot(values, estimates, color=colour, marker=marker, linestyle=line, markersize=4, linewidth=1.2)
-    if bars := [(value, rate.low, rate.high) for value, rate in seen if rate.high is not None]:
-        axes.vlines(*zip(*bars, strict=True), color=colour, linewidth=0.7, alpha=0.7)
-    if limits:
-        axes.plot(*zip(*limits, strict=True), color=colour, marker="v", linestyle="", fillstyle="none")
-    return bool(limits)
+@contextmanager
+def _new_figure(columns: int, rows: int = 1) -> Iterator[Figure]:
+    with matplotlib.rc_context(SETTINGS):
+        yield Figure(figsize=(COLUMN if columns == 1 else PAGE, rows * PANEL_HEIGHT), layout="constrained")
 
 
-def _draw_roc(axes: Axes, point: Point, style: Style) -> None:
-    """A log axis has no place for a threshold without errors of both kinds."""
-    assert point.roc is not None
-    (colour, marker, line), roc = style, point.roc
-    counts = [pair for pair in zip(roc.false_alarms, roc.missed, strict=True) if all(pair)]
-    if counts:
-        rates = [(false_alarms / roc.silent, missed / roc.active) for false_alarms, missed in counts]
-        axes.plot(*zip(*rates, strict=True), color=colour, linestyle=line, linewidth=1.2)
-        axes.set(xlim=(min(0.1, 0.5 / roc.silent), 1), ylim=(min(0.1, 0.5 / roc.active), 1))
-    own = point.rates["false_alarm"].estimate, point.rates["missed"].estimate
-    if own[0] and own[1]:
-        axes.plot(own[0], own[1], color=colour, marker=marker or ".", markersize=5)
+def _wrapped(text: str, inches: float) -> str:
+    return textwrap.fill(text, int(inches * LETTERS_PER_INCH) - HANDLE_LETTERS)
 
 
-def _styles(labels: Iterable[str]) -> dict[str, Style]:
-    spare = cycle(SPARE_STYLES)
-    return {label: STYLES.get(label) or next(spare) for label in dict.fromkeys(labels)}
-
-
-def _legend_entries(styles: Mapping[str, Style]) -> dict[str, Line2D]:
-    return {
-        label: Line2D([], [], color=c, marker=m, linestyle=s, markersize=4)
-        for label, (c, m, s) in styles.items()
-    }
-
-
-def _finish(figure: Figure, entries: Mapping[str, Line2D], panels: int, stem: Path) -> None:
-    """Add the legend and write the files."""
-    columns = max(1, min(len(entries), (25 + 45 * panels) // (7 + max(map(len, entries)))))
+def _add_legend(figure: Figure, artists: Iterable[Artist]) -> None:
+    """Below the panels, which keep their height."""
+    width = figure.get_figwidth()
+    labelled = {str(artist.get_label()): artist for artist in artists}
+    drawn_elsewhere = {label + NO_ERRORS for label in labelled}
+    entries = {_wrapped(label, width): labelled[label] for label in labelled if label not in drawn_elsewhere}
+    longest = max(len(line) for label in entries for line in label.splitlines() or [""])
+    columns = max(1, min(len(entries), int(width * LETTERS_PER_INCH) // (longest + HANDLE_LETTERS)))
     legend = figure.legend(
-        entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False
+        entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False, columnspacing=1.2
     )
-    for text in legend.get_texts():
-        text.set_parse_math(False)
-    for suffix in (".png", ".pdf"):
-        with atomic_path(stem.with_name(stem.name + suffix)) as scratch:
-            figure.savefig(scratch, dpi=200)
+    figure.set_figheight(figure.get_figheight() + legend.get_window_extent().height / figure.dpi)
 
 
-def save_figure(
-    panels: Mapping[str, Curves], axis: str, stem: Path, metric: str = "ser", name: str = "SER"
-) -> None:
-    """One panel for each title, side by side, as `stem`.png and `stem`.pdf."""
-    styles = _styles(label for curves in panels.values() for label in curves)
-    with matplotlib.rc_context(SETTINGS):
-        figure = Figure(figsize=(1.6 + 3.4 * len(panels), 3.9), layout="constrained")
-        row, has_limits = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0], False
+def rate_figure(panels: Mapping[str, Sequence[Curve]], axis: str, metric: str, name: str) -> Figure:
+    """One panel for each title, side by side."""
+    with _new_figure(len(panels)) as figure:
+        row, artists = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0], []
         for axes, (title, curves) in zip(row, panels.items(), strict=True):
-            axes.set(yscale="log", xlabel=AXES[axis].replace("p_a", "$p_a$"))
-            axes.set_title(title, fontsize=9, parse_math=False)
-            axes.grid(which="major", alpha=0.35)
-            if axis not in ("snr_db", "p_active"):
-                axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-            for label, points in curves.items():
-                has_limits |= _draw_curve(axes, points, metric, styles[label])
-            for warm, cold in unsettled(curves):
-                ends = warm.rates[metric].estimate, cold.rates[metric].estimate
-                axes.vlines(warm.value, *ends, **RANGE_STYLE)  # type: ignore[arg-type]
-        row[0].set_ylabel(name)
-        # One error's interval reaches decades down; the axis follows the estimates instead.
-        drawn = [y for axes in row for curve in axes.lines for y in curve.get_ydata()]
-        if drawn:
-            row[0].set_ylim(min(drawn) / 3, max(drawn) * 2)
-        entries = _legend_entries(styles)
-        if has_limits:
-            entries["no errors: upper limit"] = Line2D(
-                [], [], color="black", marker="v", linestyle="", fillstyle="none"
-            )
-        if any(map(unsettled, panels.values())):
-            entries["range of the optimum"] = Line2D([], [], **RANGE_STYLE)
-        _finish(figure, entries, len(panels), stem)
+            artists += draw_rates(axes, curves, axis, metric, name)
+            axes.set_title(_wrapped(as_text(title), COLUMN))
+            axes.label_outer()
+        _add_legend(figure, artists)
+    return figure
 
 
-def save_roc(title: str, curves: Curves, axis: str, stem: Path) -> None:
-    """Missed detections against false alarms, in a panel for each value. A marker is the decision made."""
-    values, styles = sorted({point.value for points in curves.values() for point in points}), _styles(curves)
+def roc_figure(title: str, curves: Sequence[Curve], axis: str) -> Figure:
+    """A panel for each value of the axis."""
+    values = sorted({point.value for curve in curves for point in curve.points})
     columns = min(len(values), ROC_COLUMNS)
-    rows = -(-len(values) // columns)
+    rows, artists = -(-len(values) // columns), []
+    with _new_figure(columns, rows) as figure:
+        figure.suptitle(_wrapped(as_text(title), figure.get_figwidth()), fontsize="medium")
+        for place, value in enumerate(values, start=1):
+            axes = figure.add_subplot(rows, columns, place, title=f"{AXIS_NAMES[axis]}: {value:g}")
+            artists += draw_roc(axes, curves, value)
+        _add_legend(figure, artists)
+    return figure
+
+
+@contextmanager
+def _laid_out(figure: Figure) -> Iterator[None]:
+    """Otherwise every file would do the layout again, which takes longer than the drawing."""
     with matplotlib.rc_context(SETTINGS):
-        figure = Figure(figsize=(1.6 + 3.0 * columns, 1 + 2.9 * rows), layout="constrained")
-        figure.suptitle(title, fontsize=9, parse_math=False)
-        panels = {
-            value: figure.add_subplot(rows, columns, place) for place, value in enumerate(values, start=1)
-        }
-        for value, axes in panels.items():
-            axes.set(
-                xscale="log",
-                yscale="log",
-                xlabel="false alarms",
-                ylabel="missed detections",
-                xlim=(0.1, 1),
-                ylim=(0.1, 1),
-            )
-            axes.set_title(f"{AXES[axis]}: {value:g}", fontsize=9)
-            axes.grid(which="major", alpha=0.35)
-        for label, points in curves.items():
-            for point in points:
-                _draw_roc(panels[point.value], point, styles[label])
-        _finish(figure, _legend_entries(styles), columns, stem)
+        if engine := figure.get_layout_engine():
+            engine.execute(figure)
+        figure.set_layout_engine(None)
+        yield
+
+
+def save_figure(figure: Figure, stem: Path) -> None:
+    """As `stem`.png and `stem`.pdf."""
+    with _laid_out(figure):
+        for suffix in (".png", ".pdf"):
+            with atomic_path(stem.with_name(stem.name + suffix)) as scratch:
+                figure.savefig(scratch, dpi=DPI)
+
+
+def pixels_of(figure: Figure) -> np.ndarray:
+    """For a screen, [height, width, 3]."""
+    with _laid_out(figure):
+        figure.set_dpi(SCREEN_DPI)
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3]

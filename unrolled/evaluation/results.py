@@ -2,31 +2,26 @@
 
 import json
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from unrolled.checks import InputError, require_choice
+from unrolled.checks import InputError, require_choice, same_setting
 from unrolled.evaluation.contenders import OPTIMAL, OPTIMAL_COLD
-from unrolled.evaluation.fading_metrics import FADING_METRICS, Roc
-from unrolled.evaluation.metrics import METRICS, Rate
+from unrolled.evaluation.fading_metrics import FADING_METRICS, FadingTally, Roc
+from unrolled.evaluation.metrics import METRICS, Rate, Tally
 from unrolled.evaluation.tables import format_range, format_rate, print_table, scientific, write_csv
 from unrolled.storage import write_text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 FORMAT, VERSION = "unrolled-results", 2  # version 1 differs in its settings only
 CSV_VERSION = ROC_VERSION = 1
 SAMPLER = 2  # the first redrew one user at a time only
-AXES = {
-    "snr_db": "SNR (dB)",
-    "p_active": "activity p_a",
-    "layers": "iterations",
-    "users": "users K",
-    "chips": "chips N",
-    "slots": "slots J",
-    "antennas": "antennas M",
-    "active_users": "active users",
-}
+AXES = ("snr_db", "p_active", "layers", "users", "chips", "slots", "antennas", "active_users")
 TITLE = {
     "users": "K = {}",
     "chips": "N = {}",
@@ -38,6 +33,11 @@ TITLE = {
 MIXING_SHARE, MIXING_SLACK = 0.1, 10
 SCENARIO_COLUMNS = ("snr_db", "p_active", "users", "chips", "slots", "modulation", "activity", "channel")
 FADING_COLUMNS = (*SCENARIO_COLUMNS[:-1], "payload", "antennas", "codes")
+OWN_MATRICES = (
+    "These rates and intervals hold for your test matrices only. They cover the draw of symbols and noise, "
+    "not of other channels."
+)
+SAME_STUDY = ("axis", "scenario", "channels", "seed", "estimate_noise", "estimate_gains")
 
 
 def divergence_warning(who: str, flagged: int, frames: int, knows_channel: bool = True) -> str:
@@ -59,36 +59,39 @@ class Point:
     noise_var: float  # the mean σ², where p_a or the SNR is a range
     frames: int
     flagged: int
-    rates: dict[
-        str, Rate
-    ]  # by "ser", "uer", "missed", "false_alarm" and "nmse"; a receiver of data adds "ser_sent"
+    rates: dict[str, Rate]  # by the keys of `Results.metrics`
     roc: Roc | None = None  # of a receiver
+
+    @classmethod
+    def of(cls, detector: str, value: float, noise_var: float, tally: Tally) -> "Point":
+        rates = {metric: tally.rate(metric) for metric in tally.metrics}
+        roc = tally.roc() if isinstance(tally, FadingTally) else None
+        return cls(detector, value, noise_var, tally.frames, tally.flagged, rates, roc)
 
     @property
     def ser(self) -> Rate:
         return self.rates["ser"]
 
 
-def unsettled(curves: Mapping[str, Sequence[Point]]) -> list[tuple[Point, Point]]:
-    """The sampler's points from the truth and from a cold start, where they disagree."""
-
-    def disagree(warm: Point, cold: Point) -> bool:
-        counts = warm.ser.errors, cold.ser.errors
-        return max(counts) > (1 + MIXING_SHARE) * min(counts) + MIXING_SLACK
-
-    pairs = zip(curves.get(OPTIMAL, []), curves.get(OPTIMAL_COLD, []), strict=False)
-    return [pair for pair in pairs if disagree(*pair)]
+def _disagree(warm: Point, cold: Point) -> bool:
+    counts = warm.ser.errors, cold.ser.errors
+    return max(counts) > (1 + MIXING_SHARE) * min(counts) + MIXING_SLACK
 
 
 @dataclass
 class Results:
-    """`settings` holds the axis, scenario, seed and budget; `points` every detector at every value."""
+    """What `evaluate` returns, and `Results.read` reads again.
+
+    `settings` holds the axis, scenario, seed and budget; `points` every detector at every value. A point has
+    `detector`, `value`, `frames`, `ser` and `rates`; a rate has `estimate`, `low`, `high`, `errors`, `total`.
+    """
 
     settings: dict[str, Any]
     points: list[Point] = field(default_factory=list)
 
     @property
     def axis(self) -> str:
+        """What was varied, such as "snr_db"."""
         return self.settings["axis"]
 
     @property
@@ -100,6 +103,11 @@ class Results:
     def metrics(self) -> dict[str, str]:
         """What each point holds, and its name in tables and figures."""
         return FADING_METRICS[self.payload] if self.payload else METRICS
+
+    @property
+    def figures(self) -> list[str]:
+        """What can be drawn: the metrics, and for receivers "roc"."""
+        return [*self.metrics, *(["roc"] if self.payload else [])]
 
     def _link_at(self, point: Point) -> dict[str, Any]:
         link = {**self.settings["scenario"], self.axis: point.value}
@@ -155,27 +163,47 @@ class Results:
             for threshold, missed, false_alarms in zip(*roc[:3], strict=True)
         ]
 
+    def sampler_starts(self) -> dict[str, str]:
+        """From each label of the sampler to that of its cold start."""
+        known = self.settings["detectors"]
+        pairs = {label: f"{label}-cold" for label in known if known[label] == OPTIMAL}
+        return {warm: cold for warm, cold in pairs.items() if known.get(cold) == OPTIMAL_COLD}
+
+    def unsettled(self) -> list[tuple[Point, Point]]:
+        """The sampler's points from the truth and from a cold start, where they disagree."""
+        curves = self.curves()
+        return [
+            pair
+            for warm, cold in self.sampler_starts().items()
+            for pair in zip(curves.get(warm, []), curves.get(cold, []), strict=False)
+            if _disagree(*pair)
+        ]
+
     def warnings(self) -> Iterator[str]:
+        """Reasons to doubt a number: diverged frames, or a sampler that mixes poorly."""
         curves = self.curves()
         for label, points in curves.items():
             if flagged := sum(point.flagged for point in points):
                 yield divergence_warning(
                     label, flagged, sum(point.frames for point in points), not self.payload
                 )
-        for warm, cold in unsettled(curves):
+        for warm, cold in self.unsettled():
             yield (
                 f"warning: the sampler mixes poorly at {self.axis}={warm.value:g}: "
                 f"{warm.ser.errors} errors from the truth, {cold.ser.errors} from a cold start. "
                 "Expect the optimum between them; more sweeps narrow the gap."
             )
-        if OPTIMAL in curves and self.settings.get("sampler") != SAMPLER:
+        if self.sampler_starts() and self.settings.get("sampler") != SAMPLER:
             yield (
                 "warning: this folder was begun with an earlier sampler, whose optimum is too low on "
                 "correlated chips. Measure it again with another output."
             )
 
     def print(self) -> None:
-        ranges = {warm.value: format_range(warm.ser, cold.ser) for warm, cold in unsettled(self.curves())}
+        """Print every point as a table."""
+        ranges = {
+            (warm.detector, warm.value): format_range(warm.ser, cold.ser) for warm, cold in self.unsettled()
+        }
 
         def cells(point: Point) -> list[str]:
             others = (
@@ -185,7 +213,7 @@ class Results:
             head = f"{point.value:g}", f"{point.noise_var:.3g}", point.detector, f"{point.frames:,}"
             return [
                 *head,
-                (point.detector == OPTIMAL and ranges.get(point.value)) or format_rate(point.ser),
+                ranges.get((point.detector, point.value)) or format_rate(point.ser),
                 f"{point.ser.errors}",
                 *others,
                 "n/a" if nmse is None else scientific(nmse),
@@ -197,6 +225,8 @@ class Results:
         print_table(
             "Counts of errors are in parentheses; < marks a 95% upper limit.", header, map(cells, self.points)
         )
+        if "channels" in self.settings:
+            print(OWN_MATRICES)
 
     def _title(self) -> str:
         link = self.settings["scenario"]
@@ -205,22 +235,72 @@ class Results:
         unknown = {"estimate_noise": "σ² unknown", "estimate_gains": "gains unknown"} if self.payload else {}
         return ", ".join([*parts, *(text for key, text in unknown.items() if self.settings[key])])
 
-    def plot(self, path: str | os.PathLike[str], metric: str = "ser") -> None:
-        """Draw a metric against the axis, as `path`.png and `path`.pdf.
+    def draw(
+        self,
+        axes: "Axes",
+        metric: str = "ser",
+        *,
+        only: Iterable[str] | None = None,
+        names: Mapping[str, str] | None = None,
+        legend: bool = True,
+    ) -> None:
+        """Draw a metric against the axis on your own Matplotlib axes, on a log scale.
 
-        For receivers, "roc" draws missed detections against false alarms, in a panel for each value.
+        Args:
+            axes: They keep what they hold already, and your fonts and sizes.
+            metric: One of `figures`. "roc" needs results with one value on the axis.
+            only: The labels to draw, in this order.
+            names: From labels to the text in the legend.
+            legend: Whether to add a legend. The curves have labels either way.
         """
-        from unrolled.evaluation.figures import save_figure, save_roc
+        from unrolled.evaluation.curves import curves_of
+        from unrolled.evaluation.drawing import add_legend, draw_rates, draw_roc
 
-        require_choice("metric", metric, [*self.metrics, *(["roc"] if self.payload else [])])
+        require_choice("metric", metric, self.figures)
+        curves, values = curves_of(self, only, names), {point.value for point in self.points}
+        if metric != "roc":
+            artists = draw_rates(axes, curves, self.axis, metric, self.metrics[metric])
+        elif len(values) == 1:
+            artists = draw_roc(axes, curves, values.pop())
+        else:
+            raise InputError(
+                f"one pair of axes holds the roc at one value of {self.axis}: pick it with .at()"
+            )
+        if legend:
+            add_legend(axes, artists)
+
+    def at(self, value: float) -> "Results":
+        """The points at one value of the axis."""
+        if not (points := [point for point in self.points if point.value == value]):
+            raise InputError(f"nothing was measured at {self.axis}={value!r}")
+        return Results(self.settings, points)
+
+    def figure(self, metric: str = "ser", *, title: str | None = None, **options: Any) -> "Figure":
+        """`draw` on a new figure as wide as one column of a two-column paper, with the legend below.
+
+        `title` replaces the link's sizes, and the `options` are `only` and `names`. For receivers, "roc"
+        draws missed detections against false alarms, in a panel for each value.
+        """
+        from unrolled.evaluation.curves import curves_of
+        from unrolled.evaluation.figures import rate_figure, roc_figure
+
+        require_choice("metric", metric, self.figures)
+        curves, title = curves_of(self, **options), self._title() if title is None else title
+        if metric == "roc":
+            return roc_figure(title, curves, self.axis)
+        return rate_figure({title: curves}, self.axis, metric, self.metrics[metric])
+
+    def plot(self, path: str | os.PathLike[str], metric: str = "ser", **options: Any) -> None:
+        """Write `figure(metric, **options)` as `path`.png and `path`.pdf."""
+        from unrolled.evaluation.figures import save_figure
+
         stem = Path(path)
         stem = stem.with_suffix("") if stem.suffix in (".png", ".pdf") else stem
-        if metric == "roc":
-            save_roc(self._title(), self.curves(), self.axis, stem)
-        else:
-            save_figure({self._title(): self.curves()}, self.axis, stem, metric, self.metrics[metric])
+        save_figure(self.figure(metric, **options), stem)
 
-    def save(self, folder: Path) -> None:
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write results.json, results.csv and, for receivers, roc.csv."""
+        folder = Path(folder)
         write_text(
             folder / "results.json", json.dumps({"format": FORMAT, "version": VERSION, **asdict(self)})
         )
@@ -229,9 +309,44 @@ class Results:
             write_csv(folder / "roc.csv", self.roc_rows())
 
     @classmethod
-    def read(cls, path: Path) -> "Results":
+    def joined(cls, studies: Sequence["Results"]) -> "Results":
+        """Studies on the same link, axis and seed as one. Where a point is in two, the longer counts."""
+        first = studies[0].settings
+        detectors: dict[str, str] = {}
+        for settings in (study.settings for study in studies):
+            for key in SAME_STUDY:
+                if not same_setting(first.get(key), settings.get(key)):
+                    raise InputError(f"these results differ in their {key}, so they cannot share a figure")
+            for label, fingerprint in settings["detectors"].items():
+                if detectors.setdefault(label, fingerprint) != fingerprint:
+                    raise InputError(f"these results have different detectors called {label!r}")
+        points: dict[tuple[str, float], Point] = {}
+        for point in (point for study in studies for point in study.points):
+            if point.frames > points.setdefault((point.detector, point.value), point).frames:
+                points[point.detector, point.value] = point
+        sampler = min(
+            (study.settings.get("sampler", 1) for study in studies if study.sampler_starts()), default=SAMPLER
+        )
+        return cls({**first, "detectors": detectors, "sampler": sampler}, list(points.values()))
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> "Results":
+        """From a results.json or its folder. A folder of such folders, as `reproduce` writes, is `joined`."""
+        path = Path(path).expanduser()
+        if path.is_file():
+            return cls._read_file(path)
+        if (path / "results.json").is_file():
+            return cls._read_file(path / "results.json")
+        if parts := sorted(path.glob("*/results.json")):
+            return cls.joined([cls._read_file(part) for part in parts])
+        if panels := sorted({part.parents[1].name for part in path.glob("*/*/results.json")}):
+            raise InputError(f"{path} holds several studies; name one of its folders: {', '.join(panels)}")
+        raise InputError(f"{path} holds no results.json" if path.is_dir() else f"{path} does not exist")
+
+    @classmethod
+    def _read_file(cls, path: Path) -> "Results":
         try:
-            record = json.loads(path.read_text(encoding="utf-8"))
+            record = json.loads(path.read_bytes())
             if record["format"] != FORMAT or record["version"] not in range(1, VERSION + 1):
                 raise ValueError(f"format {record['format']!r}, version {record['version']!r}")
             points = [
@@ -244,6 +359,8 @@ class Results:
                 )
                 for point in record["points"]
             ]
+            if missing := {"axis", "scenario", "detectors", "seed"} - set(record["settings"]):
+                raise ValueError(f"its settings have no {missing.pop()}")
             return cls(record["settings"], points)
-        except (ValueError, KeyError, TypeError) as error:
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(f"{path} is no result file that this release can read ({error})") from None

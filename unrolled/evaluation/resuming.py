@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import nn
 
+from unrolled.baselines.kbest import KBest
+from unrolled.catalogue import NAMES, RECEIVERS, load_for
 from unrolled.checks import InputError, same_setting
 from unrolled.detector.anatomy import Wrapper, unwrapped
 from unrolled.detector.stack import UnrolledDetector, is_stock
@@ -45,6 +47,16 @@ def fingerprints(labelled: Mapping[str, DetectorLike], scenario: Link) -> dict[s
         return f"{_name(detector)}-{digest(detector)}"
 
     return {label: fingerprint(given) for label, given in labelled.items()}
+
+
+def is_fingerprint_of(name: str, fingerprint: str, modulation: Any) -> bool:
+    """Whether what ran was our detector, bound or baseline of this name."""
+    if name not in NAMES + RECEIVERS:
+        return fingerprint.startswith(f"{KBest.__name__}-") if name == "kbest" else fingerprint == name
+    try:
+        return fingerprint == _by_config_and_weights(load_for(name, modulation))
+    except InputError:  # ours of that name does not suit the link
+        return False
 
 
 def _passes_as_version_1(stored: str, given: DetectorLike) -> bool:

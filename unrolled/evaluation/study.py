@@ -19,7 +19,6 @@ from unrolled.evaluation.contenders import (
     has_depth,
     resolve,
 )
-from unrolled.evaluation.fading_metrics import FadingTally
 from unrolled.evaluation.monte_carlo import Budget, Contender, run_point
 from unrolled.evaluation.results import AXES, SAMPLER, Point, Results
 from unrolled.evaluation.resuming import AFTER_RUNNING, fingerprints, resume
@@ -115,18 +114,7 @@ class Study(NamedTuple):
             raise InputError(f"none of the detectors was trained for {value} layers")
         budget, bar = Budget(settings["target_errors"], settings["max_frames"]), f"{axis}={value:g}"
         tallies = run_point(contenders, link, budget, settings["seed"], progress=bar if progress else None)
-        return [
-            Point(
-                label,
-                value,
-                link.mean_noise_var,
-                tally.frames,
-                tally.flagged,
-                {metric: tally.rate(metric) for metric in tally.metrics},
-                tally.roc() if isinstance(tally, FadingTally) else None,
-            )
-            for label, tally in tallies.items()
-        ]
+        return [Point.of(label, value, link.mean_noise_var, tally) for label, tally in tallies.items()]
 
 
 def evaluate(

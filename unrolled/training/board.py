@@ -1,6 +1,7 @@
 """TensorBoard: the trained and the analytic detector as two runs with the same tags, so they share charts."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from math import nan
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +15,20 @@ from unrolled.detector.base import small_parameters
 from unrolled.detector.depth import outputs_by_layer
 from unrolled.detector.outputs import call_on_copies, estimate_on
 from unrolled.detector.stack import UnrolledDetector
+from unrolled.evaluation.appearance import BLUE, RED, Style
+from unrolled.evaluation.board import add_curves
+from unrolled.evaluation.curves import Curve
 from unrolled.evaluation.fading_metrics import tally_for
+from unrolled.evaluation.figures import rate_figure
 from unrolled.evaluation.metrics import Tally
+from unrolled.evaluation.results import Point
 from unrolled.link.constellation import Constellation
 from unrolled.training.data import Batch
 from unrolled.training.module import VALIDATION_LOSS
 from unrolled.training.settings import flatten
+
+RUN_STYLES = {"analytic": Style(BLUE, "o"), "trained": Style(RED, "X")}
+CURVE_TAGS = {"layers": "comparison/ser_by_layer", "snr_db": "comparison/ser_by_snr"}
 
 
 def learned_values(detector: Any) -> Iterator[tuple[str, float]]:
@@ -118,17 +127,23 @@ class Board(Callback):
                     self.writer(run).add_scalar(tag, value, step)
             self.writer(run).flush()
 
-    def log_summary(
-        self, run: str, by_layer: list[Tally], by_snr: Mapping[float, Tally], settings: Mapping[str, Any]
-    ) -> None:
-        """The charts whose step is a layer or an SNR in dB, and the hyperparameters."""
-        writer = self.writer(run)
-        for number, tally in enumerate(by_layer, start=1):
-            writer.add_scalar("comparison/ser_by_layer", tally.rate("ser").estimate, number)
-        for snr_db, tally in sorted(by_snr.items()):
-            writer.add_scalar("comparison/ser_by_snr", tally.rate("ser").estimate, round(snr_db))
-        metrics = {"hparams/validation_ser": by_layer[-1].rate("ser").estimate}
-        writer.add_hparams({"run": run, **dict(flatten(settings))}, metrics, run_name=".")
+    def log_curves(self, axis: str, tallies: Mapping[str, Mapping[float, Tally]], measure: str) -> None:
+        """Both runs' error rates against the layer or the SNR, as one figure."""
+        curves = [
+            Curve(
+                run,
+                RUN_STYLES[run],
+                [Point.of(run, value, nan, tally) for value, tally in sorted(own.items())],
+            )
+            for run, own in tallies.items()
+        ]
+        figure = rate_figure({"On the validation frames": curves}, axis, "ser", measure)
+        points = [point for curve in curves for point in curve.points]
+        add_curves(self.writer("trained"), CURVE_TAGS[axis], figure, points, axis, "ser")
+
+    def log_settings(self, run: str, settings: Mapping[str, Any], validation: Tally) -> None:
+        metrics = {"hparams/validation_ser": validation.rate("ser").estimate}
+        self.writer(run).add_hparams({"run": run, **dict(flatten(settings))}, metrics, run_name=".")
 
     def close(self) -> None:
         while self._writers:

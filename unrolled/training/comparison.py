@@ -11,9 +11,9 @@ from unrolled.evaluation.contenders import as_contender
 from unrolled.evaluation.fading_metrics import FadingTally
 from unrolled.evaluation.metrics import Rate, Tally
 from unrolled.evaluation.monte_carlo import Budget, run_point
-from unrolled.evaluation.results import divergence_warning
+from unrolled.evaluation.results import OWN_MATRICES, divergence_warning
 from unrolled.evaluation.tables import format_rate, print_table
-from unrolled.link.base import ends
+from unrolled.link.base import Link, ends
 from unrolled.link.fading import PILOTS
 from unrolled.storage import write_text
 from unrolled.training.module import LOWER_THE_RATES
@@ -61,7 +61,11 @@ def compare(
     return comparison
 
 
-def print_comparison(comparison: Mapping[str, Any], payload: str | None = None) -> None:
+def error_rate_name(link: Link) -> str:
+    return "Activity error rate" if getattr(link, "payload", None) == PILOTS else "SER"
+
+
+def print_comparison(comparison: Mapping[str, Any], link: Link) -> None:
     runs = list(comparison["points"][0]["flagged"])
     rows = []
     for point in comparison["points"]:
@@ -70,9 +74,10 @@ def print_comparison(comparison: Mapping[str, Any], payload: str | None = None) 
         ratio = f"{trained / analytic:.2f}" if analytic else "n/a"
         cells = (format_rate(rate, "count") for rate in rates.values())
         rows.append([f"{point['snr_db']:g}", f"{point['noise_var']:.3g}", *cells, ratio])
-    measure = "Activity error rate" if payload == PILOTS else "SER"
-    title = f"{measure} (errors) on {comparison['frames']:,} held-out frames a row"
+    title = f"{error_rate_name(link)} (errors) on {comparison['frames']:,} held-out frames a row"
     print_table(title, ["SNR, dB", "σ²", *runs, "trained/analytic"], rows)
+    if link.own_matrices is not None:
+        print(OWN_MATRICES)
 
 
 def training_warnings(comparison: Mapping[str, Any], at_start: Tally, at_end: Tally) -> Iterator[str]:

@@ -14,10 +14,17 @@ from unrolled.detector.anatomy import outline
 from unrolled.detector.copying import copied
 from unrolled.detector.receiver import UnrolledReceiver
 from unrolled.detector.stack import UnrolledDetector
+from unrolled.evaluation.metrics import Tally
 from unrolled.link.fading import PILOTS, FadingScenario
 from unrolled.training.board import Board, tally_layers
 from unrolled.training.checkpoints import BestAndLast
-from unrolled.training.comparison import compare, print_comparison, tally_by_snr, training_warnings
+from unrolled.training.comparison import (
+    compare,
+    error_rate_name,
+    print_comparison,
+    tally_by_snr,
+    training_warnings,
+)
 from unrolled.training.data import FrameData
 from unrolled.training.fitting import build_trainer, fit
 from unrolled.training.module import LOWER_THE_RATES, DetectorTraining
@@ -40,10 +47,14 @@ def _analytic(recipe: Recipe) -> UnrolledDetector:
 
 def _log_summaries(board: Board, recipe: Recipe) -> None:
     by_snr = tally_by_snr(board.detectors, recipe, "validation", recipe.data.validation_frames)
+    curves: dict[str, dict[str, dict[float, Tally]]] = {"layers": {}, "snr_db": {}}
     for run, detector in board.detectors.items():
-        own = {snr_db: tallies[run] for snr_db, tallies in by_snr.items()}
         by_layer = tally_layers(detector, board.validation, recipe.constellation, every_layer=True)
-        board.log_summary(run, by_layer, own, {**recipe.record["config"], "detector": describe(detector)})
+        curves["layers"][run] = dict(enumerate(by_layer, start=1))
+        curves["snr_db"][run] = {snr_db: tallies[run] for snr_db, tallies in by_snr.items()}
+        board.log_settings(run, {**recipe.record["config"], "detector": describe(detector)}, by_layer[-1])
+    for axis, tallies in curves.items():
+        board.log_curves(axis, tallies, error_rate_name(recipe.tests[0]))
 
 
 def _print_paths(folder: Path) -> None:
@@ -65,7 +76,7 @@ def _conclude(
     before = {"before": start} if was_trained else {}
     detectors = {"analytic": board.detectors["analytic"], **before, "trained": recipe.detector}
     comparison = compare(detectors, recipe, at_end, folder)
-    print_comparison(comparison, getattr(recipe.tests[0], "payload", None))
+    print_comparison(comparison, recipe.tests[0])
     for warning in training_warnings(comparison, at_start, at_end):
         print(warning, file=sys.stderr)
     _print_paths(folder)

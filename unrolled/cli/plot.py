@@ -1,0 +1,80 @@
+"""`unrolled plot`: the figures of `evaluate` and `reproduce`, from their results alone."""
+
+import argparse
+import sys
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from unrolled.checks import InputError, require_choice
+from unrolled.evaluation.curves import curves_of
+from unrolled.evaluation.figures import rate_figure, save_figure
+from unrolled.evaluation.results import AXES, Results
+
+PATTERNS = ("partial", "full")  # the panels of `reproduce`
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="unrolled plot",
+        description="Draw the figures of an evaluate or reproduce run again, without running anything.",
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add("folder", type=Path, metavar="FOLDER", help="the run's folder, or a results.json")
+    add("-o", "--output", type=Path, metavar="FOLDER", help="where the figures go (default: the same folder)")
+    add("--metric", nargs="+", help="such as ser, nmse or roc (default: those that the run drew)")
+    add("--only", nargs="+", metavar="LABEL", help="these detectors, in this order")
+    add("--name", nargs=2, action="append", metavar=("LABEL", "TEXT"), help="a detector's name in the legend")
+    add("--title", metavar="TEXT", help="in place of the link's sizes; '' for none")
+    return parser
+
+
+def plot_study(results: Results, folder: Path, metrics: Iterable[str] | None = None, **options: Any) -> None:
+    for metric in metrics or results.figures:
+        results.plot(folder / metric, metric, **options)
+
+
+def plot_patterns(
+    panels: Mapping[str, Results], folder: Path, metric: str = "ser", title: str | None = None, **options: Any
+) -> None:
+    """One axis of `reproduce`: each pattern in a column's width, and all side by side in the page's."""
+    first = next(iter(panels.values()))
+    require_choice("metric", metric, first.metrics)
+    curves = {pattern.title(): curves_of(results, **options) for pattern, results in panels.items()}
+    stem = f"{metric}-{first.axis}"
+    save_figure(rate_figure(curves, first.axis, metric, first.metrics[metric]), folder / stem)
+    for pattern, results in panels.items():
+        results.plot(folder / f"{stem}-{pattern}", metric, title=title, **options)
+
+
+def _panels_in(folder: Path) -> list[dict[str, Results]]:
+    """Those that `reproduce` has begun, for each axis."""
+    by_axis = (
+        {
+            pattern: Results.read(panel)
+            for pattern in PATTERNS
+            if any((panel := folder / f"{axis}-{pattern}").glob("*/results.json"))
+        }
+        for axis in AXES
+    )
+    return [panels for panels in by_axis if panels]
+
+
+def main(arguments: list[str]) -> None:
+    given = build_parser().parse_args(arguments)
+    source = given.folder.expanduser()
+    folder = given.output.expanduser() if given.output else source.parent if source.is_file() else source
+    if folder.is_file():
+        raise InputError(f"the output must be a folder, but {folder} is a file")
+    options = {"only": given.only, "names": dict(given.name or []), "title": given.title}
+    reproduction = _panels_in(source)
+    studies = [results for panels in reproduction for results in panels.values()] or [Results.read(source)]
+    for panels in reproduction:
+        for metric in given.metric or ["ser"]:
+            plot_patterns(panels, folder, metric, **options)
+    if not reproduction:
+        plot_study(studies[0], folder, given.metric, **options)
+    for warning in dict.fromkeys(warning for results in studies for warning in results.warnings()):
+        print(warning, file=sys.stderr)
+    print(f"Wrote the figures to {folder}")
