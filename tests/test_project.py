@@ -11,7 +11,7 @@ import pytest
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from tests.helpers import ROOT, TINY, run_process
-from unrolled.cli.detect import build_parser
+from unrolled.cli import detect, plot
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -46,7 +46,9 @@ def test_the_docs_commands_pass_through_the_shell(shell, tmp_path):
         arguments = run_process([*shell, "-c", script], cwd=tmp_path).stdout.splitlines()[1:]
         assert arguments == shlex.split(line, comments=True)[1:]
         if arguments[:1] == ["detect"]:
-            build_parser().parse_args(arguments[1:])
+            detect.build_parser().parse_args(arguments[1:])
+        elif arguments[:1] == ["plot"]:
+            plot.build_parser().parse_args(arguments[1:])
         else:
             OverridesParser.create().parse_overrides([word for word in arguments if "=" in word])
 
@@ -68,6 +70,11 @@ def test_the_ldpc_decoder_gains_from_our_llrs():
     assert noisy.wrong_blocks[0] > noisy.blocks / 2
     assert middling.wrong_blocks[-1] < 0.7 * middling.wrong_blocks[0]
     assert clean.wrong_bits > 20 and clean.wrong_blocks == [0]
+
+
+def test_packets_are_decoded_over_unknown_channels():
+    counts = runpy.run_path(str(ROOT / "examples" / "joint_ldpc.py"))["measure"](4, frames=5)
+    assert counts.wrong < counts.wrong_uncoded / 2 and counts.wrong_uncoded > 15
 
 
 def test_the_wheel_trains_and_loads_from_any_folder(tmp_path):
