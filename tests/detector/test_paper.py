@@ -8,20 +8,17 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.detector import reference
 from tests.helpers import FIXTURES, doubled
 from unrolled import Scenario, UnrolledDetector
 from unrolled.detector.chain import Transitions, expected_counts, sweep
 from unrolled.detector.inputs import Inputs
 
 
-@pytest.mark.parametrize("name", ["paper", "one_slot", "other_priors", "low_snr_qpsk"])
-def test_every_quantity_of_every_layer_matches_the_vectors(name):
-    vectors = np.load(FIXTURES / "vectors" / f"{name}.npz")
-    prior = vectors["prior"].tolist()
-    detector = UnrolledDetector(6, gamma_prior=prior[:2], beta_prior=prior[2:])
-    arguments = vectors["y"], vectors["h"], float(vectors["noise_var"])
-    states = detector.unroll(detector.observe(Inputs.of(*arguments)))
-    for layer, (state, output) in enumerate(zip(states, detector.layer_outputs(*arguments), strict=True)):
+def quantities(detector, y, h, noise_var):
+    """Each layer's, named as in the vectors."""
+    states = detector.unroll(detector.observe(Inputs.of(y, h, noise_var)))
+    for state, output in zip(states, detector.layer_outputs(y, h, noise_var), strict=True):
         inner = {
             "q": torch.complex(*state.message.q),
             "v_q": 2 * state.message.v_q[0],
@@ -31,9 +28,40 @@ def test_every_quantity_of_every_layer_matches_the_vectors(name):
             **dict(zip(("epsilon", "eta"), state.posterior.beliefs, strict=True)),
         }
         ours = {key: value[..., 0] for key, value in inner.items()}
-        ours |= {"mean": output.mean, "variance": output.variance, "activity": output.activity}
+        yield ours | {"mean": output.mean, "variance": output.variance, "activity": output.activity}
+
+
+def assert_layers_agree(actual, expected):
+    for ours, theirs in zip(actual, expected, strict=True):
         for key, value in ours.items():
-            np.testing.assert_allclose(value, vectors[key][layer], rtol=0, atol=1e-9, err_msg=key)
+            np.testing.assert_allclose(value, theirs[key], rtol=0, atol=1e-9, err_msg=key)
+
+
+@pytest.mark.parametrize("name", ["paper", "one_slot", "other_priors", "low_snr_qpsk"])
+def test_every_quantity_of_every_layer_matches_the_vectors(name):
+    vectors = np.load(FIXTURES / "vectors" / f"{name}.npz")
+    priors = {"gamma_prior": vectors["prior"][:2].tolist(), "beta_prior": vectors["prior"][2:].tolist()}
+    arguments = vectors["y"], vectors["h"], float(vectors["noise_var"])
+    ours = list(quantities(UnrolledDetector(6, **priors), *arguments))
+    stored = [{key: vectors[key][layer] for key in ours[0]} for layer in range(6)]
+    assert_layers_agree(ours, stored)
+    assert_layers_agree(reference.iterations(*arguments, 6, **priors), stored)
+
+
+@given(
+    sizes=st.tuples(st.integers(2, 24), st.integers(8, 32), st.integers(1, 8)),
+    modulation=st.sampled_from(["bpsk", "qpsk", "16qam"]),
+    snr_db=st.floats(-5, 6),  # above that, the reference's plain probabilities round to 1
+    counts=st.lists(st.floats(0.5, 8), min_size=6, max_size=6),
+    seed=st.integers(0, 1000),
+)
+def test_every_quantity_matches_the_paper_written_out_in_numpy(sizes, modulation, snr_db, counts, seed):
+    y, h, noise_var = (part[0] for part in doubled(Scenario(*sizes, modulation, snr_db=snr_db).draw(1, seed)))
+    priors = {"gamma_prior": counts[:2], "beta_prior": counts[2:]}
+    assert_layers_agree(
+        quantities(UnrolledDetector(10, **priors), y, h, noise_var),
+        reference.iterations(y.numpy(), h.numpy(), noise_var.item(), 10, **priors),
+    )
 
 
 @given(slots=st.integers(1, 6), seed=st.integers(0, 1000))
