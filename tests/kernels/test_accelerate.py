@@ -15,6 +15,7 @@ from unrolled import Prior, Scenario, UnrolledDetector, accelerate
 from unrolled.catalogue import NAMES
 from unrolled.kernels.functions import exp, log
 from unrolled.kernels.grid import Grid
+from unrolled.kernels.lanes import LANES
 from unrolled.threads import map_in_threads
 
 
@@ -163,8 +164,8 @@ def test_the_series_for_exp_and_log_are_single_precision():
 
     grid = Grid(1000, 2, np.float32)
     grid[:, 0], grid[:, 1] = (
-        np.linspace(-60, 60, 8000).reshape(-1, 8),
-        np.geomspace(1e-20, 1e20, 8000).reshape(-1, 8),
+        np.linspace(-60, 60, 1000 * LANES).reshape(-1, LANES),
+        np.geomspace(1e-20, 1e20, 1000 * LANES).reshape(-1, LANES),
     )
     before = grid.values.astype(np.float64)
     apply(grid)

@@ -19,7 +19,7 @@ from unrolled.kernels.loading import try_compiled
 from unrolled.link.prior import Prior
 from unrolled.memory import require_memory
 
-MAX_FUSED_MATRIX = 2**18  # real entries; eight lanes of a larger matrix leave the cache, and BLAS wins
+MAX_FUSED_MATRIX = 2**18  # real entries; the lanes of a larger matrix leave the cache, and BLAS wins
 MAX_FUSED_SOLVE = 128  # likewise for EP's factorisation and LAPACK
 CHUNK_VALUES = 2**26  # real numbers that PyTorch may hold at once
 WORTH_COMPILING = 2e8  # N·K·J·layers·frames: a few seconds of eager PyTorch

@@ -3,9 +3,10 @@
 from unrolled.detector.gamp import MAX_ESTIMATE, MIN_PRECISION
 from unrolled.detector.observation import MAX_NOISE, MIN_NOISE
 from unrolled.kernels.functions import clamp, lerp, maximum
-from unrolled.kernels.grid import fill, multiply, spread, transposed
+from unrolled.kernels.grid import fill, spread, transposed
 from unrolled.kernels.lanes import kernel
 from unrolled.kernels.learned import damp_variance, step_of
+from unrolled.kernels.products import multiply
 from unrolled.kernels.state import Message, Model, Observation, Posterior, Scratch
 
 

@@ -1,4 +1,4 @@
-"""A matrix of `Lanes`: `grid[row, column]` is all eight frames' entry, `grid[row, column, lane]` one's.
+"""A matrix of `Lanes`: `grid[row, column]` is all its frames' entry, `grid[row, column, lane]` one's.
 
 Unlike a Numba array it counts no references, which would cost more than the arithmetic.
 """
@@ -21,7 +21,7 @@ from numba.extending import (
 )
 from numpy.typing import ArrayLike, DTypeLike
 
-from unrolled.kernels.lanes import LANES, Lanes, LanesType, inlined, instruction, kernel
+from unrolled.kernels.lanes import LANES, Lanes, LanesType, instruction, kernel
 
 ALIGNMENT = 64
 FIELDS = ("address", "rows", "columns", "row_step", "column_step")
@@ -147,41 +147,6 @@ def transposed(context: Any, kind: Any) -> Any:
         return grid._getvalue()
 
     return kind(kind), emit
-
-
-@inlined
-def _add_product(sums: Any, factor: Lanes, values: Any) -> Any:
-    return sums[0] + factor * values[0], sums[1] + factor * values[1], sums[2] + factor * values[2]
-
-
-@kernel
-def multiply(left: Grid, right: Grid, product: Grid) -> None:
-    """Each frame's matrix product, in tiles of 4 × 3 sums that stay in registers.
-
-    A tile that overhangs the edge repeats the last row or column, which saves a second loop for the rest.
-    """
-    last_row, last_column = left.rows - 1, right.columns - 1
-    for top in range(0, left.rows, 4):
-        rows = top, min(top + 1, last_row), min(top + 2, last_row), min(top + 3, last_row)
-        for edge in range(0, right.columns, 3):
-            columns = edge, min(edge + 1, last_column), min(edge + 2, last_column)
-            zero = spread(left, 0.0)
-            first = second = third = fourth = zero, zero, zero
-            for inner in range(left.columns):
-                values = right[inner, columns[0]], right[inner, columns[1]], right[inner, columns[2]]
-                first = _add_product(first, left[rows[0], inner], values)
-                second = _add_product(second, left[rows[1], inner], values)
-                third = _add_product(third, left[rows[2], inner], values)
-                fourth = _add_product(fourth, left[rows[3], inner], values)
-            _store(product, rows[0], columns, first)
-            _store(product, rows[1], columns, second)
-            _store(product, rows[2], columns, third)
-            _store(product, rows[3], columns, fourth)
-
-
-@inlined
-def _store(grid: Grid, row: int, columns: Any, sums: Any) -> None:
-    grid[row, columns[0]], grid[row, columns[1]], grid[row, columns[2]] = sums
 
 
 @instruction

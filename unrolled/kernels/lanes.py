@@ -1,4 +1,4 @@
-"""A Numba number that holds one value for each of eight frames.
+"""A Numba number that holds one value for each of `LANES` frames.
 
 Kernels are written as if for one frame. Every operation on `Lanes` is one LLVM vector instruction, so
 vectorising is not left to the optimiser's judgement.
@@ -14,7 +14,9 @@ from numba.core import cgutils, types
 from numba.core.typeconv import Conversion
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model, type_callable
 
-LANES = 8
+from unrolled.kernels.processor import lane_count
+
+LANES = lane_count()
 FUSE = ("contract",)  # lets a product and a sum become one instruction
 
 instruction: Any = intrinsic  # untyped, because callers leave out the context argument

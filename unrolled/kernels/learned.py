@@ -2,8 +2,8 @@
 
 from unrolled.detector.learned import Correction
 from unrolled.kernels.functions import absolute, exp, lerp, maximum, minimum
-from unrolled.kernels.grid import multiply
 from unrolled.kernels.lanes import Lanes, inlined, kernel
+from unrolled.kernels.products import multiply
 from unrolled.kernels.state import Model, Scratch
 
 LIMIT = Correction.LIMIT

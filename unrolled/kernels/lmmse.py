@@ -4,10 +4,12 @@ from typing import Any
 
 from unrolled.detector.gamp import MIN_PRECISION
 from unrolled.detector.lmmse import LOADING, MIN_LEVERAGE
-from unrolled.kernels.functions import maximum, minimum, sqrt
-from unrolled.kernels.grid import Grid, multiply, spread, transposed
+from unrolled.kernels.cholesky import BLOCK, invert_factor
+from unrolled.kernels.functions import maximum, minimum
+from unrolled.kernels.grid import Grid, spread, transposed
 from unrolled.kernels.lanes import Lanes, inlined, kernel
 from unrolled.kernels.observation import unexplained
+from unrolled.kernels.products import multiply, multiply_rows, multiply_to_lower
 from unrolled.kernels.state import Message, Observation, Scratch
 
 
@@ -20,53 +22,19 @@ def linear_system(observation: Observation) -> None:
             energy += matrix[row, column] * matrix[row, column]
         observation.power[0, column] = energy
     if observation.gram.rows:
-        multiply(transposed(matrix), matrix, observation.gram)
-
-
-@inlined
-def _four_products(left: Grid, row: int, right: Grid, first: int, last: int, begin: int, end: int) -> Any:
-    """Part of a row times four columns from `first` on, none beyond `last`. The sums share their loads."""
-    columns = first, min(first + 1, last), min(first + 2, last), min(first + 3, last)
-    a = b = c = d = spread(left, 0.0)
-    for inner in range(begin, end):
-        entry = left[row, inner]
-        a, b = a + entry * right[inner, columns[0]], b + entry * right[inner, columns[1]]
-        c, d = c + entry * right[inner, columns[2]], d + entry * right[inner, columns[3]]
-    return columns, (a, b, c, d)
+        multiply_to_lower(transposed(matrix), matrix, observation.gram)
 
 
 @kernel
-def _invert_factor(matrix: Grid) -> None:
-    """Replace the lower triangle of a positive-definite LLᵀ with L⁻¹, and the upper one with zeros."""
-    size, mirrored = matrix.rows, transposed(matrix)
-    inverse = spread(matrix, 0.0)
-    for column in range(size):
-        for top in range(column, size, 4):
-            rows, sums = _four_products(matrix, column, mirrored, top, size - 1, 0, column)
-            a, b = matrix[rows[0], column] - sums[0], matrix[rows[1], column] - sums[1]
-            c, d = matrix[rows[2], column] - sums[2], matrix[rows[3], column] - sums[3]
-            if top == column:
-                inverse = 1.0 / sqrt(a)
-            matrix[rows[0], column], matrix[rows[1], column] = a * inverse, b * inverse
-            matrix[rows[2], column], matrix[rows[3], column] = c * inverse, d * inverse
-        matrix[column, column] = inverse
-        for row in range(column):
-            matrix[row, column] = 0.0
-    for row in range(1, size):
-        scale = -matrix[row, row]
-        for edge in range(0, row, 4):
-            columns, sums = _four_products(matrix, row, matrix, edge, row - 1, edge, row)
-            matrix[row, columns[0]], matrix[row, columns[1]] = sums[0] * scale, sums[1] * scale
-            matrix[row, columns[2]], matrix[row, columns[3]] = sums[2] * scale, sums[3] * scale
-
-
-@kernel
-def _whiten(inverse_factor: Grid, values: Grid, slot: int, white: Grid) -> None:
-    for row in range(inverse_factor.rows):
-        total = spread(values, 0.0)
-        for inner in range(row + 1):
-            total += inverse_factor[row, inner] * values[inner, slot]
-        white[0, row] = total
+def _whiten(factor: Grid, values: Grid, slot: int, white: Grid) -> None:
+    """white = Uᵀ·values, in four sums at a time, since each waits for its last term."""
+    for edge in range(0, factor.columns, BLOCK):
+        a = b = c = d = spread(values, 0.0)
+        for row in range(min(edge + BLOCK, values.rows)):
+            value = values[row, slot]
+            a, b = a + factor[row, edge] * value, b + factor[row, edge + 1] * value
+            c, d = c + factor[row, edge + 2] * value, d + factor[row, edge + 3] * value
+        white[0, edge], white[0, edge + 1], white[0, edge + 2], white[0, edge + 3] = a, b, c, d
 
 
 @inlined
@@ -86,10 +54,10 @@ def _solve_over_symbols(gram: Grid, slot: int, noise: Lanes, message: Message, s
         for column in range(row):
             factor[row, column] = gram[row, column]
         factor[row, row] = gram[row, row] + noise / variance[row, slot]
-    _invert_factor(factor)
+    invert_factor(factor, gram.rows)
     _whiten(factor, scratch.symbols, slot, scratch.white)
     for row in range(gram.rows):
-        diagonal, solution = _project(factor, row, row, scratch.white)
+        diagonal, solution = _project(transposed(factor), row, row, scratch.white)
         kept = diagonal * noise / variance[row, slot]
         boost = 1.0 / maximum(1.0 - kept, MIN_LEVERAGE)
         message.q[row, slot], message.v_q[row, slot] = solution * boost, variance[row, slot] * kept * boost
@@ -101,11 +69,12 @@ def _solve_over_chips(matrix: Grid, slot: int, noise: Lanes, message: Message, s
     for row in range(matrix.rows):
         for column in range(matrix.columns):
             filters[row, column] = matrix[row, column] * variance[column, slot]
-    multiply(filters, transposed(matrix), factor)
+    multiply_to_lower(filters, transposed(matrix), factor)
     for row in range(matrix.rows):
         factor[row, row] += noise
-    _invert_factor(factor)
-    multiply(factor, matrix, filters)
+    invert_factor(factor, matrix.rows)
+    for top in range(0, matrix.rows, BLOCK):
+        multiply_rows(transposed(factor), matrix, filters, top, min(top + BLOCK, matrix.rows), matrix.columns)
     _whiten(factor, scratch.chips, slot, scratch.white)
     for column in range(matrix.columns):
         gain, product = _project(filters, 0, column, scratch.white)

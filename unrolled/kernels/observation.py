@@ -1,24 +1,29 @@
-"""Loading eight frames into the lanes, at unit scale and in real form."""
+"""Loading frames into the lanes, at unit scale and in real form."""
 
 import numpy as np
 
 from unrolled.detector.observation import FIRST_NOISE_SHARE, MAX_NOISE, MAX_SAMPLE, MIN_NOISE
 from unrolled.kernels.functions import absolute, clamp, maximum
-from unrolled.kernels.grid import Grid, mean_square, multiply, spread
+from unrolled.kernels.grid import Grid, mean_square, spread
 from unrolled.kernels.lanes import LANES, Lanes, if_greater, kernel
+from unrolled.kernels.products import multiply
 from unrolled.kernels.state import Observation
+
+BAND_ENTRIES = 128  # that all lanes fill before the next, so that they stay in the first cache
 
 
 @kernel
 def _load(values: np.ndarray, first: int, frames: int, grid: Grid) -> None:
     """Complex [G, rows, columns] into a grid, real above imaginary. Spare lanes repeat the last frame."""
     groups, rows, columns = values.shape
-    for lane in range(LANES):
-        group = min(first + lane, frames - 1) % groups
-        for row in range(rows):
-            for column in range(columns):
-                value = values[group, row, column]
-                grid[row, column, lane], grid[rows + row, column, lane] = value.real, value.imag
+    band = max(1, BAND_ENTRIES // columns)
+    for top in range(0, rows, band):
+        for lane in range(LANES):
+            group = min(first + lane, frames - 1) % groups
+            for row in range(top, min(top + band, rows)):
+                for column in range(columns):
+                    value = values[group, row, column]
+                    grid[row, column, lane], grid[rows + row, column, lane] = value.real, value.imag
 
 
 @kernel

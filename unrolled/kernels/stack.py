@@ -1,4 +1,4 @@
-"""All layers for eight frames at a time, so that their state stays in cache from first to last."""
+"""All layers for `LANES` frames at a time, so that their state stays in cache from first to last."""
 
 import hashlib
 from collections.abc import Callable
@@ -54,9 +54,9 @@ def _source_digest() -> int:
     return int.from_bytes(hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()[:4])
 
 
-def _build(digest: int) -> Callable[..., bool]:
+def _build(digest: int, lanes: int) -> Callable[..., bool]:
     # Numba checks only this file before it trusts its disk cache, but it does key the cache on a closure's
-    # values. Closing over a digest of all the sources keeps a stale kernel from running.
+    # values. Closing over a digest of all the sources, and the width, keeps a stale kernel from running.
     @cached_jit
     def detect(
         model: Model,
@@ -72,7 +72,7 @@ def _build(digest: int) -> Callable[..., bool]:
     ) -> bool:
         """Detect the frames from `begin` to `end`. Returns whether all inputs and results were finite."""
         poison = 0.0 * digest
-        for first in range(begin, end, LANES):
+        for first in range(begin, end, lanes):
             if first == begin or len(h) > 1:
                 poison += load_channel(h, first, len(y), work.observation)
                 if model.linear == EP:
@@ -85,14 +85,14 @@ def _build(digest: int) -> Callable[..., bool]:
             start(model, work)
             for layer in range(model.damping.rows):
                 run_layer(model, layer, work)
-            poison += read_out(model, work, alphabet, first, min(LANES, end - first), output)
+            poison += read_out(model, work, alphabet, first, min(lanes, end - first), output)
         work.scratch.points[0, 0] = poison
         total = 0.0
-        for lane in range(LANES):
+        for lane in range(lanes):
             total += work.scratch.points[0, 0, lane]
         return total == 0
 
     return detect
 
 
-detect = _build(_source_digest())
+detect = _build(_source_digest(), LANES)

@@ -1,4 +1,4 @@
-"""The kernels' memory: a detector's values, and the state of eight frames, which every layer overwrites.
+"""The kernels' memory: a detector's values, and the state of a few frames, which every layer overwrites.
 
 Symbols are laid out [D·K, J], real parts above imaginary parts. Where the modules hold log odds, the
 kernels hold an (on, off) pair, which saves a logarithm and an exponential.
@@ -15,6 +15,7 @@ from unrolled.detector.ep import ExpectationPropagation
 from unrolled.detector.learned import Correction
 from unrolled.detector.slabs import GaussianSlab
 from unrolled.detector.stack import UnrolledDetector
+from unrolled.kernels.cholesky import padded
 from unrolled.kernels.grid import Grid
 from unrolled.link.prior import Prior
 
@@ -43,7 +44,7 @@ class Observation(NamedTuple):
     y: Grid  # [2N, J]
     matrix: Grid  # [2N, DK]
     power: Grid  # GAMP: [N or 2N, K]. Others: each column's energy, [1, DK]
-    gram: Grid  # EP over symbols: [DK, DK]
+    gram: Grid  # EP over symbols: [DK, DK], its lower triangle
     scale: Grid  # [1, 1]
     noise_is_known: bool
 
@@ -99,8 +100,8 @@ class Scratch(NamedTuple):
     features: Grid  # EP: the correction's input, [FEATURES, DKJ]
     hidden: Grid
     adjustments: Grid
-    factor: Grid  # EP: square, of the smaller dimension
-    white: Grid  # EP: [1, the smaller dimension]
+    factor: Grid  # EP: square, of the smaller dimension padded to whole blocks
+    white: Grid  # EP: one row of that
     filters: Grid  # EP over chips: [2N, DK]
 
 
@@ -184,8 +185,8 @@ def allocate(
             features=grid(Correction.FEATURES, sites),
             hidden=grid(model.hidden_weight.rows, sites),
             adjustments=grid(Correction.OUTPUTS, sites),
-            factor=grid(solved, solved),
-            white=grid(1, solved),
+            factor=grid(padded(solved), padded(solved)),
+            white=grid(1, padded(solved)),
             filters=grid(0 if over_symbols else solved, unknowns),
         ),
     )

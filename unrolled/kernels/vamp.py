@@ -8,9 +8,10 @@ from unrolled.detector.lmmse import LOADING
 from unrolled.detector.observation import MAX_NOISE, MIN_NOISE
 from unrolled.detector.vamp import MAX_SHARE
 from unrolled.kernels.functions import clamp, lerp, maximum, minimum, sqrt
-from unrolled.kernels.grid import fill, multiply, spread, transposed
+from unrolled.kernels.grid import fill, spread, transposed
 from unrolled.kernels.lanes import LANES, kernel
 from unrolled.kernels.learned import damp_variance, step_of
+from unrolled.kernels.products import multiply
 from unrolled.kernels.state import Message, Model, Observation, Posterior, Scratch, Spectrum
 
 

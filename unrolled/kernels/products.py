@@ -1,0 +1,79 @@
+"""Each frame's matrix product, in tiles of sums that stay in registers.
+
+A tile that overhangs the edge repeats the last row or column, which saves a second loop for the rest.
+"""
+
+from typing import Any
+
+from unrolled.kernels.grid import Grid, spread
+from unrolled.kernels.lanes import LANES, Lanes, inlined, kernel
+
+# A tile is 4 × 3. The processors that get 16 lanes have 32 registers, which hold two tiles side by side.
+TILES = LANES // 8
+
+
+@inlined
+def _add_row(sums: Any, factor: Lanes, values: Any) -> Any:
+    return sums[0] + factor * values[0], sums[1] + factor * values[1], sums[2] + factor * values[2]
+
+
+@inlined
+def _add_term(tile: Any, left: Grid, rows: Any, inner: int, right: Grid, columns: Any) -> Any:
+    values = right[inner, columns[0]], right[inner, columns[1]], right[inner, columns[2]]
+    return (
+        _add_row(tile[0], left[rows[0], inner], values),
+        _add_row(tile[1], left[rows[1], inner], values),
+        _add_row(tile[2], left[rows[2], inner], values),
+        _add_row(tile[3], left[rows[3], inner], values),
+    )
+
+
+@inlined
+def _store_row(grid: Grid, row: int, columns: Any, sums: Any) -> None:
+    grid[row, columns[0]], grid[row, columns[1]], grid[row, columns[2]] = sums
+
+
+@inlined
+def _store(grid: Grid, rows: Any, columns: Any, tile: Any) -> None:
+    _store_row(grid, rows[0], columns, tile[0])
+    _store_row(grid, rows[1], columns, tile[1])
+    _store_row(grid, rows[2], columns, tile[2])
+    _store_row(grid, rows[3], columns, tile[3])
+
+
+@inlined
+def _three_from(edge: int, last: int) -> Any:
+    return edge, min(edge + 1, last), min(edge + 2, last)
+
+
+@kernel
+def multiply_rows(left: Grid, right: Grid, product: Grid, top: int, terms: int, width: int) -> None:
+    """Four rows from `top` on, in the first `width` columns, from the first `terms` terms of each sum."""
+    last_row, zero = min(left.rows, product.rows) - 1, spread(left, 0.0)
+    rows = top, min(top + 1, last_row), min(top + 2, last_row), min(top + 3, last_row)
+    for edge in range(0, width, 3 * TILES):
+        columns = _three_from(edge, width - 1)
+        tile = beside = ((zero, zero, zero), (zero, zero, zero), (zero, zero, zero), (zero, zero, zero))
+        if TILES == 2 and edge + 3 < width:
+            next_columns = _three_from(edge + 3, width - 1)
+            for inner in range(terms):
+                tile = _add_term(tile, left, rows, inner, right, columns)
+                beside = _add_term(beside, left, rows, inner, right, next_columns)
+            _store(product, rows, next_columns, beside)
+        else:
+            for inner in range(terms):
+                tile = _add_term(tile, left, rows, inner, right, columns)
+        _store(product, rows, columns, tile)
+
+
+@kernel
+def multiply(left: Grid, right: Grid, product: Grid) -> None:
+    for top in range(0, left.rows, 4):
+        multiply_rows(left, right, product, top, left.columns, right.columns)
+
+
+@kernel
+def multiply_to_lower(left: Grid, right: Grid, product: Grid) -> None:
+    """Only the lower triangle of a square product."""
+    for top in range(0, left.rows, 4):
+        multiply_rows(left, right, product, top, left.columns, min(top + 4, left.rows))
