@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from tests.detector import reference
 from tests.helpers import FIXTURES, doubled
 from unrolled import Scenario, UnrolledDetector
-from unrolled.detector.chain import Transitions, expected_counts, sweep
+from unrolled.detector.chain import Transitions, both_ways, expected_counts, sweep
 from unrolled.detector.inputs import Inputs
 
 
@@ -80,7 +80,7 @@ def test_the_chain_matches_enumeration(slots, seed):
         np.add.at(counts, [*steps, 5 - states[0]], weight)
 
     on, chain = torch.tensor(evidence).view(1, -1, 1), Transitions(*torch.tensor(weights).view(5, 1, 1))
-    down, up = sweep(on.unbind(1), (1 - on).unbind(1), chain)
+    down, up = sweep(both_ways(on), both_ways(1 - on), chain)
     odds = (down * up * on / (1 - on)).flatten()
     np.testing.assert_allclose(odds / (1 + odds), marginals / total, atol=1e-12)
     np.testing.assert_allclose(

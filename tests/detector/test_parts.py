@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import unrolled
 from tests.helpers import doubled
 from unrolled import Scenario, UnrolledDetector
-from unrolled.detector import lmmse
+from unrolled.detector import inverses, lmmse
 from unrolled.detector.inputs import Inputs
 from unrolled.detector.observation import observe
 
@@ -31,6 +31,32 @@ def test_cavities_are_what_the_other_sites_leave(users, chips, parts):
         expected = weights @ (y - matrix[:, others] @ mean[others]) / (weights @ column)
         assert mean[index] + shift.flatten()[index].item() == pytest.approx(expected, rel=1e-7, abs=1e-9)
         assert v_q.flatten()[index].item() == pytest.approx(1 / (weights @ column), rel=1e-7)
+
+
+@pytest.mark.parametrize("eliminates", [True, False])
+@pytest.mark.parametrize("learns_gram", [True, False])
+def test_the_ridge_solve_and_its_derivatives_are_those_of_the_inverse(eliminates, learns_gram, monkeypatch):
+    monkeypatch.setattr(inverses, "MIN_ELIMINATED_BATCH", 1 if eliminates else 10**6)
+    random = np.random.default_rng(0)
+    root = torch.tensor(random.normal(size=(2, 3, 4)), requires_grad=learns_gram)
+    ridge, target = (torch.tensor(random.uniform(0.1, 1, (4, 3, 2)), requires_grad=True) for _ in range(2))
+
+    def solve(root, ridge, target):
+        return inverses.ridge_solve((root.mT @ root).permute(1, 2, 0)[:, :, None], ridge, target)
+
+    inverse = torch.linalg.inv(root.mT @ root + torch.diag_embed(ridge.movedim(0, -1)))
+    expected = torch.einsum("sgii->isg", inverse), torch.einsum("sgij,jsg->isg", inverse, target)
+    torch.testing.assert_close(solve(root, ridge, target), expected)
+    assert torch.autograd.gradcheck(solve, (root, ridge, target), fast_mode=True)
+    assert torch.autograd.gradgradcheck(solve, (root, ridge, target), fast_mode=True)
+
+
+def test_a_large_inverse_is_one():
+    root = torch.randn(
+        2, inverses.MIN_LARGE, 200, dtype=torch.cdouble, generator=torch.Generator().manual_seed(0)
+    )
+    for matrix in (root @ root.mH, root.real @ root.real.mT):
+        torch.testing.assert_close(inverses.positive_inverse(matrix), torch.linalg.inv(matrix))
 
 
 def test_solving_in_chunks_changes_nothing(monkeypatch):

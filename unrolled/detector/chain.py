@@ -54,21 +54,28 @@ def stationary_transitions(odds: Tensor, p_off: Tensor) -> Transitions:
     )
 
 
+def both_ways(evidence: Tensor) -> Sequence[Tensor]:
+    """[K, J, F] to J times [2, K, F]: the slots from the first one on, and from the last one back."""
+    slots = evidence.transpose(0, 1)
+    return torch.stack([slots, slots.flip(0)], dim=1).unbind(0)
+
+
 def sweep(on: Sequence[Tensor], off: Sequence[Tensor], chain: Transitions) -> tuple[Tensor, Tensor]:
-    """The odds ξ↓ from the earlier slots and ξ↑ from the later ones: J times [K, F] to [K, J, F]."""
-    down, up = [chain.first_odds.expand_as(on[0])], [torch.ones_like(on[0])]
-    for earlier in range(len(on) - 1):
-        was_on, was_off = down[-1] * on[earlier], off[earlier]
-        down.append(
-            (was_on * chain.stay_on + was_off * chain.switch_on)
-            / (was_on * chain.switch_off + was_off * chain.stay_off)
-        )
-        next_on, next_off = up[-1] * on[-1 - earlier], off[-1 - earlier]
-        up.append(
-            (next_on * chain.stay_on + next_off * chain.switch_off)
-            / (next_on * chain.switch_on + next_off * chain.stay_off)
-        )
-    return torch.stack(down, dim=1), torch.stack(up[::-1], dim=1)
+    """The odds ξ↓ from the earlier slots and ξ↑ from the later ones, [K, J, F], from evidence `both_ways`.
+
+    The two run side by side: going back in time only swaps switching on with switching off.
+    """
+    first = chain.first_odds.expand_as(on[0][0])
+    switch_on = torch.stack(torch.broadcast_tensors(chain.switch_on, chain.switch_off))
+    switch_on, switch_off, stay_on, stay_off = (
+        weight.expand_as(on[0]) for weight in (switch_on, switch_on.flip(0), chain.stay_on, chain.stay_off)
+    )
+    odds = [torch.stack([first, torch.ones_like(first)])]
+    for slot in range(len(on) - 1):
+        was_on, was_off = odds[-1] * on[slot], off[slot]
+        odds.append((was_on * stay_on + was_off * switch_on) / (was_on * switch_off + was_off * stay_off))
+    down, up = torch.stack(odds, dim=2)
+    return down, up.flip(1)
 
 
 def expected_counts(on: Tensor, off: Tensor, down: Tensor, up: Tensor, chain: Transitions) -> Tensor:
@@ -164,7 +171,7 @@ class MarkovChain(Chain):
 
     def _forward_known(self, on: Tensor, off: Tensor, counts: Tensor, known: Known) -> ChainState:
         """Its beliefs are the counts alone."""
-        slots, transitions = (on.unbind(1), off.unbind(1)), self._known_transitions(counts, known)
+        slots, transitions = (both_ways(on), both_ways(off)), self._known_transitions(counts, known)
         if known.odds is None or known.p_off is None:
             counts = expected_counts(on, off, *sweep(*slots, transitions), transitions)
             transitions = self._known_transitions(counts, known)
@@ -176,7 +183,7 @@ class MarkovChain(Chain):
         on, off = torch.sigmoid(evidence), torch.sigmoid(-evidence)
         if last.known is not None:
             return self._forward_known(on, off, last.beliefs, last.known)
-        slots = on.unbind(1), off.unbind(1)
+        slots = both_ways(on), both_ways(off)
         transitions = expected_transitions(last.beliefs)
         counts = expected_counts(on, off, *sweep(*slots, transitions), transitions)
         if self.pooled:

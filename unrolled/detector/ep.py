@@ -1,10 +1,11 @@
 """The expectation-propagation linear stage: LMMSE with a Gaussian site for each part of each symbol."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import hardtanh  # clamp, with a much faster gradient
 
 from unrolled.checks import require_count
 from unrolled.detector.base import Job
@@ -12,7 +13,7 @@ from unrolled.detector.brake import adjusted_brake, released_brake
 from unrolled.detector.damped import DampedStage
 from unrolled.detector.gamp import limited
 from unrolled.detector.learned import Correction, damp_variance, step_of
-from unrolled.detector.lmmse import MAX_CHUNK_ENTRIES, LinearSystem, cavities, linear_system
+from unrolled.detector.lmmse import MAX_CHUNK_ENTRIES, LinearSystem, cavities, linear_system, project
 from unrolled.detector.observation import MAX_NOISE, MIN_NOISE, Observation, multiply
 from unrolled.detector.shared_solve import SharedSystem, shared_cavities, shared_system
 from unrolled.detector.state import Message, Posterior
@@ -39,11 +40,11 @@ def site_features(last: Message, posterior: Posterior, share: Tensor) -> Tensor:
         return squares if len(squares) == len(share) else squares.mean(0, keepdim=True)
 
     features = [
-        share.clamp(MIN_SHARE, 10).log() / 3,
-        last.v_q.clamp(1e-3, 10).log() / 3,
-        (last.input_variance / last.v_q).clamp(MIN_SHARE, 100).log() / 3,
-        (1 + (gap(last.q) / last.v_q).clamp_max(100)).log(),
-        (1 + (gap(last.input_mean) / (last.input_variance + last.v_q)).clamp_max(100)).log(),
+        hardtanh(share, MIN_SHARE, 10).log() / 3,
+        hardtanh(last.v_q, 1e-3, 10).log() / 3,
+        hardtanh(last.input_variance / last.v_q, MIN_SHARE, 100).log() / 3,
+        (1 + hardtanh(gap(last.q) / last.v_q, 0, 100)).log(),
+        (1 + hardtanh(gap(last.input_mean) / (last.input_variance + last.v_q), 0, 100)).log(),
         posterior.log_odds.sigmoid().expand_as(share),
     ]
     return torch.stack(features)
@@ -96,14 +97,14 @@ class ExpectationPropagation(DampedStage):
         mean_logit, variance_logit = self.damping.logits(last.q)
         calibration = self.calibration(last.q)
         share = posterior.variance / last.v_q
-        bounded = share.clamp(MIN_SHARE, MAX_SHARE if len(share) == len(last.q) else MAX_MEAN_SHARE)
+        bounded = hardtanh(share, MIN_SHARE, MAX_SHARE if len(share) == len(last.q) else MAX_MEAN_SHARE)
         ratio = bounded / (1 - bounded)
         if self.correction is not None:
             adjustments = self.correction(site_features(last, posterior, share))
             mean_logit, variance_logit = mean_logit + adjustments[0], variance_logit + adjustments[1]
             calibration = calibration * adjustments[3].exp()
             ratio = ratio * adjustments[2].exp()
-        variance = (ratio * last.v_q).clamp_max(MAX_SITE_VARIANCE)
+        variance = hardtanh(ratio * last.v_q, 0, MAX_SITE_VARIANCE)
         # Whatever variance the bounds leave, this mean makes site × cavity keep the posterior's mean.
         mean = posterior.mean + variance / last.v_q * (posterior.mean - last.q)
         mean_step, variance_step, brake = step_of(mean_logit), step_of(variance_logit), last.residual
@@ -114,12 +115,16 @@ class ExpectationPropagation(DampedStage):
         mean = torch.lerp(last.input_mean, mean, mean_step)
         return mean, damp_variance(last.input_variance, variance, variance_step), calibration, brake
 
+    def _project(self, *arguments: Tensor) -> tuple[Tensor, Tensor]:
+        """`accelerate` replaces it in a copy of its own."""
+        return project(*arguments)
+
     def forward(self, system: EpSystem, last: Message, posterior: Posterior) -> Message:
         mean, variance, calibration, brake = self.sites(last, posterior)
-        solve: Callable[..., tuple[Tensor, Tensor]] = (
-            shared_cavities if system.observation.antennas else cavities
-        )
-        shift, v_q = solve(system.linear, mean, variance, last.noise_var)
+        if isinstance(system.linear, SharedSystem):
+            shift, v_q = shared_cavities(system.linear, mean, variance, last.noise_var)
+        else:
+            shift, v_q = cavities(system.linear, mean, variance, last.noise_var, self._project)
         q = limited(mean + shift)
 
         noise_var = last.noise_var

@@ -5,14 +5,15 @@ the other sites say of it.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from unrolled.detector.gamp import MIN_PRECISION
+from unrolled.detector.inverses import positive_inverse, ridge_solve
 from unrolled.detector.observation import Observation, multiply
-from unrolled.precision import without_autocast
 
 # Noise added in proportion to the sites' received power. It bounds the condition number, so that a
 # rank-deficient H factorises in float32 at any SNR.
@@ -20,91 +21,80 @@ LOADING = 4e-6
 MIN_LEVERAGE = 1e-5
 MAX_CHUNK_ENTRIES = 2**24
 
+Solve = Callable[..., tuple[Tensor, Tensor]]
+
 
 class LinearSystem(NamedTuple):
     y: Tensor  # [2N, J, F]
     matrix: Tensor  # [G, 2N, M]
-    energy: Tensor  # of each column, [G, 1, M]
-    gram: Tensor | None  # AᵀA, [G, M, M], where M is the smaller dimension
+    energy: Tensor  # of each column, [M, 1, G]
+    gram: Tensor | None  # AᵀA, [M, M, G], where M is the smaller dimension
 
 
 def linear_system(observation: Observation) -> LinearSystem:
     matrix = observation.matrix
-    gram = matrix.mT @ matrix if matrix.shape[2] <= matrix.shape[1] else None
-    return LinearSystem(observation.y, matrix, matrix.square().sum(1, keepdim=True), gram)
-
-
-class _PositiveInverse(torch.autograd.Function):
-    """The inverse of a positive-definite matrix, without differentiating through its factorisation."""
-
-    @staticmethod
-    def forward(ctx: Any, matrix: Tensor) -> Tensor:
-        factor = torch.linalg.cholesky_ex(matrix).L
-        identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-        half = torch.linalg.solve_triangular(factor, identity, upper=False)
-        inverse = half.mH @ half
-        ctx.save_for_backward(inverse)
-        return inverse
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        (inverse,) = ctx.saved_tensors
-        with without_autocast(inverse.device):
-            return -inverse @ gradient @ inverse
-
-
-def positive_inverse(matrix: Tensor) -> Tensor:
-    return _PositiveInverse.apply(matrix)
+    gram = (matrix.mT @ matrix).permute(1, 2, 0).contiguous() if matrix.shape[2] <= matrix.shape[1] else None
+    return LinearSystem(observation.y, matrix, matrix.square().sum(1).T.contiguous()[:, None], gram)
 
 
 def _solve_over_symbols(
     gram: Tensor, matched: Tensor, variance: Tensor, noise: Tensor
 ) -> tuple[Tensor, Tensor]:
     ridge = noise / variance
-    inverse = positive_inverse(gram + torch.diag_embed(ridge))
-    kept = inverse.diagonal(dim1=-2, dim2=-1) * ridge
+    diagonal, solution = ridge_solve(gram[:, :, None], ridge, matched)
+    kept = diagonal * ridge
     leverage = (1 - kept).clamp_min(MIN_LEVERAGE)
-    return (inverse * matched[..., None, :]).sum(-1) / leverage, variance * kept / leverage
+    return solution / leverage, variance * kept / leverage
+
+
+def project(matrix: Tensor, error: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """aᵀC⁻¹a and aᵀC⁻¹·error for each column a, where C = A·diag(variance)·Aᵀ + noise·I.
+
+    A is [G, 2N, M], `error` [S, G, 2N], `variance` and both results [S, G, M], and `noise` [S, G, 1].
+    """
+    covariance = (matrix * variance[..., None, :]) @ matrix.mT + torch.diag_embed(noise.expand_as(error))
+    filters = positive_inverse(covariance) @ matrix
+    return (filters * matrix).sum(-2), (filters * error[..., None]).sum(-2)
 
 
 def _solve_over_chips(
-    matrix: Tensor, error: Tensor, variance: Tensor, noise: Tensor
+    project: Solve, matrix: Tensor, error: Tensor, variance: Tensor, noise: Tensor
 ) -> tuple[Tensor, Tensor]:
-    covariance = (matrix * variance[..., None, :]) @ matrix.mT + torch.diag_embed(noise.expand_as(error))
-    filters = positive_inverse(covariance) @ matrix
-    gain = (filters * matrix).sum(-2).clamp_min(MIN_LEVERAGE / variance)
-    return (filters * error[..., None]).sum(-2) / gain, 1 / gain - variance
+    by_solve = (values.movedim(0, -1).contiguous() for values in (error, variance, noise))
+    gain, matched = (values.movedim(-1, 0).contiguous() for values in project(matrix, *by_solve))
+    gain = gain.clamp_min(MIN_LEVERAGE / variance)
+    return matched / gain, 1 / gain - variance
 
 
 def cavities(
-    system: LinearSystem, mean: Tensor, variance: Tensor, noise_var: Tensor
+    system: LinearSystem, mean: Tensor, variance: Tensor, noise_var: Tensor, project: Solve = project
 ) -> tuple[Tensor, Tensor]:
     """Each cavity's mean minus the site's, and its variance. Sites and results are [D, K, J, F]."""
     groups, rows, columns = system.matrix.shape
-
-    def by_slot(values: Tensor, length: int) -> Tensor:
-        return values.reshape(length, -1, groups).permute(1, 2, 0).contiguous()
-
     error = system.y - multiply(system.matrix, mean)
-    solve: Callable[..., tuple[Tensor, Tensor]]
+    solve: Solve
     if system.gram is None:
-        solve, operator, target = _solve_over_chips, system.matrix, by_slot(error, rows)
-    else:
         solve, operator, target = (
-            _solve_over_symbols,
-            system.gram,
-            by_slot(multiply(system.matrix.mT, error), columns),
+            partial(_solve_over_chips, project),
+            system.matrix,
+            error.reshape(rows, -1, groups),
         )
-    variances, energy = by_slot(variance, columns), system.energy[:, 0]
-    noise = by_slot(noise_var.expand(mean.shape[2:]), 1) + LOADING * (energy * variances).sum(
-        -1, keepdim=True
-    )
+    else:
+        matched = multiply(system.matrix.mT, error)
+        solve, operator, target = _solve_over_symbols, system.gram, matched.reshape(columns, -1, groups)
+    # From here on, values are [length, solves for each H, G].
+    variances, energy = variance.reshape(columns, -1, groups), system.energy
+    noise = noise_var.expand(mean.shape[2:]).reshape(1, -1, groups) + LOADING * (energy * variances).sum(0)
 
     size = max(1, MAX_CHUNK_ENTRIES // operator.numel())
-    chunks = zip(target.split(size), variances.split(size), noise.split(size), strict=True)
-    shift, v_q = (
-        torch.cat(pieces) for pieces in zip(*(solve(operator, *chunk) for chunk in chunks), strict=True)
-    )
+    if size >= target.shape[1]:
+        shift, v_q = solve(operator, target, variances, noise)
+    else:
+        chunks = zip(*(values.split(size, dim=1) for values in (target, variances, noise)), strict=True)
+        shift, v_q = (
+            torch.cat(pieces, dim=1)
+            for pieces in zip(*(solve(operator, *chunk) for chunk in chunks), strict=True)
+        )
     # No cavity is sharper than with all other symbols known; only rounding says otherwise.
     v_q = torch.maximum(v_q, torch.minimum(noise / energy.clamp_min(MIN_PRECISION), variances))
-    return shift.permute(2, 0, 1).reshape(mean.shape), v_q.permute(2, 0, 1).reshape(mean.shape)
+    return shift.reshape(mean.shape), v_q.reshape(mean.shape)

@@ -136,4 +136,6 @@ def multiply(matrix: Tensor, values: Tensor) -> Tensor:
         return torch.stack([(entries * slot).sum(1) for slot in by_slot], dim=1).view(rows, slots, frames)
     # With the short slot axis first, the batched product runs along the long ones.
     product = values.reshape(columns, -1, groups).permute(2, 1, 0).contiguous() @ matrix.mT
+    if product.requires_grad:  # a gradient in the layers' order would be multiplied frame by frame
+        product.register_hook(lambda gradient: None if gradient is None else gradient.contiguous())
     return product.permute(2, 1, 0).contiguous().view(rows, slots, frames)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unrolled.checks import InputError
 from unrolled.detector.anatomy import unwrapped
-from unrolled.detector.chain import expected_counts, stationary_transitions, sweep
+from unrolled.detector.chain import both_ways, expected_counts, stationary_transitions, sweep
 from unrolled.detector.copying import copied
 from unrolled.detector.inputs import Inputs
 from unrolled.detector.stack import UnrolledDetector
@@ -37,11 +37,12 @@ def _evidence(detector: UnrolledDetector, inputs: Inputs, prior: Prior | None) -
 def fit_chain(evidence: Tensor, per_user: bool) -> Prior:
     """The stationary chain for independent slots' log odds [K, J, F]."""
     on, off = torch.sigmoid(evidence), torch.sigmoid(-evidence)
+    slots = both_ways(on), both_ways(off)
     axes = (-1,) if per_user else (-2, -1)
     p_active, p_off = (evidence.new_full((len(evidence) if per_user else 1, 1), 0.2) for _ in range(2))
     for _ in range(MAX_STEPS):
         chain = stationary_transitions(p_active / (1 - p_active), p_off)
-        counts = expected_counts(on, off, *sweep(on.unbind(1), off.unbind(1), chain), chain)
+        counts = expected_counts(on, off, *sweep(*slots, chain), chain)
         # A trace of every count keeps a user who was never active, or never silent, in range.
         rise, idle, fall, hold, first_on, first_off = counts.flatten(0, 1).sum(axes, keepdim=True) + 1e-3
         last = torch.cat([p_active, p_off])

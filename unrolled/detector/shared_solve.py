@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from unrolled.detector.gamp import MIN_PRECISION
-from unrolled.detector.lmmse import LOADING, MIN_LEVERAGE, positive_inverse
+from unrolled.detector.inverses import positive_inverse
+from unrolled.detector.lmmse import LOADING, MIN_LEVERAGE
 from unrolled.detector.observation import Observation, by_antenna, from_antennas, squared
 
 

@@ -29,6 +29,16 @@ class VampSystem(NamedTuple):
     coupling: Tensor | None  # AAᵀ off its diagonal, which is 0 but for its gradient: [G, R, R]
 
 
+class Decomposition(NamedTuple):
+    """What `VampSystem` takes from H alone."""
+
+    norms: Tensor  # [G, 1, DK]
+    basis: Tensor  # [G, 2N, R]
+    matrix: Tensor
+    strengths: Tensor  # [G, R]
+    coupling: Tensor | None
+
+
 def column_norms(matrix: Tensor) -> Tensor:
     """C, [G, 1, DK]."""
     return (matrix.square().sum(1, keepdim=True) + MIN_PRECISION).sqrt()
@@ -40,6 +50,20 @@ def basis_of(matrix: Tensor, whole: bool = False) -> Tensor:
         return torch.linalg.eigh(matrix @ matrix.mT).eigenvectors
     orthonormal, square = torch.linalg.qr(matrix)
     return orthonormal @ torch.linalg.eigh(square @ square.mT).eigenvectors
+
+
+def decompose(matrix: Tensor) -> Decomposition:
+    norms = column_norms(matrix)
+    unit = matrix / norms
+    # Equal eigenvalues, as of orthogonal codes, leave U without a gradient. So U is held fixed, and
+    # `coupling` carries what a change of H does to the solve.
+    basis = basis_of(unit.detach(), whole=unit.requires_grad)
+    rotated, coupling = basis.mT @ unit, None
+    strengths = rotated.square().sum(2)
+    if unit.requires_grad:
+        coupling = rotated @ rotated.mT - torch.diag_embed(strengths)
+        coupling = coupling - coupling.detach()
+    return Decomposition(norms, basis, rotated, strengths, coupling)
 
 
 class Vamp(DampedStage):
@@ -56,17 +80,8 @@ class Vamp(DampedStage):
 
     def prepare(self, observation: Observation, parts: int) -> VampSystem:
         y, repeats = observation.y, observation.y.shape[-1] // len(observation.matrix)
-        norms = column_norms(observation.matrix)
-        unit = observation.matrix / norms
-        # Equal eigenvalues, as of orthogonal codes, leave U without a gradient. So U is held fixed, and
-        # `coupling` carries what a change of H does to the solve.
-        basis = basis_of(unit.detach(), whole=unit.requires_grad)
-        matrix, rotated = basis.mT @ unit, multiply(basis.mT, y)
-        strengths = matrix.square().sum(2)
-        coupling = None
-        if unit.requires_grad:
-            coupling = matrix @ matrix.mT - torch.diag_embed(strengths)
-            coupling = coupling - coupling.detach()
+        norms, basis, matrix, strengths, coupling = decompose(observation.matrix)
+        rotated = multiply(basis.mT, y)
         outside = (y - multiply(basis, rotated)).square().sum(dim=(0, 1))
         norms = norms[:, 0].T.repeat(1, repeats).view(parts, -1, 1, y.shape[-1])[:1]
         rotated = rotated.unflatten(0, (-1, matrix.shape[1]))
