@@ -1,18 +1,20 @@
 """The modules are the definition, and these tests hold the fast path to them."""
 
 import importlib
+from dataclasses import replace
 
 import numba
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import unrolled
 from tests.helpers import KINDS, assert_rounds_like, assert_same_decisions, doubled, perturbed
-from unrolled import Prior, Scenario, UnrolledDetector, accelerate
+from unrolled import ChannelSet, Prior, Scenario, UnrolledDetector, accelerate
 from unrolled.catalogue import NAMES
+from unrolled.kernels import blas
 from unrolled.kernels.functions import exp, log
 from unrolled.kernels.grid import Grid
 from unrolled.kernels.lanes import LANES
@@ -105,11 +107,10 @@ def test_degenerate_channels_stay_finite_in_single(kind, chips):
 
 @pytest.mark.parametrize("h_batch", [(), (3,), (5, 1), (5, 3)])
 @pytest.mark.parametrize("in_chunks", [False, True])
-def test_both_paths_broadcast_like_the_modules(h_batch, in_chunks, monkeypatch):
+def test_both_paths_broadcast_like_the_modules(h_batch, in_chunks, limits, monkeypatch):
     if in_chunks:
-        module = importlib.import_module("unrolled.kernels.accelerate")
-        monkeypatch.setattr(module, "MAX_FUSED_MATRIX", 0)
-        monkeypatch.setattr(module, "CHUNK_VALUES", 5000)
+        monkeypatch.setattr(limits, "MAX_FUSED_MATRIX", 0)
+        monkeypatch.setattr(limits, "CHUNK_VALUES", 5000)
     detector = perturbed(UnrolledDetector(3, **KINDS["gamp-bpsk"]))
     y, h, _ = doubled(Scenario(users=5, chips=7).draw(15))
     h = h[: torch.Size(h_batch).numel()].view(*h_batch, 7, 5)
@@ -117,8 +118,59 @@ def test_both_paths_broadcast_like_the_modules(h_batch, in_chunks, monkeypatch):
     assert_same(accelerate(detector)(*arguments), detector(*arguments), 1e-9)
 
 
-def test_priors_for_each_user_and_feedback_reach_the_chunks(monkeypatch):
-    monkeypatch.setattr(importlib.import_module("unrolled.kernels.accelerate"), "CHUNK_VALUES", 5000)
+@pytest.fixture
+def limits():
+    return importlib.import_module("unrolled.kernels.accelerate")
+
+
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(
+    detector=detectors().filter(lambda detector: detector.config.linear != "ep"),
+    sizes=st.tuples(st.integers(1, 40), st.integers(1, 9), st.integers(1, 9), st.integers(1, 7)),
+    knows_noise=st.booleans(),
+)
+def test_one_h_for_all_lanes_matches_the_modules(limits, monkeypatch, detector, sizes, knows_noise):
+    for limit in ("MIN_SHARED_MATRIX", "MIN_SHARING_FRAMES", "MAX_FUSED_MATRIX"):
+        monkeypatch.setattr(limits, limit, 0)
+    monkeypatch.setattr(limits.Accelerated, "_run_in_chunks", None)
+    frames = Scenario(*sizes[1:], detector.config.constellation).draw(sizes[0])
+    y, h, noise_var = doubled(frames)
+    arguments = (
+        1e3 * (y + (h[0] - h) @ frames.symbols.cdouble()),
+        1e3 * h[0],
+        1e6 * noise_var if knows_noise else None,
+    )
+    assert_same(accelerate(detector)(*arguments), detector(*arguments), 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "users", "shares_h"), [("ep-qpsk", 90, False), ("ep-bpsk", 150, True), ("vamp-qpsk", 90, True)]
+)
+@torch.no_grad()
+def test_large_links_go_through_blas_in_both_precisions(name, users, shares_h, monkeypatch):
+    detector, calls = unrolled.load(name).altered(layers=3), []
+    link = Scenario(users, 66, 2, detector.constellation.spec, p_active=0.1)
+    if shares_h:
+        link = replace(link, channel=ChannelSet(link.draw(1).h))
+    frames = link.draw(8 if "vamp" in name else 3)
+    monkeypatch.setattr(
+        blas._LIBRARIES, "limit", lambda real=blas._LIBRARIES.limit, **given: calls.append(1) or real(**given)
+    )
+    exact = detector(*doubled(frames))
+    assert_same(accelerate(detector)(*doubled(frames)), exact, 1e-7)
+    eager = [detector(s * frames.y, s * frames.h, s**2 * frames.noise_var).mean for s in (1, 1.3, 1.6)]
+    assert_rounds_like(accelerate(detector)(*frames[:3]).mean, eager, exact.mean)
+    assert calls
+
+
+@pytest.mark.parametrize("users", [25, 60])
+def test_the_blocked_factorisation_holds_beyond_a_few_blocks(users):
+    detector, frames = perturbed(UnrolledDetector(2, **KINDS["ep-bpsk"])), Scenario(users, 15, 2).draw(3)
+    assert_same(accelerate(detector)(*doubled(frames)), detector(*doubled(frames)), 1e-8)
+
+
+def test_priors_for_each_user_and_feedback_reach_the_chunks(limits, monkeypatch):
+    monkeypatch.setattr(limits, "CHUNK_VALUES", 5000)
     detector, (y, h, _) = (
         UnrolledDetector(3, slab="constellation"),
         doubled(Scenario(users=5, chips=7).draw(15)),

@@ -1,6 +1,7 @@
 """The fast path: fused kernels where they win, and PyTorch in bounded chunks elsewhere."""
 
 from collections.abc import Callable
+from importlib import import_module
 from itertools import product
 from typing import Any
 
@@ -12,6 +13,7 @@ from unrolled.detector.anatomy import Wrapper, evaluating, has_global_hooks, unw
 from unrolled.detector.copying import copied
 from unrolled.detector.detection import Detection
 from unrolled.detector.inputs import Inputs, NoiseVar
+from unrolled.detector.inverses import MIN_LARGE
 from unrolled.detector.outputs import call_on_copies
 from unrolled.detector.stack import UnrolledDetector, is_stock
 from unrolled.kernels.chunked import receive_in_chunks
@@ -21,6 +23,7 @@ from unrolled.memory import require_memory
 
 MAX_FUSED_MATRIX = 2**18  # real entries; the lanes of a larger matrix leave the cache, and BLAS wins
 MAX_FUSED_SOLVE = 128  # likewise for EP's factorisation and LAPACK
+MIN_SHARED_MATRIX, MIN_SHARING_FRAMES = 2**13, 8  # below these BLAS has too little to do, or most lanes idle
 CHUNK_VALUES = 2**26  # real numbers that PyTorch may hold at once
 WORTH_COMPILING = 2e8  # N·K·J·layers·frames: a few seconds of eager PyTorch
 
@@ -29,6 +32,10 @@ def fits_kernels(detector: UnrolledDetector, chips: int, users: int) -> bool:
     rows, columns = 2 * chips, detector.parts * users
     solved = min(rows, columns) if detector.config.linear == "ep" else 0
     return rows * columns <= MAX_FUSED_MATRIX and solved <= MAX_FUSED_SOLVE
+
+
+def _has_blas() -> bool:
+    return bool(try_compiled(lambda: import_module("unrolled.kernels.blas").is_available()))
 
 
 class Frozen(Wrapper):
@@ -88,7 +95,15 @@ class Accelerated(Frozen):
         if inputs.prior and (inputs.prior.lengths or self.detector.layers[0].chain is None):
             return False  # the kernels hold one prior for all users, and leave refusing one to the modules
         is_supported = inputs.prior_llr is None and inputs.y.device.type == "cpu"
-        return is_supported and fits_kernels(self.detector, chips, users)
+        return is_supported and (fits_kernels(self.detector, chips, users) or self._shares_h(inputs))
+
+    def _shares_h(self, inputs: Inputs) -> bool:
+        """Whether the kernels should keep one H for all lanes. EP has another matrix for each."""
+        frames, chips, users, _ = inputs.sizes
+        is_worth_it = (
+            frames >= MIN_SHARING_FRAMES and 2 * chips * self.detector.parts * users >= MIN_SHARED_MATRIX
+        )
+        return len(inputs.h) == 1 and self.detector.config.linear != "ep" and is_worth_it and _has_blas()
 
     def _run_kernels(self, inputs: Inputs, output: dict[str, Tensor]) -> bool:
         """Returns whether they could run."""
@@ -96,7 +111,7 @@ class Accelerated(Frozen):
         odds = output["variance"].new_empty(frames, users, slots if config.last else 0)
         if (runner := self._runner(inputs, {**output, "odds": odds})) is None:
             return False
-        runner(inputs, {**output, "odds": odds})
+        runner(inputs, {**output, "odds": odds}, self._shares_h(inputs))
 
         def search() -> bool:
             from unrolled.kernels.list_runner import refine
@@ -138,9 +153,24 @@ class Accelerated(Frozen):
             self._runners[inputs.y.dtype] = try_compiled(load)
         return self._runners[inputs.y.dtype]
 
+    def _modules_for(self, inputs: Inputs) -> UnrolledDetector:
+        """For a large solve over the chips, a copy whose EP stages use BLAS."""
+        if (
+            self.detector.config.linear != "ep"
+            or 2 * inputs.sizes[1] < MIN_LARGE
+            or not (inputs.y.is_cpu and _has_blas())
+        ):
+            return self.detector
+        from unrolled.kernels.triangular import project_by_triangles
+
+        detector = copied(self.detector)
+        for layer in detector.layers:
+            layer.linear._project = project_by_triangles  # type: ignore[assignment]
+        return detector
+
     def _run_in_chunks(self, inputs: Inputs, output: dict[str, Tensor]) -> None:
         frames, chips, users, slots = inputs.sizes
-        groups = len(inputs.h)
+        detector, groups = self._modules_for(inputs), len(inputs.h)
 
         def frames_that_fit(channels: int) -> int:
             return max(
@@ -156,7 +186,7 @@ class Accelerated(Frozen):
                 None if values is None else values.unflatten(0, (-1, groups))[where]
                 for values in (inputs.y, inputs.noise_var, inputs.prior_llr)
             )
-            detection = self.detector(y, inputs.h[where[1]], noise_var, prior=inputs.prior, prior_llr=llr)
+            detection = detector(y, inputs.h[where[1]], noise_var, prior=inputs.prior, prior_llr=llr)
             for name, values in detection.tensors().items():
                 output[name].unflatten(0, (-1, groups))[where] = values
 

@@ -24,11 +24,13 @@ from numpy.typing import ArrayLike, DTypeLike
 from unrolled.kernels.lanes import LANES, Lanes, LanesType, instruction, kernel
 
 ALIGNMENT = 64
-FIELDS = ("address", "rows", "columns", "row_step", "column_step")
+FIELDS = ("address", "rows", "columns", "row_step", "column_step", "gemm")
 
 
 class Grid:
     """Zeroed storage. A kernel sees only its address, so the caller must keep it alive."""
+
+    gemm = 0  # see `SharedGrid`
 
     def __init__(self, rows: int, columns: int, dtype: DTypeLike) -> None:
         size = rows * columns * LANES * np.dtype(dtype).itemsize
@@ -60,6 +62,15 @@ class Grid:
         self.values[index] = value
 
 
+class SharedGrid(Grid):
+    """One plain matrix for all lanes. Only `multiply` can read it, through the BLAS routine at `gemm`."""
+
+    def __init__(self, matrix: np.ndarray, gemm: int) -> None:
+        self.values, self.gemm = np.ascontiguousarray(matrix), gemm
+        self.address, (self.rows, self.columns) = self.values.ctypes.data, matrix.shape
+        self.row_step, self.column_step = self.columns, 1
+
+
 class GridType(types.Type):
     def __init__(self, dtype: types.Float) -> None:
         self.dtype = dtype
@@ -77,7 +88,7 @@ class _GridModel(models.StructModel):
         super().__init__(manager, grid, [(field, types.intp) for field in FIELDS])
 
 
-for _field in ("rows", "columns"):
+for _field in ("rows", "columns", "gemm"):
     make_attribute_wrapper(GridType, _field, _field)
 
 

@@ -5,8 +5,11 @@ A tile that overhangs the edge repeats the last row or column, which saves a sec
 
 from typing import Any
 
+from llvmlite import ir
+from numba.core import cgutils, types
+
 from unrolled.kernels.grid import Grid, spread
-from unrolled.kernels.lanes import LANES, Lanes, inlined, kernel
+from unrolled.kernels.lanes import LANES, Lanes, inlined, instruction, kernel
 
 # A tile is 4 × 3. The processors that get 16 lanes have 32 registers, which hold two tiles side by side.
 TILES = LANES // 8
@@ -66,8 +69,49 @@ def multiply_rows(left: Grid, right: Grid, product: Grid, top: int, terms: int, 
         _store(product, rows, columns, tile)
 
 
+@instruction
+def _multiply_shared(context: Any, left: Any, right: Any, product: Any) -> Any:
+    """For a `SharedGrid` on the left. To BLAS, the lanes of the other two are just more columns."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        left, right, product = (
+            cgutils.create_struct_proxy(signature.args[0])(context, builder, value=grid) for grid in values
+        )
+        letter, word, real = ir.IntType(8), ir.IntType(32), context.get_value_type(signature.args[0].dtype)
+        rows, terms, columns = (
+            builder.trunc(size, word) for size in (left.rows, left.columns, right.columns)
+        )
+        width = builder.mul(columns, word(LANES))
+        by_rows = builder.icmp_signed("==", left.column_step, left.column_step.type(1))
+        order, stride = (
+            builder.select(by_rows, letter(ord("N")), letter(ord("T"))),
+            builder.select(by_rows, terms, rows),
+        )
+
+        def at(value: Any) -> Any:
+            return cgutils.alloca_once_value(builder, value)
+
+        def entries(grid: Any) -> Any:
+            return builder.inttoptr(grid.address, real.as_pointer())
+
+        # Fortran sees every matrix transposed, so this asks for productᵀ = rightᵀ·leftᵀ.
+        arguments = [
+            *map(at, (letter(ord("N")), order, width, rows, terms)),
+            *(at(real(1)), entries(right), at(width), entries(left), at(stride)),
+            *(at(real(0)), entries(product), at(width)),
+        ]
+        gemm = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
+        builder.call(builder.inttoptr(left.gemm, gemm.as_pointer()), arguments)
+        return context.get_dummy_value()
+
+    return types.none(left, right, product), emit
+
+
 @kernel
 def multiply(left: Grid, right: Grid, product: Grid) -> None:
+    if left.gemm:
+        _multiply_shared(left, right, product)
+        return
     for top in range(0, left.rows, 4):
         multiply_rows(left, right, product, top, left.columns, right.columns)
 

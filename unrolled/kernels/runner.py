@@ -1,5 +1,6 @@
 """Calling the fused kernel on tensors."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -10,12 +11,13 @@ from unrolled.detector.inputs import Inputs
 from unrolled.detector.observation import real_form
 from unrolled.detector.stack import OVERFLOW_MESSAGE, UnrolledDetector
 from unrolled.detector.vamp import basis_of, column_norms
+from unrolled.kernels.blas import one_thread_each
 from unrolled.kernels.detection import Output
 from unrolled.kernels.lanes import LANES
 from unrolled.kernels.loading import announcing
+from unrolled.kernels.shared_channel import SharedChannel
 from unrolled.kernels.stack import detect
-from unrolled.kernels.state import VAMP, allocate, model_of
-from unrolled.link.prior import Prior
+from unrolled.kernels.state import VAMP, Workspace, allocate, model_of
 from unrolled.precision import without_autocast
 from unrolled.threads import map_in_threads, split_in_threads
 
@@ -44,27 +46,36 @@ class Runner:
         self.alphabet = detector.constellation.alphabet(inputs.y.dtype).numpy()
         self.no_bases = np.empty((0, 0, 0), self.dtype)
         with announcing("the fast path", seconds=35):
-            self._detect(inputs, self.no_bases, output, 0, 0)
+            self._detect(inputs, allocate(self.model, inputs, self.dtype, False), self.no_bases, output, 0, 0)
 
     def _detect(
-        self, inputs: Inputs, bases: np.ndarray, output: dict[str, Tensor], begin: int, end: int
+        self,
+        inputs: Inputs,
+        work: Workspace,
+        bases: np.ndarray,
+        output: dict[str, Tensor],
+        begin: int,
+        end: int,
     ) -> bool:
-        _, chips, users, slots = inputs.sizes
         arrays = Output(**{name: values.numpy() for name, values in output.items()})
         given = inputs.y, inputs.h, output["noise_var"] if inputs.noise_var is None else inputs.noise_var
         y, h, noise_var = (values.detach().contiguous().numpy() for values in given)
-        work = allocate(
-            self.model, chips, users, slots, inputs.noise_var is not None, inputs.prior or Prior(), self.dtype
-        )
         return detect(self.model, work, self.alphabet, y, h, bases, noise_var, arrays, begin, end)
 
-    def __call__(self, inputs: Inputs, output: dict[str, Tensor]) -> None:
+    def __call__(self, inputs: Inputs, output: dict[str, Tensor], shares_h: bool = False) -> None:
         inputs = replace(inputs, y=inputs.y.contiguous(), h=inputs.h.contiguous())  # once, not in each thread
-        bases = _bases(inputs, self.model.parts) if self.model.linear == VAMP else self.no_bases
+        shared, bases = None, self.no_bases
+        if shares_h:
+            inputs.require_finite()
+            shared = SharedChannel(inputs.h, self.model, self.dtype)
+        elif self.model.linear == VAMP:
+            bases = _bases(inputs, self.model.parts)
 
         def run(begin: int, end: int) -> None:
-            if not self._detect(inputs, bases, output, begin, end):
+            work = allocate(self.model, inputs, self.dtype, holds_channel=not shared)
+            if not self._detect(inputs, shared.lent_to(work) if shared else work, bases, output, begin, end):
                 inputs.require_finite()
                 raise FloatingPointError(OVERFLOW_MESSAGE)
 
-        split_in_threads(run, len(inputs.y), multiple=LANES)
+        with one_thread_each() if shared else nullcontext():
+            split_in_threads(run, len(inputs.y), multiple=LANES)

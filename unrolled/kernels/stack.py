@@ -73,7 +73,7 @@ def _build(digest: int, lanes: int) -> Callable[..., bool]:
         """Detect the frames from `begin` to `end`. Returns whether all inputs and results were finite."""
         poison = 0.0 * digest
         for first in range(begin, end, lanes):
-            if first == begin or len(h) > 1:
+            if (first == begin or len(h) > 1) and not work.observation.matrix.gemm:
                 poison += load_channel(h, first, len(y), work.observation)
                 if model.linear == EP:
                     linear_system(work.observation)

@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 
 from unrolled.detector.chain import RAREST
 from unrolled.detector.ep import ExpectationPropagation
+from unrolled.detector.inputs import Inputs
 from unrolled.detector.learned import Correction
 from unrolled.detector.slabs import GaussianSlab
 from unrolled.detector.stack import UnrolledDetector
@@ -144,9 +145,9 @@ def _known(prior: Any) -> tuple[float, float]:
     return odds, -1.0 if prior.p_off is None else prior.p_off
 
 
-def allocate(
-    model: Model, chips: int, users: int, slots: int, noise_is_known: bool, prior: Prior, dtype: DTypeLike
-) -> Workspace:
+def allocate(model: Model, inputs: Inputs, dtype: DTypeLike, holds_channel: bool = True) -> Workspace:
+    """Without `holds_channel`, the matrices that come from H are left empty."""
+    (_, chips, users, slots), prior = inputs.sizes, inputs.prior or Prior()
     rows, unknowns = 2 * chips, model.parts * users
     solved, rank = (min(rows, unknowns) if model.linear == stage else 0 for stage in (EP, VAMP))
     over_symbols, sites = solved == unknowns, unknowns * slots if model.linear == EP else 0
@@ -154,16 +155,21 @@ def allocate(
     def grid(rows: int, columns: int = slots) -> Grid:
         return Grid(rows, columns, dtype)
 
-    power = grid(rows // model.parts, users) if model.linear == GAMP else grid(1, unknowns)
+    def matrix(rows: int, columns: int) -> Grid:
+        return grid(rows * holds_channel, columns)
+
+    power = matrix(rows // model.parts, users) if model.linear == GAMP else grid(1, unknowns)
     gram = grid(unknowns * over_symbols, unknowns)
     input_variance = grid(unknowns if model.linear == EP else users)
     transitions = grid(1 if model.pooled else users, 5)
     return Workspace(
-        Observation(grid(rows), grid(rows, unknowns), power, gram, grid(1, 1), noise_is_known),
+        Observation(
+            grid(rows), matrix(rows, unknowns), power, gram, grid(1, 1), inputs.noise_var is not None
+        ),
         Spectrum(
-            grid(rows, rank),
-            grid(rank, unknowns),
-            grid(unknowns, rank),
+            matrix(rows, rank),
+            matrix(rank, unknowns),
+            matrix(unknowns, rank),
             grid(1, rank),
             grid(rank),
             grid(1, 1),

@@ -1,0 +1,45 @@
+"""One large H for all frames: it is kept once rather than in every lane, and BLAS does its products."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unrolled.detector.observation import real_form
+from unrolled.detector.vamp import decompose
+from unrolled.kernels import blas
+from unrolled.kernels.grid import Grid, SharedGrid
+from unrolled.kernels.state import VAMP, Model, Workspace
+from unrolled.precision import without_autocast
+
+
+class SharedChannel:
+    """What the kernel would otherwise load and prepare for itself, from h [1, N, K]. For GAMP and VAMP."""
+
+    def __init__(self, h: Tensor, model: Model, dtype: np.dtype) -> None:
+        gemm, users = blas.address("gemm", dtype), h.shape[2]
+        with without_autocast(h.device):
+            matrix, peak = real_form(h.detach(), model.parts)
+            vamp = decompose(matrix) if model.linear == VAMP else None
+        self.observation = {
+            "matrix": SharedGrid(matrix[0].numpy(), gemm),
+            "scale": Grid.of(peak.numpy(), dtype),
+        }
+        self.spectrum: dict[str, Grid] = {}
+        if vamp is None:
+            power = matrix[0, :, :users].square().unflatten(0, (model.parts, -1)).sum(0)
+            self.observation["power"] = SharedGrid(power.numpy(), gemm)
+        else:
+            rotated = (vamp.matrix * vamp.norms)[0].numpy()  # the kernel's A keeps its columns' norms
+            self.observation["power"] = Grid.of(torch.square(vamp.norms[0]).numpy(), dtype)
+            self.spectrum = {
+                "basis": SharedGrid(vamp.basis[0].numpy(), gemm),
+                "matrix": SharedGrid(rotated, gemm),
+                "adjoint": SharedGrid(rotated.T, gemm),
+                "strengths": Grid.of(vamp.strengths.numpy(), dtype),
+            }
+
+    def lent_to(self, work: Workspace) -> Workspace:
+        return work._replace(
+            observation=work.observation._replace(**self.observation),  # type: ignore[arg-type]
+            spectrum=work.spectrum._replace(**self.spectrum),
+        )
