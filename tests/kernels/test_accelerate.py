@@ -130,7 +130,7 @@ def limits():
     knows_noise=st.booleans(),
 )
 def test_one_h_for_all_lanes_matches_the_modules(limits, monkeypatch, detector, sizes, knows_noise):
-    for limit in ("MIN_SHARED_MATRIX", "MIN_SHARING_FRAMES", "MAX_FUSED_MATRIX"):
+    for limit in ("MIN_SHARED_MATRIX", "MIN_SHARING_FRAMES", "MAX_FUSED_MATRIX", "MAX_FULL_MATRIX"):
         monkeypatch.setattr(limits, limit, 0)
     monkeypatch.setattr(limits.Accelerated, "_run_in_chunks", None)
     frames = Scenario(*sizes[1:], detector.config.constellation).draw(sizes[0])
@@ -144,7 +144,8 @@ def test_one_h_for_all_lanes_matches_the_modules(limits, monkeypatch, detector, 
 
 
 @pytest.mark.parametrize(
-    ("name", "users", "shares_h"), [("ep-qpsk", 90, False), ("ep-bpsk", 150, True), ("vamp-qpsk", 90, True)]
+    ("name", "users", "shares_h"),
+    [("ep-qpsk", 90, False), ("ep-bpsk", 150, True), ("ep-bpsk", 130, False), ("vamp-qpsk", 90, True)],
 )
 @torch.no_grad()
 def test_large_links_go_through_blas_in_both_precisions(name, users, shares_h, monkeypatch):

@@ -32,7 +32,7 @@ from unrolled.files.contents import DEFAULT_LIMIT_GB, FIRST, LAST
 from unrolled.files.fading_capture import LEGEND, read_fading_capture
 from unrolled.files.layout import PARTS
 from unrolled.files.writer import SUFFIXES, require_writable, write_detections
-from unrolled.kernels.accelerate import fastest
+from unrolled.kernels.accelerate import FULL_LANES, fastest
 from unrolled.link.constellation import Constellation
 from unrolled.link.prior import Prior
 from unrolled.memory import require_memory
@@ -144,7 +144,9 @@ def detect_in_chunks(
         noise_var = None if capture.noise_var is None else capture.noise_var[chunk]
         return _detect(call, Inputs.of(y, h, noise_var, prior), constellation)
 
-    return gather(run, frames, max(16, CHUNK_ENTRIES // (chips * users * slots)))
+    return gather(
+        run, frames, max(FULL_LANES * torch.get_num_threads(), CHUNK_ENTRIES // (chips * users * slots))
+    )
 
 
 def _fitted_prior(detector: nn.Module, capture: Capture) -> Prior:

@@ -13,7 +13,7 @@ from unrolled.detector.brake import adjusted_brake, released_brake
 from unrolled.detector.damped import DampedStage
 from unrolled.detector.gamp import limited
 from unrolled.detector.learned import Correction, damp_variance, step_of
-from unrolled.detector.lmmse import MAX_CHUNK_ENTRIES, LinearSystem, cavities, linear_system, project
+from unrolled.detector.lmmse import MAX_CHUNK_ENTRIES, PLAIN, LinearSystem, cavities, linear_system
 from unrolled.detector.observation import MAX_NOISE, MIN_NOISE, Observation, multiply
 from unrolled.detector.shared_solve import SharedSystem, shared_cavities, shared_system
 from unrolled.detector.state import Message, Posterior
@@ -54,6 +54,7 @@ class ExpectationPropagation(DampedStage):
     """Divide the last cavity out of the posterior to get a site, damp it, and solve for new cavities."""
 
     NAME, DEFAULT_STEPS = "ep", (0.6, 0.6)
+    _solvers = PLAIN  # `accelerate` puts faster ones into a copy of its own
 
     def __init__(
         self,
@@ -115,16 +116,12 @@ class ExpectationPropagation(DampedStage):
         mean = torch.lerp(last.input_mean, mean, mean_step)
         return mean, damp_variance(last.input_variance, variance, variance_step), calibration, brake
 
-    def _project(self, *arguments: Tensor) -> tuple[Tensor, Tensor]:
-        """`accelerate` replaces it in a copy of its own."""
-        return project(*arguments)
-
     def forward(self, system: EpSystem, last: Message, posterior: Posterior) -> Message:
         mean, variance, calibration, brake = self.sites(last, posterior)
         if isinstance(system.linear, SharedSystem):
             shift, v_q = shared_cavities(system.linear, mean, variance, last.noise_var)
         else:
-            shift, v_q = cavities(system.linear, mean, variance, last.noise_var, self._project)
+            shift, v_q = cavities(system.linear, mean, variance, last.noise_var, self._solvers)
         q = limited(mean + shift)
 
         noise_var = last.noise_var

@@ -38,7 +38,7 @@ def linear_system(observation: Observation) -> LinearSystem:
 
 
 def _solve_over_symbols(
-    gram: Tensor, matched: Tensor, variance: Tensor, noise: Tensor
+    ridge_solve: Solve, gram: Tensor, matched: Tensor, variance: Tensor, noise: Tensor
 ) -> tuple[Tensor, Tensor]:
     ridge = noise / variance
     diagonal, solution = ridge_solve(gram[:, :, None], ridge, matched)
@@ -57,6 +57,16 @@ def project(matrix: Tensor, error: Tensor, variance: Tensor, noise: Tensor) -> t
     return (filters * matrix).sum(-2), (filters * error[..., None]).sum(-2)
 
 
+class Solvers(NamedTuple):
+    """The dense algebra over symbols and over chips."""
+
+    ridge_solve: Solve = ridge_solve
+    project: Solve = project
+
+
+PLAIN = Solvers()
+
+
 def _solve_over_chips(
     project: Solve, matrix: Tensor, error: Tensor, variance: Tensor, noise: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -67,22 +77,18 @@ def _solve_over_chips(
 
 
 def cavities(
-    system: LinearSystem, mean: Tensor, variance: Tensor, noise_var: Tensor, project: Solve = project
+    system: LinearSystem, mean: Tensor, variance: Tensor, noise_var: Tensor, solvers: Solvers = PLAIN
 ) -> tuple[Tensor, Tensor]:
     """Each cavity's mean minus the site's, and its variance. Sites and results are [D, K, J, F]."""
-    groups, rows, columns = system.matrix.shape
+    groups, _, columns = system.matrix.shape
     error = system.y - multiply(system.matrix, mean)
-    solve: Solve
     if system.gram is None:
-        solve, operator, target = (
-            partial(_solve_over_chips, project),
-            system.matrix,
-            error.reshape(rows, -1, groups),
-        )
+        solve, operator, target = partial(_solve_over_chips, solvers.project), system.matrix, error
     else:
-        matched = multiply(system.matrix.mT, error)
-        solve, operator, target = _solve_over_symbols, system.gram, matched.reshape(columns, -1, groups)
+        solve, operator = partial(_solve_over_symbols, solvers.ridge_solve), system.gram
+        target = multiply(system.matrix.mT, error)
     # From here on, values are [length, solves for each H, G].
+    target = target.reshape(len(target), -1, groups)
     variances, energy = variance.reshape(columns, -1, groups), system.energy
     noise = noise_var.expand(mean.shape[2:]).reshape(1, -1, groups) + LOADING * (energy * variances).sum(0)
 

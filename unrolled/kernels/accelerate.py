@@ -21,17 +21,27 @@ from unrolled.kernels.loading import try_compiled
 from unrolled.link.prior import Prior
 from unrolled.memory import require_memory
 
-MAX_FUSED_MATRIX = 2**18  # real entries; the lanes of a larger matrix leave the cache, and BLAS wins
-MAX_FUSED_SOLVE = 128  # likewise for EP's factorisation and LAPACK
+# A matrix's size is its real entries. The kernels take as long for one frame as for all their lanes.
+MAX_FUSED_MATRIX, MAX_FUSED_SOLVE = 2**18, 128  # up to which they win even so
+FULL_LANES, MAX_FULL_MATRIX = (
+    16,
+    2**20,
+)  # with this many frames, GAMP and VAMP win further, and EP at any solve
 MIN_SHARED_MATRIX, MIN_SHARING_FRAMES = 2**13, 8  # below these BLAS has too little to do, or most lanes idle
 CHUNK_VALUES = 2**26  # real numbers that PyTorch may hold at once
 WORTH_COMPILING = 2e8  # N·K·J·layers·frames: a few seconds of eager PyTorch
 
 
-def fits_kernels(detector: UnrolledDetector, chips: int, users: int) -> bool:
-    rows, columns = 2 * chips, detector.parts * users
-    solved = min(rows, columns) if detector.config.linear == "ep" else 0
-    return rows * columns <= MAX_FUSED_MATRIX and solved <= MAX_FUSED_SOLVE
+def _solved(detector: UnrolledDetector, chips: int, users: int) -> int:
+    """The size of the system that each slot solves in each layer."""
+    return min(2 * chips, detector.parts * users) if detector.config.linear == "ep" else 0
+
+
+def fits_kernels(detector: UnrolledDetector, chips: int, users: int, frames: int = 1) -> bool:
+    entries, solved = 2 * chips * detector.parts * users, _solved(detector, chips, users)
+    if frames < FULL_LANES:
+        return entries <= MAX_FUSED_MATRIX and solved <= MAX_FUSED_SOLVE
+    return entries <= (MAX_FUSED_MATRIX if solved else MAX_FULL_MATRIX)
 
 
 def _has_blas() -> bool:
@@ -91,11 +101,11 @@ class Accelerated(Frozen):
         return Detection(**{name: inputs.unfold(values) for name, values in output.items() if values.numel()})
 
     def _suits_kernels(self, inputs: Inputs) -> bool:
-        _, chips, users, _ = inputs.sizes
+        frames, chips, users, _ = inputs.sizes
         if inputs.prior and (inputs.prior.lengths or self.detector.layers[0].chain is None):
             return False  # the kernels hold one prior for all users, and leave refusing one to the modules
         is_supported = inputs.prior_llr is None and inputs.y.device.type == "cpu"
-        return is_supported and (fits_kernels(self.detector, chips, users) or self._shares_h(inputs))
+        return is_supported and (fits_kernels(self.detector, chips, users, frames) or self._shares_h(inputs))
 
     def _shares_h(self, inputs: Inputs) -> bool:
         """Whether the kernels should keep one H for all lanes. EP has another matrix for each."""
@@ -154,18 +164,14 @@ class Accelerated(Frozen):
         return self._runners[inputs.y.dtype]
 
     def _modules_for(self, inputs: Inputs) -> UnrolledDetector:
-        """For a large solve over the chips, a copy whose EP stages use BLAS."""
-        if (
-            self.detector.config.linear != "ep"
-            or 2 * inputs.sizes[1] < MIN_LARGE
-            or not (inputs.y.is_cpu and _has_blas())
-        ):
+        """For a large solve, a copy whose EP stages use BLAS."""
+        if _solved(self.detector, *inputs.sizes[1:3]) < MIN_LARGE or not (inputs.y.is_cpu and _has_blas()):
             return self.detector
-        from unrolled.kernels.triangular import project_by_triangles
+        from unrolled.kernels.triangular import BY_TRIANGLES
 
         detector = copied(self.detector)
         for layer in detector.layers:
-            layer.linear._project = project_by_triangles  # type: ignore[assignment]
+            layer.linear._solvers = BY_TRIANGLES  # type: ignore[assignment]
         return detector
 
     def _run_in_chunks(self, inputs: Inputs, output: dict[str, Tensor]) -> None:

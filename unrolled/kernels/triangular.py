@@ -1,48 +1,76 @@
-"""EP's solve over many chips by symmetric and triangular products, which PyTorch lacks: half the work."""
+"""EP's large solves by symmetric and triangular products, which PyTorch lacks: half the work or less."""
+
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from unrolled.detector.lmmse import Solvers
 from unrolled.detector.stack import OVERFLOW_MESSAGE
 from unrolled.kernels.blas import one_thread_each, routine
 from unrolled.threads import split_in_threads
 
+Pair = tuple[np.ndarray, np.ndarray]
+
+
+def _invert_factor(matrix: np.ndarray) -> None:
+    """From the lower triangle of LLᵀ to that of L⁻¹, in Fortran's order."""
+    size, status = len(matrix), np.zeros(1, np.intc)
+    routine("potrf", matrix.dtype)(b"L", size, matrix, size, status)
+    if status[0]:
+        raise FloatingPointError(OVERFLOW_MESSAGE)
+    routine("trtri", matrix.dtype)(b"L", b"N", size, matrix, size, status)
+
+
+def _solve_one(gram: np.ndarray, work: np.ndarray, ridge: np.ndarray, target: np.ndarray) -> Pair:
+    """`gram` is an upper triangle, which Fortran reads as the lower one."""
+    np.copyto(work, gram)
+    work.flat[:: len(work) + 1] += ridge
+    half = work.T
+    _invert_factor(half)
+    return np.einsum("rm,rm->m", half, half), (half @ target) @ half
+
 
 def _project_one(
-    matrix: np.ndarray, error: np.ndarray, variance: np.ndarray, noise: float, white: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+    matrix: np.ndarray, white: np.ndarray, error: np.ndarray, variance: np.ndarray, noise: np.ndarray
+) -> Pair:
     """With B = A·√variance and C = BBᵀ + noise·I = LLᵀ, it leaves L⁻¹B in `white`."""
     (rows, columns), dtype, deviation = matrix.shape, matrix.dtype, np.sqrt(variance)
     np.multiply(matrix, deviation, out=white)  # which Fortran reads as Bᵀ
-    factor, status = np.zeros((rows, rows), dtype, order="F"), np.zeros(1, np.intc)
+    factor = np.zeros((rows, rows), dtype, order="F")
     routine("syrk", dtype)(b"L", b"T", rows, columns, 1.0, white, columns, 0.0, factor, rows)
     factor.flat[:: rows + 1] += noise
-    routine("potrf", dtype)(b"L", rows, factor, rows, status)
-    if status[0]:
-        raise FloatingPointError(OVERFLOW_MESSAGE)
-    routine("trtri", dtype)(b"L", b"N", rows, factor, rows, status)
+    _invert_factor(factor)
     routine("trmm", dtype)(b"R", b"L", b"T", b"N", columns, rows, 1.0, factor, rows, white, columns)
     return np.einsum("rm,rm->m", white, white) / variance, (factor @ error) @ white / deviation
 
 
-def project_by_triangles(
-    matrix: Tensor, error: Tensor, variance: Tensor, noise: Tensor
+def _for_each_solve(
+    solve_one: Callable[..., Pair], matrix: Tensor, *vectors: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """As `detector.lmmse.project`, without gradients."""
-    solves, groups, _ = error.shape
-    matrices, errors, variances, noises = (values.numpy() for values in (matrix, error, variance, noise))
-    gain, matched = np.empty_like(variances), np.empty_like(variances)
+    """From matrices [G, ·, M] and vectors [S, G, ·] to two results [S, G, M]."""
+    matrices, arrays = matrix.contiguous().numpy(), [values.numpy() for values in vectors]
+    solves, groups = vectors[0].shape[:2]
+    results = np.empty((2, solves, groups, matrix.shape[2]), matrices.dtype)
 
     def run(begin: int, end: int) -> None:
-        white = np.empty(matrices.shape[1:], matrices.dtype)
+        work = np.empty_like(matrices[0])
         for index in range(begin, end):
-            group, solve = divmod(index, solves)  # an H stays in cache for all its solves
-            own = solve, group
-            gain[own], matched[own] = _project_one(
-                matrices[group], errors[own], variances[own], noises[own].item(), white
-            )
+            group, solve = divmod(index, solves)  # a matrix stays in cache for all its solves
+            own = (values[solve, group] for values in arrays)
+            results[:, solve, group] = solve_one(matrices[group], work, *own)
 
     with one_thread_each():
         split_in_threads(run, solves * groups)
-    return torch.from_numpy(gain), torch.from_numpy(matched)
+    return torch.from_numpy(results[0]), torch.from_numpy(results[1])
+
+
+def _ridge_solve(gram: Tensor, ridge: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    triangles = gram[:, :, 0].movedim(-1, 0).triu()
+    diagonal, solution = _for_each_solve(_solve_one, triangles, ridge.movedim(0, -1), target.movedim(0, -1))
+    return diagonal.movedim(-1, 0), solution.movedim(-1, 0)
+
+
+BY_TRIANGLES = Solvers(_ridge_solve, partial(_for_each_solve, _project_one))  # without gradients
