@@ -1,4 +1,8 @@
-"""Unrolled message-passing detectors for grant-free NOMA."""
+"""Unrolled message-passing detectors for grant-free NOMA.
+
+Start with `load` for a shipped detector, `Scenario` for frames, `evaluate` for error rates, and `train`.
+In shapes, K counts users, N chips, J slots and F frames; `...` is any batch shape.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

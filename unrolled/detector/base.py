@@ -19,16 +19,22 @@ MAX_LOGGED = 32  # a larger parameter is a matrix of weights, which no chart of 
 
 
 class Job(NamedTuple):
-    """The size of one call."""
+    """The size of one call.
+
+    Attributes:
+        channels: Distinct matrices H.
+        parts: D.
+        antennas: Where the channel is unknown.
+    """
 
     frames: int
     chips: int
     users: int
     slots: int
-    channels: int  # distinct matrices H
-    parts: int  # D
+    channels: int
+    parts: int
     learning: bool
-    antennas: int = 0  # where the channel is unknown
+    antennas: int = 0
 
 
 def small_parameters(module: nn.Module) -> dict[str, float]:

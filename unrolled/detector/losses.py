@@ -19,13 +19,21 @@ SOFTNESS = 0.1  # of a soft decision, in squared distances between the two close
 
 
 class Target(NamedTuple):
-    """The truth in the layers' layout, for a slab's `loss`."""
+    """The truth in the layers' layout, for a slab's `loss`.
 
-    symbols: Tensor  # [2, K, J, F]. With unknown channels X in the observation's unit, [2M, K, J, F]
-    indices: Tensor  # [K, J, F]: 0 for silence, else 1 + the point's position
-    weight: Tensor  # [F]: in proportion to 1/σ², with a mean of 1
-    alphabet: Tensor  # [M + 1, 2]
-    temperature: Tensor  # of a soft decision
+    Attributes:
+        symbols: [2, K, J, F]. With unknown channels X in the observation's unit, [2M, K, J, F].
+        indices: [K, J, F]: 0 for silence, else 1 + the point's position.
+        weight: [F]: in proportion to 1/σ², with a mean of 1.
+        alphabet: [M + 1, 2].
+        temperature: Of a soft decision.
+    """
+
+    symbols: Tensor
+    indices: Tensor
+    weight: Tensor
+    alphabet: Tensor
+    temperature: Tensor
 
     @classmethod
     def of(

@@ -24,18 +24,29 @@ MIN_SIGNAL_SHARE = 0.02  # of the received power, however much of it σ² explai
 
 
 class Observation(NamedTuple):
-    """F frames in real form, scaled so that H's largest entry is 1. Frame f has matrix f mod G."""
+    """F frames in real form, scaled so that H's largest entry is 1. Frame f has matrix f mod G.
 
-    y: Tensor  # [2N, J, F]: real parts above imaginary parts
-    matrix: Tensor  # [G, 2N, DK]
-    noise_var: Tensor  # [F]: the given value, or the first guess
-    scale: Tensor  # [F]: what y and H were divided by
+    Attributes:
+        y: [2N, J, F]: real parts above imaginary parts.
+        matrix: [G, 2N, DK].
+        noise_var: [F]: the given value, or the first guess.
+        scale: [F]: what y and H were divided by.
+        prior_llr: [log₂M, K, J, F].
+        antennas: M where the channel is unknown, else 0.
+        unit: [F]: what the unknown channels are counted in, a typical amplitude.
+        gains: [K, F]: the users' known mean powers, in that unit.
+    """
+
+    y: Tensor
+    matrix: Tensor
+    noise_var: Tensor
+    scale: Tensor
     noise_is_known: bool
     prior: Prior | None = None
-    prior_llr: Tensor | None = None  # [log₂M, K, J, F]
-    antennas: int = 0  # M where the channel is unknown, else 0
-    unit: Tensor | None = None  # [F]: what the unknown channels are counted in, a typical amplitude
-    gains: Tensor | None = None  # [K, F]: the users' known mean powers, in that unit
+    prior_llr: Tensor | None = None
+    antennas: int = 0
+    unit: Tensor | None = None
+    gains: Tensor | None = None
 
 
 def real_form(h: Tensor, parts: int) -> tuple[Tensor, Tensor]:

@@ -12,63 +12,109 @@ from torch import Tensor
 
 
 class Message(NamedTuple):
-    """A linear stage's Gaussian message to each symbol, and what the stage remembers."""
+    """A linear stage's Gaussian message to each symbol, and what the stage remembers.
 
-    q: Tensor  # [D, K, J, F]
-    v_q: Tensor  # [D, K, J, F], or [1, K, J, F] where the parts share it
-    input_mean: Tensor  # the damped means the stage worked from: [D, K, J, F]
-    input_variance: Tensor  # like v_q
-    residual: Tensor  # the stage's own, such as GAMP's ŝ: [2N, J, F]
-    noise_var: Tensor  # [F]
+    Attributes:
+        q: [D, K, J, F].
+        v_q: [D, K, J, F], or [1, K, J, F] where the parts share it.
+        input_mean: The damped means the stage worked from: [D, K, J, F].
+        input_variance: Like v_q.
+        residual: The stage's own, such as GAMP's ŝ: [2N, J, F].
+        noise_var: [F].
+    """
+
+    q: Tensor
+    v_q: Tensor
+    input_mean: Tensor
+    input_variance: Tensor
+    residual: Tensor
+    noise_var: Tensor
 
 
 class Fit(NamedTuple):
-    """A symbol's posterior if its user is active, and the evidence that the user is."""
+    """A symbol's posterior if its user is active, and the evidence that the user is.
 
-    evidence: Tensor  # [K, J, F]: ln p(q | active)/p(q | silent), the log of the paper's `temp`
-    mean: Tensor  # [D, K, J, F]
-    variance: Tensor  # [D, K, J, F], or [1, K, J, F] where the parts share it
-    beliefs: Any  # the slab's own, which the next layer gets back
+    Attributes:
+        evidence: [K, J, F]: ln p(q | active)/p(q | silent), the log of the paper's `temp`.
+        mean: [D, K, J, F].
+        variance: [D, K, J, F], or [1, K, J, F] where the parts share it.
+        beliefs: The slab's own, which the next layer gets back.
+    """
+
+    evidence: Tensor
+    mean: Tensor
+    variance: Tensor
+    beliefs: Any
 
 
 class ChainState(NamedTuple):
-    """What the other slots say of each symbol's activity, and what the chain remembers."""
+    """What the other slots say of each symbol's activity, and what the chain remembers.
 
-    beliefs: Tensor  # the chain's own, such as the Beta counts [3, 2, K or 1, F]
-    log_odds: Tensor  # [K, J, F]: π←
-    known: Any = None  # what the chain keeps of a `Prior`
+    Attributes:
+        beliefs: The chain's own, such as the Beta counts [3, 2, K or 1, F].
+        log_odds: [K, J, F]: π←.
+        known: What the chain keeps of a `Prior`.
+    """
+
+    beliefs: Tensor
+    log_odds: Tensor
+    known: Any = None
 
 
 class Posterior(NamedTuple):
-    """Each symbol's moments, silence included."""
+    """Each symbol's moments, silence included.
 
-    mean: Tensor  # [D, K, J, F]
-    variance: Tensor  # [D, K, J, F], or [1, K, J, F] where the parts share it
-    log_odds: Tensor  # [K, J, F], of activity
-    beliefs: Any  # the slab's own, such as the Gamma parameters [2, K, J, F]
+    Attributes:
+        mean: [D, K, J, F].
+        variance: [D, K, J, F], or [1, K, J, F] where the parts share it.
+        log_odds: [K, J, F], of activity.
+        beliefs: The slab's own, such as the Gamma parameters [2, K, J, F].
+    """
+
+    mean: Tensor
+    variance: Tensor
+    log_odds: Tensor
+    beliefs: Any
 
 
 class State(NamedTuple):
-    """What one layer hands to the next."""
+    """What one layer hands to the next.
+
+    Attributes:
+        evidence: [K, J, F]: π→ as log odds.
+    """
 
     message: Message
-    evidence: Tensor  # [K, J, F]: π→ as log odds
+    evidence: Tensor
     chain: ChainState
     posterior: Posterior
 
 
 class Decision(NamedTuple):
-    """What a slab reads from the last posterior. M is the number of constellation points."""
+    """What a slab reads from the last posterior. M is the number of constellation points.
 
-    indices: Tensor  # [K, J, F]: 0 for silence, else 1 + the point's position
-    activity: Tensor  # [K, J, F]
-    probabilities: Tensor | None = None  # [M + 1, K, J, F]
-    llr: Tensor | None = None  # [log₂M, K, J, F]
+    Attributes:
+        indices: [K, J, F]: 0 for silence, else 1 + the point's position.
+        activity: [K, J, F].
+        probabilities: [M + 1, K, J, F].
+        llr: [log₂M, K, J, F].
+    """
+
+    indices: Tensor
+    activity: Tensor
+    probabilities: Tensor | None = None
+    llr: Tensor | None = None
 
 
 class Reading(NamedTuple):
-    """What a `FadingSlab` reads from the last posterior, in the observation's `unit`."""
+    """What a `FadingSlab` reads from the last posterior, in the observation's `unit`.
 
-    decision: Decision  # from data, with `probabilities`
-    channel: Tensor  # complex, at M antennas: [M, K, J, F] from pilots, [M, K, F] from data
-    gains: Tensor | None = None  # [K, F]
+    Attributes:
+        decision: From data, with `probabilities`.
+        channel: Complex, at M antennas: [M, K, J, F] from pilots, [M, K, F] from data.
+        gains: [K, F].
+    """
+
+    decision: Decision
+    channel: Tensor
+    gains: Tensor | None = None

@@ -104,7 +104,8 @@ class FadingScenario(Link):
     def draw(self, frames: int, seed: int = 0, stream: str = "test", index: int = 0) -> FadingFrames:
         """Batch number `index` of a stream ("train", "validation" or "test"), in complex64.
 
-        Returns y [frames, M, N, J], codes [frames or 1, N, K], noise_var [frames] and more.
+        Returns y [frames, M, N, J], codes [frames or 1, N, K], noise_var [frames], gains [frames, K],
+        symbols [frames, K, J], and channel: [frames, M, K, J] for pilots, [frames, M, K] for data.
         """
         generator, p_active, noise_var, indices = self._begin(frames, seed, stream, index)
         symbols = self.constellation.alphabet().take(indices)
