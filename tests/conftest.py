@@ -1,5 +1,6 @@
 import sys
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import settings
@@ -8,6 +9,16 @@ from unrolled.cli.main import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def unseen_figures(request, monkeypatch):
+    """Figures are always built, but rendering is slow: only tests marked `renders` get files and pixels."""
+    if not request.node.get_closest_marker("renders"):
+        monkeypatch.setattr("unrolled.evaluation.figures.save_figure", lambda figure, stem: None)
+        monkeypatch.setattr(
+            "unrolled.evaluation.board.pixels_of", lambda figure: np.zeros((1, 1, 3), np.uint8)
+        )
 
 
 @pytest.fixture

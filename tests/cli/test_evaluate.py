@@ -6,6 +6,7 @@ from tests.helpers import board_table, read_events
 from unrolled.evaluation.results import Results
 
 
+@pytest.mark.renders
 def test_evaluate_writes_a_table_figures_and_tensorboard(command, tmp_path):
     settings = (
         "detectors={_my_fit:paper}",
@@ -56,7 +57,9 @@ def test_a_bad_setting_gets_a_short_message(refusal, setting, cause):
     assert cause in refusal("evaluate", setting)
 
 
-def test_reproduce_draws_three_figures_for_both_patterns(command, tmp_path):
+@pytest.mark.renders
+def test_reproduce_draws_three_figures_for_both_patterns(command, tmp_path, monkeypatch):
+    monkeypatch.setattr("unrolled.cli.evaluate.write_board", lambda *_: None)  # thirty more figures
     caps = [f"groups.{group}.max_frames=16" for group in ("detectors", "genie", "oracle", "optimal")]
     command(
         "reproduce",

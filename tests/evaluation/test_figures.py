@@ -18,6 +18,7 @@ from unrolled.evaluation.appearance import LOOKS
 from unrolled.evaluation.metrics import Rate
 from unrolled.evaluation.results import Point
 
+pytestmark = pytest.mark.renders
 FORMATS = FIXTURES / "formats"
 LINK = Scenario(6, 8, 3)
 

@@ -143,6 +143,7 @@ def test_results_of_the_first_sampler_stay_marked(tmp_path):
     assert "too low" in next(Results.read(tmp_path / "results.json").warnings())
 
 
+@pytest.mark.renders
 def test_poor_mixing_is_reported(capsys, tmp_path):
     stuck = evaluate("optimal", Scenario(users=40, chips=5, snr_db=25), max_frames=50, sweeps=10)
     assert "mixes poorly" in next(stuck.warnings())

@@ -145,6 +145,7 @@ def read_csv(path):
     return list(csv.DictReader(path.read_text(encoding="utf-8").splitlines()))
 
 
+@pytest.mark.renders
 def test_the_command_sweeps_antennas_with_your_codes_and_draws_the_roc(command, refusal, tmp_path):
     np.savez(tmp_path / "codes.npz", S=PILOTS.draw(1).codes[0], other=np.eye(2))
     study = [

@@ -278,6 +278,7 @@ def test_learning_what_the_start_lacks_is_refused(refusal):
 
 
 @pytest.mark.parametrize("example", ["ring_slab", "lista"])
+@pytest.mark.renders
 def test_an_example_trains_and_draws(example, tmp_path):
     runpy.run_path(str(EXAMPLES / f"{example}.py"))["main"](steps=2, frames=64, folder=str(tmp_path))
     assert (tmp_path / "ser.png").read_bytes().startswith(b"\x89PNG")

@@ -11,6 +11,7 @@ import unrolled
 from tests.helpers import FIXTURES, INPUTS, TINY, UNROLLED, board_table, read_events, same_weights, scalars
 
 
+@pytest.mark.renders
 def test_a_run_leaves_checkpoints_a_table_and_matching_charts(command, tmp_path):
     printed = command("train", *TINY, "output=run").out
     assert "trained/analytic" in printed and "--logdir run" in printed
@@ -31,7 +32,9 @@ def test_a_run_leaves_checkpoints_a_table_and_matching_charts(command, tmp_path)
         assert list(board_table(trained, tag)) == [
             (run, x) for run in ("analytic", "trained") for x in values
         ]
-        assert len(trained.Images(tag)) == 1 and tag not in trained.Tags()["scalars"]
+        assert [image.width for image in trained.Images(tag)] == [700] and tag not in trained.Tags()[
+            "scalars"
+        ]
     last_layer = board_table(trained, "comparison/ser_by_layer")["analytic", 3]
     assert last_layer == (scalars(analytic, "comparison/symbol_errors")[0], 64 * 6 * 3)
     # Untrained, it is the analytic detector, so equal values mean equal frames.
