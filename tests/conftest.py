@@ -5,7 +5,9 @@ import pytest
 import torch
 from hypothesis import settings
 
+from unrolled.cli import plot
 from unrolled.cli.main import main
+from unrolled.evaluation import board, figures
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
@@ -13,12 +15,11 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True)
 def unseen_figures(request, monkeypatch):
-    """Figures are always built, but rendering is slow: only tests marked `renders` get files and pixels."""
+    """Rendering is slow, so only tests marked `renders` get figures' files and pixels."""
     if not request.node.get_closest_marker("renders"):
-        monkeypatch.setattr("unrolled.evaluation.figures.save_figure", lambda figure, stem: None)
-        monkeypatch.setattr(
-            "unrolled.evaluation.board.pixels_of", lambda figure: np.zeros((1, 1, 3), np.uint8)
-        )
+        for module in (figures, plot):
+            monkeypatch.setattr(module, "save_figure", lambda figure, stem: None)
+        monkeypatch.setattr(board, "screen_picture", lambda *_: np.zeros((1, 1, 3), np.uint8))
 
 
 @pytest.fixture

@@ -32,7 +32,7 @@ def test_a_run_leaves_checkpoints_a_table_and_matching_charts(command, tmp_path)
         assert list(board_table(trained, tag)) == [
             (run, x) for run in ("analytic", "trained") for x in values
         ]
-        assert [image.width for image in trained.Images(tag)] == [700] and tag not in trained.Tags()[
+        assert [image.width for image in trained.Images(tag)] == [740] and tag not in trained.Tags()[
             "scalars"
         ]
     last_layer = board_table(trained, "comparison/ser_by_layer")["analytic", 3]

@@ -4,37 +4,42 @@ They go in as figures. As scalars they would get a linear axis and smoothing, wh
 many times the true value.
 """
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from pathlib import Path
 
-from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
-from unrolled.evaluation.figures import pixels_of
-from unrolled.evaluation.results import Point, Results
+from unrolled.evaluation.curves import Curve, curves_of
+from unrolled.evaluation.figures import screen_picture
+from unrolled.evaluation.results import Results
 from unrolled.evaluation.tables import format_rate, markdown_table
 
 
 def add_curves(
-    writer: SummaryWriter, tag: str, figure: Figure, points: Iterable[Point], axis: str, metric: str
+    writer: SummaryWriter, tag: str, curves: Sequence[Curve], axis: str, metric: str, name: str, step: int = 0
 ) -> None:
     """The figure, and its numbers as a table."""
-    writer.add_image(tag, pixels_of(figure), 0, dataformats="HWC")
-    rows = (
-        [point.detector, f"{point.value:g}", format_rate(rate), f"{rate.errors:.10g}", f"{rate.total:.10g}"]
-        for point in points
-        for rate in [point.rates[metric]]
-    )
-    writer.add_text(tag, markdown_table(["detector", axis, f"{metric} [95%]", "errors", "of"], rows), 0)
+    writer.add_image(tag, screen_picture(curves, axis, metric, name), step, dataformats="HWC")
+    rows = []
+    for point in (point for curve in curves for point in (*curve.points, *(curve.cold or ()))):
+        rate = point.rates[metric]
+        rows.append(
+            [
+                point.detector,
+                f"{point.value:g}",
+                format_rate(rate),
+                f"{rate.errors:.10g}",
+                f"{rate.total:.10g}",
+            ]
+        )
+    writer.add_text(tag, markdown_table(["detector", axis, f"{name} [95%]", "errors", "of"], rows), step)
 
 
 def write_board(results: Results, folder: Path) -> None:
     """A study, in place of what an earlier call wrote there."""
-    outdated = list(folder.glob("events.out.tfevents.*"))
-    points = [point for points in results.curves().values() for point in points]
+    outdated, curves = list(folder.glob("events.out.tfevents.*")), curves_of(results)
     with SummaryWriter(str(folder)) as writer:
-        for metric in results.metrics:
-            tag = f"by_{results.axis}/{metric}"
-            add_curves(writer, tag, results.figure(metric), points, results.axis, metric)
+        for metric, name in results.metrics.items():
+            add_curves(writer, f"by_{results.axis}/{metric}", curves, results.axis, metric, name)
     for path in outdated:
         path.unlink()

@@ -21,6 +21,7 @@ PANEL_HEIGHT = 2.6
 LETTERS_PER_INCH, HANDLE_LETTERS = 16, 7  # in the legend
 ROC_COLUMNS = 3
 DPI, SCREEN_DPI = 300, 200
+CARD, CARD_LETTERS = (3.7, 2.15), 14  # in inches, and in a line of its legend
 SETTINGS: dict[Any, Any] = {
     "font.size": 8,
     "axes.titlesize": 8,
@@ -82,28 +83,26 @@ def roc_figure(title: str, curves: Sequence[Curve], axis: str) -> Figure:
     return figure
 
 
-@contextmanager
-def _laid_out(figure: Figure) -> Iterator[None]:
-    """Otherwise every file would do the layout again, which takes longer than the drawing."""
+def save_figure(figure: Figure, stem: Path) -> None:
+    """As `stem`.png and `stem`.pdf."""
     with matplotlib.rc_context(SETTINGS):
+        # Once for both files: the layout takes longer than the drawing.
         if engine := figure.get_layout_engine():
             engine.execute(figure)
         figure.set_layout_engine(None)
-        yield
-
-
-def save_figure(figure: Figure, stem: Path) -> None:
-    """As `stem`.png and `stem`.pdf."""
-    with _laid_out(figure):
         for suffix in (".png", ".pdf"):
             with atomic_path(stem.with_name(stem.name + suffix)) as scratch:
                 figure.savefig(scratch, dpi=DPI)
 
 
-def pixels_of(figure: Figure) -> np.ndarray:
-    """For a screen, [height, width, 3]."""
-    with _laid_out(figure):
-        figure.set_dpi(SCREEN_DPI)
+def screen_picture(curves: Sequence[Curve], axis: str, metric: str, name: str) -> np.ndarray:
+    """[height, width, 3], shaped like TensorBoard's cards, in which a paper's figure shrinks past reading."""
+    with matplotlib.rc_context({**SETTINGS, "font.size": 10, "legend.fontsize": 9}):
+        figure = Figure(figsize=CARD, dpi=SCREEN_DPI, layout="constrained")
+        artists = draw_rates(figure.subplots(), curves, axis, metric, name)
+        labels = [textwrap.fill(str(artist.get_label()), CARD_LETTERS) for artist in artists]
+        legend = figure.legend(artists, labels, loc="outside right upper", frameon=False, handlelength=1.4)
+        figure.set_figheight(max(CARD[1], 0.2 + legend.get_window_extent().height / SCREEN_DPI))
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
     return np.asarray(canvas.buffer_rgba())[..., :3]

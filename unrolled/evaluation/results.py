@@ -26,6 +26,7 @@ TITLE = {
     "users": "K = {}",
     "chips": "N = {}",
     "slots": "J = {}",
+    "activity": '"{}"',
     "p_active": "activity {}",
     "snr_db": "{} dB",
 }
@@ -231,7 +232,8 @@ class Results:
     def _title(self) -> str:
         link = self.settings["scenario"]
         words = {**TITLE, "antennas": "M = {}"} if self.payload else TITLE
-        parts = [text.format(link[key]) for key, text in words.items() if link[key] is not None]
+        shown = {key: f"{value:g}" if isinstance(value, float) else value for key, value in link.items()}
+        parts = [text.format(shown[key]) for key, text in words.items() if link[key] is not None]
         unknown = {"estimate_noise": "σ² unknown", "estimate_gains": "gains unknown"} if self.payload else {}
         return ", ".join([*parts, *(text for key, text in unknown.items() if self.settings[key])])
 

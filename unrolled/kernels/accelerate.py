@@ -23,10 +23,8 @@ from unrolled.memory import require_memory
 
 # A matrix's size is its real entries. The kernels take as long for one frame as for all their lanes.
 MAX_FUSED_MATRIX, MAX_FUSED_SOLVE = 2**18, 128  # up to which they win even so
-FULL_LANES, MAX_FULL_MATRIX = (
-    16,
-    2**20,
-)  # with this many frames, GAMP and VAMP win further, and EP at any solve
+FULL_LANES = 16  # from this many frames on, they win at any solve
+MAX_FULL_MATRIX = 2**20  # and without one, up to this size
 MIN_SHARED_MATRIX, MIN_SHARING_FRAMES = 2**13, 8  # below these BLAS has too little to do, or most lanes idle
 CHUNK_VALUES = 2**26  # real numbers that PyTorch may hold at once
 WORTH_COMPILING = 2e8  # N·K·J·layers·frames: a few seconds of eager PyTorch

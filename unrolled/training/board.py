@@ -19,7 +19,6 @@ from unrolled.evaluation.appearance import BLUE, RED, Style
 from unrolled.evaluation.board import add_curves
 from unrolled.evaluation.curves import Curve
 from unrolled.evaluation.fading_metrics import tally_for
-from unrolled.evaluation.figures import rate_figure
 from unrolled.evaluation.metrics import Tally
 from unrolled.evaluation.results import Point
 from unrolled.link.constellation import Constellation
@@ -127,7 +126,9 @@ class Board(Callback):
                     self.writer(run).add_scalar(tag, value, step)
             self.writer(run).flush()
 
-    def log_curves(self, axis: str, tallies: Mapping[str, Mapping[float, Tally]], measure: str) -> None:
+    def log_curves(
+        self, axis: str, tallies: Mapping[str, Mapping[float, Tally]], measure: str, step: int
+    ) -> None:
         """Both runs' error rates against the layer or the SNR, as one figure."""
         curves = [
             Curve(
@@ -137,9 +138,7 @@ class Board(Callback):
             )
             for run, own in tallies.items()
         ]
-        figure = rate_figure({"On the validation frames": curves}, axis, "ser", measure)
-        points = [point for curve in curves for point in curve.points]
-        add_curves(self.writer("trained"), CURVE_TAGS[axis], figure, points, axis, "ser")
+        add_curves(self.writer("trained"), CURVE_TAGS[axis], curves, axis, "ser", measure, step)
 
     def log_settings(self, run: str, settings: Mapping[str, Any], validation: Tally) -> None:
         metrics = {"hparams/validation_ser": validation.rate("ser").estimate}

@@ -54,7 +54,7 @@ def _log_summaries(board: Board, recipe: Recipe) -> None:
         curves["snr_db"][run] = {snr_db: tallies[run] for snr_db, tallies in by_snr.items()}
         board.log_settings(run, {**recipe.record["config"], "detector": describe(detector)}, by_layer[-1])
     for axis, tallies in curves.items():
-        board.log_curves(axis, tallies, error_rate_name(recipe.tests[0]))
+        board.log_curves(axis, tallies, error_rate_name(recipe.tests[0]), recipe.optimizer.steps)
 
 
 def _print_paths(folder: Path) -> None:
