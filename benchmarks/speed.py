@@ -10,16 +10,21 @@ import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import torch
 
 import unrolled
-from unrolled import ChannelSet, Scenario, UnrolledDetector
+from unrolled import ChannelSet, FadingScenario, Scenario, UnrolledDetector
 
 PAPER_FLOP = 0.72e6  # a frame, in ten layers
 STUDY_FRAMES = {"paper": 65536, "gamp-bpsk": 65536, "ep-bpsk": 32768}
+DFT = Scenario(500, 70, 10, "qpsk", "fixed", p_active=0.1, channel="dft")
+PILOTS, JOINT = FadingScenario(), FadingScenario(200, 30, 14, "qpsk", "fixed", snr_db=15, payload="data")
+
+Jobs = dict[tuple[str, int, str], Callable[[], Any]]  # by kind, amount of work and variant
 
 
 def once(job: Callable[[], Any]) -> float:
@@ -35,6 +40,26 @@ def seconds(jobs: dict[Any, Callable[[], Any]], rounds: int) -> dict[Any, float]
     return {name: statistics.median(round_[name] for round_ in times[1:]) for name in jobs}
 
 
+def best_rates(jobs: Jobs, rounds: int) -> dict[str, float]:
+    """Work in a second, from the best job of each kind."""
+    rates: dict[str, float] = {}
+    for (kind, work, _), duration in seconds(jobs, rounds).items():
+        rates[kind] = max(rates.get(kind, 0), work / duration)
+    return rates
+
+
+def matrix_products() -> Jobs:
+    matrix = torch.randn(2048, 2048)
+    return {
+        ("product", 2 * 2048**3, "torch"): lambda: matrix @ matrix,
+        ("product", 2 * 2048**3, "numpy"): lambda: matrix.numpy() @ matrix.numpy(),
+    }
+
+
+def accelerated(name: str, link: Scenario, frames: int) -> Callable[[], Any]:
+    return partial(unrolled.accelerate(unrolled.load(name)), *link.draw(frames)[:3])
+
+
 def peak_gb() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         1e9 if sys.platform == "darwin" else 1e9 / 1024
@@ -48,16 +73,12 @@ def show(label: str, text: str) -> None:
 @torch.no_grad()
 def inference() -> None:
     from unrolled.baselines.kbest import KBest
+    from unrolled.kernels.lanes import LANES
 
     first_call = partial(unrolled.accelerate(UnrolledDetector()), *Scenario().draw(8)[:3])
-    show("compiling the kernels", f"{once(first_call):.0f} s")
+    show(f"compiling the kernels for {LANES} lanes", f"{once(first_call):.0f} s")
 
-    # A job's key is what it measures and its amount of work; the best of a kind's jobs counts.
-    matrix, drawn = torch.randn(2048, 2048), Scenario().draw(16384)[:3]
-    jobs: dict[tuple[str, int, str], Callable[[], Any]] = {
-        ("product", 2 * 2048**3, "torch"): lambda: matrix @ matrix,
-        ("product", 2 * 2048**3, "numpy"): lambda: matrix.numpy() @ matrix.numpy(),
-    }
+    drawn, jobs = Scenario().draw(16384)[:3], matrix_products()
 
     def add(kind: str, detector: Callable[..., Any], *batch_sizes: int) -> None:
         for frames in batch_sizes:
@@ -68,10 +89,7 @@ def inference() -> None:
         add(f"{name} eager", unrolled.load(name), 256, 1024)
         add(name, unrolled.accelerate(unrolled.load(name)), 16384)
         jobs[f"{name} study", frames, ""] = partial(study, name, frames)
-    rates: dict[str, float] = {}
-    for (kind, work, _), duration in seconds(jobs, rounds=7).items():
-        rates[kind] = max(rates.get(kind, 0), work / duration)
-
+    rates = best_rates(jobs, rounds=7)
     show(
         "float32 matrix product", f"{rates['product'] / 1e9:.0f} GFLOPS on {torch.get_num_threads()} threads"
     )
@@ -88,9 +106,8 @@ def inference() -> None:
 
 
 @torch.no_grad()
-def receivers() -> None:
-    """List search and VAMP over EP. Each runs accelerated and eagerly, and the faster counts."""
-    dft = Scenario(500, 70, 10, "qpsk", "fixed", p_active=0.1, channel="dft")
+def stages() -> None:
+    """List search and VAMP over EP, all accelerated."""
     contests = {
         "the paper's link, 6 dB": (Scenario(), {"ep-bpsk": 16384, "list-bpsk": 16384}),
         "correlation 0.9, 9 dB": (
@@ -98,21 +115,34 @@ def receivers() -> None:
             {"ep-bpsk": 16384, "list-bpsk": 16384},
         ),
         "K=40, N=20, 9 dB": (Scenario(40, 20, snr_db=9), {"ep-bpsk": 4096, "list-bpsk": 4096}),
-        "partial DFT, K=500, 6 dB": (dft, {"ep-qpsk": 4, "vamp-qpsk": 256}),
+        "partial DFT, K=500, 6 dB": (DFT, {"ep-qpsk": 32, "vamp-qpsk": 256}),
     }
     for label, (link, sizes) in contests.items():
-        jobs = {}
-        for name, frames in sizes.items():
-            detector = unrolled.load(name)
-            for call, count in ((unrolled.accelerate(detector), frames), (detector, max(2, frames // 32))):
-                jobs[name, count, call] = partial(call, *link.draw(count)[:3])
-        times = seconds(jobs, rounds=3)
-        ep, other = (
-            min(time / count for (own, count, _), time in times.items() if own == name) for name in sizes
-        )
+        jobs = {(name, frames, ""): accelerated(name, link, frames) for name, frames in sizes.items()}
+        ep, other = best_rates(jobs, rounds=3).values()
+        show(f"{label}: {', '.join(sizes)}", f"{ep:,.1f}, {other:,.0f} frames/s; time × {ep / other:.3g}")
+
+
+def large() -> None:
+    """Beyond the cache: EP where BLAS takes over, and a shared H."""
+    for name, link, frames in (("ep-qpsk", DFT, 8), ("ep-bpsk", Scenario(1000, 250, p_active=0.05), 2)):
+        (rate,) = best_rates({(name, frames, ""): accelerated(name, link, frames)}, rounds=3).values()
+        show(f"{name}, K={link.users}, N={link.chips}, {frames} frames", f"{rate:.2f} frames/s")
+    (users, chips, slots), frames, jobs = (2000, 500, 14), 128, matrix_products()
+    channel, flop = ChannelSet(Scenario(users, chips).draw(1).h), {}
+    for name in ("paper", "vamp-bpsk", "vamp-qpsk"):
+        detector = unrolled.load(name)
+        link = Scenario(slots=slots, modulation=detector.constellation.spec, p_active=0.05, channel=channel)
+        jobs[name, frames, ""] = accelerated(name, link, frames)
+        # Two products with the real form of H in each layer, and for GAMP two with |H|².
+        entries = 2 * chips * detector.parts * users + (chips * users if name == "paper" else 0)
+        flop[name] = 2 * 2 * entries * slots * len(detector.layers)
+    rates = best_rates(jobs, rounds=3)
+    for name in flop:
+        share = rates[name] * flop[name] / rates["product"]
         show(
-            f"{label}: {', '.join(sizes)}",
-            f"{1 / ep:,.1f}, {1 / other:,.0f} frames/s; time × {other / ep:.3g}",
+            f"{name}, K={users}, N={chips}, J={slots}, shared H",
+            f"{rates[name]:.1f} frames/s, {share:.0%} of the product rate",
         )
 
 
@@ -120,12 +150,12 @@ def study(name: str, frames: int) -> None:
     unrolled.evaluate(name, target_errors=None, max_frames=frames, progress=False)
 
 
-def training() -> None:
+def training(name: str) -> None:
     from unrolled.training.data import Batch
     from unrolled.training.objective import Objective
 
-    detector = UnrolledDetector(learn_damping=True, learn_beta=True, learn_gamma=True)
-    optimizer, frames = torch.optim.Adam(detector.parameters()), Scenario().draw(128, stream="train")
+    detector = unrolled.load(name).train()
+    optimizer, frames = torch.optim.Adam(detector.parameters(), lr=1e-5), Scenario().draw(128, stream="train")
 
     def step(objective: Objective) -> None:
         optimizer.zero_grad()
@@ -133,45 +163,44 @@ def training() -> None:
         optimizer.step()
 
     eager, compiled = (partial(step, Objective(detector, 0.1, compile)) for compile in (False, True))
-    show("compiling the training step", f"{once(compiled):.0f} s")
-    slow, fast = seconds({"eager": eager, "compiled": compiled}, rounds=41).values()
+    show(f"{name}: compiling the training step", f"{once(compiled):.0f} s")
+    slow, fast = seconds({"eager": eager, "compiled": compiled}, rounds=21).values()
     show(
-        "training, 128 frames a step: eager, compiled",
-        f"{128 / slow:,.0f}, {128 / fast:,.0f} frames/s ({slow / fast:.1f}×)",
+        "  128 frames a step: eager, compiled",
+        f"{128 / slow:,.0f}, {128 / fast:,.0f} frames/s ({slow / fast:.1f}×); peak {peak_gb():.2f} GB",
     )
 
 
-@torch.no_grad()
-def scaled(
-    label: str, frames: int, shared: bool, name: str = "paper", layers: int = 10, **sizes: int
-) -> None:
-    scenario = Scenario(**sizes)
-    if shared:
-        scenario = Scenario(channel=ChannelSet(scenario.draw(1).h), slots=scenario.slots, p_active=0.05)
-    fast = unrolled.accelerate(unrolled.load(name).altered(layers=layers))
-    fast(*Scenario().draw(8)[:3])
+def scaled(name: str, link: Scenario | FadingScenario, frames: int, size: str | None) -> None:
+    """With ten times one size. Receivers are told σ² and the gains."""
+    detector = unrolled.load(name)
+    if size == "layers":  # a trained detector cannot run deeper, and takes the same time for a layer
+        detector = unrolled.load(name if name == "paper" else f"{name}-analytic").altered(
+            layers=10 * len(detector.layers)
+        )
+    elif size:
+        link = replace(link, **{size: 10 * getattr(link, size)})
+    fast, told = unrolled.accelerate(detector), 3 if detector.knows_channel else 4
+    fast(*replace(link, users=8, chips=4).draw(1)[:told])
     before = peak_gb()
-    duration = seconds({label: partial(fast, *scenario.draw(frames)[:3])}, rounds=1 if shared else 3)[label]
+    duration = seconds({name: partial(fast, *link.draw(frames)[:told])}, rounds=3 if told == 3 else 1)[name]
     show(
-        label,
-        f"{1e6 * duration / frames:,.0f} µs a frame; peak {peak_gb():.2f} GB, {before:.2f} before the frames",
+        f"  {size} × 10" if size else name,
+        f"{1e3 * duration / frames:.3g} ms a frame; {peak_gb() - before:.2f} GB more",
     )
 
 
-LARGE = {"users": 2000, "chips": 500, "slots": 14}
+SIZES = (None, "chips", "users", "slots", "layers")
 SECTIONS = {
     "inference": [inference],
-    "receivers": [receivers],
-    "training": [training],
-    "scale": [
-        partial(scaled, "paper at the paper's size", 4096, False),
-        partial(scaled, "  N × 10", 4096, False, chips=300),
-        partial(scaled, "  K × 10", 4096, False, users=200),
-        partial(scaled, "  J × 10", 4096, False, slots=60),
-        partial(scaled, "  layers × 10", 4096, False, layers=100),
-        partial(scaled, "K=2000, N=500, J=14, shared H: paper", 100, True, **LARGE),
-        partial(scaled, "  gamp-bpsk", 100, True, "gamp-bpsk", 16, **LARGE),
-        partial(scaled, "  vamp-bpsk", 100, True, "vamp-bpsk", 24, **LARGE),
+    "stages": [stages],
+    "large": [large],
+    "training": [partial(training, name) for name in ("paper-trained", "ep-bpsk")],
+    "scale": [partial(scaled, "paper", Scenario(), 4096, size) for size in SIZES],
+    "receivers": [
+        partial(scaled, name, link, frames, size)
+        for name, link, frames in (("pilot", PILOTS, 16), ("joint-qpsk", JOINT, 4))
+        for size in (*SIZES, "antennas")
     ],
 }
 
