@@ -1,7 +1,7 @@
 """Every scenario against the baselines and bounds, a row on the same frames.
 
-It prints the table of docs/detectors.md, and writes all results to runs/scenarios/scenarios.csv, of which
-docs/scenarios.csv is a copy. It resumes from that folder. Arguments pick rows by their first word.
+It prints the table of docs/detectors.md and writes docs/scenarios.csv. It resumes from runs/scenarios.
+Arguments pick rows by their first word; the CSV then goes into that folder instead.
 """
 
 import sys
@@ -18,11 +18,12 @@ from unrolled.evaluation.results import Results
 from unrolled.evaluation.tables import markdown_table, write_csv
 from unrolled.storage import shipped
 
-FOLDER = Path("runs/scenarios")
+FOLDER, DOCS = Path("runs/scenarios"), Path(__file__).parents[1] / "docs"
 BASELINES = ["lmmse", "sbl", "pcsbl", "paper", "kbest"]
 FAMILIES = ["gamp", "vamp", "ep", "list"]  # each for the row's modulation, where there is one
 BOUNDS = ["optimal", "genie", "oracle-lmmse"]
-SHOWN = ["paper", *FAMILIES, "optimal"]
+SHOWN = ["paper", *FAMILIES]
+SHOWN_ROWS = [("paper", 6), ("overloaded", 9), ("correlated", 9), ("unequal-power", 9), ("dft", 6)]
 COLUMNS = [
     "snr_db",
     "noise_var",
@@ -83,14 +84,19 @@ def measure(row: Row) -> Results:
 
 
 def cells(row: Row, results: Results) -> list[str]:
-    counts = {
-        point.detector: f"{point.ser.errors}{'†' * (point.flagged > point.frames / 10)}"
-        for point in results.points
+    points = {point.detector: point for point in results.points}
+    best = points["optimal"].ser.errors
+    ratios = {
+        label: "Diverges" if point.flagged > point.frames / 10 else f"{point.ser.errors / best:#.3g}"
+        for label, point in points.items()
     }
-    for pair in results.unsettled():
-        counts["optimal"] = " to ".join(map(str, sorted(point.ser.errors for point in pair)))
-    symbols = f"{results.points[0].ser.total:,}"
-    return [f"{row.scenario}, {row.snr_db} dB", symbols, *(counts.get(name, "") for name in SHOWN)]
+    optimum = f"{best} to {points['optimal-cold'].ser.errors}" if results.unsettled() else best
+    name = f"{row.scenario}, {row.snr_db} dB"
+    return [
+        name,
+        *(ratios.get(label, "") for label in SHOWN),
+        f"{optimum} of {points['optimal'].ser.total:,}",
+    ]
 
 
 if __name__ == "__main__":
@@ -101,5 +107,6 @@ if __name__ == "__main__":
         for line in results.rows()
         if line["metric"] == "ser"
     ]
-    write_csv(FOLDER / "scenarios.csv", tidy)
-    print(markdown_table(["Scenario", "Symbols", *SHOWN], (cells(*pair) for pair in measured.items())))
+    write_csv((DOCS if len(measured) == len(ROWS) else FOLDER) / "scenarios.csv", tidy)
+    shown = (cells(row, results) for row, results in measured.items() if row[:2] in SHOWN_ROWS)
+    print(markdown_table(["Scenario", *SHOWN, "The optimum's errors"], shown))

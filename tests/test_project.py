@@ -53,11 +53,18 @@ def test_the_docs_commands_pass_through_the_shell(shell, tmp_path):
             OverridesParser.create().parse_overrides([word for word in arguments if "=" in word])
 
 
-def test_the_docs_links_lead_somewhere():
-    links = [
-        (page, target) for page in PAGES for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text())
-    ]
-    assert links and [target for page, target in links if not (page.parent / target).exists()] == []
+def anchors(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_docs_links_lead_somewhere(page):
+    for path, anchor in re.findall(
+        r'(?:\]\(|src=")(?!http)([^)#"]*)#?([^)"]*)', page.read_text(encoding="utf-8")
+    ):
+        target = page.parent / path if path else page
+        assert target.exists() and (not anchor or anchor in anchors(target)), (path, anchor)
 
 
 def test_the_ldpc_decoder_gains_from_our_llrs():
