@@ -47,9 +47,9 @@ def column_norms(matrix: Tensor) -> Tensor:
 def basis_of(matrix: Tensor, whole: bool = False) -> Tensor:
     """U, [G, 2N, R]. A tall H is first reduced to a square one, unless the `whole` space is wanted."""
     if whole or matrix.shape[1] <= matrix.shape[2]:
-        return torch.linalg.eigh(matrix @ matrix.mT).eigenvectors
+        return torch.linalg.eigh(matrix @ matrix.mH).eigenvectors
     orthonormal, square = torch.linalg.qr(matrix)
-    return orthonormal @ torch.linalg.eigh(square @ square.mT).eigenvectors
+    return orthonormal @ torch.linalg.eigh(square @ square.mH).eigenvectors
 
 
 def decompose(matrix: Tensor) -> Decomposition:

@@ -21,9 +21,9 @@ from numba.extending import (
 )
 from numpy.typing import ArrayLike, DTypeLike
 
+from unrolled.kernels.aligned import aligned_zeros
 from unrolled.kernels.lanes import LANES, Lanes, LanesType, instruction, kernel
 
-ALIGNMENT = 64
 FIELDS = ("address", "rows", "columns", "row_step", "column_step", "gemm")
 
 
@@ -33,10 +33,7 @@ class Grid:
     gemm = 0  # see `SharedGrid`
 
     def __init__(self, rows: int, columns: int, dtype: DTypeLike) -> None:
-        size = rows * columns * LANES * np.dtype(dtype).itemsize
-        raw = np.zeros(size + ALIGNMENT, np.uint8)
-        start = -raw.ctypes.data % ALIGNMENT
-        self.values = raw[start : start + size].view(dtype).reshape(rows, columns, LANES)
+        self.values = aligned_zeros((rows, columns, LANES), dtype)
         self.address, self.rows, self.columns = self.values.ctypes.data, rows, columns
         self.row_step, self.column_step = columns, 1
 

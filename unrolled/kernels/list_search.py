@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
+from unrolled.kernels.aligned import aligned_zeros
 from unrolled.kernels.loading import cached_jit
 
 # These allocate nothing, and counting references to their many arrays would cost more than their arithmetic.
@@ -36,12 +37,13 @@ class Work(NamedTuple):
     matched: np.ndarray  # [J, K]
     covariance: np.ndarray  # [K, K]: row k is the matrix's column k
     pull: np.ndarray  # [K]
-    variance: np.ndarray  # [K]; 0 once a user is decided
+    variance: np.ndarray  # [K]
     costs: np.ndarray  # [2, K]: of silence and of each point
     means: np.ndarray  # [2, W, K]: this level's and the next's
     scores: np.ndarray  # [2, W + 1]
-    order: np.ndarray  # [K]: the user of each level
+    order: np.ndarray  # [K]: the user of each level so far, and then the undecided
     choices: np.ndarray  # [K, W]: each level's partial answers, as parent·2²⁰ + symbol
+    ancestors: np.ndarray  # [W]
     answers: np.ndarray  # [W + 1, K]
     alone: np.ndarray  # [W + 1, K]: Hᴴy with an answer's other users taken out
     given: np.ndarray  # [A + 1, K]: each symbol's weight given those users, and a row to spare
@@ -63,20 +65,21 @@ class Results(NamedTuple):
 def allocate(problem: Problem, width: int) -> Work:
     (_, users, slots), kind = problem.odds.shape, problem.alphabet.dtype
     return Work(
-        gram=np.empty((users, users), kind),
-        matched=np.empty((slots, users), kind),
-        covariance=np.empty((users, users), kind),
-        pull=np.empty(users, kind),
-        variance=np.empty(users),
-        costs=np.empty((2, users)),
-        means=np.empty((2, width, users), kind),
-        scores=np.empty((2, width + 1)),
-        order=np.empty(users, np.int64),
-        choices=np.empty((users, width), np.int64),
-        answers=np.empty((width + 1, users), np.int64),
-        alone=np.empty((width + 1, users), kind),
-        given=np.empty((len(problem.alphabet) + 1, users)),
-        marginals=np.empty((len(problem.alphabet), users)),
+        gram=aligned_zeros((users, users), kind),
+        matched=aligned_zeros((slots, users), kind),
+        covariance=aligned_zeros((users, users), kind),
+        pull=aligned_zeros(users, kind),
+        variance=aligned_zeros(users),
+        costs=aligned_zeros((2, users)),
+        means=aligned_zeros((2, width, users), kind),
+        scores=aligned_zeros((2, width + 1)),
+        order=aligned_zeros(users, np.int64),
+        choices=aligned_zeros((users, width), np.int64),
+        ancestors=aligned_zeros(width, np.int64),
+        answers=aligned_zeros((width + 1, users), np.int64),
+        alone=aligned_zeros((width + 1, users), kind),
+        given=aligned_zeros((len(problem.alphabet) + 1, users)),
+        marginals=aligned_zeros((len(problem.alphabet), users)),
     )
 
 
@@ -111,15 +114,16 @@ def _invert(matrix: np.ndarray, pivot_row: np.ndarray) -> None:
     size = len(matrix)
     for pivot in range(size):
         inverse = 1 / matrix[pivot, pivot].real
-        matrix[pivot, pivot] = 1
         for column in range(size):
             pivot_row[column] = matrix[pivot, column] * inverse
         for row in range(size):
-            factor, matrix[row, pivot] = matrix[row, pivot], 0
+            factor = matrix[row, pivot]
             for column in range(size):
                 matrix[row, column] -= factor * pivot_row[column]
+            matrix[row, pivot] = -factor * inverse  # last, since a vector load would wait for this store
         for column in range(size):
             matrix[pivot, column] = pivot_row[column]
+        matrix[pivot, pivot] = inverse
 
 
 @inner
@@ -144,6 +148,7 @@ def _start(problem: Problem, frame: int, slot: int, work: Work) -> None:
         for other in range(users):
             covariance[user, other] = gram[user, other] * precision
         covariance[user, user] += 1 / variance[user]
+        work.order[user] = user
     _invert(covariance, work.pull)
     means[0, 0] = 0
     for user in range(users):
@@ -154,20 +159,34 @@ def _start(problem: Problem, frame: int, slot: int, work: Work) -> None:
 
 
 @inner
-def _condition(covariance: np.ndarray, variance: np.ndarray, pull: np.ndarray) -> tuple[int, float]:
-    users, user, spread = len(covariance), 0, np.inf
-    for other in range(users):
-        if variance[other] > 0 and covariance[other, other].real < spread:
-            user, spread = other, covariance[other, other].real
-    inverse = 1 / max(spread, 1e-150)
-    for other in range(users):
+def _condition(covariance: np.ndarray, undecided: np.ndarray, pull: np.ndarray) -> tuple[int, float]:
+    """Move the surest user to the front of `undecided`, and condition the others on it."""
+    place, spread = 0, np.inf
+    for index in range(len(undecided)):
+        own = covariance[undecided[index], undecided[index]].real
+        place, spread = (index, own) if own < spread else (place, spread)
+    user, inverse = undecided[place], 1 / max(spread, 1e-150)
+    for index in range(place, 0, -1):
+        undecided[index] = undecided[index - 1]
+    undecided[0] = user
+    for other in range(len(pull)):
         pull[other] = covariance[user, other] * inverse
-    for row in range(users):
-        if variance[row] > 0 and row != user:
-            factor = covariance[row, user]
-            for other in range(users):
-                covariance[row, other] -= factor * pull[other]
+    for index in range(1, len(undecided)):
+        row = covariance[undecided[index]]
+        factor = row[user]
+        for other in range(len(pull)):
+            row[other] -= factor * pull[other]
     return user, inverse
+
+
+@inner
+def _cheapest(alphabet: np.ndarray, costs: np.ndarray, stand_in: float, precision: float, mean: Any) -> int:
+    best, lowest = 0, np.inf
+    for symbol in range(len(alphabet)):
+        point = alphabet[symbol]
+        cost = costs[min(symbol, 1)] - stand_in * _squared(point) + 0.5 * precision * _squared(point - mean)
+        best, lowest = (symbol, cost) if cost < lowest else (best, lowest)
+    return best
 
 
 @inner
@@ -180,10 +199,13 @@ def _extend(problem: Problem, work: Work, level: int, count: int) -> int:
         work.scores,
         work.pull,
     )
-    user, precision = _condition(work.covariance, work.variance, pull)
-    stand_in, work.variance[user], work.order[level] = 0.5 / work.variance[user], 0, user
+    user, precision = _condition(work.covariance, work.order[level:], pull)
+    stand_in = 0.5 / work.variance[user]
     choices, now, new, kept, limit = work.choices[level], level % 2, 1 - level % 2, 0, np.inf
-    for symbol in range(len(alphabet)):
+    # The best answer's best symbol goes first: it fills the list almost in order, and few others get in.
+    first = _cheapest(alphabet, work.costs[:, user], stand_in, precision, means[now, 0, user])
+    for turn in range(len(alphabet)):
+        symbol = first if turn == 0 else turn - (turn <= first)
         cost = work.costs[min(symbol, 1), user] - stand_in * _squared(alphabet[symbol])
         for parent in range(count):
             score = (
@@ -219,10 +241,11 @@ def _search(problem: Problem, frame: int, slot: int, work: Work) -> int:
     for level in range(users):
         count = _extend(problem, work, level, count)
     for entry in range(count):
-        ancestor = entry
-        for level in range(users - 1, -1, -1):
-            choice = work.choices[level, ancestor]
-            ancestor, answers[entry, work.order[level]] = choice >> 20, choice & 0xFFFFF
+        work.ancestors[entry] = entry
+    for level in range(users - 1, -1, -1):
+        for entry in range(count):
+            choice = work.choices[level, work.ancestors[entry]]
+            work.ancestors[entry], answers[entry, work.order[level]] = choice >> 20, choice & 0xFFFFF
 
     for user in range(users):
         nearest = np.inf

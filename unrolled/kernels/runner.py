@@ -30,7 +30,15 @@ def _bases(inputs: Inputs, parts: int) -> np.ndarray:
     def decompose(h: Tensor) -> Tensor:
         with without_autocast(h.device):
             matrix, _ = real_form(h, parts)
-            return basis_of(matrix / column_norms(matrix))
+            unit = matrix / column_norms(matrix)
+            if parts == 1:
+                return basis_of(unit)
+            # The complex matrix has the same spectrum at half the size.
+            basis = basis_of(torch.complex(*unit[..., : h.shape[2]].chunk(2, dim=1)))
+            return torch.cat(
+                [torch.cat([basis.real, basis.imag], dim=1), torch.cat([-basis.imag, basis.real], dim=1)],
+                dim=2,
+            )
 
     inputs.require_finite()
     chunks = inputs.h.detach().split(max(1, CHUNK_ENTRIES // inputs.h[0].numel()))
