@@ -101,10 +101,10 @@ class ExpectationPropagation(DampedStage):
         bounded = hardtanh(share, MIN_SHARE, MAX_SHARE if len(share) == len(last.q) else MAX_MEAN_SHARE)
         ratio = bounded / (1 - bounded)
         if self.correction is not None:
-            adjustments = self.correction(site_features(last, posterior, share))
-            mean_logit, variance_logit = mean_logit + adjustments[0], variance_logit + adjustments[1]
-            calibration = calibration * adjustments[3].exp()
-            ratio = ratio * adjustments[2].exp()
+            features = site_features(last, posterior, share)
+            to_mean_step, to_variance_step, log_ratio, log_calibration = self.correction(features)
+            mean_logit, variance_logit = mean_logit + to_mean_step, variance_logit + to_variance_step
+            calibration, ratio = calibration * log_calibration.exp(), ratio * log_ratio.exp()
         variance = hardtanh(ratio * last.v_q, 0, MAX_SITE_VARIANCE)
         # Whatever variance the bounds leave, this mean makes site × cavity keep the posterior's mean.
         mean = posterior.mean + variance / last.v_q * (posterior.mean - last.q)

@@ -92,7 +92,7 @@ class _RidgeSolve(torch.autograd.Function):
         # The inverse is an output only for the sake of second derivatives, which compiled code does not have.
         is_first_derivative = of_inverse is None or torch.compiler.is_compiling()
         if is_first_derivative and not ctx.needs_input_grad[0]:
-            return None, -(inverse.square() * of_diagonal).sum(1) - of_target * solution, of_target
+            return None, -(inverse * of_diagonal).mul_(inverse).sum(1) - of_target * solution, of_target
         whole, of_whole = _batch_first(inverse).contiguous(), torch.diag_embed(of_diagonal.movedim(0, -1))
         if not is_first_derivative:
             of_whole = of_whole + _batch_first(of_inverse)

@@ -77,6 +77,6 @@ class Correction(nn.Module):
     def forward(self, features: Tensor) -> Tensor:
         """[FEATURES, ...] to [OUTPUTS, ...], each within ±LIMIT."""
         weight, bias = self.hidden_weight.to(features), self.hidden_bias.to(features)
-        hidden = torch.addmm(bias[:, None], weight, features.flatten(1)).relu()
+        hidden = torch.addmm(bias[:, None], weight, features.flatten(1)).relu_()
         output = self.output_weight.to(features) @ hidden
         return (output / (1 + output.abs() / self.LIMIT)).view(self.OUTPUTS, *features.shape[1:])
