@@ -16,7 +16,7 @@ from unrolled import Results, Scenario
 from unrolled.catalogue import NAMES, RECEIVERS
 from unrolled.evaluation.appearance import LOOKS
 from unrolled.evaluation.metrics import Rate
-from unrolled.evaluation.results import Point
+from unrolled.evaluation.results import SAMPLER, Point
 
 pytestmark = pytest.mark.renders
 FORMATS = FIXTURES / "formats"
@@ -25,7 +25,7 @@ LINK = Scenario(6, 8, 3)
 
 def made_up(errors, fingerprints=None, axis="snr_db"):
     """From each label to its errors in 1,000 symbols at the values 0, 1, 2, ..."""
-    settings = {**Results.read(FORMATS / "results-v2").settings, "axis": axis}
+    settings = {**Results.read(FORMATS / "results-v2").settings, "axis": axis, "sampler": SAMPLER}
     settings["detectors"] = {label: label for label in errors} | (fingerprints or {})
     points = [
         Point(
@@ -73,6 +73,16 @@ def test_the_optimum_is_one_line_or_one_band(label):
     assert isinstance(band, PolyCollection) and not axes.lines and legend(axes) == [f"{name}: a range"]
     assert {*map(tuple, band.get_paths()[0].vertices)} == {(0, 0.19), (0, 0.2), (1, 0.02), (1, 0.08)}
     assert "mixes poorly" in next(results.warnings())
+
+
+def test_an_optimum_from_the_first_sampler_says_so():
+    results = made_up({"optimal": [20], "optimal-cold": [20]})
+    del results.settings["sampler"]
+    assert legend(drawn(results)) == ["Bayes-optimal, earlier sampler"]
+
+
+def test_no_two_curves_share_a_name():
+    assert legend(drawn(made_up({"Genie bound": [30], "genie": [20]}))) == ["Genie bound", "genie"]
 
 
 def test_a_bound_measured_once_spans_all_depths():

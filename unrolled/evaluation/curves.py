@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from unrolled.checks import InputError
 from unrolled.evaluation.appearance import LOOKS, SPARE_STYLES, Style
-from unrolled.evaluation.contenders import BOUNDS
-from unrolled.evaluation.results import Point, Results
+from unrolled.evaluation.contenders import BOUNDS, OPTIMAL
+from unrolled.evaluation.results import SAMPLER, Point, Results
 from unrolled.evaluation.resuming import is_fingerprint_of
 
 
@@ -26,12 +26,14 @@ def _given_label(results: Results, label: str) -> str:
 
 
 def _looks(results: Results, label: str, spare: Iterator[Style]) -> tuple[str, Style]:
-    """A user's detector keeps its label, even if that is one of our names."""
+    """A user's detector keeps its label, even one of our names, and none of ours is renamed to it."""
     given = _given_label(results, label)
     fingerprint = results.settings["detectors"].get(given, "")
     if given in LOOKS and is_fingerprint_of(given, fingerprint, results.settings["scenario"]["modulation"]):
         name, style = LOOKS[given]
-        return name + label.removeprefix(given), style
+        if given == OPTIMAL and results.settings.get("sampler") != SAMPLER:
+            name += ", earlier sampler"
+        return label if name in results.settings["detectors"] else name + label.removeprefix(given), style
     return label, LOOKS[fingerprint][1] if fingerprint in BOUNDS else next(spare)
 
 

@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from unrolled.checks import InputError, require_choice, same_setting
+from unrolled.evaluation import tidy
 from unrolled.evaluation.contenders import OPTIMAL, OPTIMAL_COLD
 from unrolled.evaluation.fading_metrics import FADING_METRICS, FadingTally, Roc
 from unrolled.evaluation.metrics import METRICS, Rate, Tally
-from unrolled.evaluation.tables import format_range, format_rate, print_table, scientific, write_csv
+from unrolled.evaluation.report import print_results, title_of
+from unrolled.evaluation.tables import write_csv
 from unrolled.storage import write_text
 
 if TYPE_CHECKING:
@@ -19,25 +21,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT, VERSION = "unrolled-results", 2  # version 1 differs in its settings only
-CSV_VERSION = ROC_VERSION = 1
 SAMPLER = 2  # the first redrew one user at a time only
 AXES = ("snr_db", "p_active", "layers", "users", "chips", "slots", "antennas", "active_users")
-TITLE = {
-    "users": "K = {}",
-    "chips": "N = {}",
-    "slots": "J = {}",
-    "activity": '"{}"',
-    "p_active": "activity {}",
-    "snr_db": "{} dB",
-}
 # The sampler's two starts may differ by this share of the errors, plus this many, before it is reported.
 MIXING_SHARE, MIXING_SLACK = 0.1, 10
-SCENARIO_COLUMNS = ("snr_db", "p_active", "users", "chips", "slots", "modulation", "activity", "channel")
-FADING_COLUMNS = (*SCENARIO_COLUMNS[:-1], "payload", "antennas", "codes")
-OWN_MATRICES = (
-    "These rates and intervals hold for your test matrices only. They cover the draw of symbols and noise, "
-    "not of other channels."
-)
 SAME_STUDY = ("axis", "scenario", "channels", "seed", "estimate_noise", "estimate_gains")
 
 
@@ -110,15 +97,6 @@ class Results:
         """What can be drawn: the metrics, and for receivers "roc"."""
         return [*self.metrics, *(["roc"] if self.payload else [])]
 
-    def _link_at(self, point: Point) -> dict[str, Any]:
-        link = {**self.settings["scenario"], self.axis: point.value}
-        if self.axis == "active_users":
-            link["p_active"] = point.value / link["users"]
-        if self.payload:
-            told = {key: self.settings[key] for key in ("estimate_noise", "estimate_gains")}
-            return {**{key: link[key] for key in FADING_COLUMNS}, **told}
-        return {key: link[key] for key in SCENARIO_COLUMNS}
-
     def curves(self) -> dict[str, list[Point]]:
         """Each detector's points, in the order of the axis."""
         ordered = sorted(self.points, key=lambda point: point.value)
@@ -127,42 +105,11 @@ class Results:
 
     def rows(self) -> list[dict[str, Any]]:
         """Tidy rows, one for each point and metric: what results.csv holds, and a DataFrame takes."""
-        return [
-            {
-                "version": CSV_VERSION,
-                "detector": point.detector,
-                "axis": self.axis,
-                "value": point.value,
-                "metric": metric,
-                **rate._asdict(),
-                "frames": point.frames,
-                "flagged": point.flagged,
-                "noise_var": point.noise_var,
-                "seed": self.settings["seed"],
-                **self._link_at(point),
-            }
-            for point in self.points
-            for metric, rate in point.rates.items()
-        ]
+        return tidy.rate_rows(self)
 
     def roc_rows(self) -> list[dict[str, Any]]:
         """What roc.csv holds: a row for each point and each threshold on the log odds of activity."""
-        return [
-            {
-                "version": ROC_VERSION,
-                "detector": point.detector,
-                "axis": self.axis,
-                "value": point.value,
-                "threshold": threshold,
-                "missed": missed,
-                "active": roc.active,
-                "false_alarms": false_alarms,
-                "silent": roc.silent,
-            }
-            for point in self.points
-            if (roc := point.roc)
-            for threshold, missed, false_alarms in zip(*roc[:3], strict=True)
-        ]
+        return tidy.roc_rows(self)
 
     def sampler_starts(self) -> dict[str, str]:
         """From each label of the sampler to that of its cold start."""
@@ -202,40 +149,7 @@ class Results:
 
     def print(self) -> None:
         """Print every point as a table."""
-        ranges = {
-            (warm.detector, warm.value): format_range(warm.ser, cold.ser) for warm, cold in self.unsettled()
-        }
-
-        def cells(point: Point) -> list[str]:
-            others = (
-                format_rate(point.rates[metric], "count") for metric in ("uer", "missed", "false_alarm")
-            )
-            nmse = point.rates["nmse"].estimate
-            head = f"{point.value:g}", f"{point.noise_var:.3g}", point.detector, f"{point.frames:,}"
-            return [
-                *head,
-                ranges.get((point.detector, point.value)) or format_rate(point.ser),
-                f"{point.ser.errors}",
-                *others,
-                "n/a" if nmse is None else scientific(nmse),
-                *([format_rate(point.rates["ser_sent"])] if "ser_sent" in point.rates else []),
-            ]
-
-        first, *others = self.metrics.values()
-        header = [self.axis, "σ²", "detector", "frames", f"{first} [95%]", "errors", *others]
-        print_table(
-            "Counts of errors are in parentheses; < marks a 95% upper limit.", header, map(cells, self.points)
-        )
-        if "channels" in self.settings:
-            print(OWN_MATRICES)
-
-    def _title(self) -> str:
-        link = self.settings["scenario"]
-        words = {**TITLE, "antennas": "M = {}"} if self.payload else TITLE
-        shown = {key: f"{value:g}" if isinstance(value, float) else value for key, value in link.items()}
-        parts = [text.format(shown[key]) for key, text in words.items() if link[key] is not None]
-        unknown = {"estimate_noise": "σ² unknown", "estimate_gains": "gains unknown"} if self.payload else {}
-        return ", ".join([*parts, *(text for key, text in unknown.items() if self.settings[key])])
+        print_results(self)
 
     def draw(
         self,
@@ -287,7 +201,7 @@ class Results:
         from unrolled.evaluation.figures import rate_figure, roc_figure
 
         require_choice("metric", metric, self.figures)
-        curves, title = curves_of(self, **options), self._title() if title is None else title
+        curves, title = curves_of(self, **options), title_of(self) if title is None else title
         if metric == "roc":
             return roc_figure(title, curves, self.axis)
         return rate_figure({title: curves}, self.axis, metric, self.metrics[metric])
@@ -313,6 +227,8 @@ class Results:
     @classmethod
     def joined(cls, studies: Sequence["Results"]) -> "Results":
         """Studies on the same link, axis and seed as one. Where a point is in two, the longer counts."""
+        if not studies:
+            raise InputError("there are no results to join")
         first = studies[0].settings
         detectors: dict[str, str] = {}
         for settings in (study.settings for study in studies):

@@ -11,7 +11,8 @@ from unrolled.evaluation.contenders import as_contender
 from unrolled.evaluation.fading_metrics import FadingTally
 from unrolled.evaluation.metrics import Rate, Tally
 from unrolled.evaluation.monte_carlo import Budget, run_point
-from unrolled.evaluation.results import OWN_MATRICES, divergence_warning
+from unrolled.evaluation.report import OWN_MATRICES
+from unrolled.evaluation.results import divergence_warning
 from unrolled.evaluation.tables import format_rate, print_table
 from unrolled.link.base import Link, ends
 from unrolled.link.fading import PILOTS
