@@ -51,7 +51,7 @@ def test_every_quantity_of_every_layer_matches_the_vectors(name):
 @given(
     sizes=st.tuples(st.integers(2, 24), st.integers(8, 32), st.integers(1, 8)),
     modulation=st.sampled_from(["bpsk", "qpsk", "16qam"]),
-    snr_db=st.floats(-5, 6),  # above that, the reference's plain probabilities round to 1
+    snr_db=st.floats(-5, 6),  # the reference has no guard against underflow
     counts=st.lists(st.floats(0.5, 8), min_size=6, max_size=6),
     seed=st.integers(0, 1000),
 )
