@@ -45,7 +45,8 @@ def curves_of(
     if not measured:
         raise InputError("the results hold no points")
     full = {_given_label(results, label): label for label in measured} | {label: label for label in measured}
-    only = [only] if isinstance(only, str) else None if only is None else list(only)
+    if only is not None:
+        only = [only] if isinstance(only, str) else list(only)
     for label in [*(only or []), *(names or {})]:
         if label not in full:
             raise InputError(f"no detector is called {label!r}; the results have {', '.join(measured)}")
