@@ -20,7 +20,7 @@ optimizer:
   validate_every: 30
   damping_rate: 0.008
   prior_rate: 0.03
-  correction_rate: 0.003
+  correction_rate: 0.008
   gradient_span: 5  # at the largest load, gradients through all layers are chaotic
   earlier_layers: 2
 test:

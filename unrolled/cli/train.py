@@ -1,5 +1,6 @@
 """`unrolled train`."""
 
+import sys
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,8 @@ from unrolled.detector.receiver import build_stack
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.link.base import Link
 from unrolled.link.fading import FadingScenario
+from unrolled.training.checkpoints import saved_run
+from unrolled.training.revisions import CURRENT, IGNORES_LEARN, NOTES, revision_of
 from unrolled.training.run import run_recipe
 from unrolled.training.selection import select
 from unrolled.training.settings import (
@@ -48,7 +51,9 @@ def _new_detector(settings: dict[str, Any], scenario: Link) -> nn.Module:
     return built
 
 
-def _trained_detector(settings: dict[str, Any], scenario: Link) -> tuple[nn.Module, list[list[nn.Parameter]]]:
+def _trained_detector(
+    settings: dict[str, Any], scenario: Link, revision: int
+) -> tuple[nn.Module, list[list[nn.Parameter]]]:
     """The detector to start from, and its tied parameters."""
     name, code = str(settings["start_from"]), None
     if has_target(settings.get("detector")):
@@ -59,7 +64,9 @@ def _trained_detector(settings: dict[str, Any], scenario: Link) -> tuple[nn.Modu
         )
     detector = load_for(name, scenario.modulation, code)
     if isinstance(detector, UnrolledDetector) and chosen("learn"):
-        return select(detector, settings["detector"])
+        if revision != IGNORES_LEARN:
+            return select(detector, settings["detector"])
+        print(f"note: {NOTES[IGNORES_LEARN]}", file=sys.stderr)
     if not list(detector.parameters()):
         raise InputError(f"start_from={name} has nothing to learn; take a trained detector")
     return detector, []
@@ -76,7 +83,7 @@ def _with_fading_sizes(settings: dict[str, Any]) -> dict[str, Any]:
     return {**settings, "data": data, "test": test}
 
 
-def build_recipe(settings: dict[str, Any]) -> Recipe:
+def build_recipe(settings: dict[str, Any], revision: int = CURRENT) -> Recipe:
     scenario = build_scenario(settings["scenario"])
     if isinstance(scenario, FadingScenario):
         settings = _with_fading_sizes(settings)
@@ -85,7 +92,7 @@ def build_recipe(settings: dict[str, Any]) -> Recipe:
     tested = scenario if test["p_active"] is None else replace(scenario, p_active=test["p_active"])
     is_new = settings["start_from"] is None
     detector, tied = (
-        (_new_detector(settings, scenario), []) if is_new else _trained_detector(settings, scenario)
+        (_new_detector(settings, scenario), []) if is_new else _trained_detector(settings, scenario, revision)
     )
     optimizer = build("optimizer", OptimizerSettings, section("optimizer", settings["optimizer"]))
     described = settings["detector"] if has_target(settings.get("detector")) else describe(detector)
@@ -107,7 +114,7 @@ def build_recipe(settings: dict[str, Any]) -> Recipe:
 
 def run(settings: dict[str, Any], folder: Path) -> float | None:
     """Train and report. Returns the validation SER, which a hyperparameter search minimises."""
-    recipe = build_recipe(settings)
+    recipe = build_recipe(settings, revision_of(saved_run(folder)))
     announce(folder)
     comparison = run_recipe(recipe, folder)
     return None if comparison is None else comparison["validation"]["estimate"]

@@ -9,7 +9,7 @@ from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from unrolled.detector.checkpoint import write_record
+from unrolled.detector.checkpoint import read_record, write_record
 from unrolled.storage import atomic_path
 from unrolled.training.module import VALIDATION_LOSS
 
@@ -18,6 +18,12 @@ class AtomicCheckpointIO(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         with atomic_path(path) as scratch:
             torch.save(checkpoint, scratch)
+
+
+def saved_run(folder: Path) -> dict[str, Any] | None:
+    """The record in the last checkpoint of a run's folder, if it has one."""
+    last = BestAndLast(folder / "checkpoints").last
+    return read_record(last) if last.exists() else None
 
 
 class BestAndLast(Checkpoint):

@@ -7,25 +7,31 @@ import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
-from unrolled.checks import InputError
+from unrolled.checks import InputError, require_choice
 from unrolled.detector import checkpoint
 from unrolled.detector.anatomy import Outline
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.training.data import Batch
 from unrolled.training.objective import objective_for
+from unrolled.training.revisions import CURRENT, SHARES_RATES
 from unrolled.training.settings import OptimizerSettings, Recipe
 
 VALIDATION_LOSS = "validation_loss"
 FINAL_RATE_SHARE = 0.02
+RATES = ("damping_rate", "prior_rate", "correction_rate", "learning_rate")
 LOWER_THE_RATES = "lower the optimizer's rates, or set one learning_rate for all"
 
 
-def learning_rates(detector: nn.Module, settings: OptimizerSettings) -> dict[nn.Parameter, float]:
+def learning_rates(
+    detector: nn.Module, settings: OptimizerSettings, revision: int = CURRENT
+) -> dict[nn.Parameter, float]:
     """Each parameter takes the rate that the innermost module around it asks for."""
     chosen = dict.fromkeys(detector.parameters(), settings.correction_rate)
-    for module in detector.modules():
-        if hasattr(module, "rate_setting"):
-            chosen |= dict.fromkeys(module.parameters(), getattr(settings, str(module.rate_setting)))
+    # A shared module must be visited in every layer, or the next layer's stage would overwrite its rate.
+    for _, module in detector.named_modules(remove_duplicate=revision == SHARES_RATES):
+        if setting := getattr(module, "rate_setting", None):
+            require_choice(f"{type(module).__name__}.rate_setting", setting, RATES)
+            chosen |= dict.fromkeys(module.parameters(), getattr(settings, setting))
     return {
         parameter: settings.learning_rate or rate
         for parameter, rate in chosen.items()
@@ -68,7 +74,7 @@ class DetectorTraining(LightningModule):
     def configure_optimizers(self) -> Any:
         settings = self.recipe.optimizer
         groups: dict[float, list[Tensor]] = {}
-        for parameter, rate in learning_rates(self.detector, settings).items():
+        for parameter, rate in learning_rates(self.detector, settings, self.record["revision"]).items():
             groups.setdefault(rate, []).append(parameter)
         optimizer = torch.optim.Adam(
             [{"params": group, "lr": lr} for lr, group in groups.items()], betas=(0.9, 0.99)

@@ -8,6 +8,7 @@ from unrolled.checks import InputError, same_setting
 from unrolled.detector import checkpoint
 from unrolled.detector.anatomy import difference, outline
 from unrolled.digests import code_digest, digest
+from unrolled.training.revisions import SHARES_RATES, revision_of
 from unrolled.training.settings import Recipe, flatten
 
 # These change how a run is carried out or tested, not what it learns...
@@ -64,9 +65,19 @@ def _changed_setting(before: Mapping[str, Any], now: Mapping[str, Any]) -> str |
     return None
 
 
+def _as_it_ran(config: Mapping[str, Any], revision: int) -> Mapping[str, Any]:
+    """With the rate that the correction really had, which is what the shipped recipes state."""
+    if revision != SHARES_RATES:
+        return config
+    optimizer = config["optimizer"]
+    return {**config, "optimizer": {**optimizer, "correction_rate": optimizer["damping_rate"]}}
+
+
 def _change(saved: Mapping[str, Any], recipe: Recipe, identity: Mapping[str, Any]) -> str | None:
     training = saved["training"]
-    if setting := _changed_setting(training.get("config", {}), recipe.record["config"]):
+    config = training.get("config", {})
+    setting = _changed_setting(config, recipe.record["config"])
+    if setting and _changed_setting(_as_it_ran(config, revision_of(saved)), recipe.record["config"]):
         return setting
     if not same_setting(training["scenario"], recipe.record["scenario"]):
         return MEANINGS["channels"]

@@ -17,7 +17,7 @@ from unrolled.detector.stack import UnrolledDetector
 from unrolled.evaluation.metrics import Tally
 from unrolled.link.fading import PILOTS, FadingScenario
 from unrolled.training.board import Board, tally_layers
-from unrolled.training.checkpoints import BestAndLast
+from unrolled.training.checkpoints import BestAndLast, saved_run
 from unrolled.training.comparison import (
     compare,
     error_rate_name,
@@ -27,8 +27,9 @@ from unrolled.training.comparison import (
 )
 from unrolled.training.data import FrameData
 from unrolled.training.fitting import build_trainer, fit
-from unrolled.training.module import LOWER_THE_RATES, DetectorTraining
+from unrolled.training.module import LOWER_THE_RATES, DetectorTraining, learning_rates
 from unrolled.training.resuming import identify, require_same_run
+from unrolled.training.revisions import NOTES, SHARES_RATES, revision_of
 from unrolled.training.settings import Recipe, describe
 
 
@@ -93,7 +94,7 @@ def run_recipe(recipe: Recipe, folder: Path) -> dict[str, Any] | None:
     board = Board(folder / "tensorboard", detectors, data.val_dataloader(), recipe.constellation)
     trainer = build_trainer(recipe, folder, [board, checkpoints])
     identity = identify(recipe, trainer.num_devices * trainer.num_nodes)
-    saved = checkpoint.read_record(checkpoints.last) if checkpoints.last.exists() else None
+    saved = saved_run(folder)
     at_start, start, done = outline(detector), copied(detector), 0
     if saved is not None:
         require_same_run(folder, saved, recipe, identity)
@@ -101,7 +102,11 @@ def run_recipe(recipe: Recipe, folder: Path) -> dict[str, Any] | None:
         print(f"Resuming from step {done} of {recipe.optimizer.steps}", file=sys.stderr)
         if checkpoints.start.exists():
             checkpoint.restore(start, checkpoint.read_record(checkpoints.start))
-    record = {**recipe.record, "identity": identity}
+    record = {**recipe.record, "identity": identity, "revision": revision_of(saved)}
+    if learning_rates(detector, recipe.optimizer, revision_of(saved)) != learning_rates(
+        detector, recipe.optimizer
+    ):
+        print(f"note: {NOTES[SHARES_RATES]}", file=sys.stderr)
     try:
         if done < recipe.optimizer.steps:
             training = DetectorTraining(recipe, record, at_start)
