@@ -70,7 +70,7 @@ def leaves_unexplained(
 
 def has_diverged(observation: Observation, mean: Tensor, noise_var: Tensor) -> Tensor:
     """Whether `mean` [D, K, J, F] leaves much of y unexplained, [F]."""
-    y = observation.y
+    y, noise_var = observation.y, observation.noise_var if observation.noise_is_known else noise_var
     error = (y - multiply(observation.matrix, mean.detach())).square().mean(dim=(0, 1))
     power = y.square().mean(dim=(0, 1))
     return leaves_unexplained(error, power, noise_var, y.shape[0] * y.shape[1], observation.noise_is_known)

@@ -125,7 +125,7 @@ class ExpectationPropagation(DampedStage):
         q = limited(mean + shift)
 
         noise_var = last.noise_var
-        if not system.observation.noise_is_known:
+        if system.observation.tracks_noise:
             # The LMMSE fit's residual, over the degrees of freedom that the fit has not used up.
             y, leverage = system.observation.y, variance / (variance + v_q)
             error = (
@@ -138,4 +138,5 @@ class ExpectationPropagation(DampedStage):
             if system.observation.antennas:
                 # Ahead of the sites it would overshoot, and silent users would fill the gap.
                 noise_var = torch.maximum(noise_var, last.noise_var / 2)
+            noise_var = system.observation.noise_to_use(noise_var, freedom)
         return Message(q, v_q * calibration, mean, variance, brake, noise_var)

@@ -49,8 +49,9 @@ class Gamp(DampedStage):
         q = limited(mean + v_q * multiply(matrix.mT, residual).view_as(mean))
 
         noise_var = last.noise_var
-        if not system.observation.noise_is_known:
+        if system.observation.tracks_noise:
             # At the right σ², s has the variance v_s.
             surprise = fresh.square().mean(dim=(0, 1, 2)) / v_s.mean(dim=(0, 1))
-            noise_var = (noise_var * surprise).clamp(MIN_NOISE, MAX_NOISE)
+            estimate = (noise_var * surprise).clamp(MIN_NOISE, MAX_NOISE)
+            noise_var = system.observation.noise_to_use(estimate, y[..., 0].numel())
         return Message(q, v_q * self.calibration(y), mean, variance, residual, noise_var)

@@ -20,6 +20,7 @@ MIN_NOISE, MAX_NOISE = 1e-11, 1e16
 MAX_SAMPLE = 1e8
 FIRST_NOISE_SHARE = 0.2  # of y's power: where an estimate of the noise starts
 TYPICAL_ACTIVITY = 0.15  # the share of active users at which unknown gains come out near 1
+CLEAR_EXCESS = 4.0  # over √freedom: about three standard deviations of an estimate of σ²
 MIN_SIGNAL_SHARE = 0.02  # of the received power, however much of it σ² explains
 
 
@@ -35,6 +36,7 @@ class Observation(NamedTuple):
         antennas: M where the channel is unknown, else 0.
         unit: [F]: what the unknown channels are counted in, a typical amplitude.
         gains: [K, F]: the users' known mean powers, in that unit.
+        noise_is_floor: Whether a stage may raise the given σ² where its residual calls for more.
     """
 
     y: Tensor
@@ -47,6 +49,23 @@ class Observation(NamedTuple):
     antennas: int = 0
     unit: Tensor | None = None
     gains: Tensor | None = None
+    noise_is_floor: bool = False
+
+    @property
+    def tracks_noise(self) -> bool:
+        """Whether a stage should estimate σ², and pass the estimate through `noise_to_use`."""
+        return self.noise_is_floor or not self.noise_is_known
+
+    def noise_to_use(self, estimate: Tensor, freedom: Tensor | float) -> Tensor:
+        """From an estimate [F] with these real degrees of freedom. A given σ² yields only to clear evidence.
+
+        With unknown channels, silent users can explain anything. Whatever σ² leaves over switches them on,
+        be it noise or the error of sites that are too sure, and they then drive each other to infinity.
+        """
+        if not self.noise_is_known:
+            return estimate
+        excess = estimate - self.noise_var * (1 + CLEAR_EXCESS / freedom**0.5)
+        return torch.minimum(self.noise_var + 2 * excess, estimate).maximum(self.noise_var)
 
 
 def real_form(h: Tensor, parts: int) -> tuple[Tensor, Tensor]:
@@ -104,6 +123,7 @@ def observe(inputs: Inputs, parts: int) -> Observation:
         inputs.antennas,
         unit,
         gains,
+        noise_is_floor=is_known and bool(inputs.antennas),
     )
 
 

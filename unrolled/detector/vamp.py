@@ -125,7 +125,7 @@ class Vamp(DampedStage):
         v_q = unused.clamp_min(MIN_PRECISION) / seen
 
         noise_var = last.noise_var
-        if not system.observation.noise_is_known:
+        if system.observation.tracks_noise:
             # The LMMSE fit's residual, over the degrees of freedom that the fit has not used up.
             error = (noise * filtered).square().sum(dim=(0, 1, 2)) + system.outside
             rows, slots = system.observation.y.shape[:2]
@@ -133,9 +133,10 @@ class Vamp(DampedStage):
                 len(filtered) * (noise * weights).sum(dim=(0, 1))
                 + (rows - len(filtered) * len(weights)) * slots
             )
-            estimate = (error / freedom.clamp_min(MIN_FREEDOM)).clamp(MIN_NOISE, MAX_NOISE)
+            freedom = freedom.clamp_min(MIN_FREEDOM)
+            estimate = (error / freedom).clamp(MIN_NOISE, MAX_NOISE)
             # Half a step: with orthogonal rows, sites that are too wide would otherwise drive σ² to 0.
-            noise_var = noise_var.sqrt() * estimate.sqrt()
+            noise_var = system.observation.noise_to_use(noise_var.sqrt() * estimate.sqrt(), freedom)
         return Message(
             q, v_q / energy * self.calibration(q), mean, variance / energy, last.residual, noise_var
         )
