@@ -11,8 +11,8 @@ from unrolled.detector.base import Chain, Job, LastStage, Slab
 from unrolled.detector.lmmse import LOADING
 from unrolled.detector.observation import Observation, squared
 from unrolled.detector.slabs import ConstellationSlab
-from unrolled.detector.state import State
-from unrolled.detector.tree_search import HORIZON, search
+from unrolled.detector.state import Posterior, State
+from unrolled.detector.tree_search import FAR, search
 
 MIN_VARIANCE = 1e-3  # of the Gaussian that stands in for a user who is all but surely silent
 MIN_PROBABILITY = 1e-30  # so an LLR stays within ±70
@@ -40,26 +40,44 @@ def _costs(log_odds: Tensor, from_decoder: Tensor | None, points: int) -> Tensor
     return torch.cat([silent, active - _by_slot(from_decoder)], dim=-1)
 
 
-def marginals(gram: Tensor, matched: Tensor, costs: Tensor, alphabet: Tensor, answers: Tensor) -> Tensor:
-    """Each symbol's log probability [S, K, A], from `answers` [S, W, K] and `search`'s arguments.
+def _layers_belief(posterior: Posterior, points: int, from_decoder: Tensor | None) -> Tensor:
+    """The layers' log probability of silence and each point, without a decoder's part in it, [S, K, A]."""
+    point_logs = posterior.beliefs[:points]
+    if from_decoder is not None:
+        point_logs = point_logs - from_decoder - math.log(points)
+    logs = torch.cat([torch.zeros_like(point_logs[:1]), posterior.log_odds + point_logs])
+    return _by_slot(logs).log_softmax(-1)
 
-    Each answer contributes not its own symbols, but each user's exact posterior given its other users'. So
-    every symbol gets a probability, also one that no answer holds.
+
+def _log_priors(costs: Tensor, answers: Tensor) -> Tensor:
+    return -costs.mT.gather(1, answers).sum(-1)
+
+
+def _is_counted_before(answers: Tensor) -> Tensor:
+    """Whether an earlier answer gives all other users the same symbols: [S, W, K] to the same."""
+    differs = answers[:, :, None] != answers[:, None]
+    is_earlier = torch.ones_like(differs[0, ..., 0]).tril(-1)[..., None]
+    return ((differs.sum(-1, keepdim=True) == differs) & is_earlier).any(2)
+
+
+def listed_likelihoods(
+    gram: Tensor, matched: Tensor, costs: Tensor, alphabet: Tensor, answers: Tensor
+) -> tuple[Tensor, Tensor]:
+    """ln p(y, the other users' symbols are listed | this symbol), [S, K, A], and ln p(y | answer), [S, W].
+
+    Both lack the same constant. The arguments are `search`'s and its `answers` [S, W, K]. An answer tells
+    only what the other users send, so every symbol gets a likelihood, also one that no answer holds.
     """
     symbols = alphabet[answers]
     left = matched[:, None] - symbols @ gram.mT
-    scores = (symbols.conj() * (matched[:, None] + left)).real.sum(-1) / 2
-    scores = scores - costs.mT.gather(1, answers).sum(-1)
-    is_repeat = (answers[:, :, None] == answers[:, None]).all(-1).tril(-1).any(-1)
-    is_out = is_repeat | (scores < scores.amax(1, keepdim=True) - HORIZON)
-    weights = scores.masked_fill(is_out, -1e30).log_softmax(1)
-
+    of_answer = (symbols.conj() * (matched[:, None] + left)).real.sum(-1) / 2
     energy = gram.diagonal(dim1=1, dim2=2).real[:, None, :, None]
     alone = left[..., None] + energy * symbols[..., None]
-    given_others = (
-        (alphabet.conj() * alone).real - energy * squared(alphabet) / 2 - costs[:, None]
-    ).log_softmax(-1)
-    return (weights[..., None, None] + given_others).logsumexp(1).clamp_min(math.log(MIN_PROBABILITY))
+    of_symbol = (alphabet.conj() * alone).real - energy * squared(alphabet) / 2
+    own_share = (of_symbol - costs[:, None]).gather(-1, answers[..., None])[..., 0]
+    of_others = (of_answer + _log_priors(costs, answers))[..., None] - own_share
+    of_others = of_others.masked_fill(_is_counted_before(answers), -FAR)
+    return (of_others[..., None] + of_symbol).logsumexp(1), of_answer
 
 
 class ListSearch(LastStage):
@@ -76,7 +94,7 @@ class ListSearch(LastStage):
             raise InputError("last=list needs slab=constellation: it searches over the points")
 
     def working_values(self, job: Job) -> int:
-        per_symbol = 6 * job.parts * job.users + 40 * self.width + self.width**2
+        per_symbol = 6 * job.parts * job.users + 40 * self.width + 2 * self.width**2
         return 2 * per_symbol * job.frames * job.slots * job.users  # in double precision
 
     def forward(self, observation: Observation, state: State, slab: Slab, chain: Chain | None) -> State:
@@ -89,16 +107,27 @@ class ListSearch(LastStage):
         noise = state.message.noise_var.to(dtype).repeat_interleave(slots)[:, None]
         points = [point if slab.parts == 2 else point.real for point in slab.constellation.points]
         alphabet, log_odds = gram.new_tensor([0, *points]), _by_slot(state.chain.log_odds).to(dtype)
-        costs = _costs(log_odds, slab.point_prior(state.posterior.beliefs), len(points))
+        from_decoder = slab.point_prior(state.posterior.beliefs)
+        costs, told_costs = (_costs(log_odds, logs, len(points)) for logs in (None, from_decoder))
 
-        with torch.no_grad():
-            variance = log_odds.sigmoid().clamp_min(MIN_VARIANCE) * slab.constellation.energy / slab.parts
-            received = (gram.diagonal(dim1=1, dim2=2).real * variance).sum(-1, keepdim=True)
-            loaded = noise + LOADING * received
-            found = search(gram / loaded[..., None], matched / loaded, variance, costs, alphabet, self.width)
-            own = _by_slot(slab.read_out(state.posterior, slab.constellation).indices)
+        # The search never sees the decoder, or the list would give a bit's own prior back in its LLR.
+        variance = log_odds.sigmoid().clamp_min(MIN_VARIANCE) * slab.constellation.energy / slab.parts
+        received = (gram.diagonal(dim1=1, dim2=2).real * variance).sum(-1, keepdim=True)
+        loaded = noise + LOADING * received
+        found, missed = search(
+            gram / loaded[..., None], matched / loaded, variance, costs, alphabet, self.width
+        )
+        own = _by_slot(slab.read_out(state.posterior, slab.constellation).indices)
         answers = torch.cat([found, own[:, None]], dim=1)
-        likelihoods = marginals(gram / noise[..., None], matched / noise, costs, alphabet, answers) + costs
+        listed, of_answer = listed_likelihoods(
+            gram / noise[..., None], matched / noise, told_costs, alphabet, answers
+        )
+
+        # The layers speak for the answers that the list misses. Under load, those are nearly all.
+        missed = missed + (of_answer + _log_priors(costs, answers))[:, 0]
+        unlisted = missed[:, None, None] + _layers_belief(state.posterior, len(points), from_decoder) + costs
+        logs = (torch.logaddexp(listed, unlisted) - costs).log_softmax(-1)
+        likelihoods = logs.clamp_min(math.log(MIN_PROBABILITY)) + costs
 
         over_silence = likelihoods[..., 1:] - likelihoods[..., :1]
         scores = over_silence.unflatten(0, (frames, slots)).permute(3, 2, 1, 0).to(state.evidence.dtype)

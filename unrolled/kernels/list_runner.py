@@ -8,7 +8,7 @@ from unrolled.detector.detection import leaves_unexplained
 from unrolled.detector.inputs import Inputs
 from unrolled.detector.list_search import MIN_PROBABILITY, MIN_VARIANCE
 from unrolled.detector.lmmse import LOADING
-from unrolled.detector.tree_search import HORIZON
+from unrolled.detector.tree_search import DROPPED_WEIGHT, HORIZON, NEGLIGIBLE
 from unrolled.kernels.list_search import Problem, Results, allocate, find_lists, weigh_lists
 from unrolled.kernels.loading import announcing
 from unrolled.link.constellation import Constellation
@@ -29,7 +29,18 @@ def _problem(
         alphabet, y, h = alphabet.real, *(torch.cat([values.real, values.imag], dim=1) for values in (y, h))
     tensors = h, y, noise_var.double() / 2, odds, own, alphabet
     arrays = [values.detach().contiguous().numpy() for values in tensors]
-    return Problem._make([*arrays, constellation.energy / parts, MIN_VARIANCE, LOADING, horizon])
+    return Problem._make(
+        [
+            *arrays,
+            constellation.energy / parts,
+            MIN_VARIANCE,
+            LOADING,
+            horizon,
+            parts,
+            DROPPED_WEIGHT,
+            NEGLIGIBLE,
+        ]
+    )
 
 
 def refine(

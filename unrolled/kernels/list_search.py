@@ -30,6 +30,9 @@ class Problem(NamedTuple):
     min_variance: float
     loading: float
     horizon: float
+    parts: int
+    dropped_weight: float
+    negligible: float
 
 
 class Work(NamedTuple):
@@ -46,12 +49,14 @@ class Work(NamedTuple):
     ancestors: np.ndarray  # [W]
     answers: np.ndarray  # [W + 1, K]
     alone: np.ndarray  # [W + 1, K]: Hᴴy with an answer's other users taken out
-    given: np.ndarray  # [A + 1, K]: each symbol's weight given those users, and a row to spare
+    given: np.ndarray  # [W + 1, A, K]: the log posterior of an answer with one user's symbol replaced
+    top: np.ndarray  # [K]: the largest of those
     marginals: np.ndarray  # [A, K]
+    levels: np.ndarray  # [2, K]: each level's lowest dropped score, and its Gaussians' log normaliser
 
 
 class Results(NamedTuple):
-    """As in a `Detection`, and for its flag, each frame's powers."""
+    """As in a `Detection`, holding the layers' results at first, and each frame's powers for its flag."""
 
     probabilities: np.ndarray
     mean: np.ndarray
@@ -78,7 +83,9 @@ def allocate(problem: Problem, width: int) -> Work:
         ancestors=aligned_zeros(width, np.int64),
         answers=aligned_zeros((width + 1, users), np.int64),
         alone=aligned_zeros((width + 1, users), kind),
-        given=aligned_zeros((len(problem.alphabet) + 1, users)),
+        given=aligned_zeros((width + 1, len(problem.alphabet), users)),
+        top=aligned_zeros(users),
+        levels=aligned_zeros((2, users)),
         marginals=aligned_zeros((len(problem.alphabet), users)),
     )
 
@@ -202,6 +209,7 @@ def _extend(problem: Problem, work: Work, level: int, count: int) -> int:
     user, precision = _condition(work.covariance, work.order[level:], pull)
     stand_in = 0.5 / work.variance[user]
     choices, now, new, kept, limit = work.choices[level], level % 2, 1 - level % 2, 0, np.inf
+    dropped = np.inf
     # The best answer's best symbol goes first: it fills the list almost in order, and few others get in.
     first = _cheapest(alphabet, work.costs[:, user], stand_in, precision, means[now, 0, user])
     for turn in range(len(alphabet)):
@@ -213,7 +221,11 @@ def _extend(problem: Problem, work: Work, level: int, count: int) -> int:
                 + cost
                 + 0.5 * precision * _squared(alphabet[symbol] - means[now, parent, user])
             )
-            if score < limit or kept == 0:  # insert it into the sorted list
+            if score >= limit and kept:
+                dropped = min(dropped, score)
+            else:  # insert it into the sorted list
+                if kept == len(choices):
+                    dropped = min(dropped, scores[new, kept - 1])
                 kept = min(kept + 1, len(choices))
                 place = kept - 1
                 while place and scores[new, place - 1] > score:
@@ -225,6 +237,9 @@ def _extend(problem: Problem, work: Work, level: int, count: int) -> int:
                 )
     while scores[new, kept - 1] > scores[new, 0] + horizon:
         kept -= 1
+        dropped = min(dropped, scores[new, kept])
+    work.levels[0, level] = dropped
+    work.levels[1, level] = 0.5 * problem.parts * np.log(work.variance[user] * precision)
     for child in range(kept):
         before, after = means[now, choices[child] >> 20], means[new, child]
         gap = alphabet[choices[child] & 0xFFFFF] - before[user]
@@ -294,47 +309,74 @@ def _score(problem: Problem, matched: np.ndarray, precision: float, work: Work, 
 
 
 @inner
-def _add_conditionals(alphabet: np.ndarray, precision: float, work: Work, entry: int, weight: float) -> None:
-    """Add each user's posterior, given this answer's other users, to the marginals."""
-    given, alone, energy, size = work.given, work.alone[entry], work.variance, len(alphabet)
-    top = mass = given[size]
-    top[:] = -np.inf
-    for index in range(size):
-        point, costs, row = np.conj(alphabet[index]), work.costs[min(index, 1)], given[index]
-        for user in range(len(top)):
-            row[user] = (
-                precision * ((point * alone[user]).real - 0.5 * energy[user] * _squared(point)) - costs[user]
-            )
-            top[user] = row[user] if row[user] > top[user] else top[user]
-    for index in range(size):
-        row = given[index]
-        for user in range(len(top)):
-            row[user] = _exp(row[user] - top[user])
-    mass[:] = 0
-    for index in range(size):
-        for user in range(len(mass)):
-            mass[user] += given[index, user]
-    for index in range(size):
-        for user in range(len(mass)):
-            work.marginals[index, user] += weight * given[index, user] / mass[user]
+def _missed(problem: Problem, work: Work) -> float:
+    """Right after a search: the log probability of all that it dropped, over that of its best answer."""
+    dropped, normaliser, top, total = work.levels[0], 0.0, -1e30, 0.0
+    for level in range(len(dropped)):
+        normaliser += work.levels[1, level]
+        dropped[level] = max(normaliser - dropped[level], -1e30)
+        top = max(top, dropped[level])
+    for level in range(len(dropped)):
+        total += _exp(dropped[level] - top)
+    missed = top + np.log(problem.dropped_weight * total) - normaliser + work.scores[len(dropped) % 2, 0]
+    return missed + np.log(max(1 - problem.negligible * np.exp(-missed), 1e-300))
 
 
 @inner
-def _marginals(problem: Problem, frame: int, slot: int, work: Work) -> None:
-    count, scores = _search(problem, frame, slot, work), work.scores[0]
-    precision, best, total = 1 / problem.noise_var[frame], -np.inf, 0.0
-    for entry in range(count):
-        scores[entry] = _score(problem, work.matched[slot], precision, work, entry)
-        best = max(best, scores[entry])
-    for entry in range(count):
-        scores[entry] = 0.0 if scores[entry] < best - problem.horizon else _exp(scores[entry] - best)
-        total += scores[entry]
-    for user in range(len(work.gram)):
+def _replace_each_user(alphabet: np.ndarray, precision: float, work: Work, entry: int, score: float) -> None:
+    """Fill an answer's part of `work.given`, but where an earlier answer has the same other users."""
+    given, alone, energy, answer = work.given[entry], work.alone[entry], work.variance, work.answers[entry]
+    of_others, users = work.marginals[0], len(energy)
+    for index in range(len(alphabet)):
+        point, costs, row = np.conj(alphabet[index]), work.costs[min(index, 1)], given[index]
+        for user in range(users):
+            row[user] = (
+                precision * ((point * alone[user]).real - 0.5 * energy[user] * _squared(point)) - costs[user]
+            )
+    for user in range(users):
+        of_others[user] = score - given[answer[user], user]
+    for earlier in range(entry):
+        differences, where = 0, 0
+        for user in range(users):
+            differs = work.answers[earlier, user] != answer[user]
+            differences, where = differences + differs, where + user * differs
+        if differences == 1:
+            of_others[where] = -1e30
+    for index in range(len(alphabet)):
+        row, top = given[index], work.top
+        for user in range(users):
+            row[user] += of_others[user]
+            top[user] = row[user] if row[user] > top[user] else top[user]
+
+
+@inner
+def _marginals(problem: Problem, frame: int, slot: int, work: Work, layers: np.ndarray) -> None:
+    """`layers` [F, K, J, A] has the layers' probabilities, which speak for what the list misses."""
+    count, marginals, top = _search(problem, frame, slot, work), work.marginals, work.top
+    missed, precision = _missed(problem, work), 1 / problem.noise_var[frame]
+    for user in range(len(top)):
         work.variance[user] = work.gram[user, user].real  # the search is done with it
-    work.marginals[:] = 0
     for entry in range(count):
-        if scores[entry]:
-            _add_conditionals(problem.alphabet, precision, work, entry, scores[entry] / total)
+        score = _score(problem, work.matched[slot], precision, work, entry)
+        if entry == 0:
+            missed += score
+            top[:] = missed
+        _replace_each_user(problem.alphabet, precision, work, entry, score)
+    for index in range(len(marginals)):
+        row = marginals[index]
+        for user in range(len(top)):
+            row[user] = layers[frame, user, slot, index] * _exp(missed - top[user])
+        for entry in range(count):
+            given = work.given[entry, index]
+            for user in range(len(top)):
+                row[user] += _exp(given[user] - top[user])
+    top[:] = 0
+    for index in range(len(marginals)):
+        for user in range(len(top)):
+            top[user] += marginals[index, user]
+    for index in range(len(marginals)):
+        for user in range(len(top)):
+            marginals[index, user] /= top[user]
 
 
 @inner
@@ -386,7 +428,7 @@ def weigh_lists(problem: Problem, work: Work, begin: int, end: int, floor: float
     for frame in range(begin, end):
         _normal_equations(problem, frame, frame == begin or len(problem.matrix) > 1, work)
         for slot in range(len(work.matched)):
-            _marginals(problem, frame, slot, work)
+            _marginals(problem, frame, slot, work, results.probabilities)
             _read_out(problem.alphabet, floor, work, frame, slot, results)
             _add_powers(problem, work.pull, frame, slot, results.powers)
 
