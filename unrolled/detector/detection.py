@@ -6,13 +6,19 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
-from unrolled.detector.observation import Observation, as_complex, multiply
+from unrolled.detector.observation import Observation, as_complex
 from unrolled.detector.state import Decision, Posterior
+from unrolled.detector.suspicion import (
+    Cause,
+    errors_to_expect,
+    findings,
+    movement,
+    rough_probabilities,
+    symptoms_of,
+    verdict,
+)
+from unrolled.detector.whiteness import data_leave_structure
 from unrolled.link.constellation import Constellation
-
-# A frame is flagged when its residual exceeds what noise can explain by this share of y's power.
-UNEXPLAINED_SHARE = 0.25
-NEGLIGIBLE_POWER = 1e-6
 
 
 @dataclass(frozen=True)
@@ -30,6 +36,10 @@ class Detection:
         llr: [..., K, J, log₂M] log P(bit = 1)/P(bit = 0) if the user is active. Constellation slab only.
         channel: From an `UnrolledReceiver` only, whose `forward` gives the shapes. 0 for a silent user.
         gains: [..., K] likewise: each user's mean power, as given or as estimated.
+        suspect: [...] true where the frame should not be trusted, diverged frames included.
+        expected_errors: [...] the frame's errors by the detector's own probabilities, if it has any.
+        cause: [...] why a frame is suspect: 1 it diverged, 2 what it leaves of y is not white, 3 it expects
+            many errors, 4 the layers had not settled, 5 it leaves more of y than the given σ². Else 0.
     """
 
     mean: Tensor
@@ -42,6 +52,9 @@ class Detection:
     llr: Tensor | None = None
     channel: Tensor | None = None
     gains: Tensor | None = None
+    suspect: Tensor | None = None
+    expected_errors: Tensor | None = None
+    cause: Tensor | None = None
 
     def tensors(self) -> dict[str, Tensor]:
         """The fields that this detector filled, by name."""
@@ -53,27 +66,27 @@ class Detection:
         return Detection(**{name: function(value) for name, value in self.tensors().items()})
 
 
-def noise_allowance(samples: int) -> float:
-    """A multiple of σ² that the mean power of this many real noise samples all but never exceeds."""
-    return 2 + 40 / samples
-
-
-def leaves_unexplained(
-    error: Tensor, power: Tensor, noise_var: Tensor, samples: int, knows_noise: bool
-) -> Tensor:
-    """From the residual's and y's mean power and the noise variance, all [F] and as in `Observation`."""
-    noise = noise_var * noise_allowance(samples)
-    if not knows_noise:
-        noise = torch.minimum(noise, power)  # a diverging run inflates its own estimate
-    return ~(error <= noise + UNEXPLAINED_SHARE * power + NEGLIGIBLE_POWER)
-
-
-def has_diverged(observation: Observation, mean: Tensor, noise_var: Tensor) -> Tensor:
-    """Whether `mean` [D, K, J, F] leaves much of y unexplained, [F]."""
-    y, noise_var = observation.y, observation.noise_var if observation.noise_is_known else noise_var
-    error = (y - multiply(observation.matrix, mean.detach())).square().mean(dim=(0, 1))
-    power = y.square().mean(dim=(0, 1))
-    return leaves_unexplained(error, power, noise_var, y.shape[0] * y.shape[1], observation.noise_is_known)
+@torch.no_grad()
+def _judge(
+    observation: Observation,
+    posterior: Posterior,
+    noise_var: Tensor,
+    decision: Decision,
+    alphabet: Tensor,
+    earlier: Tensor | None,
+) -> dict[str, Tensor]:
+    probabilities, has_probabilities = decision.probabilities, decision.probabilities is not None
+    if probabilities is None:
+        variance = len(posterior.mean) * posterior.variance.mean(0)
+        probabilities = rough_probabilities(as_complex(posterior.mean), variance, alphabet)
+    doubt, sent = errors_to_expect(probabilities, decision.indices), (decision.indices > 0).sum(dim=(0, 1))
+    symptoms = symptoms_of(
+        observation, posterior.mean, noise_var, doubt, sent, movement(posterior.mean, earlier)
+    )
+    found = findings(symptoms, observation.samples, observation.noise_is_known)
+    if has_probabilities and not observation.noise_is_known:  # an estimated σ² takes up any excess
+        found[Cause.STRUCTURE] = data_leave_structure(observation, posterior)
+    return verdict(found) | ({"expected_errors": doubt} if has_probabilities else {})
 
 
 def read_out(
@@ -82,21 +95,23 @@ def read_out(
     noise_var: Tensor,
     decision: Decision,
     constellation: Constellation,
+    earlier: Tensor | None = None,
 ) -> Detection:
-    """The result with one leading axis of frames, in the caller's units."""
+    """With one leading axis of frames, in the caller's units. `earlier` is the mean a layer ago."""
 
     def frames_first(values: Tensor) -> Tensor:
         values = values.movedim(-1, 0)
         return (values.movedim(1, -1) if values.ndim == 4 else values).contiguous()
 
     mean = frames_first(as_complex(posterior.mean))
+    alphabet = constellation.alphabet(mean.dtype, mean.device)
     return Detection(
         mean=mean,
         variance=frames_first(len(posterior.mean) * posterior.variance.mean(0)),
         activity=frames_first(decision.activity),
-        symbols=constellation.alphabet(mean.dtype, mean.device)[frames_first(decision.indices)],
-        diverged=has_diverged(observation, posterior.mean, noise_var),
+        symbols=alphabet[frames_first(decision.indices)],
         noise_var=2 * noise_var * observation.scale * observation.scale,
         probabilities=None if decision.probabilities is None else frames_first(decision.probabilities),
         llr=None if decision.llr is None else frames_first(decision.llr),
+        **_judge(observation, posterior, noise_var, decision, alphabet, earlier),
     )

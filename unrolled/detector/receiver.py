@@ -85,9 +85,9 @@ class UnrolledReceiver(UnrolledDetector):
     def _first_posterior(self, observation: Observation, log_odds: Tensor) -> Posterior:
         return self.slab.begin(observation, log_odds)
 
-    def _detection(self, observation: Observation, state: State) -> Detection:
+    def _detection(self, observation: Observation, state: State, earlier: Tensor | None) -> Detection:
         reading = self.slab.read(state.posterior, self.constellation)
-        return read_reception(observation, state, reading, self.slab.payload, self.constellation)
+        return read_reception(observation, state, reading, self.slab.payload, self.constellation, earlier)
 
 
 def stack_class(settings: Mapping[str, Any]) -> Callable[..., UnrolledDetector]:

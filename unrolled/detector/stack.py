@@ -168,14 +168,19 @@ class UnrolledDetector(nn.Module):
     def _run(self, inputs: Inputs) -> Detection:
         with without_autocast(inputs.y.device):
             observation = self.observe(inputs)
-            return self._read_out(inputs, observation, deque(self.unroll(observation), maxlen=1)[0])
+            return self._read_out(inputs, observation, deque(self.unroll(observation), maxlen=2))
 
     def layer_outputs(self, y: Tensor, h: Tensor, noise_var: NoiseVar = None, **told: Any) -> list[Detection]:
         """Every layer's `Detection`, first to last. Arguments and shapes are those of `forward`."""
         inputs = self.inputs(y, h, noise_var, **told)
         with without_autocast(inputs.y.device):
             observation = self.observe(inputs)
-            return [self._read_out(inputs, observation, state) for state in self.unroll(observation)]
+            recent: deque[State] = deque(maxlen=2)
+            outputs = []
+            for state in self.unroll(observation):
+                recent.append(state)
+                outputs.append(self._read_out(inputs, observation, recent))
+            return outputs
 
     def observe(self, inputs: Inputs) -> Observation:
         """Check that the job is sound and fits, and bring it to the layers' form."""
@@ -211,6 +216,7 @@ class UnrolledDetector(nn.Module):
         values += sum(part.working_values(job) for part in self.layers[0].modules() if isinstance(part, Part))
         values *= len(self.layers) if learning else 1
         values += self.last.working_values(job) if self.last else 0
+        values += 4 * frames * chips * users if antennas else 0  # the test of whiteness
         return values + 6 * channels * chips * self.parts * users
 
     def start(self, observation: Observation) -> tuple[Any, State]:
@@ -242,12 +248,17 @@ class UnrolledDetector(nn.Module):
         layer = self.layers[-1]
         return state if self.last is None else self.last(observation, state, layer.slab, layer.chain)
 
-    def _detection(self, observation: Observation, state: State) -> Detection:
+    def _detection(self, observation: Observation, state: State, earlier: Tensor | None) -> Detection:
         decision = self.layers[-1].slab.read_out(state.posterior, self.constellation)
-        return read_out(observation, state.posterior, state.message.noise_var, decision, self.constellation)
+        return read_out(
+            observation, state.posterior, state.message.noise_var, decision, self.constellation, earlier
+        )
 
-    def _read_out(self, inputs: Inputs, observation: Observation, state: State) -> Detection:
-        detection = self._detection(observation, self.finish(observation, state))
+    def _read_out(self, inputs: Inputs, observation: Observation, recent: Sequence[State]) -> Detection:
+        """`recent` ends in the state to read, after the one before it if there is one."""
+        # A last stage decides afresh, so it does not matter whether the layers had settled.
+        earlier = recent[0].posterior.mean if self.last is None else None
+        detection = self._detection(observation, self.finish(observation, recent[-1]), earlier)
         if not all(
             holds(values.isfinite()) for values in (detection.mean, detection.variance, detection.activity)
         ):

@@ -16,10 +16,13 @@ from unrolled.detector.inputs import Inputs, NoiseVar
 from unrolled.detector.inverses import MIN_LARGE
 from unrolled.detector.outputs import call_on_copies
 from unrolled.detector.stack import UnrolledDetector, is_stock
+from unrolled.detector.suspicion import Cause, Symptoms, findings, verdict
+from unrolled.detector.whiteness import is_structured
 from unrolled.kernels.chunked import receive_in_chunks
 from unrolled.kernels.loading import try_compiled
 from unrolled.link.prior import Prior
 from unrolled.memory import require_memory
+from unrolled.precision import without_autocast
 
 # A matrix's size is its real entries. The kernels take as long for one frame as for all their lanes.
 MAX_FUSED_MATRIX, MAX_FUSED_SOLVE = 2**18, 128  # up to which they win even so
@@ -27,6 +30,7 @@ FULL_LANES = 16  # from this many frames on, they win at any solve
 MAX_FULL_MATRIX = 2**20  # and without one, up to this size
 MIN_SHARED_MATRIX, MIN_SHARING_FRAMES = 2**13, 8  # below these BLAS has too little to do, or most lanes idle
 CHUNK_VALUES = 2**26  # real numbers that PyTorch may hold at once
+JUDGED = ("diverged", "suspect", "expected_errors", "cause")  # what follows from the kernels' symptoms
 WORTH_COMPILING = 2e8  # N·K·J·layers·frames: a few seconds of eager PyTorch
 
 
@@ -44,6 +48,12 @@ def fits_kernels(detector: UnrolledDetector, chips: int, users: int, frames: int
 
 def _has_blas() -> bool:
     return bool(try_compiled(lambda: import_module("unrolled.kernels.blas").is_available()))
+
+
+def _leaves_structure(inputs: Inputs, mean: Tensor) -> Tensor:
+    with without_autocast(mean.device):
+        signal = torch.einsum("gnk,sgkj->sgnj", inputs.h, mean.unflatten(0, (-1, len(inputs.h))))
+        return is_structured((inputs.y - signal.flatten(0, 1)).mT, inputs.y.mT)
 
 
 class Frozen(Wrapper):
@@ -115,19 +125,29 @@ class Accelerated(Frozen):
 
     def _run_kernels(self, inputs: Inputs, output: dict[str, Tensor]) -> bool:
         """Returns whether they could run."""
-        config, (frames, _, users, slots) = self.detector.config, inputs.sizes
-        odds = output["variance"].new_empty(frames, users, slots if config.last else 0)
-        if (runner := self._runner(inputs, {**output, "odds": odds})) is None:
+        config, (frames, chips, users, slots) = self.detector.config, inputs.sizes
+        arrays = {name: values for name, values in output.items() if name not in JUDGED}
+        arrays["odds"] = output["variance"].new_empty(frames, users, slots if config.last else 0)
+        arrays["symptoms"] = output["variance"].new_empty(frames, len(Symptoms._fields))
+        if (runner := self._runner(inputs, arrays)) is None:
             return False
-        runner(inputs, {**output, "odds": odds}, self._shares_h(inputs))
+        runner(inputs, arrays, self._shares_h(inputs))
+        symptoms: Symptoms | None = Symptoms(*arrays["symptoms"].T.contiguous())
 
-        def search() -> bool:
+        def search() -> Symptoms:
             from unrolled.kernels.list_runner import refine
 
-            refine(inputs, output, odds, self.detector.constellation, config.list_size)
-            return True
+            return refine(inputs, output, arrays["odds"], self.detector.constellation, config.list_size)
 
-        return not config.last or bool(try_compiled(search))
+        if (symptoms := try_compiled(search) if config.last else symptoms) is None:
+            return False
+        found = findings(symptoms, 2 * chips * slots, inputs.noise_var is not None)
+        if config.slab == "constellation":
+            output["expected_errors"] = symptoms.doubt
+            if inputs.noise_var is None:
+                found[Cause.STRUCTURE] = _leaves_structure(inputs, output["mean"])
+        output |= verdict(found)
+        return True
 
     def _allocate(self, inputs: Inputs) -> dict[str, Tensor]:
         frames, _, users, slots = inputs.sizes
@@ -147,6 +167,9 @@ class Accelerated(Frozen):
             "noise_var": y.new_empty(frames, dtype=real),
             "probabilities": y.new_empty((*shape, choices), dtype=real),
             "llr": y.new_empty((*shape, bits), dtype=real),
+            "suspect": y.new_empty(frames, dtype=torch.bool),
+            "expected_errors": y.new_empty(frames * is_soft, dtype=real),
+            "cause": y.new_empty(frames, dtype=torch.uint8),
         }
 
     def _runner(self, inputs: Inputs, output: dict[str, Tensor]) -> Any:

@@ -1,19 +1,16 @@
 """Reading decisions, probabilities and flags out of the lanes."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from unrolled.detector import detection
-from unrolled.detector.detection import NEGLIGIBLE_POWER, UNEXPLAINED_SHARE
+from unrolled.detector.suspicion import NEGLIGIBLE_POWER
 from unrolled.kernels.functions import exp, log, maximum, minimum
 from unrolled.kernels.grid import Grid, mean_square, spread
 from unrolled.kernels.lanes import Lanes, if_greater, inlined, kernel
 from unrolled.kernels.observation import unexplained
 from unrolled.kernels.slabs import score_points
 from unrolled.kernels.state import CONSTELLATION, SPARSE_BAYES, Model, Workspace
-
-noise_allowance = kernel(detection.noise_allowance)
 
 
 class Output(NamedTuple):
@@ -23,7 +20,7 @@ class Output(NamedTuple):
     variance: np.ndarray
     activity: np.ndarray
     symbols: np.ndarray
-    diverged: np.ndarray
+    symptoms: np.ndarray  # [F, 6]
     noise_var: np.ndarray
     probabilities: np.ndarray
     llr: np.ndarray
@@ -46,10 +43,11 @@ def _log_sum(scores: Grid, mask: int, wanted: int) -> Lanes:
 @kernel
 def _most_probable(
     model: Model, work: Workspace, first: int, count: int, probabilities: np.ndarray, llr: np.ndarray
-) -> None:
-    """Writes the probabilities and LLRs, and leaves each decision's index in `scratch.users`."""
+) -> Lanes:
+    """Writes the probabilities and LLRs, leaves the decisions in `scratch.users`, and returns the doubt."""
     posterior, points, decisions = work.posterior, work.scratch.points, work.scratch.users
     users, bits = decisions.rows, llr.shape[3]
+    doubt = spread(points, 0.0)
     for user in range(users):
         for slot in range(decisions.columns):
             share = (
@@ -64,18 +62,20 @@ def _most_probable(
                 best, index = maximum(best, probability), if_greater(probability, best, point + 1, index)
                 for lane in range(count):
                     probabilities[first + lane, user, slot, point + 1] = points[1, point, lane]
-            decisions[user, slot] = index
+            decisions[user, slot], doubt = index, doubt + maximum(1.0 - best, 0.0)
             for bit in range(bits):
                 mask = 1 << (bits - 1 - bit)
                 points[1, 0] = _log_sum(points, mask, mask) - _log_sum(points, mask, 0)
                 for lane in range(count):
                     llr[first + lane, user, slot, bit] = points[1, 0, lane]
+    return doubt
 
 
 @kernel
-def _nearest(model: Model, work: Workspace) -> None:
-    """Leaves each decision's index in `scratch.users`."""
-    mean, decisions = work.posterior.mean, work.scratch.users
+def _nearest(model: Model, work: Workspace) -> Lanes:
+    """Leaves each decision's index in `scratch.users`, and returns the doubt by `rough_probabilities`."""
+    mean, variance, decisions = work.posterior.mean, work.posterior.variance, work.scratch.users
+    doubt, points = spread(mean, 0.0), work.scratch.points
     for user in range(decisions.rows):
         for slot in range(decisions.columns):
             best = index = spread(mean, 0.0)
@@ -84,21 +84,44 @@ def _nearest(model: Model, work: Workspace) -> None:
                 closeness = real * (mean[user, slot] - 0.5 * real) + imag * (
                     mean[decisions.rows + user, slot] - 0.5 * imag
                 )
+                points[0, point] = closeness
                 best, index = maximum(best, closeness), if_greater(closeness, best, point + 1, index)
             decisions[user, slot] = index
             if model.slab == SPARSE_BAYES:
                 work.posterior.activity[user, slot] = minimum(index, 1.0)
+            sharpness = 2.0 / (
+                variance[user, slot] + variance[decisions.rows + user, slot] + NEGLIGIBLE_POWER
+            )
+            total = exp(-sharpness * best)
+            for point in range(model.points.rows):
+                total += exp(sharpness * (points[0, point] - best))
+            doubt += 1.0 - 1.0 / total
+    return doubt
 
 
 @kernel
-def has_diverged(work: Workspace) -> Any:
-    """1 where the mean leaves much of y unexplained, else 0."""
-    y, error = work.observation.y, work.scratch.chips
-    unexplained(work.observation, work.posterior.mean, error)
-    power, noise = mean_square(y), work.message.noise_var[0, 0] * noise_allowance(y.rows * y.columns)
-    if not work.observation.noise_is_known:
-        noise = minimum(noise, power)
-    return if_greater(noise + UNEXPLAINED_SHARE * power + NEGLIGIBLE_POWER, mean_square(error), 0.0, 1.0)
+def _movement(mean: Grid, earlier: Grid) -> Lanes:
+    energy = change = spread(mean, 0.0)
+    for row in range(mean.rows):
+        for slot in range(mean.columns):
+            step = mean[row, slot] - earlier[row, slot]
+            energy, change = energy + mean[row, slot] * mean[row, slot], change + step * step
+    return change / (energy + change + NEGLIGIBLE_POWER)
+
+
+@kernel
+def _find_symptoms(model: Model, work: Workspace, doubt: Lanes) -> None:
+    """Fill `scratch.symptoms`, in the order of `Symptoms`."""
+    symptoms, decisions, mean = work.scratch.symptoms, work.scratch.users, work.posterior.mean
+    sent = spread(mean, 0.0)
+    for user in range(decisions.rows):
+        for slot in range(decisions.columns):
+            sent += minimum(decisions[user, slot], 1.0)
+    unexplained(work.observation, mean, work.scratch.chips)
+    symptoms[0, 0], symptoms[0, 1] = doubt, sent
+    symptoms[0, 2] = _movement(mean, work.scratch.earlier if model.damping.rows > 1 else mean)
+    symptoms[0, 3], symptoms[0, 4] = mean_square(work.scratch.chips), mean_square(work.observation.y)
+    symptoms[0, 5] = work.message.noise_var[0, 0]
 
 
 @kernel
@@ -107,17 +130,20 @@ def read_out(
 ) -> Lanes:
     """Write `count` frames from `first` on. Returns 0 in the lanes whose result is finite, else NaN."""
     posterior, decisions, flags = work.posterior, work.scratch.users, work.scratch.points
-    mean, variance, activity, symbols, diverged, noise_var, probabilities, llr, odds = output
+    mean, variance, activity, symbols, symptoms, noise_var, probabilities, llr, odds = output
     if model.slab == CONSTELLATION:
-        _most_probable(model, work, first, count, probabilities, llr)
+        doubt = _most_probable(model, work, first, count, probabilities, llr)
     else:
-        _nearest(model, work)
+        doubt = _nearest(model, work)
+    _find_symptoms(model, work, doubt)
     scale = work.observation.scale[0, 0]
-    flags[0, 0], flags[1, 0] = has_diverged(work), 2.0 * work.message.noise_var[0, 0] * scale * scale
+    flags[0, 0] = 2.0 * work.message.noise_var[0, 0] * scale * scale
     users, last_part, is_complex = decisions.rows, posterior.mean.rows - decisions.rows, model.parts - 1
     for lane in range(count):
         frame = first + lane
-        diverged[frame], noise_var[frame] = flags[0, 0, lane] > 0, flags[1, 0, lane]
+        noise_var[frame] = flags[0, 0, lane]
+        for symptom in range(symptoms.shape[1]):
+            symptoms[frame, symptom] = work.scratch.symptoms[0, symptom, lane]
         for user in range(users):
             for slot in range(decisions.columns):
                 imag = posterior.mean[last_part + user, slot, lane] if is_complex else 0.0

@@ -172,6 +172,13 @@ def fill(grid: Grid, value: float) -> None:
 
 
 @kernel
+def copy(source: Grid, target: Grid) -> None:
+    for row in range(source.rows):
+        for column in range(source.columns):
+            target[row, column] = source[row, column]
+
+
+@kernel
 def mean_square(grid: Grid) -> Lanes:
     total = spread(grid, 0.0)
     for row in range(grid.rows):

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled.detector.detection import leaves_unexplained
 from unrolled.detector.inputs import Inputs
 from unrolled.detector.list_search import MIN_PROBABILITY, MIN_VARIANCE
 from unrolled.detector.lmmse import LOADING
+from unrolled.detector.suspicion import Symptoms
 from unrolled.detector.tree_search import DROPPED_WEIGHT, HORIZON, NEGLIGIBLE
 from unrolled.kernels.list_search import Problem, Results, allocate, find_lists, weigh_lists
 from unrolled.kernels.loading import announcing
@@ -45,11 +45,11 @@ def _problem(
 
 def refine(
     inputs: Inputs, output: dict[str, Tensor], odds: Tensor, constellation: Constellation, width: int
-) -> None:
+) -> Symptoms:
     """Replace the layers' results in `output` by the list's. `odds` [F, K, J] is the chain's π←."""
     frames, chips, _, slots = inputs.sizes
     problem = _problem(inputs.y, inputs.h, output["noise_var"], odds, output["symbols"], constellation)
-    tensors = {**output, "powers": torch.zeros(3, frames, dtype=torch.float64)}
+    tensors = {**output, "sums": torch.zeros(5, frames, dtype=torch.float64)}
     results = Results._make(tensors[name].numpy() for name in Results._fields)
     with announcing("the list search", seconds=10):
         split_in_threads(
@@ -58,10 +58,10 @@ def refine(
             ),
             frames,
         )
-    (error, power, peak), samples = tensors["powers"], 2 * chips * slots
+    (error, power, peak, doubt, sent), samples = tensors["sums"], 2 * chips * slots
     unit = torch.where(peak > 0, peak, 1)
     scaled = error / samples / unit, power / samples / unit, output["noise_var"] / 2 / unit
-    output["diverged"].copy_(leaves_unexplained(*scaled, samples, inputs.noise_var is not None))
+    return Symptoms._make(values.to(odds.dtype) for values in (doubt, sent, torch.zeros_like(doubt), *scaled))
 
 
 def lists_of(

@@ -56,7 +56,7 @@ class Work(NamedTuple):
 
 
 class Results(NamedTuple):
-    """As in a `Detection`, holding the layers' results at first, and each frame's powers for its flag."""
+    """As in a `Detection`, holding the layers' results at first, and sums for each frame's `Symptoms`."""
 
     probabilities: np.ndarray
     mean: np.ndarray
@@ -64,7 +64,7 @@ class Results(NamedTuple):
     activity: np.ndarray
     symbols: np.ndarray
     llr: np.ndarray
-    powers: np.ndarray  # [3, F]: Σ|y − Hb̂|², Σ|y|², and H's largest part squared
+    sums: np.ndarray  # [5, F]: Σ|y − Hb̂|², Σ|y|², H's largest part squared, the doubt, and the symbols sent
 
 
 def allocate(problem: Problem, width: int) -> Work:
@@ -406,6 +406,8 @@ def _read_out(
             min(activity, 1.0),
         )
         results.symbols[frame, user, slot] = alphabet[best]
+        results.sums[3, frame] += max(1 - weights[best], 0.0)
+        results.sums[4, frame] += best > 0
 
 
 @inner
@@ -430,7 +432,7 @@ def weigh_lists(problem: Problem, work: Work, begin: int, end: int, floor: float
         for slot in range(len(work.matched)):
             _marginals(problem, frame, slot, work, results.probabilities)
             _read_out(problem.alphabet, floor, work, frame, slot, results)
-            _add_powers(problem, work.pull, frame, slot, results.powers)
+            _add_powers(problem, work.pull, frame, slot, results.sums)
 
 
 @cached_jit

@@ -8,6 +8,7 @@ import numpy as np
 
 from unrolled.kernels import chain, ep, gamp, slabs, vamp
 from unrolled.kernels.detection import Output, read_out
+from unrolled.kernels.grid import copy
 from unrolled.kernels.lanes import LANES, kernel
 from unrolled.kernels.lmmse import linear_system
 from unrolled.kernels.loading import cached_jit
@@ -84,6 +85,8 @@ def _build(digest: int, lanes: int) -> Callable[..., bool]:
             poison += load_received(y, noise_var, first, work.observation, work.message.noise_var)
             start(model, work)
             for layer in range(model.damping.rows):
+                if layer == model.damping.rows - 1:
+                    copy(work.posterior.mean, work.scratch.earlier)
                 run_layer(model, layer, work)
             poison += read_out(model, work, alphabet, first, min(lanes, end - first), output)
         work.scratch.points[0, 0] = poison

@@ -16,6 +16,7 @@ from unrolled.detector.inputs import Inputs
 from unrolled.detector.learned import Correction
 from unrolled.detector.slabs import GaussianSlab
 from unrolled.detector.stack import UnrolledDetector
+from unrolled.detector.suspicion import Symptoms
 from unrolled.kernels.cholesky import padded
 from unrolled.kernels.grid import Grid
 from unrolled.link.prior import Prior
@@ -104,6 +105,8 @@ class Scratch(NamedTuple):
     factor: Grid  # EP: square, of the smaller dimension padded to whole blocks
     white: Grid  # EP: one row of that
     filters: Grid  # EP over chips: [2N, DK]
+    earlier: Grid  # [DK, J]: the mean before the last layer
+    symptoms: Grid  # [1, 6]
 
 
 class Workspace(NamedTuple):
@@ -194,5 +197,7 @@ def allocate(model: Model, inputs: Inputs, dtype: DTypeLike, holds_channel: bool
             factor=grid(padded(solved), padded(solved)),
             white=grid(1, padded(solved)),
             filters=grid(0 if over_symbols else solved, unknowns),
+            earlier=grid(unknowns),
+            symptoms=grid(1, len(Symptoms._fields)),
         ),
     )

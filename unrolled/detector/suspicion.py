@@ -1,0 +1,107 @@
+"""Telling from a frame's result alone whether to trust it. The limits were set on validation frames."""
+
+import math
+from enum import IntEnum
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unrolled.detector.observation import Observation, multiply, squared
+
+# A frame has diverged when its residual exceeds what noise can explain by this share of y's power.
+DIVERGED_SHARE, NEGLIGIBLE_POWER = 0.25, 1e-6
+EXCESS_SHARE = 0.01  # likewise, for a residual that is merely too large
+DOUBTFUL_SHARE, DOUBTFUL_SLACK = 0.06, 0.5  # of the symbols decided to be sent, and this many more
+MOVING_SHARE, MOVING_SLACK = 0.01, 1.0  # of the estimate's energy, and that of this many symbols more
+
+
+class Cause(IntEnum):
+    """Why a frame is suspect. Where several apply, the first counts."""
+
+    NONE = 0
+    DIVERGED = 1
+    STRUCTURE = 2  # what the result leaves of y is not white
+    DOUBT = 3  # the detector itself expects many errors
+    UNSETTLED = 4  # the last layer still moved the estimate
+    EXCESS = 5  # what the result leaves of y is more than the given σ²
+
+
+class Symptoms(NamedTuple):
+    """Each is [F]. Powers are means over real samples, in the units of the `Observation`."""
+
+    doubt: Tensor  # the errors to expect
+    sent: Tensor  # the symbols that were decided not to be silence
+    movement: Tensor  # ‖the last layer's change of the mean‖²/‖mean‖²
+    error: Tensor  # the power of y − H·mean
+    power: Tensor  # of y
+    noise_var: Tensor  # as given, or else as estimated
+
+
+def noise_allowance(samples: int) -> float:
+    """A multiple of σ² that the mean power of this many real noise samples all but never exceeds."""
+    return 2 + 40 / samples
+
+
+def movement(mean: Tensor, earlier: Tensor | None) -> Tensor:
+    """From the means [D, K, J, F] of the last two layers to [F]."""
+    energy = mean.square().sum(dim=(0, 1, 2))
+    change = torch.zeros_like(energy) if earlier is None else (mean - earlier).square().sum(dim=(0, 1, 2))
+    return change / (energy + change + NEGLIGIBLE_POWER)
+
+
+def errors_to_expect(probabilities: Tensor, indices: Tensor) -> Tensor:
+    """From each symbol's probabilities [M + 1, K, J, F] and the decisions [K, J, F] to [F]."""
+    return (1 - probabilities.gather(0, indices[None])).clamp_min(0).sum(dim=(0, 1, 2))
+
+
+def rough_probabilities(mean: Tensor, variance: Tensor, alphabet: Tensor) -> Tensor:
+    """For a detector that has none: as if the complex `mean` [K, J, F] were a symbol plus Gaussian noise."""
+    distances = squared(mean - alphabet.view(-1, 1, 1, 1))
+    return (-distances / (variance + NEGLIGIBLE_POWER)).softmax(0)
+
+
+def residual_of(observation: Observation, mean: Tensor) -> Tensor:
+    """y − H·mean, shaped like y, for the mean [D, K, J, F]."""
+    return observation.y - multiply(observation.matrix, mean)
+
+
+def has_diverged(symptoms: Symptoms, samples: int, knows_noise: bool) -> Tensor:
+    """Whether the mean leaves much of y unexplained, [F]."""
+    noise = symptoms.noise_var * noise_allowance(samples)
+    if not knows_noise:
+        noise = torch.minimum(noise, symptoms.power)  # a diverging run inflates its own estimate
+    return ~(symptoms.error <= noise + DIVERGED_SHARE * symptoms.power + NEGLIGIBLE_POWER)
+
+
+def findings(symptoms: Symptoms, samples: int, knows_noise: bool) -> dict[Cause, Tensor]:
+    """Whether each cause applies, [F]. `samples` counts the real numbers in a frame's y."""
+    doubt, sent, moved, error, power, noise_var = symptoms
+    # Closer than `noise_allowance`: four standard deviations, above a bias of a quarter.
+    noise = noise_var * (1.25 + 4 * math.sqrt(2 / samples))
+    return {
+        Cause.DIVERGED: has_diverged(symptoms, samples, knows_noise),
+        Cause.DOUBT: doubt > DOUBTFUL_SHARE * sent + DOUBTFUL_SLACK,
+        Cause.UNSETTLED: moved * sent > MOVING_SHARE * sent + MOVING_SLACK,
+        Cause.EXCESS: (error > noise + EXCESS_SHARE * power + NEGLIGIBLE_POWER) & knows_noise,
+    }
+
+
+def verdict(found: dict[Cause, Tensor]) -> dict[str, Tensor]:
+    """The fields `diverged`, `suspect` and `cause` of a `Detection`, each [F]."""
+    cause = torch.zeros_like(found[Cause.DIVERGED], dtype=torch.uint8)
+    for candidate in sorted(found, reverse=True):
+        cause = cause.masked_fill(found[candidate], int(candidate))
+    return {"diverged": found[Cause.DIVERGED], "suspect": cause > 0, "cause": cause}
+
+
+def symptoms_of(
+    observation: Observation, mean: Tensor, noise_var: Tensor, doubt: Tensor, sent: Tensor, moved: Tensor
+) -> Symptoms:
+    """For the mean [D, K, J, F], the layers' σ² [F], and the first three symptoms."""
+    error, power = (
+        values.square().mean(dim=(0, 1)) for values in (residual_of(observation, mean), observation.y)
+    )
+    return Symptoms(
+        doubt, sent, moved, error, power, observation.noise_var if observation.noise_is_known else noise_var
+    )
