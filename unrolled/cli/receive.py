@@ -10,9 +10,9 @@ from unrolled.checks import InputError
 from unrolled.cli.chunks import gather
 from unrolled.cli.summary import print_lines, summary_lines
 from unrolled.detector.receiver import UnrolledReceiver
+from unrolled.evaluation.doubts import divergence_warning
 from unrolled.evaluation.fading_misfit import fading_warnings
 from unrolled.evaluation.metrics import Tally
-from unrolled.evaluation.results import divergence_warning
 from unrolled.evaluation.tables import format_rate
 from unrolled.files.capture import Capture
 from unrolled.kernels.accelerate import fastest

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 
 from unrolled.detector.stack import UnrolledDetector
+from unrolled.evaluation.doubts import divergence_warning
 from unrolled.evaluation.metrics import Tally
 from unrolled.evaluation.misfit import misfit_warnings
-from unrolled.evaluation.results import divergence_warning
 from unrolled.evaluation.tables import format_rate
 from unrolled.files.capture import Capture
 from unrolled.kernels.accelerate import fits_kernels

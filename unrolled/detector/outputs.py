@@ -1,7 +1,8 @@
 """Calling a user's detector, and reading whatever it returns."""
 
 import inspect
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,14 +11,46 @@ from torch import Tensor
 
 from unrolled.checks import InputError
 from unrolled.detector.anatomy import unwrapped
+from unrolled.detector.suspicion import Cause
 from unrolled.link.constellation import Constellation
 from unrolled.link.fading import PILOTS, FadingFrames
+
+CAUSE_NAMES = {int(cause): cause.name.lower() for cause in Cause if cause}
+OTHER = "other"  # a user's detector may call a frame suspect and give no cause
+
+
+class Doubts(NamedTuple):
+    """What a detector says of its own result on a batch. None where it says nothing."""
+
+    flagged: int = 0  # frames that diverged
+    suspects: Mapping[str, int] | None = None  # frames, by their cause's name
+    expected_errors: float | None = None
+
+    @classmethod
+    def of(cls, output: Any) -> "Doubts":
+        diverged, suspect, cause, expected = (
+            None
+            if (values := getattr(output, name, None)) is None
+            else torch.as_tensor(values).detach().cpu()
+            for name in ("diverged", "suspect", "cause", "expected_errors")
+        )
+        if expected is not None and not expected.isfinite().all():
+            raise FloatingPointError("its expected_errors hold NaN or infinity")
+        suspects = None
+        if suspect is not None:
+            codes = torch.zeros(suspect.shape) if cause is None else cause
+            suspects = Counter(CAUSE_NAMES.get(code, OTHER) for code in codes[suspect.bool()].tolist())
+        return cls(
+            0 if diverged is None else int(diverged.sum()),
+            suspects,
+            None if expected is None else expected.double().sum().item(),
+        )
 
 
 class Estimate(NamedTuple):
     symbols: Tensor  # [F, K, J]
     mean: Tensor  # [F, K, J]; from a receiver, its channels
-    flagged: int = 0
+    doubts: Doubts = Doubts()
     activity: Tensor | None = None  # [F, K, J], from a receiver
 
 
@@ -64,10 +97,6 @@ def require_shape(values: Tensor, truth: Tensor) -> None:
         raise InputError(f"it returned the shape {list(values.shape)}, not [F, K, J] = {list(truth.shape)}")
 
 
-def _flagged(output: Any) -> int:
-    return int(output.diverged.sum()) if hasattr(output, "diverged") else 0
-
-
 def as_estimate(output: Any, truth: Tensor, constellation: Constellation) -> Estimate:
     """An output without `symbols` is rounded to the nearest ones. `truth` [F, K, J] gives the shape."""
     mean = estimate_of(output)
@@ -77,7 +106,7 @@ def as_estimate(output: Any, truth: Tensor, constellation: Constellation) -> Est
         require_shape(symbols, truth)
     else:
         symbols = constellation.alphabet()[constellation.nearest(mean.to("cpu", torch.complex64))]
-    return Estimate(symbols, mean, _flagged(output))
+    return Estimate(symbols, mean, Doubts.of(output))
 
 
 def field_of(output: Any, name: str, truth: Tensor) -> Tensor:
@@ -106,4 +135,4 @@ def estimate_on(frames: Any, output: Any, constellation: Constellation) -> Estim
     symbols = (
         (activity > 0.5).to(frames.symbols) if is_pilots else field_of(output, "symbols", frames.symbols)
     )
-    return Estimate(symbols, channel, _flagged(output), activity)
+    return Estimate(symbols, channel, Doubts.of(output), activity)

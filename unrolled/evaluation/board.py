@@ -12,7 +12,7 @@ from torch.utils.tensorboard import SummaryWriter
 from unrolled.evaluation.curves import Curve, curves_of
 from unrolled.evaluation.figures import screen_picture
 from unrolled.evaluation.results import Results
-from unrolled.evaluation.tables import format_rate, markdown_table
+from unrolled.evaluation.tables import FEW_FRAMES_MARK, FEW_FRAMES_NOTE, format_rate, markdown_table
 
 
 def add_curves(
@@ -27,12 +27,14 @@ def add_curves(
             [
                 point.detector,
                 f"{point.value:g}",
-                format_rate(rate),
+                format_rate(rate) + FEW_FRAMES_MARK * point.few_frames,
                 f"{rate.errors:.10g}",
                 f"{rate.total:.10g}",
             ]
         )
-    writer.add_text(tag, markdown_table(["detector", axis, f"{name} [95%]", "errors", "of"], rows), step)
+    table = markdown_table(["detector", axis, f"{name} [95%]", "errors", "of"], rows)
+    is_marked = any(row[2].endswith(FEW_FRAMES_MARK) for row in rows)
+    writer.add_text(tag, f"{table}\n{FEW_FRAMES_NOTE}" if is_marked else table, step)
 
 
 def write_board(results: Results, folder: Path) -> None:

@@ -53,7 +53,7 @@ class FadingTally(Tally):
         energies = (np.abs(values.astype(np.complex128)) ** 2 for values in (mean - channel, channel))
         rows["nmse"] = np.array([values.reshape(len(truth), -1).sum(1) for values in energies])
         rows["ser_sent"] = np.array([rows["ser"][0], rows["missed"][1]])
-        self._accumulate(np.array([rows[metric] for metric in self.metrics]), estimate.flagged)
+        self._accumulate(np.array([rows[metric] for metric in self.metrics]), estimate.doubts)
         places = np.searchsorted(1 / (1 + np.exp(-THRESHOLDS)), activity)
         for kind, scores in enumerate(self._scores):
             scores += np.bincount(places[is_active == kind], minlength=len(scores))

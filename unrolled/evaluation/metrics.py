@@ -1,7 +1,8 @@
 """Counting errors, and confidence intervals that take the frame as the unit."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from unrolled.detector.outputs import Estimate
+from unrolled.detector.outputs import Doubts, Estimate
 from unrolled.kernels.loading import try_compiled
 
 METRICS = {
@@ -24,6 +25,8 @@ ALPHA = 0.05
 WORTH_COMPILING = 10**5  # symbols in a batch
 NEGLIGIBLE = 1e-6  # a lower end this far below the estimate says no more than 0
 SAME_SYMBOL = 1e-8  # squared distance: decisions may come in another precision than the truth
+FEW_FRAMES, BURST = 5, 5  # frames, and errors in the worst one
+NO_DOUBTS = Doubts()
 
 
 class Rate(NamedTuple):
@@ -34,6 +37,12 @@ class Rate(NamedTuple):
     high: float | None
     errors: float
     total: float
+
+
+def rests_on_few_frames(worst_frames: Sequence[int], errors: float, frames: int) -> bool:
+    """Whether bursts in a few frames make up most errors. Rarer, larger ones may then not have come up."""
+    few = worst_frames[: max(1, frames // 10)]
+    return frames > 1 and bool(few) and few[0] >= BURST and 2 * sum(few) > errors
 
 
 def count_plainly(
@@ -69,10 +78,13 @@ class Tally:
     def __init__(self, metrics: Iterable[str] = METRICS) -> None:
         self.metrics = list(metrics)
         self.frames = self.flagged = 0
+        self.suspects: Counter[str] | None = None  # by cause
+        self.expected_errors: float | None = None
+        self.worst_frames: list[int] = []  # their errors, the most first
         self._sums = np.zeros((len(self.metrics), 2))
         self._products = np.zeros((len(self.metrics), 2, 2))
 
-    def add(self, truth: Tensor, decisions: Tensor, mean: Tensor, flagged: int = 0) -> None:
+    def add(self, truth: Tensor, decisions: Tensor, mean: Tensor, doubts: Doubts = NO_DOUBTS) -> None:
         """Count a batch. The three tensors are [F, K, J]."""
         arrays = (
             t.detach().to("cpu", torch.complex64).resolve_conj().contiguous().numpy()
@@ -80,16 +92,22 @@ class Tally:
         )
         compiled = _compiled_count() if truth.numel() >= WORTH_COMPILING else None
         count: Callable[..., np.ndarray] = compiled or count_plainly
-        self._accumulate(count(*arrays, SAME_SYMBOL), flagged)
+        self._accumulate(count(*arrays, SAME_SYMBOL), doubts)
 
     def count(self, frames: Any, estimate: Estimate) -> None:
-        self.add(frames.symbols, estimate.symbols, estimate.mean, estimate.flagged)
+        self.add(frames.symbols, estimate.symbols, estimate.mean, estimate.doubts)
 
-    def _accumulate(self, counts: np.ndarray, flagged: int) -> None:
+    def _accumulate(self, counts: np.ndarray, doubts: Doubts) -> None:
         if not np.isfinite(counts).all():
             raise FloatingPointError("it returned NaN or infinity")
         self.frames += counts.shape[2]
-        self.flagged += flagged
+        self.flagged += doubts.flagged
+        if doubts.suspects is not None:
+            self.suspects = Counter(self.suspects) + Counter(doubts.suspects)
+        if doubts.expected_errors is not None:
+            self.expected_errors = (self.expected_errors or 0.0) + doubts.expected_errors
+        by_frame = np.sort(np.concatenate([self.worst_frames, counts[0, 0]]))
+        self.worst_frames = by_frame[::-1][:FEW_FRAMES].astype(int).tolist()
         self._sums += counts.sum(-1)
         self._products += np.einsum("maf,mbf->mab", counts, counts)
 

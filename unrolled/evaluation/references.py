@@ -10,7 +10,7 @@ from unrolled.baselines.mmv_amp import mmv_amp
 from unrolled.catalogue import RECOMMENDED, load
 from unrolled.checks import InputError
 from unrolled.detector.observation import squared
-from unrolled.detector.outputs import Estimate
+from unrolled.detector.outputs import Doubts, Estimate
 from unrolled.evaluation.monte_carlo import Contender
 from unrolled.kernels.accelerate import accelerate, fastest
 from unrolled.link.fading import DATA, PILOTS, FadingFrames, FadingScenario
@@ -21,7 +21,7 @@ CANDIDATE = 0.02  # the P(active) from slot 0 above which the data detector cons
 
 
 def _from_pilots(activity: Tensor, channel: Tensor, flagged: int = 0) -> Estimate:
-    return Estimate((activity > 0.5).to(channel.dtype), channel, flagged, activity)
+    return Estimate((activity > 0.5).to(channel.dtype), channel, Doubts(flagged), activity)
 
 
 def _mmv_amp(frames: FadingFrames, link: FadingScenario) -> Estimate:
@@ -59,7 +59,7 @@ def _detect_data(
 
     activity = of_all_users(output.activity).mean(2, keepdim=True)
     symbols = torch.cat([(activity > 0.5).to(y.dtype), of_all_users(output.symbols)], dim=2)
-    return Estimate(symbols, fading * activity.mT, int(output.diverged.sum()), activity.expand(symbols.shape))
+    return Estimate(symbols, fading * activity.mT, Doubts.of(output), activity.expand(symbols.shape))
 
 
 def _separate(frames: FadingFrames, link: FadingScenario) -> Estimate:

@@ -2,7 +2,15 @@
 
 from typing import TYPE_CHECKING
 
-from unrolled.evaluation.tables import format_range, format_rate, print_table, scientific
+from unrolled.console import printable
+from unrolled.evaluation.tables import (
+    FEW_FRAMES_MARK,
+    FEW_FRAMES_NOTE,
+    format_range,
+    format_rate,
+    print_table,
+    scientific,
+)
 
 if TYPE_CHECKING:
     from unrolled.evaluation.results import Point, Results
@@ -32,18 +40,33 @@ def print_results(results: "Results") -> None:
         head = f"{point.value:g}", f"{point.noise_var:.3g}", point.detector, f"{point.frames:,}"
         return [
             *head,
-            ranges.get((point.detector, point.value)) or format_rate(point.ser),
+            ranges.get((point.detector, point.value))
+            or format_rate(point.ser) + FEW_FRAMES_MARK * point.few_frames,
             f"{point.ser.errors}",
             *others,
             "n/a" if nmse is None else scientific(nmse),
             *([format_rate(point.rates["ser_sent"])] if "ser_sent" in point.rates else []),
+            "" if point.suspect is None else f"{point.suspect:,}",
+            "" if point.expected_errors is None else f"{point.expected_errors:.0f}",
         ]
 
     first, *others = results.metrics.values()
-    header = [results.axis, "σ²", "detector", "frames", f"{first} [95%]", "errors", *others]
+    header = [
+        results.axis,
+        "σ²",
+        "detector",
+        "frames",
+        f"{first} [95%]",
+        "errors",
+        *others,
+        "suspect frames",
+        "expected errors",
+    ]
     print_table(
         "Counts of errors are in parentheses; < marks a 95% upper limit.", header, map(cells, results.points)
     )
+    if any(point.few_frames for point in results.points):
+        print(printable(FEW_FRAMES_NOTE))
     if "channels" in results.settings:
         print(OWN_MATRICES)
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -10,8 +11,9 @@ from typing import TYPE_CHECKING, Any
 from unrolled.checks import InputError, require_choice, same_setting
 from unrolled.evaluation import tidy
 from unrolled.evaluation.contenders import OPTIMAL, OPTIMAL_COLD
+from unrolled.evaluation.doubts import CHANCE_SHARE, divergence_warning, is_overconfident, suspicion_warnings
 from unrolled.evaluation.fading_metrics import FADING_METRICS, FadingTally, Roc
-from unrolled.evaluation.metrics import METRICS, Rate, Tally
+from unrolled.evaluation.metrics import METRICS, Rate, Tally, rests_on_few_frames
 from unrolled.evaluation.report import print_results, title_of
 from unrolled.evaluation.tables import write_csv
 from unrolled.storage import write_text
@@ -20,22 +22,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-FORMAT, VERSION = "unrolled-results", 2  # version 1 differs in its settings only
+FORMAT, VERSION = "unrolled-results", 3  # version 2 lacks the points' last fields, and 1 some settings too
 SAMPLER = 2  # the first redrew one user at a time only
 AXES = ("snr_db", "p_active", "layers", "users", "chips", "slots", "antennas", "active_users")
 # The sampler's two starts may differ by this share of the errors, plus this many, before it is reported.
 MIXING_SHARE, MIXING_SLACK = 0.1, 10
 SAME_STUDY = ("axis", "scenario", "channels", "seed", "estimate_noise", "estimate_gains")
-
-
-def divergence_warning(who: str, flagged: int, frames: int, knows_channel: bool = True) -> str:
-    advice = (
-        "Try an EP detector (ep-bpsk, ep-qpsk, ep-16qam); if it is one, check H, modulation and noise."
-        if knows_channel
-        else "Check the codes, gains, modulation and noise, or the link may be overloaded."
-    )
-    fault = f"{who} diverged on {flagged:,} of {frames:,} frames: its result does not explain y"
-    return f"warning: {fault}. {advice}"
 
 
 @dataclass(frozen=True)
@@ -49,16 +41,31 @@ class Point:
     flagged: int
     rates: dict[str, Rate]  # by the keys of `Results.metrics`
     roc: Roc | None = None  # of a receiver
+    causes: dict[str, int] | None = None  # the suspect frames by their cause, if the detector reports them
+    expected_errors: float | None = None  # by its own probabilities, to compare with `ser.errors`
+    worst_frames: list[int] = field(default_factory=list)  # the errors of the five worst
 
     @classmethod
     def of(cls, detector: str, value: float, noise_var: float, tally: Tally) -> "Point":
         rates = {metric: tally.rate(metric) for metric in tally.metrics}
         roc = tally.roc() if isinstance(tally, FadingTally) else None
-        return cls(detector, value, noise_var, tally.frames, tally.flagged, rates, roc)
+        causes = None if tally.suspects is None else dict(tally.suspects)
+        doubts = causes, tally.expected_errors, tally.worst_frames
+        return cls(detector, value, noise_var, tally.frames, tally.flagged, rates, roc, *doubts)
 
     @property
     def ser(self) -> Rate:
         return self.rates["ser"]
+
+    @property
+    def suspect(self) -> int | None:
+        """How many frames the detector called suspect."""
+        return None if self.causes is None else sum(self.causes.values())
+
+    @property
+    def few_frames(self) -> bool:
+        """Whether a few frames hold most errors, so that the interval may be too narrow."""
+        return rests_on_few_frames(self.worst_frames, self.ser.errors, self.frames)
 
 
 def _disagree(warm: Point, cold: Point) -> bool:
@@ -127,14 +134,30 @@ class Results:
             if _disagree(*pair)
         ]
 
+    def _suspects(self) -> Iterator[tuple[str, tuple[Counter[str], int]]]:
+        """Each detector's suspect frames, and all its frames, over the points where more than a few are."""
+        for label, points in self.curves().items():
+            if shown := [point for point in points if (point.suspect or 0) > CHANCE_SHARE * point.frames]:
+                where = ", ".join(f"{point.value:g}" for point in shown)
+                causes = sum((Counter(point.causes) for point in shown), Counter[str]())
+                yield f"{label} at {self.axis}={where}", (causes, sum(point.frames for point in shown))
+
     def warnings(self) -> Iterator[str]:
-        """Reasons to doubt a number: diverged frames, or a sampler that mixes poorly."""
+        """Reasons to doubt a number: diverged or suspect frames, overconfidence, or poor mixing."""
         curves = self.curves()
         for label, points in curves.items():
             if flagged := sum(point.flagged for point in points):
                 yield divergence_warning(
                     label, flagged, sum(point.frames for point in points), not self.payload
                 )
+            for point in points:
+                if is_overconfident(point.ser.errors, point.expected_errors):
+                    yield (
+                        f"warning: {label} is overconfident at {self.axis}={point.value:g}: it expected "
+                        f"{point.expected_errors:,.0f} errors and made {point.ser.errors:,}. The error rate "
+                        "holds, but its probabilities and LLRs do not."
+                    )
+        yield from suspicion_warnings(dict(self._suspects()))
         for warm, cold in self.unsettled():
             yield (
                 f"warning: the sampler mixes poorly at {self.axis}={warm.value:g}: "

@@ -18,6 +18,11 @@ from unrolled.evaluation.metrics import Rate
 from unrolled.storage import write_text
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+FEW_FRAMES_MARK = " †"
+FEW_FRAMES_NOTE = (
+    "† A few frames hold most of these errors. The true rate is then often outside the interval: "
+    "run more frames."
+)
 
 
 def scientific(value: float, digits: int = 2) -> str:

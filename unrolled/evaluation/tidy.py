@@ -34,6 +34,9 @@ def rate_rows(results: "Results") -> list[dict[str, Any]]:
             "noise_var": point.noise_var,
             "seed": results.settings["seed"],
             **_link_at(results, point),
+            "suspect": point.suspect,
+            "expected_errors": point.expected_errors,
+            "few_frames": point.few_frames if point.worst_frames else None,
         }
         for point in results.points
         for metric, rate in point.rates.items()

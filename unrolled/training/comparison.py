@@ -7,13 +7,14 @@ from typing import Any
 
 from torch import nn
 
+from unrolled.console import printable
 from unrolled.evaluation.contenders import as_contender
+from unrolled.evaluation.doubts import divergence_warning
 from unrolled.evaluation.fading_metrics import FadingTally
-from unrolled.evaluation.metrics import Rate, Tally
+from unrolled.evaluation.metrics import Rate, Tally, rests_on_few_frames
 from unrolled.evaluation.monte_carlo import Budget, run_point
 from unrolled.evaluation.report import OWN_MATRICES
-from unrolled.evaluation.results import divergence_warning
-from unrolled.evaluation.tables import format_rate, print_table
+from unrolled.evaluation.tables import FEW_FRAMES_MARK, FEW_FRAMES_NOTE, format_rate, print_table
 from unrolled.link.base import Link, ends
 from unrolled.link.fading import PILOTS
 from unrolled.storage import write_text
@@ -47,6 +48,11 @@ def compare(
             "noise_var": scenario.mean_noise_var,
             **{run: tally.rate("ser")._asdict() for run, tally in tallies.items()},
             "flagged": {run: tally.flagged for run, tally in tallies.items()},
+            "few_frames": [
+                run
+                for run, tally in tallies.items()
+                if rests_on_few_frames(tally.worst_frames, tally.errors, tally.frames)
+            ],
         }
         for scenario, (snr_db, tallies) in zip(recipe.tests, by_snr.items(), strict=True)
     ]
@@ -73,10 +79,14 @@ def print_comparison(comparison: Mapping[str, Any], link: Link) -> None:
         rates = {run: Rate(**point[run]) for run in runs}
         trained, analytic = rates["trained"].errors, rates["analytic"].errors
         ratio = f"{trained / analytic:.2f}" if analytic else "n/a"
-        cells = (format_rate(rate, "count") for rate in rates.values())
+        cells = (
+            format_rate(rates[run], "count") + FEW_FRAMES_MARK * (run in point["few_frames"]) for run in runs
+        )
         rows.append([f"{point['snr_db']:g}", f"{point['noise_var']:.3g}", *cells, ratio])
     title = f"{error_rate_name(link)} (errors) on {comparison['frames']:,} held-out frames a row"
     print_table(title, ["SNR, dB", "σ²", *runs, "trained/analytic"], rows)
+    if any(point["few_frames"] for point in comparison["points"]):
+        print(printable(FEW_FRAMES_NOTE))
     if link.own_matrices is not None:
         print(OWN_MATRICES)
 
