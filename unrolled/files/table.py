@@ -68,10 +68,12 @@ def _strip_labels(rows: list[Row], notes: list[str]) -> tuple[list[Row], list[st
             )
         heading, rows = rows[0], rows[1:]
         notes.append(f"skipped line {heading.line} as column numbers")
-    while all(not row.cells[0] for row in rows):
-        rows = [Row(row.line, row.cells[1:]) for row in rows]
-    while all(not row.cells[-1] for row in rows):
-        rows = [Row(row.line, row.cells[:-1]) for row in rows]
+    for side, edge, rest in (("left", 0, slice(1, None)), ("right", -1, slice(-1))):
+        dropped = 0
+        while all(not row.cells[edge] for row in rows):
+            rows, dropped = [Row(row.line, row.cells[rest]) for row in rows], dropped + 1
+        if dropped:
+            notes.append(f"skipped {dropped} empty column{'s' * (dropped > 1)} on the {side}")
     if len(rows) > 2 and len(rows[0].cells) > 1 and _counts_up([row.cells[0] for row in rows]):
         if heading is None:
             raise InputError("column 1 may be row numbers or data: delete it, or write 1+0i for 1")
