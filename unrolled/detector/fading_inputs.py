@@ -10,19 +10,27 @@ from unrolled.checks import InputError
 from unrolled.detector.inputs import Inputs, holds
 from unrolled.precision import as_dense_tensor
 
+MEAN_POWERS = (
+    "gains must be real, finite and positive, or 0 for some blocked users: mean powers, not dB "
+    "(None estimates them)"
+)
+
 
 def _as_gains(given: Any, inputs: Inputs) -> Tensor:
     gains, wanted = as_dense_tensor("gains", given), (*inputs.batch_shape, inputs.h.shape[2])
     if not gains.is_complex():
         gains = gains.to(inputs.y.device, inputs.y.dtype.to_real())
-    if gains.is_complex() or not holds(gains.isfinite() & (gains > 0)):
-        raise InputError("gains must be real, positive and finite: mean powers, not dB (None estimates them)")
+    if gains.is_complex() or not holds(gains.isfinite() & (gains >= 0)):
+        raise InputError(MEAN_POWERS)
     try:
-        return gains.expand(wanted).permute(*inputs.axis_order, -1).reshape(-1, wanted[-1])
+        gains = gains.expand(wanted).permute(*inputs.axis_order, -1).reshape(-1, wanted[-1])
     except RuntimeError:
         raise InputError(
             f"gains must broadcast to the shape {list(wanted)}, got {list(gains.shape)}"
         ) from None
+    if not holds(gains.any(1)):
+        raise InputError(MEAN_POWERS)
+    return gains
 
 
 def fading_inputs(y: Any, codes: Any, noise_var: Any, gains: Any, prior: Any) -> Inputs:

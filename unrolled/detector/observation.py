@@ -18,6 +18,7 @@ from unrolled.link.prior import Prior
 # In units where H's largest entry is 1. Beyond them float32 gradients overflow.
 MIN_NOISE, MAX_NOISE = 1e-11, 1e16
 MAX_SAMPLE = 1e8
+BLOCKED = 1e-12  # of the mean gain: it stands for a gain of 0
 FIRST_NOISE_SHARE = 0.2  # of y's power: where an estimate of the noise starts
 TYPICAL_ACTIVITY = 0.15  # the share of active users at which unknown gains come out near 1
 CLEAR_EXCESS = 4.0  # over √freedom: about three standard deviations of an estimate of σ²
@@ -107,7 +108,7 @@ def observe(inputs: Inputs, parts: int) -> Observation:
     scale, unit, gains = peak.repeat(len(y) // len(matrix)), None, None
     if inputs.antennas:
         unit = _unit_of_channels(inputs, matrix, scale)
-        gains = None if inputs.gains is None else inputs.gains.T / unit / unit
+        gains = None if inputs.gains is None else (inputs.gains.T / unit / unit).clamp_min(BLOCKED)
         scale = scale * unit
     y = y.unflatten(2, (inputs.antennas or 1, -1)).permute(2, 4, 1, 3, 0).flatten(0, 2)
     y = (y.contiguous() / scale).clamp(-MAX_SAMPLE, MAX_SAMPLE)

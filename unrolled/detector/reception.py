@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 
 from unrolled.detector.detection import Detection
-from unrolled.detector.observation import Observation, squared
+from unrolled.detector.observation import BLOCKED, Observation, squared
 from unrolled.detector.state import Decision, Reading, State
 from unrolled.detector.suspicion import (
     Cause,
@@ -67,6 +67,17 @@ def _judge(
     return {**verdict(found), "expected_errors": doubt}
 
 
+def _without_blocked(reading: Reading, gains: torch.Tensor) -> Reading:
+    """y says nothing of a user whose gain [K, F] is 0, so it would keep its prior. It is silent."""
+    is_heard, (indices, activity, probabilities, llr) = (gains > BLOCKED)[:, None], reading.decision
+    if probabilities is not None:
+        silence = torch.where(is_heard, probabilities[:1], 1)
+        probabilities = torch.cat([silence, probabilities[1:] * is_heard])
+    decision = Decision(indices * is_heard, activity * is_heard, probabilities, llr)
+    channel = reading.channel * (is_heard if reading.channel.ndim == 4 else is_heard[:, 0])
+    return Reading(decision, channel, None if reading.gains is None else reading.gains * is_heard[:, 0])
+
+
 def read_reception(
     observation: Observation,
     state: State,
@@ -76,6 +87,8 @@ def read_reception(
     earlier: torch.Tensor | None,
 ) -> Detection:
     """With one leading axis of frames. `earlier` is the posterior's mean a layer ago."""
+    if observation.gains is not None:
+        reading = _without_blocked(reading, observation.gains)
     unit, noise_var, decision = observation.unit, state.message.noise_var, reading.decision
     assert unit is not None
     channel, activity = (reading.channel * unit).movedim(-1, 0), decision.activity.movedim(-1, 0)
