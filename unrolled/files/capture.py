@@ -11,6 +11,7 @@ from unrolled.checks import InputError
 from unrolled.files.contents import DEFAULT_LIMIT_GB, UNNAMED, Contents
 from unrolled.files.layout import Layout
 from unrolled.files.matching import Stored, choose_reading
+from unrolled.files.offsets import unsigned_offset
 from unrolled.files.optional import (
     NOISE,
     SYMBOLS,
@@ -23,6 +24,7 @@ from unrolled.files.optional import (
     load_usual,
 )
 from unrolled.files.reader import imaginary_file, list_contents
+from unrolled.files.variables import Variable
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,9 @@ def _source(contents: Contents, name: str) -> str:
 class Files:
     """The listed files, with y and the matrix found in them. It collects the notes and sources."""
 
-    def __init__(self, request: Request, matrix: str, usual_name: Callable[[Contents], str]) -> None:
+    def __init__(
+        self, request: Request, matrix: str, usual_name: Callable[[Contents], tuple[str, list[str]]]
+    ) -> None:
         y_path, h_path = request.y or request.file, request.h or request.file
         self.matrix, flag = matrix, "--h" if matrix == "H" else "--codes"
         if y_path is None or h_path is None:
@@ -86,7 +90,7 @@ class Files:
                 f"with --y and {flag}"
             )
         self.y_name, y_notes = self.y_file.require("y", request.y_name, "--y-name", not self.is_one)
-        usual = usual_name(self.h_file)
+        usual, choices = (request.h_name, []) if request.h_name else usual_name(self.h_file)
         self.h_name, h_notes = self.h_file.require(usual, request.h_name, f"{flag}-name", not self.is_one)
         self.y_file.require_fits(self.y_name)
         self.h_file.require_fits(self.h_name)
@@ -94,7 +98,7 @@ class Files:
             self.y_file.variables[self.y_name],
             self.h_file.variables[self.h_name],
         )
-        self.notes = [*y_notes, *h_notes]
+        self.notes = [*y_notes, *(f"{note}. {flag}-name chooses another" for note in choices), *h_notes]
         self.sources = {"y": _source(self.y_file, self.y_name), matrix: _source(self.h_file, self.h_name)}
 
     def capture(self, y: np.ndarray, h_layout: Layout, has_frame_axis: bool) -> Capture:
@@ -105,7 +109,18 @@ class Files:
                 f"y and {self.matrix} are real and read as complex: "
                 "--noise-var wants twice the real noise variance"
             )
+        if offset := unsigned_offset(y):
+            self.notes.append(f"y holds unsigned IQ samples, so their offset of {offset:g} was taken off")
+            y = y - y.dtype.type(offset * (1 + 1j))
         return Capture(y, h, has_frame_axis, notes=self.notes, sources=self.sources)
+
+    def candidates(self, role: Role, given: str | None) -> list[Variable]:
+        """The variables that may play an optional role, without loading them."""
+        return [
+            contents.variables[name]
+            for contents in self.listed.values()
+            for name in contents.matches([given] if given else role.names)
+        ]
 
     def optional(self, label: str, role: Role, given: str | None, load: Loader) -> np.ndarray | None:
         listed, taken = list(self.listed.values()), [(self.y_file, self.y_name), (self.h_file, self.h_name)]
@@ -121,7 +136,7 @@ class Files:
 
 
 def read_capture(request: Request, read_noise: bool = True) -> Capture:
-    files, flipped = Files(request, "H", lambda _: "h"), request.transpose or []
+    files, flipped = Files(request, "H", lambda _: ("h", [])), request.transpose or []
     stored_y = Stored("y", files.y_variable, files.y_file.frames_axis, request.y_parts, "y" in flipped)
     stored_h = Stored("h", files.h_variable, files.h_file.frames_axis, request.h_parts, "h" in flipped)
     reading, notes = choose_reading(stored_y, stored_h, request.frames, files.is_one)

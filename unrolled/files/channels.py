@@ -6,13 +6,11 @@ import numpy as np
 import torch
 
 from unrolled.checks import InputError, require_choice
-from unrolled.files.contents import FIRST, LAST, UNNAMED, Contents
+from unrolled.files.contents import CODE_NAMES, FIRST, LAST, UNNAMED, Contents
 from unrolled.files.layout import PARTS, Layout, layouts
 from unrolled.files.reader import list_contents
 from unrolled.files.variables import Variable, format_shape
 from unrolled.link.channels import ChannelSet
-
-CODE_NAMES = ("codes", "S", "pilots", "signatures", "A")
 
 
 def choose_layout(
@@ -51,15 +49,34 @@ def choose_layout(
     ]
 
 
-def usual_codes(contents: Contents) -> str:
-    """The first of the usual names that a matrix in the file has."""
-    present = (
-        name
+def _is_covariance(contents: Contents, name: str) -> bool:
+    """Papers call a sample covariance S too. Square codes may be Hermitian, but hardly positive as well."""
+    shape = contents.variables[name].shape
+    if len(shape) != 2 or shape[0] != shape[1]:
+        return False
+    matrix = contents.load(name)
+    scaled = matrix / (np.abs(matrix).max() or 1)
+    return np.allclose(scaled, scaled.conj().T, atol=1e-4) and np.linalg.eigvalsh(scaled).min() > -1e-3
+
+
+def usual_codes(contents: Contents) -> tuple[str, list[str]]:
+    """The first of the usual names that a likely matrix of codes has, and a note if others do too."""
+    present = {
+        name: match
         for name in CODE_NAMES
         for match in contents.matches([name])
         if contents.variables[match].size > 1
-    )
-    return next(present, CODE_NAMES[0])
+    }
+    if len(present) < 2:
+        return next(iter(present), CODE_NAMES[0]), []
+
+    def is_unlikely(name: str) -> bool:
+        variable = contents.variables[present[name]]
+        return variable.size in variable.shape or _is_covariance(contents, present[name])
+
+    chosen = min(present, key=is_unlikely)
+    others = " or ".join(match for name, match in present.items() if name != chosen)
+    return chosen, [f"{contents.path}: took {present[chosen]} as the codes, rather than {others}"]
 
 
 def read_channels(
@@ -76,7 +93,7 @@ def read_channels(
     if parts is not None:
         require_choice(f"scenario.{key}_parts", parts, PARTS)
     contents = list_contents(path)
-    usual = "h" if key == "channel" else usual_codes(contents)
+    usual, choices = ("h", []) if key == "channel" or variable else usual_codes(contents)
     name, notes = contents.require(
         usual, variable and str(variable), f"scenario.{key}_variable", or_only=True
     )
@@ -90,4 +107,9 @@ def read_channels(
     how_many = f"one {one}" if count == 1 else f"{count} {many} {order}"
     source = path.name if name == UNNAMED else f"{path.name}:{name}"
     summary = f"{where} holds {how_many}, N={chips}, K={users}"
-    return ChannelSet(matrices, held_out, source), [*notes, *layout_notes, summary]
+    return ChannelSet(matrices, held_out, source), [
+        *(f"{note}. scenario.{key}_variable chooses another" for note in choices),
+        *notes,
+        *layout_notes,
+        summary,
+    ]

@@ -16,6 +16,7 @@ DEFAULT_LIMIT_GB = 4.0
 BYTES_PER_ENTRY = 16  # whatever is stored ends up complex, at worst in double precision
 UNNAMED = "the array"
 MAX_LISTED = 20
+CODE_NAMES = ("codes", "S", "pilots", "signatures", "A", "Phi")
 
 
 def require_size(what: str, size: float, limit_gb: float) -> None:
@@ -115,7 +116,7 @@ class Contents:
                 f"Choose one with {option}" if self.variables else "Save the values as a plain numeric array"
             )
             absence = f" has no array named {given or usual}; it holds {self.listing()}. {remedy}"
-            if usual == "h" and self.matches(["codes", "pilots"]):
+            if usual == "h" and self.matches(CODE_NAMES):
                 absence += ". With codes and no channel, take --detector pilot or joint-qpsk"
             raise InputError(f"{self.path}: {fault}" if fault else f"{self.path}{absence}")
         if fault and not given:

@@ -1,5 +1,7 @@
 """A user's frames at several antennas, with the codes in place of H."""
 
+import math
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import permutations
 
@@ -10,71 +12,104 @@ from unrolled.files.capture import Capture, Files, Request
 from unrolled.files.channels import choose_layout, usual_codes
 from unrolled.files.contents import FIRST, LAST, Contents
 from unrolled.files.halves import complex_of
-from unrolled.files.layout import Layout, Shape
+from unrolled.files.layout import Layout, Shape, layouts
 from unrolled.files.optional import ACTIVITY, GAINS, NOISE, SYMBOLS, load_noise, load_symbols
 from unrolled.files.variables import Variable, format_shape
 from unrolled.link.fading import PILOTS
 
-AXES, PARTS = "FMNJ", "P"
+AXES, PARTS, SPARE = "FMNJ", "P", "1"
 LEGEND = "F frames, M antennas, N chips, J slots, P real and imaginary parts"
+SIONNA = "F1MJN"  # batch, receivers, antennas, OFDM symbols, subcarriers
+OTHER_CODES = "--codes-name takes another variable"
+
+
+def _size(axis: str, axes: str, stored: Shape) -> int:
+    """Axes with the same letter count as one."""
+    return math.prod(length for letter, length in zip(axes, stored, strict=True) if letter == axis)
 
 
 def _fits(axes: str, stored: Shape, codes: Shape) -> bool:
-    size = dict(zip(axes, stored, strict=True))
-    return size.get("N") == codes[1] and codes[0] in (1, size.get("F", 1)) and size.get(PARTS, 2) == 2
+    frames, chips, parts, spare = (_size(axis, axes, stored) for axis in ("F", "N", PARTS, SPARE))
+    return (
+        "N" in axes
+        and (chips, parts, spare) == (codes[1], 1 + (PARTS in axes), 1)
+        and codes[0] in (1, frames)
+    )
 
 
-def _given_axes(axes: str, y: Variable, codes: Shape, shapes: str) -> str:
-    if len(set(axes)) != len(y.shape) or len(axes) != len(y.shape) or not set(axes) <= {*AXES, PARTS}:
+def _or_transposed(codes: Shape, fits: Callable[[Shape], bool]) -> str:
+    return ". The codes seem to be stored K×N: add --transpose codes" * fits((codes[0], codes[2], codes[1]))
+
+
+def _given_axes(given: str, y: Variable, codes: Shape, shapes: str) -> str:
+    """A letter for every axis, or for every axis that is longer than 1."""
+    axes = given
+    if len(given) == sum(length > 1 for length in y.shape):
+        letters = iter(given)
+        axes = "".join(next(letters) if length > 1 else SPARE for length in y.shape)
+    if len(axes) != len(y.shape) or not set(axes) <= {*AXES, PARTS, SPARE} or max(map(axes.count, "NJP")) > 1:
         raise InputError(
-            f"{shapes}, so --y-axes needs {len(y.shape)} different letters ({LEGEND}), not {axes}"
+            f"{shapes}, so --y-axes needs {len(y.shape)} different letters ({LEGEND}), not {given}. "
+            "Only F and M may repeat, and 1 marks an axis of length 1"
         )
     if PARTS in axes and y.is_complex:
-        raise InputError(f"--y-axes {axes} does not apply: y is complex already")
+        raise InputError(f"--y-axes {given} does not apply: y is complex already")
     if not _fits(axes, y.shape, codes):
-        raise InputError(f"{shapes}, which does not fit --y-axes {axes} ({LEGEND})")
+        advice = _or_transposed(codes, partial(_fits, axes, y.shape))
+        raise InputError(f"{shapes}, which does not fit --y-axes {given} ({LEGEND}){advice}. {OTHER_CODES}")
     return axes
 
 
-def _usual_axes(y: Variable, order: str, codes: Shape, payload: str, shapes: str) -> str:
-    """The order of the Python call, with the frames where the format has them. All else must be said."""
-    usual = {1: ["N"], 2: ["NJ"], 3: ["MNJ"], 4: ["FMNJ", "MNJF"][:: 1 if order == FIRST else -1]}.get(
-        len(y.shape), []
-    )
+def _usual_axes(
+    y: Variable, order: str, codes: Shape, payload: str, shapes: str, truths: Sequence[Variable]
+) -> str:
+    """The order of the Python call, with the frames where the format has them. All else must be said.
+
+    Where the file's true symbols fit only another order, they have said it.
+    """
+    by_format = ["FMNJ", "MNJF"][:: 1 if order == FIRST else -1]
+    usual = {1: ["N"], 2: ["NJ"], 3: ["MNJ"], 4: by_format, 5: [SIONNA]}.get(len(y.shape), [])
     if y.cells:
         usual = {3: ["FNJ"], 4: ["FMNJ"]}.get(len(y.shape), [])
     if payload == PILOTS and len(y.shape) - bool(y.cells) == 2 and 1 not in y.shape[-2:]:
         usual = []  # papers write N×M for one slot as often as N×J for one antenna
     may_hold_parts = not y.is_complex and 2 in y.shape
-    fitting = [axes for axes in usual if _fits(axes, y.shape, codes)]
+    letters = "MNJF" + PARTS * may_hold_parts + SPARE * y.shape.count(1) * (len(y.shape) > len(AXES))
+    orders = dict.fromkeys(map("".join, permutations(letters, len(y.shape)))) if len(y.shape) < 8 else {}
+    possible = [axes for axes in orders if _fits(axes, y.shape, codes)]
+
+    def suits_truth(axes: str) -> bool:
+        wanted = _size("F", axes, y.shape), codes[2], _size("J", axes, y.shape)
+        return any(layout.shape(truth.shape) == wanted for truth in truths for layout in layouts(truth))
+
+    fitting, shown = [axes for axes in usual if axes in possible], list(filter(suits_truth, possible))
     if fitting and not may_hold_parts:
-        return fitting[0]
-    letters = "MNJF" + PARTS * may_hold_parts
-    possible = (
-        axes for axes in map("".join, permutations(letters, len(y.shape))) if _fits(axes, y.shape, codes)
-    )
+        if not shown or fitting[0] in shown:
+            return fitting[0]
+        if len(shown) == 1:
+            return shown[0]
+        possible = shown
     examples = sorted(possible, key=lambda axes: (may_hold_parts and PARTS not in axes, axes.count("F")))[:3]
-    if not examples:
-        raise InputError(
-            f"the shapes do not fit: {shapes}. If the codes are stored K×N, add --transpose codes"
-        )
-    raise InputError(f"{shapes}. Name y's axes, as in --y-axes {' or '.join(examples)} ({LEGEND})")
+    if examples:
+        raise InputError(f"{shapes}. Name y's axes, as in --y-axes {' or '.join(examples)} ({LEGEND})")
+    if codes[1] in y.shape and len(y.shape) > len(AXES):
+        raise InputError(f"{shapes}. Name y's axes with --y-axes ({LEGEND}); F and M may repeat")
+    advice = _or_transposed(codes, lambda flipped: flipped[1] in y.shape)
+    raise InputError(f"the shapes do not fit: {shapes}{advice}. {OTHER_CODES}")
 
 
 def _arranged(values: np.ndarray, axes: str) -> np.ndarray:
     """As [F, M, N, J]."""
     if PARTS in axes:
         values, axes = complex_of(*np.moveaxis(values, axes.index(PARTS), 0)), axes.replace(PARTS, "")
-    absent = "".join(axis for axis in AXES if axis not in axes)
-    return values.reshape(*values.shape, *[1] * len(absent)).transpose(
-        [(axes + absent).index(axis) for axis in AXES]
-    )
+    order = sorted(range(len(axes)), key=lambda position: (AXES + SPARE).index(axes[position]))
+    return values.transpose(order).reshape([_size(axis, axes, values.shape) for axis in AXES])
 
 
 def _load_gains(contents: Contents, name: str, frames: int, users: int, order: str) -> np.ndarray:
     values, by_frame = contents.load(name), (frames, users) if order == FIRST else (users, frames)
-    if values.imag.any() or (values.real <= 0).any():
-        raise InputError(f"{contents.path}: {name} must be positive: mean powers, not dB")
+    if values.imag.any() or (values.real < 0).any() or not values.any():
+        raise InputError(f"{contents.path}: {name} must be mean powers, not dB: none negative, and not all 0")
     if values.squeeze().shape in ((), (users,)):
         return np.broadcast_to(values.real.reshape(-1), (frames, users))
     if values.shape not in (by_frame, by_frame[::-1]):
@@ -94,11 +129,14 @@ def read_fading_capture(request: Request, payload: str, read_noise: bool, read_g
     layout, notes = choose_layout(stored, axis, request.h_parts, where, "--codes-parts ", is_flipped)
     files.notes += notes
     codes = layout.shape(stored.shape)
-    shapes = f"y is {format_shape(y.shape)} and the codes are {format_shape(stored.shape)}"
+    name = files.sources["codes"]
+    shapes = f"y is {format_shape(y.shape)} and the codes, {name}, are {format_shape(stored.shape)}"
+    label, role = ("true activity", ACTIVITY) if payload == PILOTS else ("true symbols", SYMBOLS)
     if request.y_axes:
         axes = _given_axes(request.y_axes, y, codes, shapes)
     else:
-        axes = _usual_axes(y, request.frames or files.y_file.frames_axis, codes, payload, shapes)
+        truths = files.candidates(role, request.symbols_name)
+        axes = _usual_axes(y, request.frames or files.y_file.frames_axis, codes, payload, shapes, truths)
         files.notes.append(
             f"took y, which is {format_shape(y.shape)}, as {'×'.join(axes)}. --y-axes names another order"
         )
@@ -112,9 +150,10 @@ def read_fading_capture(request: Request, payload: str, read_noise: bool, read_g
     if read_gains:
         load = partial(_load_gains, frames=frames, users=codes[2], order=order)
         capture.gains = files.optional("gains", GAINS, request.gains_name, load)
+    if capture.gains is not None and not capture.gains.all():
+        files.notes.append("gains are not in dB, so a user whose gain is 0 is blocked, and silent")
     truth = partial(
         load_symbols, wanted=(frames, codes[2], slots), like=Layout(frames=order if "F" in axes else None)
     )
-    label, role = ("true activity", ACTIVITY) if payload == PILOTS else ("true symbols", SYMBOLS)
     capture.symbols = files.optional(label, role, request.symbols_name, truth)
     return capture
