@@ -155,7 +155,7 @@ def misfit(captures: int = 100, stream: str = "test") -> None:
             **choose([{}, {"power_spread_db": 20}, {"cell_radius": 500}]),
         )
         y, codes, noise_var, gains = (part.numpy() for part in link.draw(choose([1, 4]), seed, stream)[:4])
-        false += any(fading_warnings(y, codes, noise_var, gains))
+        false += warns(y, codes, noise_var, gains)
         if 3 <= link.users * link.p_active <= link.chips / 2 and link.antennas > 1 and link.snr_db >= 10:
             mistakes = (
                 (codes.conj(), noise_var, gains),
@@ -163,10 +163,14 @@ def misfit(captures: int = 100, stream: str = "test") -> None:
                 (codes, noise_var, gains / 20),
             )
             found, light = (
-                found + sum(any(fading_warnings(y, *one)) for one in mistakes),
+                found + sum(warns(y, *one) for one in mistakes),
                 light + len(mistakes),
             )
     print(f"{false} of {captures} right captures got a warning, and {found} of {light} mistakes")
+
+
+def warns(*capture: object) -> bool:
+    return any(line.startswith("warning") for line in fading_warnings(*capture))
 
 
 def fewest_errors(scores: torch.Tensor, symbols: torch.Tensor) -> int:

@@ -76,8 +76,8 @@ def test_the_csv_keeps_its_stored_columns_and_values(name, command, tmp_path):
         np.genfromtxt(path, delimiter=",", names=True)
         for path in (tmp_path / "out.csv", FIXTURES / f"formats/detections-v1-{name}.csv")
     )
-    assert now.dtype.names == stored.dtype.names
-    np.testing.assert_allclose(now.tolist(), stored.tolist(), rtol=1e-4, atol=1e-5)
+    assert now.dtype.names == (*stored.dtype.names, "suspect", "expected_errors", "cause")
+    np.testing.assert_allclose(now[list(stored.dtype.names)].tolist(), stored.tolist(), rtol=1e-4, atol=1e-5)
     sent = np.load(capture)["g"][1, :, None]
     assert np.abs(now["channel_1_re"].reshape(len(sent), -1)[:, :1] - sent.real).max() < 0.3
 

@@ -6,7 +6,20 @@ import numpy as np
 from torch import Tensor
 from tqdm.auto import tqdm
 
-WRITTEN = ("symbols", "activity", "mean", "variance", "llr", "channel", "gains", "diverged", "noise_var")
+WRITTEN = (
+    "symbols",
+    "activity",
+    "mean",
+    "variance",
+    "llr",
+    "channel",
+    "gains",
+    "diverged",
+    "noise_var",
+    "suspect",
+    "expected_errors",
+    "cause",
+)
 
 
 def gather(run: Callable[[slice], Mapping[str, Tensor]], frames: int, step: int) -> dict[str, np.ndarray]:
@@ -17,7 +30,7 @@ def gather(run: Callable[[slice], Mapping[str, Tensor]], frames: int, step: int)
             chunk = slice(start, start + step)
             tensors = run(chunk)
             for name in (name for name in WRITTEN if name in tensors):
-                values = tensors[name].numpy()
+                values = tensors[name].resolve_conj().numpy()
                 if name not in results:
                     results[name] = np.empty((frames, *values.shape[1:]), values.dtype)
                 results[name][chunk] = values

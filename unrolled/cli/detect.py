@@ -16,24 +16,29 @@ from unrolled.checks import InputError, require_number
 from unrolled.cli.chunks import gather
 from unrolled.cli.code import locate
 from unrolled.cli.receive import (
+    Pilot,
+    payload_of,
     print_reception,
     print_reception_warnings,
-    receive_in_chunks,
-    refuse_receiver_flags,
+    receive_data,
+    receive_pilots,
+    refuse_other_flags,
 )
 from unrolled.cli.summary import faster_choice, print_lines, print_warnings, summary_lines
 from unrolled.detector.detection import Detection
 from unrolled.detector.inputs import Inputs
 from unrolled.detector.outputs import as_estimate
-from unrolled.detector.receiver import UnrolledReceiver
+from unrolled.evaluation.shared_codes import first_on_each_code, mark_sharing
 from unrolled.evaluation.telling import FITTING_FRAMES, takes_prior
 from unrolled.files.capture import Capture, Request, read_capture
 from unrolled.files.contents import DEFAULT_LIMIT_GB, FIRST, LAST
 from unrolled.files.fading_capture import LEGEND, read_fading_capture
 from unrolled.files.layout import PARTS
+from unrolled.files.table import number_in
 from unrolled.files.writer import SUFFIXES, require_writable, write_detections
 from unrolled.kernels.accelerate import FULL_LANES, fastest
 from unrolled.link.constellation import Constellation
+from unrolled.link.fading import DATA, PILOTS
 from unrolled.link.prior import Prior
 from unrolled.memory import require_memory
 
@@ -43,6 +48,16 @@ BYTES_PER_SYMBOL = 80  # of the result, in double precision
 
 def shares(text: str) -> float | list[float]:
     return [float(part) for part in text.split(",")] if "," in text else float(text)
+
+
+def number(text: str) -> complex:
+    if (value := number_in(text, decimal_comma=False)) is None:
+        raise ValueError(text)
+    return value
+
+
+def points(text: str) -> str | list[complex]:
+    return text.lower() if text.lower() in RECOMMENDED else [number(part) for part in text.split(",")]
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -67,7 +82,15 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="MODULE.NAME",
         help="what builds your part or module in that checkpoint",
     )
-    add("--modulation", choices=RECOMMENDED, type=str.lower, help="(default: the detector's, or bpsk)")
+    sent = parser.add_mutually_exclusive_group().add_argument
+    sent("--modulation", choices=RECOMMENDED, type=str.lower, help="(default: the detector's, or bpsk)")
+    sent(
+        "--points",
+        "--constellation",
+        type=points,
+        metavar="LIST",
+        help="a constellation in place of the detector's own, as in --points=1,1j,-1,-1j",
+    )
     add("--y", type=Path, metavar="FILE", help="take y from this file")
     add("--h", "--codes", type=Path, metavar="FILE", help="take H, or the codes, from this file")
     add("--y-name", metavar="NAME", help="the variable that holds y")
@@ -106,6 +129,12 @@ def build_parser() -> argparse.ArgumentParser:
     gains = unknown.add_mutually_exclusive_group().add_argument
     gains("--gains-name", metavar="NAME", help="the variable that holds the users' mean powers")
     gains("--estimate-gains", action="store_true", help="estimate them even if the file has them")
+    unknown.add_argument(
+        "--pilot-slot", type=int, metavar="J", help="before data: the pilot's slot (default: 0)"
+    )
+    unknown.add_argument(
+        "--pilot-symbol", type=number, metavar="X", help="and its symbol, such as 0.7071+0.7071j (default: 1)"
+    )
     return parser
 
 
@@ -157,22 +186,36 @@ def _fitted_prior(detector: nn.Module, capture: Capture) -> Prior:
     return Prior.fit(detector, capture.y[chosen], capture.h[chosen], noise_var)
 
 
+def _nearest_name(given: str | list[complex] | None) -> str:
+    """The modulation whose detector suits these points best."""
+    constellation = Constellation.of(given or "bpsk")
+    return "16qam" if len(constellation.points) > 8 else "bpsk" if constellation.is_real else "qpsk"
+
+
+def _print_notes(capture: Capture) -> None:
+    while capture.notes:
+        print(f"note: {capture.notes.pop(0)}", file=sys.stderr)
+
+
 def main(command_line: list[str]) -> None:
     options = build_parser().parse_args(command_line)
     require_number("--max-size", options.max_size, 0, ends="()")
     if options.noise_var is not None:
         require_number("--noise-var", options.noise_var, 0, ends="()")
     request = Request(**{field.name: getattr(options, field.name) for field in fields(Request)})
-    name = options.detector or RECOMMENDED[options.modulation or "bpsk"]
+    name = options.detector or RECOMMENDED[options.modulation or _nearest_name(options.points)]
     require_writable(options.output, SUFFIXES, [*request.inputs, Path(name)])
     if options.plot:
         require_writable(options.plot, (".png", ".pdf", ".svg"), [*request.inputs, Path(name)])
     code = options.code and [locate(piece) for piece in options.code]
-    detector = load_for(name, options.modulation, code) if options.modulation else load(name, code=code)
+    detector = (
+        load_for(name, options.modulation, code)
+        if options.modulation
+        else load(name, options.points, code=code)
+    )
     constellation = constellation_of(detector) or Constellation.of(options.modulation or "bpsk")
-    receiver = detector if isinstance(detector, UnrolledReceiver) else None
-    if not receiver and "payload" in getattr(detector, "training_record", {}).get("scenario", {}):
-        raise InputError(f"{name} is a module of your own for unknown channels: call it from Python")
+    payload = payload_of(detector)
+    refuse_other_flags(options, name, payload)
     prior = Prior(options.p_active, options.p_off)
     if prior and options.fit_prior:
         raise InputError("--fit-prior fits both statistics, so it goes with neither --p-active nor --p-off")
@@ -180,35 +223,41 @@ def main(command_line: list[str]) -> None:
         raise InputError(f"{name} has no chain, so it takes no prior")
 
     read_noise = options.noise_var is None and not options.estimate_noise
-    if receiver:
-        capture = read_fading_capture(request, receiver.slab.payload, read_noise, not options.estimate_gains)
+    if payload:
+        capture = read_fading_capture(request, payload, read_noise, not options.estimate_gains)
     else:
-        refuse_receiver_flags(options, name)
         capture = read_capture(request, read_noise)
     if options.noise_var is not None:
         capture.noise_var = np.full(len(capture.y), options.noise_var)
-    for note in capture.notes:
-        print(f"note: {note}", file=sys.stderr)
-    if not receiver and (advice := faster_choice(detector, capture)):
-        print(f"note: {advice}", file=sys.stderr)
+    pilot = Pilot(options.pilot_slot, options.pilot_symbol, capture.y.shape[-1])
+    capture.y = pilot.moved_to_front(capture.y)
+    capture.symbols = None if capture.symbols is None else pilot.moved_to_front(capture.symbols)
+    if not payload and (advice := faster_choice(detector, capture)):
+        capture.notes.append(advice)
+    _print_notes(capture)
     if options.fit_prior:
         prior = _fitted_prior(detector, capture)
     results = (
-        receive_in_chunks(receiver, capture, prior)
-        if receiver
+        {PILOTS: receive_pilots, DATA: receive_data}[payload](detector, capture, prior)
+        if payload
         else detect_in_chunks(detector, capture, constellation, prior)
     )
+    _print_notes(capture)
+    mark_sharing(results, first_on_each_code(capture.h, up_to_a_factor=bool(payload)))
+    written = pilot.moved_back(results) if payload == DATA else results
     if options.plot:
         from unrolled.evaluation.activity_map import save_activity_map
 
-        save_activity_map(results.get("activity", results["symbols"] != 0), options.plot)
-    write_detections(options.output, results, capture.has_frame_axis)
+        save_activity_map(written.get("activity", written["symbols"] != 0), options.plot)
+    write_detections(options.output, written, capture.has_frame_axis)
     told = f", with the fitted prior {prior}" if options.fit_prior else f", told {prior}" if prior else ""
     wrote = f"Wrote {options.output}" + (f" and {options.plot}" if options.plot else "")
-    if receiver:
-        print_reception(name + told, receiver, capture, results)
+    if payload:
+        print_reception(name + told, payload, constellation, capture, results)
         print(wrote)
-        print_reception_warnings(name, capture, results)
+        print_reception_warnings(
+            name, capture, results, (constellation, pilot.order) if payload == DATA else None
+        )
     else:
         print_lines(summary_lines(name + told, constellation, capture, results, capture.symbols))
         print(wrote)

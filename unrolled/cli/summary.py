@@ -1,16 +1,19 @@
 """What `unrolled detect` says of its result."""
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import torch
 
+from unrolled.detector.outputs import Doubts
 from unrolled.detector.stack import UnrolledDetector
-from unrolled.evaluation.doubts import divergence_warning
+from unrolled.evaluation.doubts import divergence_warning, suspicion_warnings
 from unrolled.evaluation.metrics import Tally
 from unrolled.evaluation.misfit import misfit_warnings
+from unrolled.evaluation.shared_codes import first_on_each_code, sharing_warning
 from unrolled.evaluation.tables import format_rate
 from unrolled.files.capture import Capture
 from unrolled.kernels.accelerate import fits_kernels
@@ -18,6 +21,7 @@ from unrolled.link.constellation import Constellation
 
 POINT_TOLERANCE = 1e-2  # true symbols saved with a few digits still count as points
 QUICK_CHECK = 10**5  # entries of H, up to which checking the model takes no more than seconds
+SAME_NOISE = 0.05
 STRAY_SHARE = 0.1  # of the decisions
 
 Arrays = Mapping[str, np.ndarray]
@@ -64,25 +68,42 @@ def faster_choice(detector: Any, capture: Capture) -> str | None:
     return f"EP is slow with N={chips}, K={users}. {choice} is many times faster, and nearly as good"
 
 
-def _flagged(results: Arrays) -> int:
-    return int(np.sum(results.get("diverged", 0)))
+def _count(results: Arrays, name: str) -> str:
+    return str(int(results[name].sum())) if name in results else "not reported"
+
+
+def _noise(given: np.ndarray | None, results: Arrays) -> str:
+    used = results["noise_var"].mean() if "noise_var" in results else None
+    if given is None:
+        return "not reported" if used is None else f"{used:.4g} (estimated)"
+    is_as_given = used is None or np.isclose(used, given.mean(), rtol=SAME_NOISE, atol=0)
+    return f"{given.mean():.4g} (given)" + ("" if is_as_given else f", {used:.4g} (used)")
+
+
+def doubt_warnings(name: str, results: Arrays, knows_channel: bool = True) -> Iterator[str]:
+    doubts, frames = Doubts.of(SimpleNamespace(**results)), len(results["symbols"])
+    if doubts.flagged:
+        yield divergence_warning(name, doubts.flagged, frames, knows_channel)
+    yield from suspicion_warnings({name: (doubts.suspects or {}, frames)})
 
 
 def summary_lines(
     name: str, constellation: Constellation, capture: Capture, results: Arrays, truth: np.ndarray | None
 ) -> dict[str, str]:
     (frames, users, slots), active = results["symbols"].shape, results["symbols"] != 0
-    origin = "estimated" if capture.noise_var is None else "given"
     lines = {
         "Detector": name,
         "Read": ", ".join(f"{role} from {source}" for role, source in capture.sources.items()),
         "Frames": f"{frames} with N={capture.y.shape[1]}, K={users}, J={slots}",
-        "Noise variance": f"{results['noise_var'].mean():.4g} ({origin})"
-        if "noise_var" in results
-        else "not reported",
+        "Noise variance": _noise(capture.noise_var, results),
         "Active users": f"{active.any(2).sum(1).mean():.1f} a frame, {active.sum(1).mean():.1f} a slot",
-        "Flagged frames": str(_flagged(results)) if "diverged" in results else "not reported",
+        "Flagged frames": _count(results, "diverged"),
+        "Suspect frames": _count(results, "suspect"),
     }
+    if "expected_errors" in results:
+        lines["Errors"] = (
+            f"{results['expected_errors'].sum():.1f} expected, by the detector's own probabilities"
+        )
     if truth is not None:
         lines["SER"] = _error_rate(truth, results, constellation)
     return lines
@@ -97,10 +118,10 @@ def print_warnings(name: str, constellation: Constellation, capture: Capture, re
     if capture.h[0].size > QUICK_CHECK:
         print("Checking that the model fits", file=sys.stderr)
     faults = misfit_warnings(capture.y, capture.h, capture.noise_var, results["symbols"], constellation)
+    first = first_on_each_code(capture.h, up_to_a_factor=False)
+    faults += filter(None, [sharing_warning(first, results["symbols"].any(axis=(0, 2)))])
     lines = [f"warning: {fault}" for fault in faults]
     if capture.noise_var is None and not results["symbols"].any() and not faults:
         lines.append("note: all of y was taken for noise. If users were active, H may not belong to it")
-    if _flagged(results):
-        lines.append(divergence_warning(name, _flagged(results), len(capture.y)))
-    for line in lines:
+    for line in (*lines, *doubt_warnings(name, results)):
         print(line, file=sys.stderr)

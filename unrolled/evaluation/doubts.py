@@ -8,12 +8,16 @@ LIKELY_CAUSES = {
         "What the result leaves of y is not white, so the model does not fit. Likely cause: fading that "
         "differs between chips or slots, a timing or frequency offset, other codes or another constellation"
     ),
-    DOUBT: "The detector expects many errors itself. Likely cause: too many active users, or too low an SNR",
+    DOUBT: (
+        "The detector expects many errors itself. Likely cause: too many active users, too low an SNR, "
+        "or a model that does not fit"
+    ),
     "unsettled": "The layers had not settled. Likely cause: too few layers, a heavy load or correlated chips",
     "excess": (
         "The result leaves more of y than the given σ² accounts for. Likely cause: too low a σ², an error in "
         "the channel, another constellation, or too many active users"
     ),
+    "shared_code": "A user who was found active shares its code, and may be another",
     "other": "The detector gives no cause",
 }
 CHANCE_SHARE = 0.01  # of the frames: as many may be suspect on a link that fits

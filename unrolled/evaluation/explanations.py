@@ -69,6 +69,8 @@ def _alternatives(y: Tensor, h: Tensor, own: Constellation) -> Iterator[Explanat
     changes = {"conjugated": h.conj()} if h.imag.any() else {}
     if h.shape[1] == h.shape[2]:
         changes = {"transposed": h.mT, **changes, **({"conjugated and transposed": h.mH} if changes else {})}
+    if ((h == 0) | (h == 1)).all():
+        changes |= {"as 2H − 1, not 0 and 1": 2 * h - 1}
     for change, other in changes.items():
         yield _explain(y, other, own, [1], change)[0]
     all_active = (y.abs().square().mean() / h.abs().square().sum(2).mean()).item()

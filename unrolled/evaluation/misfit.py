@@ -18,6 +18,7 @@ from unrolled.link.constellation import Constellation
 SIGNIFICANCE = 1e-5  # of each test on frames that do fit
 TOLERATED_RATIO = 2.0  # a misfit of less than 3 dB costs few errors, and every real capture has some
 FAINT_SIGNAL = 1.3  # power along H's columns over that across them
+FAINT_OFFSET = 1e-3  # of y's power
 MAX_SAMPLES = 2**16  # of y; more would only take longer
 MAX_CHANNEL_ENTRIES = 2**22
 WRONG_CHANNEL = "H may be conjugated or transposed, or belong to other frames"
@@ -98,6 +99,17 @@ def _shows_no_signal(received: Split, share: float) -> bool:
     return bool(ratio * (1 + 2 * deviation) < FAINT_SIGNAL)
 
 
+def offset_warning(means: np.ndarray, y: np.ndarray) -> str | None:
+    """`means` [G] are over independent parts of y or its residual. By the model they are 0 on average."""
+    count, offset = len(means), means.mean()
+    if count < 3 or abs(offset) ** 2 <= FAINT_OFFSET * np.mean(np.abs(y[:: -(-len(y) // 64)]) ** 2):
+        return None
+    # With one degree of freedom for each mean, which holds for real ones and is cautious for complex ones.
+    if count * abs(offset) ** 2 < stats.f.isf(SIGNIFICANCE, 1, count - 1) * means.var(ddof=1):
+        return None
+    return f"y has a DC offset of about {offset:.3g}, which the model lacks. Subtract it"
+
+
 @torch.no_grad()
 def misfit_warnings(
     y: np.ndarray,
@@ -119,7 +131,8 @@ def misfit_warnings(
     share = 1.0 if received.imag.any() else 0.5
     basis = _basis(channel)
     split = _split(received, basis)
-    faults: list[str] = []
+    offset = offset_warning((received - channel @ decided).mean(1).flatten().numpy(), picked[0])
+    faults = [offset] if offset else []
     if noise_var is not None:
         faults += _noise_faults(received, split, torch.from_numpy(noise_var[chosen].astype(float)), share)
 

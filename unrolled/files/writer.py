@@ -14,6 +14,7 @@ VERSION = 1
 SUFFIXES = (".npz", ".mat", ".csv")
 MAX_MAT_BYTES = 2**31
 CSV_ROWS_AT_ONCE = 100_000
+LAST_COLUMNS = ("suspect", "expected_errors", "cause")  # after the version, so that no other column moves
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -35,7 +36,7 @@ def _by_symbol(arrays: Arrays) -> Arrays:
         return arrays
     columns, shape = dict(arrays), arrays["symbols"].shape
     channel = columns.pop("channel")
-    if columns["mean"].ndim == 4:  # from pilots, the channels again
+    if np.ndim(columns.get("mean", 0)) == 4:  # from pilots, the channels again
         del columns["mean"]
     columns |= {f"channel_{antenna}": channel[:, antenna] for antenna in range(channel.shape[1])}
     return {
@@ -46,7 +47,7 @@ def _by_symbol(arrays: Arrays) -> Arrays:
 
 def _write_csv(file: IO[bytes], arrays: Arrays) -> None:
     frames, users, slots = arrays["symbols"].shape
-    digits = "%.9g" if arrays["mean"].dtype == np.complex64 else "%.17g"
+    digits = "%.9g" if arrays.get("mean", arrays["symbols"]).dtype == np.complex64 else "%.17g"
     arrays = _by_symbol(arrays)
     step = max(1, CSV_ROWS_AT_ONCE // (users * slots))
     for start in range(0, frames, step):
@@ -61,6 +62,7 @@ def _write_csv(file: IO[bytes], arrays: Arrays) -> None:
             else:
                 columns[name] = values[frame] if values.ndim == 1 else values
         columns["format_version"] = np.full_like(frame, VERSION)
+        columns |= {name: columns.pop(name) for name in LAST_COLUMNS if name in columns}
         table = np.stack([values.ravel() for values in columns.values()], axis=1)
         np.savetxt(
             file, table, fmt=digits, delimiter=",", header="" if start else ",".join(columns), comments=""
