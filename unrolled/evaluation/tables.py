@@ -58,9 +58,13 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]
 
 
 def markdown_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    def as_text(cell: Any) -> str:
+        """TensorBoard's Markdown knows no backslash before < or &."""
+        text = re.sub("<(?! )", "&lt;", " ".join(str(cell).split()).replace("&", "&amp;"))
+        return re.sub(r"([\\|*_`\[])", r"\\\1", text)
+
     def line(cells: Sequence[Any]) -> str:
-        escaped = (re.sub(r"([\\|*_`\[&]|<(?! ))", r"\\\1", " ".join(str(cell).split())) for cell in cells)
-        return f"| {' | '.join(escaped)} |\n"
+        return f"| {' | '.join(map(as_text, cells))} |\n"
 
     return line(header) + "|---" * len(header) + "|\n" + "".join(map(line, rows))
 
