@@ -9,6 +9,7 @@ import pytest
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.image import imread
+from matplotlib.legend import Legend
 
 import unrolled
 from tests.helpers import FIXTURES
@@ -186,3 +187,19 @@ def test_a_table_on_a_users_channels_says_what_its_intervals_cover(capsys):
     for channel, expected in ((unrolled.ChannelSet(LINK.draw(10).h), True), ("iid", False)):
         unrolled.evaluate("paper", Scenario(slots=3, channel=channel), max_frames=8).print()
         assert ("your test matrices only" in capsys.readouterr().out) == expected
+
+
+def test_no_label_is_left_for_matplotlib_3_9_to_drop(monkeypatch):
+    build = Legend.__init__
+
+    def as_in_3_9(self, parent, handles, labels, **options):
+        kept = [pair for pair in zip(handles, labels, strict=True) if not pair[1].startswith("_")]
+        build(self, parent, *zip(*kept, strict=True), **options)
+
+    monkeypatch.setattr(Legend, "__init__", as_in_3_9)
+    results = made_up({"other": [50, 5], "_mine": [100, 10]})
+    assert (
+        legend(drawn(results))
+        == [text.get_text() for text in results.figure().legends[0].texts]
+        == ["other", "_mine"]
+    )

@@ -1,12 +1,14 @@
 """Curves on Matplotlib axes: error rates on a log scale, with their intervals."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from math import nan
 from typing import Any
 
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 from matplotlib.ticker import MaxNLocator
 
 from unrolled.evaluation.curves import Curve
@@ -101,10 +103,20 @@ def draw_rates(axes: Axes, curves: Sequence[Curve], axis: str, metric: str, name
     return artists
 
 
+def legend_of(
+    holder: Axes | Figure, handles: Sequence[Artist], labels: Iterable[str], **options: Any
+) -> Legend:
+    """The labels go in afterwards, as Matplotlib 3.9 would drop one that starts with an underscore."""
+    legend = holder.legend(handles, ["label"] * len(handles), **options)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set_text(label)
+    return legend
+
+
 def add_legend(axes: Axes, artists: Sequence[Artist]) -> None:
     """Of all that the axes hold. On its own, Matplotlib would skip a label that starts with an underscore."""
     handles = list(dict.fromkeys([*axes.get_legend_handles_labels()[0], *artists]))
-    axes.legend(handles, [str(handle.get_label()) for handle in handles])
+    legend_of(axes, handles, [str(handle.get_label()) for handle in handles])
 
 
 def draw_roc(axes: Axes, curves: Sequence[Curve], value: float) -> list[Artist]:

@@ -13,7 +13,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from unrolled.evaluation.curves import Curve
-from unrolled.evaluation.drawing import AXIS_NAMES, NO_ERRORS, as_text, draw_rates, draw_roc
+from unrolled.evaluation.drawing import AXIS_NAMES, NO_ERRORS, as_text, draw_rates, draw_roc, legend_of
 from unrolled.storage import atomic_path
 
 COLUMN, PAGE = 3.5, 7.16  # IEEE's widths, in inches
@@ -51,8 +51,14 @@ def _add_legend(figure: Figure, artists: Iterable[Artist]) -> None:
     entries = {_wrapped(label, width): labelled[label] for label in labelled if label not in drawn_elsewhere}
     longest = max(len(line) for label in entries for line in label.splitlines() or [""])
     columns = max(1, min(len(entries), int(width * LETTERS_PER_INCH) // (longest + HANDLE_LETTERS)))
-    legend = figure.legend(
-        entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False, columnspacing=1.2
+    legend = legend_of(
+        figure,
+        list(entries.values()),
+        entries,
+        loc="outside lower center",
+        ncols=columns,
+        frameon=False,
+        columnspacing=1.2,
     )
     figure.set_figheight(figure.get_figheight() + legend.get_window_extent().height / figure.dpi)
 
@@ -101,7 +107,9 @@ def screen_picture(curves: Sequence[Curve], axis: str, metric: str, name: str) -
         figure = Figure(figsize=CARD, dpi=SCREEN_DPI, layout="constrained")
         artists = draw_rates(figure.subplots(), curves, axis, metric, name)
         labels = [textwrap.fill(str(artist.get_label()), CARD_LETTERS) for artist in artists]
-        legend = figure.legend(artists, labels, loc="outside right upper", frameon=False, handlelength=1.4)
+        legend = legend_of(
+            figure, artists, labels, loc="outside right upper", frameon=False, handlelength=1.4
+        )
         figure.set_figheight(max(CARD[1], 0.2 + legend.get_window_extent().height / SCREEN_DPI))
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
