@@ -1,6 +1,7 @@
 """Sweeps, launchers and DDP, each run for real."""
 
 import csv
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -42,7 +43,7 @@ def test_a_launcher_runs_a_sweep(tmp_path, launcher):
 
 def test_ddp_ranks_draw_different_frames_and_end_with_the_same_weights(tmp_path):
     done = run_process(
-        [sys.executable, Path(__file__).with_name("ddp_probe.py"), "train", "trainer=ddp", *TINY],
+        [sys.executable, Path(__file__).with_name("ddp_probe.py"), "train", "-m", "trainer=ddp", *TINY],
         cwd=tmp_path,
     )
     first, second = (torch.load(tmp_path / f"rank{rank}.pt", weights_only=True) for rank in (0, 1))
@@ -50,6 +51,7 @@ def test_ddp_ranks_draw_different_frames_and_end_with_the_same_weights(tmp_path)
     torch.testing.assert_close(first["weights"], second["weights"], rtol=0, atol=0)
     assert all(value.any() for name, value in first["weights"].items())
     assert done.stdout.count("trained/analytic") == len(list(tmp_path.glob("runs/train/*"))) == 1
+    assert len(set(re.findall("output=.*", done.stdout))) == 1
 
 
 def test_a_version_1_comparison_gives_its_summary(tmp_path):

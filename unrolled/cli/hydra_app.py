@@ -63,7 +63,9 @@ def run_with_hydra(command: str) -> None:
 
     sys.argv = [command_line[0], *map(_expand_home, command_line[2:])]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra raises rather than prints, and `main` decides what to show
-    os.environ["UNROLLED_RUN"] = run_name()  # in the environment, so that a sweep's workers agree on it
+    # In the environment, so that a sweep's workers agree on it, and so do the ranks that Lightning starts.
+    if os.environ.get("LOCAL_RANK", "0") == "0" or "UNROLLED_RUN" not in os.environ:
+        os.environ["UNROLLED_RUN"] = run_name()
     try:
         with _help_as_text():
             hydra.main(config_path=str(shipped("conf")), config_name=command, version_base="1.3")(task)()
