@@ -12,7 +12,18 @@ from unrolled.evaluation.board import write_board
 from unrolled.evaluation.contenders import BOUNDS
 from unrolled.evaluation.results import Results
 from unrolled.evaluation.study import evaluate
+from unrolled.link.base import Link
 from unrolled.link.fading import FadingScenario
+
+# A user's copy of an earlier conf/ lacks the later keys, so each has its default here too.
+LATER_VALUES = {"antennas": [1, 2, 4, 8], "active_users": [4, 8, 12, 16]}
+
+
+def _default_receivers(scenario: Link) -> dict[str, list[str]]:
+    return {
+        "pilots": ["mmv-amp", "covariance-ml", "pilot", "oracle-lmmse"],
+        "data": ["separate", f"joint-{scenario.modulation}", "true-channel"],
+    }
 
 
 def report(results: Results, folder: Path) -> None:
@@ -25,10 +36,10 @@ def report(results: Results, folder: Path) -> None:
 
 def run(settings: dict[str, Any], folder: Path) -> None:
     scenario = build_scenario(settings["scenario"])
-    defaults = section("default_values", settings.pop("default_values"))
+    defaults = LATER_VALUES | section("default_values", settings.pop("default_values"))
     require_choice("axis", settings["axis"], defaults)
     values = as_list(defaults[settings["axis"]] if settings["values"] is None else settings["values"])
-    receivers = section("default_receivers", settings.pop("default_receivers"))
+    receivers = section("default_receivers", settings.pop("default_receivers", _default_receivers(scenario)))
     is_default = not is_overridden("detectors") and all(
         name in (*NAMES, *BOUNDS) for name in as_list(settings["detectors"])
     )
