@@ -112,3 +112,35 @@ def test_a_searching_detector_is_saved_cut_and_told_apart(tmp_path):
     ):
         with pytest.raises(ValueError, match=cause):
             UnrolledDetector(**options)
+
+
+@pytest.mark.parametrize(
+    "link",
+    [Scenario(60, 20, 6, "qpsk", snr_db=15), Scenario(40, 20, 6, "qpsk", snr_db=12)],
+    ids=["K=60", "K=40"],
+)
+def test_under_load_the_list_is_no_surer_and_no_worse_than_ep(link):
+    frames = link.draw(150)
+    bits = (frames.indices[..., None] - 1) >> torch.tensor([1, 0]) & 1
+
+    def measure(name):
+        out = unrolled.accelerate(unrolled.load(name))(*frames[:3])
+        is_wrong = (out.symbols - frames.symbols).abs() > 1e-3
+        is_sure = out.probabilities.sort(-1).values[..., :-1].sum(-1) < 1e-6
+        cost = torch.nn.functional.softplus((1 - 2 * bits) * out.llr)[frames.indices > 0].mean()
+        return is_wrong.sum(), (is_wrong & is_sure).sum(), cost
+
+    (errors, surely_wrong, cost), (eps_errors, _, eps_cost) = map(measure, ("list-qpsk", "ep-qpsk"))
+    assert errors <= eps_errors and cost < 1.1 * eps_cost and surely_wrong <= 2
+
+
+@torch.no_grad()
+def test_the_lists_llr_leaves_out_a_bits_own_prior():
+    frames = Scenario(channel="correlated", snr_db=9).draw(60)
+
+    def llr(own):
+        prior = torch.zeros(60, 20, 6, 1)
+        prior[:, 3, 2] = own
+        return unrolled.load("list-bpsk")(*frames[:3], prior_llr=prior).llr[:, 3, 2].clamp(-10, 10)
+
+    assert (llr(8) - llr(-8)).abs()[frames.indices[:, 3, 2] > 0].mean() < 0.1

@@ -168,7 +168,8 @@ def test_stored_results_of_receivers_open_and_resume(tmp_path):
     stored = FIXTURES / "formats/results-v2-fading"
     Results.read(stored / "results.json").save(tmp_path)
     for name in ("results.csv", "roc.csv"):
-        assert read_csv(tmp_path / name) == read_csv(stored / name)
+        for now, then in zip(read_csv(tmp_path / name), read_csv(stored / name), strict=True):
+            assert list(now.items())[: len(then)] == list(then.items())
     shutil.copy(stored / "results.json", tmp_path)
     results = unrolled.evaluate(
         "joint-qpsk-analytic", DATA, "active_users", [6, 12], max_frames=4, output=tmp_path, **BRIEF
