@@ -206,7 +206,7 @@ def print_reception_warnings(
     kept = np.unique(first)
     gains = None if capture.gains is None else capture.gains[:, kept]
     lines = list(fading_warnings(capture.y, capture.h[..., kept], capture.noise_var, gains, data))
-    if sharing := sharing_warning(first, results["symbols"].any(axis=(0, 2))):
+    if sharing := sharing_warning(first, results["symbols"]):
         lines.append(f"warning: {sharing}")
     if not results["symbols"].any() and not lines:
         lines.append(

@@ -119,7 +119,7 @@ def print_warnings(name: str, constellation: Constellation, capture: Capture, re
         print("Checking that the model fits", file=sys.stderr)
     faults = misfit_warnings(capture.y, capture.h, capture.noise_var, results["symbols"], constellation)
     first = first_on_each_code(capture.h, up_to_a_factor=False)
-    faults += filter(None, [sharing_warning(first, results["symbols"].any(axis=(0, 2)))])
+    faults += filter(None, [sharing_warning(first, results["symbols"])])
     lines = [f"warning: {fault}" for fault in faults]
     if capture.noise_var is None and not results["symbols"].any() and not faults:
         lines.append("note: all of y was taken for noise. If users were active, H may not belong to it")

@@ -117,7 +117,7 @@ def fading_warnings(
         told = (None if values is None else values[chosen] for values in (noise_var, gains))
         yield from (f"warning: {fault}" for fault in _given_values(blind, *told))
         sent = blind.mean.transpose(1, 2)[blind.activity.amin(2) > HEARD]
-        if data and (words := other_format(sent, *data)):
-            yield f"warning: {words}"
+        if data and (better := other_format(sent, *data)):
+            yield f"warning: {better}"
     else:
         yield from _of_a_doubtful_run(blind, chips, None if noise_var is None else noise_var[chosen])

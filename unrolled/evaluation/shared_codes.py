@@ -42,12 +42,12 @@ def mark_sharing(results: dict[str, np.ndarray], first: np.ndarray) -> None:
         results["suspect"] |= in_doubt
 
 
-def sharing_warning(first: np.ndarray, in_use: np.ndarray) -> str | None:
-    """`in_use` [K] says who was ever decided active."""
+def sharing_warning(first: np.ndarray, symbols: np.ndarray) -> str | None:
+    """`symbols` [F, K, J] are the decisions."""
     shared = np.flatnonzero(np.bincount(first) > 1)
     if not len(shared):
         return None
-    used = np.intersect1d(shared, first[in_use])
+    used = np.intersect1d(shared, first[symbols.any(axis=(0, 2))])
     groups = "; ".join(listed(np.flatnonzero(first == code)) for code in (used if len(used) else shared)[:3])
     found = listed(np.searchsorted(np.unique(first), used)) if len(used) else "none"
     return (
