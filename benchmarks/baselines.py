@@ -8,7 +8,7 @@ from typing import Any
 
 from unrolled import Scenario, UnrolledDetector
 from unrolled.baselines.lmmse import Lmmse
-from unrolled.evaluation.contenders import as_contender
+from unrolled.evaluation.methods import as_contender
 from unrolled.evaluation.monte_carlo import Budget, run_point
 
 # The paper's link, with more frames where errors are rare.

@@ -7,9 +7,9 @@ import torch
 
 import unrolled
 from unrolled import Scenario
-from unrolled.catalogue import RECOMMENDED
-from unrolled.evaluation.misfit import misfit_warnings
+from unrolled.diagnosis.residual import misfit_warnings
 from unrolled.evaluation.tables import markdown_table
+from unrolled.saving.catalogue import RECOMMENDED
 
 LINKS = {
     "N=30, K=20": {},

@@ -12,11 +12,11 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
 import unrolled
-from unrolled.catalogue import NAMES
 from unrolled.cli.config import build_scenario
-from unrolled.evaluation.results import Results
+from unrolled.common.storage import shipped
 from unrolled.evaluation.tables import markdown_table, write_csv
-from unrolled.storage import shipped
+from unrolled.saving.catalogue import NAMES
+from unrolled.studies.results import Results
 
 FOLDER, DOCS = Path("runs/scenarios"), Path(__file__).parents[1] / "docs"
 BASELINES = ["lmmse", "sbl", "pcsbl", "paper", "kbest"]

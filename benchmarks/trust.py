@@ -10,11 +10,11 @@ from torch import Tensor
 
 import unrolled
 from unrolled import Detection, FadingScenario, Scenario
-from unrolled.catalogue import SEARCHING, TRAINED, TRAINED_RECEIVERS
 from unrolled.evaluation.monte_carlo import batches
 from unrolled.evaluation.tables import markdown_table
 from unrolled.link.channels import complex_normal
 from unrolled.link.seeds import batch_generator
+from unrolled.saving.catalogue import SEARCHING, TRAINED, TRAINED_RECEIVERS
 
 JOINT = FadingScenario(200, 30, 14, "qpsk", "fixed", 0.1, snr_db=15, payload="data")
 SMALL = FadingScenario(30, 8, 14, "qpsk", "fixed", 0.2, snr_db=18, payload="data", antennas=2)

@@ -7,7 +7,7 @@ from hypothesis import settings
 
 from unrolled.cli import plot
 from unrolled.cli.main import main
-from unrolled.evaluation import board, figures
+from unrolled.plots import board, figures
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")

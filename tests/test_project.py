@@ -101,6 +101,6 @@ def test_the_wheel_trains_and_loads_from_any_folder(tmp_path):
         ]
     )
     options = {"cwd": tmp_path, "env": {**os.environ, "PYTHONPATH": str(site)}}
-    code = "import unrolled; unrolled.load('paper-trained'); print(unrolled.storage.shipped('conf'))"
+    code = "import unrolled; unrolled.load('paper-trained'); print(unrolled.common.storage.shipped('conf'))"
     assert run_process([sys.executable, "-c", code], **options).stdout.startswith(str(site))
     assert "trained/analytic" in run_process([site / "bin" / "unrolled", "train", *TINY], **options).stdout

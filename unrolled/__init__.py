@@ -8,20 +8,20 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from unrolled import parts
-from unrolled.catalogue import load
-from unrolled.detector.checkpoint import save
-from unrolled.detector.detection import Detection
+from unrolled.detector.readout.detection import Detection
 from unrolled.detector.receiver import UnrolledReceiver
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.link.channels import ChannelSet
 from unrolled.link.fading import FadingScenario
 from unrolled.link.prior import Prior
 from unrolled.link.scenario import Scenario
+from unrolled.saving.catalogue import load
+from unrolled.saving.checkpoint import save
 
 if TYPE_CHECKING:
-    from unrolled.evaluation.results import Results
-    from unrolled.evaluation.study import evaluate
     from unrolled.kernels.accelerate import accelerate
+    from unrolled.studies.results import Results
+    from unrolled.studies.study import evaluate
     from unrolled.training.api import train
 
 __all__ = [
@@ -43,9 +43,9 @@ __all__ = [
 
 # These bring in Numba and Lightning, so they load on first use.
 _LAZY = {
-    "Results": "unrolled.evaluation.results",
+    "Results": "unrolled.studies.results",
     "accelerate": "unrolled.kernels.accelerate",
-    "evaluate": "unrolled.evaluation.study",
+    "evaluate": "unrolled.studies.study",
     "train": "unrolled.training.api",
 }
 

@@ -6,21 +6,21 @@ A linear stage gives each symbol a Gaussian `Message`. The slab turns it into a 
 chain turns into a `ChainState`. From both the slab makes the `Posterior`, which the next layer starts from.
 """
 
+from unrolled.checking.checks import check
 from unrolled.detector.base import Chain, FadingSlab, Job, LastStage, LinearStage, Part, Slab
-from unrolled.detector.chain import MarkovChain
-from unrolled.detector.checking import check
-from unrolled.detector.ep import ExpectationPropagation
-from unrolled.detector.gamp import Gamp
-from unrolled.detector.joint import JointSlab
+from unrolled.detector.chains.markov import MarkovChain
 from unrolled.detector.layer import Layer
 from unrolled.detector.learned import Damping, Positive
-from unrolled.detector.list_search import ListSearch
+from unrolled.detector.linear.ep import ExpectationPropagation
+from unrolled.detector.linear.gamp import Gamp
+from unrolled.detector.linear.vamp import Vamp
 from unrolled.detector.losses import Target
 from unrolled.detector.observation import Observation, multiply
-from unrolled.detector.pilot import PilotSlab
-from unrolled.detector.slabs import ConstellationSlab, GaussianSlab, SparseBayesSlab
+from unrolled.detector.search.list_search import ListSearch
+from unrolled.detector.slabs.joint import JointSlab
+from unrolled.detector.slabs.known import ConstellationSlab, GaussianSlab, SparseBayesSlab
+from unrolled.detector.slabs.pilot import PilotSlab
 from unrolled.detector.state import ChainState, Decision, Fit, Message, Posterior, Reading, State
-from unrolled.detector.vamp import Vamp
 from unrolled.link.constellation import Constellation
 
 __all__ = [

@@ -6,9 +6,9 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
 import unrolled
-from unrolled.catalogue import TRAINED, TRAINED_RECEIVERS
 from unrolled.cli.train import build_recipe
-from unrolled.storage import shipped
+from unrolled.common.storage import shipped
+from unrolled.saving.catalogue import TRAINED, TRAINED_RECEIVERS
 from unrolled.training.data import TrainingBatches
 from unrolled.training.objective import Objective
 

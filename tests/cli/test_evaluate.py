@@ -3,7 +3,7 @@ import csv
 import pytest
 
 from tests.helpers import board_table, read_events
-from unrolled.evaluation.results import Results
+from unrolled.studies.results import Results
 
 
 @pytest.mark.renders

@@ -12,7 +12,7 @@ from omegaconf import OmegaConf
 from tests.helpers import TINY
 from unrolled.cli.config import build_scenario
 from unrolled.cli.train import build_recipe
-from unrolled.storage import shipped
+from unrolled.common.storage import shipped
 from unrolled.training.data import TrainingBatches
 from unrolled.training.objective import Objective
 from unrolled.training.settings import flatten

@@ -131,7 +131,7 @@ def test_following_a_sweeps_hint_trains_nothing_again(command, tmp_path):
 
 
 def test_runs_from_the_same_second_have_folders_of_their_own(command, tmp_path, monkeypatch):
-    monkeypatch.setattr("unrolled.storage.time", type("Stopped", (), {"strftime": lambda _: "noon"}))
+    monkeypatch.setattr("unrolled.common.storage.time", type("Stopped", (), {"strftime": lambda _: "noon"}))
     command(*SMALL_STUDY), command(*SMALL_STUDY)
     assert len(list(tmp_path.glob("runs/evaluate/noon*/results.json"))) == 2
 
@@ -155,7 +155,7 @@ def test_the_memory_error_names_the_graph_and_gradients_still_flow(monkeypatch):
     detector, frames = unrolled.load("ep-bpsk"), unrolled.Scenario().draw(100)[:3]
     detector(*frames).mean.abs().sum().backward()
     assert detector.layers[0].chain.prior.raw.grad.any()
-    monkeypatch.setattr("unrolled.memory.memory_limit", lambda: 5e7)
+    monkeypatch.setattr("unrolled.common.memory.memory_limit", lambda: 5e7)
     with pytest.raises(MemoryError, match=r"torch\.no_grad\(\)"):
         detector(*frames)
     with torch.no_grad():

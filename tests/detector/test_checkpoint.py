@@ -5,8 +5,8 @@ import torch
 import unrolled
 from tests.helpers import FIXTURES, KINDS, perturbed
 from unrolled import Scenario, UnrolledDetector
-from unrolled.catalogue import TRAINED
-from unrolled.storage import atomic_path, shipped
+from unrolled.common.storage import atomic_path, shipped
+from unrolled.saving.catalogue import TRAINED
 
 
 @pytest.mark.parametrize("kind", KINDS)

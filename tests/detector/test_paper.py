@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from tests.detector import reference
 from tests.helpers import FIXTURES, doubled
 from unrolled import Scenario, UnrolledDetector
-from unrolled.detector.chain import Transitions, both_ways, expected_counts, sweep
+from unrolled.detector.chains.markov import Transitions, both_ways, expected_counts, sweep
 from unrolled.detector.inputs import Inputs
 
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 import unrolled
 from tests.helpers import doubled
 from unrolled import Scenario, UnrolledDetector
-from unrolled.detector import inverses, lmmse
 from unrolled.detector.inputs import Inputs
+from unrolled.detector.linear import inverses, lmmse
 from unrolled.detector.observation import observe
 
 

@@ -13,7 +13,7 @@ import unrolled
 from tests.helpers import doubled
 from tests.own import Independent
 from unrolled import Prior, Scenario, UnrolledDetector
-from unrolled.detector.prior_fitting import fit_chain
+from unrolled.detector.chains.fitting import fit_chain
 from unrolled.parts import MarkovChain
 
 FRAMES = Scenario(users=4, chips=6, slots=3).draw(5)

@@ -4,7 +4,7 @@ import torch
 import unrolled
 from tests.helpers import KINDS, assert_same_decisions, doubled, perturbed
 from unrolled import Scenario, UnrolledDetector
-from unrolled.catalogue import NAMES
+from unrolled.saving.catalogue import NAMES
 
 every_kind = pytest.mark.parametrize("kind", KINDS)
 

@@ -4,7 +4,7 @@ import pytest
 
 import unrolled
 from unrolled import Prior, Scenario
-from unrolled.evaluation.contenders import bound_contender
+from unrolled.evaluation.methods import bound_contender
 from unrolled.evaluation.monte_carlo import Budget, run_point
 
 

@@ -12,7 +12,7 @@ import unrolled
 from tests.helpers import doubled
 from unrolled import Prior, Scenario, UnrolledDetector, parts
 from unrolled.detector.inputs import Inputs
-from unrolled.detector.lmmse import LOADING
+from unrolled.detector.linear.lmmse import LOADING
 
 
 @given(users=st.integers(1, 7), chips=st.integers(1, 5), modulation=st.sampled_from(["bpsk", "qpsk"]))

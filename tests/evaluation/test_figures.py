@@ -14,10 +14,10 @@ from matplotlib.legend import Legend
 import unrolled
 from tests.helpers import FIXTURES
 from unrolled import Results, Scenario
-from unrolled.catalogue import NAMES, RECEIVERS
-from unrolled.evaluation.appearance import LOOKS
 from unrolled.evaluation.metrics import Rate
-from unrolled.evaluation.results import SAMPLER, Point
+from unrolled.plots.appearance import LOOKS
+from unrolled.saving.catalogue import NAMES, RECEIVERS
+from unrolled.studies.results import SAMPLER, Point
 
 pytestmark = pytest.mark.renders
 FORMATS = FIXTURES / "formats"

@@ -16,9 +16,9 @@ import unrolled
 from tests.helpers import FIXTURES, ROOT, default_dtype, run_process
 from tests.own import CHANGED, Negated, stock
 from unrolled import ChannelSet, Scenario, UnrolledDetector, accelerate, parts
-from unrolled.digests import digest
 from unrolled.evaluation.monte_carlo import batches
-from unrolled.evaluation.results import Results
+from unrolled.saving.digests import digest
+from unrolled.studies.results import Results
 
 SMALL = Scenario(users=6, chips=8, slots=3)
 FRAMES = next(batches(SMALL, 300, 0, "test"))
@@ -196,7 +196,7 @@ def test_a_changed_global_makes_another_detector(tmp_path, monkeypatch):
 
 
 def test_a_fingerprint_is_the_same_in_another_process():
-    code = "from tests.own import CHANGED; from unrolled.digests import digest; "
+    code = "from tests.own import CHANGED; from unrolled.saving.digests import digest; "
     code += "print(digest([build() for build in CHANGED.values()]))"
     expected = digest([build() for build in CHANGED.values()])
     assert run_process([sys.executable, "-c", code], cwd=ROOT).stdout.strip() == expected

@@ -10,8 +10,8 @@ import unrolled
 from tests.helpers import FIXTURES
 from unrolled import Prior, Scenario, UnrolledDetector
 from unrolled.evaluation.monte_carlo import batches
-from unrolled.evaluation.results import Results
 from unrolled.evaluation.tables import scientific
+from unrolled.studies.results import Results
 
 SMALL = Scenario(users=6, chips=8, slots=3)
 

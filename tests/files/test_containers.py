@@ -13,7 +13,7 @@ from scipy import io
 
 from tests.detector.test_checkpoint import RunsCode
 from tests.helpers import CASES, INPUTS
-from unrolled.checks import InputError
+from unrolled.common.checks import InputError
 from unrolled.files.capture import Request, read_capture
 from unrolled.files.reader import list_contents
 

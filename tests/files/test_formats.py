@@ -8,7 +8,7 @@ from numpy.lib import format as npy
 from scipy import io, sparse
 
 from tests.helpers import INPUTS
-from unrolled.checks import InputError
+from unrolled.common.checks import InputError
 from unrolled.files.capture import Request, read_capture
 from unrolled.files.reader import list_contents
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import io
 
 from tests.helpers import CASES, INPUTS
-from unrolled.checks import InputError
+from unrolled.common.checks import InputError
 from unrolled.files.capture import Request, read_capture
 from unrolled.files.channels import read_channels
 

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from unrolled.checks import InputError
+from unrolled.common.checks import InputError
 from unrolled.files.reader import list_contents
 
 CLEAN = "0.5+1.25i,-2.5-0.001i\n3.5+0i,0-4.5i\n-1.5+2i,7.25+1i\n"

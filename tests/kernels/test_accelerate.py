@@ -13,12 +13,12 @@ from hypothesis import strategies as st
 import unrolled
 from tests.helpers import KINDS, assert_rounds_like, assert_same_decisions, doubled, perturbed
 from unrolled import ChannelSet, Prior, Scenario, UnrolledDetector, accelerate
-from unrolled.catalogue import NAMES
+from unrolled.common.threads import map_in_threads
 from unrolled.kernels import blas
 from unrolled.kernels.functions import exp, log
 from unrolled.kernels.grid import Grid
 from unrolled.kernels.lanes import LANES
-from unrolled.threads import map_in_threads
+from unrolled.saving.catalogue import NAMES
 
 
 @st.composite

@@ -7,8 +7,8 @@ import torch
 from torch.distributions import MultivariateNormal
 
 from unrolled import FadingScenario, Prior, UnrolledReceiver
-from unrolled.detector.lmmse import cavities, linear_system
-from unrolled.detector.shared_solve import shared_cavities, shared_system
+from unrolled.detector.linear.lmmse import cavities, linear_system
+from unrolled.detector.linear.shared_solve import shared_cavities, shared_system
 from unrolled.link.constellation import Constellation
 
 pytestmark = pytest.mark.usefixtures("no_gradients")
@@ -94,7 +94,7 @@ def test_the_joint_slab_agrees_with_enumeration(modulation, slots, snr_db, toler
 @pytest.mark.parametrize(("users", "chips", "matrices"), [(9, 4, 6), (3, 7, 1), (5, 5, 2)])
 def test_one_shared_solve_equals_a_solve_for_each_antenna(users, chips, matrices, monkeypatch):
     for module in ("lmmse", "shared_solve"):
-        monkeypatch.setattr(f"unrolled.detector.{module}.LOADING", 0)
+        monkeypatch.setattr(f"unrolled.detector.linear.{module}.LOADING", 0)
     drawn, receiver = FadingScenario(users, chips, 2, antennas=3).draw(6), UnrolledReceiver(1)
     y = drawn.y.cdouble().unflatten(0, (-1, matrices))
     observation = receiver.observe(receiver.inputs(y, drawn.codes[:matrices], 0.1))

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unrolled.checks import InputError
-from unrolled.precision import without_autocast
+from unrolled.common.checks import InputError
+from unrolled.common.precision import without_autocast
 
 # Sionna wants a power of two of points, so the fourth is too far away to be chosen.
 POINTS = (0.0, 1.0, -1.0, 1e3)

@@ -3,15 +3,15 @@
 import torch
 from torch import Tensor, nn
 
-from unrolled.checks import InputError, require_number
-from unrolled.detector.detection import Detection, read_out
+from unrolled.common.checks import InputError, require_number
+from unrolled.common.precision import without_autocast
 from unrolled.detector.inputs import Inputs, NoiseVar
-from unrolled.detector.lmmse import cavities, linear_system
+from unrolled.detector.linear.lmmse import cavities, linear_system
 from unrolled.detector.observation import as_complex, observe
+from unrolled.detector.readout.detection import Detection, read_out
 from unrolled.detector.state import Decision, Posterior
 from unrolled.link.constellation import Constellation, ConstellationLike
 from unrolled.link.scenario import Frames, Scenario
-from unrolled.precision import without_autocast
 
 SILENT_VARIANCE = 1e-9
 

@@ -5,7 +5,7 @@ import pkgutil
 import sys
 from typing import Any
 
-from unrolled.checks import InputError
+from unrolled.common.checks import InputError
 
 
 def import_from_here() -> None:

@@ -12,10 +12,10 @@ from hydra.types import RunMode
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
-from unrolled.checks import InputError, build, require_count
 from unrolled.cli.code import import_from_here
 from unrolled.cli.quoting import path_override
-from unrolled.console import printable
+from unrolled.common.checks import InputError, build, require_count
+from unrolled.common.console import printable
 from unrolled.link.base import Link
 from unrolled.link.fading import FadingScenario
 from unrolled.link.scenario import Scenario

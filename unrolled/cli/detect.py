@@ -11,8 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unrolled.catalogue import RECOMMENDED, Detector, constellation_of, load, load_for
-from unrolled.checks import InputError, require_number
 from unrolled.cli.chunks import gather
 from unrolled.cli.code import locate
 from unrolled.cli.receive import (
@@ -25,11 +23,12 @@ from unrolled.cli.receive import (
     refuse_other_flags,
 )
 from unrolled.cli.summary import faster_choice, print_lines, print_warnings, summary_lines
-from unrolled.detector.detection import Detection
+from unrolled.common.checks import InputError, require_number
+from unrolled.common.memory import require_memory
 from unrolled.detector.inputs import Inputs
 from unrolled.detector.outputs import as_estimate
-from unrolled.evaluation.shared_codes import first_on_each_code, mark_sharing
-from unrolled.evaluation.telling import FITTING_FRAMES, takes_prior
+from unrolled.detector.readout.detection import Detection
+from unrolled.diagnosis.shared_codes import first_on_each_code, mark_sharing
 from unrolled.files.capture import Capture, Request, read_capture
 from unrolled.files.contents import DEFAULT_LIMIT_GB, FIRST, LAST
 from unrolled.files.fading_capture import LEGEND, read_fading_capture
@@ -40,7 +39,8 @@ from unrolled.kernels.accelerate import FULL_LANES, fastest
 from unrolled.link.constellation import Constellation
 from unrolled.link.fading import DATA, PILOTS
 from unrolled.link.prior import Prior
-from unrolled.memory import require_memory
+from unrolled.saving.catalogue import RECOMMENDED, Detector, constellation_of, load, load_for
+from unrolled.studies.priors import FITTING_FRAMES, takes_prior
 
 CHUNK_ENTRIES = 2**24  # N·K·J·frames
 BYTES_PER_SYMBOL = 80  # of the result, in double precision
@@ -246,7 +246,7 @@ def main(command_line: list[str]) -> None:
     mark_sharing(results, first_on_each_code(capture.h, up_to_a_factor=bool(payload)))
     written = pilot.moved_back(results) if payload == DATA else results
     if options.plot:
-        from unrolled.evaluation.activity_map import save_activity_map
+        from unrolled.plots.activity_map import save_activity_map
 
         save_activity_map(written.get("activity", written["symbols"] != 0), options.plot)
     write_detections(options.output, written, capture.has_frame_axis)

@@ -4,16 +4,16 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from unrolled.catalogue import NAMES
-from unrolled.checks import build, require_choice
 from unrolled.cli.config import announce, as_list, build_scenario, instantiated, is_overridden, section
 from unrolled.cli.plot import plot_study
-from unrolled.evaluation.board import write_board
-from unrolled.evaluation.contenders import BOUNDS
-from unrolled.evaluation.results import Results
-from unrolled.evaluation.study import evaluate
+from unrolled.common.checks import build, require_choice
+from unrolled.evaluation.methods import BOUNDS
 from unrolled.link.base import Link
 from unrolled.link.fading import FadingScenario
+from unrolled.plots.board import write_board
+from unrolled.saving.catalogue import NAMES
+from unrolled.studies.results import Results
+from unrolled.studies.study import evaluate
 
 # A user's copy of an earlier conf/ lacks the later keys, so each has its default here too.
 LATER_VALUES = {"antennas": [1, 2, 4, 8], "active_users": [4, 8, 12, 16]}

@@ -14,10 +14,10 @@ from hydra.errors import HydraException, OverrideParseException
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from unrolled.checks import InputError
 from unrolled.cli.config import plain
 from unrolled.cli.quoting import quoting_hint
-from unrolled.storage import run_name, shipped
+from unrolled.common.checks import InputError
+from unrolled.common.storage import run_name, shipped
 
 
 @contextmanager

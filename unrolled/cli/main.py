@@ -5,8 +5,8 @@ import warnings
 from importlib import import_module, metadata
 from typing import Any
 
-from unrolled.checks import InputError
-from unrolled.console import spell_out_on_standard_streams
+from unrolled.common.checks import InputError
+from unrolled.common.console import spell_out_on_standard_streams
 
 USAGE = """\
 usage: unrolled train     [key=value ...]   train a detector and compare it with the paper's

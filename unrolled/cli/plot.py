@@ -6,10 +6,10 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from unrolled.checks import InputError, require_choice
-from unrolled.evaluation.curves import curves_of
-from unrolled.evaluation.figures import rate_figure, save_figure
-from unrolled.evaluation.results import AXES, Results
+from unrolled.common.checks import InputError, require_choice
+from unrolled.plots.curves import curves_of
+from unrolled.plots.figures import rate_figure, save_figure
+from unrolled.studies.results import AXES, Results
 
 PATTERNS = ("partial", "full")  # the panels of `reproduce`
 

@@ -8,22 +8,22 @@ from typing import Any
 import numpy as np
 import torch
 
-from unrolled.checks import InputError, require_choice
 from unrolled.cli.chunks import gather
 from unrolled.cli.summary import doubt_warnings, print_lines, summary_lines
-from unrolled.detector.detection import Detection
+from unrolled.common.checks import InputError, require_choice
+from unrolled.common.memory import require_memory
 from unrolled.detector.outputs import field_of, takes
+from unrolled.detector.readout.detection import Detection
 from unrolled.detector.receiver import UnrolledReceiver
-from unrolled.evaluation.fading_misfit import fading_warnings
+from unrolled.diagnosis.blind_run import fading_warnings
+from unrolled.diagnosis.shared_codes import first_on_each_code, sharing_warning
 from unrolled.evaluation.metrics import Tally
-from unrolled.evaluation.shared_codes import first_on_each_code, sharing_warning
 from unrolled.evaluation.tables import format_rate
 from unrolled.files.capture import Capture
 from unrolled.kernels.accelerate import fastest
 from unrolled.link.constellation import Constellation
 from unrolled.link.fading import DATA, PILOTS
 from unrolled.link.prior import Prior
-from unrolled.memory import require_memory
 
 Arrays = dict[str, np.ndarray]
 

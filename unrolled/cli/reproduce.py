@@ -4,14 +4,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from unrolled.checks import require_choice, require_count
 from unrolled.cli.config import announce, as_list, build_scenario, section
 from unrolled.cli.evaluate import report
 from unrolled.cli.plot import PATTERNS, plot_patterns
-from unrolled.evaluation.results import AXES, Results
-from unrolled.evaluation.study import evaluate
+from unrolled.common.checks import require_choice, require_count
 from unrolled.evaluation.tables import write_csv
 from unrolled.link.base import Link
+from unrolled.studies.results import AXES, Results
+from unrolled.studies.study import evaluate
 
 
 def _run_panel(

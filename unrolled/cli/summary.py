@@ -10,10 +10,10 @@ import torch
 
 from unrolled.detector.outputs import Doubts
 from unrolled.detector.stack import UnrolledDetector
+from unrolled.diagnosis.residual import misfit_warnings
+from unrolled.diagnosis.shared_codes import first_on_each_code, sharing_warning
 from unrolled.evaluation.doubts import divergence_warning, suspicion_warnings
 from unrolled.evaluation.metrics import Tally
-from unrolled.evaluation.misfit import misfit_warnings
-from unrolled.evaluation.shared_codes import first_on_each_code, sharing_warning
 from unrolled.evaluation.tables import format_rate
 from unrolled.files.capture import Capture
 from unrolled.kernels.accelerate import fits_kernels

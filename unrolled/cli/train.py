@@ -7,8 +7,6 @@ from typing import Any
 
 from torch import nn
 
-from unrolled.catalogue import load_for
-from unrolled.checks import InputError, build
 from unrolled.cli.config import (
     announce,
     as_list,
@@ -20,10 +18,12 @@ from unrolled.cli.config import (
     overrides,
     section,
 )
+from unrolled.common.checks import InputError, build
 from unrolled.detector.receiver import build_stack
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.link.base import Link
 from unrolled.link.fading import FadingScenario
+from unrolled.saving.catalogue import load_for
 from unrolled.training.checkpoints import saved_run
 from unrolled.training.revisions import CURRENT, IGNORES_LEARN, NOTES, revision_of
 from unrolled.training.run import run_recipe

@@ -5,18 +5,18 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
-from unrolled.checks import InputError, require_choice
+from unrolled.common.checks import InputError, require_choice
 from unrolled.detector.base import Chain, FadingSlab, LastStage, LinearStage, Part, Slab
-from unrolled.detector.chain import MarkovChain
-from unrolled.detector.each_antenna import EachAntenna
-from unrolled.detector.ep import ExpectationPropagation
-from unrolled.detector.gamp import Gamp
-from unrolled.detector.joint import JointSlab
+from unrolled.detector.chains.markov import MarkovChain
 from unrolled.detector.layer import Layer
-from unrolled.detector.list_search import ListSearch
-from unrolled.detector.pilot import PilotSlab
-from unrolled.detector.slabs import ConstellationSlab, GaussianSlab, SparseBayesSlab
-from unrolled.detector.vamp import Vamp
+from unrolled.detector.linear.each_antenna import EachAntenna
+from unrolled.detector.linear.ep import ExpectationPropagation
+from unrolled.detector.linear.gamp import Gamp
+from unrolled.detector.linear.vamp import Vamp
+from unrolled.detector.search.list_search import ListSearch
+from unrolled.detector.slabs.joint import JointSlab
+from unrolled.detector.slabs.known import ConstellationSlab, GaussianSlab, SparseBayesSlab
+from unrolled.detector.slabs.pilot import PilotSlab
 from unrolled.link.constellation import Constellation
 
 ROLES: dict[str, type[Part]] = {"linear": LinearStage, "slab": Slab, "chain": Chain, "last": LastStage}

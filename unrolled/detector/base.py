@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
-from unrolled.checks import InputError
+from unrolled.common.checks import InputError
 from unrolled.detector.losses import CHANNEL_SHARE, Target, activity_loss, estimate_loss, relative_error
 from unrolled.detector.observation import Observation, as_complex, by_antenna
 from unrolled.detector.state import ChainState, Decision, Fit, Message, Posterior, Reading, State

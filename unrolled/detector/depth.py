@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unrolled.checks import InputError
-from unrolled.detector.anatomy import evaluating
+from unrolled.common.checks import InputError
+from unrolled.common.modules import evaluating
 from unrolled.detector.outputs import call_on_copies, estimate_of
 from unrolled.detector.stack import UnrolledDetector, is_plain_stack
 

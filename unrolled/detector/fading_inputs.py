@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from unrolled.checks import InputError
+from unrolled.common.checks import InputError
+from unrolled.common.precision import as_dense_tensor
 from unrolled.detector.inputs import Inputs, holds
-from unrolled.precision import as_dense_tensor
 
 MEAN_POWERS = (
     "gains must be real, finite and positive, or 0 for some blocked users: mean powers, not dB "

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled.checks import InputError
+from unrolled.common.checks import InputError
+from unrolled.common.precision import as_dense_tensor
 from unrolled.link.prior import Prior
-from unrolled.precision import as_dense_tensor
 
 NoiseVar = float | Tensor | None
 MAX_PRIOR_LLR = 30.0  # as good as certain, and small enough to be subtracted again in float32

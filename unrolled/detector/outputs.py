@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled.checks import InputError
-from unrolled.detector.anatomy import unwrapped
-from unrolled.detector.suspicion import Cause
+from unrolled.common.checks import InputError
+from unrolled.common.modules import unwrapped
+from unrolled.detector.readout.suspicion import Cause
 from unrolled.link.constellation import Constellation
 from unrolled.link.fading import PILOTS, FadingFrames
 

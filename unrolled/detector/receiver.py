@@ -5,14 +5,14 @@ from typing import Any
 
 from torch import Tensor
 
-from unrolled.checks import require_known
+from unrolled.common.checks import require_known
 from unrolled.detector.base import Chain, FadingSlab, LinearStage, Slab
 from unrolled.detector.config import FADING_SLABS
-from unrolled.detector.detection import Detection
 from unrolled.detector.fading_inputs import fading_inputs
 from unrolled.detector.inputs import Inputs, NoiseVar
 from unrolled.detector.observation import Observation
-from unrolled.detector.reception import read_reception
+from unrolled.detector.readout.detection import Detection
+from unrolled.detector.readout.reception import read_reception
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.detector.state import Posterior, State
 from unrolled.link.prior import Prior

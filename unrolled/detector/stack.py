@@ -9,21 +9,21 @@ from typing import Any, Self, TypeGuard
 import torch
 from torch import Tensor, nn
 
-from unrolled.checks import InputError, as_numbers, require_count
-from unrolled.detector.anatomy import built_alike, hooks_of, replaced_methods
+from unrolled.common.checks import InputError, as_numbers, require_count
+from unrolled.common.copying import copied
+from unrolled.common.memory import require_memory
+from unrolled.common.modules import built_alike, hooks_of, replaced_methods
+from unrolled.common.precision import without_autocast
 from unrolled.detector.assembly import build_layers, choose_parts, own_roles
 from unrolled.detector.base import Chain, FadingSlab, Job, LastStage, LinearStage, Part, Slab, even_odds
 from unrolled.detector.config import DetectorConfig
-from unrolled.detector.copying import copied
-from unrolled.detector.detection import Detection, read_out
 from unrolled.detector.inputs import Inputs, NoiseVar, holds
 from unrolled.detector.layer import Layer
 from unrolled.detector.observation import Observation, observe
+from unrolled.detector.readout.detection import Detection, read_out
 from unrolled.detector.state import Posterior, State
 from unrolled.link.constellation import Constellation, ConstellationLike
 from unrolled.link.prior import Prior
-from unrolled.memory import require_memory
-from unrolled.precision import without_autocast
 
 OVERFLOW_MESSAGE = "the detector overflowed: check the scale of y against h, and its weights"
 USE_CHUNKS = "unrolled.accelerate(detector) works through the frames in chunks"

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from tqdm.auto import tqdm
 
-from unrolled.checks import InputError, require_count
+from unrolled.common.checks import InputError, require_count
+from unrolled.common.threads import map_in_threads
 from unrolled.detector.outputs import Estimate
 from unrolled.evaluation.fading_metrics import tally_for
 from unrolled.evaluation.metrics import Tally
 from unrolled.link.base import Link
-from unrolled.threads import map_in_threads
 
 MAX_BATCH_BYTES = 2**27
 

@@ -7,14 +7,14 @@ from torch import Tensor
 
 from unrolled.baselines.covariance import covariance_ml, lmmse_channels
 from unrolled.baselines.mmv_amp import mmv_amp
-from unrolled.catalogue import RECOMMENDED, load
-from unrolled.checks import InputError
+from unrolled.common.checks import InputError
 from unrolled.detector.observation import squared
 from unrolled.detector.outputs import Doubts, Estimate
 from unrolled.evaluation.monte_carlo import Contender
 from unrolled.kernels.accelerate import accelerate, fastest
 from unrolled.link.fading import DATA, PILOTS, FadingFrames, FadingScenario
 from unrolled.link.prior import Prior
+from unrolled.saving.catalogue import RECOMMENDED, load
 
 POWER_THRESHOLD = 0.4  # of a user's gain, above which covariance ML calls it active
 CANDIDATE = 0.02  # the P(active) from slot 0 above which the data detector considers a user

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from unrolled.console import printable
+from unrolled.common.console import printable
 from unrolled.evaluation.tables import (
     FEW_FRAMES_MARK,
     FEW_FRAMES_NOTE,
@@ -13,7 +13,7 @@ from unrolled.evaluation.tables import (
 )
 
 if TYPE_CHECKING:
-    from unrolled.evaluation.results import Point, Results
+    from unrolled.studies.results import Point, Results
 
 TITLE = {
     "users": "K = {}",

@@ -13,9 +13,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from unrolled.console import printable
+from unrolled.common.console import printable
+from unrolled.common.storage import write_text
 from unrolled.evaluation.metrics import Rate
-from unrolled.storage import write_text
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 FEW_FRAMES_MARK = " †"

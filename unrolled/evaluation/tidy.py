@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from unrolled.evaluation.results import Point, Results
+    from unrolled.studies.results import Point, Results
 
 CSV_VERSION = ROC_VERSION = 1
 SCENARIO_COLUMNS = ("snr_db", "p_active", "users", "chips", "slots", "modulation", "activity", "channel")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from unrolled.checks import InputError
+from unrolled.common.checks import InputError
 from unrolled.files.contents import DEFAULT_LIMIT_GB, UNNAMED, Contents
 from unrolled.files.layout import Layout
 from unrolled.files.matching import Stored, choose_reading

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from unrolled.checks import InputError, require_choice
+from unrolled.common.checks import InputError, require_choice
 from unrolled.files.contents import CODE_NAMES, FIRST, LAST, UNNAMED, Contents
 from unrolled.files.layout import PARTS, Layout, layouts
 from unrolled.files.reader import list_contents

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from unrolled.checks import InputError
+from unrolled.common.checks import InputError
 from unrolled.files.halves import joined, pair_up
 from unrolled.files.variables import Node, Variable, flatten, format_shape
 

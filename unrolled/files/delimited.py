@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from unrolled.checks import InputError
+from unrolled.common.checks import InputError
 from unrolled.files.contents import FIRST, Contents
 from unrolled.files.table import LOOKALIKES, Row, is_heading, number_in, read_table
 

@@ -7,7 +7,7 @@ from itertools import permutations
 
 import numpy as np
 
-from unrolled.checks import InputError
+from unrolled.common.checks import InputError
 from unrolled.files.capture import Capture, Files, Request
 from unrolled.files.channels import choose_layout, usual_codes
 from unrolled.files.contents import FIRST, LAST, Contents

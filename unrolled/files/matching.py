@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import product
 from typing import NamedTuple
 
-from unrolled.checks import InputError
+from unrolled.common.checks import InputError
 from unrolled.files.contents import FIRST, LAST
 from unrolled.files.layout import NONE, Layout, Shape, layouts
 from unrolled.files.variables import Variable, format_shape

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 from scipy import io
 
-from unrolled.checks import InputError
+from unrolled.common.checks import InputError
 from unrolled.files.contents import LAST, Contents
 from unrolled.files.variables import MAX_NESTING, Node, Variable, dense, guarded
 

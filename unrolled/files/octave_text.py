@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from unrolled.checks import InputError
+from unrolled.common.checks import InputError
 from unrolled.files.contents import LAST, Contents
 from unrolled.files.variables import MAX_NESTING, Node, Variable, guarded
 

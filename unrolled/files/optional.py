@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unrolled.checks import InputError
+from unrolled.common.checks import InputError
 from unrolled.files.contents import Contents, outermost, path_of
 from unrolled.files.layout import Layout, Shape, layouts
 from unrolled.files.variables import format_shape

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import h5py
 
-from unrolled.checks import InputError
+from unrolled.common.checks import InputError
 from unrolled.files import foreign, octave_text
 from unrolled.files.contents import DEFAULT_LIMIT_GB, UNNAMED, Contents, require_size
 from unrolled.files.delimited import list_delimited

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unrolled.checks import InputError
+from unrolled.common.checks import InputError
 from unrolled.files.halves import pair_up
 from unrolled.files.variables import Variable
 

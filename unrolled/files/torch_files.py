@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from unrolled.checks import InputError
+from unrolled.common.checks import InputError
 from unrolled.files.contents import FIRST, Contents
 from unrolled.files.variables import MAX_NESTING, Node, Variable
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import openpyxl
 
-from unrolled.checks import InputError
+from unrolled.common.checks import InputError
 from unrolled.files.contents import FIRST, Contents
 from unrolled.files.table import LOOKALIKES, Row, read_table
 from unrolled.files.variables import Node

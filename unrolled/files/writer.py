@@ -7,8 +7,8 @@ from typing import IO, Any
 import numpy as np
 from scipy import io
 
-from unrolled.checks import InputError
-from unrolled.storage import atomic_path
+from unrolled.common.checks import InputError
+from unrolled.common.storage import atomic_path
 
 VERSION = 1
 SUFFIXES = (".npz", ".mat", ".csv")

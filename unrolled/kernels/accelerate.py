@@ -8,21 +8,21 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from unrolled.checks import InputError
-from unrolled.detector.anatomy import Wrapper, evaluating, has_global_hooks, unwrapped
-from unrolled.detector.copying import copied
-from unrolled.detector.detection import Detection
+from unrolled.common.checks import InputError
+from unrolled.common.copying import copied
+from unrolled.common.memory import require_memory
+from unrolled.common.modules import Wrapper, evaluating, has_global_hooks, unwrapped
+from unrolled.common.precision import without_autocast
 from unrolled.detector.inputs import Inputs, NoiseVar
-from unrolled.detector.inverses import MIN_LARGE
+from unrolled.detector.linear.inverses import MIN_LARGE
 from unrolled.detector.outputs import call_on_copies
+from unrolled.detector.readout.detection import Detection
+from unrolled.detector.readout.suspicion import Cause, Symptoms, findings, verdict
+from unrolled.detector.readout.whiteness import is_structured
 from unrolled.detector.stack import UnrolledDetector, is_stock
-from unrolled.detector.suspicion import Cause, Symptoms, findings, verdict
-from unrolled.detector.whiteness import is_structured
 from unrolled.kernels.chunked import receive_in_chunks
 from unrolled.kernels.loading import try_compiled
 from unrolled.link.prior import Prior
-from unrolled.memory import require_memory
-from unrolled.precision import without_autocast
 
 # A matrix's size is its real entries. The kernels take as long for one frame as for all their lanes.
 MAX_FUSED_MATRIX, MAX_FUSED_SOLVE = 2**18, 128  # up to which they win even so

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from unrolled.detector.chain import RAREST
+from unrolled.detector.chains.markov import RAREST
 from unrolled.kernels.functions import exp, maximum, minimum
 from unrolled.kernels.grid import Grid, spread
 from unrolled.kernels.lanes import Lanes, inlined, kernel

@@ -4,9 +4,9 @@ from typing import Any
 
 import torch
 
-from unrolled.detector.detection import Detection
+from unrolled.common.memory import require_memory
+from unrolled.detector.readout.detection import Detection
 from unrolled.detector.stack import UnrolledDetector
-from unrolled.memory import require_memory
 
 CHUNK_VALUES = 2**25  # real numbers that PyTorch may hold at once
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unrolled.detector.suspicion import NEGLIGIBLE_POWER
+from unrolled.detector.readout.suspicion import NEGLIGIBLE_POWER
 from unrolled.kernels.functions import exp, log, maximum, minimum
 from unrolled.kernels.grid import Grid, mean_square, spread
 from unrolled.kernels.lanes import Lanes, if_greater, inlined, kernel

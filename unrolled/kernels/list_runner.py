@@ -4,15 +4,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unrolled.common.threads import split_in_threads
 from unrolled.detector.inputs import Inputs
-from unrolled.detector.list_search import MIN_PROBABILITY, MIN_VARIANCE
-from unrolled.detector.lmmse import LOADING
-from unrolled.detector.suspicion import Symptoms
-from unrolled.detector.tree_search import DROPPED_WEIGHT, HORIZON, NEGLIGIBLE
+from unrolled.detector.linear.lmmse import LOADING
+from unrolled.detector.readout.suspicion import Symptoms
+from unrolled.detector.search.list_search import MIN_PROBABILITY, MIN_VARIANCE
+from unrolled.detector.search.tree_search import DROPPED_WEIGHT, HORIZON, NEGLIGIBLE
 from unrolled.kernels.list_search import Problem, Results, allocate, find_lists, weigh_lists
 from unrolled.kernels.loading import announcing
 from unrolled.link.constellation import Constellation
-from unrolled.threads import split_in_threads
 
 
 def _problem(

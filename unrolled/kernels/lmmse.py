@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from unrolled.detector.gamp import MIN_PRECISION
-from unrolled.detector.lmmse import LOADING, MIN_LEVERAGE
+from unrolled.detector.linear.gamp import MIN_PRECISION
+from unrolled.detector.linear.lmmse import LOADING, MIN_LEVERAGE
 from unrolled.kernels.cholesky import BLOCK, invert_factor
 from unrolled.kernels.functions import maximum, minimum
 from unrolled.kernels.grid import Grid, spread, transposed

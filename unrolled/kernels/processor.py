@@ -4,7 +4,7 @@ import os
 
 from numba.core import codegen, config
 
-from unrolled.checks import InputError
+from unrolled.common.checks import InputError
 
 WIDTHS = (8, 16)
 

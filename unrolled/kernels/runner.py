@@ -7,10 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unrolled.common.precision import without_autocast
+from unrolled.common.threads import map_in_threads, split_in_threads
 from unrolled.detector.inputs import Inputs
+from unrolled.detector.linear.vamp import basis_of, column_norms
 from unrolled.detector.observation import real_form
 from unrolled.detector.stack import OVERFLOW_MESSAGE, UnrolledDetector
-from unrolled.detector.vamp import basis_of, column_norms
 from unrolled.kernels.blas import one_thread_each
 from unrolled.kernels.detection import Output
 from unrolled.kernels.lanes import LANES
@@ -18,8 +20,6 @@ from unrolled.kernels.loading import announcing
 from unrolled.kernels.shared_channel import SharedChannel
 from unrolled.kernels.stack import detect
 from unrolled.kernels.state import VAMP, Workspace, allocate, model_of
-from unrolled.precision import without_autocast
-from unrolled.threads import map_in_threads, split_in_threads
 
 CHUNK_ENTRIES = 2**18  # of H, so that a chunk stays in cache
 

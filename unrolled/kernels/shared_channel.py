@@ -4,12 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unrolled.common.precision import without_autocast
+from unrolled.detector.linear.vamp import decompose
 from unrolled.detector.observation import real_form
-from unrolled.detector.vamp import decompose
 from unrolled.kernels import blas
 from unrolled.kernels.grid import Grid, SharedGrid
 from unrolled.kernels.state import VAMP, Model, Workspace
-from unrolled.precision import without_autocast
 
 
 class SharedChannel:

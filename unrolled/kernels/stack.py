@@ -51,7 +51,7 @@ def run_layer(model: Model, layer: int, work: Workspace) -> None:
 
 def _source_digest() -> int:
     package = Path(__file__).parents[1]
-    files = sorted([*package.glob("kernels/*.py"), *package.glob("detector/*.py")])
+    files = sorted([*package.glob("kernels/*.py"), *package.glob("detector/**/*.py")])
     return int.from_bytes(hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()[:4])
 
 

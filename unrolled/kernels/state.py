@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from numpy.typing import DTypeLike
 
-from unrolled.detector.chain import RAREST
-from unrolled.detector.ep import ExpectationPropagation
+from unrolled.detector.chains.markov import RAREST
 from unrolled.detector.inputs import Inputs
 from unrolled.detector.learned import Correction
-from unrolled.detector.slabs import GaussianSlab
+from unrolled.detector.linear.ep import ExpectationPropagation
+from unrolled.detector.readout.suspicion import Symptoms
+from unrolled.detector.slabs.known import GaussianSlab
 from unrolled.detector.stack import UnrolledDetector
-from unrolled.detector.suspicion import Symptoms
 from unrolled.kernels.cholesky import padded
 from unrolled.kernels.grid import Grid
 from unrolled.link.prior import Prior

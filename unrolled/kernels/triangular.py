@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled.detector.lmmse import Solvers
+from unrolled.common.threads import split_in_threads
+from unrolled.detector.linear.lmmse import Solvers
 from unrolled.detector.stack import OVERFLOW_MESSAGE
 from unrolled.kernels.blas import one_thread_each, routine
-from unrolled.threads import split_in_threads
 
 Pair = tuple[np.ndarray, np.ndarray]
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from unrolled.detector.ep import MAX_SITE_VARIANCE, MIN_FREEDOM, MIN_SHARE, NO_MESSAGE
-from unrolled.detector.gamp import MAX_ESTIMATE, MIN_PRECISION
-from unrolled.detector.lmmse import LOADING
+from unrolled.detector.linear.ep import MAX_SITE_VARIANCE, MIN_FREEDOM, MIN_SHARE, NO_MESSAGE
+from unrolled.detector.linear.gamp import MAX_ESTIMATE, MIN_PRECISION
+from unrolled.detector.linear.lmmse import LOADING
+from unrolled.detector.linear.vamp import MAX_SHARE
 from unrolled.detector.observation import MAX_NOISE, MIN_NOISE
-from unrolled.detector.vamp import MAX_SHARE
 from unrolled.kernels.functions import clamp, lerp, maximum, minimum, sqrt
 from unrolled.kernels.grid import fill, spread, transposed
 from unrolled.kernels.lanes import LANES, kernel

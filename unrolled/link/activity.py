@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unrolled.checks import InputError
+from unrolled.common.checks import InputError
 from unrolled.link.seeds import uniform
 
 PATTERNS = ("partial", "full", "burst", "fixed")

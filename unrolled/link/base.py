@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled.checks import InputError, require_choice, require_count, require_length, require_number
+from unrolled.common.checks import InputError, require_choice, require_count, require_length, require_number
+from unrolled.common.memory import require_memory
 from unrolled.link.activity import PATTERNS, Activity
 from unrolled.link.channels import ChannelSet
 from unrolled.link.constellation import Constellation, ConstellationLike
 from unrolled.link.seeds import batch_generator, uniform
-from unrolled.memory import require_memory
 
 Span = float | Sequence[float]
 

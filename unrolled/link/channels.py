@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from unrolled.checks import InputError, require_number
+from unrolled.common.checks import InputError, require_number
+from unrolled.common.precision import as_dense_tensor
 from unrolled.link.seeds import STREAMS, uniform
-from unrolled.precision import as_dense_tensor
 
 MODELS = ("iid", "correlated", "multipath", "dft")
 SAME_POWER = 2.0  # a split of a user's channels may differ from the whole set by this factor

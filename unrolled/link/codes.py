@@ -6,7 +6,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from unrolled.checks import InputError
+from unrolled.common.checks import InputError
 from unrolled.link import channels
 from unrolled.link.seeds import uniform
 

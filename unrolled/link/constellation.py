@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unrolled.checks import InputError, require_choice
+from unrolled.common.checks import InputError, require_choice
 
 SIGNS = (1, -1)  # of bit 0 and bit 1
 NAMED: dict[str, tuple[complex, ...]] = {

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from unrolled.checks import InputError, require_number
+from unrolled.common.checks import InputError, require_number
 from unrolled.link.base import Link, ends
 
 if TYPE_CHECKING:
@@ -86,6 +86,6 @@ class Prior:
             noise_var: A number, [F], or None to estimate it.
             per_user: Fit each user's own statistics, [K], rather than one pair for all.
         """
-        from unrolled.detector.prior_fitting import fit_prior
+        from unrolled.detector.chains.fitting import fit_prior
 
         return fit_prior(detector, y, h, noise_var, per_user)

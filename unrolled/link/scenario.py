@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unrolled.checks import InputError, require_choice, require_count, require_number
+from unrolled.common.checks import InputError, require_choice, require_count, require_number
 from unrolled.link import channels
 from unrolled.link.base import Link
 from unrolled.link.channels import ChannelSet

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from unrolled.checks import require_choice, require_count
+from unrolled.common.checks import require_choice, require_count
 
 STREAMS = ("train", "validation", "test")
 STREAM_SIZE = 2**30  # torch's CPU generator reads 32 bits of a seed; the top two name the stream

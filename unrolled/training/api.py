@@ -9,13 +9,13 @@ from typing import Any, TypeVar
 import numpy as np
 from torch import nn
 
-from unrolled.checks import InputError
-from unrolled.console import printable
-from unrolled.detector.anatomy import Wrapper, unwrapped
+from unrolled.common.checks import InputError
+from unrolled.common.console import printable
+from unrolled.common.modules import Wrapper, unwrapped
+from unrolled.common.storage import new_run_folder
 from unrolled.link.base import Link, ends
 from unrolled.link.fading import FadingScenario
 from unrolled.link.scenario import Scenario
-from unrolled.storage import new_run_folder
 from unrolled.training.run import run_recipe
 from unrolled.training.settings import (
     FADING_DATA,

@@ -10,18 +10,18 @@ from lightning import Callback, LightningModule, Trainer
 from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 
-from unrolled.detector.anatomy import evaluating
+from unrolled.common.modules import evaluating
 from unrolled.detector.base import small_parameters
 from unrolled.detector.depth import outputs_by_layer
 from unrolled.detector.outputs import call_on_copies, estimate_on
 from unrolled.detector.stack import UnrolledDetector
-from unrolled.evaluation.appearance import BLUE, RED, Style
-from unrolled.evaluation.board import add_curves
-from unrolled.evaluation.curves import Curve
 from unrolled.evaluation.fading_metrics import tally_for
 from unrolled.evaluation.metrics import Tally
-from unrolled.evaluation.results import Point
 from unrolled.link.constellation import Constellation
+from unrolled.plots.appearance import BLUE, RED, Style
+from unrolled.plots.board import add_curves
+from unrolled.plots.curves import Curve
+from unrolled.studies.results import Point
 from unrolled.training.data import Batch
 from unrolled.training.module import VALIDATION_LOSS
 from unrolled.training.settings import flatten

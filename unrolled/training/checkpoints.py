@@ -9,8 +9,8 @@ from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from unrolled.detector.checkpoint import read_record, write_record
-from unrolled.storage import atomic_path
+from unrolled.common.storage import atomic_path
+from unrolled.saving.checkpoint import read_record, write_record
 from unrolled.training.module import VALIDATION_LOSS
 
 

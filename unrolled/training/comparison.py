@@ -7,17 +7,17 @@ from typing import Any
 
 from torch import nn
 
-from unrolled.console import printable
-from unrolled.evaluation.contenders import as_contender
+from unrolled.common.console import printable
+from unrolled.common.storage import write_text
 from unrolled.evaluation.doubts import divergence_warning
 from unrolled.evaluation.fading_metrics import FadingTally
+from unrolled.evaluation.methods import as_contender
 from unrolled.evaluation.metrics import Rate, Tally, rests_on_few_frames
 from unrolled.evaluation.monte_carlo import Budget, run_point
 from unrolled.evaluation.report import OWN_MATRICES
 from unrolled.evaluation.tables import FEW_FRAMES_MARK, FEW_FRAMES_NOTE, format_rate, print_table
 from unrolled.link.base import Link, ends
 from unrolled.link.fading import PILOTS
-from unrolled.storage import write_text
 from unrolled.training.module import LOWER_THE_RATES
 from unrolled.training.settings import Recipe
 

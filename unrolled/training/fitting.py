@@ -14,7 +14,7 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 from tqdm.auto import tqdm
 
-from unrolled.checks import InputError
+from unrolled.common.checks import InputError
 from unrolled.training.checkpoints import AtomicCheckpointIO
 from unrolled.training.data import FrameData
 from unrolled.training.module import LOWER_THE_RATES, VALIDATION_LOSS

@@ -7,10 +7,10 @@ import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
-from unrolled.checks import InputError, require_choice
-from unrolled.detector import checkpoint
-from unrolled.detector.anatomy import Outline
+from unrolled.common.checks import InputError, require_choice
+from unrolled.common.modules import Outline
 from unrolled.detector.stack import UnrolledDetector
+from unrolled.saving import checkpoint
 from unrolled.training.data import Batch
 from unrolled.training.objective import objective_for
 from unrolled.training.revisions import CURRENT, SHARES_RATES

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from unrolled.checks import InputError
-from unrolled.detector.anatomy import hooks_of
+from unrolled.common.checks import InputError
+from unrolled.common.modules import hooks_of
+from unrolled.common.precision import without_autocast
 from unrolled.detector.depth import count_layers
 from unrolled.detector.layer import Layer
 from unrolled.detector.losses import Target, estimate_loss, relative_error
@@ -21,7 +22,6 @@ from unrolled.detector.state import State
 from unrolled.link.constellation import Constellation
 from unrolled.link.fading import DATA, FadingFrames
 from unrolled.link.scenario import Frames
-from unrolled.precision import without_autocast
 from unrolled.training.data import Batch
 from unrolled.training.settings import Recipe
 

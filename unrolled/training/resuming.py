@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from unrolled.checks import InputError, same_setting
-from unrolled.detector import checkpoint
-from unrolled.detector.anatomy import difference, outline
-from unrolled.digests import code_digest, digest
+from unrolled.common.checks import InputError, same_setting
+from unrolled.common.modules import difference, outline
+from unrolled.saving import checkpoint
+from unrolled.saving.digests import code_digest, digest
 from unrolled.training.revisions import SHARES_RATES, revision_of
 from unrolled.training.settings import Recipe, flatten
 

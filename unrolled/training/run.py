@@ -7,15 +7,15 @@ from typing import Any
 
 from torch import nn
 
-from unrolled.checks import InputError
-from unrolled.console import printable
-from unrolled.detector import checkpoint
-from unrolled.detector.anatomy import outline
-from unrolled.detector.copying import copied
+from unrolled.common.checks import InputError
+from unrolled.common.console import printable
+from unrolled.common.copying import copied
+from unrolled.common.modules import outline
 from unrolled.detector.receiver import UnrolledReceiver
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.evaluation.metrics import Tally
 from unrolled.link.fading import PILOTS, FadingScenario
+from unrolled.saving import checkpoint
 from unrolled.training.board import Board, tally_layers
 from unrolled.training.checkpoints import BestAndLast, saved_run
 from unrolled.training.comparison import (

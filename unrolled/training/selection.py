@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import nn
 
-from unrolled.checks import InputError
+from unrolled.common.checks import InputError
 from unrolled.detector.stack import UnrolledDetector
 
 # The modules whose parameters each flag stands for.

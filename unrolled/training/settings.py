@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from torch import nn
 
-from unrolled.checks import InputError, require_count, require_flag, require_number
+from unrolled.common.checks import InputError, require_count, require_flag, require_number
 from unrolled.detector.stack import UnrolledDetector
+from unrolled.evaluation.suitability import require_suited
 from unrolled.link.base import Link
 from unrolled.link.constellation import Constellation
 from unrolled.link.fading import PILOTS
-from unrolled.suitability import require_suited
 
 # Unset, they stay out of a run's record, which then equals that of a release without them.
 LATER_KEYS = {

@@ -1,0 +1,1 @@
+"""`unrolled.parts.check`."""

@@ -1,0 +1,222 @@
+"""A check for users to run on their own part or detector."""
+
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from unrolled.checking.contract import require_contract
+from unrolled.common.checks import InputError, require_choice
+from unrolled.common.copying import copied
+from unrolled.detector.assembly import ROLES, is_layer_class
+from unrolled.detector.base import FadingSlab, LastStage, LinearStage
+from unrolled.detector.depth import count_layers
+from unrolled.detector.outputs import call_on_copies, estimate_of, estimate_on, gains_for, require_shape
+from unrolled.detector.receiver import UnrolledReceiver
+from unrolled.detector.stack import UnrolledDetector
+from unrolled.link.base import Link
+from unrolled.link.fading import FadingScenario
+from unrolled.link.scenario import Scenario
+
+LAYERS = 3
+FRAMES = 4
+SMALL = {"users": 5, "chips": 7, "slots": 3}  # no two axes alike, so that a swap shows
+TOLERANCE, STEP = 1e-5, 1e-7  # in double precision
+
+
+def _draw(scenario: Link) -> Any:
+    return scenario.draw(FRAMES, stream="validation")
+
+
+def _in_double(detector: nn.Module, scenario: Link) -> tuple[Any, tuple[Tensor, Tensor, Tensor]]:
+    detector, frames = copied(detector), _draw(scenario)
+    for values in (*detector.parameters(), *detector.buffers()):
+        if values.is_floating_point() or values.is_complex():
+            values.data = values.data.to(torch.promote_types(values.dtype, torch.float64))
+    return detector, (
+        frames.y.to(torch.complex128),
+        frames[1].to(torch.complex128),
+        frames.noise_var.double(),
+    )
+
+
+def _require_close(actual: Tensor, expected: Tensor, change: str) -> None:
+    if not torch.allclose(actual, expected, rtol=TOLERANCE, atol=TOLERANCE):
+        raise InputError(f"the result moves by {(actual - expected).abs().max():.2g} when {change}")
+
+
+def _hard_cases(scenario: Link) -> Iterator[tuple[Any, ...]]:
+    for snr_db in (-10, 20, 60):
+        yield f"at {snr_db} dB", *_draw(replace(scenario, snr_db=snr_db))[:3]
+    y, h, noise_var = _draw(scenario)[:3]
+    yield "when y is 0", 0 * y, h, noise_var
+    yield "when a column of H is 0", y, h * (torch.arange(h.shape[2]) > 0), noise_var
+
+
+@torch.no_grad()
+def shapes(detector: nn.Module, scenario: Link) -> None:
+    """Also with one slot and with more users than chips, where the detector is a stack."""
+    is_stack = isinstance(detector, UnrolledDetector)
+    if isinstance(scenario, FadingScenario):
+        for link in (scenario, *([replace(scenario, antennas=1)] if is_stack else [])):
+            drawn = _draw(link)
+            for gains in ({}, gains_for(detector, drawn)):
+                estimate_on(drawn, call_on_copies(detector, *drawn[:3], **gains), link.constellation)
+        return
+    others = [{"slots": 1}, {"chips": 2}] if is_stack and scenario.own_matrices is None else []
+    for changes in ({}, *others):
+        frames = _draw(replace(scenario, **changes))  # type: ignore[arg-type]
+        for h in (frames.h, frames.h[:1]):
+            if isinstance(detector, UnrolledDetector):
+                require_contract(detector, frames._replace(h=h))
+            require_shape(
+                estimate_of(call_on_copies(detector, frames.y, h, frames.noise_var)), frames.symbols
+            )
+    if not is_stack:
+        count_layers(detector, *frames[:3])
+
+
+@torch.no_grad()
+def finite(detector: nn.Module, scenario: Link) -> None:
+    for case, *arguments in _hard_cases(scenario):
+        try:
+            output = call_on_copies(detector, *arguments)
+        except FloatingPointError:
+            raise InputError(f"it gives NaN or infinity {case}") from None
+        results = output.tensors() if hasattr(output, "tensors") else {"estimate": estimate_of(output)}
+        for name, values in results.items():
+            if not values.isfinite().all() or (name == "variance" and (values < 0).any()):
+                raise InputError(f"its {name} is NaN, infinite or a negative variance {case}")
+
+
+@torch.enable_grad()
+def gradients(detector: nn.Module, scenario: Link) -> None:
+    """They reach every parameter, stay finite, and match finite differences."""
+    learned = {name: value for name, value in detector.named_parameters() if value.requires_grad}
+    for case, y, h, noise_var in _hard_cases(scenario):
+        wanted = {**learned, "y": y.requires_grad_()}
+        mean = estimate_of(call_on_copies(detector, y, h, noise_var))
+        if not mean.requires_grad:
+            raise InputError("its result has no gradient")
+        found = torch.autograd.grad((mean * mean.conj()).real.sum(), list(wanted.values()), allow_unused=True)
+        for name, gradient in zip(wanted, found, strict=True):
+            if gradient is None:
+                raise InputError(f"no gradient reaches {name}")
+            if not gradient.isfinite().all():
+                raise InputError(f"the gradient of {name} is NaN or infinite {case}")
+
+    precise, (y, h, noise_var) = _in_double(detector, replace(scenario, snr_db=3))
+
+    def run(y: Tensor, *values: Tensor) -> Tensor:
+        arguments = y.clone(), h.clone(), noise_var.clone()
+        return estimate_of(
+            torch.func.functional_call(precise, dict(zip(learned, values, strict=True)), arguments)
+        )
+
+    point = [values.detach().requires_grad_() for values in (y, *map(precise.get_parameter, learned))]
+    result = run(*point)
+    probe, directions = torch.randn_like(result), [torch.randn_like(values) for values in point]
+    exact = torch.autograd.grad((probe.conj() * result).real.sum(), point)
+    slope = sum((one.conj() * other).real.sum() for one, other in zip(exact, directions, strict=True))
+    with torch.no_grad():
+        ahead, behind = (
+            run(*(values + step * direction for values, direction in zip(point, directions, strict=True)))
+            for step in (STEP, -STEP)
+        )
+    measured = (probe.conj() * (ahead - behind)).real.sum() / (2 * STEP)
+    if not (measured - slope).abs() <= TOLERANCE + 1e-3 * measured.abs():
+        raise InputError("they differ from finite differences: is something detached?")
+
+
+@torch.no_grad()
+def scale(detector: nn.Module, scenario: Link) -> None:
+    """Path loss, which scales y, H and the noise alike, changes nothing."""
+    detector, (y, h, noise_var) = _in_double(detector, scenario)
+    expected = estimate_of(call_on_copies(detector, y, h, noise_var))
+    for factor in (1e-6, 1e3):
+        scaled = estimate_of(detector(factor * y, factor * h, factor**2 * noise_var))
+        _require_close(scaled, expected, f"y, H and the noise are scaled by {factor:g}")
+    if isinstance(detector, UnrolledDetector):
+        # The stack divides by H's largest entry, which would hide a part that counts on any one scale.
+        unit = detector.observe(detector.inputs(y, h, noise_var))
+        tripled = unit._replace(y=3 * unit.y, matrix=3 * unit.matrix, noise_var=9 * unit.noise_var)
+        means = [
+            detector.finish(one, list(detector.unroll(one))[-1]).posterior.mean for one in (tripled, unit)
+        ]
+        _require_close(means[0], means[1], "the observation is scaled by 3")
+
+
+@torch.no_grad()
+def frames(detector: nn.Module, scenario: Link) -> None:
+    """A frame's result does not depend on the others in its batch."""
+    detector, arguments = _in_double(detector, scenario)
+    together = estimate_of(call_on_copies(detector, *arguments))
+    alone = estimate_of(detector(*(values[-1:] for values in arguments)))
+    _require_close(alone, together[-1:], "a frame runs without the others of its batch")
+
+
+CHECKS: dict[str, Callable[[nn.Module, Link], None]] = {
+    test.__name__: test for test in (shapes, finite, gradients, scale, frames)
+}
+
+
+def _detectors_around(part: Any) -> list[nn.Module]:
+    if is_layer_class(part):
+        return [UnrolledDetector(LAYERS, layer=part, linear=linear) for linear in ("gamp", "ep")]
+    if not isinstance(part, nn.Module):
+        raise InputError(f"check takes a part, a Layer class or a detector module; got {part!r}")
+    given: dict[str, Any] = {role: copied(part) for role, base in ROLES.items() if isinstance(part, base)}
+    if not given:
+        return [copied(part)]
+    if isinstance(part, FadingSlab):
+        return [UnrolledReceiver(LAYERS, linear=linear, **given) for linear in ("ep", "vamp")]
+    if isinstance(part, LastStage):
+        return [
+            UnrolledDetector(LAYERS, linear="ep", slab="constellation", constellation=points, **given)
+            for points in ("bpsk", "qpsk")
+        ]
+    # A linear stage must serve real symbols too; the other parts must bear EP's much sharper messages.
+    other: dict[str, Any] = {"slab": "constellation"} if isinstance(part, LinearStage) else {"linear": "ep"}
+    return [UnrolledDetector(LAYERS, **given), UnrolledDetector(LAYERS, **given | other)]
+
+
+def _small_link(detector: nn.Module) -> Link:
+    settings: dict[str, Any] = {**SMALL}
+    if isinstance(detector, UnrolledDetector):
+        settings["modulation"] = detector.constellation.spec
+    if isinstance(detector, UnrolledReceiver):
+        return FadingScenario(payload=detector.slab.payload, activity="full", p_active=0.4, **settings)
+    return Scenario(**settings)
+
+
+def check(part: Any, scenario: Link | None = None, skip: Collection[str] = ()) -> None:
+    """Try a part inside a small detector, or a whole detector. Raises a `ValueError` that lists the faults.
+
+    Args:
+        part: A `LinearStage`, `Slab`, `Chain` or `LastStage`, a `Layer` class, or a whole detector.
+        scenario: The link to try it on, for a module that is built for one size. By default a small one.
+        skip: Any of "shapes", "finite", "gradients", "scale" and "frames".
+    """
+    for name in skip:
+        require_choice("each entry of skip", name, CHECKS)
+    faults: dict[str, str] = {}
+    cause = None
+    for detector in _detectors_around(part):
+        link = scenario or _small_link(detector)
+        for name, test in CHECKS.items():
+            if name in skip or "shapes" in faults:  # with wrong shapes the others would only add noise
+                continue
+            try:
+                with torch.random.fork_rng(devices=[]):
+                    torch.manual_seed(0)
+                    test(detector.eval(), link)
+            except InputError as fault:
+                faults.setdefault(name, str(fault))
+            except Exception as error:  # the user's code may raise anything
+                faults.setdefault(name, f"it raised {type(error).__name__}: {error}")
+                cause = cause or error
+    if faults:
+        listing = "".join(f"\n  {name}: {fault}" for name, fault in faults.items())
+        raise InputError(f"{getattr(part, '__name__', type(part).__name__)} fails:{listing}") from cause

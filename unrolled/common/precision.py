@@ -1,0 +1,27 @@
+"""Precision follows the inputs, whatever PyTorch's global settings say."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unrolled.common.checks import InputError
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    """Variances span too many decades for half precision, and LAPACK has none."""
+    is_on = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if is_on else nullcontext()
+
+
+def as_dense_tensor(name: str, value: Any) -> Tensor:
+    """From a tensor, an array or a list, dense or sparse."""
+    if isinstance(value, Tensor):
+        return (value if value.layout == torch.strided else value.to_dense()).resolve_conj()
+    try:
+        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+        return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a tensor of numbers, got {type(value).__name__}") from None

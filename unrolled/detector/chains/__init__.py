@@ -1,0 +1,1 @@
+"""The chain that couples a user's slots, and fitting its prior."""

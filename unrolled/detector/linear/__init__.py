@@ -1,0 +1,1 @@
+"""The linear stages: GAMP, EP and VAMP."""

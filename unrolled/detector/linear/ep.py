@@ -1,0 +1,142 @@
+"""The expectation-propagation linear stage: LMMSE with a Gaussian site for each part of each symbol."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import hardtanh  # clamp, with a much faster gradient
+
+from unrolled.common.checks import require_count
+from unrolled.detector.base import Job
+from unrolled.detector.learned import Correction, damp_variance, step_of
+from unrolled.detector.linear.damped import DampedStage
+from unrolled.detector.linear.gamp import limited
+from unrolled.detector.linear.lmmse import MAX_CHUNK_ENTRIES, PLAIN, LinearSystem, cavities, linear_system
+from unrolled.detector.linear.shared_solve import SharedSystem, shared_cavities, shared_system
+from unrolled.detector.linear.step_control import adjusted_brake, released_brake
+from unrolled.detector.observation import MAX_NOISE, MIN_NOISE, Observation, multiply
+from unrolled.detector.state import Message, Posterior
+
+# Bounds on the posterior's variance as a share of the cavity's. At 1 the site's precision would turn
+# negative; near 0 the next cavity would be the difference of two equal numbers.
+MIN_SHARE, MAX_SHARE = 1e-3, 0.8
+MAX_MEAN_SHARE = 0.9  # of a mean over the antennas, which scatters less
+MAX_SITE_VARIANCE = 1e2
+NO_MESSAGE = 1e2  # the cavity variance before the first layer
+MIN_FREEDOM = 1e-3
+
+
+class EpSystem(NamedTuple):
+    observation: Observation
+    linear: LinearSystem | SharedSystem
+
+
+def site_features(last: Message, posterior: Posterior, share: Tensor) -> Tensor:
+    """What the learned correction sees of each site's variance, [6, D or 1, K, J, F]."""
+
+    def gap(mean: Tensor) -> Tensor:
+        squares = (posterior.mean - mean).square()
+        return squares if len(squares) == len(share) else squares.mean(0, keepdim=True)
+
+    features = [
+        hardtanh(share, MIN_SHARE, 10).log() / 3,
+        hardtanh(last.v_q, 1e-3, 10).log() / 3,
+        hardtanh(last.input_variance / last.v_q, MIN_SHARE, 100).log() / 3,
+        (1 + hardtanh(gap(last.q) / last.v_q, 0, 100)).log(),
+        (1 + hardtanh(gap(last.input_mean) / (last.input_variance + last.v_q), 0, 100)).log(),
+        posterior.log_odds.sigmoid().expand_as(share),
+    ]
+    return torch.stack(features)
+
+
+class ExpectationPropagation(DampedStage):
+    """Divide the last cavity out of the posterior to get a site, damp it, and solve for new cavities."""
+
+    NAME, DEFAULT_STEPS = "ep", (0.6, 0.6)
+    _solvers = PLAIN  # `accelerate` puts faster ones into a copy of its own
+
+    def __init__(
+        self,
+        damping: float | None = None,
+        learn_damping: bool = False,
+        tie_damping: bool = False,
+        learn_calibration: bool = False,
+        correction: int = 0,
+    ) -> None:
+        super().__init__(damping, learn_damping, tie_damping, learn_calibration)
+        require_count("correction", correction, least=0)
+        self.settings["correction"] = int(correction)
+        self.correction = Correction(correction) if correction else None
+
+    def shared(self) -> Sequence[nn.Module]:
+        return [*super().shared(), *([self.correction] if self.correction else [])]
+
+    def working_values(self, job: Job) -> int:
+        unknowns, solves = job.parts * job.users, job.frames * job.slots
+        if job.antennas:
+            return solves * (
+                8 * job.chips * (job.users + job.chips) + 2 * self.settings["correction"] * job.users
+            )
+        operator = unknowns * min(unknowns, 2 * job.chips)
+        at_once = solves * operator
+        if not job.learning:
+            at_once = min(at_once, max(MAX_CHUNK_ENTRIES, job.channels * operator))
+        return 4 * at_once + 2 * self.settings["correction"] * solves * unknowns
+
+    def prepare(self, observation: Observation, parts: int) -> EpSystem:
+        return EpSystem(observation, (shared_system if observation.antennas else linear_system)(observation))
+
+    def start(self, observation: Observation, prior: Posterior) -> Message:
+        like = prior.mean[:1] if observation.antennas else prior.mean
+        variance, v_q = prior.variance.expand_as(like).clamp_min(MIN_SHARE), torch.full_like(like, NO_MESSAGE)
+        brake = released_brake(v_q[0, 0]) if observation.antennas else v_q.new_empty(0)
+        return Message(prior.mean, v_q, prior.mean, variance, brake, observation.noise_var)
+
+    def sites(self, last: Message, posterior: Posterior) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The damped sites' means and variances, a factor on the next cavities' variances, and the brake."""
+        mean_logit, variance_logit = self.damping.logits(last.q)
+        calibration = self.calibration(last.q)
+        share = posterior.variance / last.v_q
+        bounded = hardtanh(share, MIN_SHARE, MAX_SHARE if len(share) == len(last.q) else MAX_MEAN_SHARE)
+        ratio = bounded / (1 - bounded)
+        if self.correction is not None:
+            features = site_features(last, posterior, share)
+            to_mean_step, to_variance_step, log_ratio, log_calibration = self.correction(features)
+            mean_logit, variance_logit = mean_logit + to_mean_step, variance_logit + to_variance_step
+            calibration, ratio = calibration * log_calibration.exp(), ratio * log_ratio.exp()
+        variance = hardtanh(ratio * last.v_q, 0, MAX_SITE_VARIANCE)
+        # Whatever variance the bounds leave, this mean makes site × cavity keep the posterior's mean.
+        mean = posterior.mean + variance / last.v_q * (posterior.mean - last.q)
+        mean_step, variance_step, brake = step_of(mean_logit), step_of(variance_logit), last.residual
+        if len(brake):
+            brake = adjusted_brake(last, variance)
+            brake = brake.detach() if self.training else brake  # its gradient is mostly noise
+            mean_step, variance_step = brake[0] * mean_step, brake[0] * variance_step
+        mean = torch.lerp(last.input_mean, mean, mean_step)
+        return mean, damp_variance(last.input_variance, variance, variance_step), calibration, brake
+
+    def forward(self, system: EpSystem, last: Message, posterior: Posterior) -> Message:
+        mean, variance, calibration, brake = self.sites(last, posterior)
+        if isinstance(system.linear, SharedSystem):
+            shift, v_q = shared_cavities(system.linear, mean, variance, last.noise_var)
+        else:
+            shift, v_q = cavities(system.linear, mean, variance, last.noise_var, self._solvers)
+        q = limited(mean + shift)
+
+        noise_var = last.noise_var
+        if system.observation.tracks_noise:
+            # The LMMSE fit's residual, over the degrees of freedom that the fit has not used up.
+            y, leverage = system.observation.y, variance / (variance + v_q)
+            error = (
+                (y - multiply(system.observation.matrix, mean + leverage * shift)).square().sum(dim=(0, 1))
+            )
+            freedom = (y.shape[0] * y.shape[1] - leverage.expand_as(mean).sum(dim=(0, 1, 2))).clamp_min(
+                MIN_FREEDOM
+            )
+            noise_var = (error / freedom).clamp(MIN_NOISE, MAX_NOISE)
+            if system.observation.antennas:
+                # Ahead of the sites it would overshoot, and silent users would fill the gap.
+                noise_var = torch.maximum(noise_var, last.noise_var / 2)
+            noise_var = system.observation.noise_to_use(noise_var, freedom)
+        return Message(q, v_q * calibration, mean, variance, brake, noise_var)

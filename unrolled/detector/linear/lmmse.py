@@ -1,0 +1,106 @@
+"""The LMMSE solve for every slot, in the smaller of the two dimensions.
+
+Given a Gaussian site N(mean, variance) for each unknown, it returns each unknown's cavity: what y and all
+the other sites say of it.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unrolled.detector.linear.gamp import MIN_PRECISION
+from unrolled.detector.linear.inverses import positive_inverse, ridge_solve
+from unrolled.detector.observation import Observation, multiply
+
+# Noise added in proportion to the sites' received power. It bounds the condition number, so that a
+# rank-deficient H factorises in float32 at any SNR.
+LOADING = 4e-6
+MIN_LEVERAGE = 1e-5
+MAX_CHUNK_ENTRIES = 2**24
+
+Solve = Callable[..., tuple[Tensor, Tensor]]
+
+
+class LinearSystem(NamedTuple):
+    y: Tensor  # [2N, J, F]
+    matrix: Tensor  # [G, 2N, M]
+    energy: Tensor  # of each column, [M, 1, G]
+    gram: Tensor | None  # AᵀA, [M, M, G], where M is the smaller dimension
+
+
+def linear_system(observation: Observation) -> LinearSystem:
+    matrix = observation.matrix
+    gram = (matrix.mT @ matrix).permute(1, 2, 0).contiguous() if matrix.shape[2] <= matrix.shape[1] else None
+    return LinearSystem(observation.y, matrix, matrix.square().sum(1).T.contiguous()[:, None], gram)
+
+
+def _solve_over_symbols(
+    ridge_solve: Solve, gram: Tensor, matched: Tensor, variance: Tensor, noise: Tensor
+) -> tuple[Tensor, Tensor]:
+    ridge = noise / variance
+    diagonal, solution = ridge_solve(gram[:, :, None], ridge, matched)
+    kept = diagonal * ridge
+    leverage = (1 - kept).clamp_min(MIN_LEVERAGE)
+    return solution / leverage, variance * kept / leverage
+
+
+def project(matrix: Tensor, error: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """aᵀC⁻¹a and aᵀC⁻¹·error for each column a, where C = A·diag(variance)·Aᵀ + noise·I.
+
+    A is [G, 2N, M], `error` [S, G, 2N], `variance` and both results [S, G, M], and `noise` [S, G, 1].
+    """
+    covariance = (matrix * variance[..., None, :]) @ matrix.mT + torch.diag_embed(noise.expand_as(error))
+    filters = positive_inverse(covariance) @ matrix
+    return (filters * matrix).sum(-2), (filters * error[..., None]).sum(-2)
+
+
+class Solvers(NamedTuple):
+    """The dense algebra over symbols and over chips."""
+
+    ridge_solve: Solve = ridge_solve
+    project: Solve = project
+
+
+PLAIN = Solvers()
+
+
+def _solve_over_chips(
+    project: Solve, matrix: Tensor, error: Tensor, variance: Tensor, noise: Tensor
+) -> tuple[Tensor, Tensor]:
+    by_solve = (values.movedim(0, -1).contiguous() for values in (error, variance, noise))
+    gain, matched = (values.movedim(-1, 0).contiguous() for values in project(matrix, *by_solve))
+    gain = gain.clamp_min(MIN_LEVERAGE / variance)
+    return matched / gain, 1 / gain - variance
+
+
+def cavities(
+    system: LinearSystem, mean: Tensor, variance: Tensor, noise_var: Tensor, solvers: Solvers = PLAIN
+) -> tuple[Tensor, Tensor]:
+    """Each cavity's mean minus the site's, and its variance. Sites and results are [D, K, J, F]."""
+    groups, _, columns = system.matrix.shape
+    error = system.y - multiply(system.matrix, mean)
+    if system.gram is None:
+        solve, operator, target = partial(_solve_over_chips, solvers.project), system.matrix, error
+    else:
+        solve, operator = partial(_solve_over_symbols, solvers.ridge_solve), system.gram
+        target = multiply(system.matrix.mT, error)
+    # From here on, values are [length, solves for each H, G].
+    target = target.reshape(len(target), -1, groups)
+    variances, energy = variance.reshape(columns, -1, groups), system.energy
+    noise = noise_var.expand(mean.shape[2:]).reshape(1, -1, groups) + LOADING * (energy * variances).sum(0)
+
+    size = max(1, MAX_CHUNK_ENTRIES // operator.numel())
+    if size >= target.shape[1]:
+        shift, v_q = solve(operator, target, variances, noise)
+    else:
+        chunks = zip(*(values.split(size, dim=1) for values in (target, variances, noise)), strict=True)
+        shift, v_q = (
+            torch.cat(pieces, dim=1)
+            for pieces in zip(*(solve(operator, *chunk) for chunk in chunks), strict=True)
+        )
+    # No cavity is sharper than with all other symbols known; only rounding says otherwise.
+    v_q = torch.maximum(v_q, torch.minimum(noise / energy.clamp_min(MIN_PRECISION), variances))
+    return shift.reshape(mean.shape), v_q.reshape(mean.shape)

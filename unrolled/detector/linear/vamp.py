@@ -1,0 +1,142 @@
+"""The VAMP linear stage: EP with one site variance for each slot, so one decomposition of H serves all."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unrolled.detector.base import Job
+from unrolled.detector.learned import damp_variance
+from unrolled.detector.linear.damped import DampedStage
+from unrolled.detector.linear.ep import MAX_SITE_VARIANCE, MIN_FREEDOM, MIN_SHARE, NO_MESSAGE
+from unrolled.detector.linear.gamp import MIN_PRECISION, limited
+from unrolled.detector.linear.lmmse import LOADING
+from unrolled.detector.observation import MAX_NOISE, MIN_NOISE, Observation, multiply
+from unrolled.detector.state import Message, Posterior
+
+MAX_SHARE = 0.98  # of a mean over all users, which unlike one user's stays below 1 of itself
+
+
+class VampSystem(NamedTuple):
+    """With C the columns' norms, HC⁻²Hᵀ = U·diag(λ)·Uᵀ. R is the smaller dimension of H."""
+
+    observation: Observation
+    norms: Tensor  # C: [1, K, 1, F]
+    matrix: Tensor  # A = UᵀHC⁻¹: [G, R, DK]
+    y: Tensor  # Uᵀy: [antennas or 1, R, J, F]
+    strengths: Tensor  # λ: [R, 1, F]
+    outside: Tensor  # the energy of y outside U's span, [F]
+    coupling: Tensor | None  # AAᵀ off its diagonal, which is 0 but for its gradient: [G, R, R]
+
+
+class Decomposition(NamedTuple):
+    """What `VampSystem` takes from H alone."""
+
+    norms: Tensor  # [G, 1, DK]
+    basis: Tensor  # [G, 2N, R]
+    matrix: Tensor
+    strengths: Tensor  # [G, R]
+    coupling: Tensor | None
+
+
+def column_norms(matrix: Tensor) -> Tensor:
+    """C, [G, 1, DK]."""
+    return (matrix.square().sum(1, keepdim=True) + MIN_PRECISION).sqrt()
+
+
+def basis_of(matrix: Tensor, whole: bool = False) -> Tensor:
+    """U, [G, 2N, R]. A tall H is first reduced to a square one, unless the `whole` space is wanted."""
+    if whole or matrix.shape[1] <= matrix.shape[2]:
+        return torch.linalg.eigh(matrix @ matrix.mH).eigenvectors
+    orthonormal, square = torch.linalg.qr(matrix)
+    return orthonormal @ torch.linalg.eigh(square @ square.mH).eigenvectors
+
+
+def decompose(matrix: Tensor) -> Decomposition:
+    norms = column_norms(matrix)
+    unit = matrix / norms
+    # Equal eigenvalues, as of orthogonal codes, leave U without a gradient. So U is held fixed, and
+    # `coupling` carries what a change of H does to the solve.
+    basis = basis_of(unit.detach(), whole=unit.requires_grad)
+    rotated, coupling = basis.mT @ unit, None
+    strengths = rotated.square().sum(2)
+    if unit.requires_grad:
+        coupling = rotated @ rotated.mT - torch.diag_embed(strengths)
+        coupling = coupling - coupling.detach()
+    return Decomposition(norms, basis, rotated, strengths, coupling)
+
+
+class Vamp(DampedStage):
+    """w = 1/(λv + σ²); g = Σλw/K; q = m + Aᵀ(w·(Uᵀy − Am))/g; v_q = 1/g − v, for the sites N(m, v).
+
+    It works on columns of norm 1 and moves each user's gain into that user's message.
+    """
+
+    NAME, DEFAULT_STEPS = "vamp", (0.8, 0.8)
+
+    def working_values(self, job: Job) -> int:
+        rows, columns = 2 * job.chips, job.parts * job.users
+        return 4 * job.channels * rows * (columns + min(rows, columns))
+
+    def prepare(self, observation: Observation, parts: int) -> VampSystem:
+        y, repeats = observation.y, observation.y.shape[-1] // len(observation.matrix)
+        norms, basis, matrix, strengths, coupling = decompose(observation.matrix)
+        rotated = multiply(basis.mT, y)
+        outside = (y - multiply(basis, rotated)).square().sum(dim=(0, 1))
+        norms = norms[:, 0].T.repeat(1, repeats).view(parts, -1, 1, y.shape[-1])[:1]
+        rotated = rotated.unflatten(0, (-1, matrix.shape[1]))
+        return VampSystem(
+            observation, norms, matrix, rotated, strengths.T.repeat(1, repeats)[:, None], outside, coupling
+        )
+
+    def start(self, observation: Observation, prior: Posterior) -> Message:
+        variance = prior.variance.mean(0, keepdim=True).clamp_min(MIN_SHARE)
+        empty = variance.new_empty(0)
+        return Message(prior.mean, NO_MESSAGE * variance, prior.mean, variance, empty, observation.noise_var)
+
+    def sites(self, energy: Tensor, last: Message, posterior: Posterior) -> tuple[Tensor, Tensor]:
+        """The damped sites' means [D, K, J, F], and their variance on unit columns [J, F]."""
+        mean_step, variance_step = self.damping(last.q)
+
+        def on_unit_columns(variances: Tensor) -> Tensor:
+            return (energy * variances).mean(dim=(0, 1))
+
+        v_q = on_unit_columns(last.v_q)
+        share = (on_unit_columns(posterior.variance) / v_q).clamp(MIN_SHARE, MAX_SHARE)
+        variance = torch.minimum(share / (1 - share) * v_q, MAX_SITE_VARIANCE * energy.mean(dim=(0, 1)))
+        mean = posterior.mean + variance / v_q * (posterior.mean - last.q)
+        variance = damp_variance(on_unit_columns(last.input_variance), variance, variance_step)
+        return torch.lerp(last.input_mean, mean, mean_step), variance
+
+    def forward(self, system: VampSystem, last: Message, posterior: Posterior) -> Message:
+        energy, unknowns = system.norms.square(), system.matrix.shape[2]
+        mean, variance = self.sites(energy, last, posterior)
+        noise = last.noise_var + LOADING * variance * system.strengths.amax(0)
+        weights = 1 / (system.strengths * variance + noise)
+        filtered = weights * (system.y - multiply(system.matrix, system.norms * mean).view_as(system.y))
+        if system.coupling is not None:
+            filtered = filtered - weights * variance * multiply(system.coupling, filtered).view_as(filtered)
+        seen = (system.strengths * weights).sum(0) + MIN_PRECISION * weights.sum(0)
+        q = limited(
+            mean + multiply(system.matrix.mT, filtered).view_as(mean) / system.norms * (unknowns / seen)
+        )
+        # 1/g − v, without the subtraction that cancels at high SNR.
+        unused = unknowns - len(weights) + noise * weights.sum(0)
+        v_q = unused.clamp_min(MIN_PRECISION) / seen
+
+        noise_var = last.noise_var
+        if system.observation.tracks_noise:
+            # The LMMSE fit's residual, over the degrees of freedom that the fit has not used up.
+            error = (noise * filtered).square().sum(dim=(0, 1, 2)) + system.outside
+            rows, slots = system.observation.y.shape[:2]
+            freedom = (
+                len(filtered) * (noise * weights).sum(dim=(0, 1))
+                + (rows - len(filtered) * len(weights)) * slots
+            )
+            freedom = freedom.clamp_min(MIN_FREEDOM)
+            estimate = (error / freedom).clamp(MIN_NOISE, MAX_NOISE)
+            # Half a step: with orthogonal rows, sites that are too wide would otherwise drive σ² to 0.
+            noise_var = system.observation.noise_to_use(noise_var.sqrt() * estimate.sqrt(), freedom)
+        return Message(
+            q, v_q / energy * self.calibration(q), mean, variance / energy, last.residual, noise_var
+        )

@@ -1,0 +1,78 @@
+"""Whether what a result leaves of y is white.
+
+Spare users can explain away the power of a misfit, and an estimated σ² absorbs the rest. Its structure stays:
+the same few directions among the chips, at every antenna and in every slot.
+"""
+
+import torch
+from torch import Tensor
+
+from unrolled.detector.observation import Observation, squared
+from unrolled.detector.readout.suspicion import residual_of
+from unrolled.detector.state import Posterior
+
+FLOOR = 1e-3  # of y's power. Structure below it is rounding, or too weak to cost errors
+BIAS, DEVIATIONS = 1.25, 4.0  # of the alignment on links that fit
+
+
+def _complex(values: Tensor, antennas: int) -> Tensor:
+    """Shaped like y, [M·2N, J, F], to complex [F, J, M, N]."""
+    real, imag = values.unflatten(0, (antennas, 2, -1)).unbind(1)
+    return torch.complex(real, imag).permute(3, 2, 0, 1)
+
+
+def _are_aligned(vectors: Tensor, floor: float = 0.0, colour: Tensor | float = 1.0) -> Tensor:
+    """Whether each group's L vectors are closer to parallel than white ones: [F, groups, L, N] to [F].
+
+    For white vectors, N·|zᵢᴴzⱼ|² is |zᵢ|²·|zⱼ|² on average. `floor` is added to each |zᵢ|², and `colour`
+    [F, groups] is how many times more alignment is to be expected.
+    """
+    _, groups, count, chips = vectors.shape
+    energies = squared(vectors).sum(-1)
+    gram = vectors @ vectors.mH if count < chips else vectors.mH @ vectors
+    overlap = squared(gram).sum(dim=(1, 2, 3)) - energies.square().sum(dim=(1, 2))
+    energies = energies + floor
+    expected = (colour * (energies.sum(-1).square() - energies.square().sum(-1))).sum(-1) / chips
+    pairs = groups * count * (count - 1) / 2
+    return (overlap > (BIAS + DEVIATIONS / max(pairs, 1) ** 0.5) * expected) & (pairs > 0)
+
+
+def is_structured(residual: Tensor, y: Tensor) -> Tensor:
+    """From complex [F, L, N], where L counts the slots at all antennas, to [F]."""
+    peak = torch.view_as_real(y).abs().amax(dim=(1, 2, 3)).clamp_min(torch.finfo(y.dtype).tiny).view(-1, 1, 1)
+    unit = peak * squared(y / peak).sum(-1, keepdim=True).mean(1, keepdim=True).sqrt()
+    return _are_aligned((residual / torch.where(unit > 0, unit, 1))[:, None], FLOOR)
+
+
+def data_leave_structure(observation: Observation, posterior: Posterior) -> Tensor:
+    """Compares the residuals of all antennas and slots, [F]."""
+    residual, y = (
+        _complex(values, observation.antennas or 1).flatten(1, 2)
+        for values in (residual_of(observation, posterior.mean), observation.y)
+    )
+    return is_structured(residual, y)
+
+
+def pilots_leave_structure(observation: Observation, posterior: Posterior, noise_var: Tensor) -> Tensor:
+    """Compares the antennas in each slot, after whitening y by the covariance that the result implies, [F].
+
+    The residual would not do: each slot has channels of its own, and fitting them colours it.
+    """
+    y, matrix = _complex(observation.y, observation.antennas), observation.matrix
+    frames, _, _, chips = y.shape
+    codes = torch.complex(*matrix[..., : matrix.shape[2] // 2].chunk(2, dim=1))
+    powers = 2 * (posterior.mean.square().mean(0) + posterior.variance.mean(0))
+    identity = torch.eye(chips, device=y.device, dtype=y.dtype)
+    floor = FLOOR * squared(y).mean(dim=(1, 2, 3)).view(-1, 1, 1)
+    whitened, colours = [], []
+    for samples, power in zip(y.unbind(1), powers.unbind(1), strict=True):
+        weighted = codes * power.T.reshape(frames // len(codes), len(codes), 1, -1)
+        covariance = (weighted @ codes.mH).flatten(0, 1) + (2 * noise_var.view(-1, 1, 1) + floor) * identity
+        whitening = torch.linalg.solve_triangular(
+            torch.linalg.cholesky_ex(covariance).L, identity, upper=False
+        )
+        whitened.append(samples @ whitening.mT)
+        # y does not hold the floor, so even a right result leaves this covariance, and not the identity.
+        left = identity - floor * whitening @ whitening.mH
+        colours.append(chips * squared(left).sum(dim=(1, 2)) / left.diagonal(0, 1, 2).real.sum(1).square())
+    return _are_aligned(torch.stack(whitened, dim=1), colour=torch.stack(colours, dim=1))

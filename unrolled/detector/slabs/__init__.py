@@ -1,0 +1,1 @@
+"""The slabs: what an active user sends, over known and unknown channels."""

@@ -1,0 +1,123 @@
+"""Whether a user's codes, gains and σ² fit their frames, judged by a receiver that is told none of them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unrolled.detector.observation import squared
+from unrolled.detector.readout.detection import Detection
+from unrolled.detector.readout.suspicion import Cause
+from unrolled.detector.receiver import UnrolledReceiver
+from unrolled.diagnosis.frame_format import other_format
+from unrolled.diagnosis.residual import offset_warning
+from unrolled.kernels.accelerate import accelerate
+from unrolled.link.constellation import Constellation
+from unrolled.link.fading import spread
+
+FRAMES, SLOTS = 4, 16  # that it looks at
+LAYERS = 30  # σ² needs one for every 3 dB of SNR
+WRONG_DB = 6.0
+HEARD = 0.99
+MIN_LOOKS, MIN_HEARD = 16, 3  # antennas × slots × frames, and users, below which it says nothing
+ROOM = 0.6  # active users over chips, above which a receiver that is told nothing may be the one at fault
+CLEAR = 3.0  # the conjugate must leave this many times less of y to noise and doubt
+
+
+def _decibels(ratios: Tensor) -> float:
+    return 10 * ratios.median().log10().item()
+
+
+def _unexplained(y: Tensor, codes: Tensor, blind: Detection) -> float:
+    """The power that is left to noise, or to channels of which it is unsure."""
+    doubt = (blind.variance * squared(codes).mean(1)[..., None]).sum(1).mean()
+    return (squared(y - spread(codes, blind.mean)).mean() + doubt).item()
+
+
+def _is_trusted(blind: Detection, chips: int) -> bool:
+    has_room = blind.activity.sum(1).mean() < ROOM * chips
+    return bool(has_room and (blind.activity.amax(2) > HEARD).sum() >= MIN_HEARD and not blind.diverged.any())
+
+
+def _has_structure(blind: Detection) -> bool:
+    return blind.cause is not None and bool((blind.cause == Cause.STRUCTURE).double().mean() > 0.5)
+
+
+def _other_codes(codes: Tensor) -> Iterator[tuple[str, Tensor]]:
+    if codes.imag.any():
+        yield (
+            "the conjugate of the codes fits y far better. MATLAB's ' conjugates, and .' does not",
+            codes.conj().resolve_conj(),
+        )
+    if ((codes == 0) | (codes == 1)).all():
+        yield "the codes are stored as 0 and 1, and as ±1 they fit y far better. Save 2·S − 1", 2 * codes - 1
+
+
+def _given_values(blind: Detection, noise_var: np.ndarray | None, gains: np.ndarray | None) -> Iterator[str]:
+    if noise_var is not None:
+        gap = _decibels(torch.tensor(noise_var.copy()) / blind.noise_var)
+        if abs(gap) > WRONG_DB:
+            yield f"the given σ² is {gap:+.0f} dB from the noise in y. Is it an SNR? Try --estimate-noise"
+    if gains is not None:
+        assert blind.gains is not None
+        gap = _decibels((torch.tensor(gains.copy()) / blind.gains)[blind.activity.amax(2) > HEARD])
+        if abs(gap) > WRONG_DB:
+            yield (
+                f"the given gains are {gap:+.0f} dB from the active users' powers. They must be mean powers, "
+                "not dB, for the codes at their stored scale. Try --estimate-gains"
+            )
+
+
+def _of_a_doubtful_run(blind: Detection, chips: int, noise_var: np.ndarray | None) -> Iterator[str]:
+    """A misfit switches users on, or passes for noise. So neither is a reason to say nothing."""
+    found = blind.activity.sum(1).mean()
+    gap = 0 if noise_var is None else _decibels(blind.noise_var / torch.tensor(noise_var.copy()))
+    crowd = f"slot by slot, it takes {found:.0f} users on {chips} chips to explain y"
+    causes = "The codes may not be these frames', or the fading may differ between chips"
+    if found >= ROOM * chips and _has_structure(blind):
+        yield f"warning: the model does not seem to fit: {crowd}, and they leave structure in it. {causes}"
+    elif found >= ROOM * chips:
+        yield f"note: the codes, σ² and gains were not checked: {crowd}, which is too many to judge by"
+    elif gap > WRONG_DB and not (blind.activity > HEARD).any():
+        yield (
+            f"warning: the model does not seem to fit: y is {gap:.0f} dB above the given σ², but no user "
+            f"stands out in it. {causes}. Or σ² is too low, or far too many users are active"
+        )
+
+
+def fading_warnings(
+    y: np.ndarray,
+    codes: np.ndarray,
+    noise_var: np.ndarray | None,
+    gains: np.ndarray | None,
+    data: tuple[Constellation, list[int]] | None = None,
+) -> Iterator[str]:
+    """Lines to print, for y [F, M, N, J], codes [F or 1, N, K], noise_var [F] and gains [F, K].
+
+    If y holds a pilot and then data, `data` has their constellation and each slot's number in the file.
+    """
+    if offset := offset_warning(y.mean(axis=(2, 3)).ravel(), y):
+        yield f"warning: {offset}"
+    chosen, receiver = slice(None, None, -(-len(y) // FRAMES)), accelerate(UnrolledReceiver(LAYERS))
+    sample, matrices = (
+        torch.from_numpy(np.array(part, np.complex128)) for part in (y[chosen, ..., :SLOTS], codes[chosen])
+    )
+    if sample[:, :, 0].numel() < MIN_LOOKS:
+        return
+    blind, chips = receiver(sample, matrices), y.shape[2]
+    for words, changed in _other_codes(matrices):
+        other = receiver(sample, changed)
+        is_better = CLEAR * _unexplained(sample, changed, other) < _unexplained(sample, matrices, blind)
+        is_sounder = _has_structure(blind) and not _has_structure(other)
+        if (is_better or is_sounder) and _is_trusted(other, chips):
+            yield f"warning: {words}"
+            return
+    if _is_trusted(blind, chips):
+        told = (None if values is None else values[chosen] for values in (noise_var, gains))
+        yield from (f"warning: {fault}" for fault in _given_values(blind, *told))
+        sent = blind.mean.transpose(1, 2)[blind.activity.amin(2) > HEARD]
+        if data and (better := other_format(sent, *data)):
+            yield f"warning: {better}"
+    else:
+        yield from _of_a_doubtful_run(blind, chips, None if noise_var is None else noise_var[chosen])

@@ -1,0 +1,47 @@
+"""Error rates in TensorBoard.
+
+They go in as figures. As scalars they would get a linear axis and smoothing, which at a low error rate shows
+many times the true value.
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from torch.utils.tensorboard import SummaryWriter
+
+from unrolled.evaluation.tables import FEW_FRAMES_MARK, FEW_FRAMES_NOTE, format_rate, markdown_table
+from unrolled.plots.curves import Curve, curves_of
+from unrolled.plots.figures import screen_picture
+from unrolled.studies.results import Results
+
+
+def add_curves(
+    writer: SummaryWriter, tag: str, curves: Sequence[Curve], axis: str, metric: str, name: str, step: int = 0
+) -> None:
+    """The figure, and its numbers as a table."""
+    writer.add_image(tag, screen_picture(curves, axis, metric, name), step, dataformats="HWC")
+    rows = []
+    for point in (point for curve in curves for point in (*curve.points, *(curve.cold or ()))):
+        rate = point.rates[metric]
+        rows.append(
+            [
+                point.detector,
+                f"{point.value:g}",
+                format_rate(rate) + FEW_FRAMES_MARK * point.few_frames,
+                f"{rate.errors:.10g}",
+                f"{rate.total:.10g}",
+            ]
+        )
+    table = markdown_table(["detector", axis, f"{name} [95%]", "errors", "of"], rows)
+    is_marked = any(row[2].endswith(FEW_FRAMES_MARK) for row in rows)
+    writer.add_text(tag, f"{table}\n{FEW_FRAMES_NOTE}" if is_marked else table, step)
+
+
+def write_board(results: Results, folder: Path) -> None:
+    """A study, in place of what an earlier call wrote there."""
+    outdated, curves = list(folder.glob("events.out.tfevents.*")), curves_of(results)
+    with SummaryWriter(str(folder)) as writer:
+        for metric, name in results.metrics.items():
+            add_curves(writer, f"by_{results.axis}/{metric}", curves, results.axis, metric, name)
+    for path in outdated:
+        path.unlink()

@@ -1,0 +1,72 @@
+"""From a study's results to the curves of a figure."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import cycle
+from typing import NamedTuple
+
+from unrolled.common.checks import InputError
+from unrolled.evaluation.methods import BOUNDS, OPTIMAL
+from unrolled.plots.appearance import LOOKS, SPARE_STYLES, Style
+from unrolled.studies.results import SAMPLER, Point, Results
+from unrolled.studies.resuming import is_fingerprint_of
+
+
+class Curve(NamedTuple):
+    name: str
+    style: Style
+    points: list[Point]
+    cold: list[Point] | None = None  # the sampler's second start, if the two disagree anywhere
+    is_flat: bool = False  # a bound, measured once for all depths
+
+
+def _given_label(results: Results, label: str) -> str:
+    """Without what the detector was told."""
+    fitting = [given for given in results.settings["detectors"] if f"{label} (".startswith(f"{given} (")]
+    return max(fitting, key=len, default=label)
+
+
+def _looks(results: Results, label: str, spare: Iterator[Style]) -> tuple[str, Style]:
+    """A user's detector keeps its label, even one of our names, and none of ours is renamed to it."""
+    given = _given_label(results, label)
+    fingerprint = results.settings["detectors"].get(given, "")
+    if given in LOOKS and is_fingerprint_of(given, fingerprint, results.settings["scenario"]["modulation"]):
+        name, style = LOOKS[given]
+        if given == OPTIMAL and results.settings.get("sampler") != SAMPLER:
+            name += ", earlier sampler"
+        return label if name in results.settings["detectors"] else name + label.removeprefix(given), style
+    return label, LOOKS[fingerprint][1] if fingerprint in BOUNDS else next(spare)
+
+
+def curves_of(
+    results: Results, only: Iterable[str] | None = None, names: Mapping[str, str] | None = None
+) -> list[Curve]:
+    """`only` and `names` take a label with or without what the detector was told."""
+    measured, spare = results.curves(), cycle(SPARE_STYLES)
+    if not measured:
+        raise InputError("the results hold no points")
+    full = {_given_label(results, label): label for label in measured} | {label: label for label in measured}
+    if only is not None:
+        only = [only] if isinstance(only, str) else list(only)
+    for label in [*(only or []), *(names or {})]:
+        if label not in full:
+            raise InputError(f"no detector is called {label!r}; the results have {', '.join(measured)}")
+    if only == []:
+        raise InputError("only is empty")
+
+    starts, doubted = results.sampler_starts(), {warm.detector for warm, _ in results.unsettled()}
+    bounds = [
+        label for bound in BOUNDS for label in measured if results.settings["detectors"].get(label) == bound
+    ]
+    chosen = [full[label] for label in only] if only else [*(x for x in measured if x not in bounds), *bounds]
+    second_starts = {starts[label] for label in chosen if label in starts}
+    renamed = {full[label]: name for label, name in (names or {}).items()}
+    # For all labels, so that leaving a curve out changes no other's style.
+    looks = {label: _looks(results, label, spare) for label in measured}
+
+    def curve(label: str) -> Curve:
+        (name, style), points = looks[label], measured[label]
+        cold = measured[starts[label]] if label in doubted else None
+        is_flat = label in bounds and results.axis == "layers" and len(points) == 1
+        return Curve(renamed.get(label, name), style, points, cold, is_flat)
+
+    return [curve(label) for label in chosen if label not in second_starts]

@@ -1,0 +1,145 @@
+"""Curves on Matplotlib axes: error rates on a log scale, with their intervals."""
+
+from collections.abc import Iterable, Sequence
+from math import nan
+from typing import Any
+
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.figure import Figure
+from matplotlib.legend import Legend
+from matplotlib.ticker import MaxNLocator
+
+from unrolled.plots.curves import Curve
+from unrolled.studies.results import Point
+
+AXIS_NAMES = {
+    "snr_db": "SNR (dB)",
+    "p_active": "Activity $p_a$",
+    "layers": "Iterations",
+    "users": "Users K",
+    "chips": "Chips N",
+    "slots": "Slots J",
+    "antennas": "Antennas M",
+    "active_users": "Active users",
+}
+NO_ERRORS = ": no errors"
+BELOW_THE_AXIS = 1e-30
+BAND: dict[str, Any] = {"alpha": 0.25, "zorder": 1}
+BOUND_ORDER = 2.5  # above the other lines, so that a detector that reaches a bound does not hide it
+
+
+def as_text(text: str) -> str:
+    """So that Matplotlib does not read it as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def _estimates(points: Sequence[Point], metric: str) -> list[float]:
+    """NaN, which leaves a gap, where there were no errors."""
+    return [point.rates[metric].estimate or nan for point in points]
+
+
+def _line_settings(curve: Curve) -> dict[str, Any]:
+    colour, marker, line = curve.style
+    settings = {"color": colour, "marker": marker, "linestyle": line, "markersize": 3.5, "linewidth": 1.1}
+    return {**settings, "label": as_text(curve.name), **({} if marker else {"zorder": BOUND_ORDER})}
+
+
+def _draw_band(axes: Axes, curve: Curve, metric: str) -> Artist:
+    """The sampler's two starts, and all between them."""
+    assert curve.cold is not None
+    values, colour = [point.value for point in curve.points], curve.style.colour
+    ends = [
+        sorted(point.rates[metric].estimate or BELOW_THE_AXIS for point in pair)
+        for pair in zip(curve.points, curve.cold, strict=True)
+    ]
+    axes.update_datalim(
+        [(x, y) for x, pair in zip(values, ends, strict=True) for y in pair if y > BELOW_THE_AXIS]
+    )
+    settings = {**BAND, "color": colour, "label": f"{as_text(curve.name)}: a range"}
+    if curve.is_flat:
+        low, high = ends[0]
+        corners = [(0.0, low), (1.0, low), (1.0, high), (0.0, high)]
+        settings["transform"] = axes.get_yaxis_transform()
+    else:
+        seen = [(x, *pair) for x, pair in zip(values, ends, strict=True) if pair[1] > BELOW_THE_AXIS]
+        corners = [(x, low) for x, low, _ in seen] + [(x, high) for x, _, high in reversed(seen)]
+        settings["linewidth"] = 6 if len(seen) == 1 else 1  # a band of one point has no area
+    return axes.add_collection(PolyCollection([corners] if corners else [], **settings), autolim=False)
+
+
+def _draw_line(axes: Axes, curve: Curve, metric: str) -> Artist:
+    settings, rates = _line_settings(curve), [(point.value, point.rates[metric]) for point in curve.points]
+    seen = [place for place, (_, rate) in enumerate(rates) if rate.errors and rate.total]
+    if not seen:
+        reason = NO_ERRORS if any(rate.total for _, rate in rates) else ": not defined"
+        return axes.plot([], [], **{**settings, "label": settings["label"] + reason})[0]
+    estimates = _estimates(curve.points, metric)
+    if curve.is_flat:
+        axes.update_datalim([(rates[0][0], estimates[0])])
+        return axes.axhline(estimates[0], **settings)
+    if not curve.style.marker and (alone := [p for p in seen if not {p - 1, p + 1} & set(seen)]):
+        settings |= {"marker": ".", "markevery": alone}  # a line of one point would not show
+    bars: Any = [
+        [(x, rate.low), (x, rate.high)] for x, rate in rates if rate.errors and rate.high is not None
+    ]
+    # One error's interval reaches decades down; the axis follows the estimates instead.
+    axes.add_collection(
+        LineCollection(bars, color=curve.style.colour, linewidth=0.7, alpha=0.7), autolim=False
+    )
+    return axes.plot([value for value, _ in rates], estimates, **settings)[0]
+
+
+def draw_rates(axes: Axes, curves: Sequence[Curve], axis: str, metric: str, name: str) -> list[Artist]:
+    """Returns an artist with a label for each curve."""
+    axes.set(yscale="log", xlabel=AXIS_NAMES[axis], ylabel=name[0].upper() + name[1:])
+    axes.grid(which="major", alpha=0.35, linewidth=0.5)
+    if axis not in ("snr_db", "p_active"):
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    artists = [(_draw_band if curve.cold else _draw_line)(axes, curve, metric) for curve in curves]
+    axes.update_datalim([(point.value, 1) for curve in curves for point in curve.points], updatey=False)
+    axes.autoscale_view()
+    return artists
+
+
+def legend_of(
+    holder: Axes | Figure, handles: Sequence[Artist], labels: Iterable[str], **options: Any
+) -> Legend:
+    """The labels go in afterwards, as Matplotlib 3.9 would drop one that starts with an underscore."""
+    legend = holder.legend(handles, ["label"] * len(handles), **options)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set_text(label)
+    return legend
+
+
+def add_legend(axes: Axes, artists: Sequence[Artist]) -> None:
+    """Of all that the axes hold. On its own, Matplotlib would skip a label that starts with an underscore."""
+    handles = list(dict.fromkeys([*axes.get_legend_handles_labels()[0], *artists]))
+    legend_of(axes, handles, [str(handle.get_label()) for handle in handles])
+
+
+def draw_roc(axes: Axes, curves: Sequence[Curve], value: float) -> list[Artist]:
+    """Missed detections against false alarms at one value of the axis. A marker is the decision made."""
+    axes.set(xscale="log", yscale="log", xlabel="False alarms", ylabel="Missed detections")
+    axes.grid(which="major", alpha=0.35, linewidth=0.5)
+    artists: list[Artist] = []
+    chosen = [(curve, point) for curve in curves for point in curve.points if point.value == value]
+    for curve, point in chosen:
+        roc, settings = point.roc, _line_settings(curve)
+        assert roc is not None
+        # A log axis has no place for a threshold without errors of both kinds.
+        counts = [pair for pair in zip(roc.false_alarms, roc.missed, strict=True) if all(pair)]
+        false_alarms, missed = (
+            [pair[0] / roc.silent for pair in counts],
+            [pair[1] / roc.active for pair in counts],
+        )
+        if not counts:
+            settings["label"] += ": errors of one kind only" if roc.fewest_errors else NO_ERRORS
+        artists += axes.plot(false_alarms, missed, **settings, markevery=[])
+        own = point.rates["false_alarm"].estimate, point.rates["missed"].estimate
+        if own[0] and own[1]:
+            axes.plot(
+                own[0], own[1], color=curve.style.colour, marker=curve.style.marker or ".", markersize=5
+            )
+    return artists

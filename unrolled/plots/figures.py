@@ -1,0 +1,116 @@
+"""Whole figures, at the size at which a two-column paper prints them."""
+
+import textwrap
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from unrolled.common.storage import atomic_path
+from unrolled.plots.curves import Curve
+from unrolled.plots.drawing import AXIS_NAMES, NO_ERRORS, as_text, draw_rates, draw_roc, legend_of
+
+COLUMN, PAGE = 3.5, 7.16  # IEEE's widths, in inches
+PANEL_HEIGHT = 2.6
+LETTERS_PER_INCH, HANDLE_LETTERS = 16, 7  # in the legend
+ROC_COLUMNS = 3
+DPI, SCREEN_DPI = 300, 200
+CARD, CARD_LETTERS = (3.7, 2.15), 14  # in inches, and in a line of its legend
+SETTINGS: dict[Any, Any] = {
+    "font.size": 8,
+    "axes.titlesize": 8,
+    "legend.fontsize": 7.5,
+    "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
+    "savefig.bbox": "standard",  # "tight" would change the width
+    "text.usetex": False,
+    "text.parse_math": True,
+}
+
+
+@contextmanager
+def _new_figure(columns: int, rows: int = 1) -> Iterator[Figure]:
+    with matplotlib.rc_context(SETTINGS):
+        yield Figure(figsize=(COLUMN if columns == 1 else PAGE, rows * PANEL_HEIGHT), layout="constrained")
+
+
+def _wrapped(text: str, inches: float) -> str:
+    return textwrap.fill(text, int(inches * LETTERS_PER_INCH) - HANDLE_LETTERS)
+
+
+def _add_legend(figure: Figure, artists: Iterable[Artist]) -> None:
+    """Below the panels, which keep their height."""
+    width = figure.get_figwidth()
+    labelled = {str(artist.get_label()): artist for artist in artists}
+    drawn_elsewhere = {label + NO_ERRORS for label in labelled}
+    entries = {_wrapped(label, width): labelled[label] for label in labelled if label not in drawn_elsewhere}
+    longest = max(len(line) for label in entries for line in label.splitlines() or [""])
+    columns = max(1, min(len(entries), int(width * LETTERS_PER_INCH) // (longest + HANDLE_LETTERS)))
+    legend = legend_of(
+        figure,
+        list(entries.values()),
+        entries,
+        loc="outside lower center",
+        ncols=columns,
+        frameon=False,
+        columnspacing=1.2,
+    )
+    figure.set_figheight(figure.get_figheight() + legend.get_window_extent().height / figure.dpi)
+
+
+def rate_figure(panels: Mapping[str, Sequence[Curve]], axis: str, metric: str, name: str) -> Figure:
+    """One panel for each title, side by side."""
+    with _new_figure(len(panels)) as figure:
+        row, artists = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0], []
+        for axes, (title, curves) in zip(row, panels.items(), strict=True):
+            artists += draw_rates(axes, curves, axis, metric, name)
+            axes.set_title(_wrapped(as_text(title), COLUMN))
+            axes.label_outer()
+        _add_legend(figure, artists)
+    return figure
+
+
+def roc_figure(title: str, curves: Sequence[Curve], axis: str) -> Figure:
+    """A panel for each value of the axis."""
+    values = sorted({point.value for curve in curves for point in curve.points})
+    columns = min(len(values), ROC_COLUMNS)
+    rows, artists = -(-len(values) // columns), []
+    with _new_figure(columns, rows) as figure:
+        figure.suptitle(_wrapped(as_text(title), figure.get_figwidth()), fontsize="medium")
+        for place, value in enumerate(values, start=1):
+            axes = figure.add_subplot(rows, columns, place, title=f"{AXIS_NAMES[axis]}: {value:g}")
+            artists += draw_roc(axes, curves, value)
+        _add_legend(figure, artists)
+    return figure
+
+
+def save_figure(figure: Figure, stem: Path) -> None:
+    """As `stem`.png and `stem`.pdf."""
+    with matplotlib.rc_context(SETTINGS):
+        # Once for both files: the layout takes longer than the drawing.
+        if engine := figure.get_layout_engine():
+            engine.execute(figure)
+        figure.set_layout_engine(None)
+        for suffix in (".png", ".pdf"):
+            with atomic_path(stem.with_name(stem.name + suffix)) as scratch:
+                figure.savefig(scratch, dpi=DPI)
+
+
+def screen_picture(curves: Sequence[Curve], axis: str, metric: str, name: str) -> np.ndarray:
+    """[height, width, 3], shaped like TensorBoard's cards, in which a paper's figure shrinks past reading."""
+    with matplotlib.rc_context({**SETTINGS, "font.size": 10, "legend.fontsize": 9}):
+        figure = Figure(figsize=CARD, dpi=SCREEN_DPI, layout="constrained")
+        artists = draw_rates(figure.subplots(), curves, axis, metric, name)
+        labels = [textwrap.fill(str(artist.get_label()), CARD_LETTERS) for artist in artists]
+        legend = legend_of(
+            figure, artists, labels, loc="outside right upper", frameon=False, handlelength=1.4
+        )
+        figure.set_figheight(max(CARD[1], 0.2 + legend.get_window_extent().height / SCREEN_DPI))
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3]

@@ -1,0 +1,1 @@
+"""Checkpoints, shipped detectors by name, and telling one detector from another."""

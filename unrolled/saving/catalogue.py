@@ -1,0 +1,103 @@
+"""Detectors by name."""
+
+import os
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from unrolled.baselines.lmmse import Lmmse
+from unrolled.baselines.sbl import pcsbl, sbl
+from unrolled.common.checks import InputError
+from unrolled.common.storage import shipped
+from unrolled.detector.receiver import UnrolledReceiver
+from unrolled.detector.stack import UnrolledDetector
+from unrolled.link.constellation import Constellation, ConstellationLike
+from unrolled.saving import checkpoint
+
+Detector = UnrolledDetector | Lmmse
+
+ANALYTIC: dict[str, Callable[[], Detector]] = {
+    "paper": UnrolledDetector,
+    "sbl": sbl,
+    "pcsbl": pcsbl,
+    "lmmse": Lmmse,
+}
+TRAINED = ("paper-trained", "gamp-bpsk", "ep-bpsk", "ep-qpsk", "ep-16qam", "vamp-bpsk", "vamp-qpsk")
+SEARCHING = {"list-bpsk": "ep-bpsk", "list-qpsk": "ep-qpsk"}  # the search has nothing to learn
+RECOMMENDED = {"bpsk": "ep-bpsk", "qpsk": "ep-qpsk", "16qam": "ep-16qam"}
+NAMES = (*ANALYTIC, *TRAINED, *SEARCHING)  # for known channels
+JOINT_LAYERS = 30
+ANALYTIC_RECEIVERS: dict[str, Callable[[], Detector]] = {
+    "pilot-analytic": UnrolledReceiver,
+    "joint-bpsk-analytic": partial(UnrolledReceiver, JOINT_LAYERS, slab="joint", constellation="bpsk"),
+    "joint-qpsk-analytic": partial(UnrolledReceiver, JOINT_LAYERS, slab="joint", constellation="qpsk"),
+}
+TRAINED_RECEIVERS = ("pilot", "joint-bpsk", "joint-qpsk")
+RECEIVERS = (*TRAINED_RECEIVERS, *ANALYTIC_RECEIVERS)
+
+
+def load(
+    name: str | os.PathLike[str], constellation: ConstellationLike | None = None, *, code: Any = None
+) -> Any:
+    """A detector in eval mode, called as `detector(y [..., N, J], h [..., N, K], noise_var)`.
+
+    Args:
+        name: paper, paper-trained, sbl, pcsbl, lmmse, gamp-bpsk, ep-bpsk, ep-qpsk, ep-16qam, list-bpsk,
+            list-qpsk, vamp-bpsk, vamp-qpsk, or the path of a checkpoint, exported or from our Lightning
+            training. A name wins over a file of that name. pilot, joint-bpsk and joint-qpsk, also with
+            -analytic after them, are `UnrolledReceiver`s.
+        constellation: A name or points [M] to use in place of the detector's own.
+        code: For a checkpoint with code of your own: your part, a list of your parts, or the whole module,
+            built as when it was saved. Each may also be a class or function that builds it without
+            arguments. The result is a copy with the saved weights.
+    """
+    detector: Any
+    analytic = ANALYTIC | ANALYTIC_RECEIVERS
+    if isinstance(name, str) and name in analytic:
+        if code is not None:
+            raise InputError(f"{name} takes no code; give your parts to UnrolledDetector")
+        detector = analytic[name]()
+    elif isinstance(name, str) and name in (*TRAINED, *TRAINED_RECEIVERS):
+        detector = checkpoint.read(shipped("checkpoints") / f"{name}.pt", code)
+    elif isinstance(name, str) and name in SEARCHING:
+        detector = load(SEARCHING[name], code=code).altered(last="list")
+    elif (path := Path(os.path.expanduser(name))).is_file():
+        detector = checkpoint.read(path, code)
+    else:
+        raise InputError(
+            f"{os.fspath(name)!r} is neither a file nor a detector's name ({', '.join(NAMES + RECEIVERS)})"
+        )
+    if constellation is not None and Constellation.of(constellation) != constellation_of(detector):
+        if not isinstance(detector, Detector):
+            raise InputError(f"{name} is a module of your own, so its constellation cannot be changed")
+        detector = (
+            Lmmse(constellation)
+            if isinstance(detector, Lmmse)
+            else detector.altered(constellation=constellation)
+        )
+    return detector.eval()
+
+
+def constellation_of(detector: Any) -> Constellation | None:
+    """The points that it decides on, or else those that it was trained for."""
+    if isinstance(detector, Detector):
+        return detector.constellation
+    modulation = getattr(detector, "training_record", {}).get("scenario", {}).get("modulation")
+    return modulation and Constellation.of(modulation)
+
+
+def load_for(name: str | os.PathLike[str], modulation: ConstellationLike, code: Any = None) -> Any:
+    """`load` for a link with this modulation. Refuses a detector that was built on other points."""
+    detector, wanted = load(name, code=code), Constellation.of(modulation)
+    if isinstance(detector, Lmmse):
+        built_on = None
+    else:
+        built_on = (
+            detector.layers[-1].slab.constellation
+            if isinstance(detector, UnrolledDetector)
+            else constellation_of(detector)
+        )
+    if built_on is not None and built_on != wanted:
+        raise InputError(f"{name} detects {built_on.spec}, but the modulation is {wanted.spec}")
+    return load(name, modulation, code=code) if isinstance(detector, Detector) else detector

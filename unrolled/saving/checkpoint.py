@@ -1,0 +1,193 @@
+"""The checkpoint formats: plain values and tensors, so that nothing is ever unpickled.
+
+A stock detector is rebuilt from its config. Any other module needs the user's code, which is held to the
+outline in the file. No name in a file is ever imported or called.
+"""
+
+import os
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from unrolled.common.checks import InputError
+from unrolled.common.copying import copied
+from unrolled.common.modules import Outline, difference, outline, unwrapped
+from unrolled.common.storage import atomic_path
+from unrolled.detector.assembly import ROLES, is_layer_class, own_roles
+from unrolled.detector.receiver import build_stack
+from unrolled.detector.stack import UnrolledDetector, is_stock
+
+STOCK, OWN = "unrolled-detector", "unrolled-module"
+VERSIONS = {STOCK: 1, OWN: 1}
+LIGHTNING_KEY = "unrolled"  # under which our Lightning checkpoints carry the same record
+
+
+def weights_of(module: nn.Module) -> dict[str, Any]:
+    weights = module.state_dict()
+    return {name: value.cpu().clone() if torch.is_tensor(value) else value for name, value in weights.items()}
+
+
+def pack(module: nn.Module, training: Mapping[str, Any], at_start: Outline | None = None) -> dict[str, Any]:
+    """An attribute that has changed since the outline `at_start` is no setting, and is left out."""
+    config = module.config.record() if isinstance(module, UnrolledDetector) else {}
+    record: dict[str, Any] = {"config": config, "training": dict(training)}
+    if is_stock(module):
+        weights = {name: value.detach().cpu().clone() for name, value in module.named_parameters()}
+        return {"format": STOCK, "version": VERSIONS[STOCK], **record, "weights": weights}
+    now = outline(module)
+    if at_start is not None:
+        now["settings"] = {
+            key: text for key, text in now["settings"].items() if at_start["settings"].get(key) == text
+        }
+    return {"format": OWN, "version": VERSIONS[OWN], **record, "outline": now, "weights": weights_of(module)}
+
+
+def write_record(record: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
+    with atomic_path(path) as scratch:
+        with scratch.open("wb") as file:
+            torch.save(record, file)
+        if unsafe := torch.serialization.get_unsafe_globals_in_checkpoint(scratch):
+            raise InputError(f"cannot save {path}: only tensors and plain values load again, not {unsafe[0]}")
+
+
+def save(detector: nn.Module, path: str | os.PathLike[str]) -> None:
+    """Write a detector, with its `training_record`, to a file that `unrolled.load` reads.
+
+    It may be any module, also compiled or accelerated. Unless it is all stock parts, `load` needs its `code`.
+    """
+    module = unwrapped(detector)
+    if not isinstance(module, nn.Module):
+        raise InputError(f"save takes a detector that is an nn.Module, got {type(detector).__name__}")
+    write_record(pack(module, getattr(module, "training_record", {})), path)
+
+
+def _unpack(path: Path) -> dict[str, Any]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            damaged = archive.testzip()  # torch.load skips the checksums
+    except (zipfile.BadZipFile, NotImplementedError, ValueError):
+        raise InputError("it is truncated, or no PyTorch checkpoint") from None
+    if damaged:
+        raise InputError("it is damaged (a checksum is wrong)")
+    try:
+        record = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception:  # torch raises half a dozen types here
+        raise InputError(
+            "it holds more than tensors and plain values, so unrolled did not write it"
+        ) from None
+    if isinstance(record, dict):
+        record = record.get(LIGHTNING_KEY, record)
+    if not isinstance(record, dict) or record.get("format") not in (STOCK, OWN):
+        raise InputError("it is a PyTorch file, but not a detector that unrolled wrote")
+    if record.get("version") != VERSIONS[record["format"]]:
+        raise InputError(f"its format version is {record.get('version')!r}; upgrade unrolled to read it")
+    if not all(isinstance(record.get(key), dict) for key in ("config", "weights", "training")):
+        raise InputError("its config, weights or training record is missing")
+    if record["format"] == OWN and not _is_outline(record.get("outline")):
+        raise InputError("its outline is missing")
+    return record
+
+
+def _is_outline(value: Any) -> bool:
+    tables = [value.get(key) for key in ("modules", "settings")] if isinstance(value, dict) else [None]
+    return all(
+        isinstance(table, dict) and all(isinstance(text, str) for text in table.values()) for table in tables
+    )
+
+
+def read_record(path: Path) -> dict[str, Any]:
+    try:
+        return _unpack(path)
+    except InputError as error:
+        raise InputError(f"cannot load {path}: {error}") from None
+
+
+def restore(module: nn.Module, record: Mapping[str, Any]) -> None:
+    """Give a module the record's weights and training record."""
+    weights, is_own = record["weights"], record["format"] == OWN
+    wanted = module.state_dict() if is_own else dict(module.named_parameters())
+    for name in {**wanted, **weights}:
+        stored, own = (
+            list(getattr(side[name], "shape", ())) if name in side else "missing"
+            for side in (weights, wanted)
+        )
+        if stored != own or torch.is_tensor(weights[name]) != torch.is_tensor(wanted[name]):
+            raise InputError(
+                f"its weights do not fit: {name} is {stored} in the file and {own} in the detector"
+            )
+    if any(
+        value.isnan().any() or (not is_own and value.isinf().any())
+        for value in filter(torch.is_tensor, weights.values())
+    ):
+        raise InputError("its weights hold NaN or infinity")
+    module.load_state_dict(weights, strict=is_own)
+    module.training_record = record["training"]
+
+
+def _instance(piece: Any) -> nn.Module:
+    """A copy, so that two detectors loaded with the same code share no weights."""
+    if isinstance(unwrapped(piece), nn.Module):
+        return copied(unwrapped(piece))
+    try:
+        module = piece()
+    except TypeError as error:
+        raise InputError(f"code must be a module, or build one without arguments ({error})") from None
+    if not isinstance(module, nn.Module):
+        raise InputError(f"code must build an nn.Module, but it gave a {type(module).__name__}")
+    return module
+
+
+def _assemble(config: Mapping[str, Any], code: Any) -> nn.Module | None:
+    """The module that `code` is, or the config with the parts that it holds. None if some are lacking."""
+    parts: dict[str, Any] = {}
+    pieces = [] if code is None else code if isinstance(code, list | tuple) else [code]
+    for piece in pieces:
+        if is_layer_class(piece):
+            parts["layer"] = piece
+            continue
+        module = _instance(piece)
+        role = next((role for role, base in ROLES.items() if isinstance(module, base)), None)
+        if role is None:
+            return module
+        parts[role] = module
+    if not config or not set(own_roles(config)) <= set(parts):
+        return None
+    return build_stack("its config", {**config, **parts})
+
+
+def _rebuild(record: Mapping[str, Any], code: Any) -> nn.Module:
+    if record["format"] == STOCK:
+        detector = build_stack("its config", record["config"])
+        if code is not None and not is_stock(_assemble({"layers": 1}, code)):
+            raise InputError("it holds only stock parts, so it takes no code")
+        is_double = any(
+            getattr(value, "dtype", None) == torch.float64 for value in record["weights"].values()
+        )
+        return detector.double() if is_double else detector
+    module = _assemble(record["config"], code)
+    if module is None:
+        needed = [str(record["config"][role]).strip("<>") for role in own_roles(record["config"])]
+        fault = f"it was built from {' and '.join(needed) or record['outline']['modules'].get('')}"
+    elif (mismatch := difference(record["outline"], outline(module))) is None:
+        return module
+    else:
+        fault = mismatch
+    raise InputError(
+        f"it needs the code that it was saved with: {fault}. Give your parts, or the whole module as it was "
+        "built, as unrolled.load(path, code=...) or with detect's --code"
+    )
+
+
+def read(path: Path, code: Any = None) -> Any:
+    """The detector in an exported checkpoint or in one of our Lightning checkpoints."""
+    try:
+        record = _unpack(path)
+        detector = _rebuild(record, code)
+        restore(detector, record)
+    except InputError as error:
+        raise InputError(f"cannot load {path}: {error}") from None
+    return detector

@@ -1,0 +1,1 @@
+"""`unrolled.evaluate`, and its results."""

@@ -1,0 +1,104 @@
+"""Telling whether a folder's results belong to the study that is asked for."""
+
+import hashlib
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from unrolled.baselines.kbest import KBest
+from unrolled.common.checks import InputError, same_setting
+from unrolled.common.modules import Wrapper, unwrapped
+from unrolled.detector.stack import UnrolledDetector, is_stock
+from unrolled.evaluation.methods import DetectorLike, resolve
+from unrolled.link.base import Link
+from unrolled.saving.catalogue import NAMES, RECEIVERS, load_for
+from unrolled.saving.digests import digest
+from unrolled.studies.results import Results
+
+AFTER_RUNNING = "detectors_after_running"
+
+
+def _name(detector: Any) -> str:
+    return getattr(detector, "__qualname__", type(detector).__qualname__)
+
+
+def _by_config_and_weights(detector: Any) -> str:
+    """It tells all about one of our detectors. Version 1 of the results used it for users' too."""
+    if isinstance(detector, str):
+        return detector
+    hashed = hashlib.sha256(repr(getattr(detector, "config", "")).encode())
+    if isinstance(detector, nn.Module):
+        for value in detector.state_dict().values():
+            hashed.update(repr(value.tolist() if torch.is_tensor(value) else value).encode())
+    return f"{_name(detector)}-{hashed.hexdigest()[:12]}"
+
+
+def fingerprints(labelled: Mapping[str, DetectorLike], scenario: Link) -> dict[str, str]:
+    """What tells a resumed run that it has the same detectors."""
+
+    def fingerprint(given: DetectorLike) -> str:
+        detector = unwrapped(resolve(given, scenario))
+        if not callable(given) or is_stock(detector):
+            return _by_config_and_weights(detector)
+        return f"{_name(detector)}-{digest(detector)}"
+
+    return {label: fingerprint(given) for label, given in labelled.items()}
+
+
+def is_fingerprint_of(name: str, fingerprint: str, modulation: Any) -> bool:
+    """Whether what ran was our detector, bound or baseline of this name."""
+    if name not in NAMES + RECEIVERS:
+        return fingerprint.startswith(f"{KBest.__name__}-") if name == "kbest" else fingerprint == name
+    try:
+        return fingerprint == _by_config_and_weights(load_for(name, modulation))
+    except InputError:  # ours of that name does not suit the link
+        return False
+
+
+def _passes_as_version_1(stored: str, given: DetectorLike) -> bool:
+    # That version could not tell accelerated detectors apart, and ran the stock parts in a changed one.
+    is_unsound = isinstance(given, Wrapper) or type(given) is UnrolledDetector
+    return callable(given) and not is_unsound and stored == _by_config_and_weights(given)
+
+
+def _require_same_detectors(
+    folder: Path, stored: Mapping[str, Any], now: Mapping[str, str], labelled: Mapping[str, DetectorLike]
+) -> None:
+    before = stored["detectors"]
+    if before.keys() != now.keys():
+        raise InputError(
+            f"{folder} holds results of other detectors: {', '.join(before)}. Choose another output"
+        )
+    for label in before:
+        # What a detector changes in itself as it runs, such as a count of calls, makes it no other.
+        if now[label] in (before[label], stored.get(AFTER_RUNNING, {}).get(label)):
+            continue
+        if AFTER_RUNNING in stored or not _passes_as_version_1(before[label], labelled[label]):
+            raise InputError(
+                f"{folder} holds results of other detectors: {label} had other code, settings or weights, "
+                "or cannot be told to be the same. Choose another output"
+            )
+        warnings.warn(
+            f"{folder} knows {label} only by its name and weights. If it has changed, choose another output",
+            stacklevel=4,
+        )
+
+
+def resume(folder: Path | None, settings: dict[str, Any], labelled: Mapping[str, DetectorLike]) -> Results:
+    """The results so far, which are none in a new folder."""
+    if folder is None or not (folder / "results.json").exists():
+        return Results(settings)
+    results = Results.read(folder / "results.json")
+    stored = {"priors": {}, "sampler": 1, **results.settings}  # as they were in version 1
+    _require_same_detectors(folder, stored, settings["detectors"], labelled)
+    for key, value in stored.items():
+        if key not in ("detectors", "sampler", AFTER_RUNNING) and not same_setting(value, settings.get(key)):
+            raise InputError(
+                f"{folder} holds results with another setting of {key}: {value}. Choose another output"
+            )
+    kept = {"detectors": stored["detectors"]} if AFTER_RUNNING in stored else {}
+    return Results({**settings, **kept, "sampler": stored["sampler"]}, results.points)
