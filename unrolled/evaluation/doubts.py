@@ -21,7 +21,7 @@ LIKELY_CAUSES = {
     "other": "The detector gives no cause",
 }
 CHANCE_SHARE = 0.01  # of the frames: as many may be suspect on a link that fits
-OVERCONFIDENT, ENOUGH_ERRORS = 2.0, 100  # real errors over expected ones, and how many it takes to say so
+OVERCONFIDENT, ENOUGH_ERRORS = 1.5, 100  # real errors over expected ones, and how many it takes to say so
 
 
 def divergence_warning(who: str, flagged: int, frames: int, knows_channel: bool = True) -> str:
