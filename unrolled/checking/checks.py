@@ -116,17 +116,16 @@ def gradients(detector: nn.Module, scenario: Link) -> None:
         )
 
     point = [values.detach().requires_grad_() for values in (y, *map(precise.get_parameter, learned))]
-    result = run(*point)
-    probe, directions = torch.randn_like(result), [torch.randn_like(values) for values in point]
-    exact = torch.autograd.grad((probe.conj() * result).real.sum(), point)
-    slope = sum((one.conj() * other).real.sum() for one, other in zip(exact, directions, strict=True))
-    with torch.no_grad():
-        ahead, behind = (
-            run(*(values + step * direction for values, direction in zip(point, directions, strict=True)))
-            for step in (STEP, -STEP)
-        )
-    measured = (probe.conj() * (ahead - behind)).real.sum() / (2 * STEP)
-    if not (measured - slope).abs() <= TOLERANCE + 1e-3 * measured.abs():
+    if not torch.autograd.gradcheck(
+        run,
+        point,
+        eps=STEP,
+        atol=TOLERANCE,
+        fast_mode=True,
+        raise_exception=False,
+        check_undefined_grad=False,
+        nondet_tol=TOLERANCE,
+    ):
         raise InputError("they differ from finite differences: is something detached?")
 
 

@@ -10,7 +10,7 @@ from unrolled.detector.inputs import Inputs
 from unrolled.detector.losses import Target
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.detector.state import ChainState, Decision, Fit, Message, Posterior, State
-from unrolled.link.scenario import Frames
+from unrolled.link.frames import Frames
 
 FIELDS: dict[type, dict[str, str]] = {
     Message: {"q": "D, K, J, F", "v_q": "D or 1, K, J, F", "noise_var": "F"},
