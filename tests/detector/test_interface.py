@@ -11,7 +11,7 @@ from tests.helpers import KINDS, default_dtype, run_process
 from unrolled import Scenario, UnrolledDetector
 from unrolled.detector.inputs import Inputs
 from unrolled.detector.observation import observe
-from unrolled.link.scenario import Frames
+from unrolled.link.frames import Frames
 from unrolled.training.data import Batch
 from unrolled.training.objective import Objective, OutputObjective
 

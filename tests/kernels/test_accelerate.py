@@ -110,7 +110,7 @@ def test_degenerate_channels_stay_finite_in_single(kind, chips):
 def test_both_paths_broadcast_like_the_modules(h_batch, in_chunks, limits, monkeypatch):
     if in_chunks:
         monkeypatch.setattr(limits, "MAX_FUSED_MATRIX", 0)
-        monkeypatch.setattr(limits, "CHUNK_VALUES", 5000)
+        monkeypatch.setattr("unrolled.common.chunks.CHUNK_VALUES", 5000)
     detector = perturbed(UnrolledDetector(3, **KINDS["gamp-bpsk"]))
     y, h, _ = doubled(Scenario(users=5, chips=7).draw(15))
     h = h[: torch.Size(h_batch).numel()].view(*h_batch, 7, 5)
@@ -171,7 +171,7 @@ def test_the_blocked_factorisation_holds_beyond_a_few_blocks(users):
 
 
 def test_priors_for_each_user_and_feedback_reach_the_chunks(limits, monkeypatch):
-    monkeypatch.setattr(limits, "CHUNK_VALUES", 5000)
+    monkeypatch.setattr("unrolled.common.chunks.CHUNK_VALUES", 5000)
     detector, (y, h, _) = (
         UnrolledDetector(3, slab="constellation"),
         doubled(Scenario(users=5, chips=7).draw(15)),

@@ -43,7 +43,7 @@ def test_batch_axes_broadcast_and_accelerate_agrees(link, monkeypatch):
     alone = receiver(y[3], codes[1], noise_var[3], gains[1])
     torch.testing.assert_close(alone.tensors(), output.map(lambda values: values[1, 1]).tensors())
     torch.testing.assert_close(alone.gains, gains[1])
-    monkeypatch.setattr("unrolled.kernels.chunked.CHUNK_VALUES", 1)
+    monkeypatch.setattr("unrolled.common.chunks.CHUNK_VALUES", 1)
     torch.testing.assert_close(unrolled.accelerate(receiver)(*arguments).tensors(), output.tensors())
 
 

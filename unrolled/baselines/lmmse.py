@@ -9,9 +9,11 @@ from unrolled.detector.inputs import Inputs, NoiseVar
 from unrolled.detector.linear.lmmse import cavities, linear_system
 from unrolled.detector.observation import as_complex, observe
 from unrolled.detector.readout.detection import Detection, read_out
+from unrolled.detector.readout.fields import of_symbols
 from unrolled.detector.state import Decision, Posterior
 from unrolled.link.constellation import Constellation, ConstellationLike
-from unrolled.link.scenario import Frames, Scenario
+from unrolled.link.frames import KNOWN, Frames
+from unrolled.link.scenario import Scenario
 
 SILENT_VARIANCE = 1e-9
 
@@ -23,6 +25,8 @@ class Lmmse(nn.Module):
         constellation: The points to decide on.
         prior_variance: v. `scripts/benchmark baselines` chose the default on validation frames.
     """
+
+    link_kind = KNOWN
 
     def __init__(self, constellation: ConstellationLike = "bpsk", prior_variance: float = 0.6) -> None:
         super().__init__()
@@ -47,8 +51,8 @@ class Lmmse(nn.Module):
         posterior = Posterior(gain * q, gain * v_q, torch.zeros_like(q[0]), q.new_empty(0))
         indices = self.constellation.nearest(as_complex(posterior.mean))
         decision = Decision(indices, (indices > 0).to(q.dtype))
-        detection = read_out(observation, posterior, observation.noise_var, decision, self.constellation)
-        return detection.map(inputs.unfold)
+        readout = of_symbols(observation, posterior, decision, self.constellation)
+        return read_out(observation, posterior.mean, observation.noise_var, readout).map(inputs.unfold)
 
 
 def oracle_lmmse(frames: Frames, scenario: Scenario) -> tuple[Tensor, Tensor]:

@@ -37,7 +37,7 @@ from unrolled.files.table import number_in
 from unrolled.files.writer import SUFFIXES, require_writable, write_detections
 from unrolled.kernels.accelerate import FULL_LANES, fastest
 from unrolled.link.constellation import Constellation
-from unrolled.link.fading import DATA, PILOTS
+from unrolled.link.frames import DATA, PILOTS
 from unrolled.link.prior import Prior
 from unrolled.saving.catalogue import RECOMMENDED, Detector, constellation_of, load, load_for
 from unrolled.studies.priors import FITTING_FRAMES, takes_prior

@@ -22,7 +22,7 @@ from unrolled.evaluation.tables import format_rate
 from unrolled.files.capture import Capture
 from unrolled.kernels.accelerate import fastest
 from unrolled.link.constellation import Constellation
-from unrolled.link.fading import DATA, PILOTS
+from unrolled.link.frames import DATA, PILOTS
 from unrolled.link.prior import Prior
 
 Arrays = dict[str, np.ndarray]

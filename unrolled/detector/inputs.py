@@ -1,7 +1,7 @@
 """Checking a detector's arguments, and folding their batch axes into one axis of frames."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -35,11 +35,11 @@ def _unexpanded(matrices: Tensor) -> Tensor:
     return matrices[tuple(slice(0, 1) if stride == 0 else slice(None) for stride in matrices.stride()[:-2])]
 
 
-def _as_noise(noise_var: Any) -> Tensor:
-    noise = as_dense_tensor("noise_var", noise_var)
-    if noise.is_complex() or not holds(noise.isfinite() & (noise > 0)):
-        raise InputError("noise_var must be real, positive and finite (None estimates it)")
-    return noise
+def _batch_shape(first: tuple[int, ...], second: tuple[int, ...], fault: str) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(first, second)
+    except ValueError:
+        raise InputError(f"the batch axes of {fault}") from None
 
 
 def _as_prior(prior: Any, users: int) -> Prior | None:
@@ -48,22 +48,6 @@ def _as_prior(prior: Any, users: int) -> Prior | None:
     if prior:
         prior.require_users(users)
     return prior or None
-
-
-def _as_llr(given: Any, batch: tuple[int, ...], order: tuple[int, ...], users: int, y: Tensor) -> Tensor:
-    llr = as_dense_tensor("prior_llr", given)
-    if llr.is_complex() or not holds(~llr.isnan()):
-        raise InputError("prior_llr must be real and not NaN")
-    wanted = (*batch, users, y.shape[-1])
-    try:
-        if llr.shape[-3:-1] != wanted[-2:]:
-            raise RuntimeError
-        folded = llr.expand(*wanted, -1).permute(*order, -3, -2, -1).reshape(-1, *llr.shape[-3:])
-    except RuntimeError:
-        raise InputError(
-            f"prior_llr must have the shape {list(wanted)} and then an axis of bits, got {list(llr.shape)}"
-        ) from None
-    return folded.to(y.device, y.dtype.to_real()).clamp(-MAX_PRIOR_LLR, MAX_PRIOR_LLR)
 
 
 @dataclass(frozen=True)
@@ -88,29 +72,84 @@ class Inputs:
             raise InputError(f"y [..., N, J] and h [..., N, K] must have the same N, but {shapes}")
         if y.device != h.device:
             raise InputError(f"y is on {y.device} but h is on {h.device}")
-        try:
-            batch = np.broadcast_shapes(y.shape[:-2], h.shape[:-2])
-        except ValueError:
-            raise InputError(f"the batch axes of y and h do not broadcast: {shapes}") from None
+        batch = _batch_shape(y.shape[:-2], h.shape[:-2], f"y and h do not broadcast: {shapes}")
         is_double = {y.dtype, h.dtype} & {torch.float64, torch.complex128}
         dtype = torch.complex128 if is_double else torch.complex64
 
         h = _unexpanded(h)[(None,) * (len(batch) + 2 - h.ndim)]
         order = tuple(sorted(range(len(batch)), key=lambda axis: h.shape[axis] > 1))
-        noise = None
-        if noise_var is not None:
-            noise = _as_noise(noise_var).to(y.device, dtype.to_real())
-            try:
-                noise = noise.expand(batch).permute(order).reshape(-1)
-            except RuntimeError:
-                raise InputError(
-                    f"noise_var must be a number or have the shape {list(batch)}, got {list(noise.shape)}"
-                ) from None
         y = _unexpanded(y).to(dtype).expand(*batch, -1, -1).permute(*order, -2, -1).reshape(-1, *y.shape[-2:])
-        llr = None if prior_llr is None else _as_llr(prior_llr, batch, order, h.shape[-1], y)
-        return cls(
-            y, h.to(dtype).reshape(-1, *h.shape[-2:]), noise, batch, order, _as_prior(prior, h.shape[-1]), llr
+        inputs = cls(
+            y, h.to(dtype).reshape(-1, *h.shape[-2:]), None, batch, order, _as_prior(prior, h.shape[-1])
         )
+        return replace(
+            inputs,
+            noise_var=None if noise_var is None else inputs._noise(noise_var),
+            prior_llr=None if prior_llr is None else inputs._llr(prior_llr),
+        )
+
+    @classmethod
+    def at_antennas(cls, y: Any, codes: Any, noise_var: Any, gains: Any, prior: Any) -> "Inputs":
+        """For y [..., M, N, J]. The antennas become more slots."""
+        y, codes = as_dense_tensor("y", y), as_dense_tensor("codes", codes)
+        shapes = f"y is {list(y.shape)} and codes is {list(codes.shape)}"
+        if (
+            y.ndim < 3
+            or codes.ndim < 2
+            or not y.numel()
+            or not codes.numel()
+            or y.shape[-2] != codes.shape[-2]
+        ):
+            raise InputError(
+                f"y must be [..., M, N, J] and codes [..., N, K], with no empty axis, but {shapes}"
+            )
+        if y.ndim == 3 and codes.shape[:-2] == (len(y),) and len(y) > 1:
+            raise InputError(
+                f"{shapes}, so y lacks an axis: y[:, None] is frames at one antenna, and y[None] one frame"
+            )
+        _batch_shape(y.shape[:-3], codes.shape[:-2], f"y [..., M, N, J] and codes do not broadcast: {shapes}")
+        if y.device != codes.device:
+            raise InputError(f"y is on {y.device} but codes is on {codes.device}")
+        inputs = cls.of(y.transpose(-3, -2).flatten(-2), codes, noise_var, prior)
+        return replace(inputs, antennas=y.shape[-3], gains=None if gains is None else inputs._gains(gains))
+
+    def _folded(self, values: Tensor, each: tuple[int, ...], demand: str) -> Tensor:
+        """Real values that broadcast to [*batch, *each], as [F, *each]."""
+        try:
+            whole = values.to(self.y.device, self.y.dtype.to_real()).expand((*self.batch_shape, *each))
+        except RuntimeError:
+            raise InputError(f"{demand}, got {list(values.shape)}") from None
+        return whole.movedim(self.axis_order, tuple(range(len(self.axis_order)))).reshape(-1, *each)
+
+    def _noise(self, given: Any) -> Tensor:
+        noise = as_dense_tensor("noise_var", given)
+        if noise.is_complex() or not holds(noise.isfinite() & (noise > 0)):
+            raise InputError("noise_var must be real, positive and finite (None estimates it)")
+        return self._folded(
+            noise, (), f"noise_var must be a number or have the shape {list(self.batch_shape)}"
+        )
+
+    def _llr(self, given: Any) -> Tensor:
+        llr, symbols = as_dense_tensor("prior_llr", given), self.sizes[2:]
+        if llr.is_complex() or not holds(~llr.isnan()):
+            raise InputError("prior_llr must be real and not NaN")
+        demand = f"prior_llr must have the shape {[*self.batch_shape, *symbols]} and then an axis of bits"
+        if llr.shape[-3:-1] != symbols:
+            raise InputError(f"{demand}, got {list(llr.shape)}")
+        return self._folded(llr, llr.shape[-3:], demand).clamp(-MAX_PRIOR_LLR, MAX_PRIOR_LLR)
+
+    def _gains(self, given: Any) -> Tensor:
+        gains, users = as_dense_tensor("gains", given), self.h.shape[2]
+        if not gains.is_complex():
+            gains = self._folded(
+                gains, (users,), f"gains must broadcast to the shape {[*self.batch_shape, users]}"
+            )
+        if gains.is_complex() or not holds(gains.isfinite() & (gains >= 0) & gains.any(1, keepdim=True)):
+            raise InputError(
+                "gains must be real, finite and positive, or 0 for some blocked users: mean powers, not dB "
+                "(None estimates them)"
+            )
+        return gains
 
     @property
     def sizes(self) -> tuple[int, int, int, int]:
@@ -122,14 +161,15 @@ class Inputs:
             if not holds(torch.stack(torch.view_as_real(values.detach()).aminmax()).isfinite()):
                 raise InputError(f"{name} holds NaN or infinity")
 
-    def call(self, detector: Callable[..., Any], chosen: Tensor) -> Any:
-        """Run a detector or receiver on the frames with these numbers, [count]."""
-        y, h = self.y[chosen], self.h if len(self.h) == 1 else self.h[chosen % len(self.h)]
+    def call(self, detector: Callable[..., Any], chunk: slice) -> Any:
+        """Run a detector or receiver on some of the frames."""
+        y = self.y[chunk]
+        h = self.h if len(self.h) == 1 else self.h[torch.arange(chunk.start, chunk.stop) % len(self.h)]
         if self.antennas:
             y = y.unflatten(2, (self.antennas, -1)).transpose(1, 2)
         by_frame = {"prior_llr": self.prior_llr, "gains": self.gains}
-        told = {name: values[chosen] for name, values in by_frame.items() if values is not None}
-        noise_var = None if self.noise_var is None else self.noise_var[chosen]
+        told = {name: values[chunk] for name, values in by_frame.items() if values is not None}
+        noise_var = None if self.noise_var is None else self.noise_var[chunk]
         return detector(y, h, noise_var, **told, **({"prior": self.prior} if self.prior else {}))
 
     def unfold(self, values: Tensor) -> Tensor:

@@ -9,8 +9,7 @@ from torch.nn import functional
 
 from unrolled.detector.observation import from_antennas, squared
 from unrolled.link.constellation import Constellation
-from unrolled.link.fading import FadingFrames
-from unrolled.link.scenario import Frames
+from unrolled.link.frames import FadingFrames, Frames
 
 SOFT_CAP = 10.0  # nats; beyond it one confidently wrong frame would drown the batch's gradient
 LOSS_FLOOR = 1e-3  # an error-free batch has nothing to teach
@@ -41,9 +40,7 @@ class Target(NamedTuple):
     ) -> "Target":
         # Errors scale with the noise, so unweighted, the noisiest frames would take over.
         weight = frames.noise_var.min() / frames.noise_var
-        symbols = torch.view_as_real(frames.symbols).permute(3, 1, 2, 0).contiguous()
-        if isinstance(frames, FadingFrames) and unit is not None:
-            symbols = from_antennas(frames.sent.movedim(0, -1)) / unit
+        symbols = from_antennas(frames.sent.movedim(0, -1)) / (1 if unit is None else unit)
         alphabet = torch.view_as_real(constellation.alphabet(frames.symbols.dtype, symbols.device))
         closest = min(abs(a - b) for a, b in combinations((0, *constellation.points), 2))
         temperature = SOFTNESS * symbols.new_tensor(closest).square()

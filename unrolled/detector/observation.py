@@ -53,11 +53,6 @@ class Observation(NamedTuple):
     noise_is_floor: bool = False
 
     @property
-    def samples(self) -> int:
-        """The real numbers in one frame's y."""
-        return self.y.shape[0] * self.y.shape[1]
-
-    @property
     def tracks_noise(self) -> bool:
         """Whether a stage should estimate σ², and pass the estimate through `noise_to_use`."""
         return self.noise_is_floor or not self.noise_is_known

@@ -13,7 +13,7 @@ from unrolled.common.checks import InputError
 from unrolled.common.modules import unwrapped
 from unrolled.detector.readout.suspicion import Cause
 from unrolled.link.constellation import Constellation
-from unrolled.link.fading import PILOTS, FadingFrames
+from unrolled.link.frames import PILOTS, FadingFrames
 
 CAUSE_NAMES = {int(cause): cause.name.lower() for cause in Cause if cause}
 OTHER = "other"  # a user's detector may call a frame suspect and give no cause

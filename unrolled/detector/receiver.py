@@ -8,15 +8,16 @@ from torch import Tensor
 from unrolled.common.checks import require_known
 from unrolled.detector.base import Chain, FadingSlab, LinearStage, Slab
 from unrolled.detector.config import FADING_SLABS
-from unrolled.detector.fading_inputs import fading_inputs
 from unrolled.detector.inputs import Inputs, NoiseVar
 from unrolled.detector.observation import Observation
-from unrolled.detector.readout.detection import Detection
-from unrolled.detector.readout.reception import read_reception
+from unrolled.detector.readout.detection import Detection, Readout
+from unrolled.detector.readout.fields import of_data, of_pilots
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.detector.state import Posterior, State
+from unrolled.link.frames import DATA, PILOTS
 from unrolled.link.prior import Prior
 
+READOUTS = {PILOTS: of_pilots, DATA: of_data}
 GAMP_STEP = 0.5  # undamped, GAMP diverges even on light loads
 
 
@@ -51,6 +52,10 @@ class UnrolledReceiver(UnrolledDetector):
         assert isinstance(slab, FadingSlab)
         return slab
 
+    @property
+    def link_kind(self) -> str:
+        return self.slab.payload
+
     def forward(  # type: ignore[override]
         self,
         y: Tensor,
@@ -78,16 +83,16 @@ class UnrolledReceiver(UnrolledDetector):
     def inputs(  # type: ignore[override]
         self, y: Any, codes: Any, noise_var: Any = None, gains: Any = None, prior: Any = None
     ) -> Inputs:
-        inputs = fading_inputs(y, codes, noise_var, gains, prior)
+        inputs = Inputs.at_antennas(y, codes, noise_var, gains, prior)
         self.slab.require_slots(inputs.y.shape[2] // inputs.antennas)
         return inputs
 
     def _first_posterior(self, observation: Observation, log_odds: Tensor) -> Posterior:
         return self.slab.begin(observation, log_odds)
 
-    def _detection(self, observation: Observation, state: State, earlier: Tensor | None) -> Detection:
+    def _readout(self, observation: Observation, state: State) -> Readout:
         reading = self.slab.read(state.posterior, self.constellation)
-        return read_reception(observation, state, reading, self.slab.payload, self.constellation, earlier)
+        return READOUTS[self.slab.payload](observation, state, reading, self.constellation)
 
 
 def stack_class(settings: Mapping[str, Any]) -> Callable[..., UnrolledDetector]:

@@ -10,19 +10,23 @@ import torch
 from torch import Tensor, nn
 
 from unrolled.common.checks import InputError, as_numbers, require_count
+from unrolled.common.chunks import frames_that_fit
 from unrolled.common.copying import copied
 from unrolled.common.memory import require_memory
 from unrolled.common.modules import built_alike, hooks_of, replaced_methods
 from unrolled.common.precision import without_autocast
 from unrolled.detector.assembly import build_layers, choose_parts, own_roles
 from unrolled.detector.base import Chain, FadingSlab, Job, LastStage, LinearStage, Part, Slab, even_odds
+from unrolled.detector.chains.fitting import fit_prior
 from unrolled.detector.config import DetectorConfig
 from unrolled.detector.inputs import Inputs, NoiseVar, holds
 from unrolled.detector.layer import Layer
 from unrolled.detector.observation import Observation, observe
-from unrolled.detector.readout.detection import Detection, read_out
+from unrolled.detector.readout.detection import Detection, Readout, read_out
+from unrolled.detector.readout.fields import of_symbols
 from unrolled.detector.state import Posterior, State
 from unrolled.link.constellation import Constellation, ConstellationLike
+from unrolled.link.frames import KNOWN
 from unrolled.link.prior import Prior
 
 OVERFLOW_MESSAGE = "the detector overflowed: check the scale of y against h, and its weights"
@@ -65,6 +69,7 @@ class UnrolledDetector(nn.Module):
     """
 
     knows_channel = True
+    link_kind: Any = KNOWN
     _is_built_in = True  # looked up on the class itself, so that no user's subclass has it
 
     def __init__(
@@ -168,7 +173,7 @@ class UnrolledDetector(nn.Module):
     def _run(self, inputs: Inputs) -> Detection:
         with without_autocast(inputs.y.device):
             observation = self.observe(inputs)
-            return self._read_out(inputs, observation, deque(self.unroll(observation), maxlen=2))
+            return self._detection(inputs, observation, deque(self.unroll(observation), maxlen=2))
 
     def layer_outputs(self, y: Tensor, h: Tensor, noise_var: NoiseVar = None, **told: Any) -> list[Detection]:
         """Every layer's `Detection`, first to last. Arguments and shapes are those of `forward`."""
@@ -179,7 +184,7 @@ class UnrolledDetector(nn.Module):
             outputs = []
             for state in self.unroll(observation):
                 recent.append(state)
-                outputs.append(self._read_out(inputs, observation, recent))
+                outputs.append(self._detection(inputs, observation, recent))
             return outputs
 
     def observe(self, inputs: Inputs) -> Observation:
@@ -219,6 +224,12 @@ class UnrolledDetector(nn.Module):
         values += 4 * frames * chips * users if antennas else 0  # the test of whiteness
         return values + 6 * channels * chips * self.parts * users
 
+    def _frames_at_once(self, inputs: Inputs) -> int:
+        """How many of these frames make a chunk of bounded memory, without gradients."""
+        return frames_that_fit(
+            self.working_values(1, *inputs.sizes[1:], len(inputs.h) > 1, False, inputs.antennas)
+        )
+
     def start(self, observation: Observation) -> tuple[Any, State]:
         """What all layers share, and the state before the first: no estimate, and the priors as beliefs."""
         first, y = self.layers[0], observation.y
@@ -248,22 +259,26 @@ class UnrolledDetector(nn.Module):
         layer = self.layers[-1]
         return state if self.last is None else self.last(observation, state, layer.slab, layer.chain)
 
-    def _detection(self, observation: Observation, state: State, earlier: Tensor | None) -> Detection:
+    def _readout(self, observation: Observation, state: State) -> Readout:
         decision = self.layers[-1].slab.read_out(state.posterior, self.constellation)
-        return read_out(
-            observation, state.posterior, state.message.noise_var, decision, self.constellation, earlier
-        )
+        return of_symbols(observation, state.posterior, decision, self.constellation)
 
-    def _read_out(self, inputs: Inputs, observation: Observation, recent: Sequence[State]) -> Detection:
+    def _detection(self, inputs: Inputs, observation: Observation, recent: Sequence[State]) -> Detection:
         """`recent` ends in the state to read, after the one before it if there is one."""
         # A last stage decides afresh, so it does not matter whether the layers had settled.
         earlier = recent[0].posterior.mean if self.last is None else None
-        detection = self._detection(observation, self.finish(observation, recent[-1]), earlier)
+        state = self.finish(observation, recent[-1])
+        readout = self._readout(observation, state)
+        detection = read_out(observation, state.posterior.mean, state.message.noise_var, readout, earlier)
         if not all(
             holds(values.isfinite()) for values in (detection.mean, detection.variance, detection.activity)
         ):
             raise FloatingPointError(OVERFLOW_MESSAGE)
         return detection.map(inputs.unfold)
+
+    def _fit_prior(self, y: Any, h: Any, noise_var: Any, per_user: bool) -> Prior:
+        """What `Prior.fit` does."""
+        return fit_prior(copied(self).eval(), self.inputs(y, h, noise_var), per_user)
 
     def resize(self, layers: int) -> None:
         """Drop the layers beyond this many, or repeat the last one, in place."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from unrolled.detector.outputs import Estimate
 from unrolled.evaluation.metrics import METRICS, SAME_SYMBOL, Tally, count_plainly
-from unrolled.link.fading import DATA, PILOTS, FadingFrames
+from unrolled.link.frames import DATA, PILOTS, FadingFrames
 
 FADING_METRICS = {
     PILOTS: {**METRICS, "ser": "activity error rate", "nmse": "channel NMSE"},

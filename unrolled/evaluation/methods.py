@@ -18,9 +18,10 @@ from unrolled.evaluation.references import REFERENCE_NAMES, reference
 from unrolled.evaluation.suitability import require_suited
 from unrolled.kernels.accelerate import accelerate, fastest
 from unrolled.link.base import Link
-from unrolled.link.fading import FadingFrames, FadingScenario
+from unrolled.link.fading import FadingScenario
+from unrolled.link.frames import FadingFrames, Frames
 from unrolled.link.prior import Prior
-from unrolled.link.scenario import Frames, Scenario
+from unrolled.link.scenario import Scenario
 from unrolled.saving.catalogue import NAMES, RECEIVERS, RECOMMENDED, load, load_for
 
 DetectorLike = str | os.PathLike[str] | Callable[..., Any]

@@ -12,7 +12,8 @@ from unrolled.detector.observation import squared
 from unrolled.detector.outputs import Doubts, Estimate
 from unrolled.evaluation.monte_carlo import Contender
 from unrolled.kernels.accelerate import accelerate, fastest
-from unrolled.link.fading import DATA, PILOTS, FadingFrames, FadingScenario
+from unrolled.link.fading import FadingScenario
+from unrolled.link.frames import DATA, PILOTS, FadingFrames
 from unrolled.link.prior import Prior
 from unrolled.saving.catalogue import RECOMMENDED, load
 

@@ -7,7 +7,7 @@ from unrolled.common.checks import InputError
 from unrolled.common.modules import unwrapped
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.link.base import Link
-from unrolled.link.fading import DATA, PILOTS
+from unrolled.link.frames import DATA, PILOTS
 
 KNOWN = "known"
 PURPOSES = {

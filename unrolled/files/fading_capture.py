@@ -15,7 +15,7 @@ from unrolled.files.halves import complex_of
 from unrolled.files.layout import Layout, Shape, layouts
 from unrolled.files.optional import ACTIVITY, GAINS, NOISE, SYMBOLS, load_noise, load_symbols
 from unrolled.files.variables import Variable, format_shape
-from unrolled.link.fading import PILOTS
+from unrolled.link.frames import PILOTS
 
 AXES, PARTS, SPARE = "FMNJ", "P", "1"
 LEGEND = "F frames, M antennas, N chips, J slots, P real and imaginary parts"

@@ -2,36 +2,43 @@
 
 from collections.abc import Callable
 from importlib import import_module
-from itertools import product
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from unrolled.common.checks import InputError
+from unrolled.common.chunks import in_chunks
 from unrolled.common.copying import copied
 from unrolled.common.memory import require_memory
 from unrolled.common.modules import Wrapper, evaluating, has_global_hooks, unwrapped
 from unrolled.common.precision import without_autocast
-from unrolled.detector.inputs import Inputs, NoiseVar
+from unrolled.detector.inputs import Inputs
 from unrolled.detector.linear.inverses import MIN_LARGE
 from unrolled.detector.outputs import call_on_copies
 from unrolled.detector.readout.detection import Detection
 from unrolled.detector.readout.suspicion import Cause, Symptoms, findings, verdict
 from unrolled.detector.readout.whiteness import is_structured
 from unrolled.detector.stack import UnrolledDetector, is_stock
-from unrolled.kernels.chunked import receive_in_chunks
 from unrolled.kernels.loading import try_compiled
-from unrolled.link.prior import Prior
 
+FUSED_PARTS = {
+    "linear": ("gamp", "ep", "vamp"),
+    "slab": ("gaussian", "constellation", "sbl"),
+    "chain": ("per-user", "pooled"),
+    "last": (None, "list"),
+}
 # A matrix's size is its real entries. The kernels take as long for one frame as for all their lanes.
 MAX_FUSED_MATRIX, MAX_FUSED_SOLVE = 2**18, 128  # up to which they win even so
 FULL_LANES = 16  # from this many frames on, they win at any solve
 MAX_FULL_MATRIX = 2**20  # and without one, up to this size
 MIN_SHARED_MATRIX, MIN_SHARING_FRAMES = 2**13, 8  # below these BLAS has too little to do, or most lanes idle
-CHUNK_VALUES = 2**26  # real numbers that PyTorch may hold at once
-JUDGED = ("diverged", "suspect", "expected_errors", "cause")  # what follows from the kernels' symptoms
 WORTH_COMPILING = 2e8  # N·K·J·layers·frames: a few seconds of eager PyTorch
+
+
+def has_kernels(detector: UnrolledDetector) -> bool:
+    """Whether each part of a stock detector has one. A part that has a name needs none."""
+    return all(getattr(detector.config, role) in names for role, names in FUSED_PARTS.items())
 
 
 def _solved(detector: UnrolledDetector, chips: int, users: int) -> int:
@@ -69,44 +76,24 @@ class Frozen(Wrapper):
         return self.detector(*arguments, **options)
 
 
-class Chunked(Frozen):
-    """A copy of a stock receiver."""
-
-    detector: UnrolledDetector
-
-    @torch.no_grad()
-    def __call__(self, *arguments: Any, **options: Any) -> Detection:
-        return receive_in_chunks(self.detector, *arguments, **options)
-
-
 class Accelerated(Frozen):
     """A copy of a stock detector, which runs as kernels or in chunks of bounded memory."""
 
     detector: UnrolledDetector
-    fused = True
 
     def __init__(self, detector: UnrolledDetector) -> None:
         super().__init__(detector)
+        self.fused = has_kernels(detector)
         self._runners: dict[torch.dtype, Any] = {}
 
     @torch.no_grad()
-    def __call__(
-        self,
-        y: Tensor,
-        h: Tensor,
-        noise_var: NoiseVar = None,
-        *,
-        prior: Prior | None = None,
-        prior_llr: Tensor | None = None,
-    ) -> Detection:
-        """y [..., N, J] and h [..., N, K] to a `Detection`, as `UnrolledDetector.forward`."""
+    def __call__(self, *arguments: Any, **told: Any) -> Detection:
+        """As the detector's `forward`."""
         if has_global_hooks():
-            return self.detector(y, h, noise_var, prior=prior, prior_llr=prior_llr)
-        inputs = Inputs.of(y, h, noise_var, prior, prior_llr)
-        output = self._allocate(inputs)
-        if not (self._suits_kernels(inputs) and self._run_kernels(inputs, output)):
-            self._run_in_chunks(inputs, output)
-        return Detection(**{name: inputs.unfold(values) for name, values in output.items() if values.numel()})
+            return self.detector(*arguments, **told)
+        inputs = self.detector.inputs(*arguments, **told)
+        output = self._run_kernels(inputs) if self.fused and self._suits_kernels(inputs) else None
+        return Detection(**(output or self._run_in_chunks(inputs))).map(inputs.unfold)
 
     def _suits_kernels(self, inputs: Inputs) -> bool:
         frames, chips, users, _ = inputs.sizes
@@ -123,53 +110,47 @@ class Accelerated(Frozen):
         )
         return len(inputs.h) == 1 and self.detector.config.linear != "ep" and is_worth_it and _has_blas()
 
-    def _run_kernels(self, inputs: Inputs, output: dict[str, Tensor]) -> bool:
-        """Returns whether they could run."""
-        config, (frames, chips, users, slots) = self.detector.config, inputs.sizes
-        arrays = {name: values for name, values in output.items() if name not in JUDGED}
-        arrays["odds"] = output["variance"].new_empty(frames, users, slots if config.last else 0)
-        arrays["symptoms"] = output["variance"].new_empty(frames, len(Symptoms._fields))
-        if (runner := self._runner(inputs, arrays)) is None:
-            return False
-        runner(inputs, arrays, self._shares_h(inputs))
-        symptoms: Symptoms | None = Symptoms(*arrays["symptoms"].T.contiguous())
+    def _run_kernels(self, inputs: Inputs) -> dict[str, Tensor] | None:
+        """None if they cannot run."""
+        config, (_, chips, _, slots) = self.detector.config, inputs.sizes
+        output = self._allocate(inputs)
+        if (runner := self._runner(inputs, output)) is None:
+            return None
+        runner(inputs, output, self._shares_h(inputs))
+        odds, of_layers = output.pop("odds"), Symptoms(*output.pop("symptoms").T.contiguous())
 
         def search() -> Symptoms:
             from unrolled.kernels.list_runner import refine
 
-            return refine(inputs, output, arrays["odds"], self.detector.constellation, config.list_size)
+            return refine(inputs, output, odds, self.detector.constellation, config.list_size)
 
-        if (symptoms := try_compiled(search) if config.last else symptoms) is None:
-            return False
+        if (symptoms := try_compiled(search) if config.last else of_layers) is None:
+            return None
         found = findings(symptoms, 2 * chips * slots, inputs.noise_var is not None)
         if config.slab == "constellation":
             output["expected_errors"] = symptoms.doubt
             if inputs.noise_var is None:
                 found[Cause.STRUCTURE] = _leaves_structure(inputs, output["mean"])
-        output |= verdict(found)
-        return True
+        return {name: values for name, values in output.items() if values.numel()} | verdict(found)
 
     def _allocate(self, inputs: Inputs) -> dict[str, Tensor]:
-        frames, _, users, slots = inputs.sizes
-        constellation, is_soft = self.detector.constellation, self.detector.config.slab == "constellation"
+        """The arrays of the kernels' `Output`."""
+        (frames, _, users, slots), config = inputs.sizes, self.detector.config
+        constellation, is_soft = self.detector.constellation, config.slab == "constellation"
         choices, bits = is_soft * (len(constellation.points) + 1), is_soft * constellation.bits
-        y, shape = inputs.y, (frames, users, slots)
-        if y.device.type == "cpu":
-            needed = frames * users * slots * (6 + choices + bits) * y.element_size() / 2
-            require_memory(needed, f"The result for {frames} frames with K={users}, J={slots}")
-        real = y.dtype.to_real()
+        y, shape, real = inputs.y, (frames, users, slots), inputs.y.dtype.to_real()
+        needed = frames * users * slots * (6 + choices + bits) * y.element_size() / 2
+        require_memory(needed, f"The result for {frames} frames with K={users}, J={slots}")
         return {
             "mean": y.new_empty(shape),
             "variance": y.new_empty(shape, dtype=real),
             "activity": y.new_empty(shape, dtype=real),
             "symbols": y.new_empty(shape),
-            "diverged": y.new_empty(frames, dtype=torch.bool),
+            "symptoms": y.new_empty(frames, len(Symptoms._fields), dtype=real),
             "noise_var": y.new_empty(frames, dtype=real),
             "probabilities": y.new_empty((*shape, choices), dtype=real),
             "llr": y.new_empty((*shape, bits), dtype=real),
-            "suspect": y.new_empty(frames, dtype=torch.bool),
-            "expected_errors": y.new_empty(frames * is_soft, dtype=real),
-            "cause": y.new_empty(frames, dtype=torch.uint8),
+            "odds": y.new_empty(frames, users, slots if config.last else 0, dtype=real),
         }
 
     def _runner(self, inputs: Inputs, output: dict[str, Tensor]) -> Any:
@@ -195,27 +176,10 @@ class Accelerated(Frozen):
             layer.linear._solvers = BY_TRIANGLES  # type: ignore[assignment]
         return detector
 
-    def _run_in_chunks(self, inputs: Inputs, output: dict[str, Tensor]) -> None:
-        frames, chips, users, slots = inputs.sizes
-        detector, groups = self._modules_for(inputs), len(inputs.h)
-
-        def frames_that_fit(channels: int) -> int:
-            return max(
-                1, CHUNK_VALUES // self.detector.working_values(1, chips, users, slots, channels, False)
-            )
-
-        group_step = min(groups, frames_that_fit(channels=1))
-        share_step = max(1, frames_that_fit(channels=0) // group_step)
-
-        for share, group in product(range(0, frames // groups, share_step), range(0, groups, group_step)):
-            where = slice(share, share + share_step), slice(group, group + group_step)
-            y, noise_var, llr = (
-                None if values is None else values.unflatten(0, (-1, groups))[where]
-                for values in (inputs.y, inputs.noise_var, inputs.prior_llr)
-            )
-            detection = detector(y, inputs.h[where[1]], noise_var, prior=inputs.prior, prior_llr=llr)
-            for name, values in detection.tensors().items():
-                output[name].unflatten(0, (-1, groups))[where] = values
+    def _run_in_chunks(self, inputs: Inputs) -> dict[str, Tensor]:
+        detector = self._modules_for(inputs) if self.fused else self.detector
+        step = detector._frames_at_once(inputs)
+        return in_chunks(lambda chunk: inputs.call(detector, chunk).tensors(), len(inputs.y), step)
 
 
 def accelerate(detector: nn.Module) -> Callable[..., Detection]:
@@ -228,18 +192,15 @@ def accelerate(detector: nn.Module) -> Callable[..., Detection]:
     module = unwrapped(detector)
     if not isinstance(module, nn.Module):
         raise InputError(f"accelerate takes a detector that is an nn.Module, got {type(detector).__name__}")
-    if not is_stock(module):
-        return Frozen(module)
-    return Accelerated(module) if module.knows_channel else Chunked(module)
+    return Accelerated(module) if is_stock(module) else Frozen(module)
 
 
 def fastest(detector: Callable[..., Any], entries: int) -> Callable[..., Any]:
     """For a job with this N·K·J·frames: the kernels if they apply and repay loading, else the modules."""
     if is_stock(detector) and not has_global_hooks():
-        if not detector.knows_channel:
-            return Chunked(detector)
-        return Accelerated(detector) if entries * len(detector.layers) >= WORTH_COMPILING else detector
-    if isinstance(detector, Accelerated | Chunked):
+        is_brief = has_kernels(detector) and entries * len(detector.layers) < WORTH_COMPILING
+        return detector if is_brief else Accelerated(detector)
+    if isinstance(detector, Accelerated):
         return detector
 
     def call(*arguments: Any, **told: Any) -> Any:

@@ -77,6 +77,11 @@ class Link:
         return Activity.of(self.activity, self.p_off, self.burst_length)
 
     @property
+    def rows(self) -> int:
+        """Every antenna's chips."""
+        return getattr(self, "antennas", 1) * self.chips
+
+    @property
     def own_matrices(self) -> ChannelSet | None:
         """The user's channels or codes, which fix K and N."""
         given = (getattr(self, field.name) for field in fields(self))

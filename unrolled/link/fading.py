@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,36 +10,8 @@ from unrolled.common.checks import InputError, require_choice, require_count, re
 from unrolled.link import channels, codes
 from unrolled.link.base import Link, Span
 from unrolled.link.channels import ChannelSet
+from unrolled.link.frames import DATA, PILOTS, FadingFrames
 from unrolled.link.seeds import uniform
-
-PILOTS, DATA = "pilots", "data"
-
-
-class FadingFrames(NamedTuple):
-    """F frames. A receiver is given the first three entries, and may be given the fourth."""
-
-    y: Tensor  # [F, M, N, J]
-    codes: Tensor  # [F, N, K], or [1, N, K] if all frames share them
-    noise_var: Tensor  # [F]
-    gains: Tensor  # [F, K]: each user's mean power β
-    symbols: Tensor  # [F, K, J]: 0 for silence, and 1 for a pilot
-    indices: Tensor  # [F, K, J] in the alphabet, 0 for silence. For a pilot, any other
-    fading: Tensor  # of silent users too: [F, M, K, J] for pilots, [F, M, K] for data
-    p_active: Tensor  # [F]
-
-    @property
-    def payload(self) -> str:
-        return PILOTS if self.fading.ndim == 4 else DATA
-
-    @property
-    def channel(self) -> Tensor:
-        """What a receiver's `channel` estimates: the fading, but 0 for silence."""
-        return self.fading * (self.symbols if self.payload == PILOTS else self.symbols[..., 0])[:, None]
-
-    @property
-    def sent(self) -> Tensor:
-        """X, [F, M, K, J]."""
-        return (self.fading if self.payload == PILOTS else self.fading[..., None]) * self.symbols[:, None]
 
 
 @dataclass(frozen=True)
@@ -84,6 +55,10 @@ class FadingScenario(Link):
             raise InputError("with data, activity holds for a whole frame: set activity to full or fixed")
         if self.payload == DATA and self.slots < 2:
             raise InputError("with data, slots must be at least 2: slot 0 is the pilot")
+
+    @property
+    def link_kind(self) -> str:
+        return self.payload
 
     @property
     def bytes_per_frame(self) -> int:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from unrolled.common.checks import InputError, require_number
+from unrolled.common.modules import unwrapped
 from unrolled.link.base import Link, ends
 
 if TYPE_CHECKING:
@@ -86,6 +87,7 @@ class Prior:
             noise_var: A number, [F], or None to estimate it.
             per_user: Fit each user's own statistics, [K], rather than one pair for all.
         """
-        from unrolled.detector.chains.fitting import fit_prior
-
-        return fit_prior(detector, y, h, noise_var, per_user)
+        module = unwrapped(detector)
+        if not hasattr(module, "_fit_prior") or module.layers[-1].chain is None:
+            raise InputError("a prior is fitted with an UnrolledDetector that has a chain, such as ep-bpsk")
+        return module._fit_prior(y, h, noise_var, per_user)

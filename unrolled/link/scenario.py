@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,18 +10,7 @@ from unrolled.common.checks import InputError, require_choice, require_count, re
 from unrolled.link import channels
 from unrolled.link.base import Link
 from unrolled.link.channels import ChannelSet
-
-
-class Frames(NamedTuple):
-    """F frames. A detector is given the first three entries; the rest is the truth."""
-
-    y: Tensor  # [F, N, J]
-    h: Tensor  # [F, N, K] as the receiver knows it, or [1, N, K] if all frames share it
-    noise_var: Tensor  # [F]
-    symbols: Tensor  # [F, K, J], 0 for silence
-    indices: Tensor  # [F, K, J] of the symbols in the alphabet, 0 for silence
-    true_h: Tensor  # like h
-    p_active: Tensor  # [F]
+from unrolled.link.frames import KNOWN, Frames
 
 
 @dataclass(frozen=True)
@@ -32,6 +20,8 @@ class Scenario(Link):
     `p_active` and `snr_db` take a number, or a pair from which each frame draws uniformly.
     With a `ChannelSet` as the channel, `users` and `chips` are taken from it.
     """
+
+    link_kind = KNOWN
 
     channel: str | ChannelSet = "iid"
     correlation: float = 0.9
@@ -58,11 +48,6 @@ class Scenario(Link):
             raise InputError(
                 f"channel=dft takes rows of the K-point DFT, so chips ({self.chips}) cannot exceed users"
             )
-
-    @property
-    def rows(self) -> int:
-        """Rows of H and Y: every antenna's chips."""
-        return self.antennas * self.chips
 
     @property
     def bytes_per_frame(self) -> int:

@@ -17,7 +17,7 @@ from unrolled.evaluation.monte_carlo import Budget, run_point
 from unrolled.evaluation.report import OWN_MATRICES
 from unrolled.evaluation.tables import FEW_FRAMES_MARK, FEW_FRAMES_NOTE, format_rate, print_table
 from unrolled.link.base import Link, ends
-from unrolled.link.fading import PILOTS
+from unrolled.link.frames import PILOTS
 from unrolled.training.module import LOWER_THE_RATES
 from unrolled.training.settings import Recipe
 

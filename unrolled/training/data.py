@@ -10,9 +10,8 @@ from torch.utils.data import DataLoader, Dataset
 
 from unrolled.detector.outputs import gains_for
 from unrolled.link.base import Link
-from unrolled.link.fading import FadingFrames
+from unrolled.link.frames import FadingFrames, Frames
 from unrolled.link.prior import Prior
-from unrolled.link.scenario import Frames
 from unrolled.training.settings import Recipe
 
 

@@ -20,8 +20,7 @@ from unrolled.detector.outputs import call_on_copies, estimate_of, field_of, req
 from unrolled.detector.stack import UnrolledDetector, is_plain_stack
 from unrolled.detector.state import State
 from unrolled.link.constellation import Constellation
-from unrolled.link.fading import DATA, FadingFrames
-from unrolled.link.scenario import Frames
+from unrolled.link.frames import DATA, FadingFrames, Frames
 from unrolled.training.data import Batch
 from unrolled.training.settings import Recipe
 

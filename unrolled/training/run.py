@@ -14,7 +14,8 @@ from unrolled.common.modules import outline
 from unrolled.detector.receiver import UnrolledReceiver
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.evaluation.metrics import Tally
-from unrolled.link.fading import PILOTS, FadingScenario
+from unrolled.link.fading import FadingScenario
+from unrolled.link.frames import PILOTS
 from unrolled.saving import checkpoint
 from unrolled.training.board import Board, tally_layers
 from unrolled.training.checkpoints import BestAndLast, saved_run

@@ -12,7 +12,7 @@ from unrolled.detector.stack import UnrolledDetector
 from unrolled.evaluation.suitability import require_suited
 from unrolled.link.base import Link
 from unrolled.link.constellation import Constellation
-from unrolled.link.fading import PILOTS
+from unrolled.link.frames import PILOTS
 
 # Unset, they stay out of a run's record, which then equals that of a release without them.
 LATER_KEYS = {

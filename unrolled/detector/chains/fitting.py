@@ -1,37 +1,36 @@
 """Fitting a `Prior` on a batch: detect, fit the chain to the evidence by EM, and detect again with it."""
 
+from collections import deque
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from unrolled.common.checks import InputError
-from unrolled.common.copying import copied
-from unrolled.common.modules import unwrapped
+from unrolled.common.chunks import in_chunks
 from unrolled.detector.chains.markov import both_ways, expected_counts, stationary_transitions, sweep
 from unrolled.detector.inputs import Inputs
-from unrolled.detector.stack import UnrolledDetector
 from unrolled.link.prior import Prior
 
 ROUNDS, MAX_STEPS = 3, 200
 SETTLED = 1e-6
-CHUNK_VALUES = 2**26
 RAREST_SWITCH = 0.5  # expected switches in the whole batch; fewer are none
 
 
-def _evidence(detector: UnrolledDetector, inputs: Inputs, prior: Prior | None) -> Tensor:
+def _evidence(detector: Any, inputs: Inputs) -> Tensor:
     """What the last layer's chain is given, [K, J, F]."""
-    frames, chips, users, slots = inputs.sizes
-    step = max(1, CHUNK_VALUES // detector.working_values(1, chips, users, slots, 1, False, inputs.antennas))
-    calls: list[Tensor] = []
-    chunks = []
-    with detector.layers[-1].chain.register_forward_pre_hook(lambda _, given: calls.append(given[0])):  # type: ignore[union-attr]
-        for chosen in torch.arange(frames).split(step):
-            replace(inputs, prior=prior).call(detector, chosen)
-            chunks.append(calls.pop())
-            calls.clear()
-    return torch.cat(chunks, dim=-1).double()
+    heard: deque[Tensor] = deque(maxlen=1)
+
+    def run(chunk: slice) -> dict[str, Tensor]:
+        inputs.call(detector, chunk)
+        return {"evidence": heard.pop().movedim(-1, 0)}
+
+    with detector.layers[-1].chain.register_forward_pre_hook(lambda _, given: heard.append(given[0])):
+        return (
+            in_chunks(run, len(inputs.y), detector._frames_at_once(inputs))["evidence"]
+            .movedim(0, -1)
+            .double()
+        )
 
 
 def fit_chain(evidence: Tensor, per_user: bool) -> Prior:
@@ -58,12 +57,8 @@ def fit_chain(evidence: Tensor, per_user: bool) -> Prior:
 
 
 @torch.no_grad()
-def fit_prior(detector: Any, y: Any, h: Any, noise_var: Any, per_user: bool) -> Prior:
-    module = unwrapped(detector)
-    if not isinstance(module, UnrolledDetector) or module.layers[-1].chain is None:
-        raise InputError("a prior is fitted with an UnrolledDetector that has a chain, such as ep-bpsk")
-    module, inputs, prior = copied(module).eval(), module.inputs(y, h, noise_var), None
+def fit_prior(detector: Any, inputs: Inputs, per_user: bool) -> Prior:
+    prior = Prior()
     for _ in range(ROUNDS):
-        prior = fit_chain(_evidence(module, inputs, prior), per_user)
-    assert prior is not None
+        prior = fit_chain(_evidence(detector, replace(inputs, prior=prior)), per_user)
     return prior

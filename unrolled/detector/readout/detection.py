@@ -2,23 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from unrolled.detector.observation import Observation, as_complex
-from unrolled.detector.readout.suspicion import (
-    Cause,
-    errors_to_expect,
-    findings,
-    movement,
-    rough_probabilities,
-    symptoms_of,
-    verdict,
-)
-from unrolled.detector.readout.whiteness import data_leave_structure
-from unrolled.detector.state import Decision, Posterior
-from unrolled.link.constellation import Constellation
+from unrolled.detector.observation import Observation
+from unrolled.detector.readout.suspicion import Cause, Symptoms, findings, movement, residual_of, verdict
+from unrolled.detector.readout.whiteness import FLOOR
+
+RAISED_NOISE = 2.5  # times the given σ²: more than N0/2 in place of N0 would explain
 
 
 @dataclass(frozen=True)
@@ -66,52 +59,52 @@ class Detection:
         return Detection(**{name: function(value) for name, value in self.tensors().items()})
 
 
-@torch.no_grad()
-def _judge(
-    observation: Observation,
-    posterior: Posterior,
-    noise_var: Tensor,
-    decision: Decision,
-    alphabet: Tensor,
-    earlier: Tensor | None,
-) -> dict[str, Tensor]:
-    probabilities, has_probabilities = decision.probabilities, decision.probabilities is not None
-    if probabilities is None:
-        variance = len(posterior.mean) * posterior.variance.mean(0)
-        probabilities = rough_probabilities(as_complex(posterior.mean), variance, alphabet)
-    doubt, sent = errors_to_expect(probabilities, decision.indices), (decision.indices > 0).sum(dim=(0, 1))
-    symptoms = symptoms_of(
-        observation, posterior.mean, noise_var, doubt, sent, movement(posterior.mean, earlier)
-    )
-    found = findings(symptoms, observation.samples, observation.noise_is_known)
-    if has_probabilities and not observation.noise_is_known:  # an estimated σ² takes up any excess
-        found[Cause.STRUCTURE] = data_leave_structure(observation, posterior)
-    return verdict(found) | ({"expected_errors": doubt} if has_probabilities else {})
+class Readout(NamedTuple):
+    """What a slab's result comes to, in the layers' layout, and what `read_out` judges it by.
+
+    Attributes:
+        fields: Of the `Detection`, in the caller's units, each with the frames last.
+        probabilities: [choices, K, J, F], of the decisions that count.
+        indices: [K, J, F], those decisions.
+        is_calibrated: Whether the probabilities are the detector's own, and not a stand-in.
+        findings: [F] by cause: what only this kind of result can show.
+    """
+
+    fields: dict[str, Tensor | None]
+    probabilities: Tensor
+    indices: Tensor
+    is_calibrated: bool
+    findings: dict[Cause, Tensor]
 
 
 def read_out(
-    observation: Observation,
-    posterior: Posterior,
-    noise_var: Tensor,
-    decision: Decision,
-    constellation: Constellation,
-    earlier: Tensor | None = None,
+    observation: Observation, mean: Tensor, noise_var: Tensor, readout: Readout, earlier: Tensor | None = None
 ) -> Detection:
-    """With one leading axis of frames, in the caller's units. `earlier` is the mean a layer ago."""
-
-    def frames_first(values: Tensor) -> Tensor:
-        values = values.movedim(-1, 0)
-        return (values.movedim(1, -1) if values.ndim == 4 else values).contiguous()
-
-    mean = frames_first(as_complex(posterior.mean))
-    alphabet = constellation.alphabet(mean.dtype, mean.device)
+    """With frames first. `mean` [D, K, J, F] is the last layer's, and `earlier` that of the one before."""
+    with torch.no_grad():
+        y, residual = observation.y, residual_of(observation, mean)
+        symptoms = Symptoms(
+            doubt=(1 - readout.probabilities.gather(0, readout.indices[None]))
+            .clamp_min(0)
+            .sum(dim=(0, 1, 2)),
+            sent=(readout.indices > 0).sum(dim=(0, 1)),
+            movement=movement(mean, earlier),
+            error=residual.square().mean(dim=(0, 1)),
+            power=y.square().mean(dim=(0, 1)),
+            noise_var=observation.noise_var if observation.noise_is_known else noise_var,
+        )
+        found = findings(symptoms, y.shape[0] * y.shape[1], observation.noise_is_known)
+        if observation.noise_is_floor:  # the layers' own estimate then says more than the residual
+            found[Cause.EXCESS] = noise_var > RAISED_NOISE * symptoms.noise_var + FLOOR * symptoms.power
+        for cause, applies in readout.findings.items():
+            found[cause] = applies | found.get(cause, False)
     return Detection(
-        mean=mean,
-        variance=frames_first(len(posterior.mean) * posterior.variance.mean(0)),
-        activity=frames_first(decision.activity),
-        symbols=alphabet[frames_first(decision.indices)],
+        **{
+            name: values.movedim(-1, 0).contiguous()
+            for name, values in readout.fields.items()
+            if values is not None
+        },
+        **verdict(found),
         noise_var=2 * noise_var * observation.scale * observation.scale,
-        probabilities=None if decision.probabilities is None else frames_first(decision.probabilities),
-        llr=None if decision.llr is None else frames_first(decision.llr),
-        **_judge(observation, posterior, noise_var, decision, alphabet, earlier),
+        expected_errors=symptoms.doubt if readout.is_calibrated else None,
     )

@@ -51,11 +51,6 @@ def movement(mean: Tensor, earlier: Tensor | None) -> Tensor:
     return change / (energy + change + NEGLIGIBLE_POWER)
 
 
-def errors_to_expect(probabilities: Tensor, indices: Tensor) -> Tensor:
-    """From each symbol's probabilities [M + 1, K, J, F] and the decisions [K, J, F] to [F]."""
-    return (1 - probabilities.gather(0, indices[None])).clamp_min(0).sum(dim=(0, 1, 2))
-
-
 def rough_probabilities(mean: Tensor, variance: Tensor, alphabet: Tensor) -> Tensor:
     """For a detector that has none: as if the complex `mean` [K, J, F] were a symbol plus Gaussian noise."""
     distances = squared(mean - alphabet.view(-1, 1, 1, 1))
@@ -94,15 +89,3 @@ def verdict(found: dict[Cause, Tensor]) -> dict[str, Tensor]:
     for candidate in sorted(found, reverse=True):
         cause = cause.masked_fill(found[candidate], int(candidate))
     return {"diverged": found[Cause.DIVERGED], "suspect": cause > 0, "cause": cause}
-
-
-def symptoms_of(
-    observation: Observation, mean: Tensor, noise_var: Tensor, doubt: Tensor, sent: Tensor, moved: Tensor
-) -> Symptoms:
-    """For the mean [D, K, J, F], the layers' σ² [F], and the first three symptoms."""
-    error, power = (
-        values.square().mean(dim=(0, 1)) for values in (residual_of(observation, mean), observation.y)
-    )
-    return Symptoms(
-        doubt, sent, moved, error, power, observation.noise_var if observation.noise_is_known else noise_var
-    )

@@ -44,6 +44,7 @@ def is_structured(residual: Tensor, y: Tensor) -> Tensor:
     return _are_aligned((residual / torch.where(unit > 0, unit, 1))[:, None], FLOOR)
 
 
+@torch.no_grad()
 def data_leave_structure(observation: Observation, posterior: Posterior) -> Tensor:
     """Compares the residuals of all antennas and slots, [F]."""
     residual, y = (
@@ -53,6 +54,7 @@ def data_leave_structure(observation: Observation, posterior: Posterior) -> Tens
     return is_structured(residual, y)
 
 
+@torch.no_grad()
 def pilots_leave_structure(observation: Observation, posterior: Posterior, noise_var: Tensor) -> Tensor:
     """Compares the antennas in each slot, after whitening y by the covariance that the result implies, [F].
 

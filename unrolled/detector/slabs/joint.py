@@ -17,7 +17,7 @@ from unrolled.detector.slabs.gains import GainPrior, Gains, gaussian_evidence, g
 from unrolled.detector.slabs.known import bit_llrs
 from unrolled.detector.state import Decision, Fit, Message, Posterior, Reading
 from unrolled.link.constellation import Constellation, ConstellationLike
-from unrolled.link.fading import DATA
+from unrolled.link.frames import DATA
 
 REFINEMENTS, STEP = 3, 0.7  # of the sites
 SURVEY_LAYERS = 8

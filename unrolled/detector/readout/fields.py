@@ -1,0 +1,114 @@
+"""A slab's decisions as a `Readout`: of symbols over a known channel, of pilots, or of a pilot and data."""
+
+import torch
+from torch import Tensor
+
+from unrolled.detector.observation import BLOCKED, Observation, as_complex, squared
+from unrolled.detector.readout.detection import Readout
+from unrolled.detector.readout.suspicion import Cause, rough_probabilities
+from unrolled.detector.readout.whiteness import data_leave_structure, pilots_leave_structure
+from unrolled.detector.state import Decision, Posterior, Reading, State
+from unrolled.link.constellation import Constellation
+
+LARGE_PRIME = 2**31 - 1
+MIN_COPIES = 6
+
+
+def _choices_last(values: Tensor | None) -> Tensor | None:
+    """[choices, K, J, F] to [K, J, choices, F]."""
+    return None if values is None else values.movedim(0, -2)
+
+
+def of_symbols(
+    observation: Observation, posterior: Posterior, decision: Decision, constellation: Constellation
+) -> Readout:
+    mean, variance = as_complex(posterior.mean), len(posterior.mean) * posterior.variance.mean(0)
+    alphabet, own = constellation.alphabet(mean.dtype, mean.device), decision.probabilities
+    fields = {
+        "mean": mean,
+        "variance": variance,
+        "activity": decision.activity,
+        "symbols": alphabet[decision.indices],
+        "probabilities": _choices_last(own),
+        "llr": _choices_last(decision.llr),
+    }
+    if own is None:
+        return Readout(fields, rough_probabilities(mean, variance, alphabet), decision.indices, False, {})
+    # An estimated σ² takes up any excess, which leaves only its structure to go by.
+    found = (
+        {} if observation.noise_is_known else {Cause.STRUCTURE: data_leave_structure(observation, posterior)}
+    )
+    return Readout(fields, own, decision.indices, True, found)
+
+
+def _heard(observation: Observation, reading: Reading) -> tuple[Decision, dict[str, Tensor | None]]:
+    """The decision, and the fields that every receiver has.
+
+    y says nothing of a user whose given gain is 0, so it would keep its prior. It is silent.
+    """
+    (indices, activity, probabilities, llr), channel, gains = reading
+    if observation.gains is not None:
+        is_heard = (observation.gains > BLOCKED)[:, None]
+        indices, activity = indices * is_heard, activity * is_heard
+        channel = channel * (is_heard if channel.ndim == 4 else is_heard[:, 0])
+        gains = None if gains is None else gains * is_heard[:, 0]
+        if probabilities is not None:
+            probabilities = torch.cat(
+                [torch.where(is_heard, probabilities[:1], 1), probabilities[1:] * is_heard]
+            )
+    unit = observation.unit
+    assert unit is not None
+    fields = {
+        "activity": activity,
+        "channel": channel * unit,
+        "gains": None if gains is None else gains * unit * unit,
+    }
+    return Decision(indices, activity, probabilities, llr), fields
+
+
+def of_pilots(
+    observation: Observation, state: State, reading: Reading, constellation: Constellation
+) -> Readout:
+    (indices, activity, _, _), fields = _heard(observation, reading)
+    fields["mean"], fields["symbols"] = fields["channel"], (indices > 0).to(reading.channel.dtype)
+    assert observation.unit is not None
+    fields["variance"] = 2 * state.posterior.variance.mean(0) * observation.unit * observation.unit
+    found = {Cause.STRUCTURE: pilots_leave_structure(observation, state.posterior, state.message.noise_var)}
+    return Readout(fields, torch.stack([1 - activity, activity]), indices.sign(), True, found)
+
+
+def _has_copies(indices: Tensor, chips: int, points: int) -> Tensor:
+    """Whether N users, and far more than by chance, have the same data: [K, J, F] to [F].
+
+    Together they can stand in for any one of them, so they explain y and are still wrong.
+    """
+    data, is_active = indices[:, 1:], indices[:, 0] > 0
+    labels = torch.zeros_like(indices[:, 0])
+    for slot in data.unbind(1):
+        labels = (labels * (points + 1) + slot) % LARGE_PRIME
+    most = ((labels[:, None] == labels) & is_active).sum(1).amax(0)
+    by_chance = is_active.sum(0) * float(points) ** -data.shape[1]
+    return (most >= max(chips, MIN_COPIES)) & (most > MIN_COPIES * by_chance)
+
+
+def of_data(
+    observation: Observation, state: State, reading: Reading, constellation: Constellation
+) -> Readout:
+    (indices, activity, probabilities, llr), fields = _heard(observation, reading)
+    assert probabilities is not None
+    alphabet = constellation.alphabet(reading.channel.dtype, indices.device)
+    mean = (probabilities * alphabet.view(-1, 1, 1, 1)).sum(0)
+    variance = (probabilities * squared(alphabet.view(-1, 1, 1, 1) - mean)).sum(0)
+    is_pilot = (torch.arange(indices.shape[1], device=indices.device) == 0)[:, None]
+    fields |= {
+        "mean": torch.where(is_pilot, activity.to(mean.dtype), mean),
+        "variance": torch.where(is_pilot, activity * probabilities[0], variance),
+        "symbols": torch.where(is_pilot, (indices > 0).to(mean.dtype), alphabet[indices]),
+        "probabilities": _choices_last(probabilities),
+        "llr": _choices_last(llr),
+    }
+    found = {
+        Cause.DIVERGED: _has_copies(indices, observation.matrix.shape[1] // 2, len(constellation.points)),
+        Cause.STRUCTURE: data_leave_structure(observation, state.posterior),
+    }
+    return Readout(fields, probabilities[:, :, 1:], indices[:, 1:], True, found)

@@ -1,0 +1,51 @@
+"""What a link draws: a detector's arguments, and then the truth."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+KNOWN, PILOTS, DATA = "known", "pilots", "data"  # the stock kinds of link
+
+
+class Frames(NamedTuple):
+    """F frames. A detector is given the first three entries; the rest is the truth."""
+
+    y: Tensor  # [F, N, J]
+    h: Tensor  # [F, N, K] as the receiver knows it, or [1, N, K] if all frames share it
+    noise_var: Tensor  # [F]
+    symbols: Tensor  # [F, K, J], 0 for silence
+    indices: Tensor  # [F, K, J] of the symbols in the alphabet, 0 for silence
+    true_h: Tensor  # like h
+    p_active: Tensor  # [F]
+
+    @property
+    def sent(self) -> Tensor:
+        """What the layers estimate, [F, 1, K, J]."""
+        return self.symbols[:, None]
+
+
+class FadingFrames(NamedTuple):
+    """F frames. A receiver is given the first three entries, and may be given the fourth."""
+
+    y: Tensor  # [F, M, N, J]
+    codes: Tensor  # [F, N, K], or [1, N, K] if all frames share them
+    noise_var: Tensor  # [F]
+    gains: Tensor  # [F, K]: each user's mean power β
+    symbols: Tensor  # [F, K, J]: 0 for silence, and 1 for a pilot
+    indices: Tensor  # [F, K, J] in the alphabet, 0 for silence. For a pilot, any other
+    fading: Tensor  # of silent users too: [F, M, K, J] for pilots, [F, M, K] for data
+    p_active: Tensor  # [F]
+
+    @property
+    def payload(self) -> str:
+        return PILOTS if self.fading.ndim == 4 else DATA
+
+    @property
+    def channel(self) -> Tensor:
+        """What a receiver's `channel` estimates: the fading, but 0 for silence."""
+        return self.fading * (self.symbols if self.payload == PILOTS else self.symbols[..., 0])[:, None]
+
+    @property
+    def sent(self) -> Tensor:
+        """X, [F, M, K, J]."""
+        return (self.fading if self.payload == PILOTS else self.fading[..., None]) * self.symbols[:, None]
