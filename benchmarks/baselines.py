@@ -8,7 +8,7 @@ from typing import Any
 
 from unrolled import Scenario, UnrolledDetector
 from unrolled.baselines.lmmse import Lmmse
-from unrolled.evaluation.methods import as_contender
+from unrolled.evaluation.methods import as_method
 from unrolled.evaluation.monte_carlo import Budget, run_point
 
 # The paper's link, with more frames where errors are rare.
@@ -40,9 +40,9 @@ def tune(name: str, build: Callable[..., Any], grid: dict[str, list[Any]]) -> No
     def errors(settings: tuple[tuple[str, Any], ...]) -> list[int]:
         detector = build(**dict(settings))
         return [
-            run_point(
-                {name: as_contender(detector, link, 10**6)}, link, Budget(None, frames), 0, "validation"
-            )[name].errors
+            run_point({name: as_method(detector, link, 10**6)}, link, Budget(None, frames), 0, "validation")[
+                name
+            ].errors
             for link, frames in POINTS
         ]
 

@@ -15,8 +15,8 @@ from unrolled import FadingScenario, Prior
 from unrolled.baselines.covariance import covariance_ml
 from unrolled.baselines.mmv_amp import mmv_amp
 from unrolled.diagnosis.blind_run import fading_warnings
+from unrolled.evaluation.points import Point
 from unrolled.evaluation.tables import format_rate, markdown_table
-from unrolled.studies.results import Point
 
 FIGURE = Path(__file__).parents[1] / "docs" / "figures" / "joint.png"
 FIGURE_TITLE = "200 users on 30 chips, 4 antennas, QPSK, 15 dB"

@@ -6,7 +6,9 @@ A linear stage gives each symbol a Gaussian `Message`. The slab turns it into a 
 chain turns into a `ChainState`. From both the slab makes the `Posterior`, which the next layer starts from.
 """
 
-from unrolled.checking.checks import check
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from unrolled.detector.base import Chain, FadingSlab, Job, LastStage, LinearStage, Part, Slab
 from unrolled.detector.chains.markov import MarkovChain
 from unrolled.detector.layer import Layer
@@ -22,6 +24,9 @@ from unrolled.detector.slabs.known import ConstellationSlab, GaussianSlab, Spars
 from unrolled.detector.slabs.pilot import PilotSlab
 from unrolled.detector.state import ChainState, Decision, Fit, Message, Posterior, Reading, State
 from unrolled.link.constellation import Constellation
+
+if TYPE_CHECKING:
+    from unrolled.checking.checks import check
 
 __all__ = [
     "Chain",
@@ -57,3 +62,10 @@ __all__ = [
     "check",
     "multiply",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """`check` brings in SciPy and the readers of files, so it loads on first use."""
+    if name != "check":
+        raise AttributeError(f"module 'unrolled.parts' has no attribute {name!r}")
+    return import_module("unrolled.checking.checks").check

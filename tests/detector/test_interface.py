@@ -62,7 +62,10 @@ def test_the_call_and_the_loss_assume_no_device(kind, knows_noise):
     batch = Batch(frames, frames.noise_var if knows_noise else None)
     with OneDevice():
         results = [*detector(frames.y, frames.h, batch.noise_var).tensors().values()]
-        for objective in (Objective(detector, 0.1), OutputObjective(detector, detector.constellation, 0.1)):
+        for objective in (
+            Objective(detector, 0.1),
+            OutputObjective(detector, Scenario(modulation=detector.constellation.spec), 0.1),
+        ):
             results += torch.autograd.grad(objective(batch), list(detector.parameters()))
     assert {values.device.type for values in results} == {"meta"}
 

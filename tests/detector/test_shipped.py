@@ -4,7 +4,7 @@ import pytest
 
 import unrolled
 from unrolled import Prior, Scenario
-from unrolled.evaluation.methods import bound_contender
+from unrolled.evaluation.methods import reference_method
 from unrolled.evaluation.monte_carlo import Budget, run_point
 
 
@@ -17,7 +17,7 @@ def errors(detectors, frames, options=None, **settings):
 def optimum(frames, sweeps=100, **settings):
     """On the same frames, from the truth alone: that start is the harder one to come near."""
     link = Scenario(**settings)
-    sampler = {"optimal": bound_contender("optimal", link, frames, sweeps)}
+    sampler = {"optimal": reference_method("optimal", link, frames, sweeps)}
     return run_point(sampler, link, Budget(None, frames), seed=0)["optimal"].errors
 
 

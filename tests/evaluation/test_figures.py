@@ -15,9 +15,9 @@ import unrolled
 from tests.helpers import FIXTURES
 from unrolled import Results, Scenario
 from unrolled.evaluation.metrics import Rate
+from unrolled.evaluation.points import SAMPLER, Point
 from unrolled.plots.appearance import LOOKS
 from unrolled.saving.catalogue import NAMES, RECEIVERS
-from unrolled.studies.results import SAMPLER, Point
 
 pytestmark = pytest.mark.renders
 FORMATS = FIXTURES / "formats"

@@ -3,8 +3,9 @@ import pytest
 import torch
 from scipy import stats
 
-from unrolled.evaluation.metrics import Tally, count_plainly
+from unrolled.evaluation.metrics import Tally
 from unrolled.kernels.counting import count
+from unrolled.kinds.estimate import count_plainly
 
 
 def tally_of(wrong):

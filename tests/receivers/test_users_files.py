@@ -86,7 +86,7 @@ def test_a_wrong_result_is_suspect_and_its_cause_is_named(file, flags, words, de
     [
         ("pilot_no_detector.mat", [], "--detector pilot"),
         ("pilot_codes_KxN.mat", PILOT, "add --transpose codes"),
-        ("pilot_control.mat", [*PILOT, "--pilot-slot", "0"], "is for the joint receivers"),
+        ("pilot_control.mat", [*PILOT, "--pilot-slot", "0"], "is for data over unknown"),
         ("joint_control.npz", [*JOINT, "--pilot-slot", "10"], "with 10 slots"),
         ("joint_control.npz", [*JOINT, "--pilot-symbol", "0"], "not 0"),
         ("joint_control.npz", [*JOINT, "--points=1,1"], "distinct"),

@@ -13,12 +13,11 @@ from unrolled.common.copying import copied
 from unrolled.detector.assembly import ROLES, is_layer_class
 from unrolled.detector.base import FadingSlab, LastStage, LinearStage
 from unrolled.detector.depth import count_layers
-from unrolled.detector.outputs import call_on_copies, estimate_of, estimate_on, gains_for, require_shape
+from unrolled.detector.outputs import call_on_copies, estimate_of, side_information
 from unrolled.detector.receiver import UnrolledReceiver
 from unrolled.detector.stack import UnrolledDetector
+from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link
-from unrolled.link.fading import FadingScenario
-from unrolled.link.scenario import Scenario
 
 LAYERS = 3
 FRAMES = 4
@@ -57,23 +56,17 @@ def _hard_cases(scenario: Link) -> Iterator[tuple[Any, ...]]:
 
 @torch.no_grad()
 def shapes(detector: nn.Module, scenario: Link) -> None:
-    """Also with one slot and with more users than chips, where the detector is a stack."""
-    is_stack = isinstance(detector, UnrolledDetector)
-    if isinstance(scenario, FadingScenario):
-        for link in (scenario, *([replace(scenario, antennas=1)] if is_stack else [])):
-            drawn = _draw(link)
-            for gains in ({}, gains_for(detector, drawn)):
-                estimate_on(drawn, call_on_copies(detector, *drawn[:3], **gains), link.constellation)
-        return
-    others = [{"slots": 1}, {"chips": 2}] if is_stack and scenario.own_matrices is None else []
-    for changes in ({}, *others):
+    """Also at odd sizes, such as one slot or more users than chips, where the detector is a stack."""
+    kind, is_stack = kind_of(scenario), isinstance(detector, UnrolledDetector)
+    for changes in ({}, *(kind.odd_sizes(scenario) if is_stack else [])):
         frames = _draw(replace(scenario, **changes))  # type: ignore[arg-type]
-        for h in (frames.h, frames.h[:1]):
+        for matrix, told in ((frames[1], {}), (frames[1][:1], side_information(detector, frames))):
             if isinstance(detector, UnrolledDetector):
-                require_contract(detector, frames._replace(h=h))
-            require_shape(
-                estimate_of(call_on_copies(detector, frames.y, h, frames.noise_var)), frames.symbols
-            )
+                require_contract(
+                    detector, frames, detector.inputs(frames.y, matrix, frames.noise_var, **told)
+                )
+            output = call_on_copies(detector, frames.y, matrix, frames.noise_var, **told)
+            kind.estimate(output, frames.y, matrix, scenario.constellation)
     if not is_stack:
         count_layers(detector, *frames[:3])
 
@@ -185,9 +178,8 @@ def _small_link(detector: nn.Module) -> Link:
     settings: dict[str, Any] = {**SMALL}
     if isinstance(detector, UnrolledDetector):
         settings["modulation"] = detector.constellation.spec
-    if isinstance(detector, UnrolledReceiver):
-        return FadingScenario(payload=detector.slab.payload, activity="full", p_active=0.4, **settings)
-    return Scenario(**settings)
+    kind = kind_of(detector)
+    return kind.link(**settings, **kind.usual_activity)
 
 
 def check(part: Any, scenario: Link | None = None, skip: Collection[str] = ()) -> None:

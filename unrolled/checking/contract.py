@@ -6,26 +6,29 @@ import torch
 from torch import Tensor
 
 from unrolled.common.checks import InputError
+from unrolled.detector.base import FadingSlab
 from unrolled.detector.inputs import Inputs
 from unrolled.detector.losses import Target
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.detector.state import ChainState, Decision, Fit, Message, Posterior, State
-from unrolled.link.frames import Frames
 
 FIELDS: dict[type, dict[str, str]] = {
     Message: {"q": "D, K, J, F", "v_q": "D or 1, K, J, F", "noise_var": "F"},
-    Fit: {"evidence": "K, J, F", "mean": "D, K, J, F", "variance": "D or 1, K, J, F"},
-    ChainState: {"log_odds": "K, J, F"},
-    Posterior: {"mean": "D, K, J, F", "variance": "D or 1, K, J, F", "log_odds": "K, J, F"},
+    Fit: {"evidence": "K, J or 1, F", "mean": "D, K, J, F", "variance": "D or 1, K, J, F"},
+    ChainState: {"log_odds": "K, J or 1, F"},
+    Posterior: {"mean": "D, K, J, F", "variance": "D or 1, K, J, F", "log_odds": "K, J or 1, F"},
     Decision: {"indices": "K, J, F", "activity": "K, J, F"},
-    State: {"evidence": "K, J, F"},
+    State: {"evidence": "K, J or 1, F"},
 }
 
 
-def require_contract(detector: UnrolledDetector, frames: Frames) -> None:
+def require_contract(detector: UnrolledDetector, frames: Any, inputs: Inputs) -> None:
     """Call each part in turn, so that a wrong shape is caught before it is broadcast into the next."""
     count, users, slots = frames.symbols.shape
-    sizes = {"D": [detector.parts], "D or 1": [detector.parts, 1], "K": [users], "J": [slots], "F": [count]}
+    observation, dims = detector.observe(inputs), 2 * inputs.antennas or detector.parts
+    sizes = {"D": [dims], "D or 1": [dims, 1], "K": [users], "J": [slots], "F": [count], "J or 1": [slots]}
+    if inputs.antennas:  # they share one variance, and activity may hold for the frame
+        sizes |= {"D or 1": [1], "J or 1": [slots, 1]}
 
     def held(kind: type, result: Any, source: str) -> Any:
         if not isinstance(result, kind):
@@ -35,12 +38,12 @@ def require_contract(detector: UnrolledDetector, frames: Frames) -> None:
             shape = list(values.shape) if isinstance(values, Tensor) else []
             if len(shape) != len(allowed) or any(n not in ns for n, ns in zip(shape, allowed, strict=True)):
                 expected = [options[0] for options in allowed]
-                raise InputError(f"{source} gave {field} the shape {shape}, not [{axes}] = {expected}")
+                named = axes if inputs.antennas else axes.replace("J or 1", "J")
+                raise InputError(f"{source} gave {field} the shape {shape}, not [{named}] = {expected}")
             if field != "indices" and values.dtype != torch.float32:
                 raise InputError(f"{source} gave {field} as {values.dtype}, though its input was float32")
         return result
 
-    observation = detector.observe(Inputs.of(*frames[:3]))
     system, state = detector.start(observation)
     held(ChainState, state.chain, "the chain's start")
     held(Posterior, state.posterior, "the slab's start")
@@ -63,6 +66,11 @@ def require_contract(detector: UnrolledDetector, frames: Frames) -> None:
             held(kind, result, "the layer")
     state = held(State, detector.finish(observation, state), "the last stage")
     held(Posterior, state.posterior, "the last stage")
-    held(Decision, layer.slab.read_out(state.posterior, detector.constellation), "the slab's read_out")
-    if (loss := layer.slab.loss(state.posterior, Target.of(frames, detector.constellation))).ndim:
+    if isinstance(layer.slab, FadingSlab):
+        held(Decision, layer.slab.read(state.posterior, detector.constellation).decision, "the slab's read")
+    else:
+        held(Decision, layer.slab.read_out(state.posterior, detector.constellation), "the slab's read_out")
+    if (
+        loss := layer.slab.loss(state.posterior, Target.of(frames, detector.constellation, observation.unit))
+    ).ndim:
         raise InputError(f"the slab's loss must be a scalar, but has the shape {list(loss.shape)}")

@@ -14,11 +14,12 @@ from omegaconf import DictConfig, OmegaConf
 
 from unrolled.cli.code import import_from_here
 from unrolled.cli.quoting import path_override
-from unrolled.common.checks import InputError, build, require_count
+from unrolled.common.checks import InputError, require_choice, require_count
 from unrolled.common.console import printable
+from unrolled.files.channels import read_channels
+from unrolled.kinds.registry import KINDS, stored_kind
 from unrolled.link.base import Link
-from unrolled.link.fading import FadingScenario
-from unrolled.link.scenario import Scenario
+from unrolled.link.frames import KNOWN
 
 FILE_KEYS = ("file", "variable", "frames", "parts")  # after channel_ or codes_
 
@@ -87,15 +88,16 @@ def as_list(value: Any) -> list[Any]:
 def build_scenario(settings: Any, changes: Any = None) -> Link:
     """The scenario that a `scenario` config describes, with some settings changed."""
     values = {**section("scenario", settings), **section("a scenario's changes", changes or {})}
-    kind, key = (FadingScenario, "codes") if "payload" in values else (Scenario, "channel")
+    if "payload" in values:
+        require_choice("payload", values["payload"], [name for name in KINDS if name != KNOWN])
+    kind = stored_kind({"scenario": values})
+    key = kind.matrix_key
     path, variable, frames, parts = (values.pop(f"{key}_{suffix}", None) for suffix in FILE_KEYS)
     held_out = values.pop("held_out", None)
     if path is not None:
-        from unrolled.files.channels import read_channels
-
         values[key], notes = read_channels(
             Path(str(path)).expanduser(), variable, frames, held_out, parts, key
         )
         for note in notes:
             print(f"note: {note}", file=sys.stderr)
-    return build("scenario", kind, values)
+    return kind.link(**values)

@@ -2,48 +2,31 @@
 
 import argparse
 import sys
-from collections.abc import Callable
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor, nn
+from torch import nn
 
-from unrolled.cli.chunks import gather
 from unrolled.cli.code import locate
-from unrolled.cli.receive import (
-    Pilot,
-    payload_of,
-    print_reception,
-    print_reception_warnings,
-    receive_data,
-    receive_pilots,
-    refuse_other_flags,
-)
-from unrolled.cli.summary import faster_choice, print_lines, print_warnings, summary_lines
+from unrolled.cli.running import run_on
+from unrolled.cli.summary import summary_lines, warning_lines
 from unrolled.common.checks import InputError, require_number
-from unrolled.common.memory import require_memory
-from unrolled.detector.inputs import Inputs
-from unrolled.detector.outputs import as_estimate
-from unrolled.detector.readout.detection import Detection
-from unrolled.diagnosis.shared_codes import first_on_each_code, mark_sharing
-from unrolled.files.capture import Capture, Request, read_capture
+from unrolled.diagnosis.shared_codes import first_on_each_code, mark_sharing, sharing_warning
+from unrolled.files.axes import LEGEND
+from unrolled.files.capture import Capture, read_capture
 from unrolled.files.contents import DEFAULT_LIMIT_GB, FIRST, LAST
-from unrolled.files.fading_capture import LEGEND, read_fading_capture
 from unrolled.files.layout import PARTS
+from unrolled.files.request import Request
 from unrolled.files.table import number_in
 from unrolled.files.writer import SUFFIXES, require_writable, write_detections
-from unrolled.kernels.accelerate import FULL_LANES, fastest
+from unrolled.kinds.base import Kind
+from unrolled.kinds.registry import KINDS, kind_of
 from unrolled.link.constellation import Constellation
-from unrolled.link.frames import DATA, PILOTS
 from unrolled.link.prior import Prior
 from unrolled.saving.catalogue import RECOMMENDED, Detector, constellation_of, load, load_for
 from unrolled.studies.priors import FITTING_FRAMES, takes_prior
-
-CHUNK_ENTRIES = 2**24  # N·K·J·frames
-BYTES_PER_SYMBOL = 80  # of the result, in double precision
 
 
 def shares(text: str) -> float | list[float]:
@@ -138,46 +121,6 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _detect(detector: Callable[..., Any], inputs: Inputs, constellation: Constellation) -> dict[str, Tensor]:
-    """A `Detection`'s tensors. A module of the user's may give an estimate and no more."""
-    frames, _, users, slots = inputs.sizes
-    try:
-        output = detector(
-            inputs.y, inputs.h, inputs.noise_var, **({"prior": inputs.prior} if inputs.prior else {})
-        )
-    except (TypeError, AttributeError) as error:
-        if inputs.noise_var is not None:
-            raise
-        raise InputError(f"the detector failed without σ² ({error}): give --noise-var X") from None
-    if isinstance(output, Detection):
-        return output.tensors()
-    symbols, mean, *_ = as_estimate(output, inputs.y.new_empty(frames, users, slots), constellation)
-    if not mean.isfinite().all():
-        raise FloatingPointError("the detector returned NaN or infinity")
-    given = {} if inputs.noise_var is None else {"noise_var": inputs.noise_var}
-    return {"symbols": symbols, "mean": mean.to(inputs.y.dtype), **given}
-
-
-@torch.no_grad()
-def detect_in_chunks(
-    detector: nn.Module, capture: Capture, constellation: Constellation, prior: Prior
-) -> dict[str, np.ndarray]:
-    (frames, chips, slots), users = capture.y.shape, capture.h.shape[2]
-    require_memory(frames * users * slots * BYTES_PER_SYMBOL, f"The result for {frames} frames")
-    call = fastest(detector, frames * chips * users * slots)
-
-    def run(chunk: slice) -> dict[str, Tensor]:
-        y, h = capture.y[chunk], capture.h if len(capture.h) == 1 else capture.h[chunk]
-        if not isinstance(detector, Detector):  # a user's module gets the precision that it was trained in
-            y, h = y.astype(np.complex64), h.astype(np.complex64)
-        noise_var = None if capture.noise_var is None else capture.noise_var[chunk]
-        return _detect(call, Inputs.of(y, h, noise_var, prior), constellation)
-
-    return gather(
-        run, frames, max(FULL_LANES * torch.get_num_threads(), CHUNK_ENTRIES // (chips * users * slots))
-    )
-
-
 def _fitted_prior(detector: nn.Module, capture: Capture) -> Prior:
     """On frames from all through the file."""
     chosen = slice(None, None, -(-len(capture.y) // FITTING_FRAMES))
@@ -190,6 +133,15 @@ def _nearest_name(given: str | list[complex] | None) -> str:
     """The modulation whose detector suits these points best."""
     constellation = Constellation.of(given or "bpsk")
     return "16qam" if len(constellation.points) > 8 else "bpsk" if constellation.is_real else "qpsk"
+
+
+def _refuse_other_flags(options: argparse.Namespace, name: str, kind: Kind) -> None:
+    for flag in {flag for other in KINDS.values() for flag in other.flags} - set(kind.flags):
+        if (value := getattr(options, flag)) is not None and value is not False:
+            owners = " and ".join(other.name for other in KINDS.values() if flag in other.flags)
+            raise InputError(
+                f"--{flag.replace('_', '-')} is for {owners} over unknown channels, not for {name}"
+            )
 
 
 def _print_notes(capture: Capture) -> None:
@@ -214,8 +166,8 @@ def main(command_line: list[str]) -> None:
         else load(name, options.points, code=code)
     )
     constellation = constellation_of(detector) or Constellation.of(options.modulation or "bpsk")
-    payload = payload_of(detector)
-    refuse_other_flags(options, name, payload)
+    kind = kind_of(detector)
+    _refuse_other_flags(options, name, kind)
     prior = Prior(options.p_active, options.p_off)
     if prior and options.fit_prior:
         raise InputError("--fit-prior fits both statistics, so it goes with neither --p-active nor --p-off")
@@ -223,42 +175,30 @@ def main(command_line: list[str]) -> None:
         raise InputError(f"{name} has no chain, so it takes no prior")
 
     read_noise = options.noise_var is None and not options.estimate_noise
-    if payload:
-        capture = read_fading_capture(request, payload, read_noise, not options.estimate_gains)
-    else:
-        capture = read_capture(request, read_noise)
+    capture = read_capture(request, kind.roles, read_noise, not options.estimate_gains)
     if options.noise_var is not None:
         capture.noise_var = np.full(len(capture.y), options.noise_var)
-    pilot = Pilot(options.pilot_slot, options.pilot_symbol, capture.y.shape[-1])
-    capture.y = pilot.moved_to_front(capture.y)
-    capture.symbols = None if capture.symbols is None else pilot.moved_to_front(capture.symbols)
-    if not payload and (advice := faster_choice(detector, capture)):
-        capture.notes.append(advice)
+    capture.notes += kind.hints(detector, capture)
     _print_notes(capture)
     if options.fit_prior:
         prior = _fitted_prior(detector, capture)
-    results = (
-        {PILOTS: receive_pilots, DATA: receive_data}[payload](detector, capture, prior)
-        if payload
-        else detect_in_chunks(detector, capture, constellation, prior)
-    )
+    run = partial(run_on, detector=detector, kind=kind, constellation=constellation, prior=prior)
+    results = kind.detect(run, capture, prior, isinstance(detector, Detector))
     _print_notes(capture)
-    mark_sharing(results, first_on_each_code(capture.h, up_to_a_factor=bool(payload)))
-    written = pilot.moved_back(results) if payload == DATA else results
+    first = first_on_each_code(capture.h, up_to_a_factor=kind.has_fading)
+    mark_sharing(results, first)
+
+    written = capture.pilot.moved_back(results)
     if options.plot:
         from unrolled.plots.activity_map import save_activity_map
 
         save_activity_map(written.get("activity", written["symbols"] != 0), options.plot)
     write_detections(options.output, written, capture.has_frame_axis)
     told = f", with the fitted prior {prior}" if options.fit_prior else f", told {prior}" if prior else ""
-    wrote = f"Wrote {options.output}" + (f" and {options.plot}" if options.plot else "")
-    if payload:
-        print_reception(name + told, payload, constellation, capture, results)
-        print(wrote)
-        print_reception_warnings(
-            name, capture, results, (constellation, pilot.order) if payload == DATA else None
-        )
-    else:
-        print_lines(summary_lines(name + told, constellation, capture, results, capture.symbols))
-        print(wrote)
-        print_warnings(name, constellation, capture, results)
+    for label, text in summary_lines(name + told, kind, constellation, capture, results).items():
+        print(f"{label + ':':<16}{text}")
+    print(f"Wrote {options.output}" + (f" and {options.plot}" if options.plot else ""))
+    if sharing := sharing_warning(first, results["symbols"]):
+        print(f"warning: {sharing}", file=sys.stderr)
+    for line in warning_lines(name, kind, constellation, capture, results):
+        print(line, file=sys.stderr)

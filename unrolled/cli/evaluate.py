@@ -7,9 +7,8 @@ from typing import Any
 from unrolled.cli.config import announce, as_list, build_scenario, instantiated, is_overridden, section
 from unrolled.cli.plot import plot_study
 from unrolled.common.checks import build, require_choice
-from unrolled.evaluation.methods import BOUNDS
-from unrolled.link.base import Link
-from unrolled.link.fading import FadingScenario
+from unrolled.kinds.known import BOUNDS
+from unrolled.kinds.registry import kind_of
 from unrolled.plots.board import write_board
 from unrolled.saving.catalogue import NAMES
 from unrolled.studies.results import Results
@@ -17,13 +16,6 @@ from unrolled.studies.study import evaluate
 
 # A user's copy of an earlier conf/ lacks the later keys, so each has its default here too.
 LATER_VALUES = {"antennas": [1, 2, 4, 8], "active_users": [4, 8, 12, 16]}
-
-
-def _default_receivers(scenario: Link) -> dict[str, list[str]]:
-    return {
-        "pilots": ["mmv-amp", "covariance-ml", "pilot", "oracle-lmmse"],
-        "data": ["separate", f"joint-{scenario.modulation}", "true-channel"],
-    }
 
 
 def report(results: Results, folder: Path) -> None:
@@ -39,12 +31,12 @@ def run(settings: dict[str, Any], folder: Path) -> None:
     defaults = LATER_VALUES | section("default_values", settings.pop("default_values"))
     require_choice("axis", settings["axis"], defaults)
     values = as_list(defaults[settings["axis"]] if settings["values"] is None else settings["values"])
-    receivers = section("default_receivers", settings.pop("default_receivers", _default_receivers(scenario)))
+    kind, receivers = kind_of(scenario), section("default_receivers", settings.pop("default_receivers", {}))
     is_default = not is_overridden("detectors") and all(
         name in (*NAMES, *BOUNDS) for name in as_list(settings["detectors"])
     )
-    if isinstance(scenario, FadingScenario) and is_default:
-        settings["detectors"] = receivers[scenario.payload]
+    if is_default and (own := receivers.get(kind.name, kind.default_detectors(scenario))):
+        settings["detectors"] = own
     settings["detectors"] = instantiated(settings["detectors"], settings["seed"])
     announce(folder)
     results = build(

@@ -1,34 +1,33 @@
 """What `unrolled detect` says of its result."""
 
-import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 import torch
 
-from unrolled.detector.outputs import Doubts
-from unrolled.detector.stack import UnrolledDetector
-from unrolled.diagnosis.residual import misfit_warnings
-from unrolled.diagnosis.shared_codes import first_on_each_code, sharing_warning
 from unrolled.evaluation.doubts import divergence_warning, suspicion_warnings
 from unrolled.evaluation.metrics import Tally
 from unrolled.evaluation.tables import format_rate
 from unrolled.files.capture import Capture
-from unrolled.kernels.accelerate import fits_kernels
+from unrolled.kinds.base import Arrays, Kind
+from unrolled.kinds.estimate import Doubts
 from unrolled.link.constellation import Constellation
 
 POINT_TOLERANCE = 1e-2  # true symbols saved with a few digits still count as points
-QUICK_CHECK = 10**5  # entries of H, up to which checking the model takes no more than seconds
 SAME_NOISE = 0.05
 STRAY_SHARE = 0.1  # of the decisions
 
-Arrays = Mapping[str, np.ndarray]
+
+def _errors(truth: torch.Tensor, decided: np.ndarray, unit: str) -> str:
+    tally = Tally()
+    tally.add(truth, torch.from_numpy(decided), torch.from_numpy(decided))
+    rate = tally.rate("ser")
+    return f"{rate.errors} errors in {rate.total} {unit}" + (f", {format_rate(rate)}" if rate.errors else "")
 
 
-def _error_rate(truth: np.ndarray, results: Arrays, constellation: Constellation) -> str:
-    given, decided = torch.from_numpy(np.array(truth, np.complex64)), results["symbols"]
+def _symbol_errors(truth: np.ndarray, decided: np.ndarray, constellation: Constellation) -> str:
+    given = torch.from_numpy(np.array(truth, np.complex64))
     points = constellation.alphabet()[constellation.nearest(given)]
     # In BPSK, 0 and 1 are symbols too. Bits give themselves away by the −1 that they never hold.
     strays = ~np.isin(decided, (0, 1))
@@ -43,29 +42,10 @@ def _error_rate(truth: np.ndarray, results: Arrays, constellation: Constellation
         )
     if (points - given).abs().max() > POINT_TOLERANCE:
         return f"none: the file's symbols are not unit-energy {constellation.spec}. Check --modulation"
-    tally = Tally()
-    tally.add(points, torch.from_numpy(decided), torch.from_numpy(results["mean"]))
-    rate = tally.rate("ser")
-    text = f"{rate.errors} errors in {rate.total} symbols" + (f", {format_rate(rate)}" if rate.errors else "")
+    text = _errors(points, decided, "symbols")
     if truth.all() and (decided == 0).mean() > STRAY_SHARE:
         text += ". The file's symbols hold no 0: silent users must have it"
     return text
-
-
-def faster_choice(detector: Any, capture: Capture) -> str | None:
-    """Advice for a user whose H is beyond EP's fast path."""
-    chips, users = capture.h.shape[1:]
-    if (
-        not isinstance(detector, UnrolledDetector)
-        or detector.config.linear != "ep"
-        or fits_kernels(detector, chips, users)
-    ):
-        return None
-    spec = detector.constellation.spec
-    choice = (
-        f"--detector vamp-{spec}" if spec in ("bpsk", "qpsk") else "One from unrolled train detector=vamp"
-    )
-    return f"EP is slow with N={chips}, K={users}. {choice} is many times faster, and nearly as good"
 
 
 def _count(results: Arrays, name: str) -> str:
@@ -80,21 +60,15 @@ def _noise(given: np.ndarray | None, results: Arrays) -> str:
     return f"{given.mean():.4g} (given)" + ("" if is_as_given else f", {used:.4g} (used)")
 
 
-def doubt_warnings(name: str, results: Arrays, knows_channel: bool = True) -> Iterator[str]:
-    doubts, frames = Doubts.of(SimpleNamespace(**results)), len(results["symbols"])
-    if doubts.flagged:
-        yield divergence_warning(name, doubts.flagged, frames, knows_channel)
-    yield from suspicion_warnings({name: (doubts.suspects or {}, frames)})
-
-
 def summary_lines(
-    name: str, constellation: Constellation, capture: Capture, results: Arrays, truth: np.ndarray | None
+    name: str, kind: Kind, constellation: Constellation, capture: Capture, results: Arrays
 ) -> dict[str, str]:
-    (frames, users, slots), active = results["symbols"].shape, results["symbols"] != 0
+    decided = kind.scored(results["symbols"])
+    active = decided != 0
     lines = {
         "Detector": name,
         "Read": ", ".join(f"{role} from {source}" for role, source in capture.sources.items()),
-        "Frames": f"{frames} with N={capture.y.shape[1]}, K={users}, J={slots}",
+        **kind.describe(capture),
         "Noise variance": _noise(capture.noise_var, results),
         "Active users": f"{active.any(2).sum(1).mean():.1f} a frame, {active.sum(1).mean():.1f} a slot",
         "Flagged frames": _count(results, "diverged"),
@@ -104,24 +78,21 @@ def summary_lines(
         lines["Errors"] = (
             f"{results['expected_errors'].sum():.1f} expected, by the detector's own probabilities"
         )
-    if truth is not None:
-        lines["SER"] = _error_rate(truth, results, constellation)
+    if capture.symbols is not None and kind.has_symbols:
+        lines["SER"] = _symbol_errors(kind.scored(capture.symbols), decided, constellation)
+    elif capture.symbols is not None:
+        lines["Activity"] = _errors(torch.from_numpy(kind.scored(capture.symbols)), decided, "decisions")
     return lines
 
 
-def print_lines(lines: Mapping[str, str]) -> None:
-    for label, text in lines.items():
-        print(f"{label + ':':<16}{text}")
-
-
-def print_warnings(name: str, constellation: Constellation, capture: Capture, results: Arrays) -> None:
-    if capture.h[0].size > QUICK_CHECK:
-        print("Checking that the model fits", file=sys.stderr)
-    faults = misfit_warnings(capture.y, capture.h, capture.noise_var, results["symbols"], constellation)
-    first = first_on_each_code(capture.h, up_to_a_factor=False)
-    faults += filter(None, [sharing_warning(first, results["symbols"])])
-    lines = [f"warning: {fault}" for fault in faults]
-    if capture.noise_var is None and not results["symbols"].any() and not faults:
-        lines.append("note: all of y was taken for noise. If users were active, H may not belong to it")
-    for line in (*lines, *doubt_warnings(name, results)):
-        print(line, file=sys.stderr)
+def warning_lines(
+    name: str, kind: Kind, constellation: Constellation, capture: Capture, results: Arrays
+) -> Iterator[str]:
+    faults = list(kind.diagnose(capture, results, constellation))
+    yield from faults
+    if not faults and not results["symbols"].any() and (capture.noise_var is None or kind.has_fading):
+        yield f"note: all of y was taken for noise. If users were active, check {kind.roles.matrix}"
+    doubts, frames = Doubts.of(SimpleNamespace(**results)), len(capture.y)
+    if doubts.flagged:
+        yield divergence_warning(name, doubts.flagged, frames, kind.advice)
+    yield from suspicion_warnings({name: (doubts.suspects or {}, frames)})

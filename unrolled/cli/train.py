@@ -1,6 +1,7 @@
 """`unrolled train`."""
 
 import sys
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -21,17 +22,15 @@ from unrolled.cli.config import (
 from unrolled.common.checks import InputError, build
 from unrolled.detector.receiver import build_stack
 from unrolled.detector.stack import UnrolledDetector
+from unrolled.kinds.base import Kind
+from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link
-from unrolled.link.fading import FadingScenario
 from unrolled.saving.catalogue import load_for
 from unrolled.training.checkpoints import saved_run
 from unrolled.training.revisions import CURRENT, IGNORES_LEARN, NOTES, revision_of
 from unrolled.training.run import run_recipe
 from unrolled.training.selection import select
 from unrolled.training.settings import (
-    FADING_DATA,
-    FADING_TEST_FRAMES,
-    TEST_FRAMES,
     DataSettings,
     OptimizerSettings,
     Recipe,
@@ -72,21 +71,19 @@ def _trained_detector(
     return detector, []
 
 
-def _with_fading_sizes(settings: dict[str, Any]) -> dict[str, Any]:
-    """Smaller counts of frames, wherever neither the command nor an experiment has set one."""
-    data, test = section("data", settings["data"]), section("test", settings["test"])
-    for key, size in FADING_DATA.items():
-        if data[key] == getattr(DataSettings, key) and not is_overridden(f"data.{key}"):
-            data[key] = size
-    if test["frames"] == TEST_FRAMES and not is_overridden("test.frames"):
-        test["frames"] = FADING_TEST_FRAMES
-    return {**settings, "data": data, "test": test}
+def _with_sizes(settings: dict[str, Any], sizes: Mapping[str, int]) -> dict[str, Any]:
+    """The kind's counts of frames, wherever neither the command nor an experiment has set one."""
+    groups = {name: section(name, settings[name]) for name in ("data", "test")}
+    for name, size in sizes.items():
+        group, key = ("test", "frames") if name == "test_frames" else ("data", name)
+        if groups[group][key] == Kind.sizes[name] and not is_overridden(f"{group}.{key}"):
+            groups[group][key] = size
+    return settings | groups
 
 
 def build_recipe(settings: dict[str, Any], revision: int = CURRENT) -> Recipe:
     scenario = build_scenario(settings["scenario"])
-    if isinstance(scenario, FadingScenario):
-        settings = _with_fading_sizes(settings)
+    settings = _with_sizes(settings, kind_of(scenario).sizes)
     data, test = section("data", settings["data"]), section("test", settings["test"])
     mix = [build_scenario(settings["scenario"], changes) for changes in as_list(data.pop("mix") or [])]
     tested = scenario if test["p_active"] is None else replace(scenario, p_active=test["p_active"])

@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator, Mapping
 
-DIVERGED, DOUBT = "diverged", "doubt"
 LIKELY_CAUSES = {
     "structure": (
         "What the result leaves of y is not white, so the model does not fit. Likely cause: fading that "
         "differs between chips or slots, a timing or frequency offset, other codes or another constellation"
     ),
-    DOUBT: (
+    "doubt": (
         "The detector expects many errors itself. Likely cause: too many active users, too low an SNR, "
         "or a model that does not fit"
     ),
@@ -24,12 +23,7 @@ CHANCE_SHARE = 0.01  # of the frames: as many may be suspect on a link that fits
 OVERCONFIDENT, ENOUGH_ERRORS = 1.5, 100  # real errors over expected ones, and how many it takes to say so
 
 
-def divergence_warning(who: str, flagged: int, frames: int, knows_channel: bool = True) -> str:
-    advice = (
-        "Try an EP detector (ep-bpsk, ep-qpsk, ep-16qam); if it is one, check H, modulation and noise."
-        if knows_channel
-        else "Check the codes, gains, modulation and noise, or the link may be overloaded."
-    )
+def divergence_warning(who: str, flagged: int, frames: int, advice: str) -> str:
     fault = f"{who} diverged on {flagged:,} of {frames:,} frames: its result does not explain y"
     return f"warning: {fault}. {advice}"
 

@@ -2,31 +2,20 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
-from functools import cache
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from scipy import special
 from torch import Tensor
 
-from unrolled.detector.outputs import Doubts, Estimate
-from unrolled.kernels.loading import try_compiled
+from unrolled.evaluation.roc import Roc, histogram, roc_of
+from unrolled.kinds.base import Kind
+from unrolled.kinds.estimate import METRICS, Doubts, Estimate, count_errors
 
-METRICS = {
-    "ser": "SER",
-    "uer": "user error rate",
-    "missed": "missed detections",
-    "false_alarm": "false alarms",
-    "nmse": "NMSE",
-}
 ALPHA = 0.05
-WORTH_COMPILING = 10**5  # symbols in a batch
 NEGLIGIBLE = 1e-6  # a lower end this far below the estimate says no more than 0
-SAME_SYMBOL = 1e-8  # squared distance: decisions may come in another precision than the truth
 FEW_FRAMES, BURST = 5, 5  # frames, and errors in the worst one
-NO_DOUBTS = Doubts()
 
 
 class Rate(NamedTuple):
@@ -45,33 +34,6 @@ def rests_on_few_frames(worst_frames: Sequence[int], errors: float, frames: int)
     return frames > 1 and bool(few) and few[0] >= BURST and 2 * sum(few) > errors
 
 
-def count_plainly(
-    truth: np.ndarray, decisions: np.ndarray, mean: np.ndarray, same_symbol: float
-) -> np.ndarray:
-    """Each frame's numerator and denominator for each metric, [metrics, 2, F]. The kernel does the same."""
-    gap, is_active, decided_active = np.abs(decisions - truth) ** 2, truth != 0, decisions != 0
-    wrong = gap > same_symbol
-    pairs = (
-        (wrong, np.ones_like(wrong)),
-        (wrong.any(2, keepdims=True), np.ones_like(wrong[..., :1])),
-        (is_active & ~decided_active, is_active),
-        (decided_active & ~is_active, ~is_active),
-        (np.abs(mean - truth) ** 2 + 0 * gap, np.abs(truth) ** 2),  # NaN in either must show
-    )
-    return np.array([[values.sum(axis=(1, 2), dtype=np.float64) for values in pair] for pair in pairs])
-
-
-@cache
-def _compiled_count() -> Callable[..., np.ndarray] | None:
-    def load() -> Callable[..., np.ndarray]:
-        from unrolled.kernels.counting import count
-
-        count(*[np.zeros((1, 1, 1), np.complex64)] * 3, SAME_SYMBOL)
-        return count
-
-    return try_compiled(load)
-
-
 class Tally:
     """Running sums over frames, in constant memory."""
 
@@ -81,23 +43,26 @@ class Tally:
         self.suspects: Counter[str] | None = None  # by cause
         self.expected_errors: float | None = None
         self.worst_frames: list[int] = []  # their errors, the most first
+        self._scores: np.ndarray | None = None
         self._sums = np.zeros((len(self.metrics), 2))
         self._products = np.zeros((len(self.metrics), 2, 2))
 
-    def add(self, truth: Tensor, decisions: Tensor, mean: Tensor, doubts: Doubts = NO_DOUBTS) -> None:
+    def add(self, truth: Tensor, decisions: Tensor, mean: Tensor) -> None:
         """Count a batch. The three tensors are [F, K, J]."""
-        arrays = (
-            t.detach().to("cpu", torch.complex64).resolve_conj().contiguous().numpy()
-            for t in (truth, decisions, mean)
-        )
-        compiled = _compiled_count() if truth.numel() >= WORTH_COMPILING else None
-        count: Callable[..., np.ndarray] = compiled or count_plainly
-        self._accumulate(count(*arrays, SAME_SYMBOL), doubts)
+        self._accumulate(count_errors(truth, decisions, mean), Doubts())
 
-    def count(self, frames: Any, estimate: Estimate) -> None:
-        self.add(frames.symbols, estimate.symbols, estimate.mean, estimate.doubts)
+    def count(self, kind: Kind, frames: Any, estimate: Estimate) -> None:
+        self._accumulate(kind.count(frames, estimate), estimate.doubts)
+        if kind.has_roc:
+            self._scores = histogram(*kind.roc_scores(frames, estimate)) + (
+                0 if self._scores is None else self._scores
+            )
 
-    def _accumulate(self, counts: np.ndarray, doubts: Doubts) -> None:
+    def roc(self) -> Roc | None:
+        return None if self._scores is None else roc_of(self._scores)
+
+    def _accumulate(self, by_metric: Mapping[str, np.ndarray], doubts: Doubts) -> None:
+        counts = np.array([by_metric[metric] for metric in self.metrics])
         if not np.isfinite(counts).all():
             raise FloatingPointError("it returned NaN or infinity")
         self.frames += counts.shape[2]

@@ -1,6 +1,6 @@
-"""One Monte Carlo point: several contenders on the same frames, until enough errors are seen."""
+"""One Monte Carlo point: several methods on the same frames, until enough errors are seen."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,20 +9,17 @@ from tqdm.auto import tqdm
 
 from unrolled.common.checks import InputError, require_count
 from unrolled.common.threads import map_in_threads
-from unrolled.detector.outputs import Estimate
-from unrolled.evaluation.fading_metrics import tally_for
 from unrolled.evaluation.metrics import Tally
+from unrolled.kinds.base import Method
+from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link
 
 MAX_BATCH_BYTES = 2**27
 
 
-Contender = Callable[[Any], Estimate]  # of a link's frames
-
-
 @dataclass(frozen=True)
 class Budget:
-    """A point ends once every contender has `target_errors` symbol errors, or after `max_frames`."""
+    """A point ends once every method has `target_errors` symbol errors, or after `max_frames`."""
 
     target_errors: int | None = 200
     max_frames: int = 100_000
@@ -48,20 +45,21 @@ def batches(scenario: Link, frames: int, seed: int, stream: str) -> Iterator[Any
 
 @torch.no_grad()
 def run_point(
-    contenders: Mapping[str, Contender],
+    methods: Mapping[str, Method],
     scenario: Link,
     budget: Budget,
     seed: int,
     stream: str = "test",
     progress: str | None = None,
 ) -> dict[str, Tally]:
-    """Each contender's tally. `progress` labels a progress bar."""
-    tallies = {label: tally_for(scenario) for label in contenders}
+    """Each method's tally. `progress` labels a progress bar."""
+    kind = kind_of(scenario)
+    tallies = {label: Tally(kind.metrics) for label in methods}
     with tqdm(total=budget.max_frames, desc=progress, unit="frame", leave=False, disable=not progress) as bar:
         for frames in batches(scenario, budget.max_frames, seed, stream):
-            for label, contender in contenders.items():
+            for label, method in methods.items():
                 try:
-                    tallies[label].count(frames, contender(frames))
+                    tallies[label].count(kind, frames, method(frames))
                 except (FloatingPointError, InputError) as error:
                     raise InputError(f"{label}: {error}") from None
             fewest = min(tally.errors for tally in tallies.values())

@@ -1,8 +1,8 @@
 """A study in words: its table for the terminal, and its title."""
 
-from typing import TYPE_CHECKING
-
 from unrolled.common.console import printable
+from unrolled.evaluation.metrics import Rate
+from unrolled.evaluation.points import Measurements, Point
 from unrolled.evaluation.tables import (
     FEW_FRAMES_MARK,
     FEW_FRAMES_NOTE,
@@ -11,41 +11,32 @@ from unrolled.evaluation.tables import (
     print_table,
     scientific,
 )
+from unrolled.kinds.estimate import METRICS
+from unrolled.kinds.registry import stored_kind
 
-if TYPE_CHECKING:
-    from unrolled.studies.results import Point, Results
-
-TITLE = {
-    "users": "K = {}",
-    "chips": "N = {}",
-    "slots": "J = {}",
-    "activity": '"{}"',
-    "p_active": "activity {}",
-    "snr_db": "{} dB",
-}
 OWN_MATRICES = (
     "These rates and intervals hold for your test matrices only. They cover the draw of symbols and noise, "
     "not of other channels."
 )
 
 
-def print_results(results: "Results") -> None:
+def print_results(results: Measurements) -> None:
     ranges = {
         (warm.detector, warm.value): format_range(warm.ser, cold.ser) for warm, cold in results.unsettled()
     }
 
-    def cells(point: "Point") -> list[str]:
-        others = (format_rate(point.rates[metric], "count") for metric in ("uer", "missed", "false_alarm"))
-        nmse = point.rates["nmse"].estimate
-        head = f"{point.value:g}", f"{point.noise_var:.3g}", point.detector, f"{point.frames:,}"
+    def cell(rate: Rate, metric: str) -> str:
+        if metric == "nmse":
+            return "n/a" if rate.estimate is None else scientific(rate.estimate)
+        return format_rate(rate, "count" if metric in METRICS else "interval")
+
+    def cells(point: Point) -> list[str]:
         return [
-            *head,
+            *(f"{point.value:g}", f"{point.noise_var:.3g}", point.detector, f"{point.frames:,}"),
             ranges.get((point.detector, point.value))
             or format_rate(point.ser) + FEW_FRAMES_MARK * point.few_frames,
             f"{point.ser.errors}",
-            *others,
-            "n/a" if nmse is None else scientific(nmse),
-            *([format_rate(point.rates["ser_sent"])] if "ser_sent" in point.rates else []),
+            *(cell(point.rates[metric], metric) for metric in list(results.metrics)[1:]),
             "" if point.suspect is None else f"{point.suspect:,}",
             "" if point.expected_errors is None else f"{point.expected_errors:.0f}",
         ]
@@ -71,10 +62,8 @@ def print_results(results: "Results") -> None:
         print(OWN_MATRICES)
 
 
-def title_of(results: "Results") -> str:
-    link = results.settings["scenario"]
-    words = {**TITLE, "antennas": "M = {}"} if results.payload else TITLE
+def title_of(results: Measurements) -> str:
+    link, kind = results.settings["scenario"], stored_kind(results.settings)
     shown = {key: f"{value:g}" if isinstance(value, float) else value for key, value in link.items()}
-    parts = [text.format(shown[key]) for key, text in words.items() if link[key] is not None]
-    unknown = {"estimate_noise": "σ² unknown", "estimate_gains": "gains unknown"} if results.payload else {}
-    return ", ".join([*parts, *(text for key, text in unknown.items() if results.settings[key])])
+    parts = [text.format(shown[key]) for key, text in kind.title.items() if link[key] is not None]
+    return ", ".join([*parts, *(text for key, text in kind.withheld.items() if results.settings[key])])

@@ -1,26 +1,22 @@
 """The rows of results.csv and roc.csv."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from unrolled.studies.results import Point, Results
+from unrolled.evaluation.points import Measurements, Point
+from unrolled.kinds.registry import stored_kind
 
 CSV_VERSION = ROC_VERSION = 1
-SCENARIO_COLUMNS = ("snr_db", "p_active", "users", "chips", "slots", "modulation", "activity", "channel")
-FADING_COLUMNS = (*SCENARIO_COLUMNS[:-1], "payload", "antennas", "codes")
 
 
-def _link_at(results: "Results", point: "Point") -> dict[str, Any]:
+def _link_at(results: Measurements, point: Point) -> dict[str, Any]:
     link = {**results.settings["scenario"], results.axis: point.value}
     if results.axis == "active_users":
         link["p_active"] = point.value / link["users"]
-    if results.payload:
-        told = {key: results.settings[key] for key in ("estimate_noise", "estimate_gains")}
-        return {**{key: link[key] for key in FADING_COLUMNS}, **told}
-    return {key: link[key] for key in SCENARIO_COLUMNS}
+    kind = stored_kind(results.settings)
+    return {key: link[key] for key in kind.columns} | {key: results.settings[key] for key in kind.withheld}
 
 
-def rate_rows(results: "Results") -> list[dict[str, Any]]:
+def rate_rows(results: Measurements) -> list[dict[str, Any]]:
     return [
         {
             "version": CSV_VERSION,
@@ -43,7 +39,7 @@ def rate_rows(results: "Results") -> list[dict[str, Any]]:
     ]
 
 
-def roc_rows(results: "Results") -> list[dict[str, Any]]:
+def roc_rows(results: Measurements) -> list[dict[str, Any]]:
     return [
         {
             "version": ROC_VERSION,

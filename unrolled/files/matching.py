@@ -1,12 +1,13 @@
 """Choosing layouts for y and H that fit together, and saying what was chosen."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import NamedTuple
 
 from unrolled.common.checks import InputError
 from unrolled.files.contents import FIRST, LAST
 from unrolled.files.layout import NONE, Layout, Shape, layouts
+from unrolled.files.request import Arrangement, Files, Request
 from unrolled.files.variables import Variable, format_shape
 
 
@@ -173,3 +174,13 @@ def choose_reading(y: Stored, h: Stored, frames: str | None, one_file: bool) -> 
             "y is real though H is complex. If y's columns are I and Q in turn, add --y-parts columns"
         )
     return chosen, notes
+
+
+def arrange_by_fit(files: Files, request: Request, truths: Sequence[Variable]) -> Arrangement:
+    """To y [F, N, J] and H."""
+    flipped = request.transpose or []
+    y = Stored("y", files.y_variable, files.y_file.frames_axis, request.y_parts, "y" in flipped)
+    h = Stored("h", files.h_variable, files.h_file.frames_axis, request.h_parts, "h" in flipped)
+    reading, notes = choose_reading(y, h, request.frames, files.is_one)
+    files.notes += notes
+    return Arrangement(reading.y.layout.apply, reading.h.layout, reading.y.layout)

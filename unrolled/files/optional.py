@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from unrolled.common.checks import InputError
-from unrolled.files.contents import Contents, outermost, path_of
+from unrolled.files.contents import FIRST, Contents, outermost, path_of
 from unrolled.files.layout import Layout, Shape, layouts
 from unrolled.files.variables import format_shape
 
 
 class Role(NamedTuple):
+    label: str
     names: tuple[str, ...]
     option: str
     otherwise: str
@@ -23,13 +24,14 @@ class Found(NamedTuple):
 
 
 NOISE = Role(
+    "σ²",
     ("sigma2", "n0", "noise_var", "noisevar", "noise_variance", "sigma_2", "nvar"),
     "--noise-name",
     "σ² is estimated",
 )
-SYMBOLS = Role(("symbols", "b", "x"), "--symbols-name", "no SER is given")
-ACTIVITY = Role(("activity", "active", "support"), "--symbols-name", "no errors are counted")
-GAINS = Role(("gains", "beta", "lsfc"), "--gains-name", "the gains are estimated")
+SYMBOLS = Role("true symbols", ("symbols", "b", "x"), "--symbols-name", "no SER is given")
+ACTIVITY = Role("true activity", ("activity", "active", "support"), "--symbols-name", "no errors are counted")
+GAINS = Role("gains", ("gains", "beta", "lsfc"), "--gains-name", "the gains are estimated")
 Loader = Callable[[Contents, str], np.ndarray]
 
 
@@ -44,6 +46,18 @@ def load_noise(contents: Contents, name: str, frames: int) -> np.ndarray:
     if values.imag.any() or (values.real <= 0).any():
         raise InputError(f"{contents.path}: {name} must be positive")
     return np.broadcast_to(values.real.reshape(-1), (frames,))
+
+
+def load_gains(contents: Contents, name: str, frames: int, users: int, order: str) -> np.ndarray:
+    values, by_frame = contents.load(name), (frames, users) if order == FIRST else (users, frames)
+    if values.imag.any() or (values.real < 0).any() or not values.any():
+        raise InputError(f"{contents.path}: {name} must be mean powers, not dB: none negative, and not all 0")
+    if values.squeeze().shape in ((), (users,)):
+        return np.broadcast_to(values.real.reshape(-1), (frames, users))
+    if values.shape not in (by_frame, by_frame[::-1]):
+        wanted = f"one number, {users}, or {format_shape(by_frame)}"
+        raise InputError(f"{contents.path}: {name} is {format_shape(values.shape)}, but must be {wanted}")
+    return values.real if (values.shape == by_frame) == (order == FIRST) else values.real.T
 
 
 def load_symbols(contents: Contents, name: str, wanted: Shape, like: Layout) -> np.ndarray:

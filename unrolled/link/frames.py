@@ -23,6 +23,11 @@ class Frames(NamedTuple):
         """What the layers estimate, [F, 1, K, J]."""
         return self.symbols[:, None]
 
+    @property
+    def side_information(self) -> dict[str, Tensor]:
+        """Keyword arguments for a detector that takes them."""
+        return {}
+
 
 class FadingFrames(NamedTuple):
     """F frames. A receiver is given the first three entries, and may be given the fourth."""
@@ -35,6 +40,10 @@ class FadingFrames(NamedTuple):
     indices: Tensor  # [F, K, J] in the alphabet, 0 for silence. For a pilot, any other
     fading: Tensor  # of silent users too: [F, M, K, J] for pilots, [F, M, K] for data
     p_active: Tensor  # [F]
+
+    @property
+    def side_information(self) -> dict[str, Tensor]:
+        return {"gains": self.gains}
 
     @property
     def payload(self) -> str:

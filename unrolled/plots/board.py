@@ -9,10 +9,10 @@ from pathlib import Path
 
 from torch.utils.tensorboard import SummaryWriter
 
+from unrolled.evaluation.points import Measurements
 from unrolled.evaluation.tables import FEW_FRAMES_MARK, FEW_FRAMES_NOTE, format_rate, markdown_table
 from unrolled.plots.curves import Curve, curves_of
 from unrolled.plots.figures import screen_picture
-from unrolled.studies.results import Results
 
 
 def add_curves(
@@ -37,7 +37,7 @@ def add_curves(
     writer.add_text(tag, f"{table}\n{FEW_FRAMES_NOTE}" if is_marked else table, step)
 
 
-def write_board(results: Results, folder: Path) -> None:
+def write_board(results: Measurements, folder: Path) -> None:
     """A study, in place of what an earlier call wrote there."""
     outdated, curves = list(folder.glob("events.out.tfevents.*")), curves_of(results)
     with SummaryWriter(str(folder)) as writer:

@@ -5,10 +5,10 @@ from itertools import cycle
 from typing import NamedTuple
 
 from unrolled.common.checks import InputError
-from unrolled.evaluation.methods import BOUNDS, OPTIMAL
+from unrolled.evaluation.points import SAMPLER, Measurements, Point
+from unrolled.kinds.known import BOUNDS, OPTIMAL
 from unrolled.plots.appearance import LOOKS, SPARE_STYLES, Style
-from unrolled.studies.results import SAMPLER, Point, Results
-from unrolled.studies.resuming import is_fingerprint_of
+from unrolled.saving.fingerprints import is_fingerprint_of
 
 
 class Curve(NamedTuple):
@@ -19,13 +19,13 @@ class Curve(NamedTuple):
     is_flat: bool = False  # a bound, measured once for all depths
 
 
-def _given_label(results: Results, label: str) -> str:
+def _given_label(results: Measurements, label: str) -> str:
     """Without what the detector was told."""
     fitting = [given for given in results.settings["detectors"] if f"{label} (".startswith(f"{given} (")]
     return max(fitting, key=len, default=label)
 
 
-def _looks(results: Results, label: str, spare: Iterator[Style]) -> tuple[str, Style]:
+def _looks(results: Measurements, label: str, spare: Iterator[Style]) -> tuple[str, Style]:
     """A user's detector keeps its label, even one of our names, and none of ours is renamed to it."""
     given = _given_label(results, label)
     fingerprint = results.settings["detectors"].get(given, "")
@@ -38,7 +38,7 @@ def _looks(results: Results, label: str, spare: Iterator[Style]) -> tuple[str, S
 
 
 def curves_of(
-    results: Results, only: Iterable[str] | None = None, names: Mapping[str, str] | None = None
+    results: Measurements, only: Iterable[str] | None = None, names: Mapping[str, str] | None = None
 ) -> list[Curve]:
     """`only` and `names` take a label with or without what the detector was told."""
     measured, spare = results.curves(), cycle(SPARE_STYLES)

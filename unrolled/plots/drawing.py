@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.ticker import MaxNLocator
 
+from unrolled.evaluation.points import Point
 from unrolled.plots.curves import Curve
-from unrolled.studies.results import Point
 
 AXIS_NAMES = {
     "snr_db": "SNR (dB)",

@@ -2,20 +2,18 @@
 
 import json
 import os
-from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from unrolled.common.checks import InputError, require_choice, same_setting
 from unrolled.common.storage import write_text
 from unrolled.evaluation import tidy
-from unrolled.evaluation.doubts import CHANCE_SHARE, divergence_warning, is_overconfident, suspicion_warnings
-from unrolled.evaluation.fading_metrics import FADING_METRICS, FadingTally, Roc
-from unrolled.evaluation.methods import OPTIMAL, OPTIMAL_COLD
-from unrolled.evaluation.metrics import METRICS, Rate, Tally, rests_on_few_frames
+from unrolled.evaluation.metrics import Rate
+from unrolled.evaluation.points import SAMPLER, Measurements, Point
 from unrolled.evaluation.report import print_results, title_of
+from unrolled.evaluation.roc import Roc
 from unrolled.evaluation.tables import write_csv
 
 if TYPE_CHECKING:
@@ -23,92 +21,16 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT, VERSION = "unrolled-results", 3  # version 2 lacks the points' last fields, and 1 some settings too
-SAMPLER = 2  # the first redrew one user at a time only
 AXES = ("snr_db", "p_active", "layers", "users", "chips", "slots", "antennas", "active_users")
-# The sampler's two starts may differ by this share of the errors, plus this many, before it is reported.
-MIXING_SHARE, MIXING_SLACK = 0.1, 10
 SAME_STUDY = ("axis", "scenario", "channels", "seed", "estimate_noise", "estimate_gains")
 
 
-@dataclass(frozen=True)
-class Point:
-    """One detector at one value of the axis."""
-
-    detector: str
-    value: float
-    noise_var: float  # the mean σ², where p_a or the SNR is a range
-    frames: int
-    flagged: int
-    rates: dict[str, Rate]  # by the keys of `Results.metrics`
-    roc: Roc | None = None  # of a receiver
-    causes: dict[str, int] | None = None  # the suspect frames by their cause, if the detector reports them
-    expected_errors: float | None = None  # by its own probabilities, to compare with `ser.errors`
-    worst_frames: list[int] = field(default_factory=list)  # the errors of the five worst
-
-    @classmethod
-    def of(cls, detector: str, value: float, noise_var: float, tally: Tally) -> "Point":
-        rates = {metric: tally.rate(metric) for metric in tally.metrics}
-        roc = tally.roc() if isinstance(tally, FadingTally) else None
-        causes = None if tally.suspects is None else dict(tally.suspects)
-        doubts = causes, tally.expected_errors, tally.worst_frames
-        return cls(detector, value, noise_var, tally.frames, tally.flagged, rates, roc, *doubts)
-
-    @property
-    def ser(self) -> Rate:
-        return self.rates["ser"]
-
-    @property
-    def suspect(self) -> int | None:
-        """How many frames the detector called suspect."""
-        return None if self.causes is None else sum(self.causes.values())
-
-    @property
-    def few_frames(self) -> bool:
-        """Whether a few frames hold most errors, so that the interval may be too narrow."""
-        return rests_on_few_frames(self.worst_frames, self.ser.errors, self.frames)
-
-
-def _disagree(warm: Point, cold: Point) -> bool:
-    counts = warm.ser.errors, cold.ser.errors
-    return max(counts) > (1 + MIXING_SHARE) * min(counts) + MIXING_SLACK
-
-
-@dataclass
-class Results:
+class Results(Measurements):
     """What `evaluate` returns, and `Results.read` reads again.
 
     `settings` holds the axis, scenario, seed and budget; `points` every detector at every value. A point has
     `detector`, `value`, `frames`, `ser` and `rates`; a rate has `estimate`, `low`, `high`, `errors`, `total`.
     """
-
-    settings: dict[str, Any]
-    points: list[Point] = field(default_factory=list)
-
-    @property
-    def axis(self) -> str:
-        """What was varied, such as "snr_db"."""
-        return self.settings["axis"]
-
-    @property
-    def payload(self) -> str | None:
-        """None for known channels."""
-        return self.settings["scenario"].get("payload")
-
-    @property
-    def metrics(self) -> dict[str, str]:
-        """What each point holds, and its name in tables and figures."""
-        return FADING_METRICS[self.payload] if self.payload else METRICS
-
-    @property
-    def figures(self) -> list[str]:
-        """What can be drawn: the metrics, and for receivers "roc"."""
-        return [*self.metrics, *(["roc"] if self.payload else [])]
-
-    def curves(self) -> dict[str, list[Point]]:
-        """Each detector's points, in the order of the axis."""
-        ordered = sorted(self.points, key=lambda point: point.value)
-        labels = dict.fromkeys(point.detector for point in self.points)
-        return {label: [point for point in ordered if point.detector == label] for label in labels}
 
     def rows(self) -> list[dict[str, Any]]:
         """Tidy rows, one for each point and metric: what results.csv holds, and a DataFrame takes."""
@@ -117,58 +39,6 @@ class Results:
     def roc_rows(self) -> list[dict[str, Any]]:
         """What roc.csv holds: a row for each point and each threshold on the log odds of activity."""
         return tidy.roc_rows(self)
-
-    def sampler_starts(self) -> dict[str, str]:
-        """From each label of the sampler to that of its cold start."""
-        known = self.settings["detectors"]
-        pairs = {label: f"{label}-cold" for label in known if known[label] == OPTIMAL}
-        return {warm: cold for warm, cold in pairs.items() if known.get(cold) == OPTIMAL_COLD}
-
-    def unsettled(self) -> list[tuple[Point, Point]]:
-        """The sampler's points from the truth and from a cold start, where they disagree."""
-        curves = self.curves()
-        return [
-            pair
-            for warm, cold in self.sampler_starts().items()
-            for pair in zip(curves.get(warm, []), curves.get(cold, []), strict=False)
-            if _disagree(*pair)
-        ]
-
-    def _suspects(self) -> Iterator[tuple[str, tuple[Counter[str], int]]]:
-        """Each detector's suspect frames, and all its frames, over the points where more than a few are."""
-        for label, points in self.curves().items():
-            if shown := [point for point in points if (point.suspect or 0) > CHANCE_SHARE * point.frames]:
-                where = ", ".join(f"{point.value:g}" for point in shown)
-                causes = sum((Counter(point.causes) for point in shown), Counter[str]())
-                yield f"{label} at {self.axis}={where}", (causes, sum(point.frames for point in shown))
-
-    def warnings(self) -> Iterator[str]:
-        """Reasons to doubt a number: diverged or suspect frames, overconfidence, or poor mixing."""
-        curves = self.curves()
-        for label, points in curves.items():
-            if flagged := sum(point.flagged for point in points):
-                yield divergence_warning(
-                    label, flagged, sum(point.frames for point in points), not self.payload
-                )
-            for point in points:
-                if is_overconfident(point.ser.errors, point.expected_errors):
-                    yield (
-                        f"warning: {label} is overconfident at {self.axis}={point.value:g}: it expected "
-                        f"{point.expected_errors:,.0f} errors and made {point.ser.errors:,}. The error rate "
-                        "holds, but its probabilities and LLRs do not."
-                    )
-        yield from suspicion_warnings(dict(self._suspects()))
-        for warm, cold in self.unsettled():
-            yield (
-                f"warning: the sampler mixes poorly at {self.axis}={warm.value:g}: "
-                f"{warm.ser.errors} errors from the truth, {cold.ser.errors} from a cold start. "
-                "Expect the optimum between them; more sweeps narrow the gap."
-            )
-        if self.sampler_starts() and self.settings.get("sampler") != SAMPLER:
-            yield (
-                "warning: this folder was begun with an earlier sampler, whose optimum is too low on "
-                "correlated chips. Measure it again with another output."
-            )
 
     def print(self) -> None:
         """Print every point as a table."""
@@ -244,7 +114,7 @@ class Results:
             folder / "results.json", json.dumps({"format": FORMAT, "version": VERSION, **asdict(self)})
         )
         write_csv(folder / "results.csv", self.rows())
-        if self.payload:
+        if "roc" in self.figures:
             write_csv(folder / "roc.csv", self.roc_rows())
 
     @classmethod

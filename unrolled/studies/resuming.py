@@ -1,40 +1,20 @@
 """Telling whether a folder's results belong to the study that is asked for."""
 
-import hashlib
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import torch
-from torch import nn
-
-from unrolled.baselines.kbest import KBest
 from unrolled.common.checks import InputError, same_setting
 from unrolled.common.modules import Wrapper, unwrapped
 from unrolled.detector.stack import UnrolledDetector, is_stock
 from unrolled.evaluation.methods import DetectorLike, resolve
 from unrolled.link.base import Link
-from unrolled.saving.catalogue import NAMES, RECEIVERS, load_for
 from unrolled.saving.digests import digest
+from unrolled.saving.fingerprints import by_config_and_weights, name_of
 from unrolled.studies.results import Results
 
 AFTER_RUNNING = "detectors_after_running"
-
-
-def _name(detector: Any) -> str:
-    return getattr(detector, "__qualname__", type(detector).__qualname__)
-
-
-def _by_config_and_weights(detector: Any) -> str:
-    """It tells all about one of our detectors. Version 1 of the results used it for users' too."""
-    if isinstance(detector, str):
-        return detector
-    hashed = hashlib.sha256(repr(getattr(detector, "config", "")).encode())
-    if isinstance(detector, nn.Module):
-        for value in detector.state_dict().values():
-            hashed.update(repr(value.tolist() if torch.is_tensor(value) else value).encode())
-    return f"{_name(detector)}-{hashed.hexdigest()[:12]}"
 
 
 def fingerprints(labelled: Mapping[str, DetectorLike], scenario: Link) -> dict[str, str]:
@@ -43,26 +23,16 @@ def fingerprints(labelled: Mapping[str, DetectorLike], scenario: Link) -> dict[s
     def fingerprint(given: DetectorLike) -> str:
         detector = unwrapped(resolve(given, scenario))
         if not callable(given) or is_stock(detector):
-            return _by_config_and_weights(detector)
-        return f"{_name(detector)}-{digest(detector)}"
+            return by_config_and_weights(detector)
+        return f"{name_of(detector)}-{digest(detector)}"
 
     return {label: fingerprint(given) for label, given in labelled.items()}
-
-
-def is_fingerprint_of(name: str, fingerprint: str, modulation: Any) -> bool:
-    """Whether what ran was our detector, bound or baseline of this name."""
-    if name not in NAMES + RECEIVERS:
-        return fingerprint.startswith(f"{KBest.__name__}-") if name == "kbest" else fingerprint == name
-    try:
-        return fingerprint == _by_config_and_weights(load_for(name, modulation))
-    except InputError:  # ours of that name does not suit the link
-        return False
 
 
 def _passes_as_version_1(stored: str, given: DetectorLike) -> bool:
     # That version could not tell accelerated detectors apart, and ran the stock parts in a changed one.
     is_unsound = isinstance(given, Wrapper) or type(given) is UnrolledDetector
-    return callable(given) and not is_unsound and stored == _by_config_and_weights(given)
+    return callable(given) and not is_unsound and stored == by_config_and_weights(given)
 
 
 def _require_same_detectors(

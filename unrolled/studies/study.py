@@ -9,22 +9,23 @@ from typing import Any, NamedTuple
 
 from unrolled.common.checks import InputError, require_choice, require_count, require_flag, require_number
 from unrolled.evaluation.methods import (
-    OPTIMAL,
-    OPTIMAL_COLD,
     DetectorLike,
-    as_contender,
-    bound_contender,
+    as_method,
     cut_to_depth,
     has_depth,
+    reference_method,
     resolve,
 )
-from unrolled.evaluation.monte_carlo import Budget, Contender, run_point
+from unrolled.evaluation.monte_carlo import Budget, run_point
+from unrolled.evaluation.points import SAMPLER, Point
+from unrolled.kinds.base import Method
+from unrolled.kinds.known import OPTIMAL, OPTIMAL_COLD
+from unrolled.kinds.registry import kind_of, kind_record
 from unrolled.link.base import Link
-from unrolled.link.fading import FadingScenario
 from unrolled.link.scenario import Scenario
 from unrolled.saving.digests import digest
 from unrolled.studies.priors import Knowledge, PriorLike, assign, full_label, prior_at, record
-from unrolled.studies.results import AXES, SAMPLER, Point, Results
+from unrolled.studies.results import AXES, Results
 from unrolled.studies.resuming import AFTER_RUNNING, fingerprints, resume
 
 Detectors = Mapping[str, DetectorLike] | Iterable[DetectorLike] | DetectorLike
@@ -84,16 +85,16 @@ class Study(NamedTuple):
     told: Mapping[str, Knowledge]
     settings: Mapping[str, Any]
 
-    def contender(self, label: str, link: Link, layers: int | None) -> Contender | None:
+    def method(self, label: str, link: Link, layers: int | None) -> Method | None:
         """None beyond the depth that the detector was trained for."""
         detector, settings = resolve(self.labelled[label], link), self.settings
         if isinstance(detector, str):
-            return bound_contender(detector, link, settings["max_frames"], settings["sweeps"])
+            return reference_method(detector, link, settings["max_frames"], settings["sweeps"])
         cut = cut_to_depth(detector, layers, link) if layers is not None and has_depth(detector) else detector
         if cut is None:
             return None
         prior = prior_at(self.told.get(label), detector, link, settings["seed"], settings["estimate_noise"])
-        return as_contender(
+        return as_method(
             cut,
             link,
             settings["max_frames"],
@@ -105,15 +106,15 @@ class Study(NamedTuple):
     def measure(self, link: Link, value: float, progress: bool) -> list[Point]:
         """Every detector at one value of the axis."""
         axis, settings = self.settings["axis"], self.settings
-        contenders = {
-            full_label(label, self.told.get(label), link): contender
+        methods = {
+            full_label(label, self.told.get(label), link): method
             for label in self.labelled
-            if (contender := self.contender(label, link, int(value) if axis == "layers" else None))
+            if (method := self.method(label, link, int(value) if axis == "layers" else None))
         }
-        if not contenders:
+        if not methods:
             raise InputError(f"none of the detectors was trained for {value} layers")
         budget, bar = Budget(settings["target_errors"], settings["max_frames"]), f"{axis}={value:g}"
-        tallies = run_point(contenders, link, budget, settings["seed"], progress=bar if progress else None)
+        tallies = run_point(methods, link, budget, settings["seed"], progress=bar if progress else None)
         return [Point.of(label, value, link.mean_noise_var, tally) for label, tally in tallies.items()]
 
 
@@ -166,7 +167,8 @@ def evaluate(
     require_count("sweeps", sweeps)
     require_flag("estimate_noise", estimate_noise)
     require_flag("estimate_gains", estimate_gains)
-    if estimate_gains and not isinstance(scenario, FadingScenario):
+    kind = kind_of(scenario)
+    if estimate_gains and "estimate_gains" not in kind.withheld:
         raise InputError("estimate_gains is for unknown channels; here H holds the gains")
     if values is None:
         values = [_own_value(scenario, axis)] if axis != "layers" else range(1, 11)
@@ -188,8 +190,9 @@ def evaluate(
         "estimate_noise": estimate_noise,
         "sweeps": int(sweeps),
         **{key: count and int(count) for key, count in asdict(budget).items()},
+        **kind_record(kind),
     }
-    if isinstance(scenario, FadingScenario):
+    if "estimate_gains" in kind.withheld:
         settings["estimate_gains"] = estimate_gains
     if scenario.own_matrices is not None:
         settings["channels"] = digest(scenario.own_matrices.matrices)

@@ -13,14 +13,11 @@ from unrolled.common.checks import InputError
 from unrolled.common.console import printable
 from unrolled.common.modules import Wrapper, unwrapped
 from unrolled.common.storage import new_run_folder
+from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link, ends
-from unrolled.link.fading import FadingScenario
 from unrolled.link.scenario import Scenario
 from unrolled.training.run import run_recipe
 from unrolled.training.settings import (
-    FADING_DATA,
-    FADING_TEST_FRAMES,
-    TEST_FRAMES,
     DataSettings,
     OptimizerSettings,
     Recipe,
@@ -86,12 +83,9 @@ def train(
     links = [link for link in scenarios if isinstance(link, Link)]
     if not links or links != scenarios:
         raise InputError(f"scenario must be an unrolled.Scenario or a list of them, got {scenario!r}")
-    is_fading = isinstance(links[0], FadingScenario)
-    if is_fading:
-        settings = {**FADING_DATA, **settings}
-    if test_frames is None:
-        test_frames = FADING_TEST_FRAMES if is_fading else TEST_FRAMES
-    data, optimizer = _split({**settings, "steps": steps})
+    settings = {**kind_of(links[0]).sizes, **settings, "steps": steps}
+    usual_frames = settings.pop("test_frames")
+    (data, optimizer), test_frames = _split(settings), usual_frames if test_frames is None else test_frames
     low, high = ends(links[0].snr_db)
     snrs = [low, (low + high) / 2, high] if test_snr_db is None else np.atleast_1d(test_snr_db).tolist()
     detector, options = unwrapped(module), {"accelerator": "cpu", "devices": 1, **(trainer or {})}

@@ -8,20 +8,21 @@ from typing import Any
 import torch
 from lightning import Callback, LightningModule, Trainer
 from torch import nn
+from torch.utils._pytree import tree_map_only
 from torch.utils.tensorboard import SummaryWriter
 
 from unrolled.common.modules import evaluating
 from unrolled.detector.base import small_parameters
 from unrolled.detector.depth import outputs_by_layer
-from unrolled.detector.outputs import call_on_copies, estimate_on
+from unrolled.detector.outputs import call_on_copies
 from unrolled.detector.stack import UnrolledDetector
-from unrolled.evaluation.fading_metrics import tally_for
 from unrolled.evaluation.metrics import Tally
-from unrolled.link.constellation import Constellation
+from unrolled.evaluation.points import Point
+from unrolled.kinds.registry import kind_of
+from unrolled.link.base import Link
 from unrolled.plots.appearance import BLUE, RED, Style
 from unrolled.plots.board import add_curves
 from unrolled.plots.curves import Curve
-from unrolled.studies.results import Point
 from unrolled.training.data import Batch
 from unrolled.training.module import VALIDATION_LOSS
 from unrolled.training.settings import flatten
@@ -47,28 +48,6 @@ def learned_values(detector: Any) -> Iterator[tuple[str, float]]:
         yield from ((f"priors/{name}", value) for name, value in report(part))
 
 
-@torch.no_grad()
-def tally_layers(
-    detector: nn.Module, batches: Iterable[Batch], constellation: Constellation, every_layer: bool = False
-) -> list[Tally]:
-    tallies: dict[int, Tally] = {}
-    weights = next(detector.parameters(), torch.zeros(()))
-    with evaluating(detector):
-        for batch in batches:
-            frames = type(batch.frames)(*(values.to(weights.device) for values in batch.frames))
-            arguments, told = frames[:3], batch._replace(frames=frames).told(detector)
-            outputs = (
-                outputs_by_layer(detector, *arguments, **told)
-                if every_layer
-                else [call_on_copies(detector, *arguments, **told)]
-            )
-            for layer, output in enumerate(outputs):
-                tallies.setdefault(layer, tally_for(frames)).count(
-                    frames, estimate_on(frames, output, constellation)
-                )
-    return list(tallies.values())
-
-
 class Board(Callback):
     """Logs both detectors on the validation frames, from step 0."""
 
@@ -77,10 +56,10 @@ class Board(Callback):
         folder: Path,
         detectors: Mapping[str, nn.Module],
         validation: Iterable[Batch],
-        constellation: Constellation,
+        link: Link,
     ) -> None:
         self.folder, self.detectors, self.validation = folder, detectors, validation
-        self.constellation = constellation
+        self.kind, self.constellation = kind_of(link), link.constellation
         self._step_loss = 0.0
         self._writers: dict[str, SummaryWriter] = {}
         self._analytic: Tally | None = None
@@ -89,6 +68,25 @@ class Board(Callback):
         if run not in self._writers:
             self._writers[run] = SummaryWriter(str(self.folder / run), purge_step=purge_step)
         return self._writers[run]
+
+    @torch.no_grad()
+    def tally(self, detector: nn.Module, every_layer: bool = False) -> list[Tally]:
+        """On the validation frames: of its result, or of each layer's."""
+        tallies: dict[int, Tally] = {}
+        device = next(detector.parameters(), torch.zeros(())).device
+        with evaluating(detector):
+            for batch in self.validation:
+                frames = tree_map_only(torch.Tensor, lambda values: values.to(device), batch.frames)
+                arguments, told = frames[:3], batch._replace(frames=frames).told(detector)
+                outputs = (
+                    outputs_by_layer(detector, *arguments, **told)
+                    if every_layer
+                    else [call_on_copies(detector, *arguments, **told)]
+                )
+                for layer, output in enumerate(outputs):
+                    estimate = self.kind.estimate(output, frames[0], frames[1], self.constellation)
+                    tallies.setdefault(layer, Tally(self.kind.metrics)).count(self.kind, frames, estimate)
+        return list(tallies.values())
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         if not trainer.is_global_zero:
@@ -115,9 +113,8 @@ class Board(Callback):
             self._log_validation(trainer.global_step)
 
     def _log_validation(self, step: int) -> None:
-        frames = self.validation, self.constellation
-        self._analytic = self._analytic or tally_layers(self.detectors["analytic"], *frames)[0]
-        trained = tally_layers(self.detectors["trained"], *frames)[0]
+        self._analytic = self._analytic or self.tally(self.detectors["analytic"])[0]
+        trained = self.tally(self.detectors["trained"])[0]
         for run, tally in (("trained", trained), ("analytic", self._analytic)):
             values = {f"comparison/{metric}": tally.rate(metric).estimate for metric in ("ser", "nmse")}
             values["comparison/symbol_errors"] = tally.errors

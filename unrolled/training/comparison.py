@@ -10,14 +10,13 @@ from torch import nn
 from unrolled.common.console import printable
 from unrolled.common.storage import write_text
 from unrolled.evaluation.doubts import divergence_warning
-from unrolled.evaluation.fading_metrics import FadingTally
-from unrolled.evaluation.methods import as_contender
+from unrolled.evaluation.methods import as_method
 from unrolled.evaluation.metrics import Rate, Tally, rests_on_few_frames
 from unrolled.evaluation.monte_carlo import Budget, run_point
 from unrolled.evaluation.report import OWN_MATRICES
 from unrolled.evaluation.tables import FEW_FRAMES_MARK, FEW_FRAMES_NOTE, format_rate, print_table
+from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link, ends
-from unrolled.link.frames import PILOTS
 from unrolled.training.module import LOWER_THE_RATES
 from unrolled.training.settings import Recipe
 
@@ -30,10 +29,10 @@ def tally_by_snr(
 ) -> dict[float, dict[str, Tally]]:
     tallies = {}
     for scenario in recipe.tests:
-        contenders = {run: as_contender(detector, scenario, frames) for run, detector in detectors.items()}
+        methods = {run: as_method(detector, scenario, frames) for run, detector in detectors.items()}
         snr_db = ends(scenario.snr_db)[0]
         label = f"{stream} at {snr_db:g} dB"
-        tallies[snr_db] = run_point(contenders, scenario, Budget(None, frames), recipe.seed, stream, label)
+        tallies[snr_db] = run_point(methods, scenario, Budget(None, frames), recipe.seed, stream, label)
     return tallies
 
 
@@ -69,7 +68,8 @@ def compare(
 
 
 def error_rate_name(link: Link) -> str:
-    return "Activity error rate" if getattr(link, "payload", None) == PILOTS else "SER"
+    name = kind_of(link).metrics["ser"]
+    return name[0].upper() + name[1:]
 
 
 def print_comparison(comparison: Mapping[str, Any], link: Link) -> None:
@@ -91,7 +91,9 @@ def print_comparison(comparison: Mapping[str, Any], link: Link) -> None:
         print(OWN_MATRICES)
 
 
-def training_warnings(comparison: Mapping[str, Any], at_start: Tally, at_end: Tally) -> Iterator[str]:
+def training_warnings(
+    comparison: Mapping[str, Any], at_start: Tally, at_end: Tally, advice: str
+) -> Iterator[str]:
     """The tallies are on the validation frames. They tell harm by training from a hard link."""
     start, end = at_start.rate("ser"), at_end.rate("ser")
     began_to_diverge = at_end.flagged > 2 * at_start.flagged + FLAGGED_SLACK * at_end.frames
@@ -107,6 +109,4 @@ def training_warnings(comparison: Mapping[str, Any], at_start: Tally, at_end: Ta
         flagged = sum(point["flagged"][name] for point in points)
         if flagged and not (name == "trained" and is_harmed):
             frames = comparison["frames"] * len(points)
-            yield divergence_warning(
-                f"the {name} detector", flagged, frames, not isinstance(at_end, FadingTally)
-            )
+            yield divergence_warning(f"the {name} detector", flagged, frames, advice)

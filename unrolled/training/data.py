@@ -8,15 +8,14 @@ from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from unrolled.detector.outputs import gains_for
+from unrolled.detector.outputs import side_information
 from unrolled.link.base import Link
-from unrolled.link.frames import FadingFrames, Frames
 from unrolled.link.prior import Prior
 from unrolled.training.settings import Recipe
 
 
 class Batch(NamedTuple):
-    frames: Frames | FadingFrames
+    frames: Any
     noise_var: Tensor | None  # as the detector is told it
     module_seed: int = 0  # for what the detector itself draws
     p_off: float | None = None  # as the detector is told it; Lightning cannot move a `Prior` to a device
@@ -29,7 +28,7 @@ class Batch(NamedTuple):
 
     def told(self, detector: Any) -> dict[str, Any]:
         """The keyword arguments of its call."""
-        gains = {} if self.hides_gains else gains_for(detector, self.frames)
+        gains = {} if self.hides_gains else side_information(detector, self.frames)
         return {**gains, **({"prior": self.prior} if self.prior else {})}
 
 

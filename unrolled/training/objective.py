@@ -3,6 +3,7 @@
 import logging
 import sys
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,13 +15,13 @@ from unrolled.common.modules import hooks_of
 from unrolled.common.precision import without_autocast
 from unrolled.detector.depth import count_layers
 from unrolled.detector.layer import Layer
-from unrolled.detector.losses import Target, estimate_loss, relative_error
+from unrolled.detector.losses import Target
 from unrolled.detector.observation import Observation
-from unrolled.detector.outputs import call_on_copies, estimate_of, field_of, require_shape
+from unrolled.detector.outputs import call_on_copies
 from unrolled.detector.stack import UnrolledDetector, is_plain_stack
 from unrolled.detector.state import State
-from unrolled.link.constellation import Constellation
-from unrolled.link.frames import DATA, FadingFrames, Frames
+from unrolled.kinds.registry import kind_of
+from unrolled.link.base import Link
 from unrolled.training.data import Batch
 from unrolled.training.settings import Recipe
 
@@ -81,7 +82,9 @@ class Objective:
             return self._loss(batch)
 
     def _loss(self, batch: Batch) -> Tensor:
-        inputs = self.detector.inputs(*batch.frames[:2], batch.noise_var, **batch.told(self.detector))
+        inputs = self.detector.inputs(
+            batch.frames[0], batch.frames[1], batch.noise_var, **batch.told(self.detector)
+        )
         observation = self.detector.observe(inputs)
         target = Target.of(batch.frames, self.detector.constellation, observation.unit)
         if self._compiled is not None and torch.is_grad_enabled():
@@ -114,23 +117,12 @@ class Objective:
         return _combined(losses, self.earlier_layers)
 
 
-def _reception_loss(output: Any, frames: FadingFrames) -> Tensor:
-    """The squared errors of activity, channels and, with data, the symbols' means, each over its energy."""
-    truths = {"activity": (frames.symbols != 0).float(), "channel": frames.channel}
-    if frames.payload == DATA:
-        truths["mean"] = frames.symbols
-    return torch.stack(
-        [relative_error(field_of(output, name, truth), truth) for name, truth in truths.items()]
-    ).mean()
-
-
 class OutputObjective:
     """For any other module: the loss of what it returns, or of each of its `layer_outputs`."""
 
-    def __init__(
-        self, detector: nn.Module, constellation: Constellation, earlier_layers: float, compile: bool = False
-    ) -> None:
-        self.detector, self.constellation, self.earlier_layers = detector, constellation, earlier_layers
+    def __init__(self, detector: nn.Module, link: Link, earlier_layers: float, compile: bool = False) -> None:
+        self.detector, self.earlier_layers = detector, earlier_layers
+        self._usual_loss = partial(kind_of(link).loss, constellation=link.constellation)
         self._call = self._outputs
         if compile:
             _announce_compiling()
@@ -155,16 +147,8 @@ class OutputObjective:
             _warn_of_eager_mode(error)
             self._call = self._outputs
             return self(batch)
-        own_loss = getattr(self.detector, "training_loss", self._estimate_loss)
+        own_loss = getattr(self.detector, "training_loss", self._usual_loss)
         return _combined([own_loss(output, frames) for output in outputs], self.earlier_layers)
-
-    def _estimate_loss(self, output: Any, frames: Frames | FadingFrames) -> Tensor:
-        if isinstance(frames, FadingFrames):
-            return _reception_loss(output, frames)
-        mean = estimate_of(output)
-        require_shape(mean, frames.symbols)
-        parts = torch.view_as_real(mean.to(frames.symbols.dtype).resolve_conj()).permute(3, 1, 2, 0)
-        return estimate_loss(parts, Target.of(frames, self.constellation))
 
 
 def _reports_layers(detector: nn.Module) -> bool:
@@ -181,4 +165,4 @@ def objective_for(recipe: Recipe) -> Callable[[Batch], Tensor]:
         raise InputError("optimizer.gradient_span cuts between layers, so it needs a plain UnrolledDetector")
     if _reports_layers(detector):
         count_layers(detector, *recipe.scenarios[0].draw(2, recipe.seed, "validation")[:3])
-    return OutputObjective(detector, recipe.constellation, *options)
+    return OutputObjective(detector, recipe.scenarios[0], *options)

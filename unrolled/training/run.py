@@ -11,13 +11,10 @@ from unrolled.common.checks import InputError
 from unrolled.common.console import printable
 from unrolled.common.copying import copied
 from unrolled.common.modules import outline
-from unrolled.detector.receiver import UnrolledReceiver
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.evaluation.metrics import Tally
-from unrolled.link.fading import FadingScenario
-from unrolled.link.frames import PILOTS
 from unrolled.saving import checkpoint
-from unrolled.training.board import Board, tally_layers
+from unrolled.training.board import Board
 from unrolled.training.checkpoints import BestAndLast, saved_run
 from unrolled.training.comparison import (
     compare,
@@ -34,24 +31,11 @@ from unrolled.training.revisions import NOTES, SHARES_RATES, revision_of
 from unrolled.training.settings import Recipe, describe
 
 
-def _analytic(recipe: Recipe) -> UnrolledDetector:
-    """The paper's detector, or the untrained receiver, as deep as the trained one if that is a stack."""
-    link, detector = recipe.scenarios[0], recipe.detector
-    settings: dict[str, Any] = (
-        {"layers": len(detector.layers)} if isinstance(detector, UnrolledDetector) else {}
-    )
-    if not isinstance(link, FadingScenario):
-        return UnrolledDetector(**settings, constellation=link.modulation)
-    return UnrolledReceiver(
-        **settings, slab="pilot" if link.payload == PILOTS else "joint", constellation=link.modulation
-    )
-
-
 def _log_summaries(board: Board, recipe: Recipe) -> None:
     by_snr = tally_by_snr(board.detectors, recipe, "validation", recipe.data.validation_frames)
     curves: dict[str, dict[str, dict[float, Tally]]] = {"layers": {}, "snr_db": {}}
     for run, detector in board.detectors.items():
-        by_layer = tally_layers(detector, board.validation, recipe.constellation, every_layer=True)
+        by_layer = board.tally(detector, every_layer=True)
         curves["layers"][run] = dict(enumerate(by_layer, start=1))
         curves["snr_db"][run] = {snr_db: tallies[run] for snr_db, tallies in by_snr.items()}
         board.log_settings(run, {**recipe.record["config"], "detector": describe(detector)}, by_layer[-1])
@@ -68,18 +52,14 @@ def _print_paths(folder: Path) -> None:
 def _conclude(
     recipe: Recipe, folder: Path, board: Board, start: nn.Module, was_trained: bool
 ) -> dict[str, Any]:
-    rival = "the paper's detector" if board.detectors["analytic"].knows_channel else "the analytic receiver"
-    print(f"Comparing it with {rival} on held-out frames", file=sys.stderr)
+    print(f"Comparing it with {recipe.kind.rival} on held-out frames", file=sys.stderr)
     _log_summaries(board, recipe)
-    at_start, at_end = (
-        tally_layers(detector, board.validation, recipe.constellation)[0]
-        for detector in (start, recipe.detector)
-    )
+    at_start, at_end = (board.tally(detector)[0] for detector in (start, recipe.detector))
     before = {"before": start} if was_trained else {}
     detectors = {"analytic": board.detectors["analytic"], **before, "trained": recipe.detector}
     comparison = compare(detectors, recipe, at_end, folder)
     print_comparison(comparison, recipe.tests[0])
-    for warning in training_warnings(comparison, at_start, at_end):
+    for warning in training_warnings(comparison, at_start, at_end, recipe.kind.advice):
         print(warning, file=sys.stderr)
     _print_paths(folder)
     return comparison
@@ -91,8 +71,9 @@ def run_recipe(recipe: Recipe, folder: Path) -> dict[str, Any] | None:
     Returns the comparison, or None on a rank above 0.
     """
     detector, checkpoints, data = recipe.detector, BestAndLast(folder / "checkpoints"), FrameData(recipe)
-    detectors = {"analytic": _analytic(recipe), "trained": detector}
-    board = Board(folder / "tensorboard", detectors, data.val_dataloader(), recipe.constellation)
+    depth = {"layers": len(detector.layers)} if isinstance(detector, UnrolledDetector) else {}
+    detectors = {"analytic": recipe.kind.analytic(recipe.scenarios[0], **depth), "trained": detector}
+    board = Board(folder / "tensorboard", detectors, data.val_dataloader(), recipe.scenarios[0])
     trainer = build_trainer(recipe, folder, [board, checkpoints])
     identity = identify(recipe, trainer.num_devices * trainer.num_nodes)
     saved = saved_run(folder)

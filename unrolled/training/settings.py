@@ -9,10 +9,10 @@ from torch import nn
 
 from unrolled.common.checks import InputError, require_count, require_flag, require_number
 from unrolled.detector.stack import UnrolledDetector
-from unrolled.evaluation.suitability import require_suited
+from unrolled.kinds.base import Kind
+from unrolled.kinds.registry import kind_of, require_suited
 from unrolled.link.base import Link
 from unrolled.link.constellation import Constellation
-from unrolled.link.frames import PILOTS
 
 # Unset, they stay out of a run's record, which then equals that of a release without them.
 LATER_KEYS = {
@@ -20,9 +20,6 @@ LATER_KEYS = {
     "scenario": ("channel_parts",),
     "data": ("tell_p_off_every", "tell_prior_every", "estimate_gains_every"),
 }
-TEST_FRAMES = 20_000
-# With unknown channels a frame is a hundred times the work, so these replace the defaults.
-FADING_DATA, FADING_TEST_FRAMES = {"batch_size": 4, "validation_frames": 64}, 200
 
 
 @dataclass(frozen=True)
@@ -95,17 +92,20 @@ class Recipe:
             raise InputError(
                 "the prior on gains learns only from steps without them: set data.estimate_gains_every"
             )
-        payloads = {getattr(link, "payload", None) for link in (*self.scenarios, *self.tests)}
-        if len(payloads) > 1:
+        if len({kind_of(link).name for link in (*self.scenarios, *self.tests)}) > 1:
             raise InputError("the scenarios must be of one kind: known channels, pilots, or data")
         require_suited("the detector", self.detector, self.scenarios[0])
         own = (
             self.detector.constellation if isinstance(self.detector, UnrolledDetector) else self.constellation
         )
-        if payloads != {PILOTS} and any(scenario.constellation != own for scenario in self.scenarios):
+        if self.kind.has_symbols and any(scenario.constellation != own for scenario in self.scenarios):
             raise InputError(
                 f"every scenario must have the detector's constellation, {own.spec}, as its modulation"
             )
+
+    @property
+    def kind(self) -> Kind:
+        return kind_of(self.scenarios[0])
 
     @property
     def constellation(self) -> Constellation:

@@ -1,4 +1,4 @@
-"""A user's frames at several antennas, with the codes in place of H."""
+"""Telling which of y's axes are its frames, antennas, chips and slots."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,14 +8,12 @@ from itertools import permutations
 import numpy as np
 
 from unrolled.common.checks import InputError
-from unrolled.files.capture import Capture, Files, Request
-from unrolled.files.channels import choose_layout, usual_codes
-from unrolled.files.contents import FIRST, LAST, Contents
+from unrolled.files.channels import choose_layout
+from unrolled.files.contents import FIRST, LAST
 from unrolled.files.halves import complex_of
 from unrolled.files.layout import Layout, Shape, layouts
-from unrolled.files.optional import ACTIVITY, GAINS, NOISE, SYMBOLS, load_noise, load_symbols
+from unrolled.files.request import Arrangement, Files, Request
 from unrolled.files.variables import Variable, format_shape
-from unrolled.link.frames import PILOTS
 
 AXES, PARTS, SPARE = "FMNJ", "P", "1"
 LEGEND = "F frames, M antennas, N chips, J slots, P real and imaginary parts"
@@ -61,7 +59,7 @@ def _given_axes(given: str, y: Variable, codes: Shape, shapes: str) -> str:
 
 
 def _usual_axes(
-    y: Variable, order: str, codes: Shape, payload: str, shapes: str, truths: Sequence[Variable]
+    y: Variable, order: str, codes: Shape, asks_of_matrices: bool, shapes: str, truths: Sequence[Variable]
 ) -> str:
     """The order of the Python call, with the frames where the format has them. All else must be said.
 
@@ -71,7 +69,7 @@ def _usual_axes(
     usual = {1: ["N"], 2: ["NJ"], 3: ["MNJ"], 4: by_format, 5: [SIONNA]}.get(len(y.shape), [])
     if y.cells:
         usual = {3: ["FNJ"], 4: ["FMNJ"]}.get(len(y.shape), [])
-    if payload == PILOTS and len(y.shape) - bool(y.cells) == 2 and 1 not in y.shape[-2:]:
+    if asks_of_matrices and len(y.shape) - bool(y.cells) == 2 and 1 not in y.shape[-2:]:
         usual = []  # papers write N×M for one slot as often as N×J for one antenna
     may_hold_parts = not y.is_complex and 2 in y.shape
     letters = "MNJF" + PARTS * may_hold_parts + SPARE * y.shape.count(1) * (len(y.shape) > len(AXES))
@@ -106,54 +104,27 @@ def _arranged(values: np.ndarray, axes: str) -> np.ndarray:
     return values.transpose(order).reshape([_size(axis, axes, values.shape) for axis in AXES])
 
 
-def _load_gains(contents: Contents, name: str, frames: int, users: int, order: str) -> np.ndarray:
-    values, by_frame = contents.load(name), (frames, users) if order == FIRST else (users, frames)
-    if values.imag.any() or (values.real < 0).any() or not values.any():
-        raise InputError(f"{contents.path}: {name} must be mean powers, not dB: none negative, and not all 0")
-    if values.squeeze().shape in ((), (users,)):
-        return np.broadcast_to(values.real.reshape(-1), (frames, users))
-    if values.shape not in (by_frame, by_frame[::-1]):
-        wanted = f"one number, {users}, or {format_shape(by_frame)}"
-        raise InputError(f"{contents.path}: {name} is {format_shape(values.shape)}, but must be {wanted}")
-    return values.real if (values.shape == by_frame) == (order == FIRST) else values.real.T
-
-
-def read_fading_capture(request: Request, payload: str, read_noise: bool, read_gains: bool) -> Capture:
-    """A `Capture` whose y is [F, M, N, J] and whose h is the codes."""
+def arrange_by_axes(
+    files: Files, request: Request, truths: Sequence[Variable], asks_of_matrices: bool = False
+) -> Arrangement:
+    """To y [F, M, N, J] and the codes. With `asks_of_matrices`, a y of two axes needs --y-axes."""
     if request.y_parts or "y" in (request.transpose or []):
         raise InputError(f"with unknown channels, say how y is stored with --y-axes ({LEGEND})")
-    files = Files(request, "codes", usual_codes)
     y, stored = files.y_variable, files.h_variable
     where, is_flipped = f"{files.h_file.path}: {files.h_name}", bool(request.transpose)
     axis = FIRST if stored.cells else request.frames or files.h_file.frames_axis
     layout, notes = choose_layout(stored, axis, request.h_parts, where, "--codes-parts ", is_flipped)
     files.notes += notes
-    codes = layout.shape(stored.shape)
-    name = files.sources["codes"]
+    codes, name = layout.shape(stored.shape), files.sources["codes"]
     shapes = f"y is {format_shape(y.shape)} and the codes, {name}, are {format_shape(stored.shape)}"
-    label, role = ("true activity", ACTIVITY) if payload == PILOTS else ("true symbols", SYMBOLS)
     if request.y_axes:
         axes = _given_axes(request.y_axes, y, codes, shapes)
     else:
-        truths = files.candidates(role, request.symbols_name)
-        axes = _usual_axes(y, request.frames or files.y_file.frames_axis, codes, payload, shapes, truths)
+        axes = _usual_axes(
+            y, request.frames or files.y_file.frames_axis, codes, asks_of_matrices, shapes, truths
+        )
         files.notes.append(
             f"took y, which is {format_shape(y.shape)}, as {'×'.join(axes)}. --y-axes names another order"
         )
-
-    capture = files.capture(_arranged(files.y_file.load(files.y_name), axes), layout, "F" in axes)
-    (frames, _, _, slots), order = capture.y.shape, LAST if axes.endswith("F") else FIRST
-    if read_noise:
-        capture.noise_var = files.optional(
-            "σ²", NOISE, request.noise_name, partial(load_noise, frames=frames)
-        )
-    if read_gains:
-        load = partial(_load_gains, frames=frames, users=codes[2], order=order)
-        capture.gains = files.optional("gains", GAINS, request.gains_name, load)
-    if capture.gains is not None and not capture.gains.all():
-        files.notes.append("gains are not in dB, so a user whose gain is 0 is blocked, and silent")
-    truth = partial(
-        load_symbols, wanted=(frames, codes[2], slots), like=Layout(frames=order if "F" in axes else None)
-    )
-    capture.symbols = files.optional(label, role, request.symbols_name, truth)
-    return capture
+    order = LAST if axes.endswith("F") else FIRST if "F" in axes else None
+    return Arrangement(partial(_arranged, axes=axes), layout, Layout(frames=order))

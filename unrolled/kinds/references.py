@@ -7,13 +7,12 @@ from torch import Tensor
 
 from unrolled.baselines.covariance import covariance_ml, lmmse_channels
 from unrolled.baselines.mmv_amp import mmv_amp
-from unrolled.common.checks import InputError
 from unrolled.detector.observation import squared
-from unrolled.detector.outputs import Doubts, Estimate
-from unrolled.evaluation.monte_carlo import Contender
 from unrolled.kernels.accelerate import accelerate, fastest
+from unrolled.kinds.base import Reference
+from unrolled.kinds.estimate import Doubts, Estimate
 from unrolled.link.fading import FadingScenario
-from unrolled.link.frames import DATA, PILOTS, FadingFrames
+from unrolled.link.frames import FadingFrames
 from unrolled.link.prior import Prior
 from unrolled.saving.catalogue import RECOMMENDED, load
 
@@ -22,7 +21,7 @@ CANDIDATE = 0.02  # the P(active) from slot 0 above which the data detector cons
 
 
 def _from_pilots(activity: Tensor, channel: Tensor, flagged: int = 0) -> Estimate:
-    return Estimate((activity > 0.5).to(channel.dtype), channel, Doubts(flagged), activity)
+    return Estimate((activity > 0.5).to(channel.dtype), None, Doubts(flagged), activity, channel)
 
 
 def _mmv_amp(frames: FadingFrames, link: FadingScenario) -> Estimate:
@@ -60,7 +59,7 @@ def _detect_data(
 
     activity = of_all_users(output.activity).mean(2, keepdim=True)
     symbols = torch.cat([(activity > 0.5).to(y.dtype), of_all_users(output.symbols)], dim=2)
-    return Estimate(symbols, fading * activity.mT, Doubts.of(output), activity.expand(symbols.shape))
+    return Estimate(symbols, None, Doubts.of(output), activity.expand(symbols.shape), fading * activity.mT)
 
 
 def _separate(frames: FadingFrames, link: FadingScenario) -> Estimate:
@@ -79,17 +78,13 @@ def _true_channel(frames: FadingFrames, link: FadingScenario) -> Estimate:
     return _detect_data(frames, link, frames.fading, frames.noise_var, Prior.of(link))
 
 
-REFERENCES: dict[str, dict[str, Callable[[FadingFrames, FadingScenario], Estimate]]] = {
-    PILOTS: {"mmv-amp": _mmv_amp, "covariance-ml": _covariance_ml, "oracle-lmmse": _oracle_lmmse},
-    DATA: {"separate": _separate, "true-channel": _true_channel},
+def _on_link(run: Callable[[FadingFrames, FadingScenario], Estimate]) -> Reference:
+    return lambda link, frames, sweeps: lambda batch: run(batch, link)
+
+
+FOR_PILOTS = {
+    "mmv-amp": _on_link(_mmv_amp),
+    "covariance-ml": _on_link(_covariance_ml),
+    "oracle-lmmse": _on_link(_oracle_lmmse),
 }
-REFERENCE_NAMES = (*REFERENCES[PILOTS], *REFERENCES[DATA])
-
-
-def reference(name: str, link: FadingScenario) -> Contender:
-    if name not in REFERENCES[link.payload]:
-        own = ", ".join(REFERENCES[link.payload])
-        raise InputError(
-            f"{name} is not for {link.payload} over unknown channels; their baselines and bounds are {own}"
-        )
-    return lambda frames: REFERENCES[link.payload][name](frames, link)
+FOR_DATA = {"separate": _on_link(_separate), "true-channel": _on_link(_true_channel)}

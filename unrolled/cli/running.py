@@ -1,0 +1,96 @@
+"""Running any detector on a user's file, in chunks and with a progress bar."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from unrolled.common.checks import InputError
+from unrolled.common.chunks import in_chunks
+from unrolled.detector.outputs import field_of, takes
+from unrolled.detector.readout.detection import Detection
+from unrolled.files.capture import Capture
+from unrolled.kernels.accelerate import FULL_LANES, fastest
+from unrolled.kinds.base import Arrays, Kind
+from unrolled.link.constellation import Constellation
+from unrolled.link.prior import Prior
+from unrolled.saving.catalogue import Detector
+
+CHUNK_ENTRIES = 2**24  # y's samples times K
+DOUBTS = ("diverged", "suspect", "expected_errors")
+WRITTEN = (
+    "symbols",
+    "activity",
+    "mean",
+    "variance",
+    "llr",
+    "channel",
+    "gains",
+    "diverged",
+    "noise_var",
+    "suspect",
+    "expected_errors",
+    "cause",
+)
+
+
+def _fields(
+    output: Any, kind: Kind, y: Tensor, matrix: Tensor, constellation: Constellation
+) -> dict[str, Tensor]:
+    """A `Detection`'s tensors. A module of the user's may give an estimate and no more."""
+    if isinstance(output, Detection):
+        return output.tensors()
+    fields = {
+        name: values
+        for name, values in kind.estimate(output, y, matrix, constellation)._asdict().items()
+        if torch.is_tensor(values)
+    }
+    fields |= {name: fields[name].to(y.dtype) for name in ("symbols", "mean") if name in fields}
+    fields |= {
+        name: field_of(output, name, [len(y)]) for name in DOUBTS if getattr(output, name, None) is not None
+    }
+    if not all(values.isfinite().all() for values in fields.values()):
+        raise FloatingPointError("the detector returned NaN or infinity")
+    return fields
+
+
+@torch.no_grad()
+def run_on(capture: Capture, detector: Any, kind: Kind, constellation: Constellation, prior: Prior) -> Arrays:
+    frames, entries = len(capture.y), capture.y[0].size * capture.h.shape[2]
+    call, step = (
+        fastest(detector, frames * entries),
+        max(FULL_LANES * torch.get_num_threads(), CHUNK_ENTRIES // entries),
+    )
+    # A user's module gets the precision that it was trained in.
+    is_double = isinstance(detector, Detector) and np.finfo(np.result_type(capture.y, capture.h)).bits > 32
+    dtype = torch.complex128 if is_double else torch.complex64
+
+    def run(chunk: slice) -> dict[str, Tensor]:
+        y, h = (
+            torch.tensor(values, dtype=dtype)
+            for values in (capture.y[chunk], capture.h[chunk if len(capture.h) > 1 else ...])
+        )
+        noise_var, gains = (
+            None if told is None else torch.tensor(told[chunk], dtype=dtype.to_real())
+            for told in (capture.noise_var, capture.gains)
+        )
+        told: dict[str, Any] = {"prior": prior} if prior else {}
+        told |= {"gains": gains} if gains is not None and takes(detector, "gains") else {}
+        try:
+            output = call(y, h, noise_var, **told)
+        except (TypeError, AttributeError) as error:
+            if noise_var is None:
+                raise InputError(f"the detector failed without σ² ({error}): give --noise-var X") from None
+            if gains is None and takes(detector, "gains"):
+                raise InputError(f"the detector failed without gains ({error}): give --gains-name") from None
+            raise
+        bar.update(len(y))
+        fields = ({} if noise_var is None else {"noise_var": noise_var}) | _fields(
+            output, kind, y, h, constellation
+        )
+        return {name: fields[name] for name in WRITTEN if name in fields}
+
+    with tqdm(total=frames, unit="frame", leave=False, disable=frames <= step) as bar:
+        return {name: values.numpy() for name, values in in_chunks(run, frames, step).items()}

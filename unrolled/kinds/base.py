@@ -1,0 +1,134 @@
+"""All that training, evaluation and the commands need to know about one kind of link."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from unrolled.detector.losses import Target, estimate_loss
+from unrolled.detector.outputs import estimate_of, require_shape
+from unrolled.files.capture import Capture, Roles
+from unrolled.kinds.estimate import METRICS, Doubts, Estimate, count_errors
+from unrolled.link.base import Link
+from unrolled.link.constellation import Constellation
+from unrolled.link.prior import Prior
+
+Arrays = dict[str, np.ndarray]
+Method = Callable[[Any], Estimate]  # of a link's frames
+Reference = Callable[[Any, int, int], Method]  # from the link, the frames to expect, and a sampler's sweeps
+
+
+class Kind:
+    """A link names its kind in `link_kind`: one of `KINDS`, or an instance of a subclass.
+
+    The defaults suit a link whose detector is called as `detector(y, matrix, noise_var)` and estimates the
+    symbols. A subclass needs only a `name`, a `purpose` and `analytic`.
+    """
+
+    name: str
+    purpose: str  # completes "... is for"
+
+    # Studies
+    metrics: Mapping[str, str] = METRICS  # the first is the one that ends a point
+    has_roc = False
+    columns: tuple[str, ...] = ("snr_db", "p_active", "users", "chips", "slots", "modulation", "activity")
+    title: ClassVar[Mapping[str, str]] = {
+        "users": "K = {}",
+        "chips": "N = {}",
+        "slots": "J = {}",
+        "activity": '"{}"',
+        "p_active": "activity {}",
+        "snr_db": "{} dB",
+    }
+    withheld: ClassVar[Mapping[str, str]] = {}  # a study's flags that belong in its columns, with their words
+    shipped: tuple[str, ...] = ()  # the names of our detectors for it
+    baselines: ClassVar[Mapping[str, Callable[[Any], Any]]] = {}  # by name: from the link to a detector
+    references: ClassVar[Mapping[str, Reference]] = {}  # by name: those that are given the whole frames
+    advice = "Check the detector's inputs, modulation and noise."  # after it has diverged
+
+    # Training
+    has_symbols = True  # from a constellation
+    sizes: ClassVar[Mapping[str, int]] = {"batch_size": 128, "validation_frames": 4096, "test_frames": 20_000}
+    rival = "the analytic detector"
+    usual_activity: ClassVar[Mapping[str, Any]] = {}  # on the small link of `parts.check`
+
+    # Files
+    roles = Roles()
+    matrix_key = "channel"  # the setting that a user's own matrices fill
+    flags: tuple[str, ...] = ()  # of `unrolled detect`, beyond those of every kind
+    has_fading = False  # so that a multiple of a user's column is as good as the column
+
+    @property
+    def takes(self) -> tuple[str, ...]:
+        """The kinds whose detectors it can run."""
+        return (self.name,)
+
+    def default_detectors(self, link: Link) -> list[str] | None:
+        """What `unrolled evaluate` runs in place of its `detectors`, which are for known channels."""
+        return None
+
+    def estimate(self, output: Any, y: Any, matrix: Any, constellation: Constellation) -> Estimate:
+        """Checks what a detector returned. An output without `symbols` is rounded to the nearest ones."""
+        mean, shape = estimate_of(output), (len(y), matrix.shape[-1], y.shape[-1])
+        require_shape(mean, shape)
+        if hasattr(output, "symbols"):
+            symbols = torch.as_tensor(output.symbols)
+            require_shape(symbols, shape)
+        else:
+            symbols = constellation.alphabet()[constellation.nearest(mean.to("cpu", torch.complex64))]
+        return Estimate(symbols, mean, Doubts.of(output))
+
+    def scored(self, symbols: Any) -> Any:
+        """What counts of the true or decided symbols [F, K, J], as a tensor or an array."""
+        return symbols
+
+    def count(self, frames: Any, estimate: Estimate) -> Mapping[str, np.ndarray]:
+        """Each frame's numerator and denominator, [2, F], for each of the `metrics`."""
+        mean = estimate.symbols if estimate.mean is None else estimate.mean
+        return count_errors(*map(self.scored, (frames.symbols, estimate.symbols, mean)))
+
+    def roc_scores(self, frames: Any, estimate: Estimate) -> tuple[Tensor, Tensor]:
+        """With `has_roc`: whether each user is active, and the probability that it is."""
+        raise NotImplementedError
+
+    def analytic(self, link: Link, **depth: int) -> nn.Module:
+        """The `rival` that a trained detector is compared with, with as many `layers` if it is a stack."""
+        raise NotImplementedError
+
+    def loss(self, output: Any, frames: Any, constellation: Constellation) -> Tensor:
+        """Of what a user's module returned, a scalar."""
+        mean = estimate_of(output)
+        require_shape(mean, frames.symbols.shape)
+        real_and_imaginary = torch.view_as_real(mean.to(frames.symbols.dtype).resolve_conj()).permute(
+            3, 1, 2, 0
+        )
+        return estimate_loss(real_and_imaginary, Target.of(frames, constellation))
+
+    def link(self, **settings: Any) -> Link:
+        """One of this kind, from the keys of a `scenario` config."""
+        raise NotImplementedError
+
+    def odd_sizes(self, link: Link) -> list[dict[str, int]]:
+        """Changes to the link that `parts.check` tries a stack on."""
+        return []
+
+    def detect(
+        self, run: Callable[[Capture], Arrays], capture: Capture, prior: Prior, is_ours: bool
+    ) -> Arrays:
+        """A file's result. `run` calls the detector on a capture."""
+        return run(capture)
+
+    def describe(self, capture: Capture) -> dict[str, str]:
+        """Lines of `unrolled detect`'s summary."""
+        _, chips, users = capture.h.shape
+        return {"Frames": f"{len(capture.y)} with N={chips}, K={users}, J={capture.y.shape[-1]}"}
+
+    def hints(self, detector: Any, capture: Capture) -> Iterator[str]:
+        """Notes for the user before the detector runs."""
+        yield from ()
+
+    def diagnose(self, capture: Capture, results: Arrays, constellation: Constellation) -> Iterator[str]:
+        """Warnings and notes on whether the model fits the file."""
+        yield from ()

@@ -1,0 +1,101 @@
+"""Whatever a detector returns, in the form in which its errors are counted."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unrolled.detector.readout.suspicion import Cause
+from unrolled.kernels.loading import try_compiled
+
+METRICS = {
+    "ser": "SER",
+    "uer": "user error rate",
+    "missed": "missed detections",
+    "false_alarm": "false alarms",
+    "nmse": "NMSE",
+}
+WORTH_COMPILING = 10**5  # symbols in a batch
+SAME_SYMBOL = 1e-8  # squared distance: decisions may come in another precision than the truth
+CAUSE_NAMES = {int(cause): cause.name.lower() for cause in Cause if cause}
+OTHER = "other"  # a user's detector may call a frame suspect and give no cause
+
+
+class Doubts(NamedTuple):
+    """What a detector says of its own result on a batch. None where it says nothing."""
+
+    flagged: int = 0  # frames that diverged
+    suspects: Mapping[str, int] | None = None  # frames, by their cause's name
+    expected_errors: float | None = None
+
+    @classmethod
+    def of(cls, output: Any) -> "Doubts":
+        diverged, suspect, cause, expected = (
+            None
+            if (values := getattr(output, name, None)) is None
+            else torch.as_tensor(values).detach().cpu()
+            for name in ("diverged", "suspect", "cause", "expected_errors")
+        )
+        if expected is not None and not expected.isfinite().all():
+            raise FloatingPointError("its expected_errors hold NaN or infinity")
+        suspects = None
+        if suspect is not None:
+            codes = torch.zeros(suspect.shape) if cause is None else cause
+            suspects = Counter(CAUSE_NAMES.get(code, OTHER) for code in codes[suspect.bool()].tolist())
+        return cls(
+            0 if diverged is None else int(diverged.sum()),
+            suspects,
+            None if expected is None else expected.double().sum().item(),
+        )
+
+
+class Estimate(NamedTuple):
+    """Its fields are named as those of a `Detection`."""
+
+    symbols: Tensor  # [F, K, J]
+    mean: Tensor | None = None  # [F, K, J]
+    doubts: Doubts = Doubts()
+    activity: Tensor | None = None  # [F, K, J]
+    channel: Tensor | None = None
+
+
+def count_plainly(
+    truth: np.ndarray, decisions: np.ndarray, mean: np.ndarray, same_symbol: float
+) -> np.ndarray:
+    """Each frame's numerator and denominator for each metric, [metrics, 2, F]. The kernel does the same."""
+    gap, is_active, decided_active = np.abs(decisions - truth) ** 2, truth != 0, decisions != 0
+    wrong = gap > same_symbol
+    pairs = (
+        (wrong, np.ones_like(wrong)),
+        (wrong.any(2, keepdims=True), np.ones_like(wrong[..., :1])),
+        (is_active & ~decided_active, is_active),
+        (decided_active & ~is_active, ~is_active),
+        (np.abs(mean - truth) ** 2 + 0 * gap, np.abs(truth) ** 2),  # NaN in either must show
+    )
+    return np.array([[values.sum(axis=(1, 2), dtype=np.float64) for values in pair] for pair in pairs])
+
+
+@cache
+def _compiled_count() -> Callable[..., np.ndarray] | None:
+    def load() -> Callable[..., np.ndarray]:
+        from unrolled.kernels.counting import count
+
+        count(*[np.zeros((1, 1, 1), np.complex64)] * 3, SAME_SYMBOL)
+        return count
+
+    return try_compiled(load)
+
+
+def count_errors(truth: Tensor, decisions: Tensor, mean: Tensor) -> dict[str, np.ndarray]:
+    """From three times [F, K, J] to each frame's numerator and denominator, [2, F], for each of `METRICS`."""
+    arrays = (
+        t.detach().to("cpu", torch.complex64).resolve_conj().contiguous().numpy()
+        for t in (truth, decisions, mean)
+    )
+    compiled = _compiled_count() if truth.numel() >= WORTH_COMPILING else None
+    count: Callable[..., np.ndarray] = compiled or count_plainly
+    return dict(zip(METRICS, count(*arrays, SAME_SYMBOL), strict=True))

@@ -1,0 +1,108 @@
+"""Links whose detector is given the channel."""
+
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any, ClassVar
+
+from torch import nn
+
+from unrolled.baselines.bounds import MAX_LISTED_USERS, decide, genie_marginals, gibbs_marginals
+from unrolled.baselines.kbest import KBest
+from unrolled.baselines.lmmse import oracle_lmmse
+from unrolled.common.checks import InputError, build
+from unrolled.detector.stack import UnrolledDetector
+from unrolled.diagnosis.residual import misfit_warnings
+from unrolled.files.capture import Capture
+from unrolled.kernels.accelerate import fastest, fits_kernels
+from unrolled.kinds.base import Arrays, Kind, Method, Reference
+from unrolled.kinds.estimate import Estimate
+from unrolled.link.base import Link
+from unrolled.link.constellation import Constellation
+from unrolled.link.frames import KNOWN, Frames
+from unrolled.link.prior import Prior
+from unrolled.link.scenario import Scenario
+from unrolled.saving.catalogue import NAMES, RECOMMENDED, load
+
+OPTIMAL, OPTIMAL_COLD = "optimal", "optimal-cold"
+QUICK_CHECK = 10**5  # entries of H, up to which checking the model takes no more than seconds
+
+
+def _kbest(link: Link) -> KBest:
+    if link.modulation != "bpsk":
+        raise InputError("kbest is set up for BPSK only")
+    return KBest(link.users)
+
+
+def _oracle(link: Scenario, frames: int, sweeps: int) -> Method:
+    return lambda batch: Estimate(*oracle_lmmse(batch, link))
+
+
+def _genie(link: Scenario, frames: int, sweeps: int) -> Method:
+    return lambda batch: Estimate(*decide(genie_marginals(batch, link), link))
+
+
+def _sampler(link: Scenario, frames: int, sweeps: int, is_cold: bool = False) -> Method:
+    # Its lists, and its cold start, come from a detector that knows nothing of the truth.
+    if link.users <= MAX_LISTED_USERS:
+        starter = load(RECOMMENDED.get(str(link.modulation), "ep-qpsk"), link.modulation).altered(last="list")
+    else:
+        starter = load("vamp-qpsk", link.modulation)
+    detect = fastest(starter, frames * link.rows * link.users * link.slots)
+
+    def sample(batch: Frames) -> Estimate:
+        guess = link.constellation.nearest(
+            detect(batch.y, batch.true_h, batch.noise_var, prior=Prior.of(link)).symbols
+        )
+        return Estimate(
+            *decide(gibbs_marginals(batch, link, guess if is_cold else batch.indices, sweeps, guess), link)
+        )
+
+    return sample
+
+
+class Known(Kind):
+    name, purpose = KNOWN, "known channels (a Scenario, such as scenario=paper)"
+    columns = (*Kind.columns, "channel")
+    shipped = NAMES
+    baselines: ClassVar[Mapping[str, Callable[[Any], Any]]] = {"kbest": _kbest}
+    references: ClassVar[Mapping[str, Reference]] = {
+        "oracle-lmmse": _oracle,
+        "genie": _genie,
+        OPTIMAL: _sampler,
+        OPTIMAL_COLD: partial(_sampler, is_cold=True),
+    }
+    advice = "Try an EP detector (ep-bpsk, ep-qpsk, ep-16qam); if it is one, check H, modulation and noise."
+    rival = "the paper's detector"
+
+    def analytic(self, link: Link, **depth: Any) -> nn.Module:
+        return UnrolledDetector(**depth, constellation=link.modulation)
+
+    def link(self, **settings: Any) -> Link:
+        return build("scenario", Scenario, settings)
+
+    def odd_sizes(self, link: Link) -> list[dict[str, int]]:
+        return [{"slots": 1}, {"chips": 2}] if link.own_matrices is None else []
+
+    def hints(self, detector: Any, capture: Capture) -> Iterator[str]:
+        chips, users = capture.h.shape[1:]
+        is_ep = isinstance(detector, UnrolledDetector) and detector.config.linear == "ep"
+        if is_ep and not fits_kernels(detector, chips, users):
+            spec = detector.constellation.spec
+            choice = (
+                f"--detector vamp-{spec}"
+                if spec in ("bpsk", "qpsk")
+                else "One from unrolled train detector=vamp"
+            )
+            yield f"EP is slow with N={chips}, K={users}. {choice} is many times faster, and nearly as good"
+
+    def diagnose(self, capture: Capture, results: Arrays, constellation: Constellation) -> Iterator[str]:
+        if capture.h[0].size > QUICK_CHECK:
+            print("Checking that the model fits", file=sys.stderr)
+        for fault in misfit_warnings(
+            capture.y, capture.h, capture.noise_var, results["symbols"], constellation
+        ):
+            yield f"warning: {fault}"
+
+
+BOUNDS = tuple(Known.references)

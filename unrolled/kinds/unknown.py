@@ -1,0 +1,177 @@
+"""Links whose receiver is given the users' codes and not their fading: with pilots alone, or with data."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from unrolled.common.checks import InputError, build
+from unrolled.detector.losses import relative_error
+from unrolled.detector.observation import squared
+from unrolled.detector.outputs import field_of
+from unrolled.detector.receiver import UnrolledReceiver
+from unrolled.diagnosis.blind_run import fading_warnings
+from unrolled.diagnosis.shared_codes import first_on_each_code
+from unrolled.files.axes import arrange_by_axes
+from unrolled.files.capture import Capture, Roles
+from unrolled.files.channels import usual_codes
+from unrolled.files.optional import ACTIVITY
+from unrolled.kinds import references
+from unrolled.kinds.base import Arrays, Kind
+from unrolled.kinds.estimate import METRICS, Doubts, Estimate
+from unrolled.link.base import Link
+from unrolled.link.constellation import Constellation
+from unrolled.link.fading import FadingScenario
+from unrolled.link.frames import DATA, PILOTS, FadingFrames
+from unrolled.link.prior import Prior
+from unrolled.saving.catalogue import RECEIVERS
+
+
+def _distinct(capture: Capture, first: np.ndarray) -> Capture:
+    """With only the first user on each code."""
+    kept = np.unique(first)
+    return replace(
+        capture, h=capture.h[..., kept], gains=None if capture.gains is None else capture.gains[:, kept]
+    )
+
+
+class Unknown(Kind):
+    slab: str
+    has_roc = has_fading = True
+    columns = (*Kind.columns, "payload", "antennas", "codes")
+    title: ClassVar[Mapping[str, str]] = {**Kind.title, "antennas": "M = {}"}
+    withheld: ClassVar[Mapping[str, str]] = {
+        "estimate_noise": "σ² unknown",
+        "estimate_gains": "gains unknown",
+    }
+    shipped = RECEIVERS
+    advice = "Check the codes, gains, modulation and noise, or the link may be overloaded."
+    # A frame is a hundred times the work of one with known channels.
+    sizes: ClassVar[Mapping[str, int]] = {"batch_size": 4, "validation_frames": 64, "test_frames": 200}
+    rival = "the analytic receiver"
+    usual_activity: ClassVar[Mapping[str, Any]] = {"activity": "full", "p_active": 0.4}
+    matrix_key = "codes"
+    roles = Roles("codes", usual_codes, arrange_by_axes, has_gains=True)
+    flags: tuple[str, ...] = ("y_axes", "gains_name", "estimate_gains")
+
+    def _estimate(
+        self, output: Any, shape: tuple[int, ...], channel: tuple[int, ...], symbols: Tensor | None
+    ) -> Estimate:
+        activity = field_of(output, "activity", shape)
+        if not activity.isfinite().all():
+            raise FloatingPointError("it returned NaN or infinity")
+        if ((activity < 0) | (activity > 1)).any():
+            raise InputError("its activity must be a probability, from 0 to 1")
+        decided = (activity > 0.5).to(torch.complex64) if symbols is None else symbols
+        return Estimate(decided, None, Doubts.of(output), activity, field_of(output, "channel", channel))
+
+    def count(self, frames: FadingFrames, estimate: Estimate) -> Mapping[str, np.ndarray]:
+        assert estimate.channel is not None
+        counts, truth = dict(super().count(frames, estimate)), frames.channel.cpu()
+        energies = (
+            squared(values.to(torch.complex128)).flatten(1).sum(1)
+            for values in (estimate.channel.detach().cpu() - truth, truth)
+        )
+        return counts | {
+            "nmse": np.array(list(energies)),
+            "ser_sent": np.array([counts["ser"][0], counts["missed"][1]]),
+        }
+
+    def analytic(self, link: Link, **depth: Any) -> nn.Module:
+        return UnrolledReceiver(**depth, slab=self.slab, constellation=link.modulation)
+
+    def loss(self, output: Any, frames: FadingFrames, constellation: Constellation) -> Tensor:
+        """The relative squared errors of activity, channels and, with data, the symbols' means."""
+        truths = {"activity": (frames.symbols != 0).float(), "channel": frames.channel}
+        truths |= {"mean": frames.symbols} if self.has_symbols else {}
+        errors = [
+            relative_error(field_of(output, name, truth.shape), truth) for name, truth in truths.items()
+        ]
+        return torch.stack(errors).mean()
+
+    def link(self, **settings: Any) -> Link:
+        return build("scenario", FadingScenario, {**settings, "payload": self.name})
+
+    def odd_sizes(self, link: Link) -> list[dict[str, int]]:
+        return [{"antennas": 1}]
+
+    def describe(self, capture: Capture) -> dict[str, str]:
+        frames = super().describe(capture)["Frames"].replace("with ", f"with M={capture.y.shape[1]}, ")
+        return {"Frames": frames, "Gains": "estimated" if capture.gains is None else "given"}
+
+    def diagnose(self, capture: Capture, results: Arrays, constellation: Constellation) -> Iterator[str]:
+        capture = _distinct(capture, first_on_each_code(capture.h, up_to_a_factor=True))
+        data = (constellation, capture.pilot.order) if self.has_symbols else None
+        return fading_warnings(capture.y, capture.h, capture.noise_var, capture.gains, data)
+
+
+class Pilots(Unknown):
+    name, purpose = PILOTS, "pilots over unknown channels (a FadingScenario, such as scenario=pilot)"
+    slab, has_symbols, references = "pilot", False, references.FOR_PILOTS
+    metrics: Mapping[str, str] = {**METRICS, "ser": "activity error rate", "nmse": "channel NMSE"}
+    # Papers write N×M for one slot as often as N×J for one antenna.
+    roles = Unknown.roles._replace(arrange=partial(arrange_by_axes, asks_of_matrices=True), truth=ACTIVITY)
+
+    def default_detectors(self, link: Link) -> list[str]:
+        return ["mmv-amp", "covariance-ml", "pilot", "oracle-lmmse"]
+
+    def estimate(self, output: Any, y: Any, matrix: Any, constellation: Constellation) -> Estimate:
+        """Decisions follow the `activity`."""
+        (frames, antennas, _, slots), users = y.shape, matrix.shape[-1]
+        return self._estimate(output, (frames, users, slots), (frames, antennas, users, slots), None)
+
+    def scored(self, symbols: Any) -> Any:
+        return symbols != 0
+
+    def roc_scores(self, frames: FadingFrames, estimate: Estimate) -> tuple[Tensor, Tensor]:
+        assert estimate.activity is not None
+        return frames.symbols != 0, estimate.activity
+
+    def detect(
+        self, run: Callable[[Capture], Arrays], capture: Capture, prior: Prior, is_ours: bool
+    ) -> Arrays:
+        """Users on one code would share its evidence, and none be found. So the first stands for them all."""
+        first, gains = first_on_each_code(capture.h, up_to_a_factor=True), capture.gains
+        kept, differ = (
+            np.unique(first),
+            prior.lengths or (gains is not None and (gains != gains[:, first]).any()),
+        )
+        if len(kept) == len(first) or differ or not is_ours:
+            return run(capture)
+        capture.notes.append(
+            "of the users on one code, the first stands for all in the result, and the others are 0"
+        )
+        results = run(_distinct(capture, first))
+        for name in (name for name, values in results.items() if values.ndim > 1):
+            by_code = np.moveaxis(results[name], axis := 2 if results[name].ndim == 4 else 1, 0)
+            by_user = np.zeros((len(first), *by_code.shape[1:]), by_code.dtype)
+            by_user[kept] = by_code
+            results[name] = np.moveaxis(by_user, 0, axis)
+        return results
+
+
+class Data(Unknown):
+    name, purpose = DATA, "data over unknown channels (a FadingScenario, such as scenario=joint)"
+    slab, references = "joint", references.FOR_DATA
+    metrics: Mapping[str, str] = {**METRICS, "nmse": "channel NMSE", "ser_sent": "errors over symbols sent"}
+    flags = (*Unknown.flags, "pilot_slot", "pilot_symbol")
+
+    def default_detectors(self, link: Link) -> list[str]:
+        return ["separate", f"joint-{link.modulation}", "true-channel"]
+
+    def estimate(self, output: Any, y: Any, matrix: Any, constellation: Constellation) -> Estimate:
+        (frames, antennas, _, slots), users = y.shape, matrix.shape[-1]
+        shape = frames, users, slots
+        return self._estimate(output, shape, (frames, antennas, users), field_of(output, "symbols", shape))
+
+    def scored(self, symbols: Any) -> Any:
+        return symbols[..., 1:]
+
+    def roc_scores(self, frames: FadingFrames, estimate: Estimate) -> tuple[Tensor, Tensor]:
+        """One decision on activity for each frame."""
+        assert estimate.activity is not None
+        return frames.symbols[..., 0] != 0, estimate.activity.mean(2)
