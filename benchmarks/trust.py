@@ -153,6 +153,7 @@ FAILING = {
         (name, Scenario(channel="correlated", snr_db=9), 5000, None)
         for name in ("paper", "gamp-bpsk", "vamp-bpsk")
     ],
+    "Very high SNR": [("joint-bpsk", replace(SMALL, modulation="bpsk", p_active=0.4, snr_db=50), 256, None)],
     "Another constellation": [("ep-bpsk", QPSK, 500, None), ("joint-bpsk", SMALL, 64, None)],
     "Conjugated H or codes": [
         ("ep-qpsk", QPSK, 500, other_matrix),

@@ -110,3 +110,11 @@ def test_half_the_noise_level_breaks_no_receiver():
     frames = SMALL.draw(24)
     out = unrolled.load("joint-qpsk")(frames.y, frames.codes, frames.noise_var / 2, frames.gains)
     assert errors_of(out, frames).sum() < 15 and 0.8 < (out.noise_var / frames.noise_var).median() < 1.2
+
+
+def test_users_with_the_same_data_are_suspect():
+    frames = replace(SMALL, chips=16, p_active=0.1, snr_db=25).draw(4)
+    active = frames.symbols[..., :1] != 0
+    same = active * frames.symbols[torch.arange(4), active[..., 0].int().argmax(1)][:, None]
+    y = frames.y + frames.codes[:, None] @ (frames.fading[..., None] * (same - frames.symbols)[:, None])
+    assert (unrolled.load("joint-qpsk")(y, *frames[1:4]).cause == Cause.COPIES).all()

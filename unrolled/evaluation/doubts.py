@@ -16,6 +16,7 @@ LIKELY_CAUSES = {
         "The result leaves more of y than the given σ² accounts for. Likely cause: too low a σ², an error in "
         "the channel, another constellation, or too many active users"
     ),
+    "copies": "Several users have the same data. Likely cause: a small link at a very high SNR",
     "shared_code": "A user who was found active shares its code, and may be another",
     "other": "The detector gives no cause",
 }

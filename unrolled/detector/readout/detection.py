@@ -32,7 +32,8 @@ class Detection:
         suspect: [...] true where the frame should not be trusted, diverged frames included.
         expected_errors: [...] the frame's errors by the detector's own probabilities, if it has any.
         cause: [...] why a frame is suspect: 1 it diverged, 2 what it leaves of y is not white, 3 it expects
-            many errors, 4 the layers had not settled, 5 it leaves more of y than the given σ². Else 0.
+            many errors, 4 the layers had not settled, 5 it leaves more of y than the given σ²,
+            6 several users have the same data. Else 0.
     """
 
     mean: Tensor

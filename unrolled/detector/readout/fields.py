@@ -1,5 +1,7 @@
 """A slab's decisions as a `Readout`: of symbols over a known channel, of pilots, or of a pilot and data."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -11,7 +13,7 @@ from unrolled.detector.state import Decision, Posterior, Reading, State
 from unrolled.link.constellation import Constellation
 
 LARGE_PRIME = 2**31 - 1
-MIN_COPIES = 6
+MIN_COPIES, UNLIKELY = 6, 1e-3
 
 
 def _choices_last(values: Tensor | None) -> Tensor | None:
@@ -77,18 +79,23 @@ def of_pilots(
     return Readout(fields, torch.stack([1 - activity, activity]), indices.sign(), True, found)
 
 
-def _has_copies(indices: Tensor, chips: int, points: int) -> Tensor:
-    """Whether N users, and far more than by chance, have the same data: [K, J, F] to [F].
+def _copies(indices: Tensor, chips: int, points: int) -> dict[Cause, Tensor]:
+    """Whether more users have the same data than by chance, [K, J, F] to [F].
 
-    Together they can stand in for any one of them, so they explain y and are still wrong.
+    Together they can stand in for any one of them, so they explain y and are still wrong. N surely do.
     """
     data, is_active = indices[:, 1:], indices[:, 0] > 0
     labels = torch.zeros_like(indices[:, 0])
     for slot in data.unbind(1):
         labels = (labels * (points + 1) + slot) % LARGE_PRIME
     most = ((labels[:, None] == labels) & is_active).sum(1).amax(0)
-    by_chance = is_active.sum(0) * float(points) ** -data.shape[1]
-    return (most >= max(chips, MIN_COPIES)) & (most > MIN_COPIES * by_chance)
+    active = is_active.sum(0)
+    on_each_word = active * float(points) ** -data.shape[1]
+    log_chance = active.log() + (most - 1) * on_each_word.log() - torch.lgamma(most + 1.0)  # of such a group
+    return {
+        Cause.DIVERGED: (most >= max(chips, MIN_COPIES)) & (most > MIN_COPIES * on_each_word),
+        Cause.COPIES: (most > 1) & (log_chance < math.log(UNLIKELY)),
+    }
 
 
 def of_data(
@@ -107,8 +114,6 @@ def of_data(
         "probabilities": _choices_last(probabilities),
         "llr": _choices_last(llr),
     }
-    found = {
-        Cause.DIVERGED: _has_copies(indices, observation.matrix.shape[1] // 2, len(constellation.points)),
-        Cause.STRUCTURE: data_leave_structure(observation, state.posterior),
-    }
+    found = _copies(indices, observation.matrix.shape[1] // 2, len(constellation.points))
+    found[Cause.STRUCTURE] = data_leave_structure(observation, state.posterior)
     return Readout(fields, probabilities[:, :, 1:], indices[:, 1:], True, found)

@@ -25,7 +25,8 @@ class Cause(IntEnum):
     DOUBT = 3  # the detector itself expects many errors
     UNSETTLED = 4  # the last layer still moved the estimate
     EXCESS = 5  # what the result leaves of y is more than the given σ²
-    SHARED_CODE = 6  # from `unrolled detect` only: an active user has another's code
+    COPIES = 6  # several users have the same data
+    SHARED_CODE = 7  # from `unrolled detect` only: an active user has another's code
 
 
 class Symptoms(NamedTuple):
