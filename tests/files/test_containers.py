@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import io
 
-from tests.detector.test_checkpoint import RunsCode
+from tests.saving.test_checkpoint import RunsCode
 from tests.helpers import CASES, INPUTS
 from unrolled.common.checks import InputError
 from unrolled.files.capture import read_capture
