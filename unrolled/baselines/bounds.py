@@ -66,8 +66,8 @@ def _marginals(
     matched = h.mH @ (frames.y - h @ alphabet.to(h.dtype)[start])
     energy = torch.view_as_real(h).square().sum(1).sum(-1) / noise_var[:, 0]
     chain = scenario.pattern.chain(frames.p_active.double())
-    parts = alphabet, *chain, energy, gram, start.clone(), matched.to(torch.complex128) / noise_var
-    problem = rows.Problem(*(part.contiguous().numpy() for part in parts), *_lists(frames, scenario, guess))
+    arrays = alphabet, *chain, energy, gram, start.clone(), matched.to(torch.complex128) / noise_var
+    problem = rows.Problem(*(part.contiguous().numpy() for part in arrays), *_lists(frames, scenario, guess))
     marginals = torch.zeros(*start.shape, len(alphabet), dtype=torch.float64)
     with announcing("the sampler", seconds=10):
         split_in_threads(
@@ -77,14 +77,14 @@ def _marginals(
 
 
 def genie_marginals(frames: Frames, scenario: Scenario) -> Tensor:
-    """P(symbol | y, every other user's symbols), exactly: [F, K, J, M + 1] with silence first."""
+    """P(symbol | y, every other user's symbols), exactly: [F, K, J, Q + 1] with silence first."""
     return _marginals(frames, scenario, frames.indices, burn_in=0, sweeps=1, sample=False)
 
 
 def gibbs_marginals(
     frames: Frames, scenario: Scenario, start: Tensor, sweeps: int, guess: Tensor | None = None
 ) -> Tensor:
-    """P(symbol | y), [F, K, J, M + 1], by redrawing one user's row at a time.
+    """P(symbol | y), [F, K, J, Q + 1], by redrawing one user's row at a time.
 
     `start` holds the first B as indices, [F, K, J]. The first fifth of the sweeps is discarded, and the rest
     average the rows' conditional marginals. With a detector's `guess` [F, K, J], which must not depend on
@@ -94,7 +94,7 @@ def gibbs_marginals(
 
 
 def decide(marginals: Tensor, scenario: Scenario) -> tuple[Tensor, Tensor]:
-    """The most probable symbols and the means: [F, K, J, M + 1] to twice [F, K, J]."""
+    """The most probable symbols and the means: [F, K, J, Q + 1] to twice [F, K, J]."""
     alphabet = scenario.constellation.alphabet()
     return alphabet[marginals.argmax(-1)], torch.view_as_complex(
         marginals.float() @ torch.view_as_real(alphabet)

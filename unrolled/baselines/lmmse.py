@@ -43,7 +43,7 @@ class Lmmse(nn.Module):
             return self._detect(inputs)
 
     def _detect(self, inputs: Inputs) -> Detection:
-        observation = observe(inputs, parts=2)
+        observation = observe(inputs, dims=2)
         frames, _, users, slots = inputs.sizes
         prior = observation.y.new_full((2, users, slots, frames), self.prior_variance / 2)
         q, v_q = cavities(linear_system(observation), torch.zeros_like(prior), prior, observation.noise_var)
@@ -61,13 +61,13 @@ def oracle_lmmse(frames: Frames, scenario: Scenario) -> tuple[Tensor, Tensor]:
     It uses what it knows: active users are never decided silent, and real symbols are solved as real.
     """
     constellation = scenario.constellation
-    parts = 1 if constellation.is_real else 2
-    observation = observe(Inputs.of(frames.y, frames.true_h, frames.noise_var), parts)
+    dims = 1 if constellation.is_real else 2
+    observation = observe(Inputs.of(frames.y, frames.true_h, frames.noise_var), dims)
     active = (frames.indices > 0).permute(1, 2, 0)
     prior = (
-        torch.where(active, constellation.energy / parts, SILENT_VARIANCE)
+        torch.where(active, constellation.energy / dims, SILENT_VARIANCE)
         .to(observation.y)
-        .expand(parts, -1, -1, -1)
+        .expand(dims, -1, -1, -1)
     )
     q, v_q = cavities(linear_system(observation), torch.zeros_like(prior), prior, observation.noise_var)
     unbiased = as_complex(q)

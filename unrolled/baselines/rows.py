@@ -23,7 +23,7 @@ inlined: Any = numba.njit(**_OPTIONS)
 class Problem(NamedTuple):
     """F frames, in double precision, with every product of H and y divided by σ²."""
 
-    alphabet: np.ndarray  # [M + 1]
+    alphabet: np.ndarray  # [Q + 1]
     first: np.ndarray  # [F, S]: the activity chain, in which state 0 is silence
     transitions: np.ndarray  # [F, S, S]
     energy: np.ndarray  # [F, K]: |h|²
@@ -121,10 +121,10 @@ def _list_likelihoods(problem: Problem, frame: int) -> np.ndarray:
                 )
             for user in range(users):
                 if changes[user]:
-                    pull = 2 * problem.matched[frame, user, slot]
+                    matched = 2 * problem.matched[frame, user, slot]
                     for other in range(users):
-                        pull -= gram[frame, other, user] * changes[other]
-                    fits[slot, entry] += (changes[user].conjugate() * pull).real
+                        matched -= gram[frame, other, user] * changes[other]
+                    fits[slot, entry] += (changes[user].conjugate() * matched).real
     return fits
 
 
@@ -198,7 +198,7 @@ def _jump(problem: Problem, frame: int, priors: np.ndarray, fits: np.ndarray) ->
 def sweep_rows(
     problem: Problem, begin: int, end: int, burn_in: int, sweeps: int, marginals: np.ndarray
 ) -> None:
-    """Add each row's conditional marginals to `marginals` [F, K, J, M + 1], averaged over the sweeps.
+    """Add each row's conditional marginals to `marginals` [F, K, J, Q + 1], averaged over the sweeps.
 
     With a Gram matrix, each row is then redrawn from its conditional. Without one, B stays as given.
     """

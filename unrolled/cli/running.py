@@ -12,6 +12,7 @@ from unrolled.common.chunks import in_chunks
 from unrolled.detector.outputs import field_of, takes
 from unrolled.detector.readout.detection import Detection
 from unrolled.files.capture import Capture
+from unrolled.files.writer import LAST_COLUMNS
 from unrolled.kernels.accelerate import FULL_LANES, fastest
 from unrolled.kinds.base import Arrays, Kind
 from unrolled.link.constellation import Constellation
@@ -20,20 +21,8 @@ from unrolled.saving.catalogue import Detector
 
 CHUNK_ENTRIES = 2**24  # y's samples times K
 DOUBTS = ("diverged", "suspect", "expected_errors")
-WRITTEN = (
-    "symbols",
-    "activity",
-    "mean",
-    "variance",
-    "llr",
-    "channel",
-    "gains",
-    "diverged",
-    "noise_var",
-    "suspect",
-    "expected_errors",
-    "cause",
-)
+# In the order of the CSV's columns.
+WRITTEN = ("symbols", "activity", "mean", "variance", "llr", "channel", "gains", "diverged", "noise_var")
 
 
 def _fields(
@@ -90,7 +79,7 @@ def run_on(capture: Capture, detector: Any, kind: Kind, constellation: Constella
         fields = ({} if noise_var is None else {"noise_var": noise_var}) | _fields(
             output, kind, y, h, constellation
         )
-        return {name: fields[name] for name in WRITTEN if name in fields}
+        return {name: fields[name] for name in (*WRITTEN, *LAST_COLUMNS) if name in fields}
 
     with tqdm(total=frames, unit="frame", leave=False, disable=frames <= step) as bar:
         return {name: values.numpy() for name, values in in_chunks(run, frames, step).items()}

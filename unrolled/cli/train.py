@@ -19,7 +19,7 @@ from unrolled.cli.config import (
     overrides,
     section,
 )
-from unrolled.common.checks import InputError, build
+from unrolled.common.checks import InputError
 from unrolled.detector.receiver import build_stack
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.kinds.base import Kind
@@ -30,14 +30,7 @@ from unrolled.training.checkpoints import saved_run
 from unrolled.training.revisions import CURRENT, IGNORES_LEARN, NOTES, revision_of
 from unrolled.training.run import run_recipe
 from unrolled.training.selection import select
-from unrolled.training.settings import (
-    DataSettings,
-    OptimizerSettings,
-    Recipe,
-    describe,
-    links_at,
-    run_record,
-)
+from unrolled.training.settings import Recipe, describe, run_record
 
 
 def _new_detector(settings: dict[str, Any], scenario: Link) -> nn.Module:
@@ -73,7 +66,7 @@ def _trained_detector(
 
 def _with_sizes(settings: dict[str, Any], sizes: Mapping[str, int]) -> dict[str, Any]:
     """The kind's counts of frames, wherever neither the command nor an experiment has set one."""
-    groups = {name: section(name, settings[name]) for name in ("data", "test")}
+    groups = {name: section(name, settings[name]) for name in ("data", "test", "optimizer", "trainer")}
     for name, size in sizes.items():
         group, key = ("test", "frames") if name == "test_frames" else ("data", name)
         if groups[group][key] == Kind.sizes[name] and not is_overridden(f"{group}.{key}"):
@@ -84,29 +77,17 @@ def _with_sizes(settings: dict[str, Any], sizes: Mapping[str, int]) -> dict[str,
 def build_recipe(settings: dict[str, Any], revision: int = CURRENT) -> Recipe:
     scenario = build_scenario(settings["scenario"])
     settings = _with_sizes(settings, kind_of(scenario).sizes)
-    data, test = section("data", settings["data"]), section("test", settings["test"])
-    mix = [build_scenario(settings["scenario"], changes) for changes in as_list(data.pop("mix") or [])]
+    data, test = settings["data"], settings["test"]
+    mix = [build_scenario(settings["scenario"], changes) for changes in as_list(data["mix"] or [])]
     tested = scenario if test["p_active"] is None else replace(scenario, p_active=test["p_active"])
     is_new = settings["start_from"] is None
     detector, tied = (
         (_new_detector(settings, scenario), []) if is_new else _trained_detector(settings, scenario, revision)
     )
-    optimizer = build("optimizer", OptimizerSettings, section("optimizer", settings["optimizer"]))
     described = settings["detector"] if has_target(settings.get("detector")) else describe(detector)
     config = {**settings, "detector": described, **({"learn": chosen("learn")} if tied else {})}
-    return Recipe(
-        detector=detector,
-        scenarios=mix or [scenario],
-        tests=links_at(tested, as_list(test["snr_db"])),
-        test_frames=test["frames"],
-        data=build("data", DataSettings, data),
-        optimizer=optimizer,
-        seed=settings["seed"],
-        compile=settings["compile"],
-        trainer=section("trainer", settings["trainer"]),
-        record=run_record(config, scenario, overrides()),
-        tied=tied,
-    )
+    record = run_record(config, scenario, overrides())
+    return Recipe.of(config, detector, mix or [scenario], tested, record=record, tied=tied)
 
 
 def run(settings: dict[str, Any], folder: Path) -> float | None:

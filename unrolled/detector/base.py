@@ -123,7 +123,7 @@ class Slab(Part):
         return Posterior(log_odds.new_zeros(self.parts, *log_odds.shape), variance, log_odds, beliefs)
 
     def told(self, start: Posterior, bit_llrs: Tensor) -> Posterior:
-        """The first moments, for a call that comes with a decoder's LLRs [log₂M, K, J, F]."""
+        """The first moments, for a call that comes with a decoder's LLRs [log₂Q, K, J, F]."""
         raise InputError(f"{type(self).__name__} takes no prior_llr; the constellation slab does")
 
     def fit(self, message: Message, beliefs: Any) -> Fit:

@@ -60,7 +60,7 @@ class Inputs:
     batch_shape: tuple[int, ...]
     axis_order: tuple[int, ...]  # the batch axes as folded into F: those that share H come first
     prior: Prior | None = None
-    prior_llr: Tensor | None = None  # [F, K, J, log₂M]
+    prior_llr: Tensor | None = None  # [F, K, J, log₂Q]
     antennas: int = 0  # where the channel is unknown: h is then the codes, and y is [F, N, M·J]
     gains: Tensor | None = None  # [F, K]
 

@@ -24,7 +24,7 @@ class Target(NamedTuple):
         symbols: [2, K, J, F]. With unknown channels X in the observation's unit, [2M, K, J, F].
         indices: [K, J, F]: 0 for silence, else 1 + the point's position.
         weight: [F]: in proportion to 1/σ², with a mean of 1.
-        alphabet: [M + 1, 2].
+        alphabet: [Q + 1, 2].
         temperature: Of a soft decision.
     """
 
@@ -80,7 +80,7 @@ def estimate_loss(mean: Tensor, target: Target) -> Tensor:
 
 
 def cross_entropy_loss(log_odds: Tensor, point_logs: Tensor, target: Target) -> Tensor:
-    """For the log odds of activity [K, J, F] and the points' log probabilities if active [M, K, J, F]."""
+    """For the log odds of activity [K, J, F] and the points' log probabilities if active [Q, K, J, F]."""
     active = target.indices > 0
     points = torch.arange(1, len(point_logs) + 1, device=active.device).view(-1, 1, 1, 1)
     of_point = (point_logs * (target.indices == points)).sum(0)

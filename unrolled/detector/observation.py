@@ -33,7 +33,7 @@ class Observation(NamedTuple):
         matrix: [G, 2N, DK].
         noise_var: [F]: the given value, or the first guess.
         scale: [F]: what y and H were divided by.
-        prior_llr: [log₂M, K, J, F].
+        prior_llr: [log₂Q, K, J, F].
         antennas: M where the channel is unknown, else 0.
         unit: [F]: what the unknown channels are counted in, a typical amplitude.
         gains: [K, F]: the users' known mean powers, in that unit.
@@ -69,14 +69,14 @@ class Observation(NamedTuple):
         return torch.minimum(self.noise_var + 2 * excess, estimate).maximum(self.noise_var)
 
 
-def real_form(h: Tensor, parts: int) -> tuple[Tensor, Tensor]:
+def real_form(h: Tensor, dims: int) -> tuple[Tensor, Tensor]:
     """H [G, N, K] as a real matrix [G, 2N, DK] whose largest entry is 1, and what it was divided by, [G]."""
     h = torch.view_as_real(h)
     peak = h.detach().abs().amax(dim=(1, 2, 3))
     peak = torch.where(peak > 0, peak, 1)
     real, imag = (h / peak.view(-1, 1, 1, 1)).unbind(-1)
     matrix = torch.cat([real, imag], dim=1)
-    if parts == 2:
+    if dims == 2:
         matrix = torch.cat([matrix, torch.cat([-imag, real], dim=1)], dim=2)
     return matrix, peak
 
@@ -97,9 +97,9 @@ def _unit_of_channels(inputs: Inputs, matrix: Tensor, peak: Tensor) -> Tensor:
     return top / peak * (signal / (TYPICAL_ACTIVITY * full_power)).sqrt()
 
 
-def observe(inputs: Inputs, parts: int) -> Observation:
+def observe(inputs: Inputs, dims: int) -> Observation:
     """Bring the inputs to unit scale, so that path loss cannot underflow, and to real form."""
-    (matrix, peak), y = real_form(inputs.h, parts), torch.view_as_real(inputs.y)
+    (matrix, peak), y = real_form(inputs.h, dims), torch.view_as_real(inputs.y)
     scale, unit, gains = peak.repeat(len(y) // len(matrix)), None, None
     if inputs.antennas:
         unit = _unit_of_channels(inputs, matrix, scale)
@@ -113,29 +113,18 @@ def observe(inputs: Inputs, parts: int) -> Observation:
         noise_var = inputs.noise_var / scale / scale / 2
     llr = None if inputs.prior_llr is None else inputs.prior_llr.permute(3, 1, 2, 0).contiguous()
     is_known = inputs.noise_var is not None
-    return Observation(
-        y,
-        matrix,
-        noise_var.clamp(MIN_NOISE, MAX_NOISE),
-        scale,
-        is_known,
-        inputs.prior,
-        llr,
-        inputs.antennas,
-        unit,
-        gains,
-        noise_is_floor=is_known and bool(inputs.antennas),
-    )
+    told = inputs.prior, llr, inputs.antennas, unit, gains, is_known and bool(inputs.antennas)
+    return Observation(y, matrix, noise_var.clamp(MIN_NOISE, MAX_NOISE), scale, is_known, *told)
 
 
-def as_complex(parts: Tensor) -> Tensor:
+def as_complex(reals: Tensor) -> Tensor:
     """[D, ...] to complex [...]."""
-    return torch.complex(parts[0], parts[1] if len(parts) == 2 else torch.zeros_like(parts[0]))
+    return torch.complex(reals[0], reals[1] if len(reals) == 2 else torch.zeros_like(reals[0]))
 
 
-def by_antenna(parts: Tensor) -> Tensor:
+def by_antenna(reals: Tensor) -> Tensor:
     """[2M, ...] to complex [M, ...]."""
-    return torch.complex(*parts.unflatten(0, (-1, 2)).unbind(1))
+    return torch.complex(*reals.unflatten(0, (-1, 2)).unbind(1))
 
 
 def from_antennas(values: Tensor) -> Tensor:
@@ -149,7 +138,7 @@ def squared(values: Tensor) -> Tensor:
 
 
 def multiply(matrix: Tensor, values: Tensor) -> Tensor:
-    """Each frame's matrix times its values: [G, R, M] and [..., J, F] with M leading entries to [R, J, F].
+    """Each frame's matrix times its values: [G, R, C] and [..., J, F] with C leading entries to [R, J, F].
 
     Values for several antennas, one after the other, give their products one after the other.
     """

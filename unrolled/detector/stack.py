@@ -51,7 +51,7 @@ class UnrolledDetector(nn.Module):
         chain: Beta beliefs "per-user" or "pooled" over a frame's users, or a `Chain`.
         last: A stage after the layers: "list" for list search, or a `LastStage`.
         layer: `Layer` or a subclass, which is built for each layer from its three parts.
-        constellation: "bpsk", "qpsk", "16qam" or your own points, [M]. By default the slab's, or BPSK.
+        constellation: "bpsk", "qpsk", "16qam" or your own points, [Q]. By default the slab's, or BPSK.
         damping: The step from old to new messages, in (0, 2). By default 1, 0.6 for EP, 0.8 for VAMP.
         learn_damping: Learn the steps, for each layer.
         tie_damping: Use one set of steps for all layers.
@@ -98,27 +98,9 @@ class UnrolledDetector(nn.Module):
     ) -> None:
         super().__init__()
         require_count("layers", layers)
-        arguments = {
-            "layers": int(layers),
-            "linear": linear,
-            "slab": slab,
-            "chain": chain,
-            "last": last,
-            "list_size": list_size,
-            "constellation": constellation,
-            "damping": damping,
-            "learn_damping": learn_damping,
-            "tie_damping": tie_damping,
-            "beta_prior": as_numbers("beta_prior", beta_prior, 4),
-            "first_prior": as_numbers("first_prior", first_prior, 2),
-            "learn_beta": learn_beta,
-            "gamma_prior": as_numbers("gamma_prior", gamma_prior, 2),
-            "learn_gamma": learn_gamma,
-            "learn_calibration": learn_calibration,
-            "correction": correction,
-            "sbl_prior": as_numbers("sbl_prior", sbl_prior, 3),
-            "gain_prior": as_numbers("gain_prior", gain_prior, 2),
-        }
+        arguments = {name: value for name, value in locals().items() if name in _DEFAULTS and name != "layer"}
+        arguments |= {name: as_numbers(name, arguments[name], len(_DEFAULTS[name])) for name in _PRIORS}
+        arguments["layers"] = int(layers)
         parts, record = choose_parts(arguments, _DEFAULTS)
         if isinstance(parts["slab"], FadingSlab) == self.knows_channel:
             kind = "UnrolledReceiver" if self.knows_channel else "UnrolledDetector"
@@ -159,7 +141,7 @@ class UnrolledDetector(nn.Module):
             h: [..., N, K] channel.
             noise_var: σ² per complex chip, a number or a tensor of the batch shape. None estimates it.
             prior: What is known of the users' activity.
-            prior_llr: [..., K, J, log₂M] a decoder's log P(1)/P(0) of each bit. `llr` then leaves it out.
+            prior_llr: [..., K, J, log₂Q] a decoder's log P(1)/P(0) of each bit. `llr` then leaves it out.
 
         Returns:
             A `Detection`, whose `mean`, `variance`, `activity` and `symbols` are [..., K, J].
@@ -317,12 +299,8 @@ class UnrolledDetector(nn.Module):
         own, wanted = self.state_dict(), rebuilt.state_dict()
         kept = [name for name in wanted if name in own and _keeps_value(name, changes)]
         rebuilt.load_state_dict({name: own[name] for name in kept}, strict=False)
-        other.layers, other.config, other.constellation = (
-            rebuilt.layers,
-            rebuilt.config,
-            rebuilt.constellation,
-        )
-        other.last, other._layer = rebuilt.last, rebuilt._layer
+        for name in ("layers", "config", "constellation", "last", "_layer"):
+            setattr(other, name, getattr(rebuilt, name))
         return other.train(self.training)
 
 
@@ -352,3 +330,4 @@ _DEFAULTS = {
     name: list(argument.default) if isinstance(argument.default, tuple) else argument.default
     for name, argument in inspect.signature(UnrolledDetector).parameters.items()
 }
+_PRIORS = [name for name, default in _DEFAULTS.items() if isinstance(default, list)]

@@ -91,13 +91,13 @@ class State(NamedTuple):
 
 
 class Decision(NamedTuple):
-    """What a slab reads from the last posterior. M is the number of constellation points.
+    """What a slab reads from the last posterior. Q is the number of constellation points.
 
     Attributes:
         indices: [K, J, F]: 0 for silence, else 1 + the point's position.
         activity: [K, J, F].
-        probabilities: [M + 1, K, J, F].
-        llr: [log₂M, K, J, F].
+        probabilities: [Q + 1, K, J, F].
+        llr: [log₂Q, K, J, F].
     """
 
     indices: Tensor

@@ -100,10 +100,8 @@ def has_depth(detector: Any) -> bool:
 
 
 def reference_method(name: str, scenario: Link, frames: int, sweeps: int) -> Method:
-    reference = kind_of(scenario).references[name](scenario, frames, sweeps)
-
     def run(batch: Any) -> Estimate:
         with without_autocast(batch.y.device):
-            return reference(batch)
+            return kind_of(scenario).references[name](batch, scenario, frames, sweeps)
 
     return run

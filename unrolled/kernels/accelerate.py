@@ -15,6 +15,7 @@ from unrolled.common.modules import Wrapper, evaluating, has_global_hooks, unwra
 from unrolled.common.precision import without_autocast
 from unrolled.detector.inputs import Inputs
 from unrolled.detector.linear.inverses import MIN_LARGE
+from unrolled.detector.observation import squared
 from unrolled.detector.outputs import call_on_copies
 from unrolled.detector.readout.detection import Detection
 from unrolled.detector.readout.suspicion import Cause, Symptoms, findings, verdict
@@ -57,10 +58,25 @@ def _has_blas() -> bool:
     return bool(try_compiled(lambda: import_module("unrolled.kernels.blas").is_available()))
 
 
-def _leaves_structure(inputs: Inputs, mean: Tensor) -> Tensor:
+def _residual(inputs: Inputs, mean: Tensor) -> Tensor:
+    """y − H·mean, [F, N, J]."""
     with without_autocast(mean.device):
-        signal = torch.einsum("gnk,sgkj->sgnj", inputs.h, mean.unflatten(0, (-1, len(inputs.h))))
-        return is_structured((inputs.y - signal.flatten(0, 1)).mT, inputs.y.mT)
+        return inputs.y - torch.einsum(
+            "gnk,sgkj->sgnj", inputs.h, mean.unflatten(0, (-1, len(inputs.h)))
+        ).flatten(0, 1)
+
+
+def _after_search(layers: Symptoms, inputs: Inputs, output: dict[str, Tensor]) -> Symptoms:
+    residual, y = (
+        squared(values.to(torch.complex128)).sum(dim=(1, 2))
+        for values in (_residual(inputs, output["mean"]), inputs.y)
+    )
+    return layers._replace(
+        doubt=(1 - output["probabilities"].amax(-1)).clamp_min(0).sum(dim=(1, 2)),
+        sent=(output["symbols"] != 0).sum(dim=(1, 2)),
+        movement=torch.zeros_like(layers.movement),
+        error=torch.where(y > 0, layers.power * residual / y, layers.error),
+    )
 
 
 class Frozen(Wrapper):
@@ -117,20 +133,17 @@ class Accelerated(Frozen):
         if (runner := self._runner(inputs, output)) is None:
             return None
         runner(inputs, output, self._shares_h(inputs))
-        odds, of_layers = output.pop("odds"), Symptoms(*output.pop("symptoms").T.contiguous())
-
-        def search() -> Symptoms:
-            from unrolled.kernels.list_runner import refine
-
-            return refine(inputs, output, odds, self.detector.constellation, config.list_size)
-
-        if (symptoms := try_compiled(search) if config.last else of_layers) is None:
-            return None
+        odds, symptoms = output.pop("odds"), Symptoms(*output.pop("symptoms").T.contiguous())
+        if config.last:
+            search = inputs, output, odds, self.detector.constellation, config.list_size
+            if not try_compiled(lambda: import_module("unrolled.kernels.list_runner").refine(*search)):
+                return None
+            symptoms = _after_search(symptoms, inputs, output)
         found = findings(symptoms, 2 * chips * slots, inputs.noise_var is not None)
         if config.slab == "constellation":
             output["expected_errors"] = symptoms.doubt
             if inputs.noise_var is None:
-                found[Cause.STRUCTURE] = _leaves_structure(inputs, output["mean"])
+                found[Cause.STRUCTURE] = is_structured(_residual(inputs, output["mean"]).mT, inputs.y.mT)
         return {name: values for name, values in output.items() if values.numel()} | verdict(found)
 
     def _allocate(self, inputs: Inputs) -> dict[str, Tensor]:

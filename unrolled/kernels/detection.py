@@ -138,7 +138,7 @@ def read_out(
     _find_symptoms(model, work, doubt)
     scale = work.observation.scale[0, 0]
     flags[0, 0] = 2.0 * work.message.noise_var[0, 0] * scale * scale
-    users, last_part, is_complex = decisions.rows, posterior.mean.rows - decisions.rows, model.parts - 1
+    users, last_part, is_complex = decisions.rows, posterior.mean.rows - decisions.rows, model.dims - 1
     for lane in range(count):
         frame = first + lane
         noise_var[frame] = flags[0, 0, lane]

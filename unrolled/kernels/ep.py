@@ -29,12 +29,12 @@ def site_features(last: Message, posterior: Posterior, features: Grid) -> None:
         user = row % posterior.activity.rows
         for slot in range(slots):
             symbol, v_q, variance = row * slots + slot, last.v_q[row, slot], last.input_variance[row, slot]
-            pull = posterior.mean[row, slot] - last.q[row, slot]
+            gap = posterior.mean[row, slot] - last.q[row, slot]
             change = posterior.mean[row, slot] - last.input_mean[row, slot]
             features[0, symbol] = clamp(posterior.variance[row, slot] / v_q, MIN_SHARE, 10.0)
             features[1, symbol] = clamp(v_q, 1e-3, 10.0)
             features[2, symbol] = clamp(variance / v_q, MIN_SHARE, 100.0)
-            features[3, symbol] = 1.0 + minimum(pull * pull / v_q, 100.0)
+            features[3, symbol] = 1.0 + minimum(gap * gap / v_q, 100.0)
             features[4, symbol] = 1.0 + minimum(change * change / (variance + v_q), 100.0)
             features[5, symbol] = posterior.activity[user, slot]
     for feature, weight in enumerate((1 / 3, 1 / 3, 1 / 3, 1.0, 1.0)):

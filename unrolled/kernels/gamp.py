@@ -62,7 +62,7 @@ def forward(
         for slot in range(slots):
             v_p = scratch.v_p[chip, slot]
             precision = v_s[chip, slot] = 1.0 / (v_p + noise_var)
-            for part in range(model.parts):
+            for part in range(model.dims):
                 row = part * v_s.rows + chip
                 last = residual[row, slot]
                 fresh = (observation.y[row, slot] - scratch.chips[row, slot] + v_p * last) * precision
@@ -76,7 +76,7 @@ def forward(
     for user in range(users):
         for slot in range(slots):
             v_q = 1.0 / maximum(scratch.users[user, slot], MIN_PRECISION)
-            for part in range(model.parts):
+            for part in range(model.dims):
                 row = part * users + user
                 q = mean[row, slot] + v_q * scratch.symbols[row, slot]
                 message.q[row, slot], message.v_q[row, slot] = (
@@ -85,4 +85,4 @@ def forward(
                 )
 
     if not observation.noise_is_known:
-        message.noise_var[0, 0] = clamp(noise_var * observed / (model.parts * expected), MIN_NOISE, MAX_NOISE)
+        message.noise_var[0, 0] = clamp(noise_var * observed / (model.dims * expected), MIN_NOISE, MAX_NOISE)

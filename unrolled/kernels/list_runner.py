@@ -7,7 +7,6 @@ from torch import Tensor
 from unrolled.common.threads import split_in_threads
 from unrolled.detector.inputs import Inputs
 from unrolled.detector.linear.lmmse import LOADING
-from unrolled.detector.readout.suspicion import Symptoms
 from unrolled.detector.search.list_search import MIN_PROBABILITY, MIN_VARIANCE
 from unrolled.detector.search.tree_search import DROPPED_WEIGHT, HORIZON, NEGLIGIBLE
 from unrolled.kernels.list_search import Problem, Results, allocate, find_lists, weigh_lists
@@ -24,44 +23,29 @@ def _problem(
     constellation: Constellation,
     horizon: float = HORIZON,
 ) -> Problem:
-    alphabet, parts = constellation.alphabet(torch.complex128), 1 if constellation.is_real else 2
-    if parts == 1:
+    alphabet, dims = constellation.alphabet(torch.complex128), 1 if constellation.is_real else 2
+    if dims == 1:
         alphabet, y, h = alphabet.real, *(torch.cat([values.real, values.imag], dim=1) for values in (y, h))
     tensors = h, y, noise_var.double() / 2, odds, own, alphabet
     arrays = [values.detach().contiguous().numpy() for values in tensors]
-    return Problem._make(
-        [
-            *arrays,
-            constellation.energy / parts,
-            MIN_VARIANCE,
-            LOADING,
-            horizon,
-            parts,
-            DROPPED_WEIGHT,
-            NEGLIGIBLE,
-        ]
-    )
+    search = MIN_VARIANCE, LOADING, horizon, dims, DROPPED_WEIGHT, NEGLIGIBLE
+    return Problem._make([*arrays, constellation.energy / dims, *search])
 
 
 def refine(
     inputs: Inputs, output: dict[str, Tensor], odds: Tensor, constellation: Constellation, width: int
-) -> Symptoms:
+) -> bool:
     """Replace the layers' results in `output` by the list's. `odds` [F, K, J] is the chain's π←."""
-    frames, chips, _, slots = inputs.sizes
     problem = _problem(inputs.y, inputs.h, output["noise_var"], odds, output["symbols"], constellation)
-    tensors = {**output, "sums": torch.zeros(5, frames, dtype=torch.float64)}
-    results = Results._make(tensors[name].numpy() for name in Results._fields)
+    results = Results._make(output[name].numpy() for name in Results._fields)
     with announcing("the list search", seconds=10):
         split_in_threads(
             lambda begin, end: weigh_lists(
                 problem, allocate(problem, width), begin, end, MIN_PROBABILITY, results
             ),
-            frames,
+            len(odds),
         )
-    (error, power, peak, doubt, sent), samples = tensors["sums"], 2 * chips * slots
-    unit = torch.where(peak > 0, peak, 1)
-    scaled = error / samples / unit, power / samples / unit, output["noise_var"] / 2 / unit
-    return Symptoms._make(values.to(odds.dtype) for values in (doubt, sent, torch.zeros_like(doubt), *scaled))
+    return True
 
 
 def lists_of(

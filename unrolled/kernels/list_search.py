@@ -30,7 +30,7 @@ class Problem(NamedTuple):
     min_variance: float
     loading: float
     horizon: float
-    parts: int
+    dims: int
     dropped_weight: float
     negligible: float
 
@@ -39,7 +39,7 @@ class Work(NamedTuple):
     gram: np.ndarray  # [K, K]: row k is Hᴴh_k
     matched: np.ndarray  # [J, K]
     covariance: np.ndarray  # [K, K]: row k is the matrix's column k
-    pull: np.ndarray  # [K]
+    regression: np.ndarray  # [K]
     variance: np.ndarray  # [K]
     costs: np.ndarray  # [2, K]: of silence and of each point
     means: np.ndarray  # [2, W, K]: this level's and the next's
@@ -56,7 +56,7 @@ class Work(NamedTuple):
 
 
 class Results(NamedTuple):
-    """As in a `Detection`, holding the layers' results at first, and sums for each frame's `Symptoms`."""
+    """As in a `Detection`. They hold the layers' results at first."""
 
     probabilities: np.ndarray
     mean: np.ndarray
@@ -64,7 +64,6 @@ class Results(NamedTuple):
     activity: np.ndarray
     symbols: np.ndarray
     llr: np.ndarray
-    sums: np.ndarray  # [5, F]: Σ|y − Hb̂|², Σ|y|², H's largest part squared, the doubt, and the symbols sent
 
 
 def allocate(problem: Problem, width: int) -> Work:
@@ -73,7 +72,7 @@ def allocate(problem: Problem, width: int) -> Work:
         gram=aligned_zeros((users, users), kind),
         matched=aligned_zeros((slots, users), kind),
         covariance=aligned_zeros((users, users), kind),
-        pull=aligned_zeros(users, kind),
+        regression=aligned_zeros(users, kind),
         variance=aligned_zeros(users),
         costs=aligned_zeros((2, users)),
         means=aligned_zeros((2, width, users), kind),
@@ -98,7 +97,7 @@ def _squared(value: Any) -> float:
 @inner
 def _normal_equations(problem: Problem, frame: int, is_new_matrix: bool, work: Work) -> None:
     matrix, y = problem.matrix[frame % len(problem.matrix)], problem.y[frame]
-    gram, matched, row_of_h, users = work.gram, work.matched, work.pull, len(work.gram)
+    gram, matched, row_of_h, users = work.gram, work.matched, work.regression, len(work.gram)
     matched[:] = 0
     if is_new_matrix:
         gram[:] = 0
@@ -156,7 +155,7 @@ def _start(problem: Problem, frame: int, slot: int, work: Work) -> None:
             covariance[user, other] = gram[user, other] * precision
         covariance[user, user] += 1 / variance[user]
         work.order[user] = user
-    _invert(covariance, work.pull)
+    _invert(covariance, work.regression)
     means[0, 0] = 0
     for user in range(users):
         matched = work.matched[slot, user] * precision
@@ -166,7 +165,7 @@ def _start(problem: Problem, frame: int, slot: int, work: Work) -> None:
 
 
 @inner
-def _condition(covariance: np.ndarray, undecided: np.ndarray, pull: np.ndarray) -> tuple[int, float]:
+def _condition(covariance: np.ndarray, undecided: np.ndarray, regression: np.ndarray) -> tuple[int, float]:
     """Move the surest user to the front of `undecided`, and condition the others on it."""
     place, spread = 0, np.inf
     for index in range(len(undecided)):
@@ -176,13 +175,13 @@ def _condition(covariance: np.ndarray, undecided: np.ndarray, pull: np.ndarray) 
     for index in range(place, 0, -1):
         undecided[index] = undecided[index - 1]
     undecided[0] = user
-    for other in range(len(pull)):
-        pull[other] = covariance[user, other] * inverse
+    for other in range(len(regression)):
+        regression[other] = covariance[user, other] * inverse
     for index in range(1, len(undecided)):
         row = covariance[undecided[index]]
         factor = row[user]
-        for other in range(len(pull)):
-            row[other] -= factor * pull[other]
+        for other in range(len(regression)):
+            row[other] -= factor * regression[other]
     return user, inverse
 
 
@@ -199,14 +198,14 @@ def _cheapest(alphabet: np.ndarray, costs: np.ndarray, stand_in: float, precisio
 @inner
 def _extend(problem: Problem, work: Work, level: int, count: int) -> int:
     """Decide one more user in each of `count` partial answers, and keep the best. Returns how many."""
-    alphabet, horizon, means, scores, pull = (
+    alphabet, horizon, means, scores, regression = (
         problem.alphabet,
         problem.horizon,
         work.means,
         work.scores,
-        work.pull,
+        work.regression,
     )
-    user, precision = _condition(work.covariance, work.order[level:], pull)
+    user, precision = _condition(work.covariance, work.order[level:], regression)
     stand_in = 0.5 / work.variance[user]
     choices, now, new, kept, limit = work.choices[level], level % 2, 1 - level % 2, 0, np.inf
     dropped = np.inf
@@ -239,12 +238,12 @@ def _extend(problem: Problem, work: Work, level: int, count: int) -> int:
         kept -= 1
         dropped = min(dropped, scores[new, kept])
     work.levels[0, level] = dropped
-    work.levels[1, level] = 0.5 * problem.parts * np.log(work.variance[user] * precision)
+    work.levels[1, level] = 0.5 * problem.dims * np.log(work.variance[user] * precision)
     for child in range(kept):
         before, after = means[now, choices[child] >> 20], means[new, child]
         gap = alphabet[choices[child] & 0xFFFFF] - before[user]
-        for other in range(len(pull)):
-            after[other] = before[other] + gap * pull[other]
+        for other in range(len(regression)):
+            after[other] = before[other] + gap * regression[other]
     return kept
 
 
@@ -383,7 +382,6 @@ def _marginals(problem: Problem, frame: int, slot: int, work: Work, layers: np.n
 def _read_out(
     alphabet: np.ndarray, floor: float, work: Work, frame: int, slot: int, results: Results
 ) -> None:
-    """Also leaves the slot's means in `work.pull`."""
     bits, size = results.llr.shape[3], len(alphabet)
     for user in range(len(work.gram)):
         weights, mean, variance, activity, best = work.marginals[:, user], 0 * alphabet[0], 0.0, 0.0, 0
@@ -400,28 +398,12 @@ def _read_out(
                 is_one = point >> (bits - 1 - bit) & 1
                 zero, one = zero + weights[point + 1] * (1 - is_one), one + weights[point + 1] * is_one
             results.llr[frame, user, slot, bit] = np.log(one / zero)
-        results.mean[frame, user, slot] = work.pull[user] = mean
+        results.mean[frame, user, slot] = mean
         results.variance[frame, user, slot], results.activity[frame, user, slot] = (
             variance,
             min(activity, 1.0),
         )
         results.symbols[frame, user, slot] = alphabet[best]
-        results.sums[3, frame] += max(1 - weights[best], 0.0)
-        results.sums[4, frame] += best > 0
-
-
-@inner
-def _add_powers(problem: Problem, mean: np.ndarray, frame: int, slot: int, powers: np.ndarray) -> None:
-    matrix = problem.matrix[frame % len(problem.matrix)]
-    for row in range(len(matrix)):
-        sample = error = problem.y[frame, row, slot] + 0 * mean[0]
-        for user in range(len(mean)):
-            error -= matrix[row, user] * mean[user]
-        powers[0, frame] += _squared(error)
-        powers[1, frame] += _squared(sample)
-        for user in range(len(mean) if slot == 0 else 0):
-            entry = matrix[row, user] + 0 * mean[0]
-            powers[2, frame] = max(powers[2, frame], entry.real**2, entry.imag**2)
 
 
 @cached_jit
@@ -432,7 +414,6 @@ def weigh_lists(problem: Problem, work: Work, begin: int, end: int, floor: float
         for slot in range(len(work.matched)):
             _marginals(problem, frame, slot, work, results.probabilities)
             _read_out(problem.alphabet, floor, work, frame, slot, results)
-            _add_powers(problem, work.pull, frame, slot, results.sums)
 
 
 @cached_jit

@@ -24,14 +24,14 @@ from unrolled.kernels.state import VAMP, Workspace, allocate, model_of
 CHUNK_ENTRIES = 2**18  # of H, so that a chunk stays in cache
 
 
-def _bases(inputs: Inputs, parts: int) -> np.ndarray:
+def _bases(inputs: Inputs, dims: int) -> np.ndarray:
     """VAMP's U for each H, [G, 2N, R]."""
 
     def decompose(h: Tensor) -> Tensor:
         with without_autocast(h.device):
-            matrix, _ = real_form(h, parts)
+            matrix, _ = real_form(h, dims)
             unit = matrix / column_norms(matrix)
-            if parts == 1:
+            if dims == 1:
                 return basis_of(unit)
             # The complex matrix has the same spectrum at half the size.
             basis = basis_of(torch.complex(*unit[..., : h.shape[2]].chunk(2, dim=1)))
@@ -77,7 +77,7 @@ class Runner:
             inputs.require_finite()
             shared = SharedChannel(inputs.h, self.model, self.dtype)
         elif self.model.linear == VAMP:
-            bases = _bases(inputs, self.model.parts)
+            bases = _bases(inputs, self.model.dims)
 
         def run(begin: int, end: int) -> None:
             work = allocate(self.model, inputs, self.dtype, holds_channel=not shared)

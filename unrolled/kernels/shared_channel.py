@@ -18,7 +18,7 @@ class SharedChannel:
     def __init__(self, h: Tensor, model: Model, dtype: np.dtype) -> None:
         gemm, users = blas.address("gemm", dtype), h.shape[2]
         with without_autocast(h.device):
-            matrix, peak = real_form(h.detach(), model.parts)
+            matrix, peak = real_form(h.detach(), model.dims)
             vamp = decompose(matrix) if model.linear == VAMP else None
         self.observation = {
             "matrix": SharedGrid(matrix[0].numpy(), gemm),
@@ -26,7 +26,7 @@ class SharedChannel:
         }
         self.spectrum: dict[str, Grid] = {}
         if vamp is None:
-            power = matrix[0, :, :users].square().unflatten(0, (model.parts, -1)).sum(0)
+            power = matrix[0, :, :users].square().unflatten(0, (model.dims, -1)).sum(0)
             self.observation["power"] = SharedGrid(power.numpy(), gemm)
         else:
             rotated = (vamp.matrix * vamp.norms)[0].numpy()  # the kernel's A keeps its columns' norms

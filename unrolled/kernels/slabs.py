@@ -17,7 +17,7 @@ def start(model: Model, chain: ChainState, prior: Posterior) -> None:
     users, first_odds = prior.activity.rows, chain.transitions[0, FIRST_ODDS]
     activity = first_odds / (1.0 + first_odds)
     fill(prior.mean, 0.0)
-    for part in range(model.parts):
+    for part in range(model.dims):
         if model.slab == GAUSSIAN:
             belief = model.slab_prior[0, part]
             variance = activity * model.slab_prior[0, 1] / model.slab_prior[0, 0] / 2.0
@@ -102,7 +102,7 @@ def score_points(model: Model, message: Message, user: int, users: int, slot: in
     q, precision = message.q[user, slot], 1.0 / message.v_q[user, slot]
     for point in range(points.columns):
         points[0, point] = model.points[point, 0] * (q - 0.5 * model.points[point, 0]) * precision
-    if model.parts == 2:
+    if model.dims == 2:
         q, precision = message.q[users + user, slot], 1.0 / message.v_q[users + user, slot]
         for point in range(points.columns):
             points[0, point] += model.points[point, 1] * (q - 0.5 * model.points[point, 1]) * precision
@@ -127,7 +127,7 @@ def constellation_fit(
             chain.on[user, slot] = total * (1 / points.columns) * if_greater(best, 0.0, 1.0, lesser)
             chain.off[user, slot] = if_greater(best, 0.0, lesser, 1.0)
             share = 1.0 / total
-            for part in range(model.parts):
+            for part in range(model.dims):
                 mean = variance = spread(points, 0.0)
                 for point in range(points.columns):
                     mean += points[1, point] * model.points[point, part]
@@ -148,7 +148,7 @@ def mix(model: Model, chain: ChainState, posterior: Posterior) -> None:
             share = 1.0 / (on + off)
             activity, silence = on * share, off * share
             posterior.activity[user, slot], posterior.silence[user, slot] = activity, silence
-            for part in range(model.parts):
+            for part in range(model.dims):
                 row = part * users + user
                 mean = posterior.mean[row, slot]
                 posterior.mean[row, slot] = activity * mean

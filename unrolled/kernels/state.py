@@ -31,12 +31,12 @@ class Model(NamedTuple):
     linear: int
     slab: int
     pooled: bool
-    parts: int
+    dims: int
     damping: Grid  # [layers, 3 or 2], as logits
     calibration: Grid  # [1, layers]
     chain_prior: Grid  # [1, 6]
     slab_prior: Grid  # [1, 2] as (ε, η), or [1, 3] as (a, b, β)
-    points: Grid  # [M, 2]
+    points: Grid  # [Q, 2]
     hidden_weight: Grid  # the correction's; empty without one
     hidden_bias: Grid
     output_weight: Grid
@@ -98,7 +98,7 @@ class Scratch(NamedTuple):
     users: Grid  # [K, J]
     symbols: Grid  # [DK, J]
     calibration: Grid  # [DK, J]
-    points: Grid  # [2, M]
+    points: Grid  # [2, Q]
     features: Grid  # EP: the correction's input, [FEATURES, DKJ]
     hidden: Grid
     adjustments: Grid
@@ -151,7 +151,7 @@ def _known(prior: Any) -> tuple[float, float]:
 def allocate(model: Model, inputs: Inputs, dtype: DTypeLike, holds_channel: bool = True) -> Workspace:
     """Without `holds_channel`, the matrices that come from H are left empty."""
     (_, chips, users, slots), prior = inputs.sizes, inputs.prior or Prior()
-    rows, unknowns = 2 * chips, model.parts * users
+    rows, unknowns = 2 * chips, model.dims * users
     solved, rank = (min(rows, unknowns) if model.linear == stage else 0 for stage in (EP, VAMP))
     over_symbols, sites = solved == unknowns, unknowns * slots if model.linear == EP else 0
 
@@ -161,7 +161,7 @@ def allocate(model: Model, inputs: Inputs, dtype: DTypeLike, holds_channel: bool
     def matrix(rows: int, columns: int) -> Grid:
         return grid(rows * holds_channel, columns)
 
-    power = matrix(rows // model.parts, users) if model.linear == GAMP else grid(1, unknowns)
+    power = matrix(rows // model.dims, users) if model.linear == GAMP else grid(1, unknowns)
     gram = grid(unknowns * over_symbols, unknowns)
     input_variance = grid(unknowns if model.linear == EP else users)
     transitions = grid(1 if model.pooled else users, 5)
@@ -186,7 +186,7 @@ def allocate(model: Model, inputs: Inputs, dtype: DTypeLike, holds_channel: bool
         Posterior(grid(unknowns), grid(unknowns), grid(users), grid(users), grid(2 * users)),
         Scratch(
             chips=grid(rows),
-            v_p=grid(rows // model.parts),
+            v_p=grid(rows // model.dims),
             users=grid(users),
             symbols=grid(unknowns),
             calibration=grid(unknowns),

@@ -50,7 +50,7 @@ def _project_one(
 def _for_each_solve(
     solve_one: Callable[..., Pair], matrix: Tensor, *vectors: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """From matrices [G, ·, M] and vectors [S, G, ·] to two results [S, G, M]."""
+    """From matrices [G, ·, U] and vectors [S, G, ·] to two results [S, G, U]."""
     matrices, arrays = matrix.contiguous().numpy(), [values.numpy() for values in vectors]
     solves, groups = vectors[0].shape[:2]
     results = np.empty((2, solves, groups, matrix.shape[2]), matrices.dtype)

@@ -1,7 +1,7 @@
 """All that training, evaluation and the commands need to know about one kind of link."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,7 +17,7 @@ from unrolled.link.prior import Prior
 
 Arrays = dict[str, np.ndarray]
 Method = Callable[[Any], Estimate]  # of a link's frames
-Reference = Callable[[Any, int, int], Method]  # from the link, the frames to expect, and a sampler's sweeps
+Reference = Callable[[Any, Any, int, int], Estimate]  # of frames, their link, all frames to come, and sweeps
 
 
 class Kind:
@@ -34,7 +34,7 @@ class Kind:
     metrics: Mapping[str, str] = METRICS  # the first is the one that ends a point
     has_roc = False
     columns: tuple[str, ...] = ("snr_db", "p_active", "users", "chips", "slots", "modulation", "activity")
-    title: ClassVar[Mapping[str, str]] = {
+    title: Mapping[str, str] = {
         "users": "K = {}",
         "chips": "N = {}",
         "slots": "J = {}",
@@ -42,17 +42,17 @@ class Kind:
         "p_active": "activity {}",
         "snr_db": "{} dB",
     }
-    withheld: ClassVar[Mapping[str, str]] = {}  # a study's flags that belong in its columns, with their words
+    withheld: Mapping[str, str] = {}  # a study's flags that belong in its columns, with their words
     shipped: tuple[str, ...] = ()  # the names of our detectors for it
-    baselines: ClassVar[Mapping[str, Callable[[Any], Any]]] = {}  # by name: from the link to a detector
-    references: ClassVar[Mapping[str, Reference]] = {}  # by name: those that are given the whole frames
+    baselines: Mapping[str, Callable[[Any], Any]] = {}  # by name: from the link to a detector
+    references: Mapping[str, Reference] = {}  # by name: those that are given the whole frames
     advice = "Check the detector's inputs, modulation and noise."  # after it has diverged
 
     # Training
     has_symbols = True  # from a constellation
-    sizes: ClassVar[Mapping[str, int]] = {"batch_size": 128, "validation_frames": 4096, "test_frames": 20_000}
+    sizes: Mapping[str, int] = {"batch_size": 128, "validation_frames": 4096, "test_frames": 20_000}
     rival = "the analytic detector"
-    usual_activity: ClassVar[Mapping[str, Any]] = {}  # on the small link of `parts.check`
+    usual_activity: Mapping[str, Any] = {}  # on the small link of `parts.check`
 
     # Files
     roles = Roles()

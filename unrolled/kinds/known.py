@@ -1,9 +1,9 @@
 """Links whose detector is given the channel."""
 
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 from torch import nn
 
@@ -15,7 +15,7 @@ from unrolled.detector.stack import UnrolledDetector
 from unrolled.diagnosis.residual import misfit_warnings
 from unrolled.files.capture import Capture
 from unrolled.kernels.accelerate import fastest, fits_kernels
-from unrolled.kinds.base import Arrays, Kind, Method, Reference
+from unrolled.kinds.base import Arrays, Kind
 from unrolled.kinds.estimate import Estimate
 from unrolled.link.base import Link
 from unrolled.link.constellation import Constellation
@@ -34,41 +34,28 @@ def _kbest(link: Link) -> KBest:
     return KBest(link.users)
 
 
-def _oracle(link: Scenario, frames: int, sweeps: int) -> Method:
-    return lambda batch: Estimate(*oracle_lmmse(batch, link))
-
-
-def _genie(link: Scenario, frames: int, sweeps: int) -> Method:
-    return lambda batch: Estimate(*decide(genie_marginals(batch, link), link))
-
-
-def _sampler(link: Scenario, frames: int, sweeps: int, is_cold: bool = False) -> Method:
+def _sampler(batch: Frames, link: Scenario, frames: int, sweeps: int, is_cold: bool = False) -> Estimate:
     # Its lists, and its cold start, come from a detector that knows nothing of the truth.
     if link.users <= MAX_LISTED_USERS:
         starter = load(RECOMMENDED.get(str(link.modulation), "ep-qpsk"), link.modulation).altered(last="list")
     else:
         starter = load("vamp-qpsk", link.modulation)
     detect = fastest(starter, frames * link.rows * link.users * link.slots)
-
-    def sample(batch: Frames) -> Estimate:
-        guess = link.constellation.nearest(
-            detect(batch.y, batch.true_h, batch.noise_var, prior=Prior.of(link)).symbols
-        )
-        return Estimate(
-            *decide(gibbs_marginals(batch, link, guess if is_cold else batch.indices, sweeps, guess), link)
-        )
-
-    return sample
+    guess = link.constellation.nearest(
+        detect(batch.y, batch.true_h, batch.noise_var, prior=Prior.of(link)).symbols
+    )
+    marginals = gibbs_marginals(batch, link, guess if is_cold else batch.indices, sweeps, guess)
+    return Estimate(*decide(marginals, link))
 
 
 class Known(Kind):
     name, purpose = KNOWN, "known channels (a Scenario, such as scenario=paper)"
     columns = (*Kind.columns, "channel")
     shipped = NAMES
-    baselines: ClassVar[Mapping[str, Callable[[Any], Any]]] = {"kbest": _kbest}
-    references: ClassVar[Mapping[str, Reference]] = {
-        "oracle-lmmse": _oracle,
-        "genie": _genie,
+    baselines = {"kbest": _kbest}
+    references = {
+        "oracle-lmmse": lambda batch, link, *_: Estimate(*oracle_lmmse(batch, link)),
+        "genie": lambda batch, link, *_: Estimate(*decide(genie_marginals(batch, link), link)),
         OPTIMAL: _sampler,
         OPTIMAL_COLD: partial(_sampler, is_cold=True),
     }

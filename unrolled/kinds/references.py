@@ -1,6 +1,5 @@
 """Baselines and bounds for unknown channels. All are told the true σ², gains and p_a."""
 
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -9,7 +8,6 @@ from unrolled.baselines.covariance import covariance_ml, lmmse_channels
 from unrolled.baselines.mmv_amp import mmv_amp
 from unrolled.detector.observation import squared
 from unrolled.kernels.accelerate import accelerate, fastest
-from unrolled.kinds.base import Reference
 from unrolled.kinds.estimate import Doubts, Estimate
 from unrolled.link.fading import FadingScenario
 from unrolled.link.frames import FadingFrames
@@ -24,18 +22,18 @@ def _from_pilots(activity: Tensor, channel: Tensor, flagged: int = 0) -> Estimat
     return Estimate((activity > 0.5).to(channel.dtype), None, Doubts(flagged), activity, channel)
 
 
-def _mmv_amp(frames: FadingFrames, link: FadingScenario) -> Estimate:
+def _mmv_amp(frames: FadingFrames, link: FadingScenario, *_: int) -> Estimate:
     activity, channel, diverged = mmv_amp(frames.y, frames.codes, frames.gains, frames.p_active)
     return _from_pilots(activity, channel, int(diverged.sum()))
 
 
-def _covariance_ml(frames: FadingFrames, link: FadingScenario) -> Estimate:
+def _covariance_ml(frames: FadingFrames, link: FadingScenario, *_: int) -> Estimate:
     powers = covariance_ml(*frames[:3], ceilings=frames.gains)
     odds = powers / (POWER_THRESHOLD * frames.gains[..., None])  # no probability, but it sorts like one
     return _from_pilots(odds / (1 + odds), lmmse_channels(*frames[:3], powers))
 
 
-def _oracle_lmmse(frames: FadingFrames, link: FadingScenario) -> Estimate:
+def _oracle_lmmse(frames: FadingFrames, link: FadingScenario, *_: int) -> Estimate:
     activity = frames.symbols.real
     return _from_pilots(activity, lmmse_channels(*frames[:3], activity * frames.gains[..., None]))
 
@@ -62,7 +60,7 @@ def _detect_data(
     return Estimate(symbols, None, Doubts.of(output), activity.expand(symbols.shape), fading * activity.mT)
 
 
-def _separate(frames: FadingFrames, link: FadingScenario) -> Estimate:
+def _separate(frames: FadingFrames, link: FadingScenario, *_: int) -> Estimate:
     prior = Prior(Prior.of(link).p_active)
     pilot = accelerate(load("pilot"))(frames.y[..., :1], *frames[1:4], prior)
     activity = pilot.activity[..., 0]
@@ -74,17 +72,9 @@ def _separate(frames: FadingFrames, link: FadingScenario) -> Estimate:
     )
 
 
-def _true_channel(frames: FadingFrames, link: FadingScenario) -> Estimate:
+def _true_channel(frames: FadingFrames, link: FadingScenario, *_: int) -> Estimate:
     return _detect_data(frames, link, frames.fading, frames.noise_var, Prior.of(link))
 
 
-def _on_link(run: Callable[[FadingFrames, FadingScenario], Estimate]) -> Reference:
-    return lambda link, frames, sweeps: lambda batch: run(batch, link)
-
-
-FOR_PILOTS = {
-    "mmv-amp": _on_link(_mmv_amp),
-    "covariance-ml": _on_link(_covariance_ml),
-    "oracle-lmmse": _on_link(_oracle_lmmse),
-}
-FOR_DATA = {"separate": _on_link(_separate), "true-channel": _on_link(_true_channel)}
+FOR_PILOTS = {"mmv-amp": _mmv_amp, "covariance-ml": _covariance_ml, "oracle-lmmse": _oracle_lmmse}
+FOR_DATA = {"separate": _separate, "true-channel": _true_channel}

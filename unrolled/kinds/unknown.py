@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -43,17 +43,17 @@ class Unknown(Kind):
     slab: str
     has_roc = has_fading = True
     columns = (*Kind.columns, "payload", "antennas", "codes")
-    title: ClassVar[Mapping[str, str]] = {**Kind.title, "antennas": "M = {}"}
-    withheld: ClassVar[Mapping[str, str]] = {
+    title = {**Kind.title, "antennas": "M = {}"}
+    withheld = {
         "estimate_noise": "σ² unknown",
         "estimate_gains": "gains unknown",
     }
     shipped = RECEIVERS
     advice = "Check the codes, gains, modulation and noise, or the link may be overloaded."
     # A frame is a hundred times the work of one with known channels.
-    sizes: ClassVar[Mapping[str, int]] = {"batch_size": 4, "validation_frames": 64, "test_frames": 200}
+    sizes = {"batch_size": 4, "validation_frames": 64, "test_frames": 200}
     rival = "the analytic receiver"
-    usual_activity: ClassVar[Mapping[str, Any]] = {"activity": "full", "p_active": 0.4}
+    usual_activity = {"activity": "full", "p_active": 0.4}
     matrix_key = "codes"
     roles = Roles("codes", usual_codes, arrange_by_axes, has_gains=True)
     flags: tuple[str, ...] = ("y_axes", "gains_name", "estimate_gains")
@@ -112,7 +112,7 @@ class Unknown(Kind):
 class Pilots(Unknown):
     name, purpose = PILOTS, "pilots over unknown channels (a FadingScenario, such as scenario=pilot)"
     slab, has_symbols, references = "pilot", False, references.FOR_PILOTS
-    metrics: Mapping[str, str] = {**METRICS, "ser": "activity error rate", "nmse": "channel NMSE"}
+    metrics = {**METRICS, "ser": "activity error rate", "nmse": "channel NMSE"}
     # Papers write N×M for one slot as often as N×J for one antenna.
     roles = Unknown.roles._replace(arrange=partial(arrange_by_axes, asks_of_matrices=True), truth=ACTIVITY)
 
@@ -157,7 +157,7 @@ class Pilots(Unknown):
 class Data(Unknown):
     name, purpose = DATA, "data over unknown channels (a FadingScenario, such as scenario=joint)"
     slab, references = "joint", references.FOR_DATA
-    metrics: Mapping[str, str] = {**METRICS, "nmse": "channel NMSE", "ser_sent": "errors over symbols sent"}
+    metrics = {**METRICS, "nmse": "channel NMSE", "ser_sent": "errors over symbols sent"}
     flags = (*Unknown.flags, "pilot_slot", "pilot_symbol")
 
     def default_detectors(self, link: Link) -> list[str]:

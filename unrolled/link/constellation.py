@@ -26,7 +26,7 @@ ConstellationLike = str | Sequence[Any] | Tensor
 
 @dataclass(frozen=True)
 class Constellation:
-    """The M points an active user may send. Silence, 0, is not one of them."""
+    """The Q points an active user may send. Silence, 0, is not one of them."""
 
     points: tuple[complex, ...]
 
@@ -61,7 +61,7 @@ class Constellation:
 
     @property
     def bits(self) -> int:
-        """Bits per symbol; 0 where M is no power of two, so that the points have no labels."""
+        """Bits per symbol; 0 where Q is no power of two, so that the points have no labels."""
         bits = len(self.points).bit_length() - 1
         return bits if len(self.points) == 2**bits else 0
 
@@ -76,7 +76,7 @@ class Constellation:
         return tuple(turn for turn in turns if all(is_point(turn * point) for point in self.points))
 
     def alphabet(self, dtype: torch.dtype = torch.complex64, device: torch.device | None = None) -> Tensor:
-        """Silence followed by the points, [M + 1]."""
+        """Silence followed by the points, [Q + 1]."""
         return torch.tensor((0j, *self.points), dtype=dtype, device=device)
 
     def nearest(self, values: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from unrolled.common.checks import InputError
 from unrolled.evaluation.points import SAMPLER, Measurements, Point
 from unrolled.kinds.known import BOUNDS, OPTIMAL
 from unrolled.plots.appearance import LOOKS, SPARE_STYLES, Style
-from unrolled.saving.fingerprints import is_fingerprint_of
+from unrolled.saving.catalogue import is_fingerprint_of
 
 
 class Curve(NamedTuple):

@@ -1,11 +1,16 @@
-"""Detectors by name."""
+"""Detectors by name, and the fingerprints by which a study's files know them."""
 
+import hashlib
 import os
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import torch
+from torch import nn
+
+from unrolled.baselines.kbest import KBest
 from unrolled.baselines.lmmse import Lmmse
 from unrolled.baselines.sbl import pcsbl, sbl
 from unrolled.common.checks import InputError
@@ -47,7 +52,7 @@ def load(
             list-qpsk, vamp-bpsk, vamp-qpsk, or the path of a checkpoint, exported or from our Lightning
             training. A name wins over a file of that name. pilot, joint-bpsk and joint-qpsk, also with
             -analytic after them, are `UnrolledReceiver`s.
-        constellation: A name or points [M] to use in place of the detector's own.
+        constellation: A name or points [Q] to use in place of the detector's own.
         code: For a checkpoint with code of your own: your part, a list of your parts, or the whole module,
             built as when it was saved. Each may also be a class or function that builds it without
             arguments. The result is a copy with the saved weights.
@@ -101,3 +106,28 @@ def load_for(name: str | os.PathLike[str], modulation: ConstellationLike, code: 
     if built_on is not None and built_on != wanted:
         raise InputError(f"{name} detects {built_on.spec}, but the modulation is {wanted.spec}")
     return load(name, modulation, code=code) if isinstance(detector, Detector) else detector
+
+
+def name_of(detector: Any) -> str:
+    return getattr(detector, "__qualname__", type(detector).__qualname__)
+
+
+def by_config_and_weights(detector: Any) -> str:
+    """It tells all about one of our detectors. Version 1 of the results used it for users' too."""
+    if isinstance(detector, str):
+        return detector
+    hashed = hashlib.sha256(repr(getattr(detector, "config", "")).encode())
+    if isinstance(detector, nn.Module):
+        for value in detector.state_dict().values():
+            hashed.update(repr(value.tolist() if torch.is_tensor(value) else value).encode())
+    return f"{name_of(detector)}-{hashed.hexdigest()[:12]}"
+
+
+def is_fingerprint_of(name: str, fingerprint: str, modulation: Any) -> bool:
+    """Whether what ran was our detector, bound or baseline of this name."""
+    if name not in NAMES + RECEIVERS:
+        return fingerprint.startswith(f"{KBest.__name__}-") if name == "kbest" else fingerprint == name
+    try:
+        return fingerprint == by_config_and_weights(load_for(name, modulation))
+    except InputError:  # ours of that name does not suit the link
+        return False

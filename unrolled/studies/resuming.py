@@ -10,8 +10,8 @@ from unrolled.common.modules import Wrapper, unwrapped
 from unrolled.detector.stack import UnrolledDetector, is_stock
 from unrolled.evaluation.methods import DetectorLike, resolve
 from unrolled.link.base import Link
+from unrolled.saving.catalogue import by_config_and_weights, name_of
 from unrolled.saving.digests import digest
-from unrolled.saving.fingerprints import by_config_and_weights, name_of
 from unrolled.studies.results import Results
 
 AFTER_RUNNING = "detectors_after_running"

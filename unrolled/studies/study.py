@@ -40,11 +40,8 @@ def _labelled(detectors: Detectors) -> dict[str, DetectorLike]:
             isinstance(detectors, Iterable) and not isinstance(detectors, str) and not callable(detectors)
         )
         for detector in detectors if is_list else [detectors]:  # type: ignore[union-attr]
-            label = (
-                getattr(detector, "__name__", type(detector).__name__)
-                if callable(detector)
-                else str(detector)
-            )
+            name = getattr(detector, "__name__", type(detector).__name__)
+            label = name if callable(detector) else str(detector)
             if label in labelled:
                 raise InputError(
                     f"two detectors are called {label!r}; give a mapping from labels to detectors"
@@ -94,14 +91,8 @@ class Study(NamedTuple):
         if cut is None:
             return None
         prior = prior_at(self.told.get(label), detector, link, settings["seed"], settings["estimate_noise"])
-        return as_method(
-            cut,
-            link,
-            settings["max_frames"],
-            settings["estimate_noise"],
-            prior,
-            settings.get("estimate_gains", False),
-        )
+        frames, hides_gains = settings["max_frames"], settings.get("estimate_gains", False)
+        return as_method(cut, link, frames, settings["estimate_noise"], prior, hides_gains)
 
     def measure(self, link: Link, value: float, progress: bool) -> list[Point]:
         """Every detector at one value of the axis."""
@@ -157,11 +148,8 @@ def evaluate(
             already are not run again.
         progress: Show a progress bar.
     """
-    scenario, labelled, budget = (
-        scenario or Scenario(),
-        _labelled(detectors),
-        Budget(target_errors, max_frames),
-    )
+    scenario, labelled = scenario or Scenario(), _labelled(detectors)
+    budget = Budget(target_errors, max_frames)
     require_choice("axis", axis, AXES)
     require_count("seed", seed, least=0)
     require_count("sweeps", sweeps)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,26 +17,17 @@ from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link, ends
 from unrolled.link.scenario import Scenario
 from unrolled.training.run import run_recipe
-from unrolled.training.settings import (
-    DataSettings,
-    OptimizerSettings,
-    Recipe,
-    describe,
-    links_at,
-    run_record,
-)
+from unrolled.training.settings import DataSettings, OptimizerSettings, Recipe, describe, run_record
 
 M = TypeVar("M", bound=nn.Module)
 
 
-def _split(settings: Mapping[str, Any]) -> tuple[DataSettings, OptimizerSettings]:
-    data, optimizer = ([field.name for field in fields(kind)] for kind in (DataSettings, OptimizerSettings))
-    for key in settings.keys() - {*data, *optimizer}:
-        raise InputError(f"train has no setting {key!r}; it has {', '.join([*data, *optimizer])}")
-    return (
-        DataSettings(**{key: value for key, value in settings.items() if key in data}),
-        OptimizerSettings(**{key: value for key, value in settings.items() if key in optimizer}),
-    )
+def _split(settings: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Into the whole of `data` and of `optimizer`."""
+    groups = [asdict(DataSettings()), asdict(OptimizerSettings())]
+    for key in settings.keys() - {*groups[0], *groups[1]}:
+        raise InputError(f"train has no setting {key!r}; it has {', '.join([*groups[0], *groups[1]])}")
+    return [{key: settings.get(key, usual) for key, usual in group.items()} for group in groups]
 
 
 def train(
@@ -94,23 +85,12 @@ def train(
         "compile": compile,
         "scenario": links[0].record(),
         "detector": describe(detector),
-        "data": {**asdict(data), "mix": [link.record() for link in links[1:]]},
-        "optimizer": asdict(optimizer),
+        "data": {**data, "mix": [link.record() for link in links[1:]]},
+        "optimizer": optimizer,
         "test": {"snr_db": snrs, "frames": test_frames},
         "trainer": options,
     }
-    recipe = Recipe(
-        detector=detector,
-        scenarios=links,
-        tests=links_at(links[0], snrs),
-        test_frames=test_frames,
-        data=data,
-        optimizer=optimizer,
-        seed=seed,
-        compile=compile,
-        trainer=options,
-        record=run_record(config, links[0]),
-    )
+    recipe = Recipe.of(config, detector, links, links[0], record=run_record(config, links[0]))
     folder = new_run_folder("train") if output is None else Path(output).expanduser()
     print(printable(f"Writing to {folder}. To resume, repeat the call with output={str(folder)!r}"))
     run_recipe(recipe, folder)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from torch import nn
 
-from unrolled.common.checks import InputError, require_count, require_flag, require_number
+from unrolled.common.checks import InputError, build, require_count, require_flag, require_number
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.kinds.base import Kind
 from unrolled.kinds.registry import kind_of, require_suited
@@ -81,6 +81,26 @@ class Recipe:
     record: Mapping[str, Any] = field(default_factory=dict)  # what the checkpoints say of the run
     tied: Sequence[Sequence[nn.Parameter]] = ()  # each group takes one step together
 
+    @classmethod
+    def of(
+        cls, config: Mapping[str, Any], detector: nn.Module, links: Sequence[Link], tested: Link, **rest: Any
+    ) -> "Recipe":
+        """From the keys of conf/train.yaml. The closing table is on `tested`, at each of the test's SNRs."""
+        snrs = (
+            config["test"]["snr_db"]
+            if isinstance(config["test"]["snr_db"], list)
+            else [config["test"]["snr_db"]]
+        )
+        for snr_db in snrs or [None]:
+            require_number("each value of test.snr_db", snr_db)
+        tests = [replace(tested, snr_db=snr_db) for snr_db in dict.fromkeys(snrs)]
+        data = build(
+            "data", DataSettings, {key: value for key, value in config["data"].items() if key != "mix"}
+        )
+        optimizer = build("optimizer", OptimizerSettings, config["optimizer"])
+        plain = {key: config[key] for key in ("seed", "compile", "trainer")}
+        return cls(detector, links, tests, config["test"]["frames"], data, optimizer, **plain, **rest)
+
     def __post_init__(self) -> None:
         require_count("seed", self.seed, least=0)
         require_count("test.frames", self.test_frames)
@@ -110,13 +130,6 @@ class Recipe:
     @property
     def constellation(self) -> Constellation:
         return self.scenarios[0].constellation
-
-
-def links_at(scenario: Link, snrs: Sequence[Any]) -> list[Link]:
-    """The links of the closing table."""
-    for snr_db in snrs or [None]:
-        require_number("each value of test.snr_db", snr_db)
-    return [replace(scenario, snr_db=snr_db) for snr_db in dict.fromkeys(snrs)]
 
 
 def describe(detector: nn.Module) -> dict[str, Any]:

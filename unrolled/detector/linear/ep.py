@@ -14,7 +14,7 @@ from unrolled.detector.linear.damped import DampedStage
 from unrolled.detector.linear.gamp import limited
 from unrolled.detector.linear.lmmse import MAX_CHUNK_ENTRIES, PLAIN, LinearSystem, cavities, linear_system
 from unrolled.detector.linear.shared_solve import SharedSystem, shared_cavities, shared_system
-from unrolled.detector.linear.step_control import adjusted_brake, released_brake
+from unrolled.detector.linear.step_control import adjusted_steps, full_steps
 from unrolled.detector.observation import MAX_NOISE, MIN_NOISE, Observation, multiply
 from unrolled.detector.state import Message, Posterior
 
@@ -90,11 +90,11 @@ class ExpectationPropagation(DampedStage):
     def start(self, observation: Observation, prior: Posterior) -> Message:
         like = prior.mean[:1] if observation.antennas else prior.mean
         variance, v_q = prior.variance.expand_as(like).clamp_min(MIN_SHARE), torch.full_like(like, NO_MESSAGE)
-        brake = released_brake(v_q[0, 0]) if observation.antennas else v_q.new_empty(0)
-        return Message(prior.mean, v_q, prior.mean, variance, brake, observation.noise_var)
+        control = full_steps(v_q[0, 0]) if observation.antennas else v_q.new_empty(0)
+        return Message(prior.mean, v_q, prior.mean, variance, control, observation.noise_var)
 
     def sites(self, last: Message, posterior: Posterior) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The damped sites' means and variances, a factor on the next cavities' variances, and the brake."""
+        """The damped sites' means and variances, a factor on the next v_q, and the step control."""
         mean_logit, variance_logit = self.damping.logits(last.q)
         calibration = self.calibration(last.q)
         share = posterior.variance / last.v_q
@@ -108,16 +108,16 @@ class ExpectationPropagation(DampedStage):
         variance = hardtanh(ratio * last.v_q, 0, MAX_SITE_VARIANCE)
         # Whatever variance the bounds leave, this mean makes site × cavity keep the posterior's mean.
         mean = posterior.mean + variance / last.v_q * (posterior.mean - last.q)
-        mean_step, variance_step, brake = step_of(mean_logit), step_of(variance_logit), last.residual
-        if len(brake):
-            brake = adjusted_brake(last, variance)
-            brake = brake.detach() if self.training else brake  # its gradient is mostly noise
-            mean_step, variance_step = brake[0] * mean_step, brake[0] * variance_step
+        mean_step, variance_step, control = step_of(mean_logit), step_of(variance_logit), last.residual
+        if len(control):
+            control = adjusted_steps(last, variance)
+            control = control.detach() if self.training else control  # its gradient is mostly noise
+            mean_step, variance_step = control[0] * mean_step, control[0] * variance_step
         mean = torch.lerp(last.input_mean, mean, mean_step)
-        return mean, damp_variance(last.input_variance, variance, variance_step), calibration, brake
+        return mean, damp_variance(last.input_variance, variance, variance_step), calibration, control
 
     def forward(self, system: EpSystem, last: Message, posterior: Posterior) -> Message:
-        mean, variance, calibration, brake = self.sites(last, posterior)
+        mean, variance, calibration, control = self.sites(last, posterior)
         if isinstance(system.linear, SharedSystem):
             shift, v_q = shared_cavities(system.linear, mean, variance, last.noise_var)
         else:
@@ -139,4 +139,4 @@ class ExpectationPropagation(DampedStage):
                 # Ahead of the sites it would overshoot, and silent users would fill the gap.
                 noise_var = torch.maximum(noise_var, last.noise_var / 2)
             noise_var = system.observation.noise_to_use(noise_var, freedom)
-        return Message(q, v_q * calibration, mean, variance, brake, noise_var)
+        return Message(q, v_q * calibration, mean, variance, control, noise_var)

@@ -26,9 +26,9 @@ Solve = Callable[..., tuple[Tensor, Tensor]]
 
 class LinearSystem(NamedTuple):
     y: Tensor  # [2N, J, F]
-    matrix: Tensor  # [G, 2N, M]
-    energy: Tensor  # of each column, [M, 1, G]
-    gram: Tensor | None  # AᵀA, [M, M, G], where M is the smaller dimension
+    matrix: Tensor  # [G, 2N, U], for U unknowns
+    energy: Tensor  # of each column, [U, 1, G]
+    gram: Tensor | None  # AᵀA, [U, U, G], where U is the smaller dimension
 
 
 def linear_system(observation: Observation) -> LinearSystem:
@@ -50,7 +50,7 @@ def _solve_over_symbols(
 def project(matrix: Tensor, error: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """aᵀC⁻¹a and aᵀC⁻¹·error for each column a, where C = A·diag(variance)·Aᵀ + noise·I.
 
-    A is [G, 2N, M], `error` [S, G, 2N], `variance` and both results [S, G, M], and `noise` [S, G, 1].
+    A is [G, 2N, U], `error` [S, G, 2N], `variance` and both results [S, G, U], and `noise` [S, G, 1].
     """
     covariance = (matrix * variance[..., None, :]) @ matrix.mT + torch.diag_embed(noise.expand_as(error))
     filters = positive_inverse(covariance) @ matrix

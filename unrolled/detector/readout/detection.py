@@ -16,7 +16,7 @@ RAISED_NOISE = 2.5  # times the given σ²: more than N0/2 in place of N0 would 
 
 @dataclass(frozen=True)
 class Detection:
-    """What a detector returns. `...` is the batch shape, and M the number of constellation points.
+    """What a detector returns. `...` is the batch shape, and Q the number of constellation points.
 
     Attributes:
         mean: [..., K, J] complex posterior mean of each symbol.
@@ -25,8 +25,8 @@ class Detection:
         symbols: [..., K, J] complex decisions, 0 for silence.
         diverged: [...] true where the result plainly does not explain y.
         noise_var: [...] the noise variance, as given or as estimated.
-        probabilities: [..., K, J, M + 1] of silence and then each point. Constellation slab only.
-        llr: [..., K, J, log₂M] log P(bit = 1)/P(bit = 0) if the user is active. Constellation slab only.
+        probabilities: [..., K, J, Q + 1] of silence and then each point. Constellation slab only.
+        llr: [..., K, J, log₂Q] log P(bit = 1)/P(bit = 0) if the user is active. Constellation slab only.
         channel: From an `UnrolledReceiver` only, whose `forward` gives the shapes. 0 for a silent user.
         gains: [..., K] likewise: each user's mean power, as given or as estimated.
         suspect: [...] true where the frame should not be trusted, diverged frames included.

@@ -7,6 +7,7 @@ the same few directions among the chips, at every antenna and in every slot.
 import torch
 from torch import Tensor
 
+from unrolled.common.precision import without_autocast
 from unrolled.detector.observation import Observation, squared
 from unrolled.detector.readout.suspicion import residual_of
 from unrolled.detector.state import Posterior
@@ -41,7 +42,8 @@ def is_structured(residual: Tensor, y: Tensor) -> Tensor:
     """From complex [F, L, N], where L counts the slots at all antennas, to [F]."""
     peak = torch.view_as_real(y).abs().amax(dim=(1, 2, 3)).clamp_min(torch.finfo(y.dtype).tiny).view(-1, 1, 1)
     unit = peak * squared(y / peak).sum(-1, keepdim=True).mean(1, keepdim=True).sqrt()
-    return _are_aligned((residual / torch.where(unit > 0, unit, 1))[:, None], FLOOR)
+    with without_autocast(y.device):
+        return _are_aligned((residual / torch.where(unit > 0, unit, 1))[:, None], FLOOR)
 
 
 @torch.no_grad()

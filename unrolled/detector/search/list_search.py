@@ -23,10 +23,10 @@ def _by_slot(values: Tensor) -> Tensor:
     return values.permute(*range(values.ndim - 1, -1, -1)).flatten(0, 1)
 
 
-def _normal_equations(observation: Observation, parts: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+def _normal_equations(observation: Observation, dims: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """HᴴH [F, K, K] and Hᴴy [F, J, K]: complex, or their real parts for real symbols."""
     matrix, y = observation.matrix.to(dtype), observation.y.to(dtype).permute(2, 0, 1)
-    if parts == 2:
+    if dims == 2:
         matrix, y = (torch.complex(*rows.chunk(2, dim=1)) for rows in (matrix.chunk(2, dim=2)[0], y))
     matched = (matrix.mH @ y.unflatten(0, (-1, len(matrix)))).flatten(0, 1)
     return (matrix.mH @ matrix).repeat(len(y) // len(matrix), 1, 1), matched.mT

@@ -1,6 +1,6 @@
 """A breadth-first search for the likeliest symbol vectors of a slot.
 
-There are S slots in all, K users and A = M + 1 symbols. Values are real or complex, and a variance is that
+There are S slots in all, K users and A = Q + 1 symbols. Values are real or complex, and a variance is that
 of one real part.
 """
 
@@ -27,10 +27,10 @@ def _condition(covariance: Tensor, is_open: Tensor) -> tuple[Tensor, Tensor, Ten
     variance, user = covariance.diagonal(dim1=1, dim2=2).real.masked_fill(~is_open, torch.inf).min(1)
     variance = variance.clamp_min(torch.finfo(variance.dtype).tiny ** 0.5)
     column = covariance[slots, :, user]
-    pull = column / variance[:, None]
-    covariance -= pull[:, :, None] * column[:, None].conj()
+    regression = column / variance[:, None]
+    covariance -= regression[:, :, None] * column[:, None].conj()
     is_open[slots, user] = False
-    return user, variance, pull
+    return user, variance, regression
 
 
 def search(
@@ -63,9 +63,9 @@ def search(
     covariance = covariance.clone()  # `_condition` edits it, and gradients need it as it was
     answers = torch.zeros(count, 1, users, dtype=torch.long, device=gram.device)
     # What turns a score into a log probability: the Gaussians' normalisers, which one level's answers share.
-    normaliser, parts, dropped = torch.zeros_like(scores[:, 0]), 2 if gram.is_complex() else 1, []
+    normaliser, dims, dropped = torch.zeros_like(scores[:, 0]), 2 if gram.is_complex() else 1, []
     for _ in range(users):
-        user, spread, pull = _condition(covariance, is_open)
+        user, spread, regression = _condition(covariance, is_open)
         gaps = alphabet - means[slots, :, user][..., None]
         extended = (
             scores[..., None] + squared(gaps) / (2 * spread[:, None, None]) + costs[slots, user][:, None]
@@ -75,12 +75,12 @@ def search(
         )
         is_out = scores > scores[:, :1] + HORIZON
         is_out[:, -1] = True
-        normaliser = normaliser + parts / 2 * torch.log(variance[slots, user] / spread)
+        normaliser = normaliser + dims / 2 * torch.log(variance[slots, user] / spread)
         dropped.append(normaliser - scores.masked_fill(~is_out, FAR).amin(1))
         # One that is given up becomes a copy of the best, and is never extended.
         scores, best = scores.masked_fill(is_out, FAR)[:, :-1], torch.where(is_out, best[:, :1], best)[:, :-1]
         parents = slots[:, None], best // len(alphabet)
-        means = means[parents] + gaps.flatten(1).gather(1, best)[..., None] * pull[:, None]
+        means = means[parents] + gaps.flatten(1).gather(1, best)[..., None] * regression[:, None]
         answers = answers[parents]
         answers[slots, :, user] = best % len(alphabet)
     missed = torch.stack(dropped).logsumexp(0) + math.log(DROPPED_WEIGHT)

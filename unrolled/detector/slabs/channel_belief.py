@@ -1,6 +1,6 @@
 """A Gaussian belief CN(μ, τ·I) about a user's channel g, and what one slot q = a·g + CN(0, v·I) adds to it.
 
-Vectors are complex [..., M, K, J, F], and the rest is [..., K, J, F]. The P points add a first axis.
+Vectors are complex [..., M, K, J, F], and the rest is [..., K, J, F]. The Q points add a first axis.
 """
 
 import math
@@ -19,26 +19,26 @@ FEW = 0.1  # users
 class Site(NamedTuple):
     """In natural form, so that a product of Gaussians is a sum."""
 
-    pull: Tensor  # μ/τ
+    information: Tensor  # μ/τ
     precision: Tensor  # 1/τ
 
     def times(self, other: "Site") -> "Site":
-        return Site(self.pull + other.pull, self.precision + other.precision)
+        return Site(self.information + other.information, self.precision + other.precision)
 
     def total(self) -> "Site":
         """The product over the slots."""
-        return Site(self.pull.sum(-2, keepdim=True), self.precision.sum(-2, keepdim=True))
+        return Site(self.information.sum(-2, keepdim=True), self.precision.sum(-2, keepdim=True))
 
     def others(self) -> "Site":
         """For each slot, the product over the rest."""
-        pull, precision = self.total()
-        return Site(pull - self.pull, (precision - self.precision).clamp_min(0))
+        information, precision = self.total()
+        return Site(information - self.information, (precision - self.precision).clamp_min(0))
 
     def log_mass(self) -> Tensor:
         """ln ∫ exp(2·Re(pullᴴg) − precision·|g|²) dg/πᴹ."""
         return (
-            squared(self.pull).sum(ANTENNAS) / self.precision
-            - self.pull.shape[ANTENNAS] * self.precision.log()
+            squared(self.information).sum(ANTENNAS) / self.precision
+            - self.information.shape[ANTENNAS] * self.precision.log()
         )
 
 
@@ -68,7 +68,7 @@ def _against(points: Tensor, like: Tensor) -> Tensor:
 
 def weigh(belief: Site, q: Tensor, v: Tensor, points: Tensor) -> Weighing:
     tau = 1 / belief.precision
-    mean = belief.pull * tau
+    mean = belief.information * tau
     own, match, energy = squared(mean).sum(ANTENNAS), inner(mean, q), squared(q).sum(ANTENNAS)
     points = _against(points, own)
     power = squared(points)
@@ -80,7 +80,7 @@ def weigh(belief: Site, q: Tensor, v: Tensor, points: Tensor) -> Weighing:
 
 
 def moments(weighing: Weighing, factors: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and one antenna's variance of c·g, where `factors` [P] has c for each point."""
+    """The mean and one antenna's variance of c·g, where `factors` [Q] has c for each point."""
     (own, match, energy), weights = weighing.products, weighing.scores.softmax(0)
     factors = _against(factors, own)
     keep, take = factors * weighing.keep, factors * weighing.take
@@ -95,7 +95,7 @@ def site_of(belief: Site, q: Tensor, v: Tensor, points: Tensor) -> Site:
     """What a slot adds to the belief, by matching moments. It never makes g less sure."""
     mean, variance = moments(weigh(belief, q, v, points), torch.ones_like(points))
     precision = torch.maximum(1 / variance, belief.precision)
-    return Site(mean * precision - belief.pull, precision - belief.precision)
+    return Site(mean * precision - belief.information, precision - belief.precision)
 
 
 def crowding(x: Tensor, activity: Tensor) -> Tensor:

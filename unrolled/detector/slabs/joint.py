@@ -20,7 +20,7 @@ from unrolled.link.constellation import Constellation, ConstellationLike
 from unrolled.link.frames import DATA
 
 REFINEMENTS, STEP = 3, 0.7  # of the sites
-SURVEY_LAYERS = 8
+WARM_UP_LAYERS = 8
 CROWDED = 1.25  # times the alignment that random symbols have
 
 
@@ -36,7 +36,7 @@ class Slots(NamedTuple):
 class JointBeliefs(NamedTuple):
     gains: Gains
     gain: Tensor  # [K, 1, F]: each user's estimate of β
-    survey: int  # layers still to go that ignore the constellation
+    warm_up: int  # layers still to go that ignore the constellation
     weights: Tensor | None = None  # [L, K, 1, F]: each user's posterior on the levels
     slots: Slots | None = None
 
@@ -84,7 +84,7 @@ class JointSlab(FadingSlab):
         gains = self.gains.start(observation.gains, activity)
         gain = (gains.log_weights.exp() * gains.levels).sum(0)
         variance = activity * gain * self._energies(observation.y) / 2
-        beliefs = JointBeliefs(gains, gain, SURVEY_LAYERS if observation.gains is None else 0)
+        beliefs = JointBeliefs(gains, gain, WARM_UP_LAYERS if observation.gains is None else 0)
         return self.silent(observation, variance[None], log_odds, beliefs)
 
     def _slots(self, q: Tensor, v: Tensor, from_pilot: Site) -> Slots:
@@ -95,13 +95,13 @@ class JointSlab(FadingSlab):
             blocks.append(site_of(belief, q[:, :, block], v[:, block], points))
             belief = belief.times(blocks[-1].total())
             block = slice(block.stop, 2 * block.stop)
-        sites = Site(*(torch.cat(parts, dim=-2) for parts in zip(*blocks, strict=True)))
+        sites = Site(*(torch.cat(fields, dim=-2) for fields in zip(*blocks, strict=True)))
         for _ in range(REFINEMENTS):
             fresh = site_of(from_pilot.times(sites.others()), q, v, points)
             sites = Site(*(old + STEP * (new - old) for old, new in zip(sites, fresh, strict=True)))
         return Slots(q, v, sites, from_pilot)
 
-    def _survey(self, message: Message, beliefs: JointBeliefs) -> Fit:
+    def _warm_up(self, message: Message, beliefs: JointBeliefs) -> Fit:
         """Learn unknown gains as if every slot were Gaussian.
 
         Otherwise other users lock on to the symbols of a very strong one, and take over part of its channel.
@@ -112,7 +112,7 @@ class JointSlab(FadingSlab):
         by_level = beliefs.gains.log_weights + by_slot.sum(2, keepdim=True)
         weights = by_level.softmax(0)
         beliefs = beliefs._replace(
-            survey=beliefs.survey - 1, weights=weights, gain=beliefs.gains.estimate(weights)
+            warm_up=beliefs.warm_up - 1, weights=weights, gain=beliefs.gains.estimate(weights)
         )
         return Fit(by_level.logsumexp(0), *gaussian_moments(q, v, levels, weights), beliefs)
 
@@ -122,15 +122,15 @@ class JointSlab(FadingSlab):
         prior, pilot = Site(torch.zeros_like(_pilot(q)), 1 / beliefs.gain), Site(_pilot(q / v), 1 / _pilot(v))
         slots = self._slots(_data(q), _data(v), prior.times(pilot))
         beliefs = beliefs._replace(slots=slots, gains=beliefs.gains.audible(v, len(q) * v.shape[1]))
-        if beliefs.survey:
-            return self._survey(message, beliefs)
+        if beliefs.warm_up:
+            return self._warm_up(message, beliefs)
 
         data, cavities = slots.sites.total(), slots.from_pilot.times(slots.sites.others())
         weighing = weigh(cavities, slots.q, slots.v, points)
         # Data cannot tell g from its rotations by the constellation's symmetries, so slot 0 weighs those.
         of_pilot = moments(weigh(prior.times(data), _pilot(q), _pilot(v), rotations), rotations)
         mean, variance = (
-            torch.cat(parts, dim=-2) for parts in zip(of_pilot, moments(weighing, points), strict=True)
+            torch.cat(fields, dim=-2) for fields in zip(of_pilot, moments(weighing, points), strict=True)
         )
 
         # EP's estimate of the evidence: each site is scaled to give its slot's exact one under the cavity.
@@ -145,8 +145,8 @@ class JointSlab(FadingSlab):
 
         if beliefs.gains.centre is not None:
             # The sites together are one Gaussian observation of g, which weighs the levels of β.
-            pull, precision = pilot.times(data)
-            seen = squared(pull / precision).sum(0), 1 / precision
+            information, precision = pilot.times(data)
+            seen = squared(information / precision).sum(0), 1 / precision
             by_level = beliefs.gains.log_weights + gaussian_evidence(*seen, beliefs.gains.levels, len(q))
             evidence = evidence + by_level.logsumexp(0) - gaussian_evidence(*seen, beliefs.gain, len(q))
             weights = by_level.softmax(0)
@@ -159,15 +159,15 @@ class JointSlab(FadingSlab):
         return posterior._replace(beliefs=beliefs._replace(gains=gains))
 
     def _weigh_rotations(self, slots: Slots) -> Weighing:
-        """Each data slot against slot 0 and every rotation of what the other slots say, [P, R, K, J − 1, F].
+        """Each data slot against slot 0 and every rotation of what the other slots say, [Q, R, K, J − 1, F].
 
         A user whose slot 0 leaves the rotation in doubt thus gets doubtful symbols. With J = 2 it is exact.
         """
         rest, pilot, q = slots.sites.others(), slots.from_pilot, slots.q
         points, precision = q.new_tensor(self.constellation.points), rest.precision + pilot.precision
-        turned = q.new_tensor(self.rotations).view(-1, 1, 1, 1, 1) * rest.pull
-        weighing = weigh(Site(pilot.pull + turned, precision), q, slots.v, points)
-        scores = weighing.scores + (2 * inner(pilot.pull, turned).real / precision).log_softmax(0)
+        turned = q.new_tensor(self.rotations).view(-1, 1, 1, 1, 1) * rest.information
+        weighing = weigh(Site(pilot.information + turned, precision), q, slots.v, points)
+        scores = weighing.scores + (2 * inner(pilot.information, turned).real / precision).log_softmax(0)
         return weighing._replace(scores=scores.flatten(0, 1).log_softmax(0).view_as(scores))
 
     def read(self, posterior: Posterior, constellation: Constellation) -> Reading:

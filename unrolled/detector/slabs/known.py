@@ -52,7 +52,7 @@ class GaussianSlab(Slab):
 
 
 def bit_llrs(log_weights: Tensor, bits: int) -> Tensor:
-    """The points' log probabilities [M, ...] to LLRs [bits, ...]."""
+    """The points' log probabilities [Q, ...] to LLRs [bits, ...]."""
     halves = (log_weights.unflatten(0, (2**bit, 2, -1)).logsumexp(dim=(0, 2)) for bit in range(bits))
     return torch.stack([one - zero for zero, one in halves])
 
