@@ -15,6 +15,7 @@ from unrolled.detector.layer import Layer
 from unrolled.detector.learned import Damping, Positive
 from unrolled.detector.linear.ep import ExpectationPropagation
 from unrolled.detector.linear.gamp import Gamp
+from unrolled.detector.linear.refinement import Refinement
 from unrolled.detector.linear.vamp import Vamp
 from unrolled.detector.losses import Target
 from unrolled.detector.observation import Observation, multiply
@@ -54,6 +55,7 @@ __all__ = [
     "Positive",
     "Posterior",
     "Reading",
+    "Refinement",
     "Slab",
     "SparseBayesSlab",
     "State",

@@ -101,6 +101,16 @@ def choose_parts(
     return parts, record
 
 
+def settings_replaced_by(arguments: Mapping[str, Any]) -> set[str]:
+    """The settings of the named parts in whose place these arguments put ready-made ones."""
+    roles = (role for role in ROLES if isinstance(arguments.get(role), Part))
+    factories = (factory for role in roles for factory in NAMED[role].values())
+    return {key for factory in factories for key in inspect.signature(factory).parameters} - {
+        "constellation",
+        "pooled",
+    }
+
+
 def own_roles(record: Mapping[str, Any]) -> list[str]:
     """The roles that a user's part fills in this record of arguments."""
     return [role for role in ROLES if str(record.get(role)).startswith("<")]

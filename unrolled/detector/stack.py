@@ -15,7 +15,7 @@ from unrolled.common.copying import copied
 from unrolled.common.memory import require_memory
 from unrolled.common.modules import built_alike, hooks_of, replaced_methods
 from unrolled.common.precision import without_autocast
-from unrolled.detector.assembly import build_layers, choose_parts, own_roles
+from unrolled.detector.assembly import build_layers, choose_parts, own_roles, settings_replaced_by
 from unrolled.detector.base import Chain, FadingSlab, Job, LastStage, LinearStage, Part, Slab, even_odds
 from unrolled.detector.chains.fitting import fit_prior
 from unrolled.detector.config import DetectorConfig
@@ -270,6 +270,33 @@ class UnrolledDetector(nn.Module):
         self.layers = nn.ModuleList(own[:layers] + own[-1:] * (layers - len(own)))  # type: ignore[assignment]
         self.config = replace(self.config, layers=int(layers))
 
+    def take_weights(self, source: nn.Module) -> Self:
+        """Copy all learned values of another stack, such as `load("ep-bpsk")`, into this one, and return it.
+
+        A stage here may be a subclass of the source's, or a `Refinement` around it. What it adds is kept.
+        """
+        own = {
+            name.replace(".stage.", "."): values
+            for name, values in self.named_parameters(remove_duplicate=False)
+        }
+        taken: dict[nn.Parameter, Tensor] = {}
+        for name, values in source.named_parameters(remove_duplicate=False):
+            place = own.get(name.replace(".stage.", "."))
+            if (
+                place is None
+                or place.shape != values.shape
+                or not torch.equal(taken.setdefault(place, values), values)
+            ):
+                raise InputError(
+                    f"this detector has no place for the source's {name}. Give it the source's layers and "
+                    "settings, as with source.altered(linear=YourStage(source.layers[0].linear))"
+                )
+        with torch.no_grad():
+            for place, value in taken.items():
+                place.copy_(value)
+        self.training_record = dict(getattr(source, "training_record", {}))
+        return self
+
     def _require_trained_for(self, layers: int) -> None:
         if layers > len(self.layers) and self.learns_per_layer:
             raise InputError(f"this detector was trained for {len(self.layers)} layers and cannot run more")
@@ -294,7 +321,10 @@ class UnrolledDetector(nn.Module):
             raise InputError(
                 "its layers were changed after it was built, so only their number can be altered"
             )
-        rebuilt = built_in(**{**arguments, **changes})
+        # A part that is handed in has its own settings, in place of the named one's.
+        rebuilt = built_in(
+            **{**arguments, **{key: _DEFAULTS[key] for key in settings_replaced_by(changes)}, **changes}
+        )
         self._require_trained_for(len(rebuilt.layers))
         own, wanted = self.state_dict(), rebuilt.state_dict()
         kept = [name for name in wanted if name in own and _keeps_value(name, changes)]

@@ -19,7 +19,7 @@ class Message(NamedTuple):
         v_q: [D, K, J, F], or [1, K, J, F] where the parts share it.
         input_mean: The damped means the stage worked from: [D, K, J, F].
         input_variance: Like v_q.
-        residual: The stage's own, such as GAMP's ŝ: [2N, J, F].
+        residual: The stage's own, which the next layer's gets back: GAMP's ŝ [2N, J, F], or any tensors.
         noise_var: [F].
     """
 
@@ -27,7 +27,7 @@ class Message(NamedTuple):
     v_q: Tensor
     input_mean: Tensor
     input_variance: Tensor
-    residual: Tensor
+    residual: Any
     noise_var: Tensor
 
 

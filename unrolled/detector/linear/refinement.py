@@ -1,0 +1,68 @@
+"""A learned step after another linear stage, with a memory from layer to layer."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor, nn
+
+from unrolled.detector.base import Job, LinearStage, small_parameters
+from unrolled.detector.observation import Observation
+from unrolled.detector.state import Message, Posterior
+
+
+class Refinement(LinearStage):
+    """Runs `stage`, and then your `refine` on its message. All layers share your modules and parameters.
+
+    Args:
+        stage: Such as `ExpectationPropagation`. Each layer gets its own copy.
+    """
+
+    rate_setting = "correction_rate"
+
+    def __init__(self, stage: LinearStage) -> None:
+        super().__init__()
+        self.stage = stage
+        self.estimates_noise, self.takes_antennas = stage.estimates_noise, stage.takes_antennas
+
+    def refine(self, message: Message, posterior: Posterior, memory: Any) -> tuple[Tensor, Tensor, Any]:
+        """New q [D, K, J, F] and v_q [D or 1, K, J, F], and the memory for the next layer.
+
+        `memory` is what you returned in the layer before, such as a GRU's state, and None in the first.
+        """
+        raise NotImplementedError(f"{type(self).__name__} needs refine(message, posterior, memory)")
+
+    def _own(self) -> list[nn.Module | nn.Parameter]:
+        return [
+            *(child for child in self.children() if child is not self.stage),
+            *self.parameters(recurse=False),
+        ]
+
+    def shared(self) -> Sequence[nn.Module | nn.Parameter]:
+        return [*self.stage.shared(), *self._own()]
+
+    def working_values(self, job: Job) -> int:
+        widths = sum(
+            len(parameter)
+            for member in self._own()
+            if isinstance(member, nn.Module)
+            for parameter in member.parameters()
+            if parameter.ndim == 1
+        )
+        return widths * job.parts * job.users * job.slots * job.frames
+
+    def learned_values(self) -> dict[str, float]:
+        own = {name: value for name, value in small_parameters(self).items() if not name.startswith("stage.")}
+        return self.stage.learned_values() | own
+
+    def prepare(self, observation: Observation, parts: int) -> Any:
+        return self.stage.prepare(observation, parts)
+
+    def start(self, observation: Observation, prior: Posterior) -> Message:
+        first = self.stage.start(observation, prior)
+        return first._replace(residual=(first.residual, None))
+
+    def forward(self, system: Any, last: Message, posterior: Posterior) -> Message:
+        residual, memory = last.residual
+        message = self.stage(system, last._replace(residual=residual), posterior)
+        q, v_q, memory = self.refine(message, posterior, memory)
+        return message._replace(q=q, v_q=v_q, residual=(message.residual, memory))
