@@ -76,6 +76,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add("--y", type=Path, metavar="FILE", help="take y from this file")
     add("--h", "--codes", type=Path, metavar="FILE", help="take H, or the codes, from this file")
+    add("--symbols", type=Path, metavar="FILE", help="take the true symbols from this file")
     add("--y-name", metavar="NAME", help="the variable that holds y")
     add("--h-name", "--codes-name", metavar="NAME", help="the variable that holds H, or the codes")
     add("--symbols-name", metavar="NAME", help="the variable that holds the true symbols")
@@ -154,7 +155,9 @@ def main(command_line: list[str]) -> None:
     require_number("--max-size", options.max_size, 0, ends="()")
     if options.noise_var is not None:
         require_number("--noise-var", options.noise_var, 0, ends="()")
-    request = Request(**{field.name: getattr(options, field.name) for field in fields(Request)})
+    request = Request(
+        **{field.name: getattr(options, field.name) for field in fields(Request) if field.name != "stream"}
+    )
     name = options.detector or RECOMMENDED[options.modulation or _nearest_name(options.points)]
     require_writable(options.output, SUFFIXES, [*request.inputs, Path(name)])
     if options.plot:

@@ -13,7 +13,10 @@ from unrolled.files.offsets import unsigned_offset
 from unrolled.files.optional import GAINS, NOISE, SYMBOLS, Role, load_gains, load_noise, load_symbols
 from unrolled.files.pilot import Pilot
 from unrolled.files.request import Arrangement, Files, Request
+from unrolled.files.streaming import frames_in, mapped
 from unrolled.files.variables import Variable
+
+OFFSET_FRAMES = 1000  # on which an ADC's offset is measured
 
 
 class Roles(NamedTuple):
@@ -47,21 +50,21 @@ def read_capture(
     roles = roles or Roles()
     files = Files(request, roles.matrix, roles.usual_name)
     arrangement = roles.arrange(files, request, files.candidates(roles.truth, request.symbols_name))
-    y, h = (
-        arrangement.y(files.y_file.load(files.y_name)),
-        arrangement.h.apply(files.h_file.load(files.h_name)),
-    )
-    if not (np.iscomplexobj(y) or np.iscomplexobj(h)):
+    y = frames_in(files.y_file, files.y_name, arrangement.y, request.stream)
+    h = frames_in(files.h_file, files.h_name, arrangement.h.apply, request.stream)
+    if not (np.iscomplexobj(y[:1]) or np.iscomplexobj(h[:1])):
         files.notes.append(
             f"y and {roles.matrix} are real and read as complex: "
             "--noise-var wants twice the real noise variance"
         )
-    if offset := unsigned_offset(y):
+    if offset := unsigned_offset(y[:OFFSET_FRAMES]):
         files.notes.append(f"y holds unsigned IQ samples, so their offset of {offset:g} was taken off")
-        y = y - y.dtype.type(offset * (1 + 1j))
+        y = mapped(y, lambda values: values - values.dtype.type(offset * (1 + 1j)))
     frames, users, slots, like = len(y), h.shape[2], y.shape[-1], arrangement.like
     pilot = Pilot(request.pilot_slot, request.pilot_symbol, slots)
-    capture = Capture(pilot.moved_to_front(y), h, like.frames is not None, pilot, files.notes, files.sources)
+    capture = Capture(
+        mapped(y, pilot.moved_to_front), h, like.frames is not None, pilot, files.notes, files.sources
+    )
     if read_noise:
         capture.noise_var = files.optional(NOISE, request.noise_name, partial(load_noise, frames=frames))
     if read_gains and roles.has_gains:
@@ -69,7 +72,17 @@ def read_capture(
         capture.gains = files.optional(GAINS, request.gains_name, load)
     if capture.gains is not None and not capture.gains.all():
         files.notes.append("gains are not in dB, so a user whose gain is 0 is blocked, and silent")
-    load_truth = partial(load_symbols, wanted=(frames, users, slots), like=like)
-    if (truth := files.optional(roles.truth, request.symbols_name, load_truth)) is not None:
-        capture.symbols = pilot.moved_to_front(truth)
+    load_truth = partial(load_symbols, wanted=(frames, users, slots), like=like, stream=request.stream)
+    if request.symbols is not None:
+        own_file = files.listed[request.symbols]
+        name, notes = own_file.require(
+            roles.truth.names[0], request.symbols_name, "--symbols-name", or_only=True
+        )
+        truth, files.sources[roles.truth.label] = load_truth(own_file, name), request.symbols.name
+        files.notes += notes
+    elif (found := files.optional(roles.truth, request.symbols_name, load_truth)) is None:
+        return capture
+    else:
+        truth = found
+    capture.symbols = mapped(truth, pilot.moved_to_front)
     return capture

@@ -60,6 +60,11 @@ def joined(real: Variable, imaginary: Variable, names: tuple[str, str]) -> Varia
     cells = tuple(
         filter(None, (joined(*pair, names) for pair in zip(real.cells, imaginary.cells, strict=False)))
     )
+
+    def read_part(where: tuple[slice, ...]) -> np.ndarray:
+        assert real.read_part and imaginary.read_part
+        return complex_of(real.read_part(where), imaginary.read_part(where))
+
     return Variable(
         real.shape,
         lambda: complex_of(real.values(), imaginary.values()),
@@ -67,4 +72,5 @@ def joined(real: Variable, imaginary: Variable, names: tuple[str, str]) -> Varia
         notes,
         cells,
         real.may_have_heading,
+        read_part if real.read_part and imaginary.read_part else None,
     )

@@ -31,35 +31,38 @@ def _is_numeric(node: Any) -> bool:
     return node.dtype.kind in "biufc" or fields in COMPLEX_FIELDS
 
 
-def _values(dataset: h5py.Dataset, count: int | None = None) -> np.ndarray:
-    values = np.asarray(dataset[()] if count is None else dataset[:count])
+def _values(dataset: h5py.Dataset, *where: slice) -> np.ndarray:
+    values = np.asarray(dataset[where])
     if not values.dtype.names:
         return values
     return complex_of(*(values[name] for name in values.dtype.names))
 
 
-def _read(path: Path, name: str, reverse: bool) -> np.ndarray:
+def _read(path: Path, name: str, reverse: bool, where: tuple[slice, ...] = ()) -> np.ndarray:
     with h5py.File(path, "r") as file:
-        values = _values(file[name])
+        values = _values(file[name], *(where[::-1] if reverse else where))
     return values.T if reverse else values
 
 
 def _read_sparse(path: Path, name: str, keys: tuple[str, str, str], shape: tuple[int, int]) -> np.ndarray:
     with h5py.File(path, "r") as file:
         data, rows, starts = (file[name].get(key) for key in keys)
-        starts = _values(starts, shape[1] + 1).ravel().astype(np.int64)
+        starts = _values(starts, slice(shape[1] + 1)).ravel().astype(np.int64)
         count = min(int(starts[-1]), shape[0] * shape[1])
         if not count:
             return np.zeros(shape)
         return dense(
-            sparse.csc_array((_values(data, count).ravel(), _values(rows, count).ravel(), starts), shape)
+            sparse.csc_array(
+                (_values(data, slice(count)).ravel(), _values(rows, slice(count)).ravel(), starts), shape
+            )
         )
 
 
 def _array(path: Path, dataset: h5py.Dataset, reverse: bool) -> Variable:
     is_complex = dataset.dtype.kind == "c" or bool(dataset.dtype.names)
     shape = dataset.shape[::-1] if reverse else dataset.shape
-    return Variable(shape, partial(_read, path, dataset.name, reverse), is_complex)
+    read = partial(_read, path, dataset.name, reverse)
+    return Variable(shape, read, is_complex, read_part=read)
 
 
 def _missing_source(path: Path, dataset: h5py.Dataset) -> str | None:

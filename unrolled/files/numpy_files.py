@@ -2,6 +2,7 @@
 
 import zipfile
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import IO
@@ -38,7 +39,10 @@ def _node(open_member: Callable[[], IO[bytes]]) -> Node:
 
 
 def list_npy(path: Path) -> Contents:
-    return Contents.of(path, FIRST, _node(lambda: path.open("rb")))
+    node = _node(lambda: path.open("rb"))
+    if isinstance(node, Variable):
+        node = replace(node, read_part=lambda where: np.array(npy.open_memmap(path, mode="r")[where]))
+    return Contents.of(path, FIRST, node)
 
 
 def _open_member(path: Path, name: str) -> IO[bytes]:

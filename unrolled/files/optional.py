@@ -8,6 +8,7 @@ import numpy as np
 from unrolled.common.checks import InputError
 from unrolled.files.contents import FIRST, Contents, outermost, path_of
 from unrolled.files.layout import Layout, Shape, layouts
+from unrolled.files.streaming import frames_in
 from unrolled.files.variables import format_shape
 
 
@@ -60,7 +61,9 @@ def load_gains(contents: Contents, name: str, frames: int, users: int, order: st
     return values.real if (values.shape == by_frame) == (order == FIRST) else values.real.T
 
 
-def load_symbols(contents: Contents, name: str, wanted: Shape, like: Layout) -> np.ndarray:
+def load_symbols(
+    contents: Contents, name: str, wanted: Shape, like: Layout, stream: bool = False
+) -> np.ndarray:
     """In whichever layout gives F×K×J; of several, the one most like y's."""
     variable = contents.variables[name]
     fitting = [
@@ -73,9 +76,8 @@ def load_symbols(contents: Contents, name: str, wanted: Shape, like: Layout) -> 
         raise InputError(
             f"{contents.path}: {name} is {format_shape(variable.shape)}, but F×K×J is {format_shape(wanted)}"
         )
-    return min(fitting, key=lambda layout: (layout.parts != like.parts, layout.frames != like.frames)).apply(
-        contents.load(name)
-    )
+    chosen = min(fitting, key=lambda layout: (layout.parts != like.parts, layout.frames != like.frames))
+    return frames_in(contents, name, chosen.apply, stream)
 
 
 def load_named(files: Sequence[Contents], role: Role, given: str, load: Loader) -> Found:
@@ -110,7 +112,7 @@ def load_usual(
             faults.append(f"{contents.path}: {fault_in_file}")
         beside_y = [name for name in sound if path_of(name)[:-1] == path_of(taken[0][1])[:-1]]
         names = beside_y or outermost(list(sound))
-        if names and all(np.array_equal(sound[name], sound[names[0]]) for name in names):
+        if names and all(np.array_equal(sound[name][:], sound[names[0]][:]) for name in names[1:]):
             return Found(names[0], sound[names[0]])
         if names:
             faults = [f"{contents.path} has both {' and '.join(names)}, and {role.option} does not say which"]

@@ -35,10 +35,14 @@ class Request:
     gains_name: str | None = None
     pilot_slot: int | None = None
     pilot_symbol: complex | None = None
+    symbols: Path | None = None
+    stream: bool = False  # leave large arrays in their files
 
     @property
     def paths(self) -> list[Path]:
-        return list(dict.fromkeys(path for path in (self.file, self.y, self.h) if path is not None))
+        return list(
+            dict.fromkeys(path for path in (self.file, self.y, self.h, self.symbols) if path is not None)
+        )
 
     @property
     def inputs(self) -> list[Path]:
@@ -78,8 +82,9 @@ class Files:
         self.y_name, y_notes = self.y_file.require("y", request.y_name, "--y-name", not self.is_one)
         usual, choices = (request.h_name, []) if request.h_name else usual_name(self.h_file)
         self.h_name, h_notes = self.h_file.require(usual, request.h_name, f"{flag}-name", not self.is_one)
-        self.y_file.require_fits(self.y_name)
-        self.h_file.require_fits(self.h_name)
+        if not request.stream:
+            self.y_file.require_fits(self.y_name)
+            self.h_file.require_fits(self.h_name)
         self.y_variable, self.h_variable = (
             self.y_file.variables[self.y_name],
             self.h_file.variables[self.h_name],

@@ -33,6 +33,7 @@ class Variable:
     notes: tuple[str, ...] = ()  # choices made in reading, which whoever takes it must be told
     cells: tuple["Variable", ...] = ()  # if it was stacked from them, along a new first axis
     may_have_heading: bool = False  # its first row may be a column's name
+    read_part: Callable[[tuple[slice, ...]], np.ndarray] | None = None  # where the rest can stay on disk
 
     @classmethod
     def of(cls, values: np.ndarray, **details: Any) -> "Variable":
