@@ -1,0 +1,108 @@
+"""Any of Sionna's channel models as a piece. It needs the `sionna` extra."""
+
+import math
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unrolled.common.checks import InputError, require_number
+from unrolled.link.seeds import batch_generator
+
+SLOT_LENGTH = 15 / 14  # over the subcarrier spacing: an OFDM symbol with its cyclic prefix
+LINKS_AT_ONCE = 256  # frames times users: Sionna holds every ray of each
+_ONE_AT_A_TIME = threading.Lock()  # Sionna has one generator for the whole process
+
+
+@contextmanager
+def _seeded(generator: torch.Generator) -> Iterator[None]:
+    """Let Sionna draw our generator's next numbers, and leave its own as the user had it."""
+    from sionna.phy import config
+
+    with _ONE_AT_A_TIME:
+        own = config.torch_rng(config.device)
+        state = own.get_state()
+        if own.device == generator.device:
+            own.set_state(generator.get_state())
+        else:
+            own.manual_seed(int(torch.randint(2**62, (), generator=generator)))
+        try:
+            yield
+        finally:
+            if own.device == generator.device:
+                generator.set_state(own.get_state())
+            own.set_state(state)
+
+
+@dataclass(frozen=True, eq=False)
+class SionnaChannel:
+    """A Sionna `ChannelModel` on an OFDM grid: a chip is a subcarrier, and a slot is an OFDM symbol.
+
+    Attributes:
+        model: Such as `TDL`, `CDL` or `UMa`, for the uplink, with the link's antennas at the base station and
+            one antenna for each user.
+        subcarrier_spacing: In Hz.
+        topology: For a model that has `set_topology`: from the number of frames and of users to that method's
+            arguments. By default users are dropped in one sector, anew for each frame.
+    """
+
+    model: Any
+    subcarrier_spacing: float = 15e3
+    topology: Callable[[int, int], Sequence[Any]] | None = None
+
+    wraps_a_model = True
+
+    def __post_init__(self) -> None:
+        require_number("subcarrier_spacing, in Hz,", self.subcarrier_spacing, 100, 1e9)
+        if not callable(self.model):
+            raise InputError(f"model must be one of Sionna's channel models, got {self.model!r}")
+
+    def _impulse_responses(self, frames: int, users: int, slots: int) -> tuple[Tensor, Tensor]:
+        """Path gains [F, M, K, paths, J] and delays [F, K, paths]."""
+        from sionna.phy.channel import gen_single_sector_topology
+
+        has_all_users = hasattr(self.model, "set_topology")
+        if has_all_users:
+            self.model.reset_topology()
+            place = self.topology or (
+                lambda *sizes: gen_single_sector_topology(*sizes, type(self.model).__name__.lower())
+            )
+            self.model.set_topology(*place(frames, users))
+        count = frames if has_all_users else frames * users
+        gains, delays = self.model(count, slots, self.subcarrier_spacing / SLOT_LENGTH)[:2]
+        _, receivers, antennas, transmitters, own_antennas, paths, _ = gains.shape
+        if (receivers, own_antennas) != (1, 1) or transmitters not in (1, users):
+            raise InputError(
+                f"Sionna's model must have one receiver, and one antenna for each user. It has {receivers} "
+                f"receivers and {transmitters} transmitters with {own_antennas} antennas: is it the uplink?"
+            )
+        by_user = gains[:, 0, :, :, 0].transpose(1, 2).reshape(-1, users, antennas, paths, slots)
+        return by_user[:frames].transpose(1, 2).cpu(), delays.reshape(-1, users, paths)[:frames].cpu()
+
+    def __call__(self, link: Any, frames: int, generator: torch.Generator) -> Tensor:
+        """H [F, M·N, K] for a `Scenario`, and the fading [F, M, N, K, J] for a `FadingScenario`."""
+        slots, step = 1 if link.holds_its_channel else link.slots, max(1, LINKS_AT_ONCE // link.users)
+        frequencies = (torch.arange(link.chips) - link.chips // 2).double() * self.subcarrier_spacing
+        responses = []
+        with _seeded(generator):
+            for start in range(0, frames, step):
+                gains, delays = self._impulse_responses(min(step, frames - start), link.users, slots)
+                turns = torch.exp(-2j * math.pi * delays[..., None] * frequencies).to(gains)
+                responses.append(torch.einsum("fmkpj,fkpn->fmnkj", gains, turns))
+        if (antennas := responses[0].shape[1]) != link.antennas:
+            raise InputError(
+                f"Sionna's model has {antennas} receive antennas, but the link has {link.antennas}"
+            )
+        return link.as_channel(torch.cat(responses) * math.sqrt(link.channel_power))
+
+    def _identity(self) -> Any:
+        """A model's attributes change as it runs, so it is known by what it draws, coarsely rounded."""
+        with _seeded(batch_generator(0, "validation", 0)):
+            users = getattr(self.model, "_num_tx", 2)
+            gains, delays = self._impulse_responses(2, max(users, 2), 2)
+        moments = gains.abs().mean(), gains.diff().abs().mean(), gains.diff(dim=1).abs().sum(), delays.mean()
+        return [f"{moment:.2g}" for moment in moments], self.subcarrier_spacing, self.topology
