@@ -151,7 +151,7 @@ def study(name: str, frames: int) -> None:
 
 
 def training(name: str) -> None:
-    from unrolled.training.data import Batch
+    from unrolled.training.batch import Batch
     from unrolled.training.objective import Objective
 
     detector = unrolled.load(name).train()

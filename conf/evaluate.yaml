@@ -7,13 +7,14 @@ defaults:
 output: runs/evaluate/${oc.env:UNROLLED_RUN,${now:%Y-%m-%d_%H-%M-%S}}  # points that the folder holds already are kept
 seed: 0
 detectors: [sbl, pcsbl, paper, paper-trained, genie]  # names, bounds or checkpoint paths
-axis: snr_db  # snr_db, p_active, active_users, layers, users, chips, slots, antennas
+axis: snr_db  # layers, active_users, any key of the scenario, or one of a piece, such as channel.k_factor
 values: null  # null takes the axis's entry in `default_values`
 target_errors: 200  # of the best detector; null always runs to max_frames
 max_frames: 100000
 estimate_noise: false
 estimate_gains: false  # with unknown channels
 prior: null  # scenario, fitted, {p_active: 0.3, p_off: 0}, or these by detector: {ep-bpsk: fitted}
+pieces_from: null  # a checkpoint that was trained together with the scenario's learned pieces
 sweeps: 100  # of the sampler behind `optimal`
 
 default_values:
@@ -27,5 +28,5 @@ default_values:
   active_users: [4, 8, 12, 16]
 
 default_receivers:  # in place of `detectors` with unknown channels, by the scenario's payload
-  pilots: [mmv-amp, covariance-ml, pilot, oracle-lmmse]
-  data: [separate, "joint-${scenario.modulation}", true-channel]
+  pilots: null  # null is [mmv-amp, covariance-ml, pilot, oracle-lmmse]
+  data: null  # null is separate, the joint receiver for the modulation, and true-channel

@@ -34,6 +34,7 @@ optimizer:  # Adam, with rates that fall linearly after the first third
   prior_rate: 0.08
   correction_rate: 0.01  # for the parameters of a module of your own too
   learning_rate: null  # one rate in place of the three
+  piece_rate: null  # for a link's learned pieces; null takes learning_rate, or else 0.03
   earlier_layers: 0.1  # weight of the earlier layers' mean loss beside the last layer's
   max_gradient_norm: 1.0
   gradient_span: null  # cut the gradient after every n layers, counted from the last

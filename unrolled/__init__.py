@@ -11,32 +11,52 @@ from unrolled import parts
 from unrolled.detector.readout.detection import Detection
 from unrolled.detector.receiver import UnrolledReceiver
 from unrolled.detector.stack import UnrolledDetector
-from unrolled.link.channels import ChannelSet
+from unrolled.link.activity import GroupActivity, MarkovActivity
+from unrolled.link.channel_set import ChannelSet
+from unrolled.link.channels import Rayleigh, Rician
+from unrolled.link.codes import Codes, LearnedCodes
 from unrolled.link.fading import FadingScenario
+from unrolled.link.frame_set import FrameSet
+from unrolled.link.noise import Adc, GaussianNoise
 from unrolled.link.prior import Prior
 from unrolled.link.scenario import Scenario
+from unrolled.link.sionna_channel import SionnaChannel
 from unrolled.saving.catalogue import load
 from unrolled.saving.checkpoint import save
 
 if TYPE_CHECKING:
     from unrolled.kernels.accelerate import accelerate
+    from unrolled.studies.recorded import read_frames
     from unrolled.studies.results import Results
     from unrolled.studies.study import evaluate
     from unrolled.training.api import train
+    from unrolled.training.objective import loss
 
 __all__ = [
+    "Adc",
     "ChannelSet",
+    "Codes",
     "Detection",
     "FadingScenario",
+    "FrameSet",
+    "GaussianNoise",
+    "GroupActivity",
+    "LearnedCodes",
+    "MarkovActivity",
     "Prior",
+    "Rayleigh",
     "Results",
+    "Rician",
     "Scenario",
+    "SionnaChannel",
     "UnrolledDetector",
     "UnrolledReceiver",
     "accelerate",
     "evaluate",
     "load",
+    "loss",
     "parts",
+    "read_frames",
     "save",
     "train",
 ]
@@ -46,6 +66,8 @@ _LAZY = {
     "Results": "unrolled.studies.results",
     "accelerate": "unrolled.kernels.accelerate",
     "evaluate": "unrolled.studies.study",
+    "loss": "unrolled.training.objective",
+    "read_frames": "unrolled.studies.recorded",
     "train": "unrolled.training.api",
 }
 

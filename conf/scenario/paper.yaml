@@ -19,3 +19,7 @@ channel_variable: null
 channel_frames: null  # first or last: the axis that counts a set's matrices
 channel_parts: null  # where a real array holds real and imaginary parts: first, last, columns or none
 held_out: 0.2  # a set's share for validation, and again for tests
+codes: null  # a family or a piece, whose chips multiply the channel's
+noise: null  # a piece; null is Gaussian. activity and channel take pieces too: {_target_: unrolled.Rician}
+snr_of: null  # null or all: of all users' power in a chip. user: of one user's symbol, whatever the load
+fixed_noise_var: null  # σ² itself, in place of snr_db

@@ -22,3 +22,7 @@ codes_variable: null
 codes_frames: null
 codes_parts: null
 held_out: 0.2
+channel: null  # a piece for the fading; null is Rayleigh
+noise: null
+snr_of: null
+fixed_noise_var: null

@@ -15,7 +15,7 @@ from unrolled.training.objective import Objective
 CHOICES = [
     f"{path.parent.name}={path.stem}"
     for path in sorted(shipped("conf").glob("*/*.yaml"))
-    if path.parent.name != "runtime" and not path.match("detector/paper.yaml")
+    if path.parent.name != "runtime" and not path.match("detector/paper.yaml") and path.stem != "recorded"
 ]
 PARTNERS = {
     **{

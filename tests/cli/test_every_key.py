@@ -30,6 +30,9 @@ LINK = [
     "activity=burst burst_length=2",
     "antennas=2",
     "power_spread_db=9",
+    "noise={_target_:unrolled.Adc}",
+    "snr_of=user",
+    "fixed_noise_var=0.7",
 ]
 FROM_FILE = [
     "{0}_file=set.npz",
@@ -44,6 +47,7 @@ SCENARIOS = {
         *(entry.format("channel") for entry in FROM_FILE),
         "channel=multipath",
         "estimate_error=0.1",
+        "codes=gaussian",
         "channel=correlated correlation=0.5",
         "channel=multipath paths=2",
     ],
@@ -53,6 +57,7 @@ SCENARIOS = {
         *LINK[4:],
         "codes=gaussian",
         "shadowing_db=3",
+        "channel={_target_:unrolled.Rician}",
         *(entry.format("codes") for entry in FROM_FILE),
         "activity=full payload=data",
         "cell_radius=500",
@@ -98,6 +103,7 @@ TRAINING = [
     "test.snr_db=[1]",
     "test.p_active=0.6",
     "test.frames=7",
+    "scenario.codes={_target_:unrolled.LearnedCodes,chips:8,users:6} optimizer.piece_rate=0.3",
     "scenario=pilot detector=pilot data.estimate_gains_every=2 data.estimate_gains_every=1",
 ]
 EVALUATION = [
@@ -125,7 +131,7 @@ EVALUATION = [
     ),
 ]
 # These must not change the result, or have tests of their own that take a process each.
-ELSEWHERE = {"output", "compile", "data.workers", "trainer.accelerator", "trainer.devices"}
+ELSEWHERE = {"output", "compile", "data.workers", "trainer.accelerator", "trainer.devices", "pieces_from"}
 SMALL = TINY[:3]
 
 
@@ -142,7 +148,11 @@ def changed(settings, entry):
     """The settings with all of the entry but its last word, and with all of it."""
     words = entry.split()
     return [
-        {**settings, **OmegaConf.to_container(OmegaConf.from_dotlist(some))} for some in (words[:-1], words)
+        {
+            **settings,
+            **OmegaConf.to_container(OmegaConf.from_dotlist([word.replace(":", ": ") for word in some])),
+        }
+        for some in (words[:-1], words)
     ]
 
 
@@ -216,7 +226,9 @@ def test_every_key_of_a_run_changes_its_weights_or_its_table(command, tmp_path_f
     assert_each_changes(TRAINING, effect)
 
 
-def test_every_key_of_a_study_changes_its_points(command, tmp_path_factory):
+def test_every_key_of_a_study_changes_its_points(command, tmp_path_factory, monkeypatch):
+    monkeypatch.setattr("unrolled.cli.evaluate.plot_study", lambda *_: None)
+
     def effect(*words):
         folder = tmp_path_factory.mktemp("study")
         detectors = [] if "default_receivers" in "".join(words) else ["detectors=paper"]

@@ -16,7 +16,7 @@ from unrolled import FadingScenario, Scenario
 from unrolled.baselines.covariance import covariance_ml, lmmse_channels
 from unrolled.baselines.mmv_amp import mmv_amp
 from unrolled.studies.results import Results
-from unrolled.training.data import Batch
+from unrolled.training.batch import Batch
 from unrolled.training.objective import Objective
 
 PILOTS = FadingScenario(24, 10, 4, p_active=0.2, snr_db=3, antennas=3)
@@ -132,7 +132,7 @@ def test_a_callable_gets_the_gains_only_if_it_takes_them_and_they_are_not_withhe
         ("pilot", DATA, "but the link has data"),
         ("joint-bpsk", DATA, "detects bpsk"),
         ("optimal", PILOTS, "baselines and bounds are mmv-amp"),
-        ("separate", Scenario(), "is for unknown channels"),
+        ("separate", Scenario(), "is for data over unknown channels"),
         (lambda y, codes, noise_var: y, PILOTS, "without `activity`"),
     ],
 )
@@ -168,8 +168,7 @@ def test_stored_results_of_receivers_open_and_resume(tmp_path):
     stored = FIXTURES / "formats/results-v2-fading"
     Results.read(stored / "results.json").save(tmp_path)
     for name in ("results.csv", "roc.csv"):
-        for now, then in zip(read_csv(tmp_path / name), read_csv(stored / name), strict=True):
-            assert list(now.items())[: len(then)] == list(then.items())
+        assert read_csv(tmp_path / name) == read_csv(stored / name)
     shutil.copy(stored / "results.json", tmp_path)
     results = unrolled.evaluate(
         "joint-qpsk-analytic", DATA, "active_users", [6, 12], max_frames=4, output=tmp_path, **BRIEF

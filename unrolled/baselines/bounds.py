@@ -65,6 +65,7 @@ def _marginals(
         gram = h.mT @ h.conj() / noise_var
     matched = h.mH @ (frames.y - h @ alphabet.to(h.dtype)[start])
     energy = torch.view_as_real(h).square().sum(1).sum(-1) / noise_var[:, 0]
+    assert scenario.pattern is not None
     chain = scenario.pattern.chain(frames.p_active.double())
     arrays = alphabet, *chain, energy, gram, start.clone(), matched.to(torch.complex128) / noise_var
     problem = rows.Problem(*(part.contiguous().numpy() for part in arrays), *_lists(frames, scenario, guess))

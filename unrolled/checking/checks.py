@@ -1,7 +1,6 @@
 """A check for users to run on their own part or detector."""
 
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -25,8 +24,13 @@ SMALL = {"users": 5, "chips": 7, "slots": 3}  # no two axes alike, so that a swa
 TOLERANCE, STEP = 1e-5, 1e-7  # in double precision
 
 
+@torch.no_grad()
 def _draw(scenario: Link) -> Any:
     return scenario.draw(FRAMES, stream="validation")
+
+
+def _at(scenario: Link, snr_db: float) -> Link:
+    return scenario if scenario.nominal_snr_db is None else scenario.changed({"snr_db": snr_db})
 
 
 def _in_double(detector: nn.Module, scenario: Link) -> tuple[Any, tuple[Tensor, Tensor, Tensor]]:
@@ -48,7 +52,7 @@ def _require_close(actual: Tensor, expected: Tensor, change: str) -> None:
 
 def _hard_cases(scenario: Link) -> Iterator[tuple[Any, ...]]:
     for snr_db in (-10, 20, 60):
-        yield f"at {snr_db} dB", *_draw(replace(scenario, snr_db=snr_db))[:3]
+        yield f"at {snr_db} dB", *_draw(_at(scenario, snr_db))[:3]
     y, h, noise_var = _draw(scenario)[:3]
     yield "when y is 0", 0 * y, h, noise_var
     yield "when a column of H is 0", y, h * (torch.arange(h.shape[2]) > 0), noise_var
@@ -59,7 +63,7 @@ def shapes(detector: nn.Module, scenario: Link) -> None:
     """Also at odd sizes, such as one slot or more users than chips, where the detector is a stack."""
     kind, is_stack = kind_of(scenario), isinstance(detector, UnrolledDetector)
     for changes in ({}, *(kind.odd_sizes(scenario) if is_stack else [])):
-        frames = _draw(replace(scenario, **changes))  # type: ignore[arg-type]
+        frames = _draw(scenario.changed(changes))
         for matrix, told in ((frames[1], {}), (frames[1][:1], side_information(detector, frames))):
             if isinstance(detector, UnrolledDetector):
                 require_contract(
@@ -100,7 +104,7 @@ def gradients(detector: nn.Module, scenario: Link) -> None:
             if not gradient.isfinite().all():
                 raise InputError(f"the gradient of {name} is NaN or infinite {case}")
 
-    precise, (y, h, noise_var) = _in_double(detector, replace(scenario, snr_db=3))
+    precise, (y, h, noise_var) = _in_double(detector, _at(scenario, 3))
 
     def run(y: Tensor, *values: Tensor) -> Tensor:
         arguments = y.clone(), h.clone(), noise_var.clone()

@@ -1,5 +1,6 @@
 """From Hydra's config to plain values and to scenarios."""
 
+import inspect
 import sys
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,7 +13,7 @@ from hydra.types import RunMode
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
-from unrolled.cli.code import import_from_here
+from unrolled.cli.code import import_from_here, locate
 from unrolled.cli.quoting import path_override
 from unrolled.common.checks import InputError, require_choice, require_count
 from unrolled.common.console import printable
@@ -20,6 +21,7 @@ from unrolled.files.channels import read_channels
 from unrolled.kinds.registry import KINDS, stored_kind
 from unrolled.link.base import Link
 from unrolled.link.frames import KNOWN
+from unrolled.link.simulated import LATER_SETTINGS
 
 FILE_KEYS = ("file", "variable", "frames", "parts")  # after channel_ or codes_
 
@@ -85,9 +87,42 @@ def as_list(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
-def build_scenario(settings: Any, changes: Any = None) -> Link:
+def _with_functions_uncalled(settings: Any) -> Any:
+    """A piece that is a function is called for each batch, and not once by Hydra."""
+    if not isinstance(settings, Mapping):
+        return settings
+    target = locate(settings["_target_"]) if isinstance(settings.get("_target_"), str) else None
+    is_piece = inspect.isfunction(target) and "generator" in inspect.signature(target).parameters
+    return {key: _with_functions_uncalled(value) for key, value in settings.items()} | (
+        {"_partial_": True} if is_piece else {}
+    )
+
+
+def with_pieces(settings: Any, seed: int) -> dict[str, Any]:
+    """A `scenario` config with its pieces built. Scenarios that are made from it share them."""
+    values = section("scenario", settings)
+    return {key: instantiated(_with_functions_uncalled(value), seed) for key, value in values.items()}
+
+
+def build_scenario(settings: Any, changes: Any = None, seed: int = 0) -> Link:
     """The scenario that a `scenario` config describes, with some settings changed."""
-    values = {**section("scenario", settings), **section("a scenario's changes", changes or {})}
+    values = with_pieces(
+        {**section("scenario", settings), **section("a scenario's changes", changes or {})}, seed
+    )
+    values = {key: value for key, value in values.items() if value is not None or key not in LATER_SETTINGS}
+    if "_target_" in values:
+        factory = locate(values.pop("_target_"))
+        if "snr_db" not in inspect.signature(factory).parameters and not is_overridden("scenario.snr_db"):
+            values.pop("snr_db", None)  # conf/train.yaml gives every scenario one
+        try:
+            link = factory(**values)
+        except TypeError as error:
+            raise InputError(f"scenario: {error}") from None
+        if not isinstance(link, Link):
+            raise InputError(
+                f"scenario._target_ must build a scenario or a FrameSet, not a {type(link).__name__}"
+            )
+        return link
     if "payload" in values:
         require_choice("payload", values["payload"], [name for name in KINDS if name != KNOWN])
     kind = stored_kind({"scenario": values})

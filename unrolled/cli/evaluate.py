@@ -1,16 +1,21 @@
 """`unrolled evaluate`."""
 
+import math
 import sys
 from pathlib import Path
 from typing import Any
 
+from torch import nn
+
 from unrolled.cli.config import announce, as_list, build_scenario, instantiated, is_overridden, section
 from unrolled.cli.plot import plot_study
-from unrolled.common.checks import build, require_choice
+from unrolled.common.checks import InputError, build
 from unrolled.kinds.known import BOUNDS
 from unrolled.kinds.registry import kind_of
+from unrolled.link.base import Link
 from unrolled.plots.board import write_board
 from unrolled.saving.catalogue import NAMES
+from unrolled.saving.checkpoint import read_record
 from unrolled.studies.results import Results
 from unrolled.studies.study import evaluate
 
@@ -26,18 +31,42 @@ def report(results: Results, folder: Path) -> None:
     write_board(results, folder / "tensorboard" / "study")
 
 
-def run(settings: dict[str, Any], folder: Path) -> None:
-    scenario = build_scenario(settings["scenario"])
+def _values(settings: dict[str, Any], scenario: Link) -> list[Any] | None:
+    """None is the link's own."""
     defaults = LATER_VALUES | section("default_values", settings.pop("default_values"))
-    require_choice("axis", settings["axis"], defaults)
-    values = as_list(defaults[settings["axis"]] if settings["values"] is None else settings["values"])
+    if settings["values"] is not None:
+        return as_list(settings["values"])
+    if settings["axis"] == "snr_db" and scenario.available("test") < math.inf:
+        return None
+    if settings["axis"] not in list(defaults):
+        scenario.setting(str(settings["axis"]))
+        raise InputError(
+            f"the axis {settings['axis']} has no default values: give them, as in 'values=[1,2,4]'"
+        )
+    return as_list(defaults[settings["axis"]])
+
+
+def _detectors(settings: dict[str, Any], scenario: Link) -> Any:
+    """As given, or else the usual ones for the kind of link, without those that do not hold on it."""
     kind, receivers = kind_of(scenario), section("default_receivers", settings.pop("default_receivers", {}))
-    is_default = not is_overridden("detectors") and all(
-        name in (*NAMES, *BOUNDS) for name in as_list(settings["detectors"])
-    )
-    if is_default and (own := receivers.get(kind.name, kind.default_detectors(scenario))):
-        settings["detectors"] = own
-    settings["detectors"] = instantiated(settings["detectors"], settings["seed"])
+    given = as_list(settings["detectors"])
+    if is_overridden("detectors") or not all(name in (*NAMES, *BOUNDS) for name in given):
+        return settings["detectors"]
+    usual = receivers.get(kind.name) or kind.default_detectors(scenario) or given
+    obstacles = {name: reason for name in usual if (reason := kind.obstacle(name, scenario))}
+    for name, reason in obstacles.items():
+        print(f"note: {name} is left out: {reason}", file=sys.stderr)
+    return [name for name in usual if name not in obstacles]
+
+
+def run(settings: dict[str, Any], folder: Path) -> None:
+    scenario = build_scenario(settings["scenario"], seed=settings["seed"])
+    if (source := settings.pop("pieces_from", None)) is not None:
+        trained = nn.Module()
+        trained.training_record = read_record(Path(str(source)).expanduser())["training"]
+        scenario = scenario.with_pieces_of(trained)
+    values = _values(settings, scenario)
+    settings["detectors"] = instantiated(_detectors(settings, scenario), settings["seed"])
     announce(folder)
     results = build(
         "evaluate", evaluate, {**settings, "scenario": scenario, "values": values, "output": folder}

@@ -9,7 +9,8 @@ from typing import Any
 from unrolled.common.checks import InputError, require_choice
 from unrolled.plots.curves import curves_of
 from unrolled.plots.figures import rate_figure, save_figure
-from unrolled.studies.results import AXES, Results
+from unrolled.studies.axis import AXES
+from unrolled.studies.results import Results
 
 PATTERNS = ("partial", "full")  # the panels of `reproduce`
 

@@ -1,6 +1,5 @@
 """`unrolled reproduce`: the paper's three figures, each for "Partial" and "Full"."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +9,8 @@ from unrolled.cli.plot import PATTERNS, plot_patterns
 from unrolled.common.checks import require_choice, require_count
 from unrolled.evaluation.tables import write_csv
 from unrolled.link.base import Link
-from unrolled.studies.results import AXES, Results
+from unrolled.studies.axis import AXES
+from unrolled.studies.results import Results
 from unrolled.studies.study import evaluate
 
 
@@ -38,7 +38,10 @@ def _run_panel(
 
 
 def run(settings: dict[str, Any], folder: Path) -> None:
-    scenario, axes = build_scenario(settings["scenario"]), section("axes", settings["axes"])
+    scenario, axes = (
+        build_scenario(settings["scenario"], seed=settings["seed"]),
+        section("axes", settings["axes"]),
+    )
     for axis in axes:
         require_choice("each key of axes", axis, AXES)
     for group, options in section("groups", settings["groups"]).items():
@@ -49,7 +52,7 @@ def run(settings: dict[str, Any], folder: Path) -> None:
         panels = {}
         for pattern in PATTERNS:
             print(f"SER against {axis}, {pattern.title()}")
-            link = replace(scenario, activity=pattern)
+            link = scenario.changed({"activity": pattern})
             panels[pattern] = _run_panel(settings, link, axis, as_list(values), folder / f"{axis}-{pattern}")
             rows += panels[pattern].rows()
         plot_patterns(panels, folder)

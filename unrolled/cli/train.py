@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,14 +17,15 @@ from unrolled.cli.config import (
     is_overridden,
     overrides,
     section,
+    with_pieces,
 )
 from unrolled.common.checks import InputError
 from unrolled.detector.receiver import build_stack
-from unrolled.detector.stack import UnrolledDetector
+from unrolled.detector.stack import UnrolledDetector, is_stock
 from unrolled.kinds.base import Kind
 from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link
-from unrolled.saving.catalogue import load_for
+from unrolled.saving.catalogue import holds_stock_parts, load_for
 from unrolled.training.checkpoints import saved_run
 from unrolled.training.revisions import CURRENT, IGNORES_LEARN, NOTES, revision_of
 from unrolled.training.run import run_recipe
@@ -54,12 +54,17 @@ def _trained_detector(
         raise InputError(
             "start_from brings its own detector, so the detector settings cannot be changed with it"
         )
+    if isinstance(code, UnrolledDetector) and not is_stock(code) and holds_stock_parts(name):
+        return code.take_weights(load_for(name, scenario.modulation)), []
     detector = load_for(name, scenario.modulation, code)
+    if scenario.learnable and "pieces" in getattr(detector, "training_record", {}):
+        for role, piece in scenario.with_pieces_of(detector).learnable.items():
+            scenario.learnable[role].load_state_dict(piece.state_dict())
     if isinstance(detector, UnrolledDetector) and chosen("learn"):
         if revision != IGNORES_LEARN:
             return select(detector, settings["detector"])
         print(f"note: {NOTES[IGNORES_LEARN]}", file=sys.stderr)
-    if not list(detector.parameters()):
+    if not list(detector.parameters()) and not scenario.learnable:
         raise InputError(f"start_from={name} has nothing to learn; take a trained detector")
     return detector, []
 
@@ -75,11 +80,12 @@ def _with_sizes(settings: dict[str, Any], sizes: Mapping[str, int]) -> dict[str,
 
 
 def build_recipe(settings: dict[str, Any], revision: int = CURRENT) -> Recipe:
-    scenario = build_scenario(settings["scenario"])
+    link = with_pieces(settings["scenario"], settings["seed"])
+    scenario = build_scenario(link)
     settings = _with_sizes(settings, kind_of(scenario).sizes)
     data, test = settings["data"], settings["test"]
-    mix = [build_scenario(settings["scenario"], changes) for changes in as_list(data["mix"] or [])]
-    tested = scenario if test["p_active"] is None else replace(scenario, p_active=test["p_active"])
+    mix = [build_scenario(link, changes, settings["seed"]) for changes in as_list(data["mix"] or [])]
+    tested = scenario if test["p_active"] is None else scenario.changed({"p_active": test["p_active"]})
     is_new = settings["start_from"] is None
     detector, tied = (
         (_new_detector(settings, scenario), []) if is_new else _trained_detector(settings, scenario, revision)

@@ -39,7 +39,8 @@ class Target(NamedTuple):
         cls, frames: Frames | FadingFrames, constellation: Constellation, unit: Tensor | None = None
     ) -> "Target":
         # Errors scale with the noise, so unweighted, the noisiest frames would take over.
-        weight = frames.noise_var.min() / frames.noise_var
+        noise_var = frames.y.new_ones(len(frames.y)).real if frames.noise_var is None else frames.noise_var
+        weight = noise_var.min() / noise_var
         symbols = from_antennas(frames.sent.movedim(0, -1)) / (1 if unit is None else unit)
         alphabet = torch.view_as_real(constellation.alphabet(frames.symbols.dtype, symbols.device))
         closest = min(abs(a - b) for a, b in combinations((0, *constellation.points), 2))

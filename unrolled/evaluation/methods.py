@@ -30,6 +30,8 @@ def resolve(detector: DetectorLike, scenario: Link) -> Any:
     if not isinstance(detector, str | os.PathLike):
         raise InputError(f"a detector must be a name, a path or a callable, got {detector!r}")
     if detector in kind.references:
+        if reason := kind.obstacle(str(detector), scenario):
+            raise InputError(f"{detector} does not hold on this link: {reason}")
         return detector
     if isinstance(detector, str) and detector in kind.baselines:
         return kind.baselines[detector](scenario)

@@ -33,10 +33,12 @@ class Budget:
 def batches(scenario: Link, frames: int, seed: int, stream: str) -> Iterator[Any]:
     """The first `frames` frames of a stream. They depend on neither the count nor the threads."""
     size = max(1, min(scenario.max_batch, MAX_BATCH_BYTES // scenario.bytes_per_frame))
+    frames = int(min(frames, scenario.available(stream)))
 
+    @torch.no_grad()  # in each thread
     def draw(index: int) -> Any:
-        whole = scenario.draw(size, seed, stream, index)
-        return whole._make(part[: frames - index * size] for part in whole)
+        whole = scenario.take(size, seed, stream, index, index * size)
+        return whole._make(None if values is None else values[: frames - index * size] for values in whole)
 
     indices, threads = range(-(-frames // size)), torch.get_num_threads()
     for start in indices[::threads]:
@@ -55,7 +57,13 @@ def run_point(
     """Each method's tally. `progress` labels a progress bar."""
     kind = kind_of(scenario)
     tallies = {label: Tally(kind.metrics) for label in methods}
-    with tqdm(total=budget.max_frames, desc=progress, unit="frame", leave=False, disable=not progress) as bar:
+    with tqdm(
+        total=min(budget.max_frames, scenario.available(stream)),
+        desc=progress,
+        unit="frame",
+        leave=False,
+        disable=not progress,
+    ) as bar:
         for frames in batches(scenario, budget.max_frames, seed, stream):
             for label, method in methods.items():
                 try:

@@ -22,7 +22,7 @@ class Point:
 
     detector: str
     value: float
-    noise_var: float  # the mean σ², where p_a or the SNR is a range
+    noise_var: float | None  # the mean σ², where p_a or the SNR is a range. None if nobody knows it
     frames: int
     flagged: int
     rates: dict[str, Rate]  # by the keys of `Results.metrics`
@@ -32,7 +32,7 @@ class Point:
     worst_frames: list[int] = field(default_factory=list)  # the errors of the five worst
 
     @classmethod
-    def of(cls, detector: str, value: float, noise_var: float, tally: Tally) -> "Point":
+    def of(cls, detector: str, value: float, noise_var: float | None, tally: Tally) -> "Point":
         rates = {metric: tally.rate(metric) for metric in tally.metrics}
         causes = None if tally.suspects is None else dict(tally.suspects)
         doubts = causes, tally.expected_errors, tally.worst_frames

@@ -6,6 +6,7 @@ from unrolled.evaluation.points import Measurements, Point
 from unrolled.evaluation.tables import (
     FEW_FRAMES_MARK,
     FEW_FRAMES_NOTE,
+    format_noise,
     format_range,
     format_rate,
     print_table,
@@ -13,11 +14,7 @@ from unrolled.evaluation.tables import (
 )
 from unrolled.kinds.estimate import METRICS
 from unrolled.kinds.registry import stored_kind
-
-OWN_MATRICES = (
-    "These rates and intervals hold for your test matrices only. They cover the draw of symbols and noise, "
-    "not of other channels."
-)
+from unrolled.link.simulated import OWN_MATRICES
 
 
 def print_results(results: Measurements) -> None:
@@ -32,7 +29,7 @@ def print_results(results: Measurements) -> None:
 
     def cells(point: Point) -> list[str]:
         return [
-            *(f"{point.value:g}", f"{point.noise_var:.3g}", point.detector, f"{point.frames:,}"),
+            *(f"{point.value:g}", format_noise(point.noise_var), point.detector, f"{point.frames:,}"),
             ranges.get((point.detector, point.value))
             or format_rate(point.ser) + FEW_FRAMES_MARK * point.few_frames,
             f"{point.ser.errors}",
@@ -58,12 +55,19 @@ def print_results(results: Measurements) -> None:
     )
     if any(point.few_frames for point in results.points):
         print(printable(FEW_FRAMES_NOTE))
-    if "channels" in results.settings:
-        print(OWN_MATRICES)
+    if caveat := results.settings.get("caveat", OWN_MATRICES * ("channels" in results.settings)):
+        print(printable(caveat))
 
 
 def title_of(results: Measurements) -> str:
     link, kind = results.settings["scenario"], stored_kind(results.settings)
     shown = {key: f"{value:g}" if isinstance(value, float) else value for key, value in link.items()}
-    parts = [text.format(shown[key]) for key, text in kind.title.items() if link[key] is not None]
+    parts = [text.format(shown[key]) for key, text in kind.title.items() if link.get(key) is not None]
+    parts += [
+        str(link[role])
+        for role in ("channel", "codes", "noise")
+        if "(" in str(link.get(role)) and isinstance(link[role], str)
+    ]
+    parts += ["SNR of one user"] * (link.get("snr_of") == "user")
+    parts += [f"σ² = {link['fixed_noise_var']:g}"] if link.get("fixed_noise_var") else []
     return ", ".join([*parts, *(text for key, text in kind.withheld.items() if results.settings[key])])

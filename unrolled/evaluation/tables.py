@@ -42,6 +42,10 @@ def format_rate(rate: Rate, detail: str = "interval") -> str:
     return f"{scientific(rate.estimate)} [{scientific(rate.low, 1)}, {scientific(rate.high, 1)}]"
 
 
+def format_noise(noise_var: float | None) -> str:
+    return "unknown" if noise_var is None else f"{noise_var:.3g}"
+
+
 def format_range(*rates: Rate) -> str:
     """For a rate that is only known to lie between others."""
     low, *_, high = sorted(rate.estimate or 0.0 for rate in rates)

@@ -1,22 +1,31 @@
 """The rows of results.csv and roc.csv."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from unrolled.evaluation.points import Measurements, Point
 from unrolled.kinds.registry import stored_kind
 
 CSV_VERSION = ROC_VERSION = 1
+WHERE_SET = ("channel", "codes", "noise", "snr_of")  # columns that a link has only if it sets them
 
 
-def _link_at(results: Measurements, point: Point) -> dict[str, Any]:
+def _link_at(results: Measurements, point: Point, columns: Iterable[str]) -> dict[str, Any]:
     link = {**results.settings["scenario"], results.axis: point.value}
     if results.axis == "active_users":
         link["p_active"] = point.value / link["users"]
-    kind = stored_kind(results.settings)
-    return {key: link[key] for key in kind.columns} | {key: results.settings[key] for key in kind.withheld}
+    return {key: link[key] for key in columns if key in link}
 
 
 def rate_rows(results: Measurements) -> list[dict[str, Any]]:
+    """A folder that an earlier release began keeps its columns."""
+    kind, has_doubts = stored_kind(results.settings), all(point.worst_frames for point in results.points)
+
+    def doubts(point: Point) -> dict[str, Any]:
+        return {
+            name: getattr(point, name) for name in ("suspect", "expected_errors", "few_frames") if has_doubts
+        }
+
     return [
         {
             "version": CSV_VERSION,
@@ -29,10 +38,10 @@ def rate_rows(results: Measurements) -> list[dict[str, Any]]:
             "flagged": point.flagged,
             "noise_var": point.noise_var,
             "seed": results.settings["seed"],
-            **_link_at(results, point),
-            "suspect": point.suspect,
-            "expected_errors": point.expected_errors,
-            "few_frames": point.few_frames if point.worst_frames else None,
+            **_link_at(results, point, kind.columns),
+            **{key: results.settings[key] for key in kind.withheld},
+            **doubts(point),
+            **_link_at(results, point, WHERE_SET),
         }
         for point in results.points
         for metric, rate in point.rates.items()

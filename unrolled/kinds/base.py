@@ -46,6 +46,7 @@ class Kind:
     shipped: tuple[str, ...] = ()  # the names of our detectors for it
     baselines: Mapping[str, Callable[[Any], Any]] = {}  # by name: from the link to a detector
     references: Mapping[str, Reference] = {}  # by name: those that are given the whole frames
+    assumptions: Mapping[str, tuple[str, ...]] = {}  # of each reference, as keys of a link's `departures`
     advice = "Check the detector's inputs, modulation and noise."  # after it has diverged
 
     # Training
@@ -68,6 +69,11 @@ class Kind:
     def default_detectors(self, link: Link) -> list[str] | None:
         """What `unrolled evaluate` runs in place of its `detectors`, which are for known channels."""
         return None
+
+    def obstacle(self, name: str, link: Link) -> str | None:
+        """Why a reference does not hold on a link."""
+        departures = link.departures if name in self.assumptions else {}
+        return next((departures[key] for key in self.assumptions.get(name, ()) if key in departures), None)
 
     def estimate(self, output: Any, y: Any, matrix: Any, constellation: Constellation) -> Estimate:
         """Checks what a detector returned. An output without `symbols` is rounded to the nearest ones."""

@@ -59,8 +59,11 @@ class Known(Kind):
         OPTIMAL: _sampler,
         OPTIMAL_COLD: partial(_sampler, is_cold=True),
     }
+    assumptions = {"oracle-lmmse": ("noise",)} | dict.fromkeys(
+        ("genie", OPTIMAL, OPTIMAL_COLD), ("activity", "noise")
+    )
     advice = "Try an EP detector (ep-bpsk, ep-qpsk, ep-16qam); if it is one, check H, modulation and noise."
-    rival = "the paper's detector"
+    rival = "the paper's detector, GAMP-BG-MC"
 
     def analytic(self, link: Link, **depth: Any) -> nn.Module:
         return UnrolledDetector(**depth, constellation=link.modulation)

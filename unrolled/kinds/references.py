@@ -1,6 +1,5 @@
 """Baselines and bounds for unknown channels. All are told the true σ², gains and p_a."""
 
-
 import torch
 from torch import Tensor
 

@@ -49,6 +49,11 @@ class Unknown(Kind):
         "estimate_gains": "gains unknown",
     }
     shipped = RECEIVERS
+    assumptions = {
+        **dict.fromkeys(("mmv-amp", "covariance-ml", "separate"), ("noise_var", "gains")),
+        "oracle-lmmse": ("channel", "noise"),
+        "true-channel": ("draw", "flat fading", "noise_var"),
+    }
     advice = "Check the codes, gains, modulation and noise, or the link may be overloaded."
     # A frame is a hundred times the work of one with known channels.
     sizes = {"batch_size": 4, "validation_frames": 64, "test_frames": 200}

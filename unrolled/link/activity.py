@@ -1,11 +1,12 @@
 """Who is active when. Each pattern is a stationary chain of states in which state 0 is silence."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from unrolled.common.checks import InputError
+from unrolled.common.checks import InputError, require_choice, require_count
 from unrolled.link.seeds import uniform
 
 PATTERNS = ("partial", "full", "burst", "fixed")
@@ -65,3 +66,47 @@ class Activity:
             state = state * (state <= self.stages)
             active.append(state > 0)
         return torch.stack(active, dim=-1)
+
+
+@dataclass(frozen=True)
+class MarkovActivity:
+    """Users who switch on and off independently, with the link's `p_active`, `p_off` and `burst_length`.
+
+    Attributes:
+        pattern: "partial", "full", "burst" or "fixed", as the link's `activity` takes them.
+    """
+
+    pattern: str = "partial"
+
+    def __post_init__(self) -> None:
+        require_choice("activity", self.pattern, PATTERNS)
+
+    def __call__(
+        self, link: Any, frames: int, generator: torch.Generator, p_active: Tensor | None = None
+    ) -> Tensor:
+        """Who is active, [F, K, J]. `p_active` [F] is each frame's, by default the link's."""
+        shares = torch.full((frames,), link.p_active) if p_active is None else p_active
+        return self._draw(Activity.of(self.pattern, link.p_off, link.burst_length), shares, link, generator)
+
+    def _draw(self, chain: Activity, p_active: Tensor, link: Any, generator: torch.Generator) -> Tensor:
+        return chain.draw(p_active, link.users, link.slots, generator)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GroupActivity(MarkovActivity):
+    """Neighbouring users who switch together, like sensors that see the same event.
+
+    Attributes:
+        pattern: What each group follows: "partial", "full", "burst" or "fixed".
+        size: The users in a group. The last group may have fewer.
+    """
+
+    size: int = 4
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_count("size", self.size)
+
+    def _draw(self, chain: Activity, p_active: Tensor, link: Any, generator: torch.Generator) -> Tensor:
+        groups = chain.draw(p_active, -(-link.users // self.size), link.slots, generator)
+        return groups[:, torch.arange(link.users) // self.size]

@@ -1,14 +1,16 @@
 """Users' codes. Every column has the norm 1."""
 
 import math
+from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from unrolled.common.checks import InputError
+from unrolled.common.checks import InputError, require_choice, require_count
 from unrolled.link import channels
-from unrolled.link.seeds import uniform
+from unrolled.link.seeds import batch_generator, uniform
 
 FAMILIES = ("gaussian", "random-phase", "dft", "zadoff-chu")
 
@@ -41,14 +43,65 @@ def zadoff_chu(chips: int, users: int) -> Tensor:
     return torch.polar(torch.full_like(turns, chips**-0.5), -2 * math.pi * turns).to(torch.complex64)
 
 
-def draw(family: str, frames: int, chips: int, users: int, generator: torch.Generator) -> Tensor:
-    """New codes for each frame, [F, N, K], but Zadoff-Chu's, which are [1, N, K]."""
-    if family == "zadoff-chu":
-        return zadoff_chu(chips, users)[None].clone()
-    if family == "dft":
-        return channels.partial_dft((frames, 1, chips, users), generator)[:, 0]
-    if family == "gaussian":
-        codes = channels.complex_normal((frames, chips, users), 1, generator)
-        return codes / torch.linalg.vector_norm(codes, dim=1, keepdim=True)
-    turns = uniform((frames, chips, users), generator)
-    return torch.polar(torch.full_like(turns, chips**-0.5), 2 * math.pi * turns)
+@dataclass(frozen=True)
+class Codes:
+    """A family of codes, new for each frame but for Zadoff-Chu's.
+
+    Attributes:
+        family: "gaussian", "random-phase", "dft" or "zadoff-chu", as a link's `codes` takes them.
+    """
+
+    family: str = "random-phase"
+
+    def __post_init__(self) -> None:
+        require_choice("codes", self.family, FAMILIES)
+
+    def __call__(self, link: Any, frames: int, generator: torch.Generator) -> Tensor:
+        """[F, N, K], or [1, N, K] if all frames share them."""
+        chips, users = link.chips, link.users
+        if self.family == "zadoff-chu":
+            return zadoff_chu(chips, users)[None].clone()
+        if self.family == "dft":
+            return channels.partial_dft((frames, 1, chips, users), generator)[:, 0]
+        if self.family == "gaussian":
+            return unit_columns(channels.complex_normal((frames, chips, users), 1, generator))
+        turns = uniform((frames, chips, users), generator)
+        return torch.polar(torch.full_like(turns, chips**-0.5), 2 * math.pi * turns)
+
+
+def unit_columns(codes: Tensor) -> Tensor:
+    return codes / torch.linalg.vector_norm(codes, dim=-2, keepdim=True).clamp_min(1e-30)
+
+
+class Matrix(nn.Module):
+    """A `Parameter` [N, K] that was given in place of a piece. Training moves it in place."""
+
+    def __init__(self, values: nn.Parameter) -> None:
+        super().__init__()
+        self.values = values
+
+    def forward(self, link: Any, frames: int, generator: torch.Generator) -> Tensor:
+        return self.values[None]
+
+
+class LearnedCodes(nn.Module):
+    """One matrix of codes that `unrolled.train` moves with the detector. Every code keeps the norm 1.
+
+    Args:
+        chips: N.
+        users: K.
+        seed: Picks the random-phase codes that it starts from.
+    """
+
+    def __init__(self, chips: int, users: int, seed: int = 0) -> None:
+        super().__init__()
+        require_count("chips", chips)
+        require_count("users", users)
+        self.chips, self.users, self.seed = chips, users, seed
+        # With entries of size 1, a learning rate means the same at any N.
+        phases = 2 * math.pi * uniform((chips, users), batch_generator(seed, "train", -1))
+        self.values = nn.Parameter(torch.stack([phases.cos(), phases.sin()], dim=-1))
+
+    def forward(self, link: Any = None, frames: int = 1, generator: torch.Generator | None = None) -> Tensor:
+        """The codes, [1, N, K]."""
+        return unit_columns(torch.view_as_complex(self.values))[None]

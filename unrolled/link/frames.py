@@ -43,7 +43,7 @@ class FadingFrames(NamedTuple):
 
     @property
     def side_information(self) -> dict[str, Tensor]:
-        return {"gains": self.gains}
+        return {} if self.gains is None else {"gains": self.gains}
 
     @property
     def payload(self) -> str:

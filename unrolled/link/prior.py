@@ -8,7 +8,7 @@ import numpy as np
 
 from unrolled.common.checks import InputError, require_number
 from unrolled.common.modules import unwrapped
-from unrolled.link.base import Link, ends
+from unrolled.link.base import Link
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -71,9 +71,8 @@ class Prior:
 
     @classmethod
     def of(cls, scenario: Link) -> "Prior":
-        """A scenario's own statistics, without p_active if that is a range."""
-        low, high = ends(scenario.p_active)
-        return cls(scenario.active_share(low) if low == high else None, scenario.pattern.p_off)
+        """A scenario's own statistics, without a p_active that is a range or a p_off that is not known."""
+        return cls(*scenario.activity_statistics)
 
     @classmethod
     def fit(cls, detector: Any, y: Any, h: Any, noise_var: Any = None, *, per_user: bool = False) -> "Prior":

@@ -1,44 +1,52 @@
-"""A scenario describes a link and draws frames Y = HB + W from it."""
+"""A link whose detector is given the channel: Y = HB + W."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from unrolled.common.checks import InputError, require_choice, require_count, require_number
+from unrolled.common.checks import InputError, require_count, require_number
 from unrolled.link import channels
-from unrolled.link.base import Link
-from unrolled.link.channels import ChannelSet
+from unrolled.link.channel_set import ChannelSet
 from unrolled.link.frames import KNOWN, Frames
+from unrolled.link.pieces import Piece
+from unrolled.link.simulated import Sent, Simulated
 
 
 @dataclass(frozen=True)
-class Scenario(Link):
+class Scenario(Simulated):
     """A link. The defaults are the paper's at 6 dB; docs/scenarios.md explains every field.
 
-    `p_active` and `snr_db` take a number, or a pair from which each frame draws uniformly.
-    With a `ChannelSet` as the channel, `users` and `chips` are taken from it.
+    `p_active` and `snr_db` take a number, or a pair from which each frame draws uniformly. `activity`,
+    `channel`, `codes` and `noise` also take pieces of your own (docs/links.md). With a `ChannelSet`, `users`
+    and `chips` are taken from it. `draw` gives y [F, M·N, J], h [F or 1, M·N, K] and symbols [F, K, J].
     """
 
     link_kind = KNOWN
+    holds_its_channel = True
+    named_channels: ClassVar[Mapping[str, Piece]] = {
+        "iid": channels.Rayleigh(),
+        "correlated": channels.correlated,
+        "multipath": channels.multipath,
+        "dft": channels.dft,
+    }
 
-    channel: str | ChannelSet = "iid"
+    channel: str | Piece = "iid"
     correlation: float = 0.9
     paths: int = 4
     antennas: int = 1
     power_spread_db: float = 0.0
     estimate_error: float = 0.0
+    codes: str | Piece | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        if isinstance(self.channel, ChannelSet):
-            if self.antennas != 1:
-                raise InputError("antennas must be 1 with your own channels: stack the antennas' rows in H")
-        else:
-            require_choice("channel", self.channel, channels.MODELS)
+        if isinstance(self.channel, ChannelSet) and self.antennas != 1:
+            raise InputError("antennas must be 1 with your own channels: stack the antennas' rows in H")
         super().__post_init__()
-        for name in ("paths", "antennas"):
-            require_count(name, getattr(self, name))
+        require_count("paths", self.paths)
         require_number("correlation", self.correlation, -1, 1)
         require_number("power_spread_db", self.power_spread_db, 0, 100)
         require_number("estimate_error", self.estimate_error, 0, 1, ends="[)")
@@ -51,37 +59,35 @@ class Scenario(Link):
 
     @property
     def bytes_per_frame(self) -> int:
-        """Roughly what drawing one frame takes, temporaries included."""
         shares_h = isinstance(self.channel, ChannelSet) and len(self.channel.matrices) == 1
-        copies = not shares_h or self.power_spread_db or self.estimate_error
+        copies = not shares_h or self.power_spread_db or self.estimate_error or self.codes
         return 24 * (bool(copies) * self.rows * self.users + 2 * (self.rows + self.users) * self.slots)
 
-    def draw(self, frames: int, seed: int = 0, stream: str = "test", index: int = 0) -> Frames:
-        """Batch number `index` of a stream ("train", "validation" or "test"), in complex64.
+    @property
+    def channel_grid(self) -> tuple[int, int, int, int]:
+        return self.antennas, self.chips, self.users, 1
 
-        Returns y [frames, N, J], h [frames, N, K], noise_var [frames], symbols [frames, K, J] and more.
-        """
-        generator, p_active, noise_var, indices = self._begin(frames, seed, stream, index)
-        symbols = self.constellation.alphabet().take(indices)
-        y = channels.complex_normal((frames, self.rows, self.slots), 1, generator)
-        torch.view_as_real(y).mul_(noise_var.sqrt().view(-1, 1, 1, 1))
-        h, true_h = self._draw_channel(frames, stream, generator)
-        y += true_h[0] @ symbols if len(true_h) == 1 else true_h @ symbols
-        return Frames(y, h, noise_var, symbols, indices, true_h, p_active)
+    @property
+    def channel_power(self) -> float:
+        return 1 / self.chips
 
-    def _draw_channel(self, frames: int, stream: str, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """The receiver's estimate of H, and H itself."""
-        shape = (frames, self.antennas, self.chips, self.users)
-        if isinstance(self.channel, ChannelSet):
-            true_h = self.channel.draw(frames, stream, generator)
-        elif self.channel == "correlated":
-            true_h = channels.correlated(shape, self.correlation, generator).flatten(1, 2)
-        elif self.channel == "multipath":
-            true_h = channels.multipath(shape, self.paths, generator).flatten(1, 2)
-        elif self.channel == "dft":
-            true_h = channels.partial_dft(shape, generator).flatten(1, 2)
-        else:
-            true_h = channels.iid(shape, generator).flatten(1, 2)
+    def as_channel(self, values: Tensor) -> Tensor:
+        """For a piece that serves any link: from [F, M, N, K, 1] to H [F, M·N, K]."""
+        return values[..., 0].flatten(1, 2)
+
+    def _channel_shapes(self, frames: int) -> list[tuple[int, ...]]:
+        return [(count, self.rows, self.users) for count in (frames, 1)]
+
+    def _received_shape(self, frames: int) -> tuple[int, ...]:
+        return frames, self.rows, self.slots
+
+    def _transmit(self, sent: Sent, generator: torch.Generator, stream: str) -> Frames:
+        frames = len(sent.symbols)
+        add_noise = self._noise(self._received_shape(frames), sent.noise_var, generator)
+        true_h = self._matrices("channel", frames, generator, stream)
+        if self.codes is not None:  # each chip of a code meets that chip's channel, at every antenna
+            codes = math.sqrt(self.chips) * self._matrices("codes", frames, generator, stream)
+            true_h = true_h * codes.repeat(1, self.antennas, 1)
         h = true_h
         if error := self.estimate_error:
             # An MMSE estimate: what it misses is uncorrelated with it and has `error` of the power.
@@ -90,4 +96,5 @@ class Scenario(Link):
         if self.power_spread_db:
             gains = channels.user_gains(frames, self.users, self.power_spread_db, generator)[:, None]
             h, true_h = h * gains, true_h * gains
-        return h, true_h
+        y = add_noise(true_h[0] @ sent.symbols if len(true_h) == 1 else true_h @ sent.symbols)
+        return Frames(y, h, sent.noise_var, sent.symbols, sent.indices, true_h, sent.p_active)

@@ -23,7 +23,9 @@ AXIS_NAMES = {
     "slots": "Slots J",
     "antennas": "Antennas M",
     "active_users": "Active users",
+    "frames": "Recorded frames",
 }
+FRACTIONAL = ("snr_db", "p_active")
 NO_ERRORS = ": no errors"
 BELOW_THE_AXIS = 1e-30
 BAND: dict[str, Any] = {"alpha": 0.25, "zorder": 1}
@@ -33,6 +35,10 @@ BOUND_ORDER = 2.5  # above the other lines, so that a detector that reaches a bo
 def as_text(text: str) -> str:
     """So that Matplotlib does not read it as mathematics."""
     return text.replace("$", r"\$")
+
+
+def axis_name(axis: str) -> str:
+    return AXIS_NAMES.get(axis, as_text(axis))
 
 
 def _estimates(points: Sequence[Point], metric: str) -> list[float]:
@@ -93,9 +99,9 @@ def _draw_line(axes: Axes, curve: Curve, metric: str) -> Artist:
 
 def draw_rates(axes: Axes, curves: Sequence[Curve], axis: str, metric: str, name: str) -> list[Artist]:
     """Returns an artist with a label for each curve."""
-    axes.set(yscale="log", xlabel=AXIS_NAMES[axis], ylabel=name[0].upper() + name[1:])
+    axes.set(yscale="log", xlabel=axis_name(axis), ylabel=name[0].upper() + name[1:])
     axes.grid(which="major", alpha=0.35, linewidth=0.5)
-    if axis not in ("snr_db", "p_active"):
+    if axis in AXIS_NAMES and axis not in FRACTIONAL:
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     artists = [(_draw_band if curve.cold else _draw_line)(axes, curve, metric) for curve in curves]
     axes.update_datalim([(point.value, 1) for curve in curves for point in curve.points], updatey=False)

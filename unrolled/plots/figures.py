@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from unrolled.common.storage import atomic_path
 from unrolled.plots.curves import Curve
-from unrolled.plots.drawing import AXIS_NAMES, NO_ERRORS, as_text, draw_rates, draw_roc, legend_of
+from unrolled.plots.drawing import NO_ERRORS, as_text, axis_name, draw_rates, draw_roc, legend_of
 
 COLUMN, PAGE = 3.5, 7.16  # IEEE's widths, in inches
 PANEL_HEIGHT = 2.6
@@ -83,7 +83,7 @@ def roc_figure(title: str, curves: Sequence[Curve], axis: str) -> Figure:
     with _new_figure(columns, rows) as figure:
         figure.suptitle(_wrapped(as_text(title), figure.get_figwidth()), fontsize="medium")
         for place, value in enumerate(values, start=1):
-            axes = figure.add_subplot(rows, columns, place, title=f"{AXIS_NAMES[axis]}: {value:g}")
+            axes = figure.add_subplot(rows, columns, place, title=f"{axis_name(axis)}: {value:g}")
             artists += draw_roc(axes, curves, value)
         _add_legend(figure, artists)
     return figure

@@ -84,6 +84,16 @@ def load(
     return detector.eval()
 
 
+def holds_stock_parts(name: str) -> bool:
+    """Whether `load` needs no code for it."""
+    path = Path(name).expanduser()
+    return (
+        name in NAMES + RECEIVERS
+        or not path.is_file()
+        or checkpoint.read_record(path)["format"] == checkpoint.STOCK
+    )
+
+
 def constellation_of(detector: Any) -> Constellation | None:
     """The points that it decides on, or else those that it was trained for."""
     if isinstance(detector, Detector):

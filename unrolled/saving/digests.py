@@ -15,6 +15,8 @@ import torch
 from torch import Tensor, nn
 
 from unrolled.common.modules import hooks_of, is_library_file, names_used, unwrapped
+from unrolled.link.simulated import Simulated
+from unrolled.link.sionna_channel import SionnaChannel
 
 MAX_DEPTH = 60
 # What every module has, or what says nothing of its result.
@@ -70,7 +72,9 @@ def _function_members(function: FunctionType) -> list[Any]:
     ]
 
 
-def _attributes(value: Any) -> dict[str, Any]:
+def _attributes(value: Any) -> Any:
+    if isinstance(value, Simulated | SionnaChannel):
+        return value._identity()
     slots = [name for kind in type(value).__mro__ for name in getattr(kind, "__slots__", ())]
     return {name: getattr(value, name, None) for name in slots} | getattr(value, "__dict__", {})
 

@@ -64,9 +64,18 @@ def record(known: Knowledge) -> Any:
 def full_label(label: str, known: Knowledge | None, scenario: Link) -> str:
     """The name in every table, file and figure."""
     if known == SCENARIO:
-        return f"{label} (told the true {'p_off' if Prior.of(scenario).p_active is None else 'p_a, p_off'})"
+        names = [
+            name
+            for name, value in zip(("p_a", "p_off"), scenario.activity_statistics, strict=True)
+            if value is not None
+        ]
+        if not names:
+            raise InputError(f"this link's activity statistics are not known: take the prior {FITTED}")
+        return f"{label} (told the true {', '.join(names)})"
     if known == FITTED:
-        return f"{label} (prior fitted on {FITTING_FRAMES} frames)"
+        return (
+            f"{label} (prior fitted on {int(min(FITTING_FRAMES, scenario.available('validation')))} frames)"
+        )
     return f"{label} (told {known})" if known else label
 
 
@@ -79,7 +88,10 @@ def prior_at(
     if known == SCENARIO:
         return Prior.of(link)
     drawn = list(batches(link, FITTING_FRAMES, seed, "validation"))
-    y, noise_var = torch.cat([batch.y for batch in drawn]), torch.cat([batch.noise_var for batch in drawn])
+    y, is_told = (
+        torch.cat([batch.y for batch in drawn]),
+        not estimate_noise and drawn[0].noise_var is not None,
+    )
     matrices = [batch[1] for batch in drawn]  # H, or the codes
     h = matrices[0] if len(matrices[0]) < len(drawn[0].y) else torch.cat(matrices)
-    return Prior.fit(detector, y, h, None if estimate_noise else noise_var)
+    return Prior.fit(detector, y, h, torch.cat([batch.noise_var for batch in drawn]) if is_told else None)

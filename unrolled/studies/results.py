@@ -21,8 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT, VERSION = "unrolled-results", 3  # version 2 lacks the points' last fields, and 1 some settings too
-AXES = ("snr_db", "p_active", "layers", "users", "chips", "slots", "antennas", "active_users")
-SAME_STUDY = ("axis", "scenario", "channels", "seed", "estimate_noise", "estimate_gains")
+SAME_STUDY = ("axis", "scenario", "channels", "ingredients", "seed", "estimate_noise", "estimate_gains")
 
 
 class Results(Measurements):

@@ -66,7 +66,9 @@ def resume(folder: Path | None, settings: dict[str, Any], labelled: Mapping[str,
     stored = {"priors": {}, "sampler": 1, **results.settings}  # as they were in version 1
     _require_same_detectors(folder, stored, settings["detectors"], labelled)
     for key, value in stored.items():
-        if key not in ("detectors", "sampler", AFTER_RUNNING) and not same_setting(value, settings.get(key)):
+        if key not in ("detectors", "sampler", "caveat", AFTER_RUNNING) and not same_setting(
+            value, settings.get(key)
+        ):
             raise InputError(
                 f"{folder} holds results with another setting of {key}: {value}. Choose another output"
             )

@@ -1,13 +1,16 @@
 """A study: any detectors on the same frames, along one axis."""
 
+import math
 import os
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
+from types import EllipsisType
 from typing import Any, NamedTuple
 
-from unrolled.common.checks import InputError, require_choice, require_count, require_flag, require_number
+from unrolled.common.checks import InputError, require_count, require_flag
+from unrolled.common.modules import unwrapped
 from unrolled.evaluation.methods import (
     DetectorLike,
     as_method,
@@ -24,8 +27,9 @@ from unrolled.kinds.registry import kind_of, kind_record
 from unrolled.link.base import Link
 from unrolled.link.scenario import Scenario
 from unrolled.saving.digests import digest
+from unrolled.studies.axis import RECORDED, links_along, setting_behind
 from unrolled.studies.priors import Knowledge, PriorLike, assign, full_label, prior_at, record
-from unrolled.studies.results import AXES, Results
+from unrolled.studies.results import Results
 from unrolled.studies.resuming import AFTER_RUNNING, fingerprints, resume
 
 Detectors = Mapping[str, DetectorLike] | Iterable[DetectorLike] | DetectorLike
@@ -54,27 +58,25 @@ def _labelled(detectors: Detectors) -> dict[str, DetectorLike]:
     return labelled
 
 
-def _scenario_at(scenario: Link, axis: str, value: Any) -> Link:
-    require_number(f"each value of the axis {axis}", value)
-    if axis == "layers":
-        require_count("layers", value)
-        return scenario
-    if axis in ("users", "chips") and scenario.own_matrices is not None:
-        raise InputError(f"the axis cannot be {axis}: your channels fix it")
-    if axis == "active_users":
-        require_number("active_users", value, 0, scenario.users, ends="(]")
-        if scenario.pattern.is_counted:
-            require_count("active_users", value)
-        return replace(scenario, p_active=value / scenario.users)
-    return replace(scenario, **{axis: value})
-
-
-def _own_value(scenario: Link, axis: str) -> Any:
-    if axis != "active_users":
-        return getattr(scenario, axis)
-    require_number("p_active, on the axis active_users without values,", scenario.p_active)
-    count = round(scenario.users * scenario.active_share(scenario.p_active), 9)
-    return int(count) if count == int(count) else count
+def _warn_of_what_was_trained_on(label: str, detector: Any, link: Link, record: Mapping[str, Any]) -> None:
+    trained = getattr(unwrapped(detector), "training_record", {})
+    then, now = (side.get("recorded", {}) for side in (trained.get("scenario", {}), record))
+    if now and then.get("digest") == now["digest"]:
+        seen = range(
+            max(then["trained_on"][0], now["frames"][0]), min(then["trained_on"][1], now["frames"][1])
+        )
+        if seen:
+            advice = 'Measure it on data.split("test"), or with scenario.split=test'
+            warnings.warn(
+                f"{label} was trained or chosen on {len(seen)} of these frames. {advice}", stacklevel=3
+            )
+    own = {role: piece.state_dict() for role, piece in link.learnable.items()}
+    if trained.get("pieces") and digest(trained["pieces"]) != digest(own):
+        advice = "Take link.with_pieces_of(detector), or pieces_from=ITS_PATH"
+        roles = " and ".join(trained["pieces"])
+        warnings.warn(
+            f"{label} was trained together with {roles} that this link lacks. {advice}", stacklevel=3
+        )
 
 
 class Study(NamedTuple):
@@ -115,8 +117,8 @@ def evaluate(
     axis: str = "snr_db",
     values: Iterable[float] | None = None,
     *,
-    target_errors: int | None = 200,
-    max_frames: int = 100_000,
+    target_errors: int | EllipsisType | None = ...,
+    max_frames: int | EllipsisType = ...,
     seed: int = 0,
     estimate_noise: bool = False,
     estimate_gains: bool = False,
@@ -132,11 +134,13 @@ def evaluate(
             "genie", "optimal"), "kbest", or callables. A callable takes y [F, N, J], h [F or 1, N, K] and
             noise_var [F], and returns a `Detection` or an estimate of B, [F, K, J].
         scenario: The link; by default the paper's. docs/unknown-channels.md has the detectors for a
-            `FadingScenario`.
-        axis: "snr_db", "p_active", "active_users", "layers", "users", "chips", "slots" or "antennas".
+            `FadingScenario`. A `FrameSet` has no axis but "layers".
+        axis: "layers", "active_users", any setting of the scenario such as "snr_db", or one of a piece such
+            as "channel.k_factor".
         values: Where on the axis to measure; by default at the scenario's own value.
-        target_errors: A point ends once every detector has made this many symbol errors. None never does.
-        max_frames: A point ends after this many frames at the latest.
+        target_errors: A point ends once every detector has made this many symbol errors: by default 200.
+            None never does, and that is the default on a `FrameSet`.
+        max_frames: A point ends after this many frames at the latest: by default 100,000, or a whole set.
         seed: Picks the frames. No seed gives training or validation frames.
         estimate_noise: Give the detectors None for noise_var.
         estimate_gains: On a `FadingScenario`, withhold the users' gains from the receivers.
@@ -148,9 +152,21 @@ def evaluate(
             already are not run again.
         progress: Show a progress bar.
     """
-    scenario, labelled = scenario or Scenario(), _labelled(detectors)
-    budget = Budget(target_errors, max_frames)
-    require_choice("axis", axis, AXES)
+    if not isinstance(scenario, Link | None):
+        hint = "Put recorded frames in an unrolled.FrameSet"
+        raise InputError(
+            f"scenario must be a Scenario or a FadingScenario, got {type(scenario).__name__}. {hint}"
+        )
+    scenario, labelled = (Scenario() if scenario is None else scenario).whole(), _labelled(detectors)
+    available = scenario.available("test")
+    is_recorded = available < math.inf
+    budget = Budget(
+        (None if is_recorded else 200) if target_errors is ... else target_errors,
+        (int(available) if is_recorded else 100_000) if max_frames is ... else max_frames,
+    )
+    axis = RECORDED if is_recorded and axis == "snr_db" and values is None else axis
+    if scenario.mean_noise_var is None:
+        estimate_noise = True
     require_count("seed", seed, least=0)
     require_count("sweeps", sweeps)
     require_flag("estimate_noise", estimate_noise)
@@ -158,19 +174,11 @@ def evaluate(
     kind = kind_of(scenario)
     if estimate_gains and "estimate_gains" not in kind.withheld:
         raise InputError("estimate_gains is for unknown channels; here H holds the gains")
-    if values is None:
-        values = [_own_value(scenario, axis)] if axis != "layers" else range(1, 11)
-    numbers = [value.item() if hasattr(value, "item") else value for value in values]
-    scenarios = [_scenario_at(scenario, axis, value) for value in numbers]
-    if not scenarios:
-        raise InputError("values is empty")
+    links = links_along(scenario, axis, values)
     told = assign(prior, labelled, scenario)
     settings = {
         "axis": axis,
-        "scenario": {
-            **scenario.record(),
-            **({} if axis == "layers" else {"p_active" if axis == "active_users" else axis: None}),
-        },
+        "scenario": scenario.record(setting_behind(axis)),
         "detectors": fingerprints(labelled, scenario),
         "priors": {label: record(known) for label, known in told.items()},
         "sampler": SAMPLER,
@@ -181,16 +189,19 @@ def evaluate(
         **kind_record(kind),
     }
     if "estimate_gains" in kind.withheld:
-        settings["estimate_gains"] = estimate_gains
+        settings["estimate_gains"] = estimate_gains or "gains" in scenario.departures
     if scenario.own_matrices is not None:
         settings["channels"] = digest(scenario.own_matrices.matrices)
+    settings |= {"ingredients": digest(own)} if (own := scenario.ingredients()) else {}
+    settings |= {"caveat": scenario.caveat} if is_recorded else {}
     for label, given in labelled.items():
+        _warn_of_what_was_trained_on(label, resolve(given, scenario), scenario, settings["scenario"])
         if axis == "layers" and callable(given) and not has_depth(given):
             warnings.warn(f"{label} has no layer_outputs, so it runs the same at every depth", stacklevel=2)
     folder = None if output is None else Path(output)
     results = resume(folder, settings, labelled)
 
-    for value, link in zip(numbers, scenarios, strict=True):
+    for value, link in links.items():
         if any(point.value == value for point in results.points):
             continue
         try:

@@ -14,8 +14,9 @@ from unrolled.common.console import printable
 from unrolled.common.modules import Wrapper, unwrapped
 from unrolled.common.storage import new_run_folder
 from unrolled.kinds.registry import kind_of
-from unrolled.link.base import Link, ends
+from unrolled.link.base import Link
 from unrolled.link.scenario import Scenario
+from unrolled.link.spans import ends
 from unrolled.training.run import run_recipe
 from unrolled.training.settings import DataSettings, OptimizerSettings, Recipe, describe, run_record
 
@@ -54,6 +55,7 @@ def train(
             `learned_values()`, numbers by name for TensorBoard.
         scenario: The link, or a list that the steps take in turn. By default the paper's, at 2 to 9 dB.
             On a `FadingScenario` the module is a receiver, and its rival is the analytic one.
+            A `FrameSet` is split. Pieces with parameters are trained in place, and saved with the module.
         steps: Of the optimizer.
         output: The run's folder, by default a new one below runs/train. One that holds this run is resumed.
         seed: Picks the frames, and whatever the module draws at random while it trains.
@@ -72,12 +74,12 @@ def train(
     scenario = Scenario(snr_db=(2, 9)) if scenario is None else scenario
     scenarios = list(scenario) if isinstance(scenario, list | tuple) else [scenario]
     links = [link for link in scenarios if isinstance(link, Link)]
-    if not links or links != scenarios:
-        raise InputError(f"scenario must be an unrolled.Scenario or a list of them, got {scenario!r}")
+    if not links or len(links) != len(scenarios):
+        raise InputError(f"scenario must be a Scenario, a FrameSet or a list of them, got {scenario!r:.80}")
     settings = {**kind_of(links[0]).sizes, **settings, "steps": steps}
     usual_frames = settings.pop("test_frames")
     (data, optimizer), test_frames = _split(settings), usual_frames if test_frames is None else test_frames
-    low, high = ends(links[0].snr_db)
+    low, high = ends(links[0].nominal_snr_db or 0)
     snrs = [low, (low + high) / 2, high] if test_snr_db is None else np.atleast_1d(test_snr_db).tolist()
     detector, options = unwrapped(module), {"accelerator": "cpu", "devices": 1, **(trainer or {})}
     config = {

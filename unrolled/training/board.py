@@ -23,7 +23,7 @@ from unrolled.link.base import Link
 from unrolled.plots.appearance import BLUE, RED, Style
 from unrolled.plots.board import add_curves
 from unrolled.plots.curves import Curve
-from unrolled.training.data import Batch
+from unrolled.training.batch import Batch
 from unrolled.training.module import VALIDATION_LOSS
 from unrolled.training.settings import flatten
 
@@ -60,6 +60,7 @@ class Board(Callback):
     ) -> None:
         self.folder, self.detectors, self.validation = folder, detectors, validation
         self.kind, self.constellation = kind_of(link), link.constellation
+        self.link_changes = bool(link.learnable)
         self._step_loss = 0.0
         self._writers: dict[str, SummaryWriter] = {}
         self._analytic: Tally | None = None
@@ -113,10 +114,15 @@ class Board(Callback):
             self._log_validation(trainer.global_step)
 
     def _log_validation(self, step: int) -> None:
-        self._analytic = self._analytic or self.tally(self.detectors["analytic"])[0]
+        if self._analytic is None or self.link_changes:
+            self._analytic = self.tally(self.detectors["analytic"])[0]
         trained = self.tally(self.detectors["trained"])[0]
         for run, tally in (("trained", trained), ("analytic", self._analytic)):
-            values = {f"comparison/{metric}": tally.rate(metric).estimate for metric in ("ser", "nmse")}
+            values = {
+                f"comparison/{metric}": tally.rate(metric).estimate
+                for metric in ("ser", "nmse")
+                if metric in tally.metrics
+            }
             values["comparison/symbol_errors"] = tally.errors
             for tag, value in (*values.items(), *learned_values(self.detectors[run])):
                 if value is not None:

@@ -9,29 +9,36 @@ from torch import nn
 
 from unrolled.common.console import printable
 from unrolled.common.storage import write_text
+from unrolled.detector.stack import UnrolledDetector
 from unrolled.evaluation.doubts import divergence_warning
 from unrolled.evaluation.methods import as_method
 from unrolled.evaluation.metrics import Rate, Tally, rests_on_few_frames
 from unrolled.evaluation.monte_carlo import Budget, run_point
-from unrolled.evaluation.report import OWN_MATRICES
-from unrolled.evaluation.tables import FEW_FRAMES_MARK, FEW_FRAMES_NOTE, format_rate, print_table
+from unrolled.evaluation.tables import (
+    FEW_FRAMES_MARK,
+    FEW_FRAMES_NOTE,
+    format_noise,
+    format_rate,
+    print_table,
+)
 from unrolled.kinds.registry import kind_of
-from unrolled.link.base import Link, ends
+from unrolled.link.base import Link
+from unrolled.link.spans import ends
 from unrolled.training.module import LOWER_THE_RATES
 from unrolled.training.settings import Recipe
 
 FILE_NAME, VERSION = "comparison.json", 1
-FLAGGED_SLACK = 0.01  # a share of the frames
+FLAGGED_SLACK, DIVERGED_SHARE = 0.01, 0.1  # shares of the frames
 
 
 def tally_by_snr(
     detectors: Mapping[str, nn.Module], recipe: Recipe, stream: str, frames: int
-) -> dict[float, dict[str, Tally]]:
+) -> dict[float | None, dict[str, Tally]]:
     tallies = {}
     for scenario in recipe.tests:
         methods = {run: as_method(detector, scenario, frames) for run, detector in detectors.items()}
-        snr_db = ends(scenario.snr_db)[0]
-        label = f"{stream} at {snr_db:g} dB"
+        snr_db = None if scenario.nominal_snr_db is None else ends(scenario.nominal_snr_db)[0]
+        label = stream if snr_db is None else f"{stream} at {snr_db:g} dB"
         tallies[snr_db] = run_point(methods, scenario, Budget(None, frames), recipe.seed, stream, label)
     return tallies
 
@@ -58,7 +65,7 @@ def compare(
     comparison = {
         "version": VERSION,
         "seed": recipe.seed,
-        "frames": recipe.test_frames,
+        "frames": int(min(recipe.test_frames, recipe.tests[0].available("test"))),
         "overrides": recipe.record.get("overrides", []),
         "validation": validation.rate("ser")._asdict(),
         "points": points,
@@ -72,23 +79,42 @@ def error_rate_name(link: Link) -> str:
     return name[0].upper() + name[1:]
 
 
-def print_comparison(comparison: Mapping[str, Any], link: Link) -> None:
+def print_comparison(comparison: Mapping[str, Any], link: Link, analytic: nn.Module) -> None:
     runs = list(comparison["points"][0]["flagged"])
-    rows = []
-    for point in comparison["points"]:
-        rates = {run: Rate(**point[run]) for run in runs}
-        trained, analytic = rates["trained"].errors, rates["analytic"].errors
-        ratio = f"{trained / analytic:.2f}" if analytic else "n/a"
-        cells = (
-            format_rate(rates[run], "count") + FEW_FRAMES_MARK * (run in point["few_frames"]) for run in runs
-        )
-        rows.append([f"{point['snr_db']:g}", f"{point['noise_var']:.3g}", *cells, ratio])
+    _, start, _ = runs
+
+    def ratio(point: Mapping[str, Any], run: str) -> str:
+        if point["flagged"][run] > DIVERGED_SHARE * comparison["frames"]:
+            return f"none: {run} diverged"
+        return f"{point['trained']['errors'] / point[run]['errors']:.2f}" if point[run]["errors"] else "n/a"
+
+    rows = [
+        [
+            format_snr(point["snr_db"]),
+            format_noise(point["noise_var"]),
+            *(
+                format_rate(Rate(**point[run]), "count") + FEW_FRAMES_MARK * (run in point["few_frames"])
+                for run in runs
+            ),
+            *(ratio(point, run) for run in (start, "analytic")),
+        ]
+        for point in comparison["points"]
+    ]
     title = f"{error_rate_name(link)} (errors) on {comparison['frames']:,} held-out frames a row"
-    print_table(title, ["SNR, dB", "σ²", *runs, "trained/analytic"], rows)
-    if any(point["few_frames"] for point in comparison["points"]):
-        print(printable(FEW_FRAMES_NOTE))
-    if link.own_matrices is not None:
-        print(OWN_MATRICES)
+    print_table(title, ["SNR, dB", "σ²", *runs, f"trained/{start}", "trained/analytic"], rows)
+    depth = f" with {len(analytic.layers)} layers" if isinstance(analytic, UnrolledDetector) else ""
+    notes = [
+        f"analytic: {kind_of(link).rival}{depth}, which learns nothing.",
+        f"{start}: your detector as this run began. So trained/{start} is what training it gained.",
+        f"All three ran with the learned {' and '.join(link.learnable)}." if link.learnable else None,
+        FEW_FRAMES_NOTE if any(point["few_frames"] for point in comparison["points"]) else None,
+        link.caveat,
+    ]
+    print(printable("\n".join(filter(None, notes))))
+
+
+def format_snr(snr_db: float | None) -> str:
+    return "as it is" if snr_db is None else f"{snr_db:g}"
 
 
 def training_warnings(
@@ -107,6 +133,6 @@ def training_warnings(
     points = comparison["points"]
     for name in points[0]["flagged"]:
         flagged = sum(point["flagged"][name] for point in points)
-        if flagged and not (name == "trained" and is_harmed):
+        if flagged and name != "untrained" and not (name == "trained" and is_harmed):
             frames = comparison["frames"] * len(points)
             yield divergence_warning(f"the {name} detector", flagged, frames, advice)

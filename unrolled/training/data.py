@@ -1,35 +1,15 @@
 """Frames drawn on the fly. A batch depends only on the seed, its place in the run and the rank."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from lightning import LightningDataModule
-from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from unrolled.detector.outputs import side_information
 from unrolled.link.base import Link
-from unrolled.link.prior import Prior
+from unrolled.training.batch import Batch
 from unrolled.training.settings import Recipe
-
-
-class Batch(NamedTuple):
-    frames: Any
-    noise_var: Tensor | None  # as the detector is told it
-    module_seed: int = 0  # for what the detector itself draws
-    p_off: float | None = None  # as the detector is told it; Lightning cannot move a `Prior` to a device
-    p_active: Any = None
-    hides_gains: bool = False
-
-    @property
-    def prior(self) -> Prior:
-        return Prior(self.p_active, self.p_off)
-
-    def told(self, detector: Any) -> dict[str, Any]:
-        """The keyword arguments of its call."""
-        gains = {} if self.hides_gains else side_information(detector, self.frames)
-        return {**gains, **({"prior": self.prior} if self.prior else {})}
 
 
 def _is_due(step: int, every: int | None) -> bool:
@@ -46,6 +26,7 @@ class TrainingBatches(Dataset[Batch]):
     def __len__(self) -> int:
         return len(self.steps) * self.per_step
 
+    @torch.no_grad()
     def __getitem__(self, position: int) -> Batch:
         step = self.steps[position // self.per_step]
         scenario = self.scenarios[step % len(self.scenarios)]
@@ -55,11 +36,13 @@ class TrainingBatches(Dataset[Batch]):
         module_seed = int(np.random.SeedSequence([self.seed, index, 1]).generate_state(1)[0])
         noise_var = None if _is_due(step, self.data.estimate_noise_every) else frames.noise_var
         tells_all = _is_due(step, self.data.tell_prior_every)
-        p_off = scenario.pattern.p_off if tells_all or _is_due(step, self.data.tell_p_off_every) else None
-        p_active = Prior.of(scenario).p_active if tells_all else None
-        return Batch(
-            frames, noise_var, module_seed, p_off, p_active, _is_due(step, self.data.estimate_gains_every)
+        p_active, p_off = scenario.activity_statistics
+        told = (
+            p_off if tells_all or _is_due(step, self.data.tell_p_off_every) else None,
+            p_active if tells_all else None,
         )
+        hides_gains = _is_due(step, self.data.estimate_gains_every)
+        return Batch(frames, noise_var, module_seed, *told, hides_gains, (step % len(self.scenarios), index))
 
 
 class ValidationBatches(Dataset[Batch]):
@@ -74,15 +57,18 @@ class ValidationBatches(Dataset[Batch]):
         hide_every: int | None = None,
     ) -> None:
         self.scenarios, self.seed, self.hide_every = scenarios, seed, hide_every
-        each = -(-frames // len(scenarios))
+        each = int(min(-(-frames // len(scenarios)), *(link.available("validation") for link in scenarios)))
         self.sizes = [min(batch_size, each - start) for start in range(0, each, batch_size)]
 
     def __len__(self) -> int:
         return len(self.scenarios) * len(self.sizes)
 
+    @torch.no_grad()
     def __getitem__(self, position: int) -> Batch:
         turn, scenario = divmod(position, len(self.scenarios))
-        frames = self.scenarios[scenario].draw(self.sizes[turn], self.seed, "validation", position)
+        frames = self.scenarios[scenario].take(
+            self.sizes[turn], self.seed, "validation", position, turn * self.sizes[0]
+        )
         return Batch(frames, frames.noise_var, hides_gains=_is_due(position + 1, self.hide_every))
 
 

@@ -11,13 +11,13 @@ from unrolled.common.checks import InputError, require_choice
 from unrolled.common.modules import Outline
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.saving import checkpoint
-from unrolled.training.data import Batch
-from unrolled.training.objective import objective_for
+from unrolled.training.batch import Batch
+from unrolled.training.objective import objective_for, require_honest_layers
 from unrolled.training.revisions import CURRENT, SHARES_RATES
 from unrolled.training.settings import OptimizerSettings, Recipe
 
 VALIDATION_LOSS = "validation_loss"
-FINAL_RATE_SHARE = 0.02
+FINAL_RATE_SHARE, PIECE_RATE = 0.02, 0.03
 RATES = ("damping_rate", "prior_rate", "correction_rate", "learning_rate")
 LOWER_THE_RATES = "lower the optimizer's rates, or set one learning_rate for all"
 
@@ -43,11 +43,21 @@ class DetectorTraining(LightningModule):
     def __init__(self, recipe: Recipe, record: Mapping[str, Any], at_start: Outline) -> None:
         super().__init__()
         self.recipe, self.record, self.at_start = recipe, record, at_start
-        self.objective = objective_for(recipe)
-        self.detector = recipe.detector.train()
+        link, settings = recipe.scenarios[0], recipe.optimizer
+        require_honest_layers(recipe.detector, link, recipe.seed)
+        self.objective = objective_for(
+            recipe.detector, link, settings.earlier_layers, recipe.compile, settings.gradient_span
+        )
+        self.detector, self.pieces = recipe.detector.train(), nn.ModuleDict(recipe.pieces)
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         torch.manual_seed(batch.module_seed)  # so that dropout, too, resumes as if it had never stopped
+        if self.pieces:  # drawn again, so that the gradient reaches them
+            scenario, number = batch.origin
+            frames = self.recipe.scenarios[scenario].draw(
+                len(batch.frames.y), self.recipe.seed, "train", number
+            )
+            batch = batch._replace(frames=self.transfer_batch_to_device(frames, self.device, 0))
         loss = self.objective(batch)
         if batch.told(self.detector) and isinstance(self.detector, UnrolledDetector):
             # What a detector is told leaves some of its priors unused, and DDP waits for every gradient.
@@ -76,6 +86,11 @@ class DetectorTraining(LightningModule):
         groups: dict[float, list[Tensor]] = {}
         for parameter, rate in learning_rates(self.detector, settings, self.record["revision"]).items():
             groups.setdefault(rate, []).append(parameter)
+        for parameter in self.pieces.parameters():
+            if parameter.requires_grad and parameter not in set(self.detector.parameters()):
+                groups.setdefault(settings.piece_rate or settings.learning_rate or PIECE_RATE, []).append(
+                    parameter
+                )
         optimizer = torch.optim.Adam(
             [{"params": group, "lr": lr} for lr, group in groups.items()], betas=(0.9, 0.99)
         )
@@ -86,4 +101,6 @@ class DetectorTraining(LightningModule):
 
     def on_save_checkpoint(self, saved: dict[str, Any]) -> None:
         record = {**self.record, "step": self.global_step}
+        if self.pieces:
+            record["pieces"] = {role: checkpoint.weights_of(piece) for role, piece in self.pieces.items()}
         saved[checkpoint.LIGHTNING_KEY] = checkpoint.pack(self.detector, record, self.at_start)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
 from unrolled.common.checks import InputError
-from unrolled.common.modules import hooks_of
+from unrolled.common.modules import hooks_of, unwrapped
 from unrolled.common.precision import without_autocast
 from unrolled.detector.depth import count_layers
 from unrolled.detector.layer import Layer
@@ -20,10 +20,9 @@ from unrolled.detector.observation import Observation
 from unrolled.detector.outputs import call_on_copies
 from unrolled.detector.stack import UnrolledDetector, is_plain_stack
 from unrolled.detector.state import State
-from unrolled.kinds.registry import kind_of
+from unrolled.kinds.registry import kind_of, require_suited
 from unrolled.link.base import Link
-from unrolled.training.data import Batch
-from unrolled.training.settings import Recipe
+from unrolled.training.batch import Batch
 
 log = logging.getLogger(__name__)
 MAX_GRAPHS = 64  # one for each shape of batch in a mix of scenarios
@@ -157,12 +156,30 @@ def _reports_layers(detector: nn.Module) -> bool:
     return hasattr(detector, "layer_outputs") and not is_inherited and not hooks_of(detector)
 
 
-def objective_for(recipe: Recipe) -> Callable[[Batch], Tensor]:
-    detector, options = recipe.detector, (recipe.optimizer.earlier_layers, recipe.compile)
+def objective_for(
+    detector: nn.Module, link: Link, earlier_layers: float, compile: bool = False, span: int | None = None
+) -> Callable[[Batch], Tensor]:
     if is_plain_stack(detector) and not hasattr(detector, "training_loss"):
-        return Objective(detector, *options, recipe.optimizer.gradient_span)
-    if recipe.optimizer.gradient_span:
+        return Objective(detector, earlier_layers, compile, span)
+    if span:
         raise InputError("optimizer.gradient_span cuts between layers, so it needs a plain UnrolledDetector")
+    return OutputObjective(detector, link, earlier_layers, compile)
+
+
+@torch.no_grad()
+def require_honest_layers(detector: nn.Module, link: Link, seed: int) -> None:
     if _reports_layers(detector):
-        count_layers(detector, *recipe.scenarios[0].draw(2, recipe.seed, "validation")[:3])
-    return OutputObjective(detector, recipe.scenarios[0], *options)
+        count_layers(detector, *link.draw(2, seed, "validation")[:3])
+
+
+def loss(detector: nn.Module, frames: Any, link: Link, earlier_layers: float = 0.1) -> Tensor:
+    """What `train` minimises, as a scalar, for a training loop of your own.
+
+    Args:
+        detector: Any module that `train` takes. It is told σ², and the gains if it takes them.
+        frames: From `link.draw`, with y [F, N, J] or [F, M, N, J]. Gradients reach the link's learned pieces.
+        link: The scenario or `FrameSet` that drew them.
+        earlier_layers: The weight of the earlier layers' mean loss, beside the last layer's 1.
+    """
+    require_suited("the detector", detector, link)
+    return objective_for(unwrapped(detector), link, earlier_layers)(Batch(frames, frames.noise_var))

@@ -6,6 +6,7 @@ from typing import Any
 
 from unrolled.common.checks import InputError, same_setting
 from unrolled.common.modules import difference, outline
+from unrolled.link.base import Link
 from unrolled.saving import checkpoint
 from unrolled.saving.digests import code_digest, digest
 from unrolled.training.revisions import SHARES_RATES, revision_of
@@ -24,12 +25,18 @@ BOUND = (
 )
 TRAINER_DEFAULTS = {"trainer.accumulate_grad_batches": 1}
 MEANINGS = {
+    "ingredients": "other pieces or settings in its link",
     "ranks": "another number of ranks",
     "channels": "other channels",
     "learned": "other parameters to learn",
     "code": "other code in the detector",
     "start": "other weights to start from",
 }
+
+
+def _ingredients_digest(link: Link) -> str:
+    """Learned pieces count by their code, as the checkpoint replaces their parameters."""
+    return digest(link.ingredients() | {role: code_digest(piece) for role, piece in link.learnable.items()})
 
 
 def identify(recipe: Recipe, ranks: int) -> dict[str, Any]:
@@ -39,6 +46,7 @@ def identify(recipe: Recipe, ranks: int) -> dict[str, Any]:
     return {
         "ranks": ranks,
         "channels": [digest(matrices) for matrices in channels],
+        "ingredients": [_ingredients_digest(link) for link in recipe.scenarios if link.ingredients()],
         "learned": [name for name, parameter in detector.named_parameters() if parameter.requires_grad],
         "code": code_digest(detector),
         # An untrained module may start at random, and the checkpoint replaces its weights anyway.

@@ -37,10 +37,13 @@ def _log_summaries(board: Board, recipe: Recipe) -> None:
     for run, detector in board.detectors.items():
         by_layer = board.tally(detector, every_layer=True)
         curves["layers"][run] = dict(enumerate(by_layer, start=1))
-        curves["snr_db"][run] = {snr_db: tallies[run] for snr_db, tallies in by_snr.items()}
+        curves["snr_db"][run] = {
+            snr_db: tallies[run] for snr_db, tallies in by_snr.items() if snr_db is not None
+        }
         board.log_settings(run, {**recipe.record["config"], "detector": describe(detector)}, by_layer[-1])
     for axis, tallies in curves.items():
-        board.log_curves(axis, tallies, error_rate_name(recipe.tests[0]), recipe.optimizer.steps)
+        if tallies["trained"]:
+            board.log_curves(axis, tallies, error_rate_name(recipe.tests[0]), recipe.optimizer.steps)
 
 
 def _print_paths(folder: Path) -> None:
@@ -52,13 +55,16 @@ def _print_paths(folder: Path) -> None:
 def _conclude(
     recipe: Recipe, folder: Path, board: Board, start: nn.Module, was_trained: bool
 ) -> dict[str, Any]:
-    print(f"Comparing it with {recipe.kind.rival} on held-out frames", file=sys.stderr)
+    print(f"Comparing it with its start and {recipe.kind.rival}", file=sys.stderr)
     _log_summaries(board, recipe)
     at_start, at_end = (board.tally(detector)[0] for detector in (start, recipe.detector))
-    before = {"before": start} if was_trained else {}
-    detectors = {"analytic": board.detectors["analytic"], **before, "trained": recipe.detector}
+    detectors = {
+        "analytic": board.detectors["analytic"],
+        "before" if was_trained else "untrained": start,
+        "trained": recipe.detector,
+    }
     comparison = compare(detectors, recipe, at_end, folder)
-    print_comparison(comparison, recipe.tests[0])
+    print_comparison(comparison, recipe.tests[0], board.detectors["analytic"])
     for warning in training_warnings(comparison, at_start, at_end, recipe.kind.advice):
         print(warning, file=sys.stderr)
     _print_paths(folder)
@@ -103,6 +109,8 @@ def run_recipe(recipe: Recipe, folder: Path) -> dict[str, Any] | None:
             raise InputError(f"no validation gave a finite loss, so there is no detector: {LOWER_THE_RATES}")
         best = checkpoint.read_record(checkpoints.best)
         checkpoint.restore(detector.eval(), best)
+        for role, piece in recipe.pieces.items():
+            piece.load_state_dict(best["training"]["pieces"][role])
         checkpoint.write_record(best, folder / "detector.pt")
         return _conclude(recipe, folder, board, start, was_trained=identity["start"] is not None)
     finally:

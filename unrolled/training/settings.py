@@ -1,7 +1,7 @@
 """A training run's settings, checked. conf/train.yaml explains each."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,12 @@ from unrolled.kinds.base import Kind
 from unrolled.kinds.registry import kind_of, require_suited
 from unrolled.link.base import Link
 from unrolled.link.constellation import Constellation
+from unrolled.link.simulated import LATER_SETTINGS
 
 # Unset, they stay out of a run's record, which then equals that of a release without them.
 LATER_KEYS = {
-    "optimizer": ("learning_rate", "gradient_span"),
-    "scenario": ("channel_parts",),
+    "optimizer": ("learning_rate", "gradient_span", "piece_rate"),
+    "scenario": ("channel_parts", *LATER_SETTINGS),
     "data": ("tell_p_off_every", "tell_prior_every", "estimate_gains_every"),
 }
 
@@ -52,6 +53,7 @@ class OptimizerSettings:
     max_gradient_norm: float = 1.0
     learning_rate: float | None = None
     gradient_span: int | None = None
+    piece_rate: float | None = None
 
     def __post_init__(self) -> None:
         require_count("optimizer.steps", self.steps)
@@ -61,8 +63,9 @@ class OptimizerSettings:
         require_number("optimizer.earlier_layers", self.earlier_layers, 0, ends="[)")
         if self.gradient_span is not None:
             require_count("optimizer.gradient_span", self.gradient_span)
-        if self.learning_rate is not None:
-            require_number("optimizer.learning_rate", self.learning_rate, 0, ends="()")
+        for name in ("learning_rate", "piece_rate"):
+            if getattr(self, name) is not None:
+                require_number(f"optimizer.{name}", getattr(self, name), 0, ends="()")
 
 
 @dataclass(frozen=True)
@@ -93,7 +96,10 @@ class Recipe:
         )
         for snr_db in snrs or [None]:
             require_number("each value of test.snr_db", snr_db)
-        tests = [replace(tested, snr_db=snr_db) for snr_db in dict.fromkeys(snrs)]
+        has_snr = tested.nominal_snr_db is not None
+        tests = (
+            [tested.changed({"snr_db": snr_db}) for snr_db in dict.fromkeys(snrs)] if has_snr else [tested]
+        )
         data = build(
             "data", DataSettings, {key: value for key, value in config["data"].items() if key != "mix"}
         )
@@ -105,9 +111,10 @@ class Recipe:
         require_count("seed", self.seed, least=0)
         require_count("test.frames", self.test_frames)
         require_flag("compile", self.compile)
-        if not any(parameter.requires_grad for parameter in self.detector.parameters()):
+        modules = nn.ModuleDict({"detector": self.detector, **self.pieces})
+        learned = [name for name, parameter in modules.named_parameters() if parameter.requires_grad]
+        if not learned:
             raise InputError("the detector has nothing to learn: set learn_damping to true, for example")
-        learned = [name for name, parameter in self.detector.named_parameters() if parameter.requires_grad]
         if all(".slab.gains." in name for name in learned) and not self.data.estimate_gains_every:
             raise InputError(
                 "the prior on gains learns only from steps without them: set data.estimate_gains_every"
@@ -122,6 +129,15 @@ class Recipe:
             raise InputError(
                 f"every scenario must have the detector's constellation, {own.spec}, as its modulation"
             )
+
+    @property
+    def pieces(self) -> dict[str, nn.Module]:
+        """Those with parameters, by role. They are saved with the detector, so a mix shares them."""
+        found: dict[str, nn.Module] = {}
+        for role, piece in (pair for link in self.scenarios for pair in link.learnable.items()):
+            if set(found.setdefault(role, piece).parameters()) != set(piece.parameters()):
+                raise InputError(f"the scenarios learn different {role}: give them all the same piece")
+        return found
 
     @property
     def kind(self) -> Kind:

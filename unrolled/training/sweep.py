@@ -20,7 +20,9 @@ def summarise(folder: Path) -> None:
     if not runs:
         return
     shared = set.intersection(*(set(run["overrides"]) for run in runs.values()))
-    snrs = sorted({point["snr_db"] for run in runs.values() for point in run["points"]})
+    snrs = sorted(
+        {point["snr_db"] for run in runs.values() for point in run["points"]}, key=lambda snr: snr or 0
+    )
     shown, tidy = [], []
     for name, run in runs.items():
         settings = " ".join(override for override in run["overrides"] if override not in shared)
@@ -53,7 +55,12 @@ def summarise(folder: Path) -> None:
                     }
                 )
     write_csv(folder / "summary.csv", tidy)
-    header = ["run", "settings", "validation", *(f"test, {snr:g} dB" for snr in snrs)]
+    header = [
+        "run",
+        "settings",
+        "validation",
+        *("test" if snr is None else f"test, {snr:g} dB" for snr in snrs),
+    ]
     print_table("The trained detectors' SER (errors). Choose by the validation column.", header, shown)
     print(f"Summary: {folder / 'summary.csv'}")
 

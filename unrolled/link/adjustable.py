@@ -1,0 +1,115 @@
+"""Reading, changing and recording a scenario's settings, those of its pieces included."""
+
+from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import dataclass, fields, replace
+from functools import reduce
+from typing import Any, Self
+
+import numpy as np
+from torch import Tensor, nn
+
+from unrolled.common.checks import InputError, require_choice
+from unrolled.link import pieces
+from unrolled.link.assembled import ROLES, Assembled
+from unrolled.link.channel_set import ChannelSet
+from unrolled.link.pieces import is_ours
+from unrolled.link.spans import ends
+
+
+@dataclass(frozen=True)
+class Adjustable(Assembled):
+    def _settings(self) -> dict[str, Any]:
+        given = ((one, getattr(self, one.name)) for one in fields(self))
+        return {one.name: value for one, value in given if not (one.kw_only and _is_same(value, one.default))}
+
+    def _identity(self) -> dict[str, Any]:
+        """What a digest sees of it, as when a user's detector keeps its link."""
+        names, settings = {one.name for one in fields(self)}, self._settings()
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name in settings or name not in {*names, "_levels"}
+        }
+
+    def setting(self, path: str) -> Any:
+        name, *rest = path.split(".")
+        require_choice("the axis or setting", name, [one.name for one in fields(self)])
+        return reduce(pieces.setting_of, rest, self.piece(name) if name in ROLES else getattr(self, name))
+
+    def changed(self, changes: Mapping[str, Any]) -> Self:
+        self._require_copyable()
+        settings: dict[str, Any] = {}
+        for path, value in changes.items():
+            name, _, rest = path.partition(".")
+            holder = self.setting(name)
+            if name in ("users", "chips") and self.own_matrices is not None:
+                raise InputError(f"the axis cannot be {name}: your channels fix it")
+            if name == "snr_db" and self.fixed_noise_var is not None:
+                raise InputError("snr_db has no effect while fixed_noise_var is set")
+            settings[name] = pieces.with_setting(settings.get(name, holder), rest, value) if rest else value
+        return replace(self, **settings)
+
+    def _require_copyable(self) -> None:
+        """A subclass may hold more than its fields, which a copy would silently reset."""
+        try:
+            own, copy = self._identity(), replace(self)._identity()
+            lost = next(
+                (name for name in own if name not in copy or not _is_same(own[name], copy[name])), None
+            )
+        except TypeError:
+            lost = "constructor"
+        if lost:
+            raise InputError(
+                f"{type(self).__name__} cannot be copied with another setting, which would reset its {lost}. "
+                "Make it a frozen dataclass with its settings as fields, or give Scenario a piece"
+            )
+
+    def record(self, varied: str | None = None) -> dict[str, Any]:
+        values, (role, _, setting) = self._settings(), (varied or "").partition(".")
+        for name, value in values.items():
+            if name in ("p_active", "snr_db"):
+                low, high = ends(value)
+                values[name] = float(low) if low == high else [float(low), float(high)]
+            elif isinstance(value, ChannelSet):
+                values[name] = {"source": value.source, "held_out": value.held_out, "power": value.power}
+            elif isinstance(value, np.generic):
+                values[name] = value.item()
+            elif not isinstance(value, int | float | str | list | tuple | None):
+                values[name] = pieces.describe(value, setting if name == role else None)
+        if self.fixed_noise_var is not None:
+            values["snr_db"] = None
+        if setting and role in ROLES and isinstance(getattr(self, role), str | None):
+            values[role] = pieces.describe(self.piece(role), setting)
+        return values | ({role: None} if role and not setting else {})
+
+    def ingredients(self) -> dict[str, Any]:
+        own = {
+            name: value
+            for name, value in self._identity().items()
+            if not isinstance(value, int | float | str | list | tuple | np.generic | ChannelSet | None)
+        }
+        subclass = {} if is_ours(self) else {"class": type(self)}
+        return own | subclass
+
+    def with_pieces_of(self, detector: nn.Module) -> Self:
+        """A copy of the link whose pieces have the parameters that were trained with this detector."""
+        stored = getattr(detector, "training_record", {}).get("pieces")
+        if not stored or stored.keys() != self.learnable.keys():
+            trained, own = (", ".join(roles or ["none"]) for roles in (stored, self.learnable))
+            raise InputError(
+                f"the detector was trained with learned pieces ({trained}), and the link has others ({own})"
+            )
+        copies = deepcopy(self.learnable)
+        for role, piece in copies.items():
+            try:
+                piece.load_state_dict(stored[role])
+            except RuntimeError as error:
+                raise InputError(f"the stored {role} do not fit {pieces.describe(piece)}: {error}") from None
+        return self.changed(copies)
+
+
+def _is_same(first: Any, second: Any) -> bool:
+    if isinstance(first, Tensor | np.ndarray) or isinstance(second, Tensor | np.ndarray):
+        return first is second or np.array_equal(first, second)
+    return first is second or bool(first == second)

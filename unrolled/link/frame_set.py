@@ -1,0 +1,344 @@
+"""Recorded frames, in place of a scenario."""
+
+import hashlib
+import mmap
+from collections.abc import Mapping, Sequence
+from copy import copy
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unrolled.common.checks import InputError, require_choice, require_count, require_number
+from unrolled.common.precision import as_dense_tensor
+from unrolled.link.base import POINT_TOLERANCE, Link
+from unrolled.link.channel_set import split_of
+from unrolled.link.constellation import NAMED, Constellation, ConstellationLike
+from unrolled.link.fading import FadingScenario
+from unrolled.link.frames import DATA, KNOWN, PILOTS, FadingFrames, Frames
+from unrolled.link.seeds import STREAMS, batch_generator
+
+ARRAYS = ("y", "h", "codes", "symbols", "noise_var", "gains", "channel")
+SHARED = {
+    "h": 2,
+    "codes": 2,
+    "noise_var": 0,
+    "gains": 1,
+}  # these may be given once for all frames, with so many axes
+SAMPLED_FRAMES, BYTES_AT_ONCE = 256, 2**25
+
+
+def _rows(values: Any, chosen: Sequence[int]) -> Tensor:
+    """Some frames of a tensor, an array, or anything that slices like one, such as an HDF5 dataset."""
+    if isinstance(chosen, range) and chosen.step == 1:
+        rows = as_dense_tensor("the frames", values[chosen.start : chosen.stop]).detach().clone()
+    elif isinstance(values, Tensor):
+        rows = values.detach()[list(chosen)]
+    else:
+        rows = torch.cat([_rows(values, range(frame, frame + 1)) for frame in chosen])
+    if isinstance(values, np.memmap) and values.mode != "c" and hasattr(mmap, "MADV_DONTNEED"):
+        values._mmap.madvise(mmap.MADV_DONTNEED)  # type: ignore[attr-defined]  # or every page that was read stays
+    return rows.cpu()
+
+
+def _named(item: Any) -> Mapping[str, Any]:
+    """One frame of a `Dataset`: a mapping, or (y, h, symbols) with σ² before or after the symbols."""
+    item = item._asdict() if hasattr(item, "_asdict") else item
+    if isinstance(item, Mapping):
+        return {name: item[name] for name in ARRAYS if item.get(name) is not None}
+    if not isinstance(item, tuple | list) or len(item) not in (3, 4):
+        raise InputError(
+            f"an item of the data set must be (y, h, symbols), or a mapping with keys of {', '.join(ARRAYS)}"
+        )
+    y, matrix, *rest = item
+    named = {"y": y, "h" if np.ndim(y) < 3 else "codes": matrix}
+    return named | {
+        "noise_var" if len(rest) > 1 and np.ndim(values) < 2 else "symbols": values for values in rest
+    }
+
+
+class FrameSet(Link):
+    """Recorded frames with their true symbols. `evaluate` runs each once, and `train` splits them.
+
+    Every array has the F frames on its first axis. It may be a tensor, a NumPy array, a memory map or an HDF5
+    dataset, and is only read a batch at a time.
+
+    Args:
+        dataset: In place of the arrays: a torch `Dataset` of single frames. Each is (y, h, symbols), perhaps
+            with σ² as well, or a mapping with the names below.
+        y: [F, N, J]. With `codes`, [F, M, N, J].
+        h: [F or 1, N, K] or [N, K]: the channel, if the detector is to know it.
+        codes: Likewise, in place of `h`.
+        symbols: [F, K, J], with 0 for silence. With `codes`, they are all 1, or slot 0 is 1 and data follow.
+        noise_var: σ², a number or [F]. Without it, detectors estimate it.
+        gains: With `codes`: the users' mean powers, [K] or [F, K].
+        channel: With `codes`: the true fading, [F, M, K, J] for pilots and [F, M, K] for data.
+        modulation: A name or points. By default the named one that the symbols fit.
+        held_out: The share for validation, and again for tests. Training takes the frames before them.
+        source: A name for the frames in records.
+    """
+
+    def __init__(
+        self,
+        dataset: Any = None,
+        *,
+        y: Any = None,
+        h: Any = None,
+        codes: Any = None,
+        symbols: Any = None,
+        noise_var: Any = None,
+        gains: Any = None,
+        channel: Any = None,
+        modulation: ConstellationLike | None = None,
+        held_out: float = 0.2,
+        source: str = "arrays",
+    ) -> None:
+        require_number("held_out", held_out, 0, 0.5, ends="()")
+        given = dict(zip(ARRAYS, (y, h, codes, symbols, noise_var, gains, channel), strict=True))
+        given = {
+            name: values if hasattr(values, "shape") else np.asarray(values)
+            for name, values in given.items()
+            if values is not None
+        }
+        if dataset is not None and not (
+            hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__") and len(dataset)
+        ):
+            raise InputError("the data set must have a length, and frames that can be fetched by number")
+        self._dataset, self._arrays, self.held_out, self.source = dataset, given, held_out, source
+        self._names = {*given, *({} if dataset is None else _named(dataset[0]))}
+        if not {"y", "symbols"} <= self._names or len(self._names & {"h", "codes"}) != 1:
+            raise InputError("a FrameSet needs y, the true symbols, and either h or codes")
+        if "h" in self._names and self._names & {"gains", "channel"}:
+            raise InputError("gains and channel go with codes; h holds both")
+        self._total = len(dataset) if dataset is not None else (given["y"].shape or [0])[0]
+        self._frames, self._is_whole = range(self._total), False
+        self._read_sizes()
+        self._read_format(modulation)
+        self.max_batch = Link.max_batch if self.link_kind == KNOWN else FadingScenario.max_batch
+
+    def _read_sizes(self) -> None:
+        for name, values in self._arrays.items():
+            if len(values.shape) == SHARED.get(name):
+                self._arrays[name] = values = as_dense_tensor(name, values[...])[None]
+            if (
+                not values.shape
+                or not values.shape[0]
+                or values.shape[0] not in (self._total, name in SHARED)
+            ):
+                raise InputError(
+                    f"{name} is {list(values.shape)}, but its first axis must count y's {self._total} frames"
+                )
+        shapes = {name: list(values.shape[1:]) for name, values in self._fetch(range(1)).items()}
+        y, matrix = shapes["y"], shapes.get("h", shapes.get("codes", []))
+        if len(y) != (2 if "h" in shapes else 3) or len(matrix) != 2 or 0 in (*y, *matrix):
+            raise InputError(
+                f"a frame of y is {y}. It must be [N, J] with h [N, K], and [M, N, J] with codes [N, K]"
+            )
+        (self.antennas, self.chips, self.slots), self.users = [1, *y][-3:], matrix[1]
+        fading = [self.antennas, self.users]
+        wanted: dict[str, list[list[int]]] = {
+            "symbols": [[self.users, self.slots]],
+            "noise_var": [[]],
+            "gains": [[self.users]],
+            "channel": [fading, [*fading, self.slots]],
+        }
+        for name, shape in shapes.items():
+            if name != "y" and shape not in (allowed := wanted.get(name, [[self.chips, self.users]])):
+                raise InputError(
+                    f"a frame of {name} is {shape}, but with y {y} and K={self.users} it must be {allowed[0]}"
+                )
+
+    def _read_format(self, modulation: ConstellationLike | None) -> None:
+        """From frames all through the set. Each batch is then held to what they showed."""
+        sample = self._fetch(
+            range(0, self._total, -(-self._total // SAMPLED_FRAMES)), ("symbols", "noise_var")
+        )
+        symbols = sample["symbols"]
+        is_pilots = bool(((symbols == 0) | (symbols == 1)).all())
+        self.link_kind = KNOWN if "h" in self._names else PILOTS if is_pilots else DATA
+        self._mean_noise = sample["noise_var"].double().mean().item() if "noise_var" in sample else None
+        self._p_active = (symbols != 0).double().mean().clamp(1e-6, 1 - 1e-6).item()
+        data = symbols[..., self.pilots :]
+
+        def fits(name: str) -> bool:
+            points = Constellation.of(name)
+            return bool(((points.alphabet()[points.nearest(data)] - data).abs() <= POINT_TOLERANCE).all())
+
+        is_named = modulation is None
+        if modulation is None and (modulation := next(filter(fits, NAMED), None)) is None:
+            raise InputError(
+                f"the symbols are none of unit-energy {', '.join(NAMED)}: give their points as modulation"
+            )
+        if (
+            self.link_kind == KNOWN
+            and is_pilots
+            and is_named
+            and symbols.count_nonzero() > SAMPLED_FRAMES // 8
+        ):
+            raise InputError(
+                "the symbols are all 0 or 1, like bits or activity. If they are right, give modulation=[1]"
+            )
+        self.modulation = Constellation.of(modulation).spec
+        self.indices_of(symbols)
+        self._batch(range(1))
+
+    def _fetch(self, chosen: Sequence[int], names: Sequence[str] = ARRAYS) -> dict[str, Tensor]:
+        """These frames of each array, checked. One that all frames share keeps its single frame."""
+        fetched = {
+            name: _rows(values, chosen if values.shape[0] == self._total else range(1))
+            for name, values in self._arrays.items()
+            if name in names
+        }
+        if self._dataset is not None:
+            items = [_named(self._dataset[frame]) for frame in chosen]
+            for name in self._names.intersection(names) - set(fetched):
+                try:
+                    fetched[name] = torch.stack(
+                        [as_dense_tensor(name, item[name]).detach().cpu() for item in items]
+                    )
+                except (KeyError, RuntimeError):
+                    raise InputError(f"the data set's frames do not all have a {name} of one shape") from None
+        for name, values in fetched.items():
+            is_power = name in ("noise_var", "gains")
+            if is_power and (
+                values.is_complex() or (values < 0).any() or (name == "noise_var" and not values.all())
+            ):
+                raise InputError(f"{name} must be real and positive: powers, not dB")
+            fetched[name] = values = values.to(torch.float32 if is_power else torch.complex64)
+            if not (is_finite := values.isfinite().reshape(len(values), -1).all(1)).all():
+                raise InputError(
+                    f"{name} holds NaN or infinity in frame {chosen[int(is_finite.int().argmin())]}"
+                )
+        return fetched
+
+    def _batch(self, chosen: Sequence[int]) -> Frames | FadingFrames:
+        given, count = self._fetch(chosen), len(chosen)
+        indices = self.indices_of(given["symbols"])
+        symbols = self.constellation.alphabet().take(indices)
+        symbols[..., : self.pilots] = indices[..., : self.pilots]
+        told: dict[str, Any] = {
+            name: given[name].expand(count, *given[name].shape[1:]).clone() if name in given else None
+            for name in ("noise_var", "gains")
+        }
+        p_active = torch.full((count,), self._p_active)
+        if "h" in given:
+            return Frames(given["y"], given["h"], told["noise_var"], symbols, indices, given["h"], p_active)
+        shape = (count, self.antennas, self.users, self.slots)[: 4 if self.link_kind == PILOTS else 3]
+        fading = given.get("channel", symbols.new_zeros(shape))  # zeros count for nothing in NMSE or a loss
+        if fading.shape != shape:
+            raise InputError(f"for {self.link_kind}, a frame of channel must be {list(shape[1:])}")
+        return FadingFrames(
+            given["y"], given["codes"], told["noise_var"], told["gains"], symbols, indices, fading, p_active
+        )
+
+    def __len__(self) -> int:
+        return len(self._frames)
+
+    def __repr__(self) -> str:
+        return (
+            f"FrameSet({len(self)} frames of {self.source}, N={self.chips}, K={self.users}, J={self.slots})"
+        )
+
+    def frames_of(self, stream: str) -> range:
+        """The numbers of the frames of "train", "validation" or "test"."""
+        require_choice("stream", stream, STREAMS)
+        if self._is_whole:
+            return self._frames
+        if len(self) < len(STREAMS):
+            raise InputError(f"{len(self)} frames are too few to hold some out for validation and for tests")
+        part = split_of(len(self), self.held_out, stream)
+        return self._frames[part.start : part.stop]
+
+    def split(self, stream: str) -> Self:
+        """The frames that `train` uses for "train", "validation" or "test", as a set of their own."""
+        part = copy(self)
+        part._frames, part._is_whole = self.frames_of(stream), False
+        return part
+
+    def whole(self) -> Self:
+        everything = copy(self)
+        everything._is_whole = True
+        return everything
+
+    def available(self, stream: str) -> float:
+        return len(self.frames_of(stream))
+
+    def draw(self, frames: int, seed: int = 0, stream: str = "test", index: int = 0) -> Any:
+        """Batch number `index`, like a scenario's: at random for "train", and else in the set's order."""
+        return self.take(frames, seed, stream, index, index * frames)
+
+    def take(self, frames: int, seed: int, stream: str, index: int, start: int) -> Any:
+        require_count("frames", frames)
+        own = self.frames_of(stream)
+        if stream == "train":
+            places = torch.randint(len(own), (frames,), generator=batch_generator(seed, stream, index))
+            return self._batch([own[place] for place in places.tolist()])
+        if start >= len(own):
+            raise InputError(f"the set has only {len(own)} {stream} frames")
+        return self._batch(own[start : start + frames])
+
+    @property
+    def pilots(self) -> int:
+        return {KNOWN: 0, PILOTS: self.slots, DATA: 1}[self.link_kind]
+
+    @property
+    def bytes_per_frame(self) -> int:
+        return 64 * (self.chips * self.users + self.antennas * (self.chips + self.users) * self.slots)
+
+    @property
+    def mean_noise_var(self) -> float | None:
+        return self._mean_noise
+
+    @property
+    def departures(self) -> dict[str, str]:
+        lacking = {"noise_var": "noise_var", "gains": "gains", "flat fading": "channel"}
+        unknown = dict.fromkeys(("activity", "channel", "noise"), "recorded frames have no known model")
+        return unknown | {
+            key: f"it needs the set's {name}" for key, name in lacking.items() if name not in self._names
+        }
+
+    @property
+    def caveat(self) -> str:
+        if self._is_whole:
+            return (
+                f"These are frames {self._frames[0]} to {self._frames[-1]} of {self.source}, in their order."
+            )
+        parts = (
+            f"{own[0]} to {own[-1]} for {stream}" for stream in STREAMS if (own := self.frames_of(stream))
+        )
+        return f"Of {self.source}, frames {', '.join(parts)}."
+
+    def changed(self, changes: Mapping[str, Any]) -> Self:
+        if changes:
+            raise InputError(
+                f"recorded frames are what they are: their {min(changes)} cannot be set or varied"
+            )
+        return self
+
+    @cached_property
+    def digest(self) -> str:
+        """Of all the frames, whichever of them this set is."""
+        hashed, step = hashlib.sha256(), max(1, BYTES_AT_ONCE // self.bytes_per_frame)
+        for start in range(0, self._total, step):
+            for _, values in sorted(self._fetch(range(start, min(start + step, self._total))).items()):
+                hashed.update(values.contiguous().numpy().tobytes())
+        return hashed.hexdigest()[:16]
+
+    def record(self, varied: str | None = None) -> dict[str, Any]:
+        sizes = {name: getattr(self, name) for name in ("users", "chips", "slots", "antennas", "modulation")}
+        used = [self.frames_of("train").start, self.frames_of("validation").stop]
+        unknown = dict.fromkeys(("snr_db", "p_active")) | dict.fromkeys(
+            ("activity", "channel", "codes"), "recorded"
+        )
+        payload = {} if self.link_kind == KNOWN else {"payload": self.link_kind}
+        recorded = {
+            "digest": self.digest,
+            "frames": [self._frames.start, self._frames.stop],
+            "trained_on": used,
+        }
+        return sizes | unknown | payload | {"recorded": recorded}
+
+    def ingredients(self) -> dict[str, Any]:
+        return {}

@@ -1,0 +1,159 @@
+"""Drawing a scenario's frames at its SNR. This is the one place where the truth is derived."""
+
+import math
+from dataclasses import dataclass
+from functools import wraps
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from unrolled.common.checks import require_count
+from unrolled.common.memory import require_memory
+from unrolled.link import pieces
+from unrolled.link.activity import MarkovActivity
+from unrolled.link.adjustable import Adjustable
+from unrolled.link.assembled import ROLES
+from unrolled.link.noise import GaussianNoise
+from unrolled.link.seeds import batch_generator
+from unrolled.link.spans import Span, draw_span, ends
+
+LATER_SETTINGS = (
+    "channel",
+    "codes",
+    "noise",
+    "snr_of",
+    "fixed_noise_var",
+)  # a config leaves them null if unused
+OWN_MATRICES = (
+    "These rates and intervals hold for your test matrices only. They cover the draw of symbols and noise, "
+    "not of other channels."
+)
+
+
+class Sent(NamedTuple):
+    """What is drawn of a batch before its channel."""
+
+    p_active: Tensor  # [F]
+    noise_var: Tensor  # [F]
+    symbols: Tensor  # [F, K, J]
+    indices: Tensor
+
+
+@dataclass(frozen=True)
+class Simulated(Adjustable):
+    """The base of `Scenario` and `FadingScenario`, which add `_transmit` and the shapes of a channel."""
+
+    def __init_subclass__(cls) -> None:
+        """A subclass's `draw` may replace the symbols, so their indices are derived again."""
+        if draw := vars(cls).get("draw"):
+
+            @wraps(draw)
+            def with_truth(self: Simulated, *arguments: Any, **options: Any) -> Any:
+                frames = draw(self, *arguments, **options)
+                return frames._replace(indices=self.indices_of(frames.symbols))
+
+            cls.draw = with_truth  # type: ignore[method-assign]
+
+    # The SNR
+
+    @property
+    def _symbol_energy(self) -> float:
+        """What one antenna receives of an active user's symbol, over all chips, if the pieces are nominal."""
+        return self.constellation.energy
+
+    @property
+    def _entry_power(self) -> float:
+        """What one chip receives of a symbol of energy 1."""
+        own, levels = self.own_matrices, self._levels
+        others = math.prod(
+            levels[role] for role in ROLES[1:3] if getattr(self, role) is not own or own is None
+        )
+        return (1 / self.chips if own is None else own.power) * others
+
+    def active_share(self, p_active: Any) -> Any:
+        """The share of users that `p_active` makes active, as a number or a tensor."""
+        if type(self.piece("activity")) is not MarkovActivity:
+            return p_active * self._levels["activity"]
+        if not (self.pattern and self.pattern.is_counted):
+            return p_active
+        count = self.users * p_active
+        return (
+            count.round().clamp_min(1) if isinstance(count, Tensor) else max(1, round(count))
+        ) / self.users
+
+    def noise_var(self, p_active: Any, snr_db: Any) -> Any:
+        """σ² at this SNR, with this share of the users active. Takes numbers or tensors."""
+        if self.fixed_noise_var is not None:
+            return self.fixed_noise_var + 0 * snr_db
+        if self.snr_of == "user":
+            return self.chips * self._entry_power * self._symbol_energy * 10 ** (-snr_db / 10)
+        return self.users * self._entry_power * self._symbol_energy * p_active * 10 ** (-snr_db / 10)
+
+    @property
+    def mean_noise_var(self) -> float:
+        low, high = ends(self.snr_db)
+        width = (high - low) * math.log(10) / 10 * (self.fixed_noise_var is None)
+        at_low = self.noise_var(self.active_share(sum(ends(self.p_active)) / 2), low)
+        return at_low * (-math.expm1(-width) / width if width else 1)
+
+    @property
+    def nominal_snr_db(self) -> Span | None:
+        return self.snr_db if self.fixed_noise_var is None else None
+
+    # Drawing
+
+    def draw(self, frames: int, seed: int = 0, stream: str = "test", index: int = 0) -> Any:
+        """Batch number `index` of a stream ("train", "validation" or "test"), in complex64.
+
+        Returns `y`, `h` or `codes`, `noise_var` [frames], and the truth, such as `symbols` [frames, K, J].
+        """
+        require_count("frames", frames)
+        require_memory(frames * self.bytes_per_frame, f"Drawing {frames} frames")
+        generator = batch_generator(seed, stream, index)
+        asked = draw_span(self.p_active, frames, generator).clamp_min(1e-9)
+        p_active = self.active_share(asked)
+        noise_var = self.noise_var(p_active, draw_span(self.snr_db, frames, generator))
+        is_plain = type(self.piece("activity")) is MarkovActivity
+        active = self._raw(
+            "activity", frames, generator, stream=stream, p_active=p_active if is_plain else asked
+        )
+        indices = torch.randint(
+            1, len(self.constellation.points) + 1, active.shape, generator=generator
+        ).mul_(active)
+        symbols = self.constellation.alphabet().take(indices)
+        symbols[..., : self.pilots] = active[..., : self.pilots]
+        return self._transmit(Sent(p_active, noise_var, symbols, indices), generator, stream)
+
+    def _transmit(self, sent: Sent, generator: torch.Generator, stream: str) -> Any:
+        raise NotImplementedError
+
+    # What studies and training ask
+
+    @property
+    def activity_statistics(self) -> tuple[float | None, float | None]:
+        low, high = ends(self.p_active)
+        if self.departures.get("draw"):
+            return None, None
+        return self.active_share(low) if low == high else None, self.pattern.p_off if self.pattern else None
+
+    @property
+    def departures(self) -> dict[str, str]:
+        if type(self).draw is not Simulated.draw:
+            reason = (
+                f"{type(self).__name__} overrides draw, so its model is unknown. Give Scenario pieces instead"
+            )
+            return dict.fromkeys(("draw", *ROLES), reason)
+        usual = {
+            "activity": (MarkovActivity, "independent Markov chains"),
+            "noise": (GaussianNoise, "Gaussian noise"),
+        }
+        return {
+            role: f"it assumes {words}, but the {role} is {pieces.describe(self.piece(role))}"
+            for role, (kind, words) in usual.items()
+            if type(self.piece(role)) is not kind
+        }
+
+    @property
+    def caveat(self) -> str | None:
+        return None if self.own_matrices is None else OWN_MATRICES

@@ -1,0 +1,76 @@
+"""What a study varies: the depth, the load, or any setting of the link or of one of its pieces."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+
+from unrolled.common.checks import InputError, require_count, require_number
+from unrolled.link.base import Link
+from unrolled.link.pieces import PROBE_SEED
+
+AXES = ("snr_db", "p_active", "layers", "users", "chips", "slots", "antennas", "active_users")
+RECORDED = "frames"  # stands for an axis where nothing can be varied
+PROBE_FRAMES = 32
+
+
+def setting_behind(axis: str) -> str | None:
+    return {"layers": None, RECORDED: None, "active_users": "p_active"}.get(axis, axis)
+
+
+def _own_value(link: Any, axis: str) -> Any:
+    if axis == RECORDED:
+        return link.available("test")
+    if axis != "active_users":
+        return link.setting(axis)
+    require_number("p_active, on the axis active_users without values,", link.setting("p_active"))
+    count = round(link.users * link.active_share(link.p_active), 9)
+    return int(count) if count == int(count) else count
+
+
+def _link_at(link: Any, axis: str, value: Any) -> Link:
+    require_number(f"each value of the axis {axis}", value)
+    if setting_behind(axis) is None:
+        require_count(axis, value)
+        return link
+    if axis != "active_users":
+        return link.changed({axis: value})
+    require_number("active_users", value, 0, link.users, ends="(]")
+    loaded = link.changed({"p_active": value / link.users})
+    if loaded.pattern and loaded.pattern.is_counted:
+        require_count("active_users", value)
+    return loaded
+
+
+@torch.no_grad()
+def _require_effect(axis: str, links: Sequence[Link]) -> None:
+    """A setting that the link ignores would give a flat curve that looks like a result."""
+
+    def drawn(link: Link) -> list[Any]:
+        frames = link.draw(max(1, min(PROBE_FRAMES, 2**24 // link.bytes_per_frame)), PROBE_SEED, "validation")
+        return [frames[0], frames[1], frames.symbols]
+
+    first = drawn(links[0])
+    if all(all(map(torch.equal, first, drawn(link))) for link in links[1:]):
+        raise InputError(f"{axis} has no effect on this link: its values all give the same frames")
+
+
+def links_along(link: Link, axis: str, values: Iterable[Any] | None) -> dict[Any, Link]:
+    """The link at each value, by default its own."""
+    if not isinstance(axis, str):
+        raise InputError(f"axis must be the name of a setting, such as snr_db; got {axis!r}")
+    if values is None:
+        values = range(1, 11) if axis == "layers" else [_own_value(link, axis)]
+    numbers = [value.item() if hasattr(value, "item") else value for value in values]
+    links = [_link_at(link, axis, value) for value in numbers]
+    if not links:
+        raise InputError("values is empty")
+    if axis not in AXES and len(set(numbers)) > 1:
+        _require_effect(axis, links)
+    if axis in ("p_active", "active_users") and len(set(numbers)) > 1 and "activity" in link.departures:
+        shares = [one.activity_statistics[0] for one in links]
+        if None not in shares and max(shares) < (1 + 1e-3) * min(shares):  # type: ignore[type-var,operator]
+            raise InputError(
+                f"{axis} has no effect on this link: its activity piece does not read link.p_active"
+            )
+    return dict(zip(numbers, links, strict=True))

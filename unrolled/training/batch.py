@@ -1,0 +1,27 @@
+"""Frames, and what a detector is told of them."""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from unrolled.detector.outputs import side_information
+from unrolled.link.prior import Prior
+
+
+class Batch(NamedTuple):
+    frames: Any
+    noise_var: Tensor | None  # as the detector is told it
+    module_seed: int = 0  # for what the detector itself draws
+    p_off: float | None = None  # as the detector is told it; Lightning cannot move a `Prior` to a device
+    p_active: Any = None
+    hides_gains: bool = False
+    origin: tuple[int, int] = (0, 0)  # which scenario drew it, and as which batch of its stream
+
+    @property
+    def prior(self) -> Prior:
+        return Prior(self.p_active, self.p_off)
+
+    def told(self, detector: Any) -> dict[str, Any]:
+        """The keyword arguments of its call."""
+        gains = {} if self.hides_gains else side_information(detector, self.frames)
+        return {**gains, **({"prior": self.prior} if self.prior else {})}
