@@ -1,0 +1,75 @@
+"""A `FrameSet` from any file that `unrolled detect` reads."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+from unrolled.common.checks import InputError, build, require_choice
+from unrolled.common.console import printable
+from unrolled.files.capture import read_capture
+from unrolled.files.request import Request
+from unrolled.files.streaming import mapped
+from unrolled.kinds.registry import KINDS
+from unrolled.link.constellation import ConstellationLike
+from unrolled.link.frame_set import FrameSet
+from unrolled.link.frames import KNOWN
+
+FILES = ("y", "h", "symbols")
+
+
+def read_frames(
+    file: str | os.PathLike[str] | None = None,
+    *,
+    payload: str | None = None,
+    noise_var: float | None = None,
+    modulation: ConstellationLike | None = None,
+    held_out: float = 0.2,
+    split: str | None = None,
+    **options: Any,
+) -> FrameSet:
+    """A file's frames: y [F, N, J] and H, or y [F, M, N, J] and the codes, with the true symbols.
+
+    Large arrays in .npy and HDF5 files stay there, and are read a batch at a time.
+
+    Args:
+        file: Any that `unrolled detect` reads.
+        payload: "pilots" or "data" if the channel is unknown.
+        noise_var: σ², in place of the file's.
+        modulation: As for `FrameSet`, like `held_out`.
+        split: "train", "validation" or "test", for those frames alone.
+        options: The flags of `unrolled detect` that say where and how arrays are stored: `y`, `h`
+            and `symbols` for files of their own, `y_name`, `y_axes`, `frames`, `pilot_slot` and so on.
+    """
+    require_choice("payload", payload or KNOWN, KINDS)
+    kind, options = (
+        KINDS[payload or KNOWN],
+        {key: value for key, value in options.items() if value is not None},
+    )
+    paths = {
+        key: Path(path).expanduser()
+        for key, path in {**options, "file": file}.items()
+        if key in (*FILES, "file") and path
+    }
+    options |= {"transpose": [options["transpose"]]} if isinstance(options.get("transpose"), str) else {}
+    request = build("read_frames", Request, {**options, **paths, "stream": True})
+    capture = read_capture(request, kind.roles, read_noise=noise_var is None)
+    for note in capture.notes:
+        print(printable(f"note: {note}"), file=sys.stderr)
+    if capture.symbols is None:
+        raise InputError(
+            f"found no {kind.roles.truth.label} that fit y. Give symbols_name, or their file as symbols"
+        )
+    frames = FrameSet(
+        y=capture.y,
+        **{kind.roles.matrix.lower(): capture.h},
+        symbols=mapped(capture.symbols, (lambda values: values) if kind.has_symbols else kind.scored),
+        noise_var=capture.noise_var if noise_var is None else noise_var,
+        gains=capture.gains,
+        modulation=modulation,
+        held_out=held_out,
+        source=request.paths[0].name,
+    )
+    if frames.link_kind != kind.name:
+        raise InputError(f"the symbols are those of {frames.link_kind}, but the payload is {payload}")
+    return frames if split is None else frames.split(split)
