@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import io
 
-from tests.saving.test_checkpoint import RunsCode
 from tests.helpers import CASES, INPUTS
+from tests.saving.test_checkpoint import RunsCode
 from unrolled.common.checks import InputError
 from unrolled.files.capture import read_capture
 from unrolled.files.reader import list_contents

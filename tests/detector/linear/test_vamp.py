@@ -1,6 +1,5 @@
 """The VAMP stage against a direct solve."""
 
-
 import numpy as np
 import torch
 from hypothesis import given
