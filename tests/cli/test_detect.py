@@ -129,3 +129,11 @@ def test_a_failure_leaves_inputs_and_earlier_output_alone(refusal, tmp_path):
     )
     assert (tmp_path / "out.npz").read_text() == "earlier"
     assert (tmp_path / "in.npz").read_bytes() == (INPUTS / "numpy.npz").read_bytes()
+
+
+@pytest.mark.parametrize("channel", ["iid", "correlated"])
+def test_vamp_on_correlated_chips_gets_a_note(channel, command):
+    frames = Scenario(channel=channel, snr_db=15).draw(2)
+    np.savez("in.npz", y=frames.y, h=frames.h)
+    printed = command("detect", "in.npz", "-o", "out.npz", "--detector", "vamp-bpsk")
+    assert ("depend on rounding" in printed.err) == (channel == "correlated")

@@ -75,7 +75,7 @@ def test_a_point_is_the_link_with_that_setting(axis, values, built):
         (
             {"activity": lambda link, frames, _: torch.ones(frames, 6, 3)},
             "p_active",
-            "does not read link.p_active",
+            "does not follow link.p_active",
         ),
     ],
 )

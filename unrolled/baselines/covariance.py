@@ -10,7 +10,7 @@ MIN_SINGLE_NOISE = 1e-4  # of y's power; with less noise, rank-one updates need 
 
 def _by_slot(y: Tensor, codes: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:
     """y over σ as [F, J, N, M], and the codes as [F or 1, 1, N, K], in the precision that they need."""
-    white = y.permute(0, 3, 2, 1) / noise_var.sqrt().view(-1, 1, 1, 1)
+    white = torch.einsum("fmnj->fjnm", y) / noise_var.sqrt().view(-1, 1, 1, 1)
     dtype = torch.complex128 if squared(white).mean(dim=(2, 3)).max() > 1 / MIN_SINGLE_NOISE else y.dtype
     return white.to(dtype), codes[:, None].to(dtype)
 
@@ -24,7 +24,7 @@ def lmmse_channels(y: Tensor, codes: Tensor, noise_var: Tensor, powers: Tensor) 
     white, codes = _by_slot(y, codes, noise_var)
     snrs = (powers.mT / noise_var.view(-1, 1, 1)).to(white.real.dtype)
     estimate = snrs[..., None] * (codes.mH @ (_inverse_covariance(codes, snrs) @ white))
-    return estimate.permute(0, 3, 2, 1).to(y.dtype) * noise_var.sqrt().view(-1, 1, 1, 1)
+    return torch.einsum("fjkm->fmkj", estimate).to(y.dtype) * noise_var.sqrt().view(-1, 1, 1, 1)
 
 
 def covariance_ml(

@@ -28,7 +28,7 @@ def mmv_amp(
     norms = squared(codes).sum(1, keepdim=True).sqrt().clamp_min(1e-18)
     codes, gains = codes / norms, gains * norms[:, 0].square()
     unit = gains.mean(1).view(-1, 1, 1, 1)
-    y, gains = y.permute(0, 3, 2, 1) / unit.sqrt(), gains[:, None, :, None] / unit  # y: [F, J, N, M]
+    y, gains = torch.einsum("fmnj->fjnm", y) / unit.sqrt(), gains[:, None, :, None] / unit
     prior, (chips, antennas) = torch.logit(p_active, 1e-7).view(-1, 1, 1, 1), y.shape[2:]
     codes = codes[:, None]
 
@@ -49,5 +49,5 @@ def mmv_amp(
         stopped |= ~(power(fresh) <= MAX_GROWTH * power(y))
         x = torch.where(stopped, x, x + step * (denoised - x))
         residual = torch.where(stopped, residual, residual + step * (fresh - residual))
-    channel = (denoised * unit.sqrt() / norms[..., None]).permute(0, 3, 2, 1)
+    channel = torch.einsum("fjkm->fmkj", denoised * unit.sqrt() / norms[..., None])
     return activity[..., 0].mT, channel, stopped.flatten(1).any(1)

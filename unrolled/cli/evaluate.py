@@ -1,6 +1,5 @@
 """`unrolled evaluate`."""
 
-import math
 import sys
 from pathlib import Path
 from typing import Any
@@ -36,7 +35,7 @@ def _values(settings: dict[str, Any], scenario: Link) -> list[Any] | None:
     defaults = LATER_VALUES | section("default_values", settings.pop("default_values"))
     if settings["values"] is not None:
         return as_list(settings["values"])
-    if settings["axis"] == "snr_db" and scenario.available("test") < math.inf:
+    if settings["axis"] == "snr_db" and scenario.is_recorded:
         return None
     if settings["axis"] not in list(defaults):
         scenario.setting(str(settings["axis"]))
@@ -66,6 +65,9 @@ def run(settings: dict[str, Any], folder: Path) -> None:
         trained.training_record = read_record(Path(str(source)).expanduser())["training"]
         scenario = scenario.with_pieces_of(trained)
     values = _values(settings, scenario)
+    if scenario.is_recorded:  # every recorded frame runs, unless the command says otherwise
+        for key in (key for key in ("target_errors", "max_frames") if not is_overridden(key)):
+            settings.pop(key, None)
     settings["detectors"] = instantiated(_detectors(settings, scenario), settings["seed"])
     announce(folder)
     results = build(

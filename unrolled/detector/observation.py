@@ -105,13 +105,18 @@ def observe(inputs: Inputs, dims: int) -> Observation:
         unit = _unit_of_channels(inputs, matrix, scale)
         gains = None if inputs.gains is None else (inputs.gains.T / unit / unit).clamp_min(BLOCKED)
         scale = scale * unit
-    y = y.unflatten(2, (inputs.antennas or 1, -1)).permute(2, 4, 1, 3, 0).flatten(0, 2)
+    frame, chip, antenna, slot, real_or_imaginary = range(5)
+    y = (
+        y.unflatten(2, (inputs.antennas or 1, -1))
+        .permute(antenna, real_or_imaginary, chip, slot, frame)
+        .flatten(0, 2)
+    )
     y = (y.contiguous() / scale).clamp(-MAX_SAMPLE, MAX_SAMPLE)
     if inputs.noise_var is None:
         noise_var = FIRST_NOISE_SHARE * y.square().mean(dim=(0, 1))
     else:
         noise_var = inputs.noise_var / scale / scale / 2
-    llr = None if inputs.prior_llr is None else inputs.prior_llr.permute(3, 1, 2, 0).contiguous()
+    llr = None if inputs.prior_llr is None else inputs.prior_llr.transpose(0, -1).contiguous()
     is_known = inputs.noise_var is not None
     told = inputs.prior, llr, inputs.antennas, unit, gains, is_known and bool(inputs.antennas)
     return Observation(y, matrix, noise_var.clamp(MIN_NOISE, MAX_NOISE), scale, is_known, *told)

@@ -107,9 +107,7 @@ class Kind:
         """Of what a user's module returned, a scalar."""
         mean = estimate_of(output)
         require_shape(mean, frames.symbols.shape)
-        real_and_imaginary = torch.view_as_real(mean.to(frames.symbols.dtype).resolve_conj()).permute(
-            3, 1, 2, 0
-        )
+        real_and_imaginary = torch.view_as_real(mean.to(frames.symbols.dtype).resolve_conj()).transpose(0, -1)
         return estimate_loss(real_and_imaginary, Target.of(frames, constellation))
 
     def link(self, **settings: Any) -> Link:

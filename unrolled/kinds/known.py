@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
+import numpy as np
 from torch import nn
 
 from unrolled.baselines.bounds import MAX_LISTED_USERS, decide, genie_marginals, gibbs_marginals
@@ -25,7 +26,16 @@ from unrolled.link.scenario import Scenario
 from unrolled.saving.catalogue import NAMES, RECOMMENDED, load
 
 OPTIMAL, OPTIMAL_COLD = "optimal", "optimal-cold"
+CORRELATED = 3.0
 QUICK_CHECK = 10**5  # entries of H, up to which checking the model takes no more than seconds
+
+
+def _alignment(h: np.ndarray) -> float:
+    """How much more the columns of H [N, K] overlap than independent ones would."""
+    columns = h[:, np.abs(h).max(0) > 0][:, :MAX_LISTED_USERS].astype(complex)
+    columns /= np.linalg.norm(columns, axis=0)
+    users = columns.shape[1]
+    return len(h) * (np.linalg.norm(columns.conj().T @ columns) ** 2 - users) / max(users * (users - 1), 1)
 
 
 def _kbest(link: Link) -> KBest:
@@ -76,6 +86,12 @@ class Known(Kind):
 
     def hints(self, detector: Any, capture: Capture) -> Iterator[str]:
         chips, users = capture.h.shape[1:]
+        is_vamp = isinstance(detector, UnrolledDetector) and detector.config.linear == "vamp"
+        if is_vamp and _alignment(capture.h[0]) > CORRELATED:
+            yield (
+                "H is strongly correlated. There VAMP is too sure of itself, and its decisions can depend on "
+                "rounding. The list detectors do best on such an H"
+            )
         is_ep = isinstance(detector, UnrolledDetector) and detector.config.linear == "ep"
         if is_ep and not fits_kernels(detector, chips, users):
             spec = detector.constellation.spec

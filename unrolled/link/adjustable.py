@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from torch import Tensor, nn
 
-from unrolled.common.checks import InputError, require_choice
+from unrolled.common.checks import InputError
 from unrolled.link import pieces
 from unrolled.link.assembled import ROLES, Assembled
 from unrolled.link.channel_set import ChannelSet
@@ -34,7 +34,10 @@ class Adjustable(Assembled):
 
     def setting(self, path: str) -> Any:
         name, *rest = path.split(".")
-        require_choice("the axis or setting", name, [one.name for one in fields(self)])
+        if name not in (names := [one.name for one in fields(self)]):
+            raise InputError(
+                f"the scenario has no setting {name!r}. An axis is layers, active_users, or one of {', '.join(names)}"
+            )
         return reduce(pieces.setting_of, rest, self.piece(name) if name in ROLES else getattr(self, name))
 
     def changed(self, changes: Mapping[str, Any]) -> Self:
@@ -77,6 +80,8 @@ class Adjustable(Assembled):
                 values[name] = value.item()
             elif not isinstance(value, int | float | str | list | tuple | None):
                 values[name] = pieces.describe(value, setting if name == role else None)
+        if self.pattern is None and (role == "activity" or self._levels["activity"] != 1):
+            values["p_active"] = None  # the piece decides it
         if self.fixed_noise_var is not None:
             values["snr_db"] = None
         if setting and role in ROLES and isinstance(getattr(self, role), str | None):
@@ -90,7 +95,7 @@ class Adjustable(Assembled):
             if not isinstance(value, int | float | str | list | tuple | np.generic | ChannelSet | None)
         }
         subclass = {} if is_ours(self) else {"class": type(self)}
-        return own | subclass
+        return own | subclass | ({} if self.pattern else {"p_active": self.p_active})
 
     def with_pieces_of(self, detector: nn.Module) -> Self:
         """A copy of the link whose pieces have the parameters that were trained with this detector."""

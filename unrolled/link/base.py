@@ -18,6 +18,7 @@ class Link:
     """The base of `Scenario`, `FadingScenario` and `FrameSet`."""
 
     max_batch = 2048  # the frames that a study draws and detects at once
+    is_recorded = False
     link_kind: Any
     users: int
     chips: int

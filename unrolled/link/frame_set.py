@@ -80,6 +80,8 @@ class FrameSet(Link):
         source: A name for the frames in records.
     """
 
+    is_recorded = True
+
     def __init__(
         self,
         dataset: Any = None,
@@ -302,9 +304,7 @@ class FrameSet(Link):
     @property
     def caveat(self) -> str:
         if self._is_whole:
-            return (
-                f"These are frames {self._frames[0]} to {self._frames[-1]} of {self.source}, in their order."
-            )
+            return f"The set is frames {self._frames[0]} to {self._frames[-1]} of {self.source}, in order."
         parts = (
             f"{own[0]} to {own[-1]} for {stream}" for stream in STREAMS if (own := self.frames_of(stream))
         )

@@ -67,10 +67,6 @@ def links_along(link: Link, axis: str, values: Iterable[Any] | None) -> dict[Any
         raise InputError("values is empty")
     if axis not in AXES and len(set(numbers)) > 1:
         _require_effect(axis, links)
-    if axis in ("p_active", "active_users") and len(set(numbers)) > 1 and "activity" in link.departures:
-        shares = [one.activity_statistics[0] for one in links]
-        if None not in shares and max(shares) < (1 + 1e-3) * min(shares):  # type: ignore[type-var,operator]
-            raise InputError(
-                f"{axis} has no effect on this link: its activity piece does not read link.p_active"
-            )
+    if setting_behind(axis) == "p_active" and any(one.record()["p_active"] is None for one in links):
+        raise InputError(f"{axis} would mislead: the activity piece does not follow link.p_active")
     return dict(zip(numbers, links, strict=True))

@@ -1,6 +1,5 @@
 """A study: any detectors on the same frames, along one axis."""
 
-import math
 import os
 import warnings
 from collections.abc import Iterable, Mapping
@@ -158,11 +157,10 @@ def evaluate(
             f"scenario must be a Scenario or a FadingScenario, got {type(scenario).__name__}. {hint}"
         )
     scenario, labelled = (Scenario() if scenario is None else scenario).whole(), _labelled(detectors)
-    available = scenario.available("test")
-    is_recorded = available < math.inf
+    is_recorded = scenario.is_recorded
     budget = Budget(
         (None if is_recorded else 200) if target_errors is ... else target_errors,
-        (int(available) if is_recorded else 100_000) if max_frames is ... else max_frames,
+        (int(scenario.available("test")) if is_recorded else 100_000) if max_frames is ... else max_frames,
     )
     axis = RECORDED if is_recorded and axis == "snr_db" and values is None else axis
     if scenario.mean_noise_var is None:

@@ -44,7 +44,7 @@ def summarise(folder: Path) -> None:
         }
         for point in run["points"]:
             where = {"snr_db": point["snr_db"], "noise_var": point["noise_var"]}
-            for detector in point["flagged"]:
+            for detector in (name for name in point["flagged"] if name != "untrained"):
                 tidy.append(
                     {
                         **about,

@@ -19,7 +19,7 @@ class SharedSystem(NamedTuple):
 
 def _by_slot(values: Tensor, groups: int) -> Tensor:
     """[2M, rows, J, F] to complex [F/G, G, J, M, rows]."""
-    return by_antenna(values).permute(3, 2, 0, 1).unflatten(0, (-1, groups)).contiguous()
+    return torch.einsum("mnjf->fjmn", by_antenna(values)).unflatten(0, (-1, groups)).contiguous()
 
 
 def shared_system(observation: Observation) -> SharedSystem:
@@ -49,7 +49,7 @@ def shared_cavities(
     inverse = positive_inverse(covariance)
     filters = _times(inverse, codes.mH)
     gain = (filters * codes.mT[:, None]).real.sum(-2).clamp_min(MIN_LEVERAGE / variances)
-    matched = from_antennas((error @ filters).flatten(0, 1).permute(2, 3, 1, 0))
+    matched = from_antennas(torch.einsum("fjmk->mkjf", (error @ filters).flatten(0, 1)))
 
     # No cavity is sharper than with all other users known; only rounding says otherwise.
     sharpest = torch.minimum(noise / system.energy.clamp_min(MIN_PRECISION), variances)

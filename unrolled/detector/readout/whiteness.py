@@ -19,7 +19,7 @@ BIAS, DEVIATIONS = 1.25, 4.0  # of the alignment on links that fit
 def _complex(values: Tensor, antennas: int) -> Tensor:
     """Shaped like y, [M·2N, J, F], to complex [F, J, M, N]."""
     real, imag = values.unflatten(0, (antennas, 2, -1)).unbind(1)
-    return torch.complex(real, imag).permute(3, 2, 0, 1)
+    return torch.einsum("mnjf->fjmn", torch.complex(real, imag))
 
 
 def _are_aligned(vectors: Tensor, floor: float = 0.0, colour: Tensor | float = 1.0) -> Tensor:

@@ -130,7 +130,9 @@ class ListSearch(LastStage):
         likelihoods = logs.clamp_min(math.log(MIN_PROBABILITY)) + costs
 
         over_silence = likelihoods[..., 1:] - likelihoods[..., :1]
-        scores = over_silence.unflatten(0, (frames, slots)).permute(3, 2, 1, 0).to(state.evidence.dtype)
+        scores = torch.einsum("fjkq->qkjf", over_silence.unflatten(0, (frames, slots))).to(
+            state.evidence.dtype
+        )
         fit = slab.weigh(scores, state.posterior.beliefs)
         posterior = slab.posterior(state.message, fit, state.chain.log_odds)
         return state._replace(evidence=fit.evidence, posterior=posterior)
