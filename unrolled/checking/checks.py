@@ -106,23 +106,28 @@ def gradients(detector: nn.Module, scenario: Link) -> None:
 
     precise, (y, h, noise_var) = _in_double(detector, _at(scenario, 3))
 
-    def run(y: Tensor, *values: Tensor) -> Tensor:
-        arguments = y.clone(), h.clone(), noise_var.clone()
-        return estimate_of(
+    point = [values.detach() for values in (y, *map(precise.get_parameter, learned))]
+    directions = [torch.randn_like(values) for values in point]
+
+    def along_a_line(step: Tensor) -> Tensor:
+        """One random direction in and one out, as a whole Jacobian would take minutes."""
+        moved, *values = (
+            start + step * direction for start, direction in zip(point, directions, strict=True)
+        )
+        arguments = moved, h.clone(), noise_var.clone()
+        result = estimate_of(
             torch.func.functional_call(precise, dict(zip(learned, values, strict=True)), arguments)
         )
+        probe = torch.randn(result.shape, dtype=result.dtype, generator=torch.Generator().manual_seed(0))
+        return (probe * result).real.sum()
 
-    point = [values.detach().requires_grad_() for values in (y, *map(precise.get_parameter, learned))]
-    if not torch.autograd.gradcheck(
-        run,
-        point,
-        eps=STEP,
-        atol=TOLERANCE,
-        fast_mode=True,
-        raise_exception=False,
-        check_undefined_grad=False,
-        nondet_tol=TOLERANCE,
-    ):
+    start = torch.zeros((), dtype=torch.float64, requires_grad=True)
+    options: dict[str, Any] = {
+        "raise_exception": False,
+        "check_undefined_grad": False,
+        "nondet_tol": TOLERANCE,
+    }
+    if not torch.autograd.gradcheck(along_a_line, start, eps=STEP, atol=TOLERANCE, **options):
         raise InputError("they differ from finite differences: is something detached?")
 
 
