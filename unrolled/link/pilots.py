@@ -1,0 +1,45 @@
+"""Which slots of a frame carry a known symbol."""
+
+import cmath
+from collections.abc import Iterable, Mapping
+from numbers import Integral, Number
+from typing import Any
+
+from unrolled.common.checks import InputError
+
+Pilots = dict[int, complex]
+USUAL: Mapping[int, complex] = {0: 1}
+
+
+def as_pilots(given: Any, slots: int) -> Pilots:
+    """From the slots that carry the symbol 1, or a mapping from slot to symbol. None is slot 0."""
+    given = given.tolist() if hasattr(given, "tolist") else USUAL if given is None else given
+    given = [given] if isinstance(given, Integral) else given
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        raise InputError(f"pilots must be a list of slots, or a mapping from slot to symbol; got {given!r}")
+    pairs = list(given.items()) if isinstance(given, Mapping) else [(slot, 1) for slot in given]
+    pilots: Pilots = {}
+    for slot, symbol in pairs:
+        if (
+            isinstance(slot, bool)
+            or not isinstance(slot, Integral)
+            or not 0 <= int(slot) < slots
+            or slot in pilots
+        ):
+            raise InputError(
+                f"pilots count from 0 and each comes once, so with {slots} slots there is no pilot {slot!r}"
+            )
+        symbol = symbol.item() if hasattr(symbol, "item") else symbol
+        if not isinstance(symbol, Number) or not symbol or not cmath.isfinite(complex(symbol)):  # type: ignore[call-overload]
+            raise InputError(f"a pilot's symbol must be a finite number and not 0, got {symbol!r}")
+        pilots[int(slot)] = 1 if symbol == 1 else complex(symbol)  # type: ignore[call-overload]
+    if not 0 < len(pilots) < slots:
+        raise InputError(
+            f"a frame needs at least 2 slots, some for pilots and some for data; "
+            f"it has {slots}, and {len(pilots)} pilots"
+        )
+    return dict(sorted(pilots.items()))
+
+
+def data_slots(pilots: Iterable[int], slots: int) -> list[int]:
+    return [slot for slot in range(slots) if slot not in pilots]
