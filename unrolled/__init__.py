@@ -12,12 +12,14 @@ from unrolled.detector.readout.detection import Detection
 from unrolled.detector.receiver import UnrolledReceiver
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.link.activity import GroupActivity, MarkovActivity
+from unrolled.link.channel_prior import ChannelPrior
 from unrolled.link.channel_set import ChannelSet
 from unrolled.link.channels import Rayleigh, Rician
 from unrolled.link.codes import Codes, LearnedCodes
 from unrolled.link.fading import FadingScenario
 from unrolled.link.frame_set import FrameSet
 from unrolled.link.noise import Adc, GaussianNoise
+from unrolled.link.ofdm_channel import OfdmChannel
 from unrolled.link.prior import Prior
 from unrolled.link.scenario import Scenario
 from unrolled.link.sionna_channel import SionnaChannel
@@ -34,6 +36,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Adc",
+    "ChannelPrior",
     "ChannelSet",
     "Codes",
     "Detection",
@@ -43,6 +46,7 @@ __all__ = [
     "GroupActivity",
     "LearnedCodes",
     "MarkovActivity",
+    "OfdmChannel",
     "Prior",
     "Rayleigh",
     "Results",

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from unrolled.common.checks import InputError, require_number
+from unrolled.link.channel_prior import SLOT_LENGTH
 from unrolled.link.seeds import batch_generator
 
-SLOT_LENGTH = 15 / 14  # over the subcarrier spacing: an OFDM symbol with its cyclic prefix
 LINKS_AT_ONCE = 256  # frames times users: Sionna holds every ray of each
 _ONE_AT_A_TIME = threading.Lock()  # Sionna has one generator for the whole process
 
@@ -85,6 +85,10 @@ class SionnaChannel:
 
     def __call__(self, link: Any, frames: int, generator: torch.Generator) -> Tensor:
         """H [F, M·N, K] for a `Scenario`, and the fading [F, M, N, K, J] for a `FadingScenario`."""
+        return link.as_channel(self.response(link, frames, generator) * math.sqrt(link.channel_power))
+
+    def response(self, link: Any, frames: int, generator: torch.Generator) -> Tensor:
+        """At the model's own power, [F, M, N, K, J]. For a `Scenario`, J is 1."""
         slots, step = 1 if link.holds_its_channel else link.slots, max(1, LINKS_AT_ONCE // link.users)
         frequencies = (torch.arange(link.chips) - link.chips // 2).double() * self.subcarrier_spacing
         responses = []
@@ -97,7 +101,7 @@ class SionnaChannel:
             raise InputError(
                 f"Sionna's model has {antennas} receive antennas, but the link has {link.antennas}"
             )
-        return link.as_channel(torch.cat(responses) * math.sqrt(link.channel_power))
+        return torch.cat(responses)
 
     def _identity(self) -> Any:
         """A model's attributes change as it runs, so it is known by what it draws, coarsely rounded."""

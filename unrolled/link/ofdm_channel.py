@@ -1,0 +1,125 @@
+"""The channels of the 3GPP standard by name, with each user's timing and frequency offset."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from importlib.util import find_spec
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unrolled.common.checks import InputError, require_choice, require_number
+from unrolled.link.channel_prior import SLOT_LENGTH, ChannelPrior, require_physical
+from unrolled.link.channels import complex_normal
+from unrolled.link.seeds import uniform
+from unrolled.link.sionna_channel import SionnaChannel
+
+MODELS = ("flat", *(f"{family}-{profile}" for family in ("tdl", "cdl") for profile in "abcde"), "uma")
+SPEED_OF_LIGHT = 299_792_458.0
+
+
+@lru_cache(maxsize=8)
+def _sionna_model(name: str, delay_spread: float, max_doppler: float, carrier: float, antennas: int) -> Any:
+    from sionna.phy.channel.tr38901 import CDL, TDL, PanelArray, UMa
+
+    speed, (family, _, profile) = max_doppler * SPEED_OF_LIGHT / carrier, name.upper().partition("-")
+    where: dict[str, Any] = {"precision": "single", "device": "cpu"}
+    if family == "TDL":
+        return TDL(profile, delay_spread, carrier, min_speed=speed, num_rx_ant=antennas, **where)
+    user, station = (
+        PanelArray(1, columns, "single", "V", "omni", carrier, **where) for columns in (1, antennas)
+    )
+    if family == "CDL":
+        return CDL(profile, delay_spread, carrier, user, station, "uplink", min_speed=speed, **where)
+    return UMa(
+        carrier, "low", user, station, "uplink", enable_pathloss=False, enable_shadow_fading=False, **where
+    )
+
+
+@dataclass(frozen=True)
+class OfdmChannel:
+    """A channel on an OFDM grid: a chip is a subcarrier, and a slot is an OFDM symbol.
+
+    Values are in seconds and Hz. Interference between subcarriers is left out. All models but "flat" need
+    the `sionna` extra.
+
+    Attributes:
+        model: "tdl-a" to "tdl-e", "cdl-a" to "cdl-e" or "uma", from 3GPP TR 38.901, or "flat" Rayleigh
+            fading. With CDL and UMa the antennas stand in a line, half a wavelength apart, so correlated.
+        delay_spread: The rms spread of the paths' delays. UMa draws its own, and this only sets the `prior`.
+        max_doppler: The users' speed, as its largest Doppler shift.
+        max_timing_offset: Each user arrives late by anything from 0 to this.
+        max_frequency_offset: Each user's oscillator is off by anything within ± this.
+        subcarrier_spacing: A slot lasts 15/14 over it.
+        carrier_frequency: Of the signal.
+    """
+
+    model: str = "tdl-c"
+    delay_spread: float = 300e-9
+    max_doppler: float = 0.0
+    max_timing_offset: float = 0.0
+    max_frequency_offset: float = 0.0
+    subcarrier_spacing: float = 15e3
+    carrier_frequency: float = 4e9
+
+    def __post_init__(self) -> None:
+        require_choice("model", self.model, MODELS)
+        delays = {"delay_spread": self.delay_spread, "max_timing_offset": self.max_timing_offset}
+        require_physical(
+            self.subcarrier_spacing,
+            delays,
+            {"max_doppler": self.max_doppler, "max_frequency_offset": self.max_frequency_offset},
+        )
+        require_number("carrier_frequency, in Hz,", self.carrier_frequency, 5e8, 1e11)
+        if self.model == "flat" and self.max_doppler:
+            raise InputError("flat fading holds for the frame: for Doppler, take tdl-a with delay_spread=0")
+        if self.model != "flat" and find_spec("sionna") is None:
+            raise InputError(f"the model {self.model} needs Sionna: install the extra unrolled[sionna]")
+
+    @property
+    def wraps_a_model(self) -> bool:
+        """Whether its power must be measured. TDL's and flat fading's are known."""
+        return self.model.startswith(("cdl", "uma"))
+
+    @property
+    def prior(self) -> ChannelPrior:
+        """What a study tells its receivers: the four physical numbers, and never the model's own paths."""
+        spread = 0 if self.model == "flat" else self.delay_spread
+        return ChannelPrior.ofdm(
+            self.subcarrier_spacing,
+            spread,
+            self.max_doppler,
+            self.max_timing_offset,
+            self.max_frequency_offset,
+        )
+
+    def _drop_users(self, frames: int, users: int) -> Any:
+        from sionna.phy.channel import gen_single_sector_topology
+
+        speed = self.max_doppler * SPEED_OF_LIGHT / self.carrier_frequency
+        return gen_single_sector_topology(
+            frames, users, "uma", min_ut_velocity=speed, max_ut_velocity=speed, device="cpu"
+        )
+
+    def __call__(self, link: Any, frames: int, generator: torch.Generator) -> Tensor:
+        """The fading [F, M, N, K, J] for a `FadingScenario`, and H [F, M·N, K] of slot 0 for a `Scenario`."""
+        late = self.max_timing_offset * uniform((frames, 1, 1, link.users, 1), generator)
+        detuned = self.max_frequency_offset * (2 * uniform((frames, 1, 1, link.users, 1), generator) - 1)
+        if self.model == "flat":
+            fading = complex_normal((frames, link.antennas, 1, link.users, 1), 1, generator)
+        else:
+            model = _sionna_model(
+                self.model, self.delay_spread, self.max_doppler, self.carrier_frequency, link.antennas
+            )
+            fading = SionnaChannel(model, self.subcarrier_spacing, self._drop_users).response(
+                link, frames, generator
+            )
+        frequencies = (torch.arange(link.chips) - link.chips // 2).view(-1, 1, 1) * self.subcarrier_spacing
+        times = (
+            torch.arange(1 if link.holds_its_channel else link.slots) * SLOT_LENGTH / self.subcarrier_spacing
+        )
+        over_chips, over_slots = (
+            torch.exp(2j * math.pi * turns.float()) for turns in (-late * frequencies, detuned * times)
+        )
+        return link.as_channel(fading * (math.sqrt(link.channel_power) * over_chips) * over_slots)
