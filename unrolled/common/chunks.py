@@ -6,7 +6,7 @@ from torch import Tensor
 
 from unrolled.common.memory import require_memory
 
-CHUNK_VALUES = 2**25  # real numbers that PyTorch may hold at once
+CHUNK_VALUES = 2**26  # real numbers that PyTorch may hold at once
 
 
 def frames_that_fit(values_per_frame: int) -> int:

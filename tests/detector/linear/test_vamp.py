@@ -49,3 +49,9 @@ def test_vamps_gradient_is_right_for_orthogonal_rows():
     y, h, noise_var = doubled(Scenario(users=6, chips=3, slots=2, channel="dft").draw(1))
     detector = UnrolledDetector(3, linear="vamp")
     assert torch.autograd.gradcheck(lambda h: detector(y, h, noise_var).mean, h.requires_grad_())
+
+
+def test_the_antennas_share_one_matrix_so_a_large_receiver_is_not_refused():
+    receiver = unrolled.UnrolledReceiver(linear="vamp")
+    needed = 4 * receiver.working_values(1, 300, 40_000, 1, channels=1, learning=False, antennas=32)
+    assert 4 * 600 * 80_000 < needed < 2e9

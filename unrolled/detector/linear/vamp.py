@@ -75,7 +75,7 @@ class Vamp(DampedStage):
     NAME, DEFAULT_STEPS = "vamp", (0.8, 0.8)
 
     def working_values(self, job: Job) -> int:
-        rows, columns = 2 * job.chips, job.parts * job.users
+        rows, columns = 2 * job.chips, min(job.parts, 2) * job.users  # the antennas share the matrix
         return 4 * job.channels * rows * (columns + min(rows, columns))
 
     def prepare(self, observation: Observation, parts: int) -> VampSystem:
