@@ -52,7 +52,7 @@ class Lmmse(nn.Module):
         indices = self.constellation.nearest(as_complex(posterior.mean))
         decision = Decision(indices, (indices > 0).to(q.dtype))
         readout = of_symbols(observation, posterior, decision, self.constellation)
-        return read_out(observation, posterior.mean, observation.noise_var, readout).map(inputs.unfold)
+        return read_out(observation, posterior, observation.noise_var, readout, posterior).map(inputs.unfold)
 
 
 def oracle_lmmse(frames: Frames, scenario: Scenario) -> tuple[Tensor, Tensor]:

@@ -12,24 +12,27 @@ from unrolled.detector.layer import Layer
 from unrolled.detector.linear.each_antenna import EachAntenna
 from unrolled.detector.linear.ep import ExpectationPropagation
 from unrolled.detector.linear.gamp import Gamp
+from unrolled.detector.linear.pooled_ep import PooledEp
 from unrolled.detector.linear.vamp import Vamp
 from unrolled.detector.search.list_search import ListSearch
-from unrolled.detector.slabs.joint import JointSlab
+from unrolled.detector.slabs.joint import JointSlab, OfdmSlab
 from unrolled.detector.slabs.known import ConstellationSlab, GaussianSlab, SparseBayesSlab
-from unrolled.detector.slabs.pilot import PilotSlab
+from unrolled.detector.slabs.pilot import OfdmPilotSlab, PilotSlab
 from unrolled.link.constellation import Constellation
 
 ROLES: dict[str, type[Part]] = {"linear": LinearStage, "slab": Slab, "chain": Chain, "last": LastStage}
 # A named part takes those of the detector's arguments that its constructor names, and keeps them, with its
 # own name, as `settings`.
 NAMED: dict[str, dict[str, Callable[..., Any]]] = {
-    "linear": {"gamp": Gamp, "ep": ExpectationPropagation, "vamp": Vamp},
+    "linear": {"gamp": Gamp, "ep": ExpectationPropagation, "vamp": Vamp, "pooled-ep": PooledEp},
     "slab": {
         "gaussian": GaussianSlab,
         "constellation": ConstellationSlab,
         "sbl": SparseBayesSlab,
         "pilot": PilotSlab,
         "joint": JointSlab,
+        "ofdm": OfdmSlab,
+        "ofdm-pilot": OfdmPilotSlab,
     },
     "chain": {"per-user": partial(MarkovChain, pooled=False), "pooled": partial(MarkovChain, pooled=True)},
     "last": {"list": ListSearch},

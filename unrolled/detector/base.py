@@ -72,11 +72,12 @@ class LinearStage(Part):
             If not, the detector refuses a call without σ².
         takes_antennas: Whether it handles D = 2M parts that share a variance. If not, a receiver gives it
             the antennas as more slots.
+        takes_slot_codes: Whether it handles `observation.by_slot`.
     """
 
     rate_setting = "damping_rate"
     estimates_noise = False
-    takes_antennas = False
+    takes_antennas = takes_slot_codes = False
 
     def prepare(self, observation: Observation, parts: int) -> Any:
         """What `forward` gets as `system`. The first layer's stage makes it once, for all layers."""
@@ -137,7 +138,10 @@ class Slab(Part):
     def mix(self, fit: Fit, prior_log_odds: Tensor) -> Posterior:
         """Mix the fit with silence, given π← as log odds [K, J, F]."""
         log_odds = fit.evidence + prior_log_odds
-        on, off = torch.sigmoid(log_odds), torch.sigmoid(-log_odds)
+        modes = fit.mean.shape[1] // len(log_odds)  # a user's columns, where its channel has several modes
+        on, off = (
+            torch.sigmoid(odds if modes == 1 else odds.tile(modes, 1, 1)) for odds in (log_odds, -log_odds)
+        )
         energy = fit.mean.square()
         if len(fit.variance) == 1:
             energy = energy.mean(0, keepdim=True)
@@ -161,9 +165,12 @@ class FadingSlab(Slab):
 
     Attributes:
         payload: "pilots", or "data" for a slab whose `read` gives symbols and one channel for the frame.
+        takes_grid: Whether it handles the `observation.grid`: a column for each mode, and any pilots.
+        estimates_channel_prior: Whether its receiver estimates the modes when it is given none.
     """
 
     payload = PILOTS
+    takes_grid = estimates_channel_prior = False
 
     def require_slots(self, slots: int) -> None:
         if self.payload != PILOTS and slots < 2:

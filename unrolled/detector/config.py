@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
-FADING_SLABS = ("pilot", "joint")
+FADING_SLABS = ("pilot", "joint", "ofdm", "ofdm-pilot")
 
 
 @dataclass(frozen=True, repr=False)

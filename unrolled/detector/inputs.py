@@ -1,7 +1,7 @@
 """Checking a detector's arguments, and folding their batch axes into one axis of frames."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from unrolled.common.checks import InputError
 from unrolled.common.precision import as_dense_tensor
+from unrolled.detector.grid import Grid
 from unrolled.link.prior import Prior
 
 NoiseVar = float | Tensor | None
@@ -63,6 +64,12 @@ class Inputs:
     prior_llr: Tensor | None = None  # [F, K, J, log₂Q]
     antennas: int = 0  # where the channel is unknown: h is then the codes, and y is [F, N, M·J]
     gains: Tensor | None = None  # [F, K]
+    settings: Mapping[str, Any] = field(
+        default_factory=dict
+    )  # a receiver's arguments that hold for all frames
+    grid: Grid | None = None
+    antenna_gains: Tensor | None = None  # [F, M, K]
+    slot_codes: Tensor | None = None  # [G, J, N, K], where the codes differ between slots. h is slot 0's
 
     @classmethod
     def of(cls, y: Any, h: Any, noise_var: Any, prior: Any = None, prior_llr: Any = None) -> "Inputs":
@@ -89,10 +96,31 @@ class Inputs:
         )
 
     @classmethod
-    def at_antennas(cls, y: Any, codes: Any, noise_var: Any, gains: Any, prior: Any) -> "Inputs":
+    def at_antennas(
+        cls,
+        y: Any,
+        codes: Any,
+        noise_var: Any,
+        gains: Any,
+        prior: Any,
+        antenna_gains: Any = None,
+        codes_by_slot: bool = False,
+    ) -> "Inputs":
         """For y [..., M, N, J]. The antennas become more slots."""
         y, codes = as_dense_tensor("y", y), as_dense_tensor("codes", codes)
         shapes = f"y is {list(y.shape)} and codes is {list(codes.shape)}"
+        if codes_by_slot:
+            if codes.ndim < 3 or y.ndim < 3 or codes.shape[-3] != y.shape[-1]:
+                raise InputError(
+                    f"with codes_by_slot, y must be [..., M, N, J] and codes [..., J, N, K], but {shapes}"
+                )
+            # Side by side, the slots' codes go through the same checks as one matrix.
+            wide = cls.at_antennas(y, codes.movedim(-3, -2).flatten(-2), noise_var, None, None)
+            slot_codes = wide.h.unflatten(2, (y.shape[-1], -1)).transpose(1, 2)
+            inputs = replace(
+                wide, h=slot_codes[:, 0], slot_codes=slot_codes, prior=_as_prior(prior, codes.shape[-1])
+            )
+            return inputs._with_gains(gains, antenna_gains)
         if (
             y.ndim < 3
             or codes.ndim < 2
@@ -111,7 +139,17 @@ class Inputs:
         if y.device != codes.device:
             raise InputError(f"y is on {y.device} but codes is on {codes.device}")
         inputs = cls.of(y.transpose(-3, -2).flatten(-2), codes, noise_var, prior)
-        return replace(inputs, antennas=y.shape[-3], gains=None if gains is None else inputs._gains(gains))
+        return replace(inputs, antennas=y.shape[-3])._with_gains(gains, antenna_gains)
+
+    def _with_gains(self, gains: Any, antenna_gains: Any) -> "Inputs":
+        users = self.h.shape[2]
+        if antenna_gains is None:
+            return replace(self, gains=None if gains is None else self._gains("gains", gains, (users,)))
+        if gains is not None:
+            raise InputError("antenna_gains take the place of gains: give one of them")
+        return replace(
+            self, antenna_gains=self._gains("antenna_gains", antenna_gains, (self.antennas, users))
+        )
 
     def _folded(self, values: Tensor, each: tuple[int, ...], demand: str) -> Tensor:
         """Real values that broadcast to [*batch, *each], as [F, *each]."""
@@ -138,15 +176,17 @@ class Inputs:
             raise InputError(f"{demand}, got {list(llr.shape)}")
         return self._folded(llr, llr.shape[-3:], demand).clamp(-MAX_PRIOR_LLR, MAX_PRIOR_LLR)
 
-    def _gains(self, given: Any) -> Tensor:
-        gains, users = as_dense_tensor("gains", given), self.h.shape[2]
+    def _gains(self, name: str, given: Any, each: tuple[int, ...]) -> Tensor:
+        gains = as_dense_tensor(name, given)
         if not gains.is_complex():
             gains = self._folded(
-                gains, (users,), f"gains must broadcast to the shape {[*self.batch_shape, users]}"
+                gains, each, f"{name} must broadcast to the shape {[*self.batch_shape, *each]}"
             )
-        if gains.is_complex() or not holds(gains.isfinite() & (gains >= 0) & gains.any(1, keepdim=True)):
+        if gains.is_complex() or not (
+            holds(gains.isfinite() & (gains >= 0)) and holds(gains.flatten(1).any(1))
+        ):
             raise InputError(
-                "gains must be real, finite and positive, or 0 for some blocked users: mean powers, not dB "
+                f"{name} must be real, finite and positive, or 0 for some blocked users: mean powers, not dB "
                 "(None estimates them)"
             )
         return gains
@@ -157,20 +197,25 @@ class Inputs:
         return self.y.shape[0], self.y.shape[1], self.h.shape[2], self.y.shape[2] // (self.antennas or 1)
 
     def require_finite(self) -> None:
-        for name, values in (("y", self.y), ("codes" if self.antennas else "h", self.h)):
+        for name, values in (
+            ("y", self.y),
+            ("codes" if self.antennas else "h", self.h if self.slot_codes is None else self.slot_codes),
+        ):
             if not holds(torch.stack(torch.view_as_real(values.detach()).aminmax()).isfinite()):
                 raise InputError(f"{name} holds NaN or infinity")
 
     def call(self, detector: Callable[..., Any], chunk: slice) -> Any:
         """Run a detector or receiver on some of the frames."""
-        y = self.y[chunk]
-        h = self.h if len(self.h) == 1 else self.h[torch.arange(chunk.start, chunk.stop) % len(self.h)]
+        y, h = self.y[chunk], self.h if self.slot_codes is None else self.slot_codes
+        h = h if len(h) == 1 else h[torch.arange(chunk.start, chunk.stop) % len(h)]
         if self.antennas:
             y = y.unflatten(2, (self.antennas, -1)).transpose(1, 2)
-        by_frame = {"prior_llr": self.prior_llr, "gains": self.gains}
+        by_frame = {"prior_llr": self.prior_llr, "gains": self.gains, "antenna_gains": self.antenna_gains}
         told = {name: values[chunk] for name, values in by_frame.items() if values is not None}
         noise_var = None if self.noise_var is None else self.noise_var[chunk]
-        return detector(y, h, noise_var, **told, **({"prior": self.prior} if self.prior else {}))
+        return detector(
+            y, h, noise_var, **told, **self.settings, **({"prior": self.prior} if self.prior else {})
+        )
 
     def unfold(self, values: Tensor) -> Tensor:
         """Give a result the caller's batch axes: [F, ...] to [*batch, ...]."""

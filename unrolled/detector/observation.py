@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unrolled.detector.grid import Grid
 from unrolled.detector.inputs import Inputs
 from unrolled.link.prior import Prior
 
@@ -38,6 +39,9 @@ class Observation(NamedTuple):
         unit: [F]: what the unknown channels are counted in, a typical amplitude.
         gains: [K, F]: the users' known mean powers, in that unit.
         noise_is_floor: Whether a stage may raise the given σ² where its residual calls for more.
+        grid: Where the channel is unknown: its modes, and where the pilots are.
+        by_slot: [G, J, 2N, DK]: each slot's matrix, where they differ. `matrix` is then the first slot's.
+        least_noise: [F]: below which no estimate of σ² may fall.
     """
 
     y: Tensor
@@ -51,6 +55,22 @@ class Observation(NamedTuple):
     unit: Tensor | None = None
     gains: Tensor | None = None
     noise_is_floor: bool = False
+    grid: Grid | None = None
+    by_slot: Tensor | None = None
+    least_noise: Tensor | float = 0.0
+
+    @property
+    def codes(self) -> Tensor:
+        """The matrix as complex numbers, where a symbol has both parts: [G, J or 1, N, K]."""
+        matrices = self.matrix[:, None] if self.by_slot is None else self.by_slot
+        return torch.complex(*matrices.chunk(2, dim=3)[0].chunk(2, dim=2))
+
+    def signal(self, values: Tensor) -> Tensor:
+        """The noiseless y for these values [D, K, J, F]."""
+        if self.by_slot is None:
+            return multiply(self.matrix, values)
+        slots = zip(self.by_slot.unbind(1), values.split(1, dim=2), strict=True)
+        return torch.cat([multiply(matrix, own) for matrix, own in slots], dim=1)
 
     @property
     def tracks_noise(self) -> bool:
@@ -64,7 +84,7 @@ class Observation(NamedTuple):
         be it noise or the error of sites that are too sure, and they then drive each other to infinity.
         """
         if not self.noise_is_known:
-            return estimate
+            return estimate.clamp_min(self.least_noise)
         excess = estimate - self.noise_var * (1 + CLEAR_EXCESS / freedom**0.5)
         return torch.minimum(self.noise_var + 2 * excess, estimate).maximum(self.noise_var)
 
@@ -100,6 +120,11 @@ def _unit_of_channels(inputs: Inputs, matrix: Tensor, peak: Tensor) -> Tensor:
 def observe(inputs: Inputs, dims: int) -> Observation:
     """Bring the inputs to unit scale, so that path loss cannot underflow, and to real form."""
     (matrix, peak), y = real_form(inputs.h, dims), torch.view_as_real(inputs.y)
+    by_slot = None
+    if inputs.slot_codes is not None:
+        by_slot, peak = real_form(inputs.slot_codes.flatten(1, 2), dims)
+        by_slot = by_slot.unflatten(1, (2, inputs.slot_codes.shape[1], -1)).transpose(1, 2).flatten(2, 3)
+        matrix = by_slot[:, 0]
     scale, unit, gains = peak.repeat(len(y) // len(matrix)), None, None
     if inputs.antennas:
         unit = _unit_of_channels(inputs, matrix, scale)
@@ -118,7 +143,16 @@ def observe(inputs: Inputs, dims: int) -> Observation:
         noise_var = inputs.noise_var / scale / scale / 2
     llr = None if inputs.prior_llr is None else inputs.prior_llr.transpose(0, -1).contiguous()
     is_known = inputs.noise_var is not None
-    told = inputs.prior, llr, inputs.antennas, unit, gains, is_known and bool(inputs.antennas)
+    told = (
+        inputs.prior,
+        llr,
+        inputs.antennas,
+        unit,
+        gains,
+        is_known and bool(inputs.antennas),
+        inputs.grid,
+        by_slot,
+    )
     return Observation(y, matrix, noise_var.clamp(MIN_NOISE, MAX_NOISE), scale, is_known, *told)
 
 

@@ -1,7 +1,7 @@
 """Calling a user's detector, and reading whatever it returns."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,18 +18,41 @@ def call_on_copies(detector: Callable[..., Any], *arguments: Tensor | None, **to
     return detector(*(None if value is None else value.clone() for value in arguments), **told)
 
 
-def takes(detector: Any, argument: str) -> bool:
+def _parameters(detector: Any) -> Mapping[str, inspect.Parameter]:
     module = unwrapped(detector)
     try:
-        parameters = inspect.signature(getattr(module, "forward", module)).parameters
+        return inspect.signature(getattr(module, "forward", module)).parameters
     except (TypeError, ValueError):
-        return False
+        return {}
+
+
+def takes(detector: Any, argument: str) -> bool:
+    parameters = _parameters(detector)
     return argument in parameters or any(one.kind is one.VAR_KEYWORD for one in parameters.values())
+
+
+def wants_channel_prior(detector: Any) -> bool:
+    """The ofdm receivers do, and a user's that names the argument. pilot and joint-* stay flat."""
+    return getattr(unwrapped(detector), "estimates_channel_prior", "channel_prior" in _parameters(detector))
 
 
 def side_information(detector: Any, frames: Any) -> dict[str, Tensor]:
     """What the frames offer beside the three arguments, such as the gains, if the detector takes it."""
+    if getattr(frames, "antenna_gains", None) is not None and takes(detector, "antenna_gains"):
+        return {"antenna_gains": frames.antenna_gains}
     return {name: values for name, values in frames.side_information.items() if takes(detector, name)}
+
+
+def common_knowledge(detector: Any, known: Mapping[str, Any]) -> dict[str, Any]:
+    """Its part of a link's `common_knowledge`. Only the channel prior can be done without."""
+    told = {
+        name: value
+        for name, value in known.items()
+        if name != "channel_prior" or wants_channel_prior(detector)
+    }
+    if missing := [name for name in told if not takes(detector, name)]:
+        raise InputError(f"on this link a receiver must take the argument {missing[0]}={told[missing[0]]}")
+    return told
 
 
 def estimate_of(output: Any) -> Tensor:

@@ -1,23 +1,34 @@
 """The stack for unknown channels. Its layers and loop are the detector's; its inputs and read-out differ."""
 
-from collections.abc import Callable, Mapping
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from unrolled.common.checks import require_known
+from unrolled.common.checks import InputError, require_known
+from unrolled.common.chunks import frames_that_fit, in_chunks
+from unrolled.detector.adaptation import ENVELOPE, Moments, adapted, fit_covariances, in_seconds_and_hertz
 from unrolled.detector.base import Chain, FadingSlab, LinearStage, Slab
 from unrolled.detector.config import FADING_SLABS
-from unrolled.detector.inputs import Inputs, NoiseVar
+from unrolled.detector.grid import Grid
+from unrolled.detector.inputs import Inputs, NoiseVar, holds
 from unrolled.detector.observation import Observation
 from unrolled.detector.readout.detection import Detection, Readout
 from unrolled.detector.readout.fields import of_data, of_pilots
-from unrolled.detector.stack import UnrolledDetector
+from unrolled.detector.sites import as_antennas, as_frames
+from unrolled.detector.stack import OVERFLOW_MESSAGE, UnrolledDetector
 from unrolled.detector.state import Posterior, State
+from unrolled.link.channel_prior import ChannelPrior
 from unrolled.link.frames import DATA, PILOTS
+from unrolled.link.pilots import as_pilots
 from unrolled.link.prior import Prior
 
 READOUTS = {PILOTS: of_pilots, DATA: of_data}
+MARGIN, MAX_FLOOR = 4.0, 0.015  # σ² is at least so many times what the modes miss, up to this share of y
 GAMP_STEP = 0.5  # undamped, GAMP diverges even on light loads
 
 
@@ -27,7 +38,8 @@ class UnrolledReceiver(UnrolledDetector):
     Args:
         layers: The number of iterations.
         linear: As for `UnrolledDetector`, like `chain` and every other setting.
-        slab: "pilot" for activity and channels, "joint" for data as well, or a `FadingSlab`.
+        slab: "pilot" for activity and channels, "joint" for data as well, or a `FadingSlab`. "ofdm-pilot"
+            and "ofdm" are the same two, but estimate the `channel_prior` if they are given none.
     """
 
     knows_channel = False
@@ -53,6 +65,11 @@ class UnrolledReceiver(UnrolledDetector):
         return slab
 
     @property
+    def estimates_channel_prior(self) -> bool:
+        """Whether it is one of the ofdm receivers."""
+        return self.slab.estimates_channel_prior
+
+    @property
     def link_kind(self) -> str:
         return self.slab.payload
 
@@ -63,29 +80,163 @@ class UnrolledReceiver(UnrolledDetector):
         noise_var: NoiseVar = None,
         gains: Tensor | None = None,
         prior: Prior | None = None,
+        *,
+        channel_prior: ChannelPrior | None = None,
+        pilots: Sequence[int] | Mapping[int, complex] | None = None,
+        antenna_gains: Tensor | None = None,
+        codes_by_slot: bool = False,
+        estimate_offsets: bool = False,
     ) -> Detection:
         """Receive. Batch axes broadcast; precision and device follow y and the codes.
 
         Args:
             y: [..., M, N, J] received chips at each antenna.
-            codes: [..., N, K].
+            codes: [..., N, K], or with `codes_by_slot` [..., J, N, K].
             noise_var: σ² per complex chip, a number or a tensor of the batch shape. None estimates it.
             gains: [..., K] each user's mean power β, or one number for all. None estimates them.
             prior: What is known of the users' activity.
+            channel_prior: How a channel varies over the chips and slots. With None, the ofdm receivers
+                estimate that from each frame, and the others take the fading as flat.
+            pilots: With data: the slots that carry the symbol 1, or a mapping from slot to symbol.
+                By default [0].
+            antenna_gains: [..., M, K] from pilots alone: the gains at each antenna, in place of `gains`.
+            codes_by_slot: Whether each slot has codes of its own.
+            estimate_offsets: With data and a `ChannelPrior.ofdm`: estimate each user's `delay` and
+                `frequency_offset`, and receive again with them. It takes twice the time.
 
         Returns:
             A `Detection` with `activity` and `symbols` [..., K, J], and `gains` [..., K]. From pilots, `mean`
             and `channel` are both X, [..., M, K, J]. From data, `channel` is [..., M, K], and `mean`,
-            `variance`, `probabilities` and `llr` are the symbols'.
+            `variance`, `probabilities` and `llr` are the symbols'. A `channel` is the mean over the chips,
+            and with data over the data slots.
         """
-        return self._run(self.inputs(y, codes, noise_var, gains, prior))
+        told = {
+            "channel_prior": channel_prior,
+            "pilots": pilots,
+            "antenna_gains": antenna_gains,
+            "codes_by_slot": codes_by_slot,
+            "estimate_offsets": estimate_offsets,
+        }
+        return self._run(self.inputs(y, codes, noise_var, gains, prior, **told))
 
     def inputs(  # type: ignore[override]
-        self, y: Any, codes: Any, noise_var: Any = None, gains: Any = None, prior: Any = None
+        self,
+        y: Any,
+        codes: Any,
+        noise_var: Any = None,
+        gains: Any = None,
+        prior: Any = None,
+        *,
+        antenna_gains: Any = None,
+        **settings: Any,
     ) -> Inputs:
-        inputs = Inputs.at_antennas(y, codes, noise_var, gains, prior)
-        self.slab.require_slots(inputs.y.shape[2] // inputs.antennas)
-        return inputs
+        settings = {
+            name: value for name, value in settings.items() if value is not None and value is not False
+        }
+        require_known("the receiver", self.forward, settings)
+        self._require_able(settings | ({} if antenna_gains is None else {"antenna_gains": True}))
+        inputs = Inputs.at_antennas(
+            y, codes, noise_var, gains, prior, antenna_gains, "codes_by_slot" in settings
+        )
+        (_, chips, _, slots), has_data = inputs.sizes, self.slab.payload == DATA
+        self.slab.require_slots(slots)
+        statistics = settings.get(
+            "channel_prior", ENVELOPE if self.estimates_channel_prior else ChannelPrior()
+        )
+        pilots = as_pilots(settings.get("pilots"), slots) if has_data else {}
+        return replace(
+            inputs,
+            grid=Grid.of(statistics.modes(chips, slots, has_data), pilots, inputs.y),
+            settings=settings,
+        )
+
+    def _require_able(self, asked: Mapping[str, Any]) -> None:
+        """Refuse what its parts would silently ignore."""
+        slab, linear, statistics = self.slab, self.layers[0].linear, asked.get("channel_prior")
+        if not isinstance(statistics, ChannelPrior | None):
+            raise InputError(
+                f"channel_prior must be an unrolled.ChannelPrior, got {type(statistics).__name__}"
+            )
+        if "codes_by_slot" in asked and not linear.takes_slot_codes:
+            raise InputError(f"codes_by_slot needs an EP stage, not {type(linear).__name__}")
+        if not slab.takes_grid and (names := set(asked) - {"codes_by_slot"}):
+            raise InputError(f"{type(slab).__name__} takes no {min(names)}")
+        for name in {"antenna_gains"} if slab.payload == DATA else {"pilots", "estimate_offsets"}:
+            if name in asked:
+                raise InputError(f"{name} is not for a receiver of {slab.payload}")
+        if "estimate_offsets" in asked and not (statistics and statistics.physical):
+            raise InputError(
+                "estimate_offsets needs a ChannelPrior.ofdm, which gives their range and their units"
+            )
+        if "antenna_gains" in asked and self.estimates_channel_prior and statistics is None:
+            raise InputError("with antenna_gains, give a channel_prior: none is estimated")
+
+    def _frames_at_once(self, inputs: Inputs) -> int:
+        assert inputs.grid is not None
+        (_, chips, users, slots), sites = inputs.sizes, 1 if inputs.antenna_gains is None else inputs.antennas
+        matrices = (
+            slots if inputs.slot_codes is not None else len(inputs.h) > 1 or sites > 1 or self._adapts(inputs)
+        )
+        values = self.working_values(
+            1, chips, inputs.grid.modes * users, slots, matrices, False, inputs.antennas // sites
+        )
+        return frames_that_fit(sites * values)
+
+    def _adapts(self, inputs: Inputs) -> bool:
+        is_estimated = self.estimates_channel_prior and "channel_prior" not in inputs.settings
+        return is_estimated or "estimate_offsets" in inputs.settings
+
+    def _on_grid(self, inputs: Inputs) -> Observation:
+        """With a column for each mode, and the slots in the grid's order."""
+        inputs = inputs if inputs.antenna_gains is None else as_frames(inputs)
+        grid, by_slot = inputs.grid, inputs.slot_codes
+        assert grid is not None
+        y = inputs.y.unflatten(2, (inputs.antennas, -1))[..., list(grid.order)].flatten(2)
+        by_slot = None if by_slot is None else grid.columns(by_slot[:, list(grid.order)])
+        observation = super().observe(replace(inputs, y=y, h=grid.columns(inputs.h), slot_codes=by_slot))
+        # What the modes miss is noise to the layers. Silent users would fit it, were there no margin.
+        power = observation.y.square().mean(dim=(0, 1))
+        least = (MARGIN * grid.left_out).clamp_max(MAX_FLOOR) * power
+        noise_var = (observation.noise_var + grid.left_out * power).maximum(least)
+        return observation._replace(noise_var=noise_var, least_noise=least)
+
+    def _moments(self, inputs: Inputs) -> Moments:
+        """Of the channels, after a pass through all layers."""
+        with torch.no_grad():
+            (last,) = deque(self.unroll(self._on_grid(inputs)), maxlen=1)
+            moments: Moments = self.slab.moments(last.posterior)  # type: ignore[operator]
+        if not all(holds(values.isfinite()) for values in moments):
+            raise FloatingPointError(OVERFLOW_MESSAGE)
+        return moments
+
+    def observe(self, inputs: Inputs) -> Observation:
+        if self._adapts(inputs):
+            assert inputs.grid is not None
+            inputs = replace(inputs, grid=adapted(inputs.grid, self._moments(inputs)))
+        return self._on_grid(inputs)
+
+    def _fit_covariances(self, *arguments: Any, **told: Any) -> list[Tensor]:
+        """What `ChannelPrior.fit` does."""
+        inputs = self.inputs(*arguments, **told)
+
+        def of_some(*own: Any, **settings: Any) -> dict[str, Tensor]:
+            some = self.inputs(*own, **settings)
+            assert some.grid is not None
+            fitted = fit_covariances(some.grid, self._moments(some), per_user=False)
+            return {"frequency": fitted[0].covariance, "time": fitted[1].covariance}
+
+        found = in_chunks(partial(inputs.call, of_some), len(inputs.y), self._frames_at_once(inputs))
+        return [values.sum(0) for values in found.values()]
+
+    def _as_asked(self, inputs: Inputs, observation: Observation, detection: Detection) -> Detection:
+        if inputs.antenna_gains is not None:
+            return as_antennas(inputs, detection)
+        if "estimate_offsets" not in inputs.settings:
+            return detection
+        assert observation.grid is not None and observation.grid.turns is not None
+        return replace(
+            detection, **in_seconds_and_hertz(inputs.settings["channel_prior"], *observation.grid.turns)
+        )
 
     def _first_posterior(self, observation: Observation, log_odds: Tensor) -> Posterior:
         return self.slab.begin(observation, log_odds)

@@ -46,7 +46,8 @@ class UnrolledDetector(nn.Module):
 
     Args:
         layers: The number of iterations.
-        linear: The linear stage: "gamp", "ep", "vamp", or a `LinearStage`, which each layer gets a copy of.
+        linear: The linear stage: "gamp", "ep", "vamp", a receiver's "pooled-ep", or a `LinearStage`, which
+            each layer gets a copy of.
         slab: The prior on an active symbol: "gaussian", "constellation", the baselines' "sbl", or a `Slab`.
         chain: Beta beliefs "per-user" or "pooled" over a frame's users, or a `Chain`.
         last: A stage after the layers: "list" for list search, or a `LastStage`.
@@ -215,7 +216,9 @@ class UnrolledDetector(nn.Module):
     def start(self, observation: Observation) -> tuple[Any, State]:
         """What all layers share, and the state before the first: no estimate, and the priors as beliefs."""
         first, y = self.layers[0], observation.y
-        users = observation.matrix.shape[2] // self.parts
+        users = (
+            observation.matrix.shape[2] // self.parts // (observation.grid.modes if observation.grid else 1)
+        )
         chain = even_odds(users, y) if first.chain is None else first.chain.start(users, y)
         if observation.prior is not None:
             if first.chain is None:
@@ -247,20 +250,24 @@ class UnrolledDetector(nn.Module):
 
     def _detection(self, inputs: Inputs, observation: Observation, recent: Sequence[State]) -> Detection:
         """`recent` ends in the state to read, after the one before it if there is one."""
-        # A last stage decides afresh, so it does not matter whether the layers had settled.
-        earlier = recent[0].posterior.mean if self.last is None else None
         state = self.finish(observation, recent[-1])
+        # A last stage decides afresh, so it does not matter whether the layers had settled.
+        earlier = recent[0].posterior if self.last is None else state.posterior
         readout = self._readout(observation, state)
-        detection = read_out(observation, state.posterior.mean, state.message.noise_var, readout, earlier)
+        detection = read_out(observation, state.posterior, state.message.noise_var, readout, earlier)
         if not all(
             holds(values.isfinite()) for values in (detection.mean, detection.variance, detection.activity)
         ):
             raise FloatingPointError(OVERFLOW_MESSAGE)
-        return detection.map(inputs.unfold)
+        return self._as_asked(inputs, observation, detection).map(inputs.unfold)
 
-    def _fit_prior(self, y: Any, h: Any, noise_var: Any, per_user: bool) -> Prior:
+    def _as_asked(self, inputs: Inputs, observation: Observation, detection: Detection) -> Detection:
+        """Undoes what `observe` did to the inputs, beyond their scale."""
+        return detection
+
+    def _fit_prior(self, y: Any, h: Any, noise_var: Any, per_user: bool, **told: Any) -> Prior:
         """What `Prior.fit` does."""
-        return fit_prior(copied(self).eval(), self.inputs(y, h, noise_var), per_user)
+        return fit_prior(copied(self).eval(), self.inputs(y, h, noise_var, **told), per_user)
 
     def resize(self, layers: int) -> None:
         """Drop the layers beyond this many, or repeat the last one, in place."""
@@ -269,6 +276,30 @@ class UnrolledDetector(nn.Module):
         own = list(self.layers)
         self.layers = nn.ModuleList(own[:layers] + own[-1:] * (layers - len(own)))  # type: ignore[assignment]
         self.config = replace(self.config, layers=int(layers))
+
+    def at_depth(self, layers: int) -> Self:
+        """A copy with this many layers, also more than it was trained for.
+
+        The added layers take the analytic steps. They come before the last one, which training has made
+        a read-out.
+        """
+        require_count("layers", layers)
+        if layers <= len(self.layers) or not self.learns_per_layer:
+            return self.altered(layers=layers)
+        if not is_stock(self):
+            raise InputError(
+                f"this detector has parts of your own that were trained for {len(self.layers)} layers"
+            )
+        deeper, last = (
+            type(self)(**replace(self.config, layers=layers).record()),
+            f"layers.{len(self.layers) - 1}.",
+        )
+        weights = {
+            name.replace(last, f"layers.{layers - 1}."): values for name, values in self.state_dict().items()
+        }
+        deeper.to(next(self.parameters())).load_state_dict(weights, strict=False)
+        deeper.training_record = self.training_record
+        return deeper.train(self.training)
 
     def take_weights(self, source: nn.Module) -> Self:
         """Copy all learned values of another stack, such as `load("ep-bpsk")`, into this one, and return it.

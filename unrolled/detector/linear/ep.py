@@ -15,7 +15,7 @@ from unrolled.detector.linear.gamp import limited
 from unrolled.detector.linear.lmmse import MAX_CHUNK_ENTRIES, PLAIN, LinearSystem, cavities, linear_system
 from unrolled.detector.linear.shared_solve import SharedSystem, shared_cavities, shared_system
 from unrolled.detector.linear.step_control import adjusted_steps, full_steps
-from unrolled.detector.observation import MAX_NOISE, MIN_NOISE, Observation, multiply
+from unrolled.detector.observation import MAX_NOISE, MIN_NOISE, Observation
 from unrolled.detector.state import Message, Posterior
 
 # Bounds on the posterior's variance as a share of the cavity's. At 1 the site's precision would turn
@@ -45,7 +45,7 @@ def site_features(last: Message, posterior: Posterior, share: Tensor) -> Tensor:
         hardtanh(last.input_variance / last.v_q, MIN_SHARE, 100).log() / 3,
         (1 + hardtanh(gap(last.q) / last.v_q, 0, 100)).log(),
         (1 + hardtanh(gap(last.input_mean) / (last.input_variance + last.v_q), 0, 100)).log(),
-        posterior.log_odds.sigmoid().expand_as(share),
+        posterior.log_odds.sigmoid().tile(share.shape[1] // len(posterior.log_odds), 1, 1).expand_as(share),
     ]
     return torch.stack(features)
 
@@ -54,6 +54,7 @@ class ExpectationPropagation(DampedStage):
     """Divide the last cavity out of the posterior to get a site, damp it, and solve for new cavities."""
 
     NAME, DEFAULT_STEPS = "ep", (0.6, 0.6)
+    takes_slot_codes = True
     _solvers = PLAIN  # `accelerate` puts faster ones into a copy of its own
 
     def __init__(
@@ -116,21 +117,23 @@ class ExpectationPropagation(DampedStage):
         mean = torch.lerp(last.input_mean, mean, mean_step)
         return mean, damp_variance(last.input_variance, variance, variance_step), calibration, control
 
+    def _cavities(
+        self, system: EpSystem, mean: Tensor, variance: Tensor, noise_var: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        if isinstance(system.linear, SharedSystem):
+            return shared_cavities(system.linear, mean, variance, noise_var)
+        return cavities(system.linear, mean, variance, noise_var, self._solvers)
+
     def forward(self, system: EpSystem, last: Message, posterior: Posterior) -> Message:
         mean, variance, calibration, control = self.sites(last, posterior)
-        if isinstance(system.linear, SharedSystem):
-            shift, v_q = shared_cavities(system.linear, mean, variance, last.noise_var)
-        else:
-            shift, v_q = cavities(system.linear, mean, variance, last.noise_var, self._solvers)
+        shift, v_q = self._cavities(system, mean, variance, last.noise_var)
         q = limited(mean + shift)
 
         noise_var = last.noise_var
         if system.observation.tracks_noise:
             # The LMMSE fit's residual, over the degrees of freedom that the fit has not used up.
             y, leverage = system.observation.y, variance / (variance + v_q)
-            error = (
-                (y - multiply(system.observation.matrix, mean + leverage * shift)).square().sum(dim=(0, 1))
-            )
+            error = (y - system.observation.signal(mean + leverage * shift)).square().sum(dim=(0, 1))
             freedom = (y.shape[0] * y.shape[1] - leverage.expand_as(mean).sum(dim=(0, 1, 2))).clamp_min(
                 MIN_FREEDOM
             )

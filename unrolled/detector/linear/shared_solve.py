@@ -13,8 +13,8 @@ from unrolled.detector.observation import Observation, by_antenna, from_antennas
 
 class SharedSystem(NamedTuple):
     y: Tensor  # [F/G, G, J, M, N]
-    codes: Tensor  # Sᵀ, so that a code is a row: [G, K, N]
-    energy: Tensor  # of each code, [G, 1, K]
+    codes: Tensor  # Sᵀ, so that a code is a row: [G, J or 1, K, N]
+    energy: Tensor  # of each code, [G, J or 1, K]
 
 
 def _by_slot(values: Tensor, groups: int) -> Tensor:
@@ -23,14 +23,16 @@ def _by_slot(values: Tensor, groups: int) -> Tensor:
 
 
 def shared_system(observation: Observation) -> SharedSystem:
-    codes = torch.complex(*observation.matrix.chunk(2, dim=2)[0].chunk(2, dim=1)).mT.contiguous()
-    y = _by_slot(observation.y.unflatten(0, (-1, codes.shape[2])), len(codes))
-    return SharedSystem(y, codes, squared(codes).sum(2)[:, None])
+    codes = observation.codes.mT.contiguous()
+    y = _by_slot(observation.y.unflatten(0, (-1, codes.shape[3])), len(codes))
+    return SharedSystem(y, codes, squared(codes).sum(3))
 
 
 def _times(rows: Tensor, matrix: Tensor) -> Tensor:
-    """[F/G, G, J, a, b] times [G, b, c], with no copy of the matrix for each slot."""
-    return torch.einsum("fgjab,gbc->fgjac", rows, matrix)
+    """[F/G, G, J, a, b] times [G, J or 1, b, c], with no copy of the matrix for each slot."""
+    if matrix.shape[1] > 1:
+        return torch.einsum("fgjab,gjbc->fgjac", rows, matrix)
+    return torch.einsum("fgjab,gbc->fgjac", rows, matrix[:, 0])
 
 
 def shared_cavities(
@@ -44,11 +46,11 @@ def shared_cavities(
 
     # Everything is transposed: `covariance` is Cᵀ for C = SVSᴴ + σ²I, and a column of `filters` is (C⁻¹s)*.
     conjugates = torch.view_as_real(codes.mH.resolve_conj().contiguous())  # real products are faster
-    weighted = torch.view_as_complex(conjugates[:, None] * variances[..., None, :, None])
-    covariance = _times(weighted, codes) + torch.diag_embed(noise.expand(*noise.shape[:-1], codes.shape[2]))
+    weighted = torch.view_as_complex(conjugates * variances[..., None, :, None])
+    covariance = _times(weighted, codes) + torch.diag_embed(noise.expand(*noise.shape[:-1], codes.shape[3]))
     inverse = positive_inverse(covariance)
     filters = _times(inverse, codes.mH)
-    gain = (filters * codes.mT[:, None]).real.sum(-2).clamp_min(MIN_LEVERAGE / variances)
+    gain = (filters * codes.mT).real.sum(-2).clamp_min(MIN_LEVERAGE / variances)
     matched = from_antennas(torch.einsum("fjmk->mkjf", (error @ filters).flatten(0, 1)))
 
     # No cavity is sharper than with all other users known; only rounding says otherwise.

@@ -10,6 +10,7 @@ from torch import Tensor
 from unrolled.detector.observation import Observation
 from unrolled.detector.readout.suspicion import Cause, Symptoms, findings, movement, residual_of, verdict
 from unrolled.detector.readout.whiteness import FLOOR
+from unrolled.detector.state import Posterior
 
 RAISED_NOISE = 2.5  # times the given σ²: more than N0/2 in place of N0 would explain
 
@@ -33,7 +34,9 @@ class Detection:
         expected_errors: [...] the frame's errors by the detector's own probabilities, if it has any.
         cause: [...] why a frame is suspect: 1 it diverged, 2 what it leaves of y is not white, 3 it expects
             many errors, 4 the layers had not settled, 5 it leaves more of y than the given σ²,
-            6 several users have the same data. Else 0.
+            6 several users have the same data, 8 a slot has nearly as many users as chips. Else 0.
+        delay: [..., K] with `estimate_offsets`: each user's timing offset plus its paths' mean delay, in s.
+        frequency_offset: [..., K] likewise, in Hz. Both mean nothing for a silent user.
     """
 
     mean: Tensor
@@ -49,6 +52,8 @@ class Detection:
     suspect: Tensor | None = None
     expected_errors: Tensor | None = None
     cause: Tensor | None = None
+    delay: Tensor | None = None
+    frequency_offset: Tensor | None = None
 
     def tensors(self) -> dict[str, Tensor]:
         """The fields that this detector filled, by name."""
@@ -79,17 +84,17 @@ class Readout(NamedTuple):
 
 
 def read_out(
-    observation: Observation, mean: Tensor, noise_var: Tensor, readout: Readout, earlier: Tensor | None = None
+    observation: Observation, last: Posterior, noise_var: Tensor, readout: Readout, earlier: Posterior
 ) -> Detection:
-    """With frames first. `mean` [D, K, J, F] is the last layer's, and `earlier` that of the one before."""
+    """With frames first. `earlier` is the posterior of the layer before the `last`."""
     with torch.no_grad():
-        y, residual = observation.y, residual_of(observation, mean)
+        y, residual = observation.y, residual_of(observation, last.mean)
         symptoms = Symptoms(
             doubt=(1 - readout.probabilities.gather(0, readout.indices[None]))
             .clamp_min(0)
             .sum(dim=(0, 1, 2)),
             sent=(readout.indices > 0).sum(dim=(0, 1)),
-            movement=movement(mean, earlier),
+            movement=movement(last, earlier, by_activity=observation.antennas > 0),
             error=residual.square().mean(dim=(0, 1)),
             power=y.square().mean(dim=(0, 1)),
             noise_var=observation.noise_var if observation.noise_is_known else noise_var,

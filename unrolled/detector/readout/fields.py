@@ -14,6 +14,7 @@ from unrolled.link.constellation import Constellation
 
 LARGE_PRIME = 2**31 - 1
 MIN_COPIES, UNLIKELY = 6, 1e-3
+CROWDED_SHARE, MANY_ANTENNAS = 0.9, 0.25  # active users and antennas, over the chips
 
 
 def _choices_last(values: Tensor | None) -> Tensor | None:
@@ -73,9 +74,15 @@ def of_pilots(
 ) -> Readout:
     (indices, activity, _, _), fields = _heard(observation, reading)
     fields["mean"], fields["symbols"] = fields["channel"], (indices > 0).to(reading.channel.dtype)
-    assert observation.unit is not None
-    fields["variance"] = 2 * state.posterior.variance.mean(0) * observation.unit * observation.unit
+    unit, grid = observation.unit, observation.grid
+    assert unit is not None and grid is not None
+    by_mode = grid.by_mode(2 * state.posterior.variance.mean(0)) * squared(grid.chips.mean(0))[:, :, None]
+    fields["variance"] = by_mode.sum(0) * unit * unit
     found = {Cause.STRUCTURE: pilots_leave_structure(observation, state.posterior, state.message.noise_var)}
+    # Any N users explain N chips. Only many antennas, through their covariance, tell the right ones.
+    chips = len(grid.chips)
+    if observation.antennas * grid.sites < MANY_ANTENNAS * chips:
+        found[Cause.CROWDED] = (indices > 0).sum(0).amax(0) >= CROWDED_SHARE * chips
     return Readout(fields, torch.stack([1 - activity, activity]), indices.sign(), True, found)
 
 
@@ -84,7 +91,7 @@ def _copies(indices: Tensor, chips: int, points: int) -> dict[Cause, Tensor]:
 
     Together they can stand in for any one of them, so they explain y and are still wrong. N surely do.
     """
-    data, is_active = indices[:, 1:], indices[:, 0] > 0
+    data, is_active = indices, indices[:, 0] > 0
     labels = torch.zeros_like(indices[:, 0])
     for slot in data.unbind(1):
         labels = (labels * (points + 1) + slot) % LARGE_PRIME
@@ -106,14 +113,19 @@ def of_data(
     alphabet = constellation.alphabet(reading.channel.dtype, indices.device)
     mean = (probabilities * alphabet.view(-1, 1, 1, 1)).sum(0)
     variance = (probabilities * squared(alphabet.view(-1, 1, 1, 1) - mean)).sum(0)
-    is_pilot = (torch.arange(indices.shape[1], device=indices.device) == 0)[:, None]
-    fields |= {
-        "mean": torch.where(is_pilot, activity.to(mean.dtype), mean),
-        "variance": torch.where(is_pilot, activity * probabilities[0], variance),
-        "symbols": torch.where(is_pilot, (indices > 0).to(mean.dtype), alphabet[indices]),
-        "probabilities": _choices_last(probabilities),
-        "llr": _choices_last(llr),
+    grid = observation.grid
+    assert grid is not None
+    is_pilot = (torch.arange(len(grid.order), device=indices.device) < grid.pilots)[:, None]
+    pilots = alphabet.new_tensor([*grid.symbols, *[0] * (len(grid.order) - grid.pilots)])[:, None]
+    by_slot = {
+        "mean": torch.where(is_pilot, activity * pilots, mean),
+        "variance": torch.where(is_pilot, activity * probabilities[0] * squared(pilots), variance),
+        "symbols": torch.where(is_pilot, (indices > 0) * pilots, alphabet[indices]),
     }
+    fields |= {name: grid.in_frame_order(values) for name, values in by_slot.items()}
+    fields["probabilities"] = _choices_last(grid.in_frame_order(probabilities))
+    fields["llr"] = None if llr is None else _choices_last(grid.in_frame_order(llr))
+    probabilities, indices = grid.of_data(probabilities), grid.of_data(indices)
     found = _copies(indices, observation.matrix.shape[1] // 2, len(constellation.points))
     found[Cause.STRUCTURE] = data_leave_structure(observation, state.posterior)
-    return Readout(fields, probabilities[:, :, 1:], indices[:, 1:], True, found)
+    return Readout(fields, probabilities, indices, True, found)

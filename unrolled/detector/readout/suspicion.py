@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unrolled.detector.observation import Observation, multiply, squared
+from unrolled.detector.observation import Observation, squared
+from unrolled.detector.state import Posterior
 
 # A frame has diverged when its residual exceeds what noise can explain by this share of y's power.
 DIVERGED_SHARE, NEGLIGIBLE_POWER = 0.25, 1e-6
@@ -27,6 +28,7 @@ class Cause(IntEnum):
     EXCESS = 5  # what the result leaves of y is more than the given σ²
     COPIES = 6  # several users have the same data
     SHARED_CODE = 7  # from `unrolled detect` only: an active user has another's code
+    CROWDED = 8  # a slot of pilots has so many active users that others would explain it as well
 
 
 class Symptoms(NamedTuple):
@@ -45,11 +47,14 @@ def noise_allowance(samples: int) -> float:
     return 2 + 40 / samples
 
 
-def movement(mean: Tensor, earlier: Tensor | None) -> Tensor:
-    """From the means [D, K, J, F] of the last two layers to [F]."""
-    energy = mean.square().sum(dim=(0, 1, 2))
-    change = torch.zeros_like(energy) if earlier is None else (mean - earlier).square().sum(dim=(0, 1, 2))
-    return change / (energy + change + NEGLIGIBLE_POWER)
+def movement(last: Posterior, earlier: Posterior, by_activity: bool) -> Tensor:
+    """From one layer to the next, [F]. Among unequal channels, only `by_activity` shows the weak users."""
+    energy, change = (values.square().sum(dim=(0, 1, 2)) for values in (last.mean, last.mean - earlier.mean))
+    of_mean = change / (energy + change + NEGLIGIBLE_POWER)
+    if not by_activity:
+        return of_mean
+    activity, before = last.log_odds.sigmoid(), earlier.log_odds.sigmoid()
+    return of_mean.maximum((activity - before).abs().sum(dim=(0, 1)) / activity.sum(dim=(0, 1)).clamp_min(1))
 
 
 def rough_probabilities(mean: Tensor, variance: Tensor, alphabet: Tensor) -> Tensor:
@@ -60,7 +65,7 @@ def rough_probabilities(mean: Tensor, variance: Tensor, alphabet: Tensor) -> Ten
 
 def residual_of(observation: Observation, mean: Tensor) -> Tensor:
     """y − H·mean, shaped like y, for the mean [D, K, J, F]."""
-    return observation.y - multiply(observation.matrix, mean)
+    return observation.y - observation.signal(mean)
 
 
 def has_diverged(symptoms: Symptoms, samples: int, knows_noise: bool) -> Tensor:

@@ -22,7 +22,7 @@ def _complex(values: Tensor, antennas: int) -> Tensor:
     return torch.einsum("mnjf->fjmn", torch.complex(real, imag))
 
 
-def _are_aligned(vectors: Tensor, floor: float = 0.0, colour: Tensor | float = 1.0) -> Tensor:
+def _are_aligned(vectors: Tensor, floor: Tensor | float = 0.0, colour: Tensor | float = 1.0) -> Tensor:
     """Whether each group's L vectors are closer to parallel than white ones: [F, groups, L, N] to [F].
 
     For white vectors, N·|zᵢᴴzⱼ|² is |zᵢ|²·|zⱼ|² on average. `floor` is added to each |zᵢ|², and `colour`
@@ -38,12 +38,12 @@ def _are_aligned(vectors: Tensor, floor: float = 0.0, colour: Tensor | float = 1
     return (overlap > (BIAS + DEVIATIONS / max(pairs, 1) ** 0.5) * expected) & (pairs > 0)
 
 
-def is_structured(residual: Tensor, y: Tensor) -> Tensor:
+def is_structured(residual: Tensor, y: Tensor, floor: Tensor | float = FLOOR) -> Tensor:
     """From complex [F, L, N], where L counts the slots at all antennas, to [F]."""
     peak = torch.view_as_real(y).abs().amax(dim=(1, 2, 3)).clamp_min(torch.finfo(y.dtype).tiny).view(-1, 1, 1)
     unit = peak * squared(y / peak).sum(-1, keepdim=True).mean(1, keepdim=True).sqrt()
     with without_autocast(y.device):
-        return _are_aligned((residual / torch.where(unit > 0, unit, 1))[:, None], FLOOR)
+        return _are_aligned((residual / torch.where(unit > 0, unit, 1))[:, None], floor)
 
 
 @torch.no_grad()
@@ -53,7 +53,9 @@ def data_leave_structure(observation: Observation, posterior: Posterior) -> Tens
         _complex(values, observation.antennas or 1).flatten(1, 2)
         for values in (residual_of(observation, posterior.mean), observation.y)
     )
-    return is_structured(residual, y)
+    # What the modes leave out of a few users' channels has a structure too, and is no fault.
+    left_out = 0 if observation.grid is None else 2 * observation.grid.left_out.view(-1, 1, 1)
+    return is_structured(residual, y, FLOOR + left_out)
 
 
 @torch.no_grad()
@@ -62,14 +64,14 @@ def pilots_leave_structure(observation: Observation, posterior: Posterior, noise
 
     The residual would not do: each slot has channels of its own, and fitting them colours it.
     """
-    y, matrix = _complex(observation.y, observation.antennas), observation.matrix
-    frames, _, _, chips = y.shape
-    codes = torch.complex(*matrix[..., : matrix.shape[2] // 2].chunk(2, dim=1))
+    y = _complex(observation.y, observation.antennas)
+    frames, slots, _, chips = y.shape
+    by_slot = observation.codes.expand(-1, slots, -1, -1).unbind(1)
     powers = 2 * (posterior.mean.square().mean(0) + posterior.variance.mean(0))
     identity = torch.eye(chips, device=y.device, dtype=y.dtype)
     floor = FLOOR * squared(y).mean(dim=(1, 2, 3)).view(-1, 1, 1)
     whitened, colours = [], []
-    for samples, power in zip(y.unbind(1), powers.unbind(1), strict=True):
+    for samples, power, codes in zip(y.unbind(1), powers.unbind(1), by_slot, strict=True):
         weighted = codes * power.T.reshape(frames // len(codes), len(codes), 1, -1)
         covariance = (weighted @ codes.mH).flatten(0, 1) + (2 * noise_var.view(-1, 1, 1) + floor) * identity
         whitening = torch.linalg.solve_triangular(

@@ -1,0 +1,102 @@
+"""How a receiver's layers see a frame's chips and slots: as modes of the channel, with the pilots first.
+
+Mode l of user k is column l·K + k, with the code s_k times that mode. So the linear stages need no change.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unrolled.link.channel_prior import Modes
+from unrolled.link.pilots import data_slots
+
+
+class Grid(NamedTuple):
+    """A frame's modes and pilots.
+
+    Attributes:
+        chips: [N, L, K or 1, F or 1]: the modes over the chips.
+        time: [R, 1, K or 1, J, F or 1]: T, the modes over the slots, in `order`, times any pilot.
+        order: The slots as the layers have them: the pilots, and then the data by their distance from one.
+        symbols: Of the pilots.
+        left_out: [F or 1]: the share of the channels' power that the modes miss.
+        sites: M, where the layers' frame m·F + f is antenna m of frame f, with gains of its own.
+        turns: [K, F]: each user's estimated angle from chip to chip, and from slot to slot.
+    """
+
+    chips: Tensor
+    time: Tensor
+    order: tuple[int, ...]
+    symbols: tuple[complex, ...]
+    left_out: Tensor
+    sites: int = 1
+    turns: tuple[Tensor, Tensor] | None = None
+
+    @classmethod
+    def of(cls, modes: Modes, pilots: Mapping[int, complex], like: Tensor) -> "Grid":
+        """With the precision and device of the complex tensor `like`."""
+        slots = modes.slots.shape[1]
+        data = sorted(
+            data_slots(pilots, slots),
+            key=lambda slot: min((abs(slot - pilot) for pilot in pilots), default=0),
+        )
+        order, factors = (*pilots, *data), like.new_tensor([*pilots.values(), *[1] * len(data)])
+        time = torch.einsum("fjr->rjf", modes.slots.to(like)[:, list(order)]) * factors[:, None]
+        chips = torch.einsum("fnl->nlf", modes.chips.to(like))[:, :, None]
+        return cls(
+            chips,
+            time[:, None, None].contiguous(),
+            order,
+            tuple(pilots.values()),
+            modes.left_out.to(like.real),
+        )
+
+    @property
+    def pilots(self) -> int:
+        return len(self.symbols)
+
+    @property
+    def modes(self) -> int:
+        """L."""
+        return self.chips.shape[1]
+
+    def of_pilots(self, values: Tensor) -> Tensor:
+        """[..., J, F] to the pilots' slots."""
+        return values[..., : self.pilots, :]
+
+    def of_data(self, values: Tensor) -> Tensor:
+        return values[..., self.pilots :, :]
+
+    def in_frame_order(self, values: Tensor) -> Tensor:
+        """[..., J, F], with the slots as the frame has them."""
+        return values[..., sorted(range(len(self.order)), key=self.order.__getitem__), :]
+
+    def by_mode(self, values: Tensor) -> Tensor:
+        """[..., L·K, J, F] to [..., L, K, J, F]."""
+        return values.unflatten(-3, (self.modes, -1))
+
+    def over_modes(self, values: Tensor) -> Tensor:
+        """The sum, from [..., L·K, J, F] to [..., K, J, F]."""
+        return self.by_mode(values).sum(-4)
+
+    def for_each_mode(self, values: Tensor, users: int = -1) -> Tensor:
+        """[..., K or 1, J, F] to [..., L·K, J, F]."""
+        return values.expand(*values.shape[:-3], users, -1, -1).tile(self.modes, 1, 1)
+
+    def mean_over_chips(self, z: Tensor) -> Tensor:
+        """The channel's, from its modes: [M, L, K, J, F] to [M, K, J, F]."""
+        return (z * self.chips.mean(0)[:, :, None]).sum(1)
+
+    @property
+    def powers(self) -> tuple[Tensor, Tensor]:
+        """The modes' mean powers over the slots and over the chips, [R, K or 1, F or 1] and [L, ...]."""
+        return self.time[:, 0].abs().square().mean(2), self.chips.abs().square().mean(0)
+
+    def columns(self, codes: Tensor) -> Tensor:
+        """Each code times each mode: [G, ..., N, K] to [G or F, ..., N, L·K]."""
+        chips = torch.einsum("nlkf->fnlk", self.chips)
+        if len(chips) > 1:
+            codes = codes.repeat(len(chips) // len(codes), *[1] * (codes.ndim - 1))
+        return (codes[..., None, :] * chips[(slice(None), *[None] * (codes.ndim - 3))]).flatten(-2)
