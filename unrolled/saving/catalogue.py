@@ -33,29 +33,41 @@ SEARCHING = {"list-bpsk": "ep-bpsk", "list-qpsk": "ep-qpsk"}  # the search has n
 RECOMMENDED = {"bpsk": "ep-bpsk", "qpsk": "ep-qpsk", "16qam": "ep-16qam"}
 NAMES = (*ANALYTIC, *TRAINED, *SEARCHING)  # for known channels
 JOINT_LAYERS = 30
+OFDM_SETTINGS: dict[str, dict[str, Any]] = {  # in place of each flat slab
+    "pilot": {"layers": 24, "slab": "ofdm-pilot"},
+    "joint": {"layers": JOINT_LAYERS, "linear": "pooled-ep", "slab": "ofdm", "damping": 0.7},
+}
 ANALYTIC_RECEIVERS: dict[str, Callable[[], Detector]] = {
     "pilot-analytic": UnrolledReceiver,
     "joint-bpsk-analytic": partial(UnrolledReceiver, JOINT_LAYERS, slab="joint", constellation="bpsk"),
     "joint-qpsk-analytic": partial(UnrolledReceiver, JOINT_LAYERS, slab="joint", constellation="qpsk"),
+    "ofdm-pilot-analytic": partial(UnrolledReceiver, **OFDM_SETTINGS["pilot"]),
+    "ofdm-bpsk-analytic": partial(UnrolledReceiver, **OFDM_SETTINGS["joint"], constellation="bpsk"),
+    "ofdm-qpsk-analytic": partial(UnrolledReceiver, **OFDM_SETTINGS["joint"], constellation="qpsk"),
 }
-TRAINED_RECEIVERS = ("pilot", "joint-bpsk", "joint-qpsk")
+TRAINED_RECEIVERS = ("pilot", "joint-bpsk", "joint-qpsk", "ofdm-pilot", "ofdm-bpsk", "ofdm-qpsk")
 RECEIVERS = (*TRAINED_RECEIVERS, *ANALYTIC_RECEIVERS)
 
 
 def load(
-    name: str | os.PathLike[str], constellation: ConstellationLike | None = None, *, code: Any = None
+    name: str | os.PathLike[str],
+    constellation: ConstellationLike | None = None,
+    *,
+    code: Any = None,
+    layers: int | None = None,
 ) -> Any:
     """A detector in eval mode, called as `detector(y [..., N, J], h [..., N, K], noise_var)`.
 
     Args:
         name: paper, paper-trained, sbl, pcsbl, lmmse, gamp-bpsk, ep-bpsk, ep-qpsk, ep-16qam, list-bpsk,
             list-qpsk, vamp-bpsk, vamp-qpsk, or the path of a checkpoint, exported or from our Lightning
-            training. A name wins over a file of that name. pilot, joint-bpsk and joint-qpsk, also with
-            -analytic after them, are `UnrolledReceiver`s.
+            training. A name wins over a file of that name. pilot, joint-bpsk, joint-qpsk, ofdm-pilot,
+            ofdm-bpsk and ofdm-qpsk, also with -analytic after them, are `UnrolledReceiver`s.
         constellation: A name or points [Q] to use in place of the detector's own.
         code: For a checkpoint with code of your own: your part, a list of your parts, or the whole module,
             built as when it was saved. Each may also be a class or function that builds it without
             arguments. The result is a copy with the saved weights.
+        layers: A depth in place of its own, also beyond what it was trained for.
     """
     detector: Any
     analytic = ANALYTIC | ANALYTIC_RECEIVERS
@@ -81,6 +93,10 @@ def load(
             if isinstance(detector, Lmmse)
             else detector.altered(constellation=constellation)
         )
+    if layers is not None:
+        if not isinstance(detector, UnrolledDetector):
+            raise InputError(f"{name} is no stack of layers, so its depth cannot be changed")
+        detector = detector.at_depth(layers)
     return detector.eval()
 
 
