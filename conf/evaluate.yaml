@@ -13,6 +13,8 @@ target_errors: 200  # of the best detector; null always runs to max_frames
 max_frames: 100000
 estimate_noise: false
 estimate_gains: false  # with unknown channels
+estimate_channel_prior: false  # for the ofdm receivers
+estimate_offsets: false  # likewise, with data: each user's timing and frequency offset
 prior: null  # scenario, fitted, {p_active: 0.3, p_off: 0}, or these by detector: {ep-bpsk: fitted}
 pieces_from: null  # a checkpoint that was trained together with the scenario's learned pieces
 sweeps: 100  # of the sampler behind `optimal`
@@ -28,5 +30,5 @@ default_values:
   active_users: [4, 8, 12, 16]
 
 default_receivers:  # in place of `detectors` with unknown channels, by the scenario's payload
-  pilots: null  # null is [mmv-amp, covariance-ml, pilot, oracle-lmmse]
-  data: null  # null is separate, the joint receiver for the modulation, and true-channel
+  pilots: null  # null is the shipped receivers that suit the link, its baselines and its bound
+  data: null

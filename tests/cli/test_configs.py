@@ -20,9 +20,16 @@ CHOICES = [
 PARTNERS = {
     **{
         f"scenario={name}": ["detector=pilot"]
-        for name in ("pilot", "pilot-array", "pilot-unequal", "cell", "fengler")
+        for name in ("pilot", "pilot-array", "pilot-unequal", "cell", "cell-free", "fengler")
     },
     "scenario=joint": ["detector=joint"],
+    "scenario=ofdm-pilot": ["detector=ofdm-pilot"],
+    "detector=ofdm-pilot": ["scenario=ofdm-pilot"],
+    **{
+        f"scenario=ofdm{name}": ["detector=ofdm"]
+        for name in ("", "-selective", "-detuned", "-fast", "-cdl", "-uma")
+    },
+    "detector=ofdm": ["scenario=joint"],
     "detector=pilot": ["scenario=pilot"],
     "detector=joint": ["scenario=joint"],
 }
@@ -37,7 +44,8 @@ def recipe_of(*overrides):
 
 @pytest.mark.parametrize("choice", CHOICES)
 def test_every_config_gives_a_finite_loss(choice):
-    recipe = recipe_of(choice, *PARTNERS.get(choice, []), "data.batch_size=2")
+    recipe = recipe_of(choice, *PARTNERS.get(choice, []), "data.batch_size=1")
+    recipe.detector.resize(2)
     batches = TrainingBatches(recipe, range(len(recipe.scenarios)), 0, 1)
     with torch.no_grad():
         assert all(Objective(recipe.detector, 0.1)(batch).isfinite() for batch in batches)

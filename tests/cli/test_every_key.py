@@ -61,6 +61,10 @@ SCENARIOS = {
         *(entry.format("codes") for entry in FROM_FILE),
         "activity=full payload=data",
         "cell_radius=500",
+        "cell_radius=500 sites=2",
+        "codes_by_slot=true",
+        "activity=full payload=data pilot_slots=[1]",
+        "channel_prior={_target_:unrolled.ChannelPrior.ofdm,delay_spread:1.0e-6}",
         *(f"cell_radius=500 {key}=20" for key in ("min_distance", "loss_at_1km_db", "loss_per_decade_db")),
     ],
 }
@@ -117,6 +121,8 @@ EVALUATION = [
     "detectors=lmmse max_frames=2049 target_errors=null",
     "detectors=optimal sweeps=2 sweeps=3",
     "scenario=pilot detectors=pilot estimate_gains=true",
+    "scenario=pilot detectors=ofdm-pilot estimate_channel_prior=true",
+    "scenario=ofdm-detuned detectors=ofdm-qpsk estimate_offsets=true",
     *(
         f"axis={axis} values=null default_values.{axis}=[1] default_values.{axis}=[2]"
         for axis in ("snr_db", "layers", "users", "chips", "slots", "antennas", "active_users")
@@ -171,7 +177,8 @@ def test_every_key_of_a_scenario_changes_its_frames(name, tmp_path, monkeypatch)
     assert keys(SCENARIOS[name]) == set(settings)
     for entry in SCENARIOS[name]:
         before, after = (
-            [part.tolist() for part in build_scenario(one).draw(8)[:2]] for one in changed(settings, entry)
+            [repr(link.common_knowledge), *(part.tolist() for part in link.draw(8)[:2])]
+            for link in map(build_scenario, changed(settings, entry))
         )
         assert before != after, entry
 

@@ -72,7 +72,7 @@ def shapes(detector: nn.Module, scenario: Link) -> None:
             output = call_on_copies(detector, frames.y, matrix, frames.noise_var, **told)
             kind.estimate(output, frames.y, matrix, scenario.constellation)
     if not is_stack:
-        count_layers(detector, *frames[:3])
+        count_layers(detector, scenario)
 
 
 @torch.no_grad()

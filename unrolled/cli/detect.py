@@ -5,14 +5,18 @@ import sys
 from dataclasses import fields
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from torch import nn
 
 from unrolled.cli.code import locate
+from unrolled.cli.deepening import until_settled
 from unrolled.cli.running import run_on
 from unrolled.cli.summary import summary_lines, warning_lines
-from unrolled.common.checks import InputError, require_number
+from unrolled.common.checks import InputError, build, require_number
+from unrolled.detector.outputs import takes, wants_channel_prior
+from unrolled.detector.stack import UnrolledDetector, is_stock
 from unrolled.diagnosis.shared_codes import first_on_each_code, mark_sharing, sharing_warning
 from unrolled.files.axes import LEGEND
 from unrolled.files.capture import Capture, read_capture
@@ -23,7 +27,9 @@ from unrolled.files.table import number_in
 from unrolled.files.writer import SUFFIXES, require_writable, write_detections
 from unrolled.kinds.base import Kind
 from unrolled.kinds.registry import KINDS, kind_of
+from unrolled.link.channel_prior import ChannelPrior
 from unrolled.link.constellation import Constellation
+from unrolled.link.pilots import USUAL
 from unrolled.link.prior import Prior
 from unrolled.saving.catalogue import RECOMMENDED, Detector, constellation_of, load, load_for
 from unrolled.studies.priors import FITTING_FRAMES, takes_prior
@@ -41,6 +47,15 @@ def number(text: str) -> complex:
 
 def points(text: str) -> str | list[complex]:
     return text.lower() if text.lower() in RECOMMENDED else [number(part) for part in text.split(",")]
+
+
+def slots(text: str) -> list[int]:
+    return [int(part) for part in text.split(",")]
+
+
+def physical_numbers(text: str) -> dict[str, float]:
+    pairs = [] if text == "flat" else (part.split("=") for part in text.split(","))
+    return {name.strip(): float(value) for name, value in pairs}
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -64,6 +79,12 @@ def build_parser() -> argparse.ArgumentParser:
         action="append",
         metavar="MODULE.NAME",
         help="what builds your part or module in that checkpoint",
+    )
+    add(
+        "--layers",
+        type=int,
+        metavar="L",
+        help="run just so many (default: more where a frame has not settled)",
     )
     sent = parser.add_mutually_exclusive_group().add_argument
     sent("--modulation", choices=RECOMMENDED, type=str.lower, help="(default: the detector's, or bpsk)")
@@ -108,26 +129,41 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="GB",
         help="size limit (default: %(default)g)",
     )
-    unknown = parser.add_argument_group("unknown channels (pilot, joint-bpsk, joint-qpsk)")
+    unknown = parser.add_argument_group("unknown channels (pilot, joint-* and ofdm-*)")
     unknown.add_argument("--y-axes", type=str.upper, metavar="AXES", help=f"y's axes in order: {LEGEND}")
     gains = unknown.add_mutually_exclusive_group().add_argument
     gains("--gains-name", metavar="NAME", help="the variable that holds the users' mean powers")
+    gains("--antenna-gains-name", metavar="NAME", help="for pilots: the same for each antenna or site")
     gains("--estimate-gains", action="store_true", help="estimate them even if the file has them")
     unknown.add_argument(
-        "--pilot-slot", type=int, metavar="J", help="before data: the pilot's slot (default: 0)"
+        "--pilot-slot",
+        type=slots,
+        metavar="J",
+        help="with data: the pilot's slot, or several with commas (default: 0)",
     )
     unknown.add_argument(
         "--pilot-symbol", type=number, metavar="X", help="and its symbol, such as 0.7071+0.7071j (default: 1)"
     )
+    unknown.add_argument(
+        "--channel-prior",
+        type=physical_numbers,
+        metavar="LIST",
+        help="flat, or numbers as in delay_spread=300e-9,max_doppler=11 (default: ofdm-* estimate it)",
+    )
+    unknown.add_argument(
+        "--estimate-offsets",
+        action="store_true",
+        help="with data and that prior: each user's delay and frequency offset",
+    )
     return parser
 
 
-def _fitted_prior(detector: nn.Module, capture: Capture) -> Prior:
+def _fitted_prior(detector: nn.Module, capture: Capture, settings: dict[str, Any]) -> Prior:
     """On frames from all through the file."""
     chosen = slice(None, None, -(-len(capture.y) // FITTING_FRAMES))
     print(f"Fitting the prior on {len(capture.y[chosen])} frames", file=sys.stderr)
     noise_var = None if capture.noise_var is None else capture.noise_var[chosen]
-    return Prior.fit(detector, capture.y[chosen], capture.h[chosen], noise_var)
+    return Prior.fit(detector, capture.y[chosen], capture.h[chosen], noise_var, **settings)
 
 
 def _nearest_name(given: str | list[complex] | None) -> str:
@@ -143,6 +179,19 @@ def _refuse_other_flags(options: argparse.Namespace, name: str, kind: Kind) -> N
             raise InputError(
                 f"--{flag.replace('_', '-')} is for {owners} over unknown channels, not for {name}"
             )
+
+
+def _settings(options: argparse.Namespace, capture: Capture, name: str, detector: Any) -> dict[str, Any]:
+    """The receiver's keyword arguments that the flags ask for."""
+    settings: dict[str, Any] = {} if capture.pilots in (None, USUAL) else {"pilots": capture.pilots}
+    if options.channel_prior is not None:
+        settings["channel_prior"] = build("--channel-prior", ChannelPrior.ofdm, options.channel_prior)
+    if options.estimate_offsets:
+        settings["estimate_offsets"] = True
+    for argument in (*settings, *["antenna_gains"] * (capture.antenna_gains is not None)):
+        if not takes(detector, argument):
+            raise InputError(f"with these flags, {name} must take the argument {argument}")
+    return settings
 
 
 def _print_notes(capture: Capture) -> None:
@@ -168,6 +217,10 @@ def main(command_line: list[str]) -> None:
         if options.modulation
         else load(name, options.points, code=code)
     )
+    if options.layers is not None:
+        if not isinstance(detector, UnrolledDetector):
+            raise InputError(f"{name} is no stack of layers, so it takes no --layers")
+        detector = detector.at_depth(options.layers)
     constellation = constellation_of(detector) or Constellation.of(options.modulation or "bpsk")
     kind = kind_of(detector)
     _refuse_other_flags(options, name, kind)
@@ -178,25 +231,44 @@ def main(command_line: list[str]) -> None:
         raise InputError(f"{name} has no chain, so it takes no prior")
 
     read_noise = options.noise_var is None and not options.estimate_noise
-    capture = read_capture(request, kind.roles, read_noise, not options.estimate_gains)
+    by_antenna = "antenna_gains_name" in kind.flags and (
+        is_stock(detector) or bool(options.antenna_gains_name)
+    )
+    capture = read_capture(
+        request, kind.roles._replace(has_antenna_gains=by_antenna), read_noise, not options.estimate_gains
+    )
+    kind, settings = kind.with_pilots(capture.pilots or USUAL), _settings(options, capture, name, detector)
+    capture.is_flat = (
+        settings["channel_prior"].is_flat
+        if "channel_prior" in settings
+        else not wants_channel_prior(detector)
+    )
     if options.noise_var is not None:
         capture.noise_var = np.full(len(capture.y), options.noise_var)
     capture.notes += kind.hints(detector, capture)
     _print_notes(capture)
     if options.fit_prior:
-        prior = _fitted_prior(detector, capture)
-    run = partial(run_on, detector=detector, kind=kind, constellation=constellation, prior=prior)
-    results = kind.detect(run, capture, prior, isinstance(detector, Detector))
+        prior = _fitted_prior(detector, capture, settings)
+    run = partial(
+        run_on,
+        kind=kind,
+        constellation=constellation,
+        settings=settings | ({"prior": prior} if prior else {}),
+    )
+    may_deepen = options.layers is None and is_stock(detector)
+    whole_run = partial(until_settled, run=run, kind=kind) if may_deepen else run
+    results = kind.detect(
+        partial(whole_run, detector=detector), capture, prior, isinstance(detector, Detector)
+    )
     _print_notes(capture)
     first = first_on_each_code(capture.h, up_to_a_factor=kind.has_fading)
     mark_sharing(results, first)
 
-    written = capture.pilot.moved_back(results)
     if options.plot:
         from unrolled.plots.activity_map import save_activity_map
 
-        save_activity_map(written.get("activity", written["symbols"] != 0), options.plot)
-    write_detections(options.output, written, capture.has_frame_axis)
+        save_activity_map(results.get("activity", results["symbols"] != 0), options.plot)
+    write_detections(options.output, results, capture.has_frame_axis)
     told = f", with the fitted prior {prior}" if options.fit_prior else f", told {prior}" if prior else ""
     for label, text in summary_lines(name + told, kind, constellation, capture, results).items():
         print(f"{label + ':':<16}{text}")

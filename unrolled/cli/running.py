@@ -1,5 +1,6 @@
 """Running any detector on a user's file, in chunks and with a progress bar."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,6 @@ from unrolled.files.writer import LAST_COLUMNS
 from unrolled.kernels.accelerate import FULL_LANES, fastest
 from unrolled.kinds.base import Arrays, Kind
 from unrolled.link.constellation import Constellation
-from unrolled.link.prior import Prior
 from unrolled.saving.catalogue import Detector
 
 CHUNK_ENTRIES = 2**24  # y's samples times K
@@ -46,7 +46,10 @@ def _fields(
 
 
 @torch.no_grad()
-def run_on(capture: Capture, detector: Any, kind: Kind, constellation: Constellation, prior: Prior) -> Arrays:
+def run_on(
+    capture: Capture, detector: Any, kind: Kind, constellation: Constellation, settings: Mapping[str, Any]
+) -> Arrays:
+    """`settings` are the detector's keyword arguments that hold for all frames."""
     frames, entries = len(capture.y), capture.y[0].size * capture.h.shape[2]
     call, step = (
         fastest(detector, frames * entries),
@@ -61,11 +64,11 @@ def run_on(capture: Capture, detector: Any, kind: Kind, constellation: Constella
             torch.tensor(values, dtype=dtype)
             for values in (capture.y[chunk], capture.h[chunk if len(capture.h) > 1 else ...])
         )
-        noise_var, gains = (
+        noise_var, gains, antenna_gains = (
             None if told is None else torch.tensor(told[chunk], dtype=dtype.to_real())
-            for told in (capture.noise_var, capture.gains)
+            for told in (capture.noise_var, capture.gains, capture.antenna_gains)
         )
-        told: dict[str, Any] = {"prior": prior} if prior else {}
+        told = {**settings} | ({} if antenna_gains is None else {"antenna_gains": antenna_gains})
         told |= {"gains": gains} if gains is not None and takes(detector, "gains") else {}
         try:
             output = call(y, h, noise_var, **told)

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from unrolled.common.checks import InputError
 from unrolled.common.modules import evaluating
-from unrolled.detector.outputs import call_on_copies, estimate_of
+from unrolled.detector.outputs import call_on_copies, common_knowledge, estimate_of
 from unrolled.detector.stack import UnrolledDetector, is_plain_stack
+from unrolled.link.base import Link
 
 
 @contextmanager
@@ -38,13 +39,17 @@ def outputs_by_layer(detector: Any, y: Tensor, h: Tensor, noise_var: Tensor | No
 
 
 @torch.no_grad()
-def count_layers(detector: Any, y: Tensor, h: Tensor, noise_var: Tensor | None) -> int:
+def count_layers(detector: Any, link: Link, seed: int = 0) -> int:
     """How many `layer_outputs` it has. Refuses a module whose last one is not its result."""
+    (y, h, noise_var), told = (
+        link.draw(2, seed, "validation")[:3],
+        common_knowledge(detector, link.common_knowledge),
+    )
     with evaluating(detector):
         with torch.random.fork_rng(devices=[]):
-            outputs = outputs_by_layer(detector, y, h, noise_var)
+            outputs = outputs_by_layer(detector, y, h, noise_var, **told)
         with torch.random.fork_rng(devices=[]):
-            result = estimate_of(call_on_copies(detector, y, h, noise_var))
+            result = estimate_of(call_on_copies(detector, y, h, noise_var, **told))
     last = estimate_of(outputs[-1]) if outputs else None
     if (
         last is None

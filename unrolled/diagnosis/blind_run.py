@@ -1,6 +1,6 @@
 """Whether a user's codes, gains and σ² fit their frames, judged by a receiver that is told none of them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import torch
@@ -11,7 +11,6 @@ from unrolled.detector.readout.detection import Detection
 from unrolled.detector.readout.suspicion import Cause
 from unrolled.detector.receiver import UnrolledReceiver
 from unrolled.diagnosis.frame_format import other_format
-from unrolled.diagnosis.residual import offset_warning
 from unrolled.kernels.accelerate import accelerate
 from unrolled.link.constellation import Constellation
 from unrolled.link.fading import spread
@@ -74,7 +73,9 @@ def _of_a_doubtful_run(blind: Detection, chips: int, noise_var: np.ndarray | Non
     found = blind.activity.sum(1).mean()
     gap = 0 if noise_var is None else _decibels(blind.noise_var / torch.tensor(noise_var.copy()))
     crowd = f"slot by slot, it takes {found:.0f} users on {chips} chips to explain y"
-    causes = "The codes may not be these frames', or the fading may differ between chips"
+    causes = (
+        "The codes may not be these frames', or the fading may differ between chips (try an ofdm receiver)"
+    )
     if found >= ROOM * chips and _has_structure(blind):
         yield f"warning: the model does not seem to fit: {crowd}, and they leave structure in it. {causes}"
     elif found >= ROOM * chips:
@@ -91,14 +92,12 @@ def fading_warnings(
     codes: np.ndarray,
     noise_var: np.ndarray | None,
     gains: np.ndarray | None,
-    data: tuple[Constellation, list[int]] | None = None,
+    data: tuple[Constellation, Mapping[int, complex]] | None = None,
 ) -> Iterator[str]:
     """Lines to print, for y [F, M, N, J], codes [F or 1, N, K], noise_var [F] and gains [F, K].
 
-    If y holds a pilot and then data, `data` has their constellation and each slot's number in the file.
+    If y holds pilots and data, `data` has the constellation and the pilots.
     """
-    if offset := offset_warning(y.mean(axis=(2, 3)).ravel(), y):
-        yield f"warning: {offset}"
     chosen, receiver = slice(None, None, -(-len(y) // FRAMES)), accelerate(UnrolledReceiver(LAYERS))
     sample, matrices = (
         torch.from_numpy(np.array(part, np.complex128)) for part in (y[chosen, ..., :SLOTS], codes[chosen])

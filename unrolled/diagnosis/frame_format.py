@@ -1,13 +1,14 @@
 """Finding out from a blind estimate of X where the pilot is, and which points the data are."""
 
 import cmath
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import torch
 from torch import Tensor
 
 from unrolled.detector.observation import squared
 from unrolled.link.constellation import NAMED, Constellation
+from unrolled.link.pilots import data_slots
 
 CLOSE = 0.04  # the mean squared distance to the nearest point, over that between neighbouring points
 CLEARLY = 4.0  # the given model must be this many times further off
@@ -38,11 +39,16 @@ def _misfit(sent: Tensor, slot: int, points: tuple[complex, ...]) -> float:
     return (squared(ratios[..., None] - alphabet).amin(-1).mean() / spacing).item()
 
 
-def other_format(sent: Tensor, own: Constellation, slots: list[int]) -> str | None:
-    """In words, what fits far better than a pilot in slot 0 and the `own` points after it.
+def other_format(sent: Tensor, own: Constellation, pilots: Mapping[int, complex]) -> str | None:
+    """In words, what fits far better than these pilots and the `own` points.
 
-    `sent` [users, M, J] holds the active users' rows of X, and `slots` each slot's number in the file.
+    `sent` [users, M, J] holds the active users' rows of X in the frame's first slots.
     """
+    first = min(pilots)
+    if first >= sent.shape[2]:
+        return None
+    slots = [first, *data_slots(pilots, sent.shape[2])]
+    sent = sent[..., slots] / sent.new_tensor([pilots[first], *[1] * len(slots[1:])])
     if len(sent) * (sent.shape[2] - 1) < MIN_RATIOS:
         return None
     given = _misfit(sent, 0, own.points)

@@ -5,7 +5,8 @@ from collections.abc import Iterator, Mapping
 LIKELY_CAUSES = {
     "structure": (
         "What the result leaves of y is not white, so the model does not fit. Likely cause: fading that "
-        "differs between chips or slots, a timing or frequency offset, other codes or another constellation"
+        "differs between chips or slots, a timing or frequency offset (the ofdm receivers follow these), "
+        "other codes or another constellation"
     ),
     "doubt": (
         "The detector expects many errors itself. Likely cause: too many active users, too low an SNR, "
@@ -18,6 +19,7 @@ LIKELY_CAUSES = {
     ),
     "copies": "Several users have the same data. Likely cause: a small link at a very high SNR",
     "shared_code": "A user who was found active shares its code, and may be another",
+    "crowded": "A slot has nearly as many active users as chips, so others would explain it as well",
     "other": "The detector gives no cause",
 }
 CHANCE_SHARE = 0.01  # of the frames: as many may be suspect on a link that fits

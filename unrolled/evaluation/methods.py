@@ -1,5 +1,6 @@
 """Turning names, checkpoints, bounds and users' own callables into methods for a Monte Carlo point."""
 
+import inspect
 import os
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +9,7 @@ from unrolled.common.checks import InputError
 from unrolled.common.modules import Wrapper, evaluating, unwrapped
 from unrolled.common.precision import without_autocast
 from unrolled.detector.depth import at_depth, count_layers
-from unrolled.detector.outputs import side_information, takes
+from unrolled.detector.outputs import common_knowledge, side_information, wants_channel_prior
 from unrolled.detector.stack import UnrolledDetector, is_stock
 from unrolled.kernels.accelerate import accelerate, fastest
 from unrolled.kinds.base import Method
@@ -58,13 +59,19 @@ def as_method(
     estimate_noise: bool = False,
     prior: Prior | None = None,
     estimate_gains: bool = False,
+    estimate_channel_prior: bool = False,
+    estimate_offsets: bool = False,
 ) -> Method:
     """Run `detector(y, h, noise_var)`, on the fast path if this many frames repay loading it."""
     call, kind = (
         fastest(detector, frames * scenario.rows * scenario.users * scenario.slots),
         kind_of(scenario),
     )
-    told = {"prior": prior} if prior else {}
+    told = common_knowledge(detector, scenario.common_knowledge) | ({"prior": prior} if prior else {})
+    if estimate_channel_prior:
+        told.pop("channel_prior", None)
+    if estimate_offsets and wants_channel_prior(detector):
+        told["estimate_offsets"] = True
 
     def run(batch: Any) -> Estimate:
         gains = {} if estimate_gains else side_information(detector, batch)
@@ -83,17 +90,21 @@ def cut_to_depth(detector: Any, layers: int, scenario: Link) -> Callable[..., An
         if is_stock(module):
             cut = module.altered(layers=layers)
             return accelerate(cut) if isinstance(detector, Wrapper) else cut
-    elif layers > count_layers(module, *scenario.draw(2, stream="validation")[:3]):
+    elif layers > count_layers(module, scenario):
         return None
 
     def call(*arguments: Any, **told: Any) -> Any:
-        told = {name: value for name, value in told.items() if takes(module, name)}
         with evaluating(module):
             if not isinstance(module, UnrolledDetector):
                 return list(module.layer_outputs(*arguments, **told))[layers - 1]
             with at_depth(module, layers):
                 return module(*arguments, **told)
 
+    # So that it is told what the module would be.
+    vars(call).update(
+        __signature__=inspect.signature(getattr(module, "forward", module)),
+        estimates_channel_prior=wants_channel_prior(module),
+    )
     return call
 
 

@@ -70,4 +70,5 @@ def title_of(results: Measurements) -> str:
     ]
     parts += ["SNR of one user"] * (link.get("snr_of") == "user")
     parts += [f"σ² = {link['fixed_noise_var']:g}"] if link.get("fixed_noise_var") else []
-    return ", ".join([*parts, *(text for key, text in kind.withheld.items() if results.settings[key])])
+    flags = {**kind.withheld, **kind.options}
+    return ", ".join([*parts, *(text for key, text in flags.items() if results.settings.get(key))])

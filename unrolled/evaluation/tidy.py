@@ -7,7 +7,8 @@ from unrolled.evaluation.points import Measurements, Point
 from unrolled.kinds.registry import stored_kind
 
 CSV_VERSION = ROC_VERSION = 1
-WHERE_SET = ("channel", "codes", "noise", "snr_of")  # columns that a link has only if it sets them
+# Columns that a link has only if it sets them.
+WHERE_SET = ("channel", "codes", "noise", "snr_of", "pilot_slots", "codes_by_slot", "sites")
 
 
 def _link_at(results: Measurements, point: Point, columns: Iterable[str]) -> dict[str, Any]:
@@ -42,6 +43,7 @@ def rate_rows(results: Measurements) -> list[dict[str, Any]]:
             **{key: results.settings[key] for key in kind.withheld},
             **doubts(point),
             **_link_at(results, point, WHERE_SET),
+            **{key: True for key in kind.options if key in results.settings},
         }
         for point in results.points
         for metric, rate in point.rates.items()

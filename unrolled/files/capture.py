@@ -10,11 +10,21 @@ import numpy as np
 from unrolled.files.contents import FIRST, Contents
 from unrolled.files.matching import arrange_by_fit
 from unrolled.files.offsets import unsigned_offset
-from unrolled.files.optional import GAINS, NOISE, SYMBOLS, Role, load_gains, load_noise, load_symbols
-from unrolled.files.pilot import Pilot
+from unrolled.files.optional import (
+    ANTENNA_GAINS,
+    GAINS,
+    NOISE,
+    SYMBOLS,
+    Role,
+    load_antenna_gains,
+    load_gains,
+    load_noise,
+    load_symbols,
+)
 from unrolled.files.request import Arrangement, Files, Request
 from unrolled.files.streaming import frames_in, mapped
 from unrolled.files.variables import Variable
+from unrolled.link.pilots import Pilots, as_pilots
 
 OFFSET_FRAMES = 1000  # on which an ADC's offset is measured
 
@@ -27,21 +37,33 @@ class Roles(NamedTuple):
     arrange: Callable[[Files, Request, Sequence[Variable]], Arrangement] = arrange_by_fit
     truth: Role = SYMBOLS
     has_gains: bool = False
+    has_antenna_gains: bool = False
 
 
 @dataclass
 class Capture:
-    """y and the true symbols have any pilot in slot 0."""
-
     y: np.ndarray  # [F, N, J]; with unknown channels [F, M, N, J]
     h: np.ndarray  # [F or 1, N, K]: H, or the codes
     has_frame_axis: bool
-    pilot: Pilot
+    pilots: Pilots | None  # before data, where the user says so
     notes: list[str]
     sources: dict[str, str]  # the variable or file behind each array
     noise_var: np.ndarray | None = None  # [F]
     symbols: np.ndarray | None = None  # [F, K, J]
     gains: np.ndarray | None = None  # [F, K]
+    antenna_gains: np.ndarray | None = None  # [F, M, K]
+    is_flat: bool = True  # whether the receiver takes its fading to be
+
+
+def _pilots(request: Request, slots: int) -> Pilots | None:
+    if request.pilot_slot is None and request.pilot_symbol is None:
+        return None
+    return as_pilots(
+        dict.fromkeys(
+            as_pilots(request.pilot_slot, slots), 1 if request.pilot_symbol is None else request.pilot_symbol
+        ),
+        slots,
+    )
 
 
 def read_capture(
@@ -61,13 +83,15 @@ def read_capture(
         files.notes.append(f"y holds unsigned IQ samples, so their offset of {offset:g} was taken off")
         y = mapped(y, lambda values: values - values.dtype.type(offset * (1 + 1j)))
     frames, users, slots, like = len(y), h.shape[2], y.shape[-1], arrangement.like
-    pilot = Pilot(request.pilot_slot, request.pilot_symbol, slots)
-    capture = Capture(
-        mapped(y, pilot.moved_to_front), h, like.frames is not None, pilot, files.notes, files.sources
-    )
+    capture = Capture(y, h, like.frames is not None, _pilots(request, slots), files.notes, files.sources)
     if read_noise:
         capture.noise_var = files.optional(NOISE, request.noise_name, partial(load_noise, frames=frames))
-    if read_gains and roles.has_gains:
+    if read_gains and roles.has_antenna_gains and not request.gains_name:
+        load = partial(
+            load_antenna_gains, frames=frames, antennas=y.shape[1], users=users, order=like.frames or FIRST
+        )
+        capture.antenna_gains = files.optional(ANTENNA_GAINS, request.antenna_gains_name, load)
+    if read_gains and roles.has_gains and capture.antenna_gains is None:
         load = partial(load_gains, frames=frames, users=users, order=like.frames or FIRST)
         capture.gains = files.optional(GAINS, request.gains_name, load)
     if capture.gains is not None and not capture.gains.all():
@@ -84,5 +108,5 @@ def read_capture(
         return capture
     else:
         truth = found
-    capture.symbols = mapped(truth, pilot.moved_to_front)
+    capture.symbols = truth
     return capture

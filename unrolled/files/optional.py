@@ -33,6 +33,12 @@ NOISE = Role(
 SYMBOLS = Role("true symbols", ("symbols", "b", "x"), "--symbols-name", "no SER is given")
 ACTIVITY = Role("true activity", ("activity", "active", "support"), "--symbols-name", "no errors are counted")
 GAINS = Role("gains", ("gains", "beta", "lsfc"), "--gains-name", "the gains are estimated")
+ANTENNA_GAINS = Role(
+    "gains by antenna",
+    ("antenna_gains", "gains_per_ap"),
+    "--antenna-gains-name",
+    "all antennas get the same gains",
+)
 Loader = Callable[[Contents, str], np.ndarray]
 
 
@@ -49,16 +55,42 @@ def load_noise(contents: Contents, name: str, frames: int) -> np.ndarray:
     return np.broadcast_to(values.real.reshape(-1), (frames,))
 
 
-def load_gains(contents: Contents, name: str, frames: int, users: int, order: str) -> np.ndarray:
-    values, by_frame = contents.load(name), (frames, users) if order == FIRST else (users, frames)
+def _load_powers(contents: Contents, name: str) -> np.ndarray:
+    values = contents.load(name)
     if values.imag.any() or (values.real < 0).any() or not values.any():
         raise InputError(f"{contents.path}: {name} must be mean powers, not dB: none negative, and not all 0")
+    return values.real
+
+
+def load_antenna_gains(
+    contents: Contents, name: str, frames: int, antennas: int, users: int, order: str
+) -> np.ndarray:
+    """[F, M, K]. A row may stand for a site, whose antennas follow each other in y."""
+    values = _load_powers(contents, name)
+    shape = values.shape
+    if values.ndim == 2:
+        values = values[None]
+    elif values.ndim == 3 and order != FIRST:
+        values = np.moveaxis(values, -1, 0)
+    if (
+        values.ndim != 3
+        or len(values) not in (1, frames)
+        or values.shape[2] != users
+        or antennas % values.shape[1]
+    ):
+        wanted = f"{antennas}×{users}, or have a row for each site, once or for each of the {frames} frames"
+        raise InputError(f"{contents.path}: {name} is {format_shape(shape)}, but must be {wanted}")
+    return np.broadcast_to(values.repeat(antennas // values.shape[1], axis=1), (frames, antennas, users))
+
+
+def load_gains(contents: Contents, name: str, frames: int, users: int, order: str) -> np.ndarray:
+    values, by_frame = _load_powers(contents, name), (frames, users) if order == FIRST else (users, frames)
     if values.squeeze().shape in ((), (users,)):
-        return np.broadcast_to(values.real.reshape(-1), (frames, users))
+        return np.broadcast_to(values.reshape(-1), (frames, users))
     if values.shape not in (by_frame, by_frame[::-1]):
         wanted = f"one number, {users}, or {format_shape(by_frame)}"
         raise InputError(f"{contents.path}: {name} is {format_shape(values.shape)}, but must be {wanted}")
-    return values.real if (values.shape == by_frame) == (order == FIRST) else values.real.T
+    return values if (values.shape == by_frame) == (order == FIRST) else values.T
 
 
 def load_symbols(

@@ -33,9 +33,10 @@ class Request:
     transpose: list[str] | None = None
     y_axes: str | None = None
     gains_name: str | None = None
-    pilot_slot: int | None = None
+    pilot_slot: int | list[int] | None = None
     pilot_symbol: complex | None = None
     symbols: Path | None = None
+    antenna_gains_name: str | None = None
     stream: bool = False  # leave large arrays in their files
 
     @property

@@ -14,7 +14,8 @@ VERSION = 1
 SUFFIXES = (".npz", ".mat", ".csv")
 MAX_MAT_BYTES = 2**31
 CSV_ROWS_AT_ONCE = 100_000
-LAST_COLUMNS = ("suspect", "expected_errors", "cause")  # after the version, so that no other column moves
+# After the version, so that no other column moves.
+LAST_COLUMNS = ("suspect", "expected_errors", "cause", "delay", "frequency_offset")
 
 Arrays = Mapping[str, np.ndarray]
 

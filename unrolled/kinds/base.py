@@ -43,6 +43,7 @@ class Kind:
         "snr_db": "{} dB",
     }
     withheld: Mapping[str, str] = {}  # a study's flags that belong in its columns, with their words
+    options: Mapping[str, str] = {}  # likewise, but stored only where they are set
     shipped: tuple[str, ...] = ()  # the names of our detectors for it
     baselines: Mapping[str, Callable[[Any], Any]] = {}  # by name: from the link to a detector
     references: Mapping[str, Reference] = {}  # by name: those that are given the whole frames
@@ -59,12 +60,17 @@ class Kind:
     roles = Roles()
     matrix_key = "channel"  # the setting that a user's own matrices fill
     flags: tuple[str, ...] = ()  # of `unrolled detect`, beyond those of every kind
+    may_settle_later = False  # whether a frame that is suspect for any cause may just lack layers
     has_fading = False  # so that a multiple of a user's column is as good as the column
 
     @property
     def takes(self) -> tuple[str, ...]:
         """The kinds whose detectors it can run."""
         return (self.name,)
+
+    def with_pilots(self, pilots: Mapping[int, complex]) -> "Kind":
+        """For frames whose pilots lie in these slots."""
+        return self
 
     def default_detectors(self, link: Link) -> list[str] | None:
         """What `unrolled evaluate` runs in place of its `detectors`, which are for known channels."""

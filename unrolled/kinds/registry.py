@@ -8,6 +8,7 @@ from unrolled.common.modules import unwrapped
 from unrolled.kinds.base import Kind
 from unrolled.kinds.known import Known
 from unrolled.kinds.unknown import Data, Pilots
+from unrolled.link.base import Link
 from unrolled.link.frames import KNOWN
 
 KINDS = {kind.name: kind for kind in (Known(), Pilots(), Data())}
@@ -22,7 +23,7 @@ def kind_of(subject: Any) -> Kind:
     if isinstance(given, Kind):
         return given
     require_choice(f"the payload of {type(subject).__name__}", given, KINDS)
-    return KINDS[given]
+    return KINDS[given].with_pilots(subject.pilots) if isinstance(subject, Link) else KINDS[given]
 
 
 def kind_record(kind: Kind) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """Links whose receiver is given the users' codes and not their fading: with pilots alone, or with data."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -15,6 +15,7 @@ from unrolled.detector.observation import squared
 from unrolled.detector.outputs import field_of
 from unrolled.detector.receiver import UnrolledReceiver
 from unrolled.diagnosis.blind_run import fading_warnings
+from unrolled.diagnosis.residual import offset_warning
 from unrolled.diagnosis.shared_codes import first_on_each_code
 from unrolled.files.axes import arrange_by_axes
 from unrolled.files.capture import Capture, Roles
@@ -27,8 +28,9 @@ from unrolled.link.base import Link
 from unrolled.link.constellation import Constellation
 from unrolled.link.fading import FadingScenario
 from unrolled.link.frames import DATA, PILOTS, FadingFrames
+from unrolled.link.pilots import USUAL, data_slots
 from unrolled.link.prior import Prior
-from unrolled.saving.catalogue import RECEIVERS
+from unrolled.saving.catalogue import OFDM_SETTINGS, RECEIVERS
 
 
 def _distinct(capture: Capture, first: np.ndarray) -> Capture:
@@ -37,6 +39,12 @@ def _distinct(capture: Capture, first: np.ndarray) -> Capture:
     return replace(
         capture, h=capture.h[..., kept], gains=None if capture.gains is None else capture.gains[:, kept]
     )
+
+
+def _varies(link: Link) -> bool:
+    """Whether its fading is known not to be flat."""
+    statistics = link.common_knowledge.get("channel_prior")
+    return statistics is not None and not statistics.is_flat
 
 
 class Unknown(Kind):
@@ -48,11 +56,13 @@ class Unknown(Kind):
         "estimate_noise": "σ² unknown",
         "estimate_gains": "gains unknown",
     }
+    options = {"estimate_channel_prior": "channel prior unknown"}
     shipped = RECEIVERS
     assumptions = {
-        **dict.fromkeys(("mmv-amp", "covariance-ml", "separate"), ("noise_var", "gains")),
-        "oracle-lmmse": ("channel", "noise"),
-        "true-channel": ("draw", "flat fading", "noise_var"),
+        **dict.fromkeys(("mmv-amp", "covariance-ml", "separate"), ("noise_var", "gains", "codes")),
+        "interpolated": ("noise_var", "gains", "codes"),
+        "oracle-lmmse": ("channel", "noise", "codes"),
+        "true-channel": ("draw", "fading", "noise_var"),
     }
     advice = "Check the codes, gains, modulation and noise, or the link may be overloaded."
     # A frame is a hundred times the work of one with known channels.
@@ -61,7 +71,8 @@ class Unknown(Kind):
     usual_activity = {"activity": "full", "p_active": 0.4}
     matrix_key = "codes"
     roles = Roles("codes", usual_codes, arrange_by_axes, has_gains=True)
-    flags: tuple[str, ...] = ("y_axes", "gains_name", "estimate_gains")
+    flags: tuple[str, ...] = ("y_axes", "gains_name", "estimate_gains", "channel_prior")
+    may_settle_later = True
 
     def _estimate(
         self, output: Any, shape: tuple[int, ...], channel: tuple[int, ...], symbols: Tensor | None
@@ -87,7 +98,8 @@ class Unknown(Kind):
         }
 
     def analytic(self, link: Link, **depth: Any) -> nn.Module:
-        return UnrolledReceiver(**depth, slab=self.slab, constellation=link.modulation)
+        settings = OFDM_SETTINGS[self.slab] if _varies(link) else {"slab": self.slab}
+        return UnrolledReceiver(**{**settings, **depth}, constellation=link.modulation)
 
     def loss(self, output: Any, frames: FadingFrames, constellation: Constellation) -> Tensor:
         """The relative squared errors of activity, channels and, with data, the symbols' means."""
@@ -106,12 +118,16 @@ class Unknown(Kind):
 
     def describe(self, capture: Capture) -> dict[str, str]:
         frames = super().describe(capture)["Frames"].replace("with ", f"with M={capture.y.shape[1]}, ")
-        return {"Frames": frames, "Gains": "estimated" if capture.gains is None else "given"}
+        is_estimated = capture.gains is None and capture.antenna_gains is None
+        return {"Frames": frames, "Gains": "estimated" if is_estimated else "given"}
 
     def diagnose(self, capture: Capture, results: Arrays, constellation: Constellation) -> Iterator[str]:
-        capture = _distinct(capture, first_on_each_code(capture.h, up_to_a_factor=True))
-        data = (constellation, capture.pilot.order) if self.has_symbols else None
-        return fading_warnings(capture.y, capture.h, capture.noise_var, capture.gains, data)
+        if offset := offset_warning(capture.y.mean(axis=(2, 3)).ravel(), capture.y):
+            yield f"warning: {offset}"
+        if capture.is_flat and capture.antenna_gains is None:
+            capture = _distinct(capture, first_on_each_code(capture.h, up_to_a_factor=True))
+            data = (constellation, capture.pilots or USUAL) if self.has_symbols else None
+            yield from fading_warnings(capture.y, capture.h, capture.noise_var, capture.gains, data)
 
 
 class Pilots(Unknown):
@@ -120,9 +136,10 @@ class Pilots(Unknown):
     metrics = {**METRICS, "ser": "activity error rate", "nmse": "channel NMSE"}
     # Papers write N×M for one slot as often as N×J for one antenna.
     roles = Unknown.roles._replace(arrange=partial(arrange_by_axes, asks_of_matrices=True), truth=ACTIVITY)
+    flags = (*Unknown.flags, "antenna_gains_name")
 
     def default_detectors(self, link: Link) -> list[str]:
-        return ["mmv-amp", "covariance-ml", "pilot", "oracle-lmmse"]
+        return ["mmv-amp", "covariance-ml", "pilot", *["ofdm-pilot"] * _varies(link), "oracle-lmmse"]
 
     def estimate(self, output: Any, y: Any, matrix: Any, constellation: Constellation) -> Estimate:
         """Decisions follow the `activity`."""
@@ -143,7 +160,9 @@ class Pilots(Unknown):
         first, gains = first_on_each_code(capture.h, up_to_a_factor=True), capture.gains
         kept, differ = (
             np.unique(first),
-            prior.lengths or (gains is not None and (gains != gains[:, first]).any()),
+            prior.lengths
+            or capture.antenna_gains is not None
+            or (gains is not None and (gains != gains[:, first]).any()),
         )
         if len(kept) == len(first) or differ or not is_ours:
             return run(capture)
@@ -163,9 +182,19 @@ class Data(Unknown):
     name, purpose = DATA, "data over unknown channels (a FadingScenario, such as scenario=joint)"
     slab, references = "joint", references.FOR_DATA
     metrics = {**METRICS, "nmse": "channel NMSE", "ser_sent": "errors over symbols sent"}
-    flags = (*Unknown.flags, "pilot_slot", "pilot_symbol")
+    flags = (*Unknown.flags, "pilot_slot", "pilot_symbol", "estimate_offsets")
+
+    options = {**Unknown.options, "estimate_offsets": "offsets estimated"}
+
+    def __init__(self, pilots: Iterable[int] = USUAL) -> None:
+        self.pilots = tuple(pilots)
+
+    def with_pilots(self, pilots: Mapping[int, complex]) -> Kind:
+        return self if tuple(pilots) == self.pilots else Data(pilots)
 
     def default_detectors(self, link: Link) -> list[str]:
+        if _varies(link):
+            return ["interpolated", f"joint-{link.modulation}", f"ofdm-{link.modulation}", "true-channel"]
         return ["separate", f"joint-{link.modulation}", "true-channel"]
 
     def estimate(self, output: Any, y: Any, matrix: Any, constellation: Constellation) -> Estimate:
@@ -174,9 +203,9 @@ class Data(Unknown):
         return self._estimate(output, shape, (frames, antennas, users), field_of(output, "symbols", shape))
 
     def scored(self, symbols: Any) -> Any:
-        return symbols[..., 1:]
+        return symbols[..., data_slots(self.pilots, symbols.shape[-1])]
 
     def roc_scores(self, frames: FadingFrames, estimate: Estimate) -> tuple[Tensor, Tensor]:
         """One decision on activity for each frame."""
         assert estimate.activity is not None
-        return frames.symbols[..., 0] != 0, estimate.activity.mean(2)
+        return frames.active, estimate.activity.mean(2)

@@ -4,12 +4,12 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
-import torch
 from torch import Tensor, nn
 
 from unrolled.common.checks import InputError
 from unrolled.link.channel_set import ChannelSet
 from unrolled.link.constellation import Constellation, ConstellationLike
+from unrolled.link.pilots import USUAL, Pilots
 
 POINT_TOLERANCE = 1e-2  # symbols that were saved with a few digits still count as points
 
@@ -36,9 +36,15 @@ class Link:
         return self.antennas * self.chips
 
     @property
-    def pilots(self) -> int:
-        """The leading slots in which an active user sends the symbol 1."""
-        return 0
+    def pilots(self) -> Pilots:
+        """The slots in which an active user sends a known symbol, with that symbol."""
+        return {}
+
+    @property
+    def common_knowledge(self) -> dict[str, Any]:
+        """What a receiver may know of all frames, as keyword arguments such as `pilots`."""
+        is_usual = self.pilots == USUAL or len(self.pilots) in (0, self.slots)
+        return {} if is_usual else {"pilots": self.pilots}
 
     @property
     def bytes_per_frame(self) -> int:
@@ -115,14 +121,22 @@ class Link:
         """What decides the frames and is not in the `record`, for a resumed run to compare digests of."""
         raise NotImplementedError
 
+    def symbols_of(self, indices: Tensor) -> Tensor:
+        """From places in the alphabet, [F, K, J], with the pilots' own symbols in their slots."""
+        symbols, slots = self.constellation.alphabet().take(indices), list(self.pilots)
+        symbols[..., slots] = (indices[..., slots] > 0) * symbols.new_tensor(list(self.pilots.values()))
+        return symbols
+
     def indices_of(self, symbols: Tensor) -> Tensor:
         """Each symbol's place in the alphabet, [F, K, J]: 0 for silence, and 1 for a pilot."""
-        is_pilot, alphabet = torch.arange(symbols.shape[-1]) < self.pilots, self.constellation.alphabet()
-        indices = torch.where(is_pilot, symbols != 0, self.constellation.nearest(symbols))
-        gaps = (symbols - torch.where(is_pilot, indices, alphabet[indices])).abs()
+        indices, slots = self.constellation.nearest(symbols), list(self.pilots)
+        indices[..., slots] = (symbols[..., slots] != 0).long()
+        gaps = (symbols - self.symbols_of(indices)).abs()
         if not (gaps <= POINT_TOLERANCE).all():
             stray = complex(symbols.flatten()[gaps.nan_to_num(math.inf).argmax()])
-            pilots = ", with the pilot 1 first" if 0 < self.pilots < self.slots else ""
-            points = "1" if self.pilots == self.slots else f"points of {self.constellation.spec}{pilots}"
+            pilots = "".join(
+                f", with the pilot {symbol:g} in slot {slot}" for slot, symbol in self.pilots.items()
+            )
+            points = "1" if len(slots) == self.slots else f"points of {self.constellation.spec}{pilots}"
             raise InputError(f"the symbols must be 0 or {points}, but one is {stray:.4g}")
         return indices

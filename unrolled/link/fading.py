@@ -1,18 +1,20 @@
 """Links whose receiver knows the users' codes S but not their fading: Y = SX + W at each antenna."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from unrolled.common.checks import InputError, require_choice, require_number
+from unrolled.common.checks import InputError, require_choice, require_count, require_flag, require_number
 from unrolled.link import channels, pieces
+from unrolled.link.channel_prior import ChannelPrior
 from unrolled.link.channel_set import ChannelSet
-from unrolled.link.frames import DATA, PILOTS, FadingFrames
+from unrolled.link.frames import DATA, PILOTS, DetailedFrames, FadingFrames
 from unrolled.link.pieces import Piece
+from unrolled.link.pilots import Pilots, as_pilots, data_slots
 from unrolled.link.seeds import uniform
 from unrolled.link.simulated import Sent, Simulated
 from unrolled.link.spans import Span
@@ -23,7 +25,7 @@ class FadingScenario(Simulated):
     """A link with unknown fading at M antennas; docs/unknown-channels.md explains every field.
 
     With the `payload` "pilots", an active user sends the symbol 1, and the fading is new in every slot.
-    With "data", activity and fading hold for a frame, and only slot 0 carries the symbol 1.
+    With "data", activity and fading hold for a frame, and only the `pilot_slots` carry the symbol 1.
     `draw` gives y [F, M, N, J], codes [F or 1, N, K], gains [F, K] and symbols [F, K, J], and `channel`:
     [F, M, K, J] for pilots, and [F, M, K] for data. The pieces are as for `Scenario`.
     """
@@ -45,6 +47,10 @@ class FadingScenario(Simulated):
     loss_per_decade_db: float = 36.7
     shadowing_db: float = 0.0
     channel: str | Piece = field(default="rayleigh", kw_only=True)
+    channel_prior: ChannelPrior | None = field(default=None, kw_only=True)
+    pilot_slots: Sequence[int] | None = field(default=None, kw_only=True)
+    codes_by_slot: bool = field(default=False, kw_only=True)
+    sites: int = field(default=1, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -64,6 +70,22 @@ class FadingScenario(Simulated):
             raise InputError("with data, activity holds for a whole frame: set activity to full or fixed")
         if self.payload == DATA and self.slots < 2:
             raise InputError("with data, slots must be at least 2: slot 0 is the pilot")
+        require_flag("codes_by_slot", self.codes_by_slot)
+        if not isinstance(self.channel_prior, ChannelPrior | None):
+            raise InputError(
+                f"channel_prior must be an unrolled.ChannelPrior, got {self.channel_prior!r:.60}"
+            )
+        if self.pilot_slots is not None:
+            if self.payload != DATA or isinstance(self.pilot_slots, Mapping):
+                raise InputError("pilot_slots is a list of slots, for the payload data")
+            object.__setattr__(self, "pilot_slots", list(self.pilots))
+        require_count("sites", self.sites)
+        if self.sites > 1 and (
+            self.payload == DATA or self.cell_radius is None or self.antennas % self.sites
+        ):
+            raise InputError(
+                "several sites need the payload pilots, a cell_radius, and equally many antennas each"
+            )
 
     @property
     def link_kind(self) -> str:  # type: ignore[override]
@@ -71,7 +93,8 @@ class FadingScenario(Simulated):
 
     @property
     def bytes_per_frame(self) -> int:
-        by_chip = 1 if pieces.is_ours(self.piece("channel")) else self.antennas * self.slots
+        is_plain = self._has_flat_piece and not self.codes_by_slot
+        by_chip = 1 if is_plain else self.antennas * self.slots
         return 32 * (
             by_chip * self.chips * self.users + self.antennas * (self.chips + self.users) * self.slots
         )
@@ -81,12 +104,28 @@ class FadingScenario(Simulated):
         return 10 ** (-(self.loss_at_1km_db + self.loss_per_decade_db * torch.log10(metres / 1000)) / 10)
 
     @property
-    def pilots(self) -> int:
-        return self.slots if self.payload == PILOTS else 1
+    def _has_flat_piece(self) -> bool:
+        """Whether the fading is known to be the same on all chips."""
+        return pieces.is_ours(channel := self.piece("channel")) and not hasattr(channel, "prior")
+
+    @property
+    def pilots(self) -> Pilots:
+        return (
+            dict.fromkeys(range(self.slots), 1)
+            if self.payload == PILOTS
+            else as_pilots(self.pilot_slots, self.slots)
+        )
+
+    @property
+    def common_knowledge(self) -> dict[str, Any]:
+        statistics = self.channel_prior or getattr(self.piece("channel"), "prior", None)
+        statistics = statistics or (ChannelPrior() if self._has_flat_piece else None)
+        known = super().common_knowledge | ({"codes_by_slot": True} if self.codes_by_slot else {})
+        return known | ({"channel_prior": statistics} if isinstance(statistics, ChannelPrior) else {})
 
     @property
     def channel_grid(self) -> tuple[int, int, int, int]:
-        return self.antennas, 1, self.users, self.pilots
+        return self.antennas, 1, self.users, self.slots if self.payload == PILOTS else 1
 
     @property
     def channel_power(self) -> float:
@@ -99,10 +138,10 @@ class FadingScenario(Simulated):
             f"it assumes flat, independent Rayleigh fading, but the channel is {pieces.describe(channel)}"
         )
         own = {} if channel == channels.Rayleigh() else {"channel": reason}
-        if own and self._probe("channel", 2, torch.Generator()).ndim > (4 if self.payload == PILOTS else 3):
-            own["flat fading"] = (
-                f"it takes one gain for each antenna, but {pieces.describe(channel)} has more"
-            )
+        if self.sites > 1:
+            own["channel"] = "it assumes the same gains at all antennas, but the link has several sites"
+        if self.codes_by_slot:
+            own["codes"] = "it takes one matrix of codes for all slots"
         return own | super().departures
 
     @property
@@ -132,37 +171,69 @@ class FadingScenario(Simulated):
                 f"with data, activity holds for a whole frame, but the activity piece {name} switches"
             )
         gains = self._draw_gains(frames, generator)
-        fading = self._matrices("channel", frames, generator, stream)
-        fading = fading[..., None] if fading.ndim == 3 else fading
-        fading = (fading[:, :, None] if fading.ndim == 4 else fading) * gains.sqrt()[:, None, None, :, None]
+        response = self._matrices("channel", frames, generator, stream)
+        response = response[..., None] if response.ndim == 3 else response
+        response = (response[:, :, None] if response.ndim == 4 else response) * gains.sqrt()[
+            :, :, None, :, None
+        ]
         add_noise = self._noise(self._received_shape(frames), sent.noise_var, generator)
-        codes = self._matrices("codes", frames, generator, stream)
-        faded = fading * symbols[:, None, None]  # [F, M, N or 1, K, J]
-        is_flat = fading.shape[2] == 1
-        y = add_noise(
-            spread(codes, faded[:, :, 0]) if is_flat else (codes[:, None, :, :, None] * faded).sum(3)
+        codes = self._draw_codes(frames, generator, stream)
+        y = add_noise(received(codes, response * symbols[:, None, None]))
+        # A receiver returns one gain for all chips, and with data for all data slots: at best their mean.
+        fading, gains = response.mean(2), gains * self._levels["channel"]
+        if self.payload == PILOTS:
+            fading = fading.expand(-1, -1, -1, self.slots)
+        else:
+            fading = fading[..., data_slots(self.pilots, self.slots) if fading.shape[3] > 1 else [0]].mean(3)
+        means = FadingFrames(
+            y, codes, sent.noise_var, gains.mean(1), symbols, sent.indices, fading, sent.p_active
         )
-        # A receiver estimates one gain for all chips, and with data for all slots: at best their mean.
-        mean = (
-            fading.mean(2).expand(-1, -1, -1, self.slots)
-            if self.payload == PILOTS
-            else fading.mean(dim=(2, 4))
+        detailed: Any = DetailedFrames
+        details = response if response.numel() > fading.numel() else None, gains if self.sites > 1 else None
+        return means if all(values is None for values in details) else detailed(*means, *details)
+
+    def _draw_codes(self, frames: int, generator: torch.Generator, stream: str) -> Tensor:
+        if not self.codes_by_slot:
+            return self._matrices("codes", frames, generator, stream)
+        return torch.stack(
+            [self._matrices("codes", frames, generator, stream) for _ in range(self.slots)], dim=1
         )
-        gains = gains * self._levels["channel"]
-        return FadingFrames(y, codes, sent.noise_var, gains, symbols, sent.indices, mean, sent.p_active)
+
+    def _distances(self, frames: int, radius: float, generator: torch.Generator) -> Tensor:
+        """[F, sites, K]. One site stands in the middle of the cell, and several anywhere in it."""
+        if self.sites == 1:
+            areas = self.min_distance**2, radius**2
+            return (areas[0] + (areas[1] - areas[0]) * uniform((frames, 1, self.users), generator)).sqrt()
+        users, sites = (
+            torch.polar(radius * uniform(shape, generator).sqrt(), 2 * math.pi * uniform(shape, generator))
+            for shape in ((frames, 1, self.users), (frames, self.sites, 1))
+        )
+        return (users - sites).abs().clamp_min(self.min_distance)
 
     def _draw_gains(self, frames: int, generator: torch.Generator) -> Tensor:
-        gains = torch.ones(frames, self.users, dtype=torch.float32)
+        """[F, M, K], or [F, 1, K] at one site."""
+        gains = torch.ones(frames, self.sites, self.users, dtype=torch.float32)
         if self.power_spread_db:
-            gains *= channels.user_gains(frames, self.users, self.power_spread_db, generator).square()
+            gains *= channels.user_gains(frames, self.users, self.power_spread_db, generator).square()[
+                :, None
+            ]
         if self.cell_radius is not None:
-            areas = self.min_distance**2, self.cell_radius**2
-            gains *= self.path_gain(
-                (areas[0] + (areas[1] - areas[0]) * uniform(gains.shape, generator)).sqrt()
-            )
+            gains *= self.path_gain(self._distances(frames, self.cell_radius, generator))
         if self.shadowing_db:
             gains *= 10 ** (torch.empty_like(gains).normal_(0, self.shadowing_db, generator=generator) / 10)
-        return gains
+        return gains if self.sites == 1 else gains.repeat_interleave(self.antennas // self.sites, dim=1)
+
+
+def by_chip_and_slot(codes: Tensor) -> Tensor:
+    """[F or 1, N, K] or [F or 1, J, N, K] to [F or 1, 1, N, K, J or 1], which multiplies a `response`."""
+    return (codes[..., None] if codes.ndim == 3 else codes.movedim(1, -1))[:, None]
+
+
+def received(codes: Tensor, faded: Tensor) -> Tensor:
+    """The noiseless y [F, M, N, J], from the symbols times their fading, [F, M, N or 1, K, J]."""
+    if faded.shape[2] == 1 and codes.ndim == 3:
+        return spread(codes, faded[:, :, 0])
+    return (by_chip_and_slot(codes) * faded).sum(3)
 
 
 def spread(codes: Tensor, sent: Tensor) -> Tensor:

@@ -14,10 +14,12 @@ from torch import Tensor
 from unrolled.common.checks import InputError, require_choice, require_count, require_number
 from unrolled.common.precision import as_dense_tensor
 from unrolled.link.base import POINT_TOLERANCE, Link
+from unrolled.link.channel_prior import ChannelPrior
 from unrolled.link.channel_set import split_of
 from unrolled.link.constellation import NAMED, Constellation, ConstellationLike
 from unrolled.link.fading import FadingScenario
 from unrolled.link.frames import DATA, KNOWN, PILOTS, FadingFrames, Frames
+from unrolled.link.pilots import Pilots, as_pilots, data_slots
 from unrolled.link.seeds import STREAMS, batch_generator
 
 ARRAYS = ("y", "h", "codes", "symbols", "noise_var", "gains", "channel")
@@ -71,10 +73,12 @@ class FrameSet(Link):
         y: [F, N, J]. With `codes`, [F, M, N, J].
         h: [F or 1, N, K] or [N, K]: the channel, if the detector is to know it.
         codes: Likewise, in place of `h`.
-        symbols: [F, K, J], with 0 for silence. With `codes`, they are all 1, or slot 0 is 1 and data follow.
+        symbols: [F, K, J], with 0 for silence. With `codes`, they are all 1, or pilots and data.
         noise_var: σ², a number or [F]. Without it, detectors estimate it.
         gains: With `codes`: the users' mean powers, [K] or [F, K].
         channel: With `codes`: the true fading, [F, M, K, J] for pilots and [F, M, K] for data.
+        pilots: With `codes` and data: as a receiver takes them. By default slot 0 carries the symbol 1.
+        channel_prior: With `codes`: what the ofdm receivers are told. Without it they estimate it.
         modulation: A name or points. By default the named one that the symbols fit.
         held_out: The share for validation, and again for tests. Training takes the frames before them.
         source: A name for the frames in records.
@@ -93,6 +97,8 @@ class FrameSet(Link):
         noise_var: Any = None,
         gains: Any = None,
         channel: Any = None,
+        pilots: Any = None,
+        channel_prior: ChannelPrior | None = None,
         modulation: ConstellationLike | None = None,
         held_out: float = 0.2,
         source: str = "arrays",
@@ -114,6 +120,9 @@ class FrameSet(Link):
             raise InputError("a FrameSet needs y, the true symbols, and either h or codes")
         if "h" in self._names and self._names & {"gains", "channel"}:
             raise InputError("gains and channel go with codes; h holds both")
+        if "h" in self._names and (pilots is not None or channel_prior is not None):
+            raise InputError("pilots and channel_prior go with codes; with h the channel is known")
+        self._pilots, self.channel_prior = pilots, channel_prior
         self._total = len(dataset) if dataset is not None else (given["y"].shape or [0])[0]
         self._frames, self._is_whole = range(self._total), False
         self._read_sizes()
@@ -159,10 +168,12 @@ class FrameSet(Link):
         )
         symbols = sample["symbols"]
         is_pilots = bool(((symbols == 0) | (symbols == 1)).all())
-        self.link_kind = KNOWN if "h" in self._names else PILOTS if is_pilots else DATA
+        self.link_kind = (
+            KNOWN if "h" in self._names else PILOTS if is_pilots and self._pilots is None else DATA
+        )
         self._mean_noise = sample["noise_var"].double().mean().item() if "noise_var" in sample else None
         self._p_active = (symbols != 0).double().mean().clamp(1e-6, 1 - 1e-6).item()
-        data = symbols[..., self.pilots :]
+        data = symbols[..., data_slots(self.pilots, self.slots)]
 
         def fits(name: str) -> bool:
             points = Constellation.of(name)
@@ -218,8 +229,7 @@ class FrameSet(Link):
     def _batch(self, chosen: Sequence[int]) -> Frames | FadingFrames:
         given, count = self._fetch(chosen), len(chosen)
         indices = self.indices_of(given["symbols"])
-        symbols = self.constellation.alphabet().take(indices)
-        symbols[..., : self.pilots] = indices[..., : self.pilots]
+        symbols = self.symbols_of(indices)
         told: dict[str, Any] = {
             name: given[name].expand(count, *given[name].shape[1:]).clone() if name in given else None
             for name in ("noise_var", "gains")
@@ -282,8 +292,16 @@ class FrameSet(Link):
         return self._batch(own[start : start + frames])
 
     @property
-    def pilots(self) -> int:
-        return {KNOWN: 0, PILOTS: self.slots, DATA: 1}[self.link_kind]
+    def pilots(self) -> Pilots:
+        if self.link_kind == DATA:
+            return as_pilots(self._pilots, self.slots)
+        return dict.fromkeys(range(self.slots if self.link_kind == PILOTS else 0), 1)
+
+    @property
+    def common_knowledge(self) -> dict[str, Any]:
+        return super().common_knowledge | (
+            {"channel_prior": self.channel_prior} if self.channel_prior else {}
+        )
 
     @property
     def bytes_per_frame(self) -> int:
@@ -295,7 +313,7 @@ class FrameSet(Link):
 
     @property
     def departures(self) -> dict[str, str]:
-        lacking = {"noise_var": "noise_var", "gains": "gains", "flat fading": "channel"}
+        lacking = {"noise_var": "noise_var", "gains": "gains", "fading": "channel"}
         unknown = dict.fromkeys(("activity", "channel", "noise"), "recorded frames have no known model")
         return unknown | {
             key: f"it needs the set's {name}" for key, name in lacking.items() if name not in self._names
@@ -341,4 +359,4 @@ class FrameSet(Link):
         return sizes | unknown | payload | {"recorded": recorded}
 
     def ingredients(self) -> dict[str, Any]:
-        return {}
+        return self.common_knowledge

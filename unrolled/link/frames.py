@@ -1,6 +1,7 @@
 """What a link draws: a detector's arguments, and then the truth."""
 
-from typing import NamedTuple
+from collections import namedtuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -33,7 +34,7 @@ class FadingFrames(NamedTuple):
     """F frames. A receiver is given the first three entries, and may be given the fourth."""
 
     y: Tensor  # [F, M, N, J]
-    codes: Tensor  # [F, N, K], or [1, N, K] if all frames share them
+    codes: Tensor  # [F, N, K], or [1, N, K] if all frames share them. By slot, [F or 1, J, N, K]
     noise_var: Tensor  # [F]
     gains: Tensor  # [F, K]: each user's mean power β
     symbols: Tensor  # [F, K, J]: 0 for silence, and 1 for a pilot
@@ -50,11 +51,35 @@ class FadingFrames(NamedTuple):
         return PILOTS if self.fading.ndim == 4 else DATA
 
     @property
+    def active(self) -> Tensor:
+        """Who sends in any slot, [F, K]."""
+        return (self.symbols != 0).any(-1)
+
+    @property
     def channel(self) -> Tensor:
         """What a receiver's `channel` estimates: the fading, but 0 for silence."""
-        return self.fading * (self.symbols if self.payload == PILOTS else self.symbols[..., 0])[:, None]
+        return self.fading * (self.symbols if self.payload == PILOTS else self.active)[:, None]
 
     @property
     def sent(self) -> Tensor:
         """X, [F, M, K, J]."""
         return (self.fading if self.payload == PILOTS else self.fading[..., None]) * self.symbols[:, None]
+
+
+def _with_more(*names: str) -> Any:
+    return namedtuple("Detailed", [*FadingFrames._fields, *names])
+
+
+_Detailed: Any = _with_more("response", "antenna_gains")
+
+
+class DetailedFrames(_Detailed, FadingFrames):  # with `_Detailed` first, its fields count
+    """`FadingFrames` whose `fading` or `gains` are only means. Two more entries hold the whole, or None.
+
+    Attributes:
+        response: [F, M, N or 1, K, J or 1]: the fading on every chip and in every slot.
+        antenna_gains: [F, M, K]: each user's mean power at each antenna.
+    """
+
+    response: Tensor | None
+    antenna_gains: Tensor | None

@@ -18,13 +18,18 @@ from unrolled.link.noise import GaussianNoise
 from unrolled.link.seeds import batch_generator
 from unrolled.link.spans import Span, draw_span, ends
 
+# A config leaves these null if it does not use them.
 LATER_SETTINGS = (
     "channel",
     "codes",
     "noise",
     "snr_of",
     "fixed_noise_var",
-)  # a config leaves them null if unused
+    "pilot_slots",
+    "codes_by_slot",
+    "sites",
+    "channel_prior",
+)
 OWN_MATRICES = (
     "These rates and intervals hold for your test matrices only. They cover the draw of symbols and noise, "
     "not of other channels."
@@ -121,9 +126,7 @@ class Simulated(Adjustable):
         indices = torch.randint(
             1, len(self.constellation.points) + 1, active.shape, generator=generator
         ).mul_(active)
-        symbols = self.constellation.alphabet().take(indices)
-        symbols[..., : self.pilots] = active[..., : self.pilots]
-        return self._transmit(Sent(p_active, noise_var, symbols, indices), generator, stream)
+        return self._transmit(Sent(p_active, noise_var, self.symbols_of(indices), indices), generator, stream)
 
     def _transmit(self, sent: Sent, generator: torch.Generator, stream: str) -> Any:
         raise NotImplementedError

@@ -8,7 +8,7 @@ import torch
 
 from unrolled.common.checks import InputError
 from unrolled.common.modules import unwrapped
-from unrolled.detector.outputs import takes
+from unrolled.detector.outputs import common_knowledge, takes
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.evaluation.methods import DetectorLike, resolve
 from unrolled.evaluation.monte_carlo import batches
@@ -94,4 +94,5 @@ def prior_at(
     )
     matrices = [batch[1] for batch in drawn]  # H, or the codes
     h = matrices[0] if len(matrices[0]) < len(drawn[0].y) else torch.cat(matrices)
-    return Prior.fit(detector, y, h, torch.cat([batch.noise_var for batch in drawn]) if is_told else None)
+    noise_var = torch.cat([batch.noise_var for batch in drawn]) if is_told else None
+    return Prior.fit(detector, y, h, noise_var, **common_knowledge(detector, link.common_knowledge))

@@ -11,6 +11,7 @@ from unrolled.files.capture import read_capture
 from unrolled.files.request import Request
 from unrolled.files.streaming import mapped
 from unrolled.kinds.registry import KINDS
+from unrolled.link.channel_prior import ChannelPrior
 from unrolled.link.constellation import ConstellationLike
 from unrolled.link.frame_set import FrameSet
 from unrolled.link.frames import KNOWN
@@ -24,6 +25,7 @@ def read_frames(
     payload: str | None = None,
     noise_var: float | None = None,
     modulation: ConstellationLike | None = None,
+    channel_prior: ChannelPrior | None = None,
     held_out: float = 0.2,
     split: str | None = None,
     **options: Any,
@@ -36,7 +38,7 @@ def read_frames(
         file: Any that `unrolled detect` reads.
         payload: "pilots" or "data" if the channel is unknown.
         noise_var: σ², in place of the file's.
-        modulation: As for `FrameSet`, like `held_out`.
+        modulation: As for `FrameSet`, like `channel_prior` and `held_out`.
         split: "train", "validation" or "test", for those frames alone.
         options: The flags of `unrolled detect` that say where and how arrays are stored: `y`, `h`
             and `symbols` for files of their own, `y_name`, `y_axes`, `frames`, `pilot_slot` and so on.
@@ -66,6 +68,8 @@ def read_frames(
         symbols=mapped(capture.symbols, (lambda values: values) if kind.has_symbols else kind.scored),
         noise_var=capture.noise_var if noise_var is None else noise_var,
         gains=capture.gains,
+        pilots=capture.pilots,
+        channel_prior=channel_prior,
         modulation=modulation,
         held_out=held_out,
         source=request.paths[0].name,

@@ -21,7 +21,17 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT, VERSION = "unrolled-results", 3  # version 2 lacks the points' last fields, and 1 some settings too
-SAME_STUDY = ("axis", "scenario", "channels", "ingredients", "seed", "estimate_noise", "estimate_gains")
+SAME_STUDY = (
+    "axis",
+    "scenario",
+    "channels",
+    "ingredients",
+    "seed",
+    "estimate_noise",
+    "estimate_gains",
+    "estimate_channel_prior",
+    "estimate_offsets",
+)
 
 
 class Results(Measurements):

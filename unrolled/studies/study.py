@@ -92,8 +92,8 @@ class Study(NamedTuple):
         if cut is None:
             return None
         prior = prior_at(self.told.get(label), detector, link, settings["seed"], settings["estimate_noise"])
-        frames, hides_gains = settings["max_frames"], settings.get("estimate_gains", False)
-        return as_method(cut, link, frames, settings["estimate_noise"], prior, hides_gains)
+        flags = {name: settings.get(name, False) for name in ("estimate_gains", *kind_of(link).options)}
+        return as_method(cut, link, settings["max_frames"], settings["estimate_noise"], prior, **flags)
 
     def measure(self, link: Link, value: float, progress: bool) -> list[Point]:
         """Every detector at one value of the axis."""
@@ -121,6 +121,8 @@ def evaluate(
     seed: int = 0,
     estimate_noise: bool = False,
     estimate_gains: bool = False,
+    estimate_channel_prior: bool = False,
+    estimate_offsets: bool = False,
     prior: PriorLike = None,
     sweeps: int = 100,
     output: str | os.PathLike[str] | None = None,
@@ -143,6 +145,8 @@ def evaluate(
         seed: Picks the frames. No seed gives training or validation frames.
         estimate_noise: Give the detectors None for noise_var.
         estimate_gains: On a `FadingScenario`, withhold the users' gains from the receivers.
+        estimate_channel_prior: Withhold the link's `ChannelPrior` from the ofdm receivers.
+        estimate_offsets: Let them estimate each user's timing and frequency offset.
         prior: For every detector with a chain: a `Prior`, "scenario" for each point's true statistics, or
             "fitted" for those fitted on 1,000 validation frames. Or a mapping from labels to these. A
             detector's label then says what it was told.
@@ -172,6 +176,11 @@ def evaluate(
     kind = kind_of(scenario)
     if estimate_gains and "estimate_gains" not in kind.withheld:
         raise InputError("estimate_gains is for unknown channels; here H holds the gains")
+    options = {"estimate_channel_prior": estimate_channel_prior, "estimate_offsets": estimate_offsets}
+    for name, is_set in options.items():
+        require_flag(name, is_set)
+        if is_set and name not in kind.options:
+            raise InputError(f"{name} is not for {kind.purpose}")
     links = links_along(scenario, axis, values)
     told = assign(prior, labelled, scenario)
     settings = {
@@ -185,6 +194,7 @@ def evaluate(
         "sweeps": int(sweeps),
         **{key: count and int(count) for key, count in asdict(budget).items()},
         **kind_record(kind),
+        **{name: True for name, is_set in options.items() if is_set},
     }
     if "estimate_gains" in kind.withheld:
         settings["estimate_gains"] = estimate_gains or "gains" in scenario.departures

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from unrolled.detector.outputs import side_information
+from unrolled.detector.outputs import common_knowledge, side_information
 from unrolled.link.prior import Prior
 
 
@@ -16,6 +16,7 @@ class Batch(NamedTuple):
     p_active: Any = None
     hides_gains: bool = False
     origin: tuple[int, int] = (0, 0)  # which scenario drew it, and as which batch of its stream
+    known: dict[str, Any] | None = None  # its link's `common_knowledge`
 
     @property
     def prior(self) -> Prior:
@@ -24,4 +25,8 @@ class Batch(NamedTuple):
     def told(self, detector: Any) -> dict[str, Any]:
         """The keyword arguments of its call."""
         gains = {} if self.hides_gains else side_information(detector, self.frames)
-        return {**gains, **({"prior": self.prior} if self.prior else {})}
+        return (
+            gains
+            | common_knowledge(detector, self.known or {})
+            | ({"prior": self.prior} if self.prior else {})
+        )

@@ -42,7 +42,8 @@ class TrainingBatches(Dataset[Batch]):
             p_active if tells_all else None,
         )
         hides_gains = _is_due(step, self.data.estimate_gains_every)
-        return Batch(frames, noise_var, module_seed, *told, hides_gains, (step % len(self.scenarios), index))
+        origin = step % len(self.scenarios), index
+        return Batch(frames, noise_var, module_seed, *told, hides_gains, origin, scenario.common_knowledge)
 
 
 class ValidationBatches(Dataset[Batch]):
@@ -66,10 +67,9 @@ class ValidationBatches(Dataset[Batch]):
     @torch.no_grad()
     def __getitem__(self, position: int) -> Batch:
         turn, scenario = divmod(position, len(self.scenarios))
-        frames = self.scenarios[scenario].take(
-            self.sizes[turn], self.seed, "validation", position, turn * self.sizes[0]
-        )
-        return Batch(frames, frames.noise_var, hides_gains=_is_due(position + 1, self.hide_every))
+        link, hides_gains = self.scenarios[scenario], _is_due(position + 1, self.hide_every)
+        frames = link.take(self.sizes[turn], self.seed, "validation", position, turn * self.sizes[0])
+        return Batch(frames, frames.noise_var, hides_gains=hides_gains, known=link.common_knowledge)
 
 
 class FrameData(LightningDataModule):

@@ -18,6 +18,7 @@ from unrolled.detector.layer import Layer
 from unrolled.detector.losses import Target
 from unrolled.detector.observation import Observation
 from unrolled.detector.outputs import call_on_copies
+from unrolled.detector.sites import truth_by_antenna
 from unrolled.detector.stack import UnrolledDetector, is_plain_stack
 from unrolled.detector.state import State
 from unrolled.kinds.registry import kind_of, require_suited
@@ -85,7 +86,8 @@ class Objective:
             batch.frames[0], batch.frames[1], batch.noise_var, **batch.told(self.detector)
         )
         observation = self.detector.observe(inputs)
-        target = Target.of(batch.frames, self.detector.constellation, observation.unit)
+        truth = batch.frames if inputs.antenna_gains is None else truth_by_antenna(batch.frames)
+        target = Target.of(truth, self.detector.constellation, observation.unit)
         if self._compiled is not None and torch.is_grad_enabled():
             try:
                 return self._run_compiled(self._compiled, observation, target)
@@ -169,7 +171,7 @@ def objective_for(
 @torch.no_grad()
 def require_honest_layers(detector: nn.Module, link: Link, seed: int) -> None:
     if _reports_layers(detector):
-        count_layers(detector, *link.draw(2, seed, "validation")[:3])
+        count_layers(detector, link, seed)
 
 
 def loss(detector: nn.Module, frames: Any, link: Link, earlier_layers: float = 0.1) -> Tensor:
@@ -182,4 +184,6 @@ def loss(detector: nn.Module, frames: Any, link: Link, earlier_layers: float = 0
         earlier_layers: The weight of the earlier layers' mean loss, beside the last layer's 1.
     """
     require_suited("the detector", detector, link)
-    return objective_for(unwrapped(detector), link, earlier_layers)(Batch(frames, frames.noise_var))
+    return objective_for(unwrapped(detector), link, earlier_layers)(
+        Batch(frames, frames.noise_var, known=link.common_knowledge)
+    )

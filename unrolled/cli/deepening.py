@@ -1,0 +1,48 @@
+"""More layers for the frames that have not settled."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from unrolled.detector.readout.suspicion import Cause
+from unrolled.detector.stack import UnrolledDetector
+from unrolled.files.capture import Capture
+from unrolled.kinds.base import Arrays, Kind
+
+DOUBLINGS = 3
+PROGRESS = 0.9  # a frame goes on while twice the layers cut its expected errors to this share
+
+
+def _some(capture: Capture, frames: np.ndarray) -> Capture:
+    by_frame = {name: getattr(capture, name) for name in ("y", "noise_var", "gains", "antenna_gains")}
+    own = {name: values[frames] for name, values in by_frame.items() if values is not None}
+    return replace(capture, **own, h=capture.h[frames] if len(capture.h) > 1 else capture.h)
+
+
+def until_settled(
+    capture: Capture, run: Callable[[Capture, Any], Arrays], detector: UnrolledDetector, kind: Kind
+) -> Arrays:
+    """A deeper result replaces a frame's only if it is not suspect, or clearly expects fewer errors."""
+    results, layers = run(capture, detector), len(detector.layers)
+    frames = np.flatnonzero(
+        results["suspect"] if kind.may_settle_later else results["cause"] == Cause.UNSETTLED
+    )
+    for depth in (layers * 2**doubling for doubling in range(1, DOUBLINGS + 1)):
+        if not len(frames):
+            break
+        deeper = run(_some(capture, frames), detector.at_depth(depth))
+        is_better = ~deeper["suspect"]
+        if "expected_errors" in results:
+            is_better |= ~deeper["diverged"] & (
+                deeper["expected_errors"] < PROGRESS * results["expected_errors"][frames]
+            )
+        for name, values in deeper.items():
+            results[name][frames[is_better]] = values[is_better]
+        if is_better.any():
+            capture.notes.append(
+                f"{is_better.sum()} of the frames went on to {depth} layers. --layers fixes the depth"
+            )
+        frames = frames[(is_better & deeper["suspect"]) | (deeper["cause"] == Cause.UNSETTLED)]
+    return results
