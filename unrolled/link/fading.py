@@ -118,8 +118,8 @@ class FadingScenario(Simulated):
 
     @property
     def common_knowledge(self) -> dict[str, Any]:
-        statistics = self.channel_prior or getattr(self.piece("channel"), "prior", None)
-        statistics = statistics or (ChannelPrior() if self._has_flat_piece else None)
+        of_piece = ChannelPrior() if self._has_flat_piece else getattr(self.piece("channel"), "prior", None)
+        statistics = self.channel_prior or of_piece
         known = super().common_knowledge | ({"codes_by_slot": True} if self.codes_by_slot else {})
         return known | ({"channel_prior": statistics} if isinstance(statistics, ChannelPrior) else {})
 
