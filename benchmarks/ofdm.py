@@ -162,7 +162,7 @@ def stability() -> None:
 
 def mismatch() -> None:
     """What training gains where the model is wrong: correlated antennas and a 4-bit ADC."""
-    link = with_active(24, users=60, chips=18, channel=replace(ALL, model="cdl-c"), noise=Adc(4), snr_db=20)
+    link = with_active(50, users=70, chips=18, channel=replace(ALL, model="cdl-c"), noise=Adc(4), snr_db=20)
     channels = link.draw(32, stream="train").response.transpose(2, 3)
     fitted = replace(link, channel_prior=ChannelPrior.from_channels(channels))
     with TemporaryDirectory() as folder:

@@ -63,3 +63,9 @@ def one_thread():
 def no_gradients():
     with torch.no_grad():
         yield
+
+
+@pytest.fixture
+def short_probe(monkeypatch):
+    """For Sionna's slow models, where a test does not rest on the measured power."""
+    monkeypatch.setattr("unrolled.link.assembled.PROBE_USERS", 1)

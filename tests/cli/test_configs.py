@@ -43,7 +43,7 @@ def recipe_of(*overrides):
 
 
 @pytest.mark.parametrize("choice", CHOICES)
-def test_every_config_gives_a_finite_loss(choice):
+def test_every_config_gives_a_finite_loss(choice, short_probe):
     recipe = recipe_of(choice, *PARTNERS.get(choice, []), "data.batch_size=1")
     recipe.detector.resize(2)
     batches = TrainingBatches(recipe, range(len(recipe.scenarios)), 0, 1)

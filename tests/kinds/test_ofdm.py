@@ -66,7 +66,7 @@ def test_pilots_count_for_no_errors_and_are_in_the_results(tmp_path):
         ("ofdm-pilot", {"payload": "pilots", "slots": 3, "p_active": 0.1}),
     ],
 )
-def test_the_same_weights_work_on_other_links(name, changes):
+def test_the_same_weights_work_on_other_links(name, changes, short_probe):
     assert errors(name, replace(LINK, **changes), frames=2)[0] <= 2
 
 
@@ -245,3 +245,17 @@ def test_what_the_modes_miss_switches_nobody_on_at_a_high_snr(is_told):
     link = replace(LINK, users=30, chips=12, antennas=2, modulation="bpsk", p_active=0.1, snr_db=60)
     withheld = dict.fromkeys(("estimate_noise", "estimate_gains", "estimate_channel_prior"), not is_told)
     assert errors("ofdm-bpsk", link, frames=8, **withheld) == [0]
+
+
+@pytest.mark.parametrize(
+    "priors",
+    [
+        [ChannelPrior.ofdm(delay_spread=spread) for spread in (1e-6, 2e-6)],
+        [ChannelPrior(np.eye(16) + level) for level in (1, 2)],
+    ],
+)
+def test_a_study_does_not_resume_with_another_channel_prior(priors, tmp_path):
+    first, second = (replace(LINK, channel_prior=prior) for prior in priors)
+    assert errors("separate", first, 1, output=tmp_path) == errors("separate", first, 1, output=tmp_path)
+    with pytest.raises(InputError, match=r"ingredients|another|differ"):
+        errors("separate", second, 1, output=tmp_path)

@@ -131,11 +131,7 @@ def test_other_faults_are_named_too():
             r"Gaussian noise, but the noise is Adc\(bits=2\)",
         ),
         ("oracle-lmmse", FadingScenario(channel=unrolled.Rician()), "Rayleigh"),
-        (
-            "true-channel",
-            replace(DATA, channel=lambda link, frames, _: torch.ones(frames, 4, 12, 4)),
-            "one gain",
-        ),
+        ("oracle-lmmse", FadingScenario(codes_by_slot=True), "one matrix of codes"),
     ],
 )
 def test_a_bound_that_does_not_hold_is_refused(bound, link, reason):

@@ -110,11 +110,9 @@ class FadingScenario(Simulated):
 
     @property
     def pilots(self) -> Pilots:
-        return (
-            dict.fromkeys(range(self.slots), 1)
-            if self.payload == PILOTS
-            else as_pilots(self.pilot_slots, self.slots)
-        )
+        if self.payload == PILOTS:
+            return dict.fromkeys(range(self.slots), 1)
+        return as_pilots(self.pilot_slots, self.slots)
 
     @property
     def common_knowledge(self) -> dict[str, Any]:
@@ -173,9 +171,8 @@ class FadingScenario(Simulated):
         gains = self._draw_gains(frames, generator)
         response = self._matrices("channel", frames, generator, stream)
         response = response[..., None] if response.ndim == 3 else response
-        response = (response[:, :, None] if response.ndim == 4 else response) * gains.sqrt()[
-            :, :, None, :, None
-        ]
+        response = response[:, :, None] if response.ndim == 4 else response
+        response = response * gains.sqrt()[:, :, None, :, None]
         add_noise = self._noise(self._received_shape(frames), sent.noise_var, generator)
         codes = self._draw_codes(frames, generator, stream)
         y = add_noise(received(codes, response * symbols[:, None, None]))
@@ -214,9 +211,8 @@ class FadingScenario(Simulated):
         """[F, M, K], or [F, 1, K] at one site."""
         gains = torch.ones(frames, self.sites, self.users, dtype=torch.float32)
         if self.power_spread_db:
-            gains *= channels.user_gains(frames, self.users, self.power_spread_db, generator).square()[
-                :, None
-            ]
+            amplitudes = channels.user_gains(frames, self.users, self.power_spread_db, generator)
+            gains *= amplitudes.square()[:, None]
         if self.cell_radius is not None:
             gains *= self.path_gain(self._distances(frames, self.cell_radius, generator))
         if self.shadowing_db:
