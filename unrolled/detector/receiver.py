@@ -29,6 +29,7 @@ from unrolled.link.prior import Prior
 
 READOUTS = {PILOTS: of_pilots, DATA: of_data}
 MARGIN, MAX_FLOOR = 4.0, 0.015  # σ² is at least so many times what the modes miss, up to this share of y
+OFFSET_PASSES = 2  # on validation frames, the second cut the errors by a third
 GAMP_STEP = 0.5  # undamped, GAMP diverges even on light loads
 
 
@@ -102,7 +103,7 @@ class UnrolledReceiver(UnrolledDetector):
             antenna_gains: [..., M, K] from pilots alone: the gains at each antenna, in place of `gains`.
             codes_by_slot: Whether each slot has codes of its own.
             estimate_offsets: With data and a `ChannelPrior.ofdm`: estimate each user's `delay` and
-                `frequency_offset`, and receive again with them. It takes twice the time.
+                `frequency_offset`, and receive again with them. It takes three times as long.
 
         Returns:
             A `Detection` with `activity` and `symbols` [..., K, J], and `gains` [..., K]. From pilots, `mean`
@@ -174,17 +175,18 @@ class UnrolledReceiver(UnrolledDetector):
     def _frames_at_once(self, inputs: Inputs) -> int:
         assert inputs.grid is not None
         (_, chips, users, slots), sites = inputs.sizes, 1 if inputs.antenna_gains is None else inputs.antennas
-        matrices = (
-            slots if inputs.slot_codes is not None else len(inputs.h) > 1 or sites > 1 or self._adapts(inputs)
-        )
+        is_shared = len(inputs.h) == sites == 1 and not self._adaptations(inputs)
+        matrices = slots if inputs.slot_codes is not None else int(not is_shared)
         values = self.working_values(
             1, chips, inputs.grid.modes * users, slots, matrices, False, inputs.antennas // sites
         )
         return frames_that_fit(sites * values)
 
-    def _adapts(self, inputs: Inputs) -> bool:
-        is_estimated = self.estimates_channel_prior and "channel_prior" not in inputs.settings
-        return is_estimated or "estimate_offsets" in inputs.settings
+    def _adaptations(self, inputs: Inputs) -> int:
+        """The passes through the layers that only serve to narrow the modes."""
+        if "estimate_offsets" in inputs.settings:
+            return OFFSET_PASSES
+        return int(self.estimates_channel_prior and "channel_prior" not in inputs.settings)
 
     def _on_grid(self, inputs: Inputs) -> Observation:
         """With a column for each mode, and the slots in the grid's order."""
@@ -210,7 +212,7 @@ class UnrolledReceiver(UnrolledDetector):
         return moments
 
     def observe(self, inputs: Inputs) -> Observation:
-        if self._adapts(inputs):
+        for _ in range(self._adaptations(inputs)):
             assert inputs.grid is not None
             inputs = replace(inputs, grid=adapted(inputs.grid, self._moments(inputs)))
         return self._on_grid(inputs)
