@@ -1,5 +1,6 @@
 """Looking inside a module: whose code it runs, and how it is put together."""
 
+import inspect
 import sysconfig
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -152,3 +153,11 @@ def evaluating(detector: Any) -> Iterator[None]:
     finally:
         for member, mode in modes.items():
             member.training = mode
+
+
+def parameters_of(function: Any) -> dict[str, inspect.Parameter]:
+    """Those of a call, or of a module's `forward`. Empty where Python cannot tell."""
+    try:
+        return dict(inspect.signature(getattr(function, "forward", function)).parameters)
+    except (TypeError, ValueError):
+        return {}

@@ -1,6 +1,5 @@
 """Calling a user's detector, and reading whatever it returns."""
 
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 
 from unrolled.common.checks import InputError
-from unrolled.common.modules import unwrapped
+from unrolled.common.modules import parameters_of, unwrapped
 
 
 def call_on_copies(detector: Callable[..., Any], *arguments: Tensor | None, **told: Any) -> Any:
@@ -18,22 +17,16 @@ def call_on_copies(detector: Callable[..., Any], *arguments: Tensor | None, **to
     return detector(*(None if value is None else value.clone() for value in arguments), **told)
 
 
-def _parameters(detector: Any) -> Mapping[str, inspect.Parameter]:
-    module = unwrapped(detector)
-    try:
-        return inspect.signature(getattr(module, "forward", module)).parameters
-    except (TypeError, ValueError):
-        return {}
-
-
 def takes(detector: Any, argument: str) -> bool:
-    parameters = _parameters(detector)
+    parameters = parameters_of(unwrapped(detector))
     return argument in parameters or any(one.kind is one.VAR_KEYWORD for one in parameters.values())
 
 
 def wants_channel_prior(detector: Any) -> bool:
     """The ofdm receivers do, and a user's that names the argument. pilot and joint-* stay flat."""
-    return getattr(unwrapped(detector), "estimates_channel_prior", "channel_prior" in _parameters(detector))
+    return getattr(
+        unwrapped(detector), "estimates_channel_prior", "channel_prior" in parameters_of(unwrapped(detector))
+    )
 
 
 def side_information(detector: Any, frames: Any) -> dict[str, Tensor]:

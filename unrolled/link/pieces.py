@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from unrolled.common.checks import InputError
+from unrolled.common.modules import parameters_of
 from unrolled.common.precision import as_dense_tensor
 from unrolled.link.seeds import batch_generator
 
@@ -29,15 +30,8 @@ def name_of(piece: Any) -> str:
     return getattr(piece, "__name__", type(piece).__name__)
 
 
-def _arguments(piece: Any) -> dict[str, inspect.Parameter]:
-    try:
-        return dict(inspect.signature(getattr(piece, "forward", piece)).parameters)
-    except (TypeError, ValueError):
-        return {}
-
-
 def takes(piece: Piece, argument: str) -> bool:
-    return argument in _arguments(piece)
+    return argument in parameters_of(piece)
 
 
 def _is_function(piece: Any) -> bool:
@@ -47,9 +41,11 @@ def _is_function(piece: Any) -> bool:
 def settings_of(piece: Any) -> dict[str, Any]:
     """A function's keyword arguments, or those arguments of an object's constructor that it keeps."""
     if _is_function(piece):
-        given = _arguments(piece).items()
+        given = parameters_of(piece).items()
         return {name: one.default for name, one in given if one.default is not one.empty and name != "stream"}
-    return {name: getattr(piece, name) for name in _arguments(type(piece).__init__) if hasattr(piece, name)}
+    return {
+        name: getattr(piece, name) for name in parameters_of(type(piece).__init__) if hasattr(piece, name)
+    }
 
 
 def setting_of(piece: Any, name: str) -> Any:
@@ -80,7 +76,7 @@ def with_setting(piece: Any, path: str, value: Any) -> Any:
     value = with_setting(held, rest, value) if rest else value
     if _is_function(piece):
         return partial(piece, **{name: value})
-    if not is_dataclass(piece) and (lost := set(_arguments(type(piece).__init__)) - {"self", *settings}):
+    if not is_dataclass(piece) and (lost := set(parameters_of(type(piece).__init__)) - {"self", *settings}):
         raise InputError(
             f"{name_of(piece)} cannot be built anew: keep its argument {min(lost)!r} as an attribute"
         )
