@@ -21,6 +21,9 @@ def _as_share(name: str, given: Any) -> Share:
         return None
     values = given.tolist() if hasattr(given, "tolist") else given
     is_list = isinstance(values, Sequence) and not isinstance(values, str) and len(values) > 0
+    if isinstance(values, list | tuple) and (not values or any(np.ndim(value) for value in values)):
+        shape = list(np.array(values, object).shape)
+        raise InputError(f"{name} has the wrong shape, {shape}: give a number, or one for each user, [K]")
     for value in values if is_list else [values]:
         require_number(name, value, 0, 1)
     return tuple(map(float, values)) if is_list else float(values)

@@ -155,3 +155,10 @@ def test_no_feedback_changes_nothing_and_true_feedback_helps(name):
     helped = unrolled.accelerate(detector)(*frames[:3], prior_llr=certain)
     assert helped.llr.isfinite().all()
     assert (helped.symbols != frames.symbols).sum() < 0.8 * (plain.symbols != frames.symbols).sum()
+
+
+@pytest.mark.parametrize(("given", "shape"), [(torch.full((4, 20), 0.3), "[4, 20]"), ([], "[0]")])
+def test_a_prior_of_the_wrong_shape_is_called_that(given, shape):
+    with pytest.raises(ValueError) as error:
+        Prior(given)
+    assert f"p_active has the wrong shape, {shape}" in str(error.value)
