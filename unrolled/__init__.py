@@ -20,6 +20,7 @@ from unrolled.link.fading import FadingScenario
 from unrolled.link.frame_set import FrameSet
 from unrolled.link.noise import Adc, GaussianNoise
 from unrolled.link.ofdm_channel import OfdmChannel
+from unrolled.link.packet import Packet
 from unrolled.link.prior import Prior
 from unrolled.link.scenario import Scenario
 from unrolled.link.sionna_channel import SionnaChannel
@@ -47,6 +48,7 @@ __all__ = [
     "LearnedCodes",
     "MarkovActivity",
     "OfdmChannel",
+    "Packet",
     "Prior",
     "Rayleigh",
     "Results",

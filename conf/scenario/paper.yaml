@@ -23,3 +23,4 @@ codes: null  # a family or a piece, whose chips multiply the channel's
 noise: null  # a piece; null is Gaussian. activity and channel take pieces too: {_target_: unrolled.Rician}
 snr_of: null  # null or all: of all users' power in a chip. user: of one user's symbol, whatever the load
 fixed_noise_var: null  # σ² itself, in place of snr_db
+packet: null  # null is uncoded. Or the settings of an unrolled.Packet: {bits: 40, code: ldpc}

@@ -30,3 +30,4 @@ channel_prior: null  # what the ofdm receivers are told; null takes the channel'
 pilot_slots: null  # with data; null is [0]
 codes_by_slot: null  # true draws new codes for each slot
 sites: null  # with pilots and a cell_radius: the antennas stand at so many places in the cell
+packet: null  # with data; null is uncoded. Or the settings of an unrolled.Packet: {bits: 40, code: ldpc}

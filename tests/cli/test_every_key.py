@@ -50,6 +50,7 @@ SCENARIOS = {
         "codes=gaussian",
         "channel=correlated correlation=0.5",
         "channel=multipath paths=2",
+        "activity=full slots=40 packet={bits:12}",
     ],
     "pilot": [
         *LINK[:3],
@@ -63,6 +64,7 @@ SCENARIOS = {
         "cell_radius=500",
         "cell_radius=500 sites=2",
         "codes_by_slot=true",
+        "activity=full payload=data slots=40 packet={bits:12}",
         "activity=full payload=data pilot_slots=[1]",
         "channel_prior={_target_:unrolled.ChannelPrior.ofdm,delay_spread:1.0e-6}",
         *(f"cell_radius=500 {key}=20" for key in ("min_distance", "loss_at_1km_db", "loss_per_decade_db")),

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from unrolled.common.checks import InputError
 from unrolled.link.channel_set import ChannelSet
 from unrolled.link.constellation import Constellation, ConstellationLike
-from unrolled.link.pilots import USUAL, Pilots
+from unrolled.link.packet import Decoded, Packet, decode_result
+from unrolled.link.pilots import USUAL, Pilots, data_slots
 
 POINT_TOLERANCE = 1e-2  # symbols that were saved with a few digits still count as points
 
@@ -25,6 +26,7 @@ class Link:
     slots: int
     antennas: int
     modulation: ConstellationLike
+    packet: Packet | None = None
 
     @property
     def constellation(self) -> Constellation:
@@ -39,6 +41,19 @@ class Link:
     def pilots(self) -> Pilots:
         """The slots in which an active user sends a known symbol, with that symbol."""
         return {}
+
+    @property
+    def data_slots(self) -> list[int]:
+        return data_slots(self.pilots, self.slots)
+
+    def decode(self, output: Any) -> Decoded:
+        """The packets in a detector's result: `bits` [F, K, bits] and `crc_passed` [F, K].
+
+        A result that has none is decoded from its `llr`, or else from its decisions.
+        """
+        if self.packet is None:
+            raise InputError("this link carries no packet")
+        return decode_result(self.packet, output, self.data_slots, self.constellation)
 
     @property
     def common_knowledge(self) -> dict[str, Any]:
@@ -59,6 +74,11 @@ class Link:
     @property
     def nominal_snr_db(self) -> float | Sequence[float] | None:
         """The SNR or its range, if the link is set by one."""
+        return None
+
+    @property
+    def ebn0_db(self) -> float | None:
+        """A user's energy at one antenna for each bit of payload, over σ². None if it is not one number."""
         return None
 
     @property

@@ -79,6 +79,15 @@ class Constellation:
         """Silence followed by the points, [Q + 1]."""
         return torch.tensor((0j, *self.points), dtype=dtype, device=device)
 
+    def indices_of_bits(self, bits: Tensor) -> Tensor:
+        """The places in the alphabet of the points that carry these bits: [..., J·log₂Q] to [..., J]."""
+        weights = 2 ** torch.arange(self.bits - 1, -1, -1, device=bits.device)
+        return 1 + (bits.unflatten(-1, (-1, self.bits)) * weights).sum(-1)
+
+    def bits_of_indices(self, indices: Tensor) -> Tensor:
+        """The bits of the points at these places, [...] to [..., log₂Q]. Those of silence mean nothing."""
+        return ((indices[..., None] - 1) >> torch.arange(self.bits - 1, -1, -1, device=indices.device)) & 1
+
     def nearest(self, values: Tensor) -> Tensor:
         """The index in the alphabet of the entry nearest to each complex value: [...] to [...]."""
         values = values.detach()

@@ -14,7 +14,7 @@ from unrolled.link.channel_prior import ChannelPrior
 from unrolled.link.channel_set import ChannelSet
 from unrolled.link.frames import DATA, PILOTS, DetailedFrames, FadingFrames
 from unrolled.link.pieces import Piece
-from unrolled.link.pilots import Pilots, as_pilots, data_slots
+from unrolled.link.pilots import Pilots, as_pilots
 from unrolled.link.seeds import uniform
 from unrolled.link.simulated import Sent, Simulated
 from unrolled.link.spans import Span
@@ -181,7 +181,7 @@ class FadingScenario(Simulated):
         if self.payload == PILOTS:
             fading = fading.expand(-1, -1, -1, self.slots)
         else:
-            fading = fading[..., data_slots(self.pilots, self.slots) if fading.shape[3] > 1 else [0]].mean(3)
+            fading = fading[..., self.data_slots if fading.shape[3] > 1 else [0]].mean(3)
         means = FadingFrames(
             y, codes, sent.noise_var, gains.mean(1), symbols, sent.indices, fading, sent.p_active
         )

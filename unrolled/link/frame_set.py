@@ -19,7 +19,7 @@ from unrolled.link.channel_set import split_of
 from unrolled.link.constellation import NAMED, Constellation, ConstellationLike
 from unrolled.link.fading import FadingScenario
 from unrolled.link.frames import DATA, KNOWN, PILOTS, FadingFrames, Frames
-from unrolled.link.pilots import Pilots, as_pilots, data_slots
+from unrolled.link.pilots import Pilots, as_pilots
 from unrolled.link.seeds import STREAMS, batch_generator
 
 ARRAYS = ("y", "h", "codes", "symbols", "noise_var", "gains", "channel")
@@ -173,7 +173,7 @@ class FrameSet(Link):
         )
         self._mean_noise = sample["noise_var"].double().mean().item() if "noise_var" in sample else None
         self._p_active = (symbols != 0).double().mean().clamp(1e-6, 1 - 1e-6).item()
-        data = symbols[..., data_slots(self.pilots, self.slots)]
+        data = symbols[..., self.data_slots]
 
         def fits(name: str) -> bool:
             points = Constellation.of(name)

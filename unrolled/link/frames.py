@@ -66,11 +66,11 @@ class FadingFrames(NamedTuple):
         return (self.fading if self.payload == PILOTS else self.fading[..., None]) * self.symbols[:, None]
 
 
-def _with_more(*names: str) -> Any:
-    return namedtuple("Detailed", [*FadingFrames._fields, *names])
+def _with_more(frames: Any, *names: str) -> Any:
+    return namedtuple("Extended", [*frames._fields, *names])
 
 
-_Detailed: Any = _with_more("response", "antenna_gains")
+_Detailed: Any = _with_more(FadingFrames, "response", "antenna_gains")
 
 
 class DetailedFrames(_Detailed, FadingFrames):  # with `_Detailed` first, its fields count
@@ -83,3 +83,20 @@ class DetailedFrames(_Detailed, FadingFrames):  # with `_Detailed` first, its fi
 
     response: Tensor | None
     antenna_gains: Tensor | None
+
+
+_Coded: Any = _with_more(Frames, "bits")
+_CodedFading: Any = _with_more(DetailedFrames, "bits")
+
+
+class CodedFrames(_Coded, Frames):
+    """`Frames` that carry packets. A last entry, `bits` [F, K, bits], has the payloads, or 0 for silence."""
+
+
+class CodedFadingFrames(_CodedFading, DetailedFrames):
+    """Likewise, for unknown channels."""
+
+
+def with_bits(frames: Any, bits: Tensor) -> Any:
+    coded: Any = CodedFrames if isinstance(frames, Frames) else CodedFadingFrames
+    return coded(**dict.fromkeys(coded._fields) | frames._asdict() | {"bits": bits})

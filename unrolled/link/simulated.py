@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from unrolled.common.checks import require_count
+from unrolled.common.checks import InputError, require_count
 from unrolled.common.memory import require_memory
 from unrolled.link import pieces
 from unrolled.link.activity import MarkovActivity
 from unrolled.link.adjustable import Adjustable
 from unrolled.link.assembled import ROLES
+from unrolled.link.frames import with_bits
 from unrolled.link.noise import GaussianNoise
 from unrolled.link.seeds import batch_generator
 from unrolled.link.spans import Span, draw_span, ends
@@ -29,6 +30,7 @@ LATER_SETTINGS = (
     "codes_by_slot",
     "sites",
     "channel_prior",
+    "packet",
 )
 OWN_MATRICES = (
     "These rates and intervals hold for your test matrices only. They cover the draw of symbols and noise, "
@@ -106,12 +108,28 @@ class Simulated(Adjustable):
     def nominal_snr_db(self) -> Span | None:
         return self.snr_db if self.fixed_noise_var is None else None
 
+    @property
+    def ebn0_db(self) -> float | None:
+        slots, (p_active, highest), (snr_db, best) = (
+            len(self.data_slots),
+            ends(self.p_active),
+            ends(self.snr_db),
+        )
+        bits = self.packet.bits if self.packet else slots * self.constellation.bits
+        noise_var = self.noise_var(self.active_share(p_active), snr_db)
+        if not bits or noise_var != self.noise_var(self.active_share(highest), best):
+            return None
+        of_data = self.chips * self._entry_power * self._symbol_energy
+        energy = of_data * (slots + len(self.pilots) / self.constellation.energy)
+        return 10 * math.log10(energy / bits / noise_var)
+
     # Drawing
 
     def draw(self, frames: int, seed: int = 0, stream: str = "test", index: int = 0) -> Any:
         """Batch number `index` of a stream ("train", "validation" or "test"), in complex64.
 
         Returns `y`, `h` or `codes`, `noise_var` [frames], and the truth, such as `symbols` [frames, K, J].
+        With a `packet`, that includes `bits` [frames, K, bits].
         """
         require_count("frames", frames)
         require_memory(frames * self.bytes_per_frame, f"Drawing {frames} frames")
@@ -123,10 +141,26 @@ class Simulated(Adjustable):
         active = self._raw(
             "activity", frames, generator, stream=stream, p_active=p_active if is_plain else asked
         )
-        indices = torch.randint(
-            1, len(self.constellation.points) + 1, active.shape, generator=generator
-        ).mul_(active)
-        return self._transmit(Sent(p_active, noise_var, self.symbols_of(indices), indices), generator, stream)
+        indices, bits = self._draw_symbols(active, generator)
+        drawn = self._transmit(
+            Sent(p_active, noise_var, self.symbols_of(indices), indices), generator, stream
+        )
+        return drawn if bits is None else with_bits(drawn, bits)
+
+    def _draw_symbols(self, active: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor | None]:
+        """Their places in the alphabet, [F, K, J], and with packets the payloads, [F, K, bits]."""
+        constellation, senders = self.constellation, active[..., 0]
+        if self.packet is None:
+            points = torch.randint(1, len(constellation.points) + 1, active.shape, generator=generator)
+            return points.mul_(active), None
+        if (active != senders[..., None]).any():
+            name = pieces.name_of(self.piece("activity"))
+            raise InputError(f"a packet fills a whole frame, but the activity piece {name} switches")
+        bits = torch.randint(2, (*senders.shape, self.packet.bits), generator=generator, dtype=torch.uint8)
+        words = self.packet.encode(bits[senders], len(self.data_slots) * constellation.bits)
+        own = torch.ones(len(words), self.slots, dtype=torch.long)
+        own[:, self.data_slots] = constellation.indices_of_bits(words)
+        return active.long().index_put((senders,), own), bits * senders[..., None]
 
     def _transmit(self, sent: Sent, generator: torch.Generator, stream: str) -> Any:
         raise NotImplementedError
@@ -151,7 +185,8 @@ class Simulated(Adjustable):
             "activity": (MarkovActivity, "independent Markov chains"),
             "noise": (GaussianNoise, "Gaussian noise"),
         }
-        return {
+        coded = {"packet": "it assumes uncoded symbols"} if self.packet else {}
+        return coded | {
             role: f"it assumes {words}, but the {role} is {pieces.describe(self.piece(role))}"
             for role, (kind, words) in usual.items()
             if type(self.piece(role)) is not kind

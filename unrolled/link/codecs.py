@@ -1,0 +1,73 @@
+"""Sionna's 5G encoders and decoders behind one interface. They work on rows of float32, on the CPU."""
+
+from functools import lru_cache
+from threading import get_ident
+from typing import Any
+
+import torch
+from torch import Tensor
+
+CRC_NAMES = {6: "CRC6", 11: "CRC11", 16: "CRC16", 24: "CRC24A"}
+MAX_LLR = 10.0  # Sionna's LDPC decoder clips at 20, and must have room to add to what it is given
+LIST_SIZE = 8
+WHERE: dict[str, Any] = {"precision": "single", "device": "cpu"}
+
+
+class Ldpc:
+    def __init__(self, bits: int, crc: int, length: int) -> None:
+        from sionna.phy.fec.crc import CRCEncoder
+        from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+
+        self.bits, self.crc = bits, CRCEncoder(CRC_NAMES[crc], k=bits, **WHERE)
+        self.encoder = LDPC5GEncoder(bits + crc, length, **WHERE)
+        self.to_code_bits = LDPC5GDecoder(
+            self.encoder, hard_out=False, return_infobits=False, return_state=True, **WHERE
+        )
+        self.to_message = LDPC5GDecoder(self.encoder, **WHERE)
+
+    @staticmethod
+    def crc_bits(bits: int, asked: int | None) -> int:
+        return asked or 16
+
+    def encode(self, bits: Tensor) -> Tensor:
+        return self.encoder(self.crc(bits))
+
+    def decode(self, llr: Tensor, iterations: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The extrinsic LLRs, the payload, and whether its CRC passed."""
+        # The code bits lack the punctured start of the message, so the last iteration goes on to that.
+        posterior, messages = self.to_code_bits(llr, num_iter=iterations - 1)
+        message = self.to_message(llr, num_iter=1, msg_v2c=messages)
+        payload = message[:, : self.bits]
+        return posterior - llr, payload.to(torch.uint8), (self.crc(payload) == message).all(1)
+
+
+class Polar:
+    """A list decoder has no soft output, so only a passed CRC feeds anything back."""
+
+    def __init__(self, bits: int, crc: int, length: int) -> None:
+        from sionna.phy.fec.polar import Polar5GDecoder, Polar5GEncoder
+
+        self.encode = Polar5GEncoder(bits, length, **WHERE)
+        self.decoder = Polar5GDecoder(self.encode, "SCL", LIST_SIZE, return_crc_status=True, **WHERE)
+
+    @staticmethod
+    def crc_bits(bits: int, asked: int | None) -> int:
+        return 6 if bits < 20 else 11
+
+    def decode(self, llr: Tensor, iterations: int) -> tuple[Tensor, Tensor, Tensor]:
+        payload, passed = self.decoder(llr)
+        return torch.zeros_like(llr), payload.to(torch.uint8), passed.bool().view(-1)
+
+
+Codec = Ldpc | Polar
+CODECS: dict[str, type[Codec]] = {"ldpc": Ldpc, "polar": Polar}
+
+
+@lru_cache(maxsize=32)
+def _codec(code: str, bits: int, crc: int, length: int, thread: int) -> Codec:
+    return CODECS[code](bits, crc, length)
+
+
+def codec_of(code: str, bits: int, crc: int, length: int) -> Codec:
+    """Each thread has its own, since a list decoder keeps its paths in itself."""
+    return _codec(code, bits, crc, length, get_ident())
