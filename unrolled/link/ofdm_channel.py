@@ -26,7 +26,10 @@ def _sionna_model(name: str, delay_spread: float, max_doppler: float, carrier: f
     speed, (family, _, profile) = max_doppler * SPEED_OF_LIGHT / carrier, name.upper().partition("-")
     where: dict[str, Any] = {"precision": "single", "device": "cpu"}
     if family == "TDL":
-        return TDL(profile, delay_spread, carrier, min_speed=speed, num_rx_ant=antennas, **where)
+        own = type(
+            "TDL", (TDL,), {"takes_a_generator": True, "torch_rng": None}
+        )  # in place of Sionna's global one
+        return own(profile, delay_spread, carrier, min_speed=speed, num_rx_ant=antennas, **where)
     user, station = (
         PanelArray(1, columns, "single", "V", "omni", carrier, **where) for columns in (1, antennas)
     )
@@ -113,7 +116,7 @@ class OfdmChannel:
                 self.model, self.delay_spread, self.max_doppler, self.carrier_frequency, link.antennas
             )
             fading = SionnaChannel(model, self.subcarrier_spacing, self._drop_users).response(
-                link, frames, generator
+                link, frames, generator, self.max_doppler
             )
         frequencies = (torch.arange(link.chips) - link.chips // 2).view(-1, 1, 1) * self.subcarrier_spacing
         times = (
@@ -122,4 +125,4 @@ class OfdmChannel:
         over_chips, over_slots = (
             torch.exp(2j * math.pi * turns.float()) for turns in (-late * frequencies, detuned * times)
         )
-        return link.as_channel(fading * (math.sqrt(link.channel_power) * over_chips) * over_slots)
+        return link.as_channel(fading * (math.sqrt(link.channel_power) * over_chips * over_slots))

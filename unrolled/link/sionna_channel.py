@@ -1,10 +1,11 @@
 """Any of Sionna's channel models as a piece. It needs the `sionna` extra."""
 
+import copy
 import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from unrolled.link.channel_prior import SLOT_LENGTH
 from unrolled.link.seeds import batch_generator
 
 LINKS_AT_ONCE = 256  # frames times users: Sionna holds every ray of each
+MAX_SAMPLES, ROUNDING = 9, 2e-8  # more evenly spaced samples would amplify their own rounding
 _ONE_AT_A_TIME = threading.Lock()  # Sionna has one generator for the whole process
 
 
@@ -36,6 +38,18 @@ def _seeded(generator: torch.Generator) -> Iterator[None]:
             if own.device == generator.device:
                 generator.set_state(own.get_state())
             own.set_state(state)
+
+
+def _interpolation(slots: int, turn: float) -> Tensor:
+    """The weights [samples, J] that give every slot from the fewest evenly spaced samples of a path's gain.
+
+    `turn` is the fastest ray's angle over the frame. Lagrange's remainder stays below rounding.
+    """
+    for samples in range(2, min(slots, MAX_SAMPLES)):
+        if (turn / (samples - 1)) ** samples / (4 * samples) < ROUNDING:
+            nodes, times = (torch.linspace(-1, 1, count, dtype=torch.float64) for count in (samples, slots))
+            return torch.linalg.solve(*(torch.vander(places, samples).T for places in (nodes, times)))
+    return torch.eye(slots)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +75,10 @@ class SionnaChannel:
         if not callable(self.model):
             raise InputError(f"model must be one of Sionna's channel models, got {self.model!r}")
 
-    def _impulse_responses(self, frames: int, users: int, slots: int) -> tuple[Tensor, Tensor]:
-        """Path gains [F, M, K, paths, J] and delays [F, K, paths]."""
+    def _impulse_responses(
+        self, frames: int, users: int, slots: int, apart: float = 1
+    ) -> tuple[Tensor, Tensor]:
+        """Path gains [F, M, K, paths, J], so many slots `apart`, and delays [F, K, paths]."""
         from sionna.phy.channel import gen_single_sector_topology
 
         has_all_users = hasattr(self.model, "set_topology")
@@ -73,7 +89,7 @@ class SionnaChannel:
             )
             self.model.set_topology(*place(frames, users))
         count = frames if has_all_users else frames * users
-        gains, delays = self.model(count, slots, self.subcarrier_spacing / SLOT_LENGTH)[:2]
+        gains, delays = self.model(count, slots, self.subcarrier_spacing / SLOT_LENGTH / apart)[:2]
         _, receivers, antennas, transmitters, own_antennas, paths, _ = gains.shape
         if (receivers, own_antennas) != (1, 1) or transmitters not in (1, users):
             raise InputError(
@@ -87,16 +103,36 @@ class SionnaChannel:
         """H [F, M·N, K] for a `Scenario`, and the fading [F, M, N, K, J] for a `FadingScenario`."""
         return link.as_channel(self.response(link, frames, generator) * math.sqrt(link.channel_power))
 
-    def response(self, link: Any, frames: int, generator: torch.Generator) -> Tensor:
-        """At the model's own power, [F, M, N, K, J]. For a `Scenario`, J is 1."""
+    @contextmanager
+    def _drawing_from(self, generator: torch.Generator) -> Iterator["SionnaChannel"]:
+        if getattr(self.model, "takes_a_generator", False):  # then threads need not wait for each other
+            model = copy.copy(self.model)
+            model.torch_rng = generator
+            yield replace(self, model=model)
+        else:
+            with _seeded(generator):
+                yield self
+
+    def response(
+        self, link: Any, frames: int, generator: torch.Generator, max_doppler: float = math.inf
+    ) -> Tensor:
+        """At the model's own power, [F, M, N, K, J]. For a `Scenario`, J is 1.
+
+        Given the `max_doppler` in Hz, the model runs for fewer slots, with the same result.
+        """
         slots, step = 1 if link.holds_its_channel else link.slots, max(1, LINKS_AT_ONCE // link.users)
         frequencies = (torch.arange(link.chips) - link.chips // 2).double() * self.subcarrier_spacing
-        responses = []
-        with _seeded(generator):
+        weights = _interpolation(
+            slots, 2 * math.pi * max_doppler * (slots - 1) * SLOT_LENGTH / self.subcarrier_spacing
+        )
+        samples, responses = (len(weights), max(slots - 1, 1) / max(len(weights) - 1, 1)), []
+        with self._drawing_from(generator) as own:
             for start in range(0, frames, step):
-                gains, delays = self._impulse_responses(min(step, frames - start), link.users, slots)
+                gains, delays = own._impulse_responses(min(step, frames - start), link.users, *samples)
+                delays = delays[:, :1] if (delays == delays[:, :1]).all() else delays
                 turns = torch.exp(-2j * math.pi * delays[..., None] * frequencies).to(gains)
-                responses.append(torch.einsum("fmkpj,fkpn->fmnkj", gains, turns))
+                response = torch.einsum("fmkpj,fkpn->fmnkj", gains, turns)
+                responses.append(response if len(weights) == slots else response @ weights.to(gains))
         if (antennas := responses[0].shape[1]) != link.antennas:
             raise InputError(
                 f"Sionna's model has {antennas} receive antennas, but the link has {link.antennas}"
