@@ -67,10 +67,11 @@ class Observation(NamedTuple):
 
     def signal(self, values: Tensor) -> Tensor:
         """The noiseless y for these values [D, K, J, F]."""
-        if self.by_slot is None:
-            return multiply(self.matrix, values)
-        slots = zip(self.by_slot.unbind(1), values.split(1, dim=2), strict=True)
-        return torch.cat([multiply(matrix, own) for matrix, own in slots], dim=1)
+        return _in_each_slot(self.matrix if self.by_slot is None else self.by_slot, values)
+
+    def matched(self, values: Tensor) -> Tensor:
+        """The transposed matrix times values that are shaped like y: [DK, J, F]."""
+        return _in_each_slot((self.matrix if self.by_slot is None else self.by_slot).mT, values)
 
     @property
     def tracks_noise(self) -> bool:
@@ -173,7 +174,11 @@ def from_antennas(values: Tensor) -> Tensor:
 
 def squared(values: Tensor) -> Tensor:
     """|values|², with a gradient at 0."""
-    return values.real.square() + values.imag.square() if values.is_complex() else values.square()
+    return (
+        torch.addcmul(values.real.square(), values.imag, values.imag)
+        if values.is_complex()
+        else values.square()
+    )
 
 
 def multiply(matrix: Tensor, values: Tensor) -> Tensor:
@@ -183,19 +188,27 @@ def multiply(matrix: Tensor, values: Tensor) -> Tensor:
     """
     groups, rows, columns = matrix.shape
     slots, frames = values.shape[-2:]
-    if (antennas := values.shape[:-2].numel() // columns) > 1:
-        side_by_side = values.reshape(antennas, columns, slots, frames).transpose(0, 1).flatten(1, 2)
-        return multiply(matrix, side_by_side).unflatten(1, (antennas, slots)).transpose(0, 1).flatten(0, 1)
+    antennas = values.shape[:-2].numel() // columns
     if groups == 1:
-        return (matrix[0] @ values.reshape(columns, -1)).view(rows, slots, frames)
-    if torch.compiler.is_compiling():
+        return (matrix[0] @ values.reshape(antennas, columns, -1).squeeze(0)).reshape(-1, slots, frames)
+    if torch.compiler.is_compiling() and antennas == 1:
         # These fuse into one loop with frames across the vector lanes, which loads each entry of the
         # matrix once for all slots. Eagerly, the products would be huge temporaries.
         entries = matrix.permute(1, 2, 0)[:, :, None]
         by_slot = values.reshape(columns, slots, -1, groups).unbind(1)
         return torch.stack([(entries * slot).sum(1) for slot in by_slot], dim=1).view(rows, slots, frames)
     # With the short slot axis first, the batched product runs along the long ones.
-    product = values.reshape(columns, -1, groups).permute(2, 1, 0).contiguous() @ matrix.mT
-    if product.requires_grad:  # a gradient in the layers' order would be multiplied frame by frame
+    by_frame = values.reshape(antennas, columns, -1, groups).permute(3, 0, 2, 1).contiguous()
+    product = by_frame.flatten(1, 2) @ matrix.mT
+    if product.requires_grad and not torch.compiler.is_compiling():
+        # A gradient in the layers' order would be multiplied frame by frame.
         product.register_hook(lambda gradient: None if gradient is None else gradient.contiguous())
-    return product.permute(2, 1, 0).contiguous().view(rows, slots, frames)
+    return product.unflatten(1, (antennas, -1)).permute(1, 3, 2, 0).contiguous().view(-1, slots, frames)
+
+
+def _in_each_slot(matrices: Tensor, values: Tensor) -> Tensor:
+    """`multiply`, also for a matrix in each slot, [G, J, R, C]."""
+    if matrices.ndim == 3:
+        return multiply(matrices, values)
+    slots = zip(matrices.unbind(1), values.split(1, dim=-2), strict=True)
+    return torch.cat([multiply(matrix, own) for matrix, own in slots], dim=1)

@@ -92,16 +92,18 @@ def test_the_joint_slab_agrees_with_enumeration(modulation, slots, snr_db, toler
 
 
 @pytest.mark.parametrize(("users", "chips", "matrices"), [(9, 4, 6), (3, 7, 1), (5, 5, 2)])
-def test_one_shared_solve_equals_a_solve_for_each_antenna(users, chips, matrices, monkeypatch):
+@pytest.mark.parametrize("groups", [[1, 1], [1] * 5, [2, 3]], ids=["by products", "by the table", "pooled"])
+def test_one_shared_solve_equals_a_solve_for_each_antenna(users, chips, matrices, groups, monkeypatch):
     for module in ("lmmse", "shared_solve"):
         monkeypatch.setattr(f"unrolled.detector.linear.{module}.LOADING", 0)
-    drawn, receiver = FadingScenario(users, chips, 2, antennas=3).draw(6), UnrolledReceiver(1)
+    drawn, receiver = FadingScenario(users, chips, sum(groups), antennas=3).draw(6), UnrolledReceiver(1)
     y = drawn.y.cdouble().unflatten(0, (-1, matrices))
     observation = receiver.observe(receiver.inputs(y, drawn.codes[:matrices], 0.1))
     generator = torch.Generator().manual_seed(0)
-    mean = torch.randn(6, users, 2, 6, generator=generator).double()
-    variance = torch.rand(1, users, 2, 6, generator=generator).double() + 0.1
-    shift, v_q = shared_cavities(shared_system(observation), mean, variance, observation.noise_var)
+    mean = torch.randn(6, users, sum(groups), 6, generator=generator).double()
+    variance = torch.rand(1, users, len(groups), 6, generator=generator).double() + 0.1
+    variance = variance.repeat_interleave(torch.tensor(groups), dim=2)
+    shift, v_q = shared_cavities(shared_system(observation, groups), mean, variance, observation.noise_var)
     for antenna, own_y in enumerate(observation.y.chunk(3)):
         system, own = linear_system(observation._replace(y=own_y)), slice(2 * antenna, 2 * antenna + 2)
         expected = cavities(system, mean[own], variance.expand(2, -1, -1, -1), observation.noise_var)

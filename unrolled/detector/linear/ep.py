@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 from torch.nn.functional import hardtanh  # clamp, with a much faster gradient
 
 from unrolled.common.checks import require_count
@@ -13,7 +14,7 @@ from unrolled.detector.learned import Correction, damp_variance, step_of
 from unrolled.detector.linear.damped import DampedStage
 from unrolled.detector.linear.gamp import limited
 from unrolled.detector.linear.lmmse import MAX_CHUNK_ENTRIES, PLAIN, LinearSystem, cavities, linear_system
-from unrolled.detector.linear.shared_solve import SharedSystem, shared_cavities, shared_system
+from unrolled.detector.linear.shared_solve import MAX_TABLE, SharedSystem, shared_cavities, shared_system
 from unrolled.detector.linear.step_control import adjusted_steps, full_steps
 from unrolled.detector.observation import MAX_NOISE, MIN_NOISE, Observation
 from unrolled.detector.state import Message, Posterior
@@ -32,11 +33,17 @@ class EpSystem(NamedTuple):
     linear: LinearSystem | SharedSystem
 
 
+class Cavities(NamedTuple):
+    q: Tensor
+    v_q: Tensor
+    error: Tensor | None  # [F]: the energy that the LMMSE fit leaves of y, if the noise is tracked
+
+
 def site_features(last: Message, posterior: Posterior, share: Tensor) -> Tensor:
     """What the learned correction sees of each site's variance, [6, D or 1, K, J, F]."""
 
     def gap(mean: Tensor) -> Tensor:
-        squares = (posterior.mean - mean).square()
+        squares = functional.mse_loss(posterior.mean, mean, reduction="none")  # in one pass
         return squares if len(squares) == len(share) else squares.mean(0, keepdim=True)
 
     features = [
@@ -76,17 +83,21 @@ class ExpectationPropagation(DampedStage):
     def working_values(self, job: Job) -> int:
         unknowns, solves = job.parts * job.users, job.frames * job.slots
         if job.antennas:
-            return solves * (
-                8 * job.chips * (job.users + job.chips) + 2 * self.settings["correction"] * job.users
-            )
+            each = 8 * job.chips * (job.users + job.chips) + 2 * self.settings["correction"] * job.users
+            return solves * each + job.channels * min(job.users * job.chips**2, MAX_TABLE)
         operator = unknowns * min(unknowns, 2 * job.chips)
         at_once = solves * operator
         if not job.learning:
             at_once = min(at_once, max(MAX_CHUNK_ENTRIES, job.channels * operator))
         return 4 * at_once + 2 * self.settings["correction"] * solves * unknowns
 
+    def _shared_system(self, observation: Observation, groups: Sequence[int] | None = None) -> SharedSystem:
+        return shared_system(observation, groups)
+
     def prepare(self, observation: Observation, parts: int) -> EpSystem:
-        return EpSystem(observation, (shared_system if observation.antennas else linear_system)(observation))
+        return EpSystem(
+            observation, (self._shared_system if observation.antennas else linear_system)(observation)
+        )
 
     def start(self, observation: Observation, prior: Posterior) -> Message:
         like = prior.mean[:1] if observation.antennas else prior.mean
@@ -108,7 +119,7 @@ class ExpectationPropagation(DampedStage):
             calibration, ratio = calibration * log_calibration.exp(), ratio * log_ratio.exp()
         variance = hardtanh(ratio * last.v_q, 0, MAX_SITE_VARIANCE)
         # Whatever variance the bounds leave, this mean makes site × cavity keep the posterior's mean.
-        mean = posterior.mean + variance / last.v_q * (posterior.mean - last.q)
+        mean = torch.addcmul(posterior.mean, variance / last.v_q, posterior.mean - last.q)
         mean_step, variance_step, control = step_of(mean_logit), step_of(variance_logit), last.residual
         if len(control):
             control = adjusted_steps(last, variance)
@@ -117,26 +128,26 @@ class ExpectationPropagation(DampedStage):
         mean = torch.lerp(last.input_mean, mean, mean_step)
         return mean, damp_variance(last.input_variance, variance, variance_step), calibration, control
 
-    def _cavities(
-        self, system: EpSystem, mean: Tensor, variance: Tensor, noise_var: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def solve(self, system: EpSystem, mean: Tensor, variance: Tensor, noise_var: Tensor) -> Cavities:
+        """From the sites."""
         if isinstance(system.linear, SharedSystem):
-            return shared_cavities(system.linear, mean, variance, noise_var)
-        return cavities(system.linear, mean, variance, noise_var, self._solvers)
+            shift, v_q = shared_cavities(system.linear, mean, variance, noise_var)
+        else:
+            shift, v_q = cavities(system.linear, mean, variance, noise_var, self._solvers)
+        error = None
+        if system.observation.tracks_noise:
+            fit = system.observation.signal(mean.addcmul(variance / (variance + v_q), shift))
+            error = (system.observation.y - fit).square().sum(dim=(0, 1))
+        return Cavities(limited(mean + shift), v_q, error)
 
     def forward(self, system: EpSystem, last: Message, posterior: Posterior) -> Message:
         mean, variance, calibration, control = self.sites(last, posterior)
-        shift, v_q = self._cavities(system, mean, variance, last.noise_var)
-        q = limited(mean + shift)
-
-        noise_var = last.noise_var
-        if system.observation.tracks_noise:
+        (q, v_q, error), noise_var = self.solve(system, mean, variance, last.noise_var), last.noise_var
+        if error is not None:
             # The LMMSE fit's residual, over the degrees of freedom that the fit has not used up.
             y, leverage = system.observation.y, variance / (variance + v_q)
-            error = (y - system.observation.signal(mean + leverage * shift)).square().sum(dim=(0, 1))
-            freedom = (y.shape[0] * y.shape[1] - leverage.expand_as(mean).sum(dim=(0, 1, 2))).clamp_min(
-                MIN_FREEDOM
-            )
+            used = len(mean) * leverage.mean(0).sum(dim=(0, 1))
+            freedom = (y.shape[0] * y.shape[1] - used).clamp_min(MIN_FREEDOM)
             noise_var = (error / freedom).clamp(MIN_NOISE, MAX_NOISE)
             if system.observation.antennas:
                 # Ahead of the sites it would overshoot, and silent users would fill the gap.
