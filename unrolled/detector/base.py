@@ -125,7 +125,15 @@ class Slab(Part):
 
     def told(self, start: Posterior, bit_llrs: Tensor) -> Posterior:
         """The first moments, for a call that comes with a decoder's LLRs [log₂Q, K, J, F]."""
-        raise InputError(f"{type(self).__name__} takes no prior_llr; the constellation slab does")
+        raise InputError(f"{type(self).__name__} takes no prior_llr; the constellation and joint slabs do")
+
+    def advised(self, posterior: Posterior, bit_llrs: Tensor) -> Posterior:
+        """The same moments, with beliefs that give the next `fit` a decoder's new LLRs [log₂Q, K, J, F]."""
+        raise InputError(f"{type(self).__name__} takes no decoder; the constellation and joint slabs do")
+
+    def second_guess(self, posterior: Posterior, attempt: int) -> Tensor | None:
+        """Other LLRs [log₂Q, K, J, F] for a `Packet`'s decoder to try, if its own may all be wrong."""
+        return None
 
     def fit(self, message: Message, beliefs: Any) -> Fit:
         """The evidence [K, J, F] and the moments [D, K, J, F] if active. `beliefs` are the last layer's."""

@@ -1,6 +1,6 @@
 """Checking a detector's arguments, and folding their batch axes into one axis of frames."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -64,15 +64,15 @@ class Inputs:
     prior_llr: Tensor | None = None  # [F, K, J, log₂Q]
     antennas: int = 0  # where the channel is unknown: h is then the codes, and y is [F, N, M·J]
     gains: Tensor | None = None  # [F, K]
-    settings: Mapping[str, Any] = field(
-        default_factory=dict
-    )  # a receiver's arguments that hold for all frames
+    settings: Mapping[str, Any] = field(default_factory=dict)  # other arguments, which hold for all frames
     grid: Grid | None = None
     antenna_gains: Tensor | None = None  # [F, M, K]
     slot_codes: Tensor | None = None  # [G, J, N, K], where the codes differ between slots. h is slot 0's
 
     @classmethod
-    def of(cls, y: Any, h: Any, noise_var: Any, prior: Any = None, prior_llr: Any = None) -> "Inputs":
+    def of(
+        cls, y: Any, h: Any, noise_var: Any, prior: Any = None, prior_llr: Any = None, decoder: Any = None
+    ) -> "Inputs":
         y, h = _as_matrices("y", y, "[..., N, J]"), _as_matrices("h", h, "[..., N, K]")
         shapes = f"y is {list(y.shape)} and h is {list(h.shape)}"
         if y.shape[-2] != h.shape[-2]:
@@ -89,10 +89,18 @@ class Inputs:
         inputs = cls(
             y, h.to(dtype).reshape(-1, *h.shape[-2:]), None, batch, order, _as_prior(prior, h.shape[-1])
         )
+        inputs = replace(inputs, noise_var=None if noise_var is None else inputs._noise(noise_var))
+        return inputs.with_feedback(prior_llr, decoder)
+
+    def with_feedback(self, prior_llr: Any, decoder: Any) -> "Inputs":
+        if decoder is not None and (not callable(decoder) or isinstance(decoder, type)):
+            raise InputError(
+                f"decoder must be an unrolled.Packet, or a function of LLRs; got {decoder!r:.60}"
+            )
         return replace(
-            inputs,
-            noise_var=None if noise_var is None else inputs._noise(noise_var),
-            prior_llr=None if prior_llr is None else inputs._llr(prior_llr),
+            self,
+            prior_llr=None if prior_llr is None else self._llr(prior_llr),
+            settings={**self.settings, **({} if decoder is None else {"decoder": decoder})},
         )
 
     @classmethod
@@ -157,7 +165,11 @@ class Inputs:
             whole = values.to(self.y.device, self.y.dtype.to_real()).expand((*self.batch_shape, *each))
         except RuntimeError:
             raise InputError(f"{demand}, got {list(values.shape)}") from None
-        return whole.movedim(self.axis_order, tuple(range(len(self.axis_order)))).reshape(-1, *each)
+        return self.fold(whole, each)
+
+    def fold(self, values: Tensor, each: Sequence[int]) -> Tensor:
+        """[*batch, *each] to [F, *each]."""
+        return values.movedim(self.axis_order, tuple(range(len(self.axis_order)))).reshape(-1, *each)
 
     def _noise(self, given: Any) -> Tensor:
         noise = as_dense_tensor("noise_var", given)

@@ -14,6 +14,7 @@ from unrolled.common.chunks import frames_that_fit, in_chunks
 from unrolled.detector.adaptation import ENVELOPE, Moments, adapted, fit_covariances, in_seconds_and_hertz
 from unrolled.detector.base import Chain, FadingSlab, LinearStage, Slab
 from unrolled.detector.config import FADING_SLABS
+from unrolled.detector.feedback import Decoder, feedback_for
 from unrolled.detector.grid import Grid
 from unrolled.detector.inputs import Inputs, NoiseVar, holds
 from unrolled.detector.observation import Observation
@@ -21,13 +22,14 @@ from unrolled.detector.readout.detection import Detection, Readout
 from unrolled.detector.readout.fields import of_data, of_pilots
 from unrolled.detector.sites import as_antennas, as_frames
 from unrolled.detector.stack import OVERFLOW_MESSAGE, UnrolledDetector
-from unrolled.detector.state import Posterior, State
+from unrolled.detector.state import Decision, Posterior, State
 from unrolled.link.channel_prior import ChannelPrior
 from unrolled.link.frames import DATA, PILOTS
 from unrolled.link.pilots import as_pilots
 from unrolled.link.prior import Prior
 
 READOUTS = {PILOTS: of_pilots, DATA: of_data}
+FEEDBACK = ("prior_llr", "decoder")
 MARGIN, MAX_FLOOR = 4.0, 0.015  # σ² is at least so many times what the modes miss, up to this share of y
 OFFSET_PASSES = 2  # on validation frames, the second cut the errors by a third
 GAMP_STEP = 0.5  # undamped, GAMP diverges even on light loads
@@ -87,6 +89,8 @@ class UnrolledReceiver(UnrolledDetector):
         antenna_gains: Tensor | None = None,
         codes_by_slot: bool = False,
         estimate_offsets: bool = False,
+        prior_llr: Tensor | None = None,
+        decoder: Decoder | None = None,
     ) -> Detection:
         """Receive. Batch axes broadcast; precision and device follow y and the codes.
 
@@ -104,6 +108,9 @@ class UnrolledReceiver(UnrolledDetector):
             codes_by_slot: Whether each slot has codes of its own.
             estimate_offsets: With data and a `ChannelPrior.ofdm`: estimate each user's `delay` and
                 `frequency_offset`, and receive again with them. It takes three times as long.
+            prior_llr: With data: [..., K, J, log₂Q] a decoder's ln P(1)/P(0). The pilots' slots are ignored.
+            decoder: With data, it runs between the layers: a `Packet`, or any function from the data slots'
+                LLRs [..., K, bits] to extrinsic ones. A `Packet` adds `bits` and `crc_passed`.
 
         Returns:
             A `Detection` with `activity` and `symbols` [..., K, J], and `gains` [..., K]. From pilots, `mean`
@@ -117,6 +124,8 @@ class UnrolledReceiver(UnrolledDetector):
             "antenna_gains": antenna_gains,
             "codes_by_slot": codes_by_slot,
             "estimate_offsets": estimate_offsets,
+            "prior_llr": prior_llr,
+            "decoder": decoder,
         }
         return self._run(self.inputs(y, codes, noise_var, gains, prior, **told))
 
@@ -129,13 +138,15 @@ class UnrolledReceiver(UnrolledDetector):
         prior: Any = None,
         *,
         antenna_gains: Any = None,
+        prior_llr: Any = None,
         **settings: Any,
     ) -> Inputs:
         settings = {
             name: value for name, value in settings.items() if value is not None and value is not False
         }
         require_known("the receiver", self.forward, settings)
-        self._require_able(settings | ({} if antenna_gains is None else {"antenna_gains": True}))
+        by_frame = {"antenna_gains": antenna_gains, "prior_llr": prior_llr}
+        self._require_able(settings | {name: True for name, given in by_frame.items() if given is not None})
         inputs = Inputs.at_antennas(
             y, codes, noise_var, gains, prior, antenna_gains, "codes_by_slot" in settings
         )
@@ -145,11 +156,8 @@ class UnrolledReceiver(UnrolledDetector):
             "channel_prior", ENVELOPE if self.estimates_channel_prior else ChannelPrior()
         )
         pilots = as_pilots(settings.get("pilots"), slots) if has_data else {}
-        return replace(
-            inputs,
-            grid=Grid.of(statistics.modes(chips, slots, has_data), pilots, inputs.y),
-            settings=settings,
-        )
+        grid = Grid.of(statistics.modes(chips, slots, has_data), pilots, inputs.y)
+        return replace(inputs, grid=grid, settings=settings).with_feedback(prior_llr, settings.get("decoder"))
 
     def _require_able(self, asked: Mapping[str, Any]) -> None:
         """Refuse what its parts would silently ignore."""
@@ -160,9 +168,9 @@ class UnrolledReceiver(UnrolledDetector):
             )
         if "codes_by_slot" in asked and not linear.takes_slot_codes:
             raise InputError(f"codes_by_slot needs an EP stage, not {type(linear).__name__}")
-        if not slab.takes_grid and (names := set(asked) - {"codes_by_slot"}):
+        if not slab.takes_grid and (names := set(asked) - {"codes_by_slot", *FEEDBACK}):
             raise InputError(f"{type(slab).__name__} takes no {min(names)}")
-        for name in {"antenna_gains"} if slab.payload == DATA else {"pilots", "estimate_offsets"}:
+        for name in {"antenna_gains"} if slab.payload == DATA else {"pilots", "estimate_offsets", *FEEDBACK}:
             if name in asked:
                 raise InputError(f"{name} is not for a receiver of {slab.payload}")
         if "estimate_offsets" in asked and not (statistics and statistics.physical):
@@ -195,7 +203,10 @@ class UnrolledReceiver(UnrolledDetector):
         assert grid is not None
         y = inputs.y.unflatten(2, (inputs.antennas, -1))[..., list(grid.order)].flatten(2)
         by_slot = None if by_slot is None else grid.columns(by_slot[:, list(grid.order)])
-        observation = super().observe(replace(inputs, y=y, h=grid.columns(inputs.h), slot_codes=by_slot))
+        llr = None if inputs.prior_llr is None else inputs.prior_llr[:, :, list(grid.order)]
+        observation = super().observe(
+            replace(inputs, y=y, h=grid.columns(inputs.h), slot_codes=by_slot, prior_llr=llr)
+        )
         # What the modes miss is noise to the layers. Silent users would fit it, were there no margin.
         power = observation.y.square().mean(dim=(0, 1))
         least = (MARGIN * grid.left_out).clamp_max(MAX_FLOOR) * power
@@ -205,7 +216,7 @@ class UnrolledReceiver(UnrolledDetector):
     def _moments(self, inputs: Inputs) -> Moments:
         """Of the channels, after a pass through all layers."""
         with torch.no_grad():
-            (last,) = deque(self.unroll(self._on_grid(inputs)), maxlen=1)
+            (last,) = deque(self.unroll(self._on_grid(inputs), feedback_for(inputs)), maxlen=1)
             moments: Moments = self.slab.moments(last.posterior)  # type: ignore[operator]
         if not all(holds(values.isfinite()) for values in moments):
             raise FloatingPointError(OVERFLOW_MESSAGE)
@@ -242,6 +253,9 @@ class UnrolledReceiver(UnrolledDetector):
 
     def _first_posterior(self, observation: Observation, log_odds: Tensor) -> Posterior:
         return self.slab.begin(observation, log_odds)
+
+    def _decision(self, posterior: Posterior) -> Decision:
+        return self.slab.read(posterior, self.constellation).decision
 
     def _readout(self, observation: Observation, state: State) -> Readout:
         reading = self.slab.read(state.posterior, self.constellation)

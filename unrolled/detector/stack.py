@@ -13,18 +13,19 @@ from unrolled.common.checks import InputError, as_numbers, require_count
 from unrolled.common.chunks import frames_that_fit
 from unrolled.common.copying import copied
 from unrolled.common.memory import require_memory
-from unrolled.common.modules import built_alike, hooks_of, replaced_methods
+from unrolled.common.modules import built_alike, difference, hooks_of, outline, replaced_methods
 from unrolled.common.precision import without_autocast
 from unrolled.detector.assembly import build_layers, choose_parts, own_roles, settings_replaced_by
 from unrolled.detector.base import Chain, FadingSlab, Job, LastStage, LinearStage, Part, Slab, even_odds
 from unrolled.detector.chains.fitting import fit_prior
 from unrolled.detector.config import DetectorConfig
+from unrolled.detector.feedback import Decoder, Feedback, feedback_for, layers_without_feedback
 from unrolled.detector.inputs import Inputs, NoiseVar, holds
 from unrolled.detector.layer import Layer
 from unrolled.detector.observation import Observation, observe
 from unrolled.detector.readout.detection import Detection, Readout, read_out
 from unrolled.detector.readout.fields import of_symbols
-from unrolled.detector.state import Posterior, State
+from unrolled.detector.state import Decision, Posterior, State
 from unrolled.link.constellation import Constellation, ConstellationLike
 from unrolled.link.frames import KNOWN
 from unrolled.link.prior import Prior
@@ -134,6 +135,7 @@ class UnrolledDetector(nn.Module):
         *,
         prior: Prior | None = None,
         prior_llr: Tensor | None = None,
+        decoder: Decoder | None = None,
     ) -> Detection:
         """Detect. Batch axes broadcast; precision and device follow the inputs.
 
@@ -143,11 +145,13 @@ class UnrolledDetector(nn.Module):
             noise_var: σ² per complex chip, a number or a tensor of the batch shape. None estimates it.
             prior: What is known of the users' activity.
             prior_llr: [..., K, J, log₂Q] a decoder's log P(1)/P(0) of each bit. `llr` then leaves it out.
+            decoder: Runs between the layers: a `Packet`, or any function from the LLRs [..., K, J·log₂Q] to
+                extrinsic ones. With a `Packet`, the result also has `bits` and `crc_passed`.
 
         Returns:
             A `Detection`, whose `mean`, `variance`, `activity` and `symbols` are [..., K, J].
         """
-        return self._run(self.inputs(y, h, noise_var, prior=prior, prior_llr=prior_llr))
+        return self._run(self.inputs(y, h, noise_var, prior=prior, prior_llr=prior_llr, decoder=decoder))
 
     def inputs(self, y: Any, h: Any, noise_var: Any = None, **told: Any) -> Inputs:
         """`forward`'s arguments, checked, with their batch axes folded into one."""
@@ -156,7 +160,9 @@ class UnrolledDetector(nn.Module):
     def _run(self, inputs: Inputs) -> Detection:
         with without_autocast(inputs.y.device):
             observation = self.observe(inputs)
-            return self._detection(inputs, observation, deque(self.unroll(observation), maxlen=2))
+            feedback = feedback_for(inputs)
+            recent = deque(self.unroll(observation, feedback), maxlen=2)
+            return self._detection(inputs, observation, recent, feedback)
 
     def layer_outputs(self, y: Tensor, h: Tensor, noise_var: NoiseVar = None, **told: Any) -> list[Detection]:
         """Every layer's `Detection`, first to last. Arguments and shapes are those of `forward`."""
@@ -164,10 +170,10 @@ class UnrolledDetector(nn.Module):
         with without_autocast(inputs.y.device):
             observation = self.observe(inputs)
             recent: deque[State] = deque(maxlen=2)
-            outputs = []
-            for state in self.unroll(observation):
+            outputs, feedback = [], feedback_for(inputs)
+            for state in self.unroll(observation, feedback):
                 recent.append(state)
-                outputs.append(self._detection(inputs, observation, recent))
+                outputs.append(self._detection(inputs, observation, recent, feedback))
             return outputs
 
     def observe(self, inputs: Inputs) -> Observation:
@@ -225,17 +231,20 @@ class UnrolledDetector(nn.Module):
                 raise InputError("this detector has no chain, so it takes no prior")
             chain = first.chain.told(chain, observation.prior)
         prior = self._first_posterior(observation, chain.log_odds)
+        prior = prior if observation.prior_llr is None else first.slab.told(prior, observation.prior_llr)
         state = State(first.linear.start(observation, prior), torch.zeros_like(chain.log_odds), chain, prior)
         return first.linear.prepare(observation, self.parts), state
 
     def _first_posterior(self, observation: Observation, log_odds: Tensor) -> Posterior:
-        slab, llr = self.layers[0].slab, observation.prior_llr
-        return slab.start(log_odds) if llr is None else slab.told(slab.start(log_odds), llr)
+        return self.layers[0].slab.start(log_odds)
 
-    def unroll(self, observation: Observation) -> Iterator[State]:
+    def unroll(self, observation: Observation, feedback: Feedback | None = None) -> Iterator[State]:
         """The state after each layer."""
         system, state = self.start(observation)
-        for layer in self.layers:
+        for done, layer in enumerate(self.layers):
+            if feedback and done >= layers_without_feedback(len(self.layers)):
+                decision = self._decision(state.posterior)
+                state = state._replace(posterior=feedback.advise(layer.slab, state.posterior, decision))
             state = layer(system, state)
             yield state
 
@@ -244,11 +253,19 @@ class UnrolledDetector(nn.Module):
         layer = self.layers[-1]
         return state if self.last is None else self.last(observation, state, layer.slab, layer.chain)
 
-    def _readout(self, observation: Observation, state: State) -> Readout:
-        decision = self.layers[-1].slab.read_out(state.posterior, self.constellation)
-        return of_symbols(observation, state.posterior, decision, self.constellation)
+    def _decision(self, posterior: Posterior) -> Decision:
+        return self.layers[-1].slab.read_out(posterior, self.constellation)
 
-    def _detection(self, inputs: Inputs, observation: Observation, recent: Sequence[State]) -> Detection:
+    def _readout(self, observation: Observation, state: State) -> Readout:
+        return of_symbols(observation, state.posterior, self._decision(state.posterior), self.constellation)
+
+    def _detection(
+        self,
+        inputs: Inputs,
+        observation: Observation,
+        recent: Sequence[State],
+        feedback: Feedback | None = None,
+    ) -> Detection:
         """`recent` ends in the state to read, after the one before it if there is one."""
         state = self.finish(observation, recent[-1])
         # A last stage decides afresh, so it does not matter whether the layers had settled.
@@ -259,6 +276,8 @@ class UnrolledDetector(nn.Module):
             holds(values.isfinite()) for values in (detection.mean, detection.variance, detection.activity)
         ):
             raise FloatingPointError(OVERFLOW_MESSAGE)
+        if feedback:
+            detection = feedback.with_packets(detection, self.constellation)
         return self._as_asked(inputs, observation, detection).map(inputs.unfold)
 
     def _as_asked(self, inputs: Inputs, observation: Observation, detection: Detection) -> Detection:
@@ -379,12 +398,23 @@ def is_plain_stack(detector: Any) -> TypeGuard[UnrolledDetector]:
     return _is_built_in(type(detector)) and not (hooks_of(detector) or replaced_methods(detector))
 
 
+def departure_from_stock(detector: Any) -> str | None:
+    """In words: how it differs, but for its weights, from what its `config` builds from named parts."""
+    if not _is_built_in(type(detector)):
+        return f"{type(detector).__name__} is a class of your own"
+    if roles := own_roles(detector.config.record()):
+        return f"it has a part of your own: {', '.join(roles)}"
+    for module in detector.modules():  # the comparison below would miss a patched class
+        if replaced := replaced_methods(module):
+            return f"{type(module).__name__}.{replaced[0]} was replaced"
+    stock = type(detector)(**detector.config.record())
+    if built_alike(stock, detector):
+        return None
+    return difference(outline(stock), outline(detector)) or "its modules or parameters were changed"
+
+
 def is_stock(detector: Any) -> TypeGuard[UnrolledDetector]:
-    """Whether it is, but for its weights, just what its `config` builds from named parts."""
-    if not _is_built_in(type(detector)) or own_roles(detector.config.record()):
-        return False
-    is_patched = any(map(replaced_methods, detector.modules()))  # the comparison would miss a patched class
-    return not is_patched and built_alike(type(detector)(**detector.config.record()), detector)
+    return departure_from_stock(detector) is None
 
 
 _DEFAULTS = {

@@ -37,6 +37,8 @@ class Detection:
             6 several users have the same data, 8 a slot has nearly as many users as chips. Else 0.
         delay: [..., K] with `estimate_offsets`: each user's timing offset plus its paths' mean delay, in s.
         frequency_offset: [..., K] likewise, in Hz. Both mean nothing for a silent user.
+        bits: [..., K, bits] with a `Packet` as the decoder: its best guess of each payload, or 0 for silence.
+        crc_passed: [..., K] likewise: whether that packet is delivered. Its `symbols` are then its codeword.
     """
 
     mean: Tensor
@@ -54,6 +56,8 @@ class Detection:
     cause: Tensor | None = None
     delay: Tensor | None = None
     frequency_offset: Tensor | None = None
+    bits: Tensor | None = None
+    crc_passed: Tensor | None = None
 
     def tensors(self) -> dict[str, Tensor]:
         """The fields that this detector filled, by name."""

@@ -5,6 +5,7 @@ symbol a. Vectors are complex [..., M, L, K, J, F], and variances [L, K, J, F]. 
 """
 
 import math
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -30,9 +31,7 @@ class Site(NamedTuple):
     def log_mass(self) -> Tensor:
         """ln ∫ exp(2·Re(informationᴴz) − precision·|z|²) dz/πᴹ, over all modes: [K, J, F]."""
         antennas = self.information.shape[ANTENNAS]
-        return (
-            squared(self.information).sum(ANTENNAS) / self.precision - antennas * self.precision.log()
-        ).sum(MODES)
+        return (energy_of(self.information) / self.precision - antennas * self.precision.log()).sum(MODES)
 
 
 class Belief(NamedTuple):
@@ -110,6 +109,12 @@ def inner(first: Tensor, second: Tensor) -> Tensor:
     return (first.conj() * second).sum(ANTENNAS)
 
 
+def energy_of(values: Tensor) -> Tensor:
+    """The sum of |values|² over the antennas."""
+    of_real, of_imag = torch.view_as_real(values).square().sum(ANTENNAS - 1).unbind(-1)
+    return of_real + of_imag
+
+
 @cache
 def rings_of(points: tuple[complex, ...]) -> tuple[tuple[float, ...], tuple[int, ...]]:
     """The points' distinct energies, and which each point has. A ring of one energy shares its work."""
@@ -120,7 +125,7 @@ def rings_of(points: tuple[complex, ...]) -> tuple[tuple[float, ...], tuple[int,
 class Weighing(NamedTuple):
     """Given a point a on ring e, z is CN(keep·μ + conj(a)·take·q, keep·τ·I)."""
 
-    scores: Tensor  # [Q, ..., K, J, F]: ln CN(q; aμ, (|a|²τ + v)·I)/CN(q; 0, v·I)
+    scores: Tensor  # [Q, ..., K, J, F]: ln CN(q; aμ, (|a|²τ + v)·I)/CN(q; 0, v·I), plus the prior
     keep: Tensor  # [E, ..., L, K, J, F]
     take: Tensor
     tau: Tensor
@@ -134,83 +139,113 @@ class Weighing(NamedTuple):
         return self.scores.logsumexp(0) - math.log(len(self.scores))
 
 
-def _against(values: tuple[complex, ...], like: Tensor) -> Tensor:
+def _against(values: Sequence[float], like: Tensor) -> Tensor:
     return like.new_tensor(values).view(-1, *[1] * like.ndim)
 
 
-def weigh(belief: Site, q: Tensor, v: Tensor, points: tuple[complex, ...], energy: Tensor) -> Weighing:
-    """`energy` is |q|² over the antennas."""
-    tau, (energies, rings) = 1 / belief.precision, rings_of(points)
-    mean = belief.information * tau
-    own, match = squared(mean).sum(ANTENNAS), inner(mean, q)
+def _parts(points: tuple[complex, ...], like: Tensor) -> tuple[Tensor, Tensor]:
+    return _against([point.real for point in points], like), _against([point.imag for point in points], like)
+
+
+class Heard(NamedTuple):
+    """The messages of some data slots."""
+
+    q: Tensor  # [M, L, K, J, F]
+    v: Tensor  # [L, K, J, F]
+    energy: Tensor  # |q|² over the antennas
+    prior: Tensor | None  # [Q, K, J, F]: from a decoder, ln P(a) over that of equally likely points
+
+    def within(self, slots: slice) -> "Heard":
+        return Heard._make(None if values is None else values[..., slots, :] for values in self)
+
+
+def scored(
+    tau: Tensor, own: Tensor, match: Tensor, heard: Heard, points: tuple[complex, ...]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A `Weighing`'s scores, keep and take, from τ, |μ|² and μᴴq."""
+    (q, v, energy, prior), (energies, rings) = heard, rings_of(points)
     power = _against(energies, own)
     added = power * (tau / v)  # what the doubt about z adds to v, as a share of it
     keep = 1 / (1 + added)
-    of_ring = ((added * energy - power * own) * keep / v - q.shape[ANTENNAS] * torch.log1p(added)).sum(MODES)
-    matched = (match * (keep / v)).sum(MODES)
+    weight = keep / v
+    of_ring = ((added * energy - power * own) * weight - q.shape[ANTENNAS] * torch.log1p(added)).sum(MODES)
+    along, across = ((part * weight).sum(MODES) for part in (match.real, match.imag))
     if len(energies) > 1:
-        of_ring, matched = of_ring[list(rings)], matched[list(rings)]
-    symbols = _against(points, matched[0])
-    scores = of_ring + 2 * (symbols.real * matched.real + symbols.imag * matched.imag)
-    return Weighing(scores, keep, keep * tau / v, tau, mean, q, (own, match, energy), points)
+        of_ring, along, across = (values[list(rings)] for values in (of_ring, along, across))
+    real, imag = _parts(points, along[0])
+    scores = of_ring.addcmul(real, along, value=2).addcmul(imag, across, value=2)
+    return scores if prior is None else scores + prior, keep, weight * tau
+
+
+def weigh(belief: Site, heard: Heard, points: tuple[complex, ...]) -> Weighing:
+    tau = 1 / belief.precision
+    mean = belief.information * tau
+    own, match = energy_of(mean), inner(mean, heard.q)
+    return Weighing(
+        *scored(tau, own, match, heard, points), tau, mean, heard.q, (own, match, heard.energy), points
+    )
 
 
 def by_ring(weights: Tensor, points: tuple[complex, ...]) -> tuple[Tensor, Tensor, Tensor]:
     """Each ring's weight, mean point, and weighted scatter: [Q, ...] to [E, ..., 1, K, J, F]."""
-    energies, rings = rings_of(points)
-    symbols, found = _against(points, weights[0].to(weights.dtype.to_complex())), []
-    for ring in range(len(energies)):
-        members = [place for place, own in enumerate(rings) if own == ring]
-        own, its_symbols = (weights, symbols) if len(energies) == 1 else (weights[members], symbols[members])
-        share = own.sum(0)
-        mean = (own * its_symbols).sum(0) / (share + TINY**0.5)
-        found.append((share, mean, (own * squared(its_symbols - mean)).sum(0)))
-    share, mean, scatter = (torch.stack(values).unsqueeze(MODES) for values in zip(*found, strict=True))
+    (energies, rings), flat = rings_of(points), weights.flatten(1)
+    members = flat.new_tensor([[own == ring for own in rings] for ring in range(len(energies))])
+    real, imag = _parts(points, flat[0])
+    share = members @ flat
+    scale = 1 / (share + TINY**0.5)
+    mean = torch.complex((members * real.T) @ flat * scale, (members * imag.T) @ flat * scale)
+    # From the distances between pairs of points, since 1 − |mean|² would cancel where one point is sure.
+    distances = ((real - real.T).square() + (imag - imag.T).square()) * (members.T @ members)
+    scatter = members @ (flat * (distances / 2 @ flat)) * scale
+    share, mean, scatter = (
+        values.view(-1, *weights.shape[1:]).unsqueeze(MODES) for values in (share, mean, scatter)
+    )
     return share, mean, scatter
 
 
-def moments(weighing: Weighing, of_symbol: bool) -> tuple[Tensor, Tensor]:
-    """The mean and one antenna's variance of z, or with `of_symbol` those of a·z."""
-    own, match, energy = weighing.products
+def _mixture(weighing: Weighing, of_symbol: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """The factors on μ and on q that give the mean of z or of a·z, and one antenna's variance."""
+    (own, match, energy), antennas = weighing.products, weighing.q.shape[ANTENNAS]
     share, point, spread = by_ring(weighing.scores.softmax(0), weighing.points)
+    keep, take, variance = weighing.keep, weighing.take, weighing.keep * weighing.tau
     if of_symbol:
         power = _against(rings_of(weighing.points)[0], own)
-        keep, take, variance = (
-            point * weighing.keep,
-            power * weighing.take,
-            power * weighing.keep * weighing.tau,
-        )
-        scatter = spread * weighing.keep.square() * own
+        scatter = spread * keep.square() * own
+        keep, take, variance = point * keep, power * take, power * variance
     else:
-        keep, take, variance = weighing.keep, point.conj() * weighing.take, weighing.keep * weighing.tau
-        scatter = spread * weighing.take.square() * energy
+        scatter = spread * take.square() * energy
+        take = point.conj() * take
     if len(share) == 1:
-        return keep[0] * weighing.mean + take[0] * weighing.q, variance[0] + scatter[0] / weighing.q.shape[
-            ANTENNAS
-        ]
+        return keep[0], take[0], variance[0].add(scatter[0], alpha=1 / antennas)
     mean_keep, mean_take = (share * keep).sum(0), (share * take).sum(0)
     keep, take = keep - mean_keep, take - mean_take
     between = squared(keep) * own + squared(take) * energy + 2 * (keep.conj() * take * match).real
     scatter = scatter + share * between.clamp_min(0)
-    return mean_keep * weighing.mean + mean_take * weighing.q, (
-        share * variance + scatter / weighing.q.shape[ANTENNAS]
-    ).sum(0)
+    return mean_keep, mean_take, (share * variance + scatter / antennas).sum(0)
 
 
-def site_of(belief: Site, q: Tensor, v: Tensor, points: tuple[complex, ...], energy: Tensor) -> Site:
+def sent_moments(weighing: Weighing) -> tuple[Tensor, Tensor]:
+    """The mean and one antenna's variance of a·z."""
+    keep, take, variance = _mixture(weighing, of_symbol=True)
+    return (keep * weighing.mean).addcmul(take.to(keep.dtype), weighing.q), variance
+
+
+def site_of(belief: Site, heard: Heard, points: tuple[complex, ...]) -> Site:
     """What a slot adds to the belief, by matching moments. It never widens the belief."""
-    mean, variance = moments(weigh(belief, q, v, points, energy), of_symbol=False)
+    weighing = weigh(belief, heard, points)
+    keep, take, variance = _mixture(weighing, of_symbol=False)
     precision = torch.maximum(1 / variance, belief.precision)
-    return Site(mean * precision - belief.information, precision - belief.precision)
+    of_mean = (keep * precision - belief.precision) * weighing.mean
+    return Site(of_mean.addcmul(take * precision, heard.q), precision - belief.precision)
 
 
-def crowding(x: Tensor, activity: Tensor) -> Tensor:
+def crowding(symbols: Tensor, activity: Tensor) -> Tensor:
     """How much more of the other users lies along a user's symbols than by chance: 1 to about J, [K, 1, F].
 
-    `x` [M, L, K, J, F] are the users' means if active, and `activity` is [K, 1, F].
+    `symbols` [K, J, F] are the users' estimates if active, at any scale, and `activity` is [K, 1, F].
     """
-    symbols = inner(x[..., :1, :], x).sum(0)
-    symbols = symbols / (squared(symbols).sum(1, keepdim=True) + TINY).sqrt()
-    gram = torch.einsum("kif,kjf->ijf", activity * symbols, symbols.conj())
-    aligned = torch.einsum("kif,ijf,kjf->kf", symbols.conj(), gram, symbols).real[:, None] - activity
-    return x.shape[-2] * aligned / (activity.sum(0) - activity + FEW)
+    symbols = symbols * (squared(symbols).sum(1, keepdim=True) + TINY).rsqrt()
+    rows = symbols.permute(2, 0, 1).contiguous()
+    gram = rows.mH @ (rows * activity.permute(2, 0, 1))
+    aligned = (rows @ gram * rows.conj()).sum(2).real.T[:, None] - activity
+    return symbols.shape[1] * aligned / (activity.sum(0) - activity + FEW)

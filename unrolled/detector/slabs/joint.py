@@ -4,11 +4,13 @@ The channel's coefficients g are CN(0, β·I) and hold for the frame; `channel_b
 pilots come first among the slots here. Variances are those of complex numbers.
 """
 
+import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from unrolled.detector.adaptation import Moments, moments_of
 from unrolled.detector.base import FadingSlab, Job
@@ -16,22 +18,24 @@ from unrolled.detector.grid import Grid
 from unrolled.detector.losses import Target, cross_entropy_loss
 from unrolled.detector.observation import Observation, by_antenna, from_antennas, squared
 from unrolled.detector.slabs.channel_belief import (
-    ANTENNAS,
     MODES,
     Belief,
+    Heard,
     Site,
     Solved,
     Weighing,
     by_ring,
     crowding,
+    energy_of,
     in_slots,
     inner,
-    moments,
+    scored,
+    sent_moments,
     site_of,
     weigh,
 )
 from unrolled.detector.slabs.gains import GainPrior, Gains, gaussian_evidence, gaussian_moments
-from unrolled.detector.slabs.known import bit_llrs
+from unrolled.detector.slabs.known import bit_llrs, point_logs_of
 from unrolled.detector.state import Decision, Fit, Message, Posterior, Reading
 from unrolled.link.constellation import Constellation, ConstellationLike
 from unrolled.link.frames import DATA
@@ -44,8 +48,7 @@ CROWDED = 1.25  # times the alignment that random symbols have
 class Slots(NamedTuple):
     """The data slots' messages and sites, and the belief about g that they and the pilots give."""
 
-    q: Tensor  # [M, L, K, data slots, F]
-    v: Tensor  # [L, K, data slots, F]
+    heard: Heard
     time: Tensor  # their part of T
     sites: Site
     from_pilots: Belief  # the prior times the pilots
@@ -63,13 +66,36 @@ class Slots(NamedTuple):
         )
 
 
+class UserFits(NamedTuple):
+    """What each user's own messages say of it, if it is active."""
+
+    evidence: Tensor  # [K, 1, F]
+    mean: Tensor  # of b·z, [2M, L·K, J, F]
+    variance: Tensor  # [L, K, J, F]
+    doubt: Tensor  # the variance of z alone
+    symbols: Tensor  # complex [K, J, F]: each slot's mean, projected on the first slot's
+    observed: Tensor | None  # [2, R, L, K, 1, F]: the sites' |information|² and precision on g, for unknown β
+
+
+class Turned(NamedTuple):
+    """As a `Weighing`, for a μ of scale·(of_pilots + rotation·of_rest). The turns are the second axis."""
+
+    scores: Tensor  # normalised over the points and turns
+    keep: Tensor
+    take: Tensor
+    scale: Tensor
+    of_pilots: Tensor
+    of_rest: Tensor
+
+
 class JointBeliefs(NamedTuple):
     grid: Grid
     gains: Gains
     gain: Tensor  # [K, 1, F]: each user's estimate of β
     warm_up: int  # layers still to go that ignore the constellation
     weights: Tensor | None = None  # [levels, K, 1, F]: each user's posterior on the levels of β
-    slots: Slots | None = None
+    slots: Any = None  # what `_slots_of` needs
+    prior: Tensor | None = None  # as in `Heard`, for the next layer
 
 
 def _outwards(grid: Grid) -> Iterator[slice]:
@@ -78,6 +104,18 @@ def _outwards(grid: Grid) -> Iterator[slice]:
     while block.start < len(grid.order) - grid.pilots:
         yield block
         block = slice(block.stop, 2 * block.stop)
+
+
+def before_sites(message: Message, beliefs: JointBeliefs) -> tuple[Heard, Tensor, Belief, Tensor]:
+    """The other fields of `Slots`."""
+    grid, floor = beliefs.grid, 1 / beliefs.gain
+    q, v = grid.by_mode(by_antenna(message.q)), grid.by_mode(2 * message.v_q.mean(0))
+    pilot_q, pilot_v, pilot_time = (grid.of_pilots(values) for values in (q, v, grid.time))
+    pilots = Belief.of(Site(pilot_q / pilot_v, 1 / pilot_v), pilot_time)
+    identity = torch.eye(len(grid.time), device=v.device, dtype=v.dtype)[..., None, None, None, None]
+    heard = Heard(grid.of_data(q), grid.of_data(v), energy_of(grid.of_data(q)), beliefs.prior)
+    from_pilots = pilots._replace(precision=pilots.precision + identity * floor)
+    return heard, grid.of_data(grid.time), from_pilots, floor
 
 
 class JointSlab(FadingSlab):
@@ -120,23 +158,30 @@ class JointSlab(FadingSlab):
         beliefs = JointBeliefs(grid, gains, gain, WARM_UP_LAYERS if observation.gains is None else 0)
         return self.silent(observation, variance[None], log_odds, beliefs)
 
-    def _slots(
-        self, q: Tensor, v: Tensor, energy: Tensor, grid: Grid, from_pilots: Belief, floor: Tensor
-    ) -> Slots:
+    def advised(self, posterior: Posterior, bit_llrs: Tensor) -> Posterior:
+        logs = point_logs_of(posterior.beliefs.grid.of_data(bit_llrs), self.constellation.bits)
+        return posterior._replace(beliefs=posterior.beliefs._replace(prior=logs + math.log(len(logs))))
+
+    def told(self, start: Posterior, bit_llrs: Tensor) -> Posterior:
+        """Whatever the symbols are, the channel's mean of 0 leaves theirs at 0."""
+        return self.advised(start, bit_llrs)
+
+    def _slots(self, message: Message, beliefs: JointBeliefs) -> Any:
         """Find the sites: first in turn, outwards from the pilots, and then all at once."""
-        points, time, belief, blocks = self.constellation.points, grid.of_data(grid.time), from_pilots, []
-        for block in _outwards(grid):
-            own_time, own_q, own_v, own_energy = (values[..., block, :] for values in (time, q, v, energy))
-            blocks.append(
-                site_of(Solved.of(belief, floor).marginal(own_time), own_q, own_v, points, own_energy)
-            )
+        heard, time, from_pilots, floor = before_sites(message, beliefs)
+        points, belief, blocks = self.constellation.points, from_pilots, []
+        for block in _outwards(beliefs.grid):
+            own_time = time[..., block, :]
+            blocks.append(site_of(Solved.of(belief, floor).marginal(own_time), heard.within(block), points))
             belief = belief.times(Belief.of(blocks[-1], own_time))
         sites = Site(*(torch.cat(fields, dim=-2) for fields in zip(*blocks, strict=True)))
-        slots = Slots(q, v, time, sites, from_pilots, floor)
+        slots = Slots(heard, time, sites, from_pilots, floor)
         for _ in range(self.REFINEMENTS):
-            fresh = site_of(slots.cavities(slots.solved()), q, v, points, energy)
+            fresh = site_of(slots.cavities(slots.solved()), heard, points)
             slots = slots._replace(
-                sites=Site(*(old + STEP * (new - old) for old, new in zip(slots.sites, fresh, strict=True)))
+                sites=Site(
+                    *(old.add(new - old, alpha=STEP) for old, new in zip(slots.sites, fresh, strict=True))
+                )
             )
         return slots
 
@@ -157,10 +202,28 @@ class JointSlab(FadingSlab):
             by_level.logsumexp(0), *gaussian_moments(q, v, levels, grid.for_each_mode(weights)), beliefs
         )
 
-    def _of_pilots(self, slots: Slots, solved: Solved, time: Tensor) -> tuple[Tensor, Tensor]:
+    def turned_places(self) -> list[list[int]]:
+        """For each rotation of g and each point, the point that makes up for it."""
+        points, places = self.constellation.points, range(len(self.constellation.points))
+        return [
+            [min(places, key=lambda place: abs(points[place] * turn - point)) for point in points]
+            for turn in self.rotations
+        ]
+
+    def _code_on_rotations(self, slots: Slots, weighing: Weighing) -> Tensor:
+        """What each slot's prior says of each rotation of g, [turns, K, J, F]."""
+        prior = slots.heard.prior
+        assert prior is not None
+        likelihoods = weighing.scores - prior
+        return torch.stack([(likelihoods + prior[places]).logsumexp(0) for places in self.turned_places()])
+
+    def _of_pilots(
+        self, slots: Slots, solved: Solved, weighing: Weighing, time: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """The moments of z in the pilots' slots, whose part of T is `time`.
 
-        Data cannot tell g from its rotations by the constellation's symmetries, so the pilots weigh those.
+        Data cannot tell g from its rotations by the constellation's symmetries, so the pilots weigh those,
+        and a decoder if there is one.
         """
         of_pilots, of_data = (
             slots.from_pilots.information,
@@ -168,68 +231,73 @@ class JointSlab(FadingSlab):
         )
         match = inner(of_pilots, of_data).sum(dim=(0, 1))
         rotations = match.new_tensor(self.rotations).view(-1, 1, 1, 1)
-        _, turn, spread = by_ring((2 * (rotations * match).real).softmax(0), self.rotations)
+        logits = 2 * (rotations * match).real
+        if slots.heard.prior is not None:
+            logits = logits + self._code_on_rotations(slots, weighing).sum(2, keepdim=True)
+        _, turn, spread = by_ring(logits.softmax(0), self.rotations)
         turned = in_slots(of_data, time)
         mean = in_slots(solved.mean(of_pilots), time) + turn[0] * turned
-        return mean, solved.variance(time) + spread[0] * squared(turned).mean(ANTENNAS)
+        return mean, solved.variance(time) + spread[0] * energy_of(turned) / len(turned)
 
-    def fit(self, message: Message, beliefs: JointBeliefs) -> Fit:
-        grid, floor = beliefs.grid, 1 / beliefs.gain
-        q, v = grid.by_mode(by_antenna(message.q)), grid.by_mode(2 * message.v_q.mean(0))
-        pilot_q, pilot_v, pilot_time = (grid.of_pilots(values) for values in (q, v, grid.time))
-        pilots = Belief.of(Site(pilot_q / pilot_v, 1 / pilot_v), pilot_time)
-        identity = torch.eye(len(grid.time), device=v.device, dtype=v.dtype)[..., None, None, None, None]
-        from_pilots = pilots._replace(precision=pilots.precision + identity * floor)
-        data_q, data_v = grid.of_data(q), grid.of_data(v)
-        energy = squared(data_q).sum(ANTENNAS)
-        slots = self._slots(data_q, data_v, energy, grid, from_pilots, floor)
-        beliefs = beliefs._replace(slots=slots, gains=beliefs.gains.audible(v[0], len(q) * v.shape[-2]))
-        if beliefs.warm_up:
-            return self._warm_up(message, beliefs)
-
-        solved = slots.solved()
+    def _each_user(self, message: Message, beliefs: JointBeliefs, slots: Any) -> UserFits:
+        grid, solved = beliefs.grid, slots.solved()
         cavities = slots.cavities(solved)
-        weighing = weigh(cavities, data_q, data_v, self.constellation.points, energy)
-        by_kind = self._of_pilots(slots, solved, pilot_time), moments(weighing, of_symbol=True)
+        weighing = weigh(cavities, slots.heard, self.constellation.points)
+        by_kind = self._of_pilots(slots, solved, weighing, grid.of_pilots(grid.time)), sent_moments(weighing)
         mean, variance = (torch.cat(fields, dim=-2) for fields in zip(*by_kind, strict=True))
 
         # EP's estimate of the evidence: each site is scaled to give its slot's exact one under the cavity.
         scales = weighing.evidence + cavities.log_mass() - cavities.times(slots.sites).log_mass()
-        coefficients = len(q) * grid.modes * len(grid.time)
-        evidence = scales.sum(1, keepdim=True) + solved.log_mass() + coefficients * floor.log()
+        coefficients = len(mean) * grid.modes * len(grid.time)
+        evidence = scales.sum(1, keepdim=True) + solved.log_mass() + coefficients * slots.floor.log()
+
+        observed = None
+        if beliefs.gains.centre is not None:
+            v = grid.by_mode(2 * message.v_q.mean(0))
+            precisions = torch.cat([1 / grid.of_pilots(v), slots.sites.precision], dim=-2)
+            precision = (squared(grid.time) * precisions).sum(-2, keepdim=True)
+            observed = torch.stack([energy_of(solved.belief.information), precision])
+        symbols = inner(mean[..., :1, :], mean).sum(0)
+        doubt = solved.variance(grid.time)
+        return UserFits(evidence, from_antennas(mean.flatten(1, 2)), variance, doubt, symbols, observed)
+
+    def fit(self, message: Message, beliefs: JointBeliefs) -> Fit:
+        grid, antennas, slots = beliefs.grid, len(message.q) // 2, self._slots(message, beliefs)
+        v = 2 * grid.by_mode(message.v_q)[:, 0].mean(0)
+        gains = beliefs.gains.audible(v, antennas * len(grid.order))
+        beliefs = beliefs._replace(slots=slots, gains=gains)
+        if beliefs.warm_up:
+            return self._warm_up(message, beliefs)
+        evidence, mean, variance, doubt, symbols, observed = self._each_user(message, beliefs, slots)
 
         # Users who send the same symbols have the same errors in every slot, which averaging does not reduce.
         # Overlooked, this lets silent users copy an active one's symbols and take over part of its channel.
-        excess = (crowding(mean, evidence.sigmoid()) - CROWDED).clamp_min(0)
-        variance = variance + excess * solved.variance(grid.time) * self._energies(grid) / squared(
-            grid.time
-        ).sum(0)
+        excess = (crowding(symbols, evidence.sigmoid()) - CROWDED).clamp_min(0)
+        variance = variance.addcmul(excess * (self._energies(grid) / squared(grid.time).sum(0)), doubt)
 
-        if beliefs.gains.centre is not None:
+        if observed is not None:
             # The sites together are one Gaussian observation of each coefficient. It weighs β's levels.
-            heard = pilots.times(Belief.of(slots.sites, slots.time))
-            precision = heard.precision.diagonal().movedim(-1, 0).real.flatten(0, 1)[:, None].clamp_min(1e-12)
-            seen = (
-                squared(heard.information).sum(1).flatten(0, 1)[:, None] / precision.square(),
-                1 / precision,
-            )
-            by_level = beliefs.gains.log_weights + gaussian_evidence(*seen, beliefs.gains.levels, len(q)).sum(
-                0
-            )
-            evidence = (
-                evidence + by_level.logsumexp(0) - gaussian_evidence(*seen, beliefs.gain, len(q)).sum(0)[0]
-            )
-            weights = by_level.softmax(0)
-            beliefs = beliefs._replace(weights=weights, gain=beliefs.gains.estimate(weights))
-        return Fit(evidence, from_antennas(mean.flatten(1, 2)), variance.flatten(0, 1)[None] / 2, beliefs)
+            information, precision = observed.flatten(1, 2)[:, :, None]
+            precision = precision.clamp_min(1e-12)
+            seen = information / precision.square(), 1 / precision
+            by_level = gains.log_weights + gaussian_evidence(*seen, gains.levels, antennas).sum(0)
+            assumed = gaussian_evidence(*seen, beliefs.gain, antennas).sum(0)[0]
+            evidence, weights = evidence + by_level.logsumexp(0) - assumed, by_level.softmax(0)
+            beliefs = beliefs._replace(weights=weights, gain=gains.estimate(weights))
+        return Fit(evidence, mean, variance.flatten(0, 1)[None] / 2, beliefs)
+
+    def _slots_of(self, posterior: Posterior) -> Slots:
+        """Those behind a posterior."""
+        slots: Slots = posterior.beliefs.slots
+        return slots
 
     def posterior(self, message: Message, fit: Fit, prior_log_odds: Tensor) -> Posterior:
         posterior, beliefs = self.mix(fit, prior_log_odds), fit.beliefs
         gains = self.gains.update(beliefs.gains, beliefs.weights, posterior.log_odds.sigmoid())
         return posterior._replace(beliefs=beliefs._replace(gains=gains))
 
-    def _weigh_rotations(self, slots: Slots) -> Weighing:
-        """Each data slot against the pilots and every rotation of the other slots, [Q, turns, K, J, F].
+    def _weigh_rotations(self, slots: Slots) -> Turned:
+        """Each data slot against the pilots and every rotation of the other slots.
 
         A user whose pilots leave the rotation in doubt thus gets doubtful symbols.
         With one data slot it is exact.
@@ -239,49 +307,80 @@ class JointSlab(FadingSlab):
         of_data = solved.mean(solved.belief.information - slots.from_pilots.information)
         of_pilots = in_slots(solved.mean(slots.from_pilots.information), slots.time)
         of_rest = in_slots(of_data, slots.time) - variance * information
+        scale, overlap = 1 / (variance * cavities.precision), inner(of_pilots, of_rest)
         # How well the rest agrees with the pilots, once this slot's site is taken out of the precision.
         match = inner(slots.from_pilots.information, of_data).sum(0) - inner(of_pilots, information)
-        match = (match + precision / (variance * cavities.precision) * inner(of_pilots, of_rest)).sum(MODES)
+        match = (match + precision * scale * overlap).sum(MODES)
         rotations = match.new_tensor(self.rotations).view(-1, 1, 1, 1)
-        turned = Site((of_pilots + rotations[:, None, None] * of_rest) / variance, cavities.precision)
-        weighing = weigh(turned, slots.q, slots.v, self.constellation.points, squared(slots.q).sum(ANTENNAS))
-        scores = weighing.scores + (2 * (rotations * match).real).log_softmax(0)
-        return weighing._replace(scores=scores.flatten(0, 1).log_softmax(0).view_as(scores))
+        points, logits = self.constellation.points, 2 * (rotations * match).real
 
-    def read(self, posterior: Posterior, constellation: Constellation) -> Reading:
-        slots, grid = posterior.beliefs.slots, posterior.beliefs.grid
-        weighing = self._weigh_rotations(slots)
-        logs, (share, point, _) = (
-            weighing.scores.logsumexp(1),
-            by_ring(weighing.scores.exp(), weighing.points),
+        # The scores need only inner products, so no rotation needs a μ of its own at each antenna.
+        turns, heard = rotations[:, None], slots.heard
+        own = scale.square() * (energy_of(of_pilots) + energy_of(of_rest) + 2 * (turns * overlap).real)
+        along = scale * inner(of_pilots, heard.q) + turns.conj() * (scale * inner(of_rest, heard.q))
+        scores, keep, take = scored(1 / cavities.precision, own, along, heard._replace(prior=None), points)
+        if heard.prior is not None:
+            by_slot = self._code_on_rotations(slots, weigh(cavities, heard, points))
+            logits, scores = logits + (by_slot.sum(2, keepdim=True) - by_slot), scores + heard.prior[:, None]
+        scores = scores + logits.log_softmax(0)
+        scores = scores.flatten(0, 1).log_softmax(0).view_as(scores)
+        return Turned(scores, keep, take, scale, of_pilots, of_rest)
+
+    def _mean_of_z(self, turned: Turned, q: Tensor) -> Tensor:
+        """In the data slots."""
+        share, point, _ = by_ring(turned.scores.exp(), self.constellation.points)
+        kept = (share * turned.keep).sum(0) * turned.scale
+        turns = q.new_tensor(self.rotations).view(-1, 1, 1, 1, 1)
+        taken = ((share * point.conj()).sum(1, keepdim=True) * turned.take).sum(dim=(0, 1))
+        return (
+            (taken * q).addcmul(kept.sum(0), turned.of_pilots).addcmul((kept * turns).sum(0), turned.of_rest)
         )
-        kept = ((share * weighing.keep).sum(0)[:, None] * weighing.mean).sum(0)
-        of_data = kept + (share * point.conj() * weighing.take).sum(dim=(0, 1)) * weighing.q
+
+    def _decide(
+        self, posterior: Posterior, slots: Slots, turned: Turned, constellation: Constellation
+    ) -> Decision:
+        logs, grid = turned.scores.logsumexp(1), posterior.beliefs.grid
+        llr = bit_llrs(logs, constellation.bits) if constellation.bits else None
+        if llr is not None:
+            llr = llr if slots.heard.prior is None else llr - bit_llrs(slots.heard.prior, constellation.bits)
+            llr = functional.pad(llr, (0, 0, grid.pilots, 0))
         no_data = logs.new_zeros(*logs.shape[:2], grid.pilots, logs.shape[3]).log_softmax(0)
         logs = torch.cat([no_data, logs], dim=2)
         log_odds = posterior.log_odds.expand_as(logs[0])
         activity = log_odds.sigmoid()
         probabilities = torch.cat([torch.sigmoid(-log_odds)[None], activity * logs.exp()])
-        llr = bit_llrs(logs, constellation.bits) if constellation.bits else None
         # Activity is decided once for the frame, so no user falls silent in a single doubtful slot.
-        decision = Decision((log_odds > 0) * (1 + logs.max(0).indices), activity, probabilities, llr)
-        return Reading(
-            decision, activity[:, 0] * grid.mean_over_chips(of_data).mean(2), posterior.beliefs.gain[:, 0]
+        return Decision((log_odds > 0) * (1 + logs.max(0).indices), activity, probabilities, llr)
+
+    def read(self, posterior: Posterior, constellation: Constellation) -> Reading:
+        slots, grid = self._slots_of(posterior), posterior.beliefs.grid
+        turned = self._weigh_rotations(slots)
+        decision = self._decide(posterior, slots, turned, constellation)
+        channel = grid.mean_over_chips(self._mean_of_z(turned, slots.heard.q)).mean(2)
+        return Reading(decision, decision.activity[:, 0] * channel, posterior.beliefs.gain[:, 0])
+
+    def second_guess(self, posterior: Posterior, attempt: int) -> Tensor:
+        """The data's own LLRs under each rotation in turn. Under load, the pilots may pick a wrong one."""
+        slots, turn = self._slots_of(posterior), self.rotations[attempt % len(self.rotations)]
+        information, precision = slots.cavities(slots.solved())
+        weighing = weigh(
+            Site(turn * information, precision), slots.heard._replace(prior=None), self.constellation.points
+        )
+        return functional.pad(
+            bit_llrs(weighing.scores, self.constellation.bits), (0, 0, posterior.beliefs.grid.pilots, 0)
         )
 
     def moments(self, posterior: Posterior) -> Moments:
         beliefs = posterior.beliefs
-        solved = beliefs.slots.solved()
+        solved = self._slots_of(posterior).solved()
         variance = solved.covariance.diagonal().movedim(-1, 0).real / beliefs.gain
         mean, presence = solved.mean() / beliefs.gain.sqrt(), posterior.log_odds[:, 0].sigmoid()
         return moments_of(mean[..., 0, :], variance[..., 0, :], beliefs.grid.powers, presence)
 
     def loss(self, posterior: Posterior, target: Target) -> Tensor:
         """The cross-entropy of the data slots' symbols, silence included."""
-        logs, grid = (
-            self._weigh_rotations(posterior.beliefs.slots).scores.logsumexp(1),
-            posterior.beliefs.grid,
-        )
+        logs = self._weigh_rotations(self._slots_of(posterior)).scores.logsumexp(1)
+        grid = posterior.beliefs.grid
         truth = target._replace(indices=target.indices[:, list(grid.order[grid.pilots :])])
         return cross_entropy_loss(posterior.log_odds.expand_as(logs[0]), logs, truth)
 

@@ -57,6 +57,14 @@ def bit_llrs(log_weights: Tensor, bits: int) -> Tensor:
     return torch.stack([one - zero for zero, one in halves])
 
 
+def point_logs_of(llrs: Tensor, bits: int) -> Tensor:
+    """The reverse, for independent bits: [bits, K, J, F] to [Q, K, J, F]."""
+    if len(llrs) != bits:
+        raise InputError(f"prior_llr has {len(llrs)} bits for each symbol, but the constellation has {bits}")
+    signs = llrs.new_tensor(list(product((-1, 1), repeat=bits)))[..., None, None, None]
+    return nn.functional.logsigmoid(signs * llrs).sum(1)
+
+
 class ConstellationSlab(Slab):
     """Points that are equally likely, unless a decoder says otherwise.
 
@@ -84,15 +92,13 @@ class ConstellationSlab(Slab):
         return self.zero_mean(variance, log_odds, beliefs)
 
     def told(self, start: Posterior, bit_llrs: Tensor) -> Posterior:
-        bits = self.constellation.bits
-        if len(bit_llrs) != bits:
-            raise InputError(
-                f"prior_llr has {len(bit_llrs)} bits for each symbol, but the constellation has {bits}"
-            )
-        signs = bit_llrs.new_tensor(list(product((-1, 1), repeat=bits)))[..., None, None, None]
-        point_logs = nn.functional.logsigmoid(signs * bit_llrs).sum(1)
+        point_logs = point_logs_of(bit_llrs, self.constellation.bits)
         fit = self.weigh(torch.zeros_like(point_logs), torch.cat([point_logs, point_logs]))
         return self.mix(fit._replace(evidence=torch.zeros_like(fit.evidence)), start.log_odds)
+
+    def advised(self, posterior: Posterior, bit_llrs: Tensor) -> Posterior:
+        prior = point_logs_of(bit_llrs, self.constellation.bits)
+        return posterior._replace(beliefs=torch.cat([posterior.beliefs[: len(prior)], prior]))
 
     def point_prior(self, beliefs: Tensor) -> Tensor | None:
         """The points' log probabilities from a decoder, [M, K, J, F], if there is one."""
