@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from unrolled import parts
+from unrolled.adapters.sionna_detector import SionnaDetector
 from unrolled.detector.readout.detection import Detection
 from unrolled.detector.receiver import UnrolledReceiver
 from unrolled.detector.stack import UnrolledDetector
@@ -55,6 +56,7 @@ __all__ = [
     "Rician",
     "Scenario",
     "SionnaChannel",
+    "SionnaDetector",
     "UnrolledDetector",
     "UnrolledReceiver",
     "accelerate",

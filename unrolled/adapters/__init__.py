@@ -1,0 +1,1 @@
+"""Our detectors in the place of other libraries' blocks."""
