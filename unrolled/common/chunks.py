@@ -1,10 +1,14 @@
 """Working through many frames in bounded memory."""
 
+import math
+import threading
 from collections.abc import Callable, Mapping
 
+import torch
 from torch import Tensor
 
 from unrolled.common.memory import require_memory
+from unrolled.common.threads import map_in_threads
 
 CHUNK_VALUES = 2**26  # real numbers that PyTorch may hold at once
 
@@ -13,16 +17,33 @@ def frames_that_fit(values_per_frame: int) -> int:
     return max(1, CHUNK_VALUES // values_per_frame)
 
 
-def in_chunks(run: Callable[[slice], Mapping[str, Tensor]], frames: int, step: int) -> dict[str, Tensor]:
-    """Joins what `run` gives for each `step` frames, along the first axis."""
+def in_chunks(
+    run: Callable[[slice], Mapping[str, Tensor]], frames: int, step: int, side_by_side: bool = False
+) -> dict[str, Tensor]:
+    """Joins what `run` gives for at most `step` frames at a time, along the first axis.
+
+    With `side_by_side`, each of PyTorch's threads runs chunks of its own, if all can have one.
+    """
+    threads = torch.get_num_threads() if side_by_side and frames >= torch.get_num_threads() else 1
+    step = math.ceil(frames / (threads * math.ceil(frames / (threads * step))))
     joined: dict[str, Tensor] = {}
-    for start in range(0, frames, step):
+    first = threading.Lock()
+
+    def fill(start: int) -> None:
         chunk = slice(start, min(start + step, frames))
         tensors = run(chunk)
-        if not joined:
-            needed = frames * sum(values[0].nbytes for values in tensors.values())
-            require_memory(needed, f"The result for {frames} frames")
-            joined = {name: values.new_empty(frames, *values.shape[1:]) for name, values in tensors.items()}
+        with first:
+            if not joined:
+                needed = frames * sum(values[0].nbytes for values in tensors.values())
+                require_memory(needed, f"The result for {frames} frames")
+                joined.update({name: own.new_empty(frames, *own.shape[1:]) for name, own in tensors.items()})
         for name, values in tensors.items():
             joined[name][chunk] = values
+
+    starts = range(0, frames, step)
+    if threads > 1:
+        map_in_threads(fill, starts)
+    else:
+        for start in starts:
+            fill(start)
     return joined
