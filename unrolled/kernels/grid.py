@@ -185,3 +185,26 @@ def mean_square(grid: Grid) -> Lanes:
         for column in range(grid.columns):
             total += grid[row, column] * grid[row, column]
     return total / (grid.rows * grid.columns)
+
+
+@kernel
+def gather(source: np.ndarray, users: int, frames: int, first: int, grid: Grid) -> None:
+    """From [rows, K or 1, columns, F or 1]. Lane i takes the user and frame at first + i, frames fastest."""
+    rows, own_users, columns, own_frames = source.shape
+    for lane in range(LANES):
+        place = min(first + lane, users * frames - 1)
+        user, frame = np.uintp(place // frames % own_users), np.uintp(place % frames % own_frames)
+        for row in range(rows):
+            for column in range(columns):
+                grid[row, column, lane] = source[row, user, column, frame]
+
+
+@kernel
+def scatter(grid: Grid, first: int, target: np.ndarray) -> None:
+    """The reverse of `gather`, to [rows, K, columns, F]."""
+    rows, users, columns, frames = target.shape
+    for lane in range(min(LANES, users * frames - first)):
+        user, frame = np.uintp((first + lane) // frames), np.uintp((first + lane) % frames)
+        for row in range(rows):
+            for column in range(columns):
+                target[row, user, column, frame] = grid[row, column, lane]

@@ -128,3 +128,15 @@ def binary_exponent(context: Any, value: Any) -> Any:
         return builder.sitofp(builder.sub(biased, _filled(word, 127)), values[0].type)
 
     return _signature(value), emit
+
+
+@instruction
+def sum_of_lanes(context: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = values[0].type
+        name = f"llvm.vector.reduce.fadd.v{LANES}f{value.dtype.bitwidth}"
+        kind = ir.FunctionType(vector.element, [vector.element, vector])
+        function = cgutils.get_or_insert_function(builder.module, kind, name)
+        return builder.call(function, [vector.element(0), values[0]], fastmath=("reassoc",))
+
+    return value.dtype(value), emit

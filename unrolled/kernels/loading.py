@@ -1,10 +1,12 @@
 """Getting compiled code to run where it can, and saying so where it cannot. It imports Numba late."""
 
+import hashlib
 import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, TypeVar
 
 from tqdm.auto import tqdm
@@ -12,6 +14,16 @@ from tqdm.auto import tqdm
 T = TypeVar("T")
 
 _failure: list[str] = []  # why Numba is of no use in this process, once that is known
+
+
+def source_digest() -> int:
+    """For a kernel to close over, with the width of the lanes, so that a stale one never runs.
+
+    Numba checks only the kernel's own file before it trusts its cache, but keys that on a closure's values.
+    """
+    package = Path(__file__).parents[1]
+    files = sorted([*package.glob("kernels/*.py"), *package.glob("detector/**/*.py")])
+    return int.from_bytes(hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()[:4])
 
 
 def cached_jit(function: Callable[..., Any]) -> Any:

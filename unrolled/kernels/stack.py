@@ -1,8 +1,6 @@
 """All layers for `LANES` frames at a time, so that their state stays in cache from first to last."""
 
-import hashlib
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 
@@ -11,7 +9,7 @@ from unrolled.kernels.detection import Output, read_out
 from unrolled.kernels.grid import copy
 from unrolled.kernels.lanes import LANES, kernel
 from unrolled.kernels.lmmse import linear_system
-from unrolled.kernels.loading import cached_jit
+from unrolled.kernels.loading import cached_jit, source_digest
 from unrolled.kernels.observation import load_channel, load_received
 from unrolled.kernels.state import CONSTELLATION, EP, GAUSSIAN, VAMP, Model, Workspace
 
@@ -49,15 +47,7 @@ def run_layer(model: Model, layer: int, work: Workspace) -> None:
         slabs.sparse_bayes_posterior(model, message, posterior)
 
 
-def _source_digest() -> int:
-    package = Path(__file__).parents[1]
-    files = sorted([*package.glob("kernels/*.py"), *package.glob("detector/**/*.py")])
-    return int.from_bytes(hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()[:4])
-
-
 def _build(digest: int, lanes: int) -> Callable[..., bool]:
-    # Numba checks only this file before it trusts its disk cache, but it does key the cache on a closure's
-    # values. Closing over a digest of all the sources, and the width, keeps a stale kernel from running.
     @cached_jit
     def detect(
         model: Model,
@@ -98,4 +88,4 @@ def _build(digest: int, lanes: int) -> Callable[..., bool]:
     return detect
 
 
-detect = _build(_source_digest(), LANES)
+detect = _build(source_digest(), LANES)
