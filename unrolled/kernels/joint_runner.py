@@ -1,0 +1,131 @@
+"""A joint slab whose work on each user runs as a kernel. It has no gradients."""
+
+from functools import lru_cache
+from threading import get_ident
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unrolled.detector.observation import by_antenna
+from unrolled.detector.slabs.channel_belief import Site, rings_of
+from unrolled.detector.slabs.joint import JointBeliefs, JointSlab, Slots, UserFits, before_sites
+from unrolled.detector.state import Message, Posterior
+from unrolled.kernels.channel_belief import Work
+from unrolled.kernels.grid import Grid
+from unrolled.kernels.joint import Fits, Turns, run
+from unrolled.kernels.loading import announcing
+
+
+def _as_rows(values: tuple[complex, ...], dtype: np.dtype) -> Grid:
+    """As `Work.points`."""
+    rings, rows = (None, *rings_of(values)[1]), []
+    for place, value in enumerate(values):
+        rows += [[value.real, abs(value) ** 2], [value.imag, rings[place + 1] == rings[place]]]
+    return Grid.of(rows, dtype)
+
+
+class Sizes(NamedTuple):
+    antennas: int
+    modes: int
+    ranks: int  # R
+    slots: int
+    pilots: int
+    has_prior: bool
+
+
+class FusedJointSlab(JointSlab):
+    """Its `slots` are only the inputs. The few layers that are read out find their sites again."""
+
+    def __init__(self, slab: JointSlab) -> None:
+        super().__init__(slab.constellation.spec)
+        self.gains, self.REFINEMENTS = slab.gains, slab.REFINEMENTS
+        self.estimates_channel_prior = slab.estimates_channel_prior
+
+    def loaded(self, dtype: torch.dtype) -> Self:
+        """Itself, once the kernel is compiled or read from its cache."""
+        nothing = torch.empty(0, 0, 0, 0, dtype=dtype).numpy()
+        work = _workspace(self, Sizes(1, 1, 1, 2, 1, False), nothing.dtype, get_ident())
+        with announcing("the receivers' fast path", seconds=15):
+            run(*work, (nothing,) * 5, (nothing,) * 6, 0, False)
+        return self
+
+    def _slots(self, message: Message, beliefs: JointBeliefs) -> tuple[Message, JointBeliefs]:
+        return message, beliefs._replace(slots=None)
+
+    def _run(self, message: Message, beliefs: JointBeliefs, sites_only: bool) -> list[Tensor]:
+        grid = beliefs.grid
+        q = grid.by_mode(message.q).flatten(0, 1)
+        _, users, slots, frames = q.shape
+        time = torch.view_as_real(grid.time[:, 0].resolve_conj()).movedim(-1, 1).flatten(0, 1)
+        prior = q.new_empty(0, 1, 1, 1) if beliefs.prior is None else beliefs.prior
+        given = q, grid.by_mode(2 * message.v_q.mean(0)), time, prior, 1 / beliefs.gain[None]
+        arrays = tuple(values.contiguous().numpy() for values in given)
+        sizes = Sizes(len(message.q) // 2, grid.modes, len(grid.time), slots, grid.pilots, len(prior) > 0)
+        work, turns, fits = _workspace(self, sizes, arrays[0].dtype, get_ident())
+        found = [q.new_empty(field.rows, users, field.columns, frames) for field in fits]
+        run(
+            work, turns, fits, arrays, tuple(values.numpy() for values in found), self.REFINEMENTS, sites_only
+        )
+        return found
+
+    def _each_user(self, message: Message, beliefs: JointBeliefs, slots: Any) -> UserFits:
+        evidence, mean, variance, doubt, symbols, observed = self._run(message, beliefs, sites_only=False)
+        by_mode = (
+            observed.unflatten(0, (2, -1, beliefs.grid.modes)) if beliefs.gains.centre is not None else None
+        )
+        return UserFits(
+            evidence[0], mean.view_as(message.q), variance, doubt, torch.complex(*symbols), by_mode
+        )
+
+    def _slots_of(self, posterior: Posterior) -> Slots:
+        message, beliefs = posterior.beliefs.slots
+        grid, (_, information, precision, *_) = beliefs.grid, self._run(message, beliefs, sites_only=True)
+        information = by_antenna(grid.of_data(information.unflatten(0, (-1, grid.modes))))
+        heard, time, from_pilots, floor = before_sites(message, beliefs)
+        return Slots(heard, time, Site(information, grid.of_data(precision)), from_pilots, floor)
+
+
+@lru_cache(maxsize=16)
+def _workspace(slab: JointSlab, sizes: Sizes, dtype: np.dtype, thread: int) -> tuple[Work, Turns, Fits]:
+    """Each thread has its own."""
+    (antennas, modes, ranks, slots, pilots, has_prior), points = sizes, slab.constellation.points
+    rows, choices = 2 * antennas * modes, len(points)
+
+    def grid(rows: int, columns: int = slots) -> Grid:
+        return Grid(rows, columns, dtype)
+
+    work = Work(
+        antennas,
+        modes,
+        pilots,
+        _as_rows(points, dtype),
+        q=grid(rows),
+        v=grid(modes),
+        time=grid(2 * ranks),
+        prior=grid(choices * has_prior, slots - pilots),
+        floor=grid(1, 1),
+        site=grid(rows),
+        site_precision=grid(modes),
+        information=grid(rows, ranks),
+        precision=grid(2 * ranks * modes, ranks),
+        covariance=grid(2 * ranks * modes, ranks),
+        g=grid(rows, ranks),
+        mu=grid(rows, 1),
+        products=grid(modes, 6),
+        keep=grid(choices, modes),
+        scores=grid(choices, 2),
+    )
+    turns = Turns(
+        _as_rows(slab.rotations, dtype),
+        Grid.of(slab.turned_places(), dtype),
+        grid(len(slab.rotations), 2),
+        grid(choices, 2),
+        *(grid(rows, ranks) for _ in range(3)),
+    )
+    return (
+        work,
+        turns,
+        Fits(grid(1, 1), grid(rows), grid(modes), grid(modes), grid(2), grid(2 * ranks * modes, 1)),
+    )
