@@ -1,0 +1,96 @@
+"""Putting the kernel for the shared solve into an EP stage. It has no gradients."""
+
+from collections.abc import Sequence
+from functools import lru_cache, partial
+from threading import get_ident
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unrolled.detector.linear.ep import Cavities, EpSystem, ExpectationPropagation
+from unrolled.detector.linear.shared_solve import SharedSystem, shared_system
+from unrolled.detector.observation import Observation
+from unrolled.kernels.grid import Grid
+from unrolled.kernels.lanes import LANES
+from unrolled.kernels.loading import announcing
+from unrolled.kernels.shared_solve import BLOCK, Work, run
+
+MAX_CHIPS = 96  # its elimination is not blocked, so larger matrices go to LAPACK
+
+
+def _padded(count: int, multiple: int) -> int:
+    return -(-count // multiple) * multiple
+
+
+def _system(observation: Observation, groups: Sequence[int] | None = None) -> SharedSystem:
+    """With the codes as a `Grid` in place of the `products`, if the kernel suits."""
+    matrix = observation.matrix.unflatten(1, (2, -1)).chunk(2, dim=3)[0].transpose(1, 2)
+    sets, chips, _, users = matrix.shape
+    if observation.by_slot is not None or chips > MAX_CHIPS:
+        return shared_system(observation, groups)
+    codes: Any = Grid(2 * sets * _padded(chips, BLOCK), _padded(users, LANES) // LANES, matrix.numpy().dtype)
+    torch.from_numpy(codes.values).view(sets, -1, 2, codes.columns * LANES)[:, :chips, :, :users] = matrix
+    return SharedSystem(observation, groups or [1] * observation.y.shape[1], codes, matrix.new_empty(0))
+
+
+@lru_cache(maxsize=16)
+def _workspace(chips: int, users: int, antennas: int, slots: int, dtype: np.dtype, thread: int) -> Work:
+    """Each thread has its own. The padding is users and chips without a code."""
+    chips, rows, columns = (
+        _padded(chips, BLOCK),
+        _padded(antennas * slots, BLOCK),
+        _padded(users, LANES) // LANES,
+    )
+    grids = [Grid(count, columns, dtype) for count in (2 * rows, 2 * rows, 2 * chips, 2, slots, slots, slots)]
+    grids.append(Grid(2 * chips, _padded(chips, LANES) // LANES, dtype))
+    shapes = (chips, rows), (rows, chips), (chips, chips), (chips, chips)
+    work = Work(*grids, *(np.zeros(shape, np.result_type(dtype, 1j)) for shape in shapes))  # type: ignore[arg-type]
+    work.variance[:] = 1
+    return work
+
+
+def _run(
+    codes: Grid,
+    groups: Sequence[int],
+    y: Tensor,
+    mean: Tensor,
+    variance: Tensor,
+    noise_var: Tensor,
+    wants_error: bool,
+) -> Cavities:
+    (parts, users, slots, frames), y = mean.shape, y.unflatten(0, (len(mean) // 2, 2, -1))
+    q, v_q, error = (
+        mean.new_empty(mean.shape),
+        mean.new_empty(variance.shape),
+        mean.new_empty(frames * wants_error),
+    )
+    *given, own_y, noise = (values.contiguous().numpy() for values in (mean, variance, y, noise_var))
+    work = _workspace(y.shape[2], users, parts // 2, slots, noise.dtype, get_ident())
+    run(codes, work, np.array(groups), tuple(given), own_y, noise, (q.numpy(), v_q.numpy()), error.numpy())
+    return Cavities(q, v_q, error if wants_error else None)
+
+
+def _solve(stage: ExpectationPropagation, system: EpSystem, *sites: Tensor) -> Cavities:
+    observation, (_, groups, codes, _) = system
+    if not isinstance(codes, Grid):
+        return ExpectationPropagation.solve(stage, system, *sites)
+    return _run(codes, groups, observation.y, *sites, observation.tracks_noise)
+
+
+def fuse(stages: Sequence[ExpectationPropagation], dtype: torch.dtype) -> None:
+    """Compile the kernel or load it, and make these stages of a receiver use it."""
+    nothing = torch.empty(2, 1, 1, 0, dtype=dtype)
+    with announcing("the receivers' solve", seconds=10):
+        _run(
+            Grid(0, 0, nothing.numpy().dtype),
+            [1],
+            nothing[:, 0],
+            nothing,
+            nothing[:1],
+            nothing[0, 0, 0],
+            False,
+        )
+    for stage in stages:
+        stage._shared_system, stage.solve = _system, partial(_solve, stage)  # type: ignore[method-assign]
