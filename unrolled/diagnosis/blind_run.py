@@ -11,7 +11,7 @@ from unrolled.detector.readout.detection import Detection
 from unrolled.detector.readout.suspicion import Cause
 from unrolled.detector.receiver import UnrolledReceiver
 from unrolled.diagnosis.frame_format import other_format
-from unrolled.kernels.accelerate import accelerate
+from unrolled.kernels.accelerate import Accelerated
 from unrolled.link.constellation import Constellation
 from unrolled.link.fading import spread
 
@@ -98,7 +98,10 @@ def fading_warnings(
 
     If y holds pilots and data, `data` has the constellation and the pilots.
     """
-    chosen, receiver = slice(None, None, -(-len(y) // FRAMES)), accelerate(UnrolledReceiver(LAYERS))
+    chosen, receiver = (
+        slice(None, None, -(-len(y) // FRAMES)),
+        Accelerated(UnrolledReceiver(LAYERS), settle=False, is_brief=True),
+    )
     sample, matrices = (
         torch.from_numpy(np.array(part, np.complex128)) for part in (y[chosen, ..., :SLOTS], codes[chosen])
     )

@@ -89,7 +89,9 @@ def cut_to_depth(detector: Any, layers: int, scenario: Link) -> Callable[..., An
             return None
         if is_stock(module):
             cut = module.altered(layers=layers)
-            return accelerate(cut) if isinstance(detector, Wrapper) else cut
+            return (
+                accelerate(cut, getattr(detector, "settle", True)) if isinstance(detector, Wrapper) else cut
+            )
     elif layers > count_layers(module, scenario):
         return None
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from unrolled.common.checks import InputError
+from unrolled.common.checks import InputError, require_flag
 from unrolled.common.chunks import in_chunks
 from unrolled.common.copying import copied
 from unrolled.common.memory import require_memory
@@ -20,8 +20,10 @@ from unrolled.detector.outputs import call_on_copies
 from unrolled.detector.readout.detection import Detection
 from unrolled.detector.readout.suspicion import Cause, Symptoms, findings, verdict
 from unrolled.detector.readout.whiteness import is_structured
-from unrolled.detector.stack import UnrolledDetector, is_stock
-from unrolled.kernels.loading import try_compiled
+from unrolled.detector.stack import UnrolledDetector, departure_from_stock, is_stock
+from unrolled.kernels.loading import failure, try_compiled
+from unrolled.kernels.stand_ins import faster_receiver, has_blas, with_triangular_solves
+from unrolled.link.packet import Packet
 
 FUSED_PARTS = {
     "linear": ("gamp", "ep", "vamp"),
@@ -37,9 +39,14 @@ MIN_SHARED_MATRIX, MIN_SHARING_FRAMES = 2**13, 8  # below these BLAS has too lit
 WORTH_COMPILING = 2e8  # N·K·J·layers·frames: a few seconds of eager PyTorch
 
 
-def has_kernels(detector: UnrolledDetector) -> bool:
-    """Whether each part of a stock detector has one. A part that has a name needs none."""
-    return all(getattr(detector.config, role) in names for role, names in FUSED_PARTS.items())
+def _without_kernels(detector: UnrolledDetector) -> str | None:
+    """Why a stock detector cannot be fused, if so. A part that has a name needs no kernel."""
+    if not detector.knows_channel:
+        return "a receiver runs as modules, with kernels only for EP's solve and for the joint slab"
+    for role, names in FUSED_PARTS.items():
+        if (name := getattr(detector.config, role)) not in names:
+            return f"{role}={name} has no kernel"
+    return None
 
 
 def _solved(detector: UnrolledDetector, chips: int, users: int) -> int:
@@ -52,10 +59,6 @@ def fits_kernels(detector: UnrolledDetector, chips: int, users: int, frames: int
     if frames < FULL_LANES:
         return entries <= MAX_FUSED_MATRIX and solved <= MAX_FUSED_SOLVE
     return entries <= (MAX_FUSED_MATRIX if solved else MAX_FULL_MATRIX)
-
-
-def _has_blas() -> bool:
-    return bool(try_compiled(lambda: import_module("unrolled.kernels.blas").is_available()))
 
 
 def _residual(inputs: Inputs, mean: Tensor) -> Tensor:
@@ -82,10 +85,10 @@ def _after_search(layers: Symptoms, inputs: Inputs, output: dict[str, Tensor]) -
 class Frozen(Wrapper):
     """A copy of any detector, for inference. It runs the modules."""
 
-    fused = False
+    fused, settle = False, False
 
-    def __init__(self, detector: nn.Module) -> None:
-        self.detector = copied(detector).requires_grad_(False).eval()
+    def __init__(self, detector: nn.Module, why_not_fused: str | None) -> None:
+        self.detector, self.why_not_fused = copied(detector).requires_grad_(False).eval(), why_not_fused
 
     @torch.no_grad()
     def __call__(self, *arguments: Any, **options: Any) -> Detection:
@@ -97,26 +100,45 @@ class Accelerated(Frozen):
 
     detector: UnrolledDetector
 
-    def __init__(self, detector: UnrolledDetector) -> None:
-        super().__init__(detector)
-        self.fused = has_kernels(detector)
+    def __init__(self, detector: UnrolledDetector, settle: bool = True, is_brief: bool = False) -> None:
+        """A receiver's job that `is_brief` is not worth compiling for."""
+        super().__init__(detector, _without_kernels(detector))
+        self.fused, self.settle, self._is_brief = self.why_not_fused is None, settle, is_brief
         self._runners: dict[torch.dtype, Any] = {}
+        self._receivers: dict[torch.dtype | None, UnrolledDetector] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy's stand-ins would be bound to this one's."""
+        return vars(self) | {"_receivers": {}}
 
     @torch.no_grad()
     def __call__(self, *arguments: Any, **told: Any) -> Detection:
         """As the detector's `forward`."""
         if has_global_hooks():
+            self.why_not_fused = "PyTorch has a hook on all modules"
+            return self.detector(*arguments, **told)
+        if not isinstance(told.get("decoder"), Packet | None):  # it may count on the caller's batch
+            self.why_not_fused = "a decoder of your own runs between the layers"
             return self.detector(*arguments, **told)
         inputs = self.detector.inputs(*arguments, **told)
-        output = self._run_kernels(inputs) if self.fused and self._suits_kernels(inputs) else None
+        self.why_not_fused = obstacle = _without_kernels(self.detector) or self._obstacle(inputs)
+        output = None if obstacle else self._run_kernels(inputs)
+        if not obstacle and output is None:
+            self.why_not_fused = f"Numba cannot run here ({failure()})"
         return Detection(**(output or self._run_in_chunks(inputs))).map(inputs.unfold)
 
-    def _suits_kernels(self, inputs: Inputs) -> bool:
+    def _obstacle(self, inputs: Inputs) -> str | None:
+        """Why the kernels do not suit this call, if so."""
         frames, chips, users, _ = inputs.sizes
         if inputs.prior and (inputs.prior.lengths or self.detector.layers[0].chain is None):
-            return False  # the kernels hold one prior for all users, and leave refusing one to the modules
-        is_supported = inputs.prior_llr is None and inputs.y.device.type == "cpu"
-        return is_supported and (fits_kernels(self.detector, chips, users, frames) or self._shares_h(inputs))
+            return "the kernels hold one prior for all users"  # and leave refusing one to the modules
+        if inputs.prior_llr is not None or inputs.settings:
+            return "the kernels take no decoder and no prior_llr"
+        if not inputs.y.is_cpu:
+            return f"the kernels run on a CPU, but y is on {inputs.y.device}"
+        if not (fits_kernels(self.detector, chips, users, frames) or self._shares_h(inputs)):
+            return f"with N={chips}, K={users} and {frames} frames in a call, the modules are faster"
+        return None
 
     def _shares_h(self, inputs: Inputs) -> bool:
         """Whether the kernels should keep one H for all lanes. EP has another matrix for each."""
@@ -124,7 +146,7 @@ class Accelerated(Frozen):
         is_worth_it = (
             frames >= MIN_SHARING_FRAMES and 2 * chips * self.detector.parts * users >= MIN_SHARED_MATRIX
         )
-        return len(inputs.h) == 1 and self.detector.config.linear != "ep" and is_worth_it and _has_blas()
+        return len(inputs.h) == 1 and self.detector.config.linear != "ep" and is_worth_it and has_blas()
 
     def _run_kernels(self, inputs: Inputs) -> dict[str, Tensor] | None:
         """None if they cannot run."""
@@ -179,40 +201,64 @@ class Accelerated(Frozen):
         return self._runners[inputs.y.dtype]
 
     def _modules_for(self, inputs: Inputs) -> UnrolledDetector:
-        """For a large solve, a copy whose EP stages use BLAS."""
-        if _solved(self.detector, *inputs.sizes[1:3]) < MIN_LARGE or not (inputs.y.is_cpu and _has_blas()):
-            return self.detector
-        from unrolled.kernels.triangular import BY_TRIANGLES
-
-        detector = copied(self.detector)
-        for layer in detector.layers:
-            layer.linear._solvers = BY_TRIANGLES  # type: ignore[assignment]
-        return detector
+        """With faster stand-ins for their hot spots, where they have any."""
+        if self.detector.knows_channel:
+            is_large = _solved(self.detector, *inputs.sizes[1:3]) >= MIN_LARGE and inputs.y.is_cpu
+            return with_triangular_solves(self.detector) if is_large and has_blas() else self.detector
+        dtype = inputs.y.dtype.to_real() if inputs.y.is_cpu and not self._is_brief else None
+        if dtype not in self._receivers:
+            self._receivers[dtype] = faster_receiver(
+                self.detector, dtype, self.settle and not inputs.y.is_meta
+            )
+        return self._receivers[dtype]
 
     def _run_in_chunks(self, inputs: Inputs) -> dict[str, Tensor]:
-        detector = self._modules_for(inputs) if self.fused else self.detector
+        detector, frames = self._modules_for(inputs), len(inputs.y)
         step = detector._frames_at_once(inputs)
-        return in_chunks(lambda chunk: inputs.call(detector, chunk).tensors(), len(inputs.y), step)
+
+        @torch.no_grad()  # in each thread
+        def run(chunk: slice) -> dict[str, Tensor]:
+            tensors: dict[str, Tensor] = inputs.call(detector, chunk).tensors()
+            return tensors
+
+        # A receiver's operations are too small to be worth splitting, so each thread takes frames of its own.
+        return in_chunks(run, frames, step, side_by_side=inputs.y.is_cpu and not detector.knows_channel)
 
 
-def accelerate(detector: nn.Module) -> Callable[..., Detection]:
-    """A callable with the detector's arguments and results, without gradients, and much faster if `fused`.
+def accelerate(detector: nn.Module, settle: bool = True) -> Callable[..., Detection]:
+    """A callable with the detector's arguments and results, without gradients, and much faster.
 
     It takes y [..., N, J], h [..., N, K] and noise_var, and keeps the weights as they are now. The kernels
     stand in for stock parts only: with a subclass, a part of your own, a hook or a parametrisation, the
-    modules run. The first fused call on a machine compiles the kernels and caches them on disk.
+    modules run. Its `fused` says whether one kernel can run all layers, and its `why_not_fused` what kept
+    the last call from that, or None. The first call on a machine compiles the kernels and caches them.
+
+    Args:
+        detector: Any module.
+        settle: For a stock receiver: a frame whose estimate has stopped moving skips to the last layer.
+            With False, every frame runs all layers.
     """
     module = unwrapped(detector)
     if not isinstance(module, nn.Module):
         raise InputError(f"accelerate takes a detector that is an nn.Module, got {type(detector).__name__}")
-    return Accelerated(module) if is_stock(module) else Frozen(module)
+    require_flag("settle", settle)
+    return Accelerated(module, settle) if is_stock(module) else Frozen(module, departure_from_stock(module))
 
 
-def fastest(detector: Callable[..., Any], entries: int) -> Callable[..., Any]:
+def is_worth_fusing(detector: Any, entries: int) -> bool:
+    """Whether a job with this N·K·J·frames repays loading the kernels."""
+    return is_stock(detector) and entries * len(detector.layers) >= WORTH_COMPILING
+
+
+def fastest(detector: Callable[..., Any], entries: int, settle: bool = True) -> Callable[..., Any]:
     """For a job with this N·K·J·frames: the kernels if they apply and repay loading, else the modules."""
     if is_stock(detector) and not has_global_hooks():
-        is_brief = has_kernels(detector) and entries * len(detector.layers) < WORTH_COMPILING
-        return detector if is_brief else Accelerated(detector)
+        is_brief = entries * len(detector.layers) < WORTH_COMPILING
+        return (
+            detector
+            if is_brief and not _without_kernels(detector)
+            else Accelerated(detector, settle, is_brief)
+        )
     if isinstance(detector, Accelerated):
         return detector
 

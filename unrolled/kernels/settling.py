@@ -1,0 +1,90 @@
+"""Running each frame only until it has settled. It then waits for the last layer, which reads it out."""
+
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map, tree_map_only
+
+from unrolled.detector.feedback import Feedback
+from unrolled.detector.observation import Observation
+from unrolled.detector.stack import UnrolledDetector
+from unrolled.detector.state import Posterior, State
+
+T = TypeVar("T")
+
+FIRST_CHECK, CHECK_EVERY = 6, 2  # layers
+STILL = 3e-4  # set on validation frames
+MIN_SIZE = 20_000  # N·L·K·J. A smaller frame is cheap, and has too few users for their mean to show a move
+
+
+def _has_settled(state: State, earlier: Posterior) -> Tensor:
+    """[F]. A change counts against the noise on that estimate, so weak users count as much as strong ones."""
+    last = state.posterior
+    moved = ((last.mean - earlier.mean).square_().mean(0) / state.message.v_q.mean(0)).mean(dim=(0, 1))
+    activity = last.log_odds.sigmoid()
+    switched = (activity - earlier.log_odds.sigmoid()).square().mean(dim=(0, 1))
+    return moved + switched <= STILL * activity.mean(dim=(0, 1))
+
+
+def _has_frames(values: object, frames: int) -> bool:
+    return isinstance(values, Tensor) and values.shape[-1:] == (frames,)
+
+
+def _only(chosen: Tensor, tensors: T) -> T:
+    """Those frames of nested tensors. One that all frames share has a last axis of 1."""
+    some: T = tree_map_only(
+        Tensor, lambda own: own[..., chosen] if _has_frames(own, len(chosen)) else own, tensors
+    )
+    return some
+
+
+def _observation_of(chosen: Tensor, observation: Observation) -> Observation:
+    matrices = {"matrix": observation.matrix, "by_slot": observation.by_slot}
+    own = chosen.nonzero()[:, 0] % len(observation.matrix)
+    some: dict[str, Any] = {
+        name: all_ if all_ is None or len(all_) == 1 else all_[own] for name, all_ in matrices.items()
+    }
+    return _only(chosen, observation._replace(matrix=torch.empty(0), by_slot=None))._replace(**some)
+
+
+def _merged(whole: State, chosen: Tensor, some: State) -> State:
+    places = chosen.nonzero()[:, 0]
+    merged: State = tree_map(
+        lambda all_, own: all_.index_copy(-1, places, own) if _has_frames(all_, len(chosen)) else own,
+        whole,
+        some,
+    )
+    return merged
+
+
+def unroll_until_settled(
+    detector: UnrolledDetector, observation: Observation, feedback: Feedback | None = None
+) -> Iterator[State]:
+    """In place of `unroll`: the last two states."""
+    _, rows, columns = observation.matrix.shape
+    is_small = rows * columns // 4 * observation.y.shape[1] < MIN_SIZE
+    if is_small or feedback or (observation.grid and observation.grid.sites > 1):
+        # A decoder can move a frame that had settled, and antennas that count as frames go together.
+        yield from UnrolledDetector.unroll(detector, observation, feedback)
+        return
+    (whole_system, state), (*layers, last) = detector.start(observation), detector.layers
+    system, waiting = whole_system, []
+    for done, layer in enumerate(layers, start=1):
+        earlier, state = state.posterior, layer(system, state)
+        is_due = done >= FIRST_CHECK and done % CHECK_EVERY == 0 and done + CHECK_EVERY <= len(layers)
+        if not is_due or getattr(earlier.beliefs, "warm_up", False):
+            continue
+        is_moving = ~_has_settled(state, earlier)
+        if not is_moving.any():
+            break
+        if not is_moving.all():
+            waiting.append((state, is_moving))
+            state, observation = _only(is_moving, state), _observation_of(is_moving, observation)
+            system = layer.linear.prepare(observation, detector.parts)
+    for whole, is_moving in reversed(waiting):
+        state = _merged(whole, is_moving, state)
+    if layers:
+        yield state
+    yield last(whole_system, state)
