@@ -27,6 +27,17 @@ def lmmse_channels(y: Tensor, codes: Tensor, noise_var: Tensor, powers: Tensor) 
     return torch.einsum("fjkm->fmkj", estimate).to(y.dtype) * noise_var.sqrt().view(-1, 1, 1, 1)
 
 
+def next_steps(y: Tensor, codes: Tensor, noise_var: Tensor, powers: Tensor) -> Tensor:
+    """How far coordinate descent would move each of the `powers` [F, K, J] next, were there no bounds."""
+    white, codes = _by_slot(y, codes, noise_var)
+    filtered = codes.mH @ _inverse_covariance(
+        codes, (powers.mT / noise_var.view(-1, 1, 1)).to(white.real.dtype)
+    )
+    gain = (filtered * codes.mT).real.sum(3).clamp_min(1e-18)
+    steps = (squared(filtered @ white).mean(3) - gain) / gain.square()
+    return (steps * noise_var.view(-1, 1, 1)).mT.to(powers.dtype)
+
+
 def covariance_ml(
     y: Tensor, codes: Tensor, noise_var: Tensor, ceilings: Tensor | None = None, passes: int = 15
 ) -> Tensor:

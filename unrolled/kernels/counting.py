@@ -33,3 +33,30 @@ def count(truth: np.ndarray, decisions: np.ndarray, mean: np.ndarray, same_symbo
             counts[metric, 1, frame] = total
         counts[4, 0, frame], counts[4, 1, frame] = error, energy
     return counts
+
+
+@cached_jit
+def roc_moments(is_active: np.ndarray, activity: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """As `evaluation.roc.moments_plainly`."""
+    bins = len(bounds) + 2
+    moments, below = np.zeros((2, 3, bins)), np.zeros((2, bins))
+    padded = np.full(256, np.inf)  # so that a binary search takes eight steps, and has no branch
+    padded[: len(bounds)] = bounds
+    for frame in range(len(activity)):
+        below[:] = 0
+        for decision in range(activity.shape[1]):
+            place = 0
+            for step in (128, 64, 32, 16, 8, 4, 2, 1):
+                place += step * (padded[place + step - 1] < activity[frame, decision])
+            below[int(is_active[frame, decision] != 0), place + 1] += 1
+        for place in range(1, bins):
+            below[0, place] += below[0, place - 1]
+            below[1, place] += below[1, place - 1]
+        for side in range(2):
+            users = below[side, -1]
+            for place in range(bins):
+                errors = below[side, place] if side else users - below[side, place]
+                moments[side, 0, place] += errors
+                moments[side, 1, place] += errors * errors
+                moments[side, 2, place] += errors * users
+    return moments

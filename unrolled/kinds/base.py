@@ -33,6 +33,7 @@ class Kind:
     # Studies
     metrics: Mapping[str, str] = METRICS  # the first is the one that ends a point
     has_roc = False
+    has_packets = False  # whether lost packets and wrong bits can be counted from its symbols
     columns: tuple[str, ...] = ("snr_db", "p_active", "users", "chips", "slots", "modulation", "activity")
     title: Mapping[str, str] = {
         "users": "K = {}",
@@ -102,7 +103,7 @@ class Kind:
         return count_errors(*map(self.scored, (frames.symbols, estimate.symbols, mean)))
 
     def roc_scores(self, frames: Any, estimate: Estimate) -> tuple[Tensor, Tensor]:
-        """With `has_roc`: whether each user is active, and the probability that it is."""
+        """With `has_roc`: whether each user is active, and the probability that it is, both [F, ...]."""
         raise NotImplementedError
 
     def analytic(self, link: Link, **depth: int) -> nn.Module:

@@ -61,6 +61,9 @@ class Estimate(NamedTuple):
     doubts: Doubts = Doubts()
     activity: Tensor | None = None  # [F, K, J]
     channel: Tensor | None = None
+    llr: Tensor | None = None  # [F, K, J, log₂Q]
+    bits: Tensor | None = None  # [F, K, bits]
+    crc_passed: Tensor | None = None  # [F, K]
 
 
 def count_plainly(
@@ -80,14 +83,20 @@ def count_plainly(
 
 
 @cache
-def _compiled_count() -> Callable[..., np.ndarray] | None:
-    def load() -> Callable[..., np.ndarray]:
-        from unrolled.kernels.counting import count
+def _compiled_counters() -> dict[str, Callable[..., np.ndarray]]:
+    def load() -> dict[str, Callable[..., np.ndarray]]:
+        from unrolled.kernels.counting import count, roc_moments
 
         count(*[np.zeros((1, 1, 1), np.complex64)] * 3, SAME_SYMBOL)
-        return count
+        roc_moments(np.zeros((1, 1), np.int64), np.zeros((1, 1), np.float32), np.zeros(1))
+        return {"count": count, "roc_moments": roc_moments}
 
-    return try_compiled(load)
+    return try_compiled(load) or {}
+
+
+def compiled_counter(name: str, symbols: int) -> Callable[..., np.ndarray] | None:
+    """One of `kernels.counting`, if it runs here and so many symbols repay loading it."""
+    return _compiled_counters().get(name) if symbols >= WORTH_COMPILING else None
 
 
 def count_errors(truth: Tensor, decisions: Tensor, mean: Tensor) -> dict[str, np.ndarray]:
@@ -96,6 +105,5 @@ def count_errors(truth: Tensor, decisions: Tensor, mean: Tensor) -> dict[str, np
         t.detach().to("cpu", torch.complex64).resolve_conj().contiguous().numpy()
         for t in (truth, decisions, mean)
     )
-    compiled = _compiled_count() if truth.numel() >= WORTH_COMPILING else None
-    count: Callable[..., np.ndarray] = compiled or count_plainly
+    count: Callable[..., np.ndarray] = compiled_counter("count", truth.numel()) or count_plainly
     return dict(zip(METRICS, count(*arrays, SAME_SYMBOL), strict=True))

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from torch import nn
+from torch import Tensor, nn
 
 from unrolled.baselines.bounds import MAX_LISTED_USERS, decide, genie_marginals, gibbs_marginals
 from unrolled.baselines.kbest import KBest
@@ -44,6 +44,10 @@ def _kbest(link: Link) -> KBest:
     return KBest(link.users)
 
 
+def _of_marginals(marginals: Tensor, link: Scenario) -> Estimate:
+    return Estimate(*decide(marginals, link), activity=marginals[..., 1:].sum(-1))
+
+
 def _sampler(batch: Frames, link: Scenario, frames: int, sweeps: int, is_cold: bool = False) -> Estimate:
     # Its lists, and its cold start, come from a detector that knows nothing of the truth.
     if link.users <= MAX_LISTED_USERS:
@@ -55,25 +59,36 @@ def _sampler(batch: Frames, link: Scenario, frames: int, sweeps: int, is_cold: b
         detect(batch.y, batch.true_h, batch.noise_var, prior=Prior.of(link)).symbols
     )
     marginals = gibbs_marginals(batch, link, guess if is_cold else batch.indices, sweeps, guess)
-    return Estimate(*decide(marginals, link))
+    return _of_marginals(marginals, link)
 
 
 class Known(Kind):
     name, purpose = KNOWN, "known channels (a Scenario, such as scenario=paper)"
     columns = (*Kind.columns, "channel")
+    has_roc = has_packets = True
     shipped = NAMES
     baselines = {"kbest": _kbest}
     references = {
-        "oracle-lmmse": lambda batch, link, *_: Estimate(*oracle_lmmse(batch, link)),
-        "genie": lambda batch, link, *_: Estimate(*decide(genie_marginals(batch, link), link)),
+        "oracle-lmmse": lambda batch, link, *_: Estimate(
+            *oracle_lmmse(batch, link), activity=batch.indices.sign().float()
+        ),
+        "genie": lambda batch, link, *_: _of_marginals(genie_marginals(batch, link), link),
         OPTIMAL: _sampler,
         OPTIMAL_COLD: partial(_sampler, is_cold=True),
     }
-    assumptions = {"oracle-lmmse": ("noise",)} | dict.fromkeys(
-        ("genie", OPTIMAL, OPTIMAL_COLD), ("activity", "noise")
+    assumptions = {"oracle-lmmse": ("noise", "packet")} | dict.fromkeys(
+        ("genie", OPTIMAL, OPTIMAL_COLD), ("activity", "noise", "packet")
     )
     advice = "Try an EP detector (ep-bpsk, ep-qpsk, ep-16qam); if it is one, check H, modulation and noise."
     rival = "the paper's detector, GAMP-BG-MC"
+
+    def default_detectors(self, link: Link) -> list[str] | None:
+        name = RECOMMENDED.get(str(link.modulation))
+        return [name] if link.packet and name else None
+
+    def roc_scores(self, frames: Frames, estimate: Estimate) -> tuple[Tensor, Tensor]:
+        assert estimate.activity is not None
+        return frames.indices, estimate.activity
 
     def analytic(self, link: Link, **depth: Any) -> nn.Module:
         return UnrolledDetector(**depth, constellation=link.modulation)

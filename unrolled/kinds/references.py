@@ -1,25 +1,29 @@
 """Baselines and bounds for unknown channels. All are told the true σ², gains and p_a."""
 
+import torch
 from torch import Tensor
 
-from unrolled.baselines.covariance import covariance_ml, lmmse_channels
+from unrolled.baselines.covariance import covariance_ml, lmmse_channels, next_steps
 from unrolled.baselines.interpolation import interpolate
 from unrolled.baselines.mmv_amp import mmv_amp
 from unrolled.common.checks import InputError
+from unrolled.detector.held import with_held_activity
 from unrolled.detector.observation import squared
+from unrolled.detector.stack import UnrolledDetector
 from unrolled.kernels.accelerate import accelerate, fastest
 from unrolled.kinds.estimate import Doubts, Estimate
 from unrolled.link.base import Link
 from unrolled.link.channel_prior import ChannelPrior
 from unrolled.link.fading import by_chip_and_slot
 from unrolled.link.frames import FadingFrames
-from unrolled.link.pilots import data_slots
 from unrolled.link.prior import Prior
 from unrolled.saving.catalogue import RECOMMENDED, load
 
 POWER_THRESHOLD = 0.4  # of a user's gain, above which covariance ML calls it active
+AT_THE_CEILING = 0.999
 CANDIDATE = 0.02  # the P(active) from the pilots above which the data detector considers a user
 SURELY_ACTIVE = 0.999
+BOUND_LAYERS = 30  # with a decoder in the loop, as many as the receivers have
 
 
 def _from_pilots(activity: Tensor, channel: Tensor, flagged: int = 0) -> Estimate:
@@ -33,7 +37,10 @@ def _mmv_amp(frames: FadingFrames, link: Link, *_: int) -> Estimate:
 
 def _covariance_ml(frames: FadingFrames, link: Link, *_: int) -> Estimate:
     powers = covariance_ml(*frames[:3], ceilings=frames.gains)
-    odds = powers / (POWER_THRESHOLD * frames.gains[..., None])  # no probability, but it sorts like one
+    # Many users tie at their ceiling. How hard each presses against it ranks them, as an ROC needs.
+    ceilings = frames.gains[..., None]
+    scores = powers + (powers >= AT_THE_CEILING * ceilings) * next_steps(*frames[:3], powers).clamp_min(0)
+    odds = scores / (POWER_THRESHOLD * ceilings)  # no probability, but it sorts like one
     return _from_pilots(odds / (1 + odds), lmmse_channels(*frames[:3], powers))
 
 
@@ -42,20 +49,19 @@ def _oracle_lmmse(frames: FadingFrames, link: Link, *_: int) -> Estimate:
     return _from_pilots(activity, lmmse_channels(*frames[:3], activity * frames.gains[..., None]))
 
 
-def _detect(
-    y: Tensor, h: Tensor, noise_var: Tensor, is_known: Tensor, link: Link, prior: Prior
-) -> tuple[Tensor, Tensor, Doubts]:
-    """The EP detector's symbols and activity [F, K, J], for y [F, M·N, J] and h [F, M·N, K, J or 1].
+def _ep_detector(link: Link) -> UnrolledDetector:
+    return load(RECOMMENDED.get(str(link.modulation), "ep-qpsk"), link.modulation)
+
+
+def _detect(y: Tensor, h: Tensor, noise_var: Tensor, is_known: Tensor, link: Link, prior: Prior) -> Estimate:
+    """The EP detector's symbols, activity and LLRs, for y [F, M·N, J] and h [F, M·N, K, J or 1].
 
     Only the users who are `is_known` [F, K] take part.
     """
     (frames, _, users, matrices), slots = h.shape, y.shape[2]
     chosen = is_known.argsort(dim=1, descending=True, stable=True)[:, : max(1, int(is_known.sum(1).max()))]
     h = (h * is_known[:, None, :, None]).take_along_dim(chosen[:, None, :, None], 2)
-    detector = fastest(
-        load(RECOMMENDED.get(str(link.modulation), "ep-qpsk"), link.modulation),
-        h.numel() // matrices * link.slots,
-    )
+    detector = fastest(_ep_detector(link), h.numel() // matrices * link.slots)
     # A slot with a matrix of its own is a frame to the detector.
     output = detector(
         y.unflatten(2, (matrices, -1)).movedim(2, 1), h.movedim(3, 1), noise_var[:, None], prior=prior
@@ -67,27 +73,73 @@ def _detect(
         return whole.scatter(1, chosen[..., None].expand_as(values), values) * is_known[..., None]
 
     doubts = Doubts.of(output) if matrices == 1 else Doubts(int(output.diverged.any(1).sum()))
-    return of_all_users(output.symbols), of_all_users(output.activity), doubts
+    llr = torch.stack([of_all_users(bit) for bit in output.llr.unbind(-1)], dim=-1) if link.packet else None
+    return Estimate(of_all_users(output.symbols), None, doubts, of_all_users(output.activity), llr=llr)
+
+
+def _stacked(frames: FadingFrames, link: Link, response: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """In the data slots: y and h for `_detect`, and the fading `response` [F, M, N or 1, K, J or 1]."""
+    response, codes = (
+        values[..., link.data_slots] if values.shape[-1] > 1 else values
+        for values in (response, by_chip_and_slot(frames.codes))
+    )
+    return frames.y[..., link.data_slots].flatten(1, 2), (response * codes).flatten(1, 2), response
+
+
+def _in_whole_frames(found: Estimate, activity: Tensor, response: Tensor, link: Link) -> Estimate:
+    """From the data slots' result, and each user's `activity` [F, K, 1]."""
+    symbols, llr = link.symbols_of((activity > 0.5).long().expand(-1, -1, link.slots)), None
+    symbols[..., link.data_slots] = found.symbols
+    if found.llr is not None:
+        llr = found.llr.new_zeros(*symbols.shape, found.llr.shape[-1])
+        llr[:, :, link.data_slots] = found.llr
+    channel = response.mean(dim=(2, 4)) * activity.mT
+    return Estimate(symbols, None, found.doubts, activity.expand(symbols.shape), channel, llr)
 
 
 def _detect_data(
     frames: FadingFrames, link: Link, response: Tensor, noise_var: Tensor, prior: Prior
 ) -> Estimate:
-    """With the antennas stacked, as if the fading `response` [F, M, N or 1, K, J or 1] were exact."""
-    data = data_slots(link.pilots, link.slots)
-    response, codes = (
-        values[..., data] if values.shape[-1] > 1 else values
-        for values in (response, by_chip_and_slot(frames.codes))
-    )
-    y, h = frames.y[..., data].flatten(1, 2), (response * codes).flatten(1, 2)
-    found, activity, doubts = _detect(y, h, noise_var, h.any(1).any(-1), link, prior)
-    activity = activity.mean(2, keepdim=True)
+    """With the antennas stacked, as if the fading `response` were exact."""
+    y, h, response = _stacked(frames, link, response)
+    found = _detect(y, h, noise_var, h.any(1).any(-1), link, prior)
+    assert found.activity is not None
+    activity = found.activity.mean(2, keepdim=True)
     if h.shape[-1] > 1:  # each slot was on its own, so detect again with what all say of the activity
-        found, _, doubts = _detect(y, h, noise_var, activity[..., 0] > 0.5, link, Prior(SURELY_ACTIVE))
-    symbols = link.symbols_of((activity > 0.5).long().expand(-1, -1, link.slots))
-    symbols[..., data] = found
-    return Estimate(
-        symbols, None, doubts, activity.expand(symbols.shape), response.mean(dim=(2, 4)) * activity.mT
+        found = _detect(y, h, noise_var, activity[..., 0] > 0.5, link, Prior(SURELY_ACTIVE))
+    return _in_whole_frames(found, activity, response, link)
+
+
+def _detect_packets(frames: FadingFrames, link: Link, response: Tensor) -> Estimate:
+    """Likewise, with the decoder in the loop. Without that, a receiver that has it would beat the bound."""
+    (y, h, response), packet = _stacked(frames, link, response), link.packet
+    assert packet is not None
+    matrices = h.shape[-1]
+    detector = with_held_activity(_ep_detector(link).at_depth(BOUND_LAYERS), matrices)
+
+    def by_user(values: Tensor) -> Tensor:
+        return values.transpose(0, 1).flatten(1, 2)
+
+    def decoder(llr: Tensor) -> Tensor:
+        return packet(by_user(llr)).unflatten(1, (matrices, -1)).transpose(0, 1)
+
+    outputs = [
+        detector(
+            own_y.unflatten(1, (matrices, -1)).movedim(1, 0),
+            own_h.movedim(2, 0),
+            noise_var,
+            prior=Prior.of(link),
+            decoder=decoder,
+        )
+        for own_y, own_h, noise_var in zip(y, h, frames.noise_var, strict=True)
+    ]
+    symbols, activity, llr = (
+        torch.stack([by_user(getattr(output, name)) for output in outputs])
+        for name in ("symbols", "activity", "llr")
+    )
+    doubts = Doubts(sum(bool(output.diverged.any()) for output in outputs))
+    return _in_whole_frames(
+        Estimate(symbols, None, doubts, llr=llr), activity.mean(2, keepdim=True), response, link
     )
 
 
@@ -129,7 +181,10 @@ def _interpolated(frames: FadingFrames, link: Link, *_: int) -> Estimate:
 
 
 def _true_channel(frames: FadingFrames, link: Link, *_: int) -> Estimate:
-    response = getattr(frames, "response", frames.fading[:, :, None, :, None])
+    if (response := getattr(frames, "response", None)) is None:
+        response = frames.fading[:, :, None, :, None]
+    if link.packet:
+        return _detect_packets(frames, link, response)
     return _detect_data(frames, link, response, frames.noise_var, Prior.of(link))
 
 

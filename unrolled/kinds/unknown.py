@@ -180,7 +180,7 @@ class Pilots(Unknown):
 
 class Data(Unknown):
     name, purpose = DATA, "data over unknown channels (a FadingScenario, such as scenario=joint)"
-    slab, references = "joint", references.FOR_DATA
+    slab, references, has_packets = "joint", references.FOR_DATA, True
     metrics = {**METRICS, "nmse": "channel NMSE", "ser_sent": "errors over symbols sent"}
     flags = (*Unknown.flags, "pilot_slot", "pilot_symbol", "estimate_offsets")
 
@@ -193,6 +193,12 @@ class Data(Unknown):
         return self if tuple(pilots) == self.pilots else Data(pilots)
 
     def default_detectors(self, link: Link) -> list[str]:
+        if link.packet:
+            return [
+                "interpolated" if _varies(link) else "separate",
+                f"ofdm-{link.modulation}",
+                "true-channel",
+            ]
         if _varies(link):
             return ["interpolated", f"joint-{link.modulation}", f"ofdm-{link.modulation}", "true-channel"]
         return ["separate", f"joint-{link.modulation}", "true-channel"]
