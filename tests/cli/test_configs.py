@@ -29,6 +29,7 @@ PARTNERS = {
         f"scenario=ofdm{name}": ["detector=ofdm"]
         for name in ("", "-selective", "-detuned", "-fast", "-cdl", "-uma")
     },
+    **{f"scenario=packets{name}": ["detector=ofdm"] for name in ("", "-selective", "-ofdm")},
     "detector=ofdm": ["scenario=joint"],
     "detector=pilot": ["scenario=pilot"],
     "detector=joint": ["scenario=joint"],

@@ -120,6 +120,11 @@ EVALUATION = [
     "max_frames=5",
     "estimate_noise=true",
     "prior=scenario",
+    "scenario=coded scenario.slots=40 detectors=ep-qpsk feedback=true",
+    "detectors=lmmse max_frames=2049 target_errors=9000 values=[-9] metric=false_packets",
+    "false_alarm_rate=0.1",
+    "values=[-9,20] target=0.05",
+    "values=[-9,20] target=0.05 resolution=8",
     "detectors=lmmse max_frames=2049 target_errors=null",
     "detectors=optimal sweeps=2 sweeps=3",
     "scenario=pilot detectors=pilot estimate_gains=true",
@@ -127,7 +132,7 @@ EVALUATION = [
     "scenario=ofdm-detuned detectors=ofdm-qpsk estimate_offsets=true",
     *(
         f"axis={axis} values=null default_values.{axis}=[1] default_values.{axis}=[2]"
-        for axis in ("snr_db", "layers", "users", "chips", "slots", "antennas", "active_users")
+        for axis in ("snr_db", "layers", "users", "chips", "slots", "antennas", "active_users", "ebn0_db")
     ),
     "axis=p_active values=null default_values.p_active=[0.1] default_values.p_active=[0.2]",
     *(

@@ -16,10 +16,10 @@ from unrolled.plots.board import write_board
 from unrolled.saving.catalogue import NAMES
 from unrolled.saving.checkpoint import read_record
 from unrolled.studies.results import Results
-from unrolled.studies.study import evaluate
+from unrolled.studies.study import evaluate, label_of
 
 # A user's copy of an earlier conf/ lacks the later keys, so each has its default here too.
-LATER_VALUES = {"antennas": [1, 2, 4, 8], "active_users": [4, 8, 12, 16]}
+LATER_VALUES = {"antennas": [1, 2, 4, 8], "active_users": [4, 8, 12, 16], "ebn0_db": [0, 3, 6, 9]}
 
 
 def report(results: Results, folder: Path) -> None:

@@ -6,11 +6,13 @@ from collections.abc import Callable
 from typing import Any
 
 from unrolled.common.checks import InputError
-from unrolled.common.modules import Wrapper, evaluating, unwrapped
+from unrolled.common.modules import Wrapper, evaluating, parameters_of, unwrapped
 from unrolled.common.precision import without_autocast
+from unrolled.detector.base import Slab
 from unrolled.detector.depth import at_depth, count_layers
 from unrolled.detector.outputs import common_knowledge, side_information, wants_channel_prior
 from unrolled.detector.stack import UnrolledDetector, is_stock
+from unrolled.evaluation.soft_outputs import with_soft_outputs
 from unrolled.kernels.accelerate import accelerate, fastest
 from unrolled.kinds.base import Method
 from unrolled.kinds.estimate import Estimate
@@ -61,6 +63,7 @@ def as_method(
     estimate_gains: bool = False,
     estimate_channel_prior: bool = False,
     estimate_offsets: bool = False,
+    feedback: bool = False,
 ) -> Method:
     """Run `detector(y, h, noise_var)`, on the fast path if this many frames repay loading it."""
     call, kind = (
@@ -72,11 +75,14 @@ def as_method(
         told.pop("channel_prior", None)
     if estimate_offsets and wants_channel_prior(detector):
         told["estimate_offsets"] = True
+    if feedback:
+        told["decoder"] = scenario.packet
 
     def run(batch: Any) -> Estimate:
         gains = {} if estimate_gains else side_information(detector, batch)
         output = call(*batch[:2], None if estimate_noise else batch.noise_var, **told, **gains)
-        return kind.estimate(output, batch[0], batch[1], scenario.constellation)
+        estimate = kind.estimate(output, batch[0], batch[1], scenario.constellation)
+        return with_soft_outputs(estimate, output, detector, scenario)
 
     return run
 
@@ -108,6 +114,13 @@ def cut_to_depth(detector: Any, layers: int, scenario: Link) -> Callable[..., An
         estimates_channel_prior=wants_channel_prior(module),
     )
     return call
+
+
+def takes_decoder(detector: Any) -> bool:
+    module = unwrapped(detector)
+    if isinstance(module, UnrolledDetector) and type(module.layers[0].slab).advised is Slab.advised:
+        return False
+    return not isinstance(module, str) and "decoder" in parameters_of(module)
 
 
 def has_depth(detector: Any) -> bool:

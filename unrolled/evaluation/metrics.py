@@ -1,31 +1,32 @@
-"""Counting errors, and confidence intervals that take the frame as the unit."""
+"""Counting errors, in constant memory."""
 
-import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy import special
 from torch import Tensor
 
-from unrolled.evaluation.roc import Roc, histogram, roc_of
+from unrolled.common.threads import map_in_threads
+from unrolled.evaluation.intervals import Rate, Sums, of_a_ratio, of_a_share, of_events, rate_of
+from unrolled.evaluation.packets import PACKET_METRICS, count_packets
+from unrolled.evaluation.roc import AT_THRESHOLD, EER, Roc, RocTally
 from unrolled.kinds.base import Kind
 from unrolled.kinds.estimate import METRICS, Doubts, Estimate, count_errors
+from unrolled.kinds.registry import kind_of
+from unrolled.link.base import Link
 
-ALPHA = 0.05
-NEGLIGIBLE = 1e-6  # a lower end this far below the estimate says no more than 0
 FEW_FRAMES, BURST = 5, 5  # frames, and errors in the worst one
 
 
-class Rate(NamedTuple):
-    """`errors` over `total` with its 95% interval. None where `total` is 0, or one frame is all."""
-
-    estimate: float | None
-    low: float | None
-    high: float | None
-    errors: float
-    total: float
+def metric_names(kind: Kind, false_alarm_rate: float | None = None) -> dict[str, str]:
+    """All that a study on this kind of link measures, with its name in tables and figures."""
+    names = {**kind.metrics, **(PACKET_METRICS if kind.has_packets else {})}
+    names |= {EER: "equal-error rate"} if kind.has_roc else {}
+    if false_alarm_rate is not None:
+        words = f"missed at {100 * false_alarm_rate:g}% false alarms", "false alarms at that threshold"
+        names |= dict(zip(AT_THRESHOLD, words, strict=True))
+    return names
 
 
 def rests_on_few_frames(worst_frames: Sequence[int], errors: float, frames: int) -> bool:
@@ -35,17 +36,21 @@ def rests_on_few_frames(worst_frames: Sequence[int], errors: float, frames: int)
 
 
 class Tally:
-    """Running sums over frames, in constant memory."""
+    """Running sums over frames. `position` is that of a threshold on the activity, as in `RocTally`."""
 
-    def __init__(self, metrics: Iterable[str] = METRICS) -> None:
-        self.metrics = list(metrics)
+    def __init__(self, metrics: Iterable[str] = METRICS, position: float | None = None) -> None:
+        self.metrics, self.position, self.scores = list(metrics), position, RocTally()
         self.frames = self.flagged = 0
         self.suspects: Counter[str] | None = None  # by cause
         self.expected_errors: float | None = None
         self.worst_frames: list[int] = []  # their errors, the most first
-        self._scores: np.ndarray | None = None
         self._sums = np.zeros((len(self.metrics), 2))
         self._products = np.zeros((len(self.metrics), 2, 2))
+
+    @classmethod
+    def for_study(cls, link: Link, position: float | None = None) -> "Tally":
+        kind = kind_of(link)
+        return cls([*kind.metrics, *(PACKET_METRICS if kind.has_packets else ())], position)
 
     def add(self, truth: Tensor, decisions: Tensor, mean: Tensor) -> None:
         """Count a batch. The three tensors are [F, K, J]."""
@@ -53,13 +58,25 @@ class Tally:
 
     def count(self, kind: Kind, frames: Any, estimate: Estimate) -> None:
         self._accumulate(kind.count(frames, estimate), estimate.doubts)
-        if kind.has_roc:
-            self._scores = histogram(*kind.roc_scores(frames, estimate)) + (
-                0 if self._scores is None else self._scores
-            )
+
+    def count_all(self, link: Link, frames: Any, estimate: Estimate) -> None:
+        """Also the packets and the ROC, for a tally that is `for_study`."""
+        kind = kind_of(link)
+
+        def count_errors() -> None:
+            counts = kind.count(frames, estimate)
+            packets = count_packets(link, frames, estimate) if kind.has_packets else {}
+            self._accumulate({**counts, **packets}, estimate.doubts)
+
+        def count_scores() -> None:
+            self.scores.add(*kind.roc_scores(frames, estimate))
+
+        map_in_threads(
+            lambda count: count(), [count_errors, count_scores] if kind.has_roc else [count_errors]
+        )
 
     def roc(self) -> Roc | None:
-        return None if self._scores is None else roc_of(self._scores)
+        return self.scores.roc() if self.scores.frames else None
 
     def _accumulate(self, by_metric: Mapping[str, np.ndarray], doubts: Doubts) -> None:
         counts = np.array([by_metric[metric] for metric in self.metrics])
@@ -81,36 +98,17 @@ class Tally:
         return int(self._sums[0, 0])
 
     def rate(self, metric: str) -> Rate:
-        position = self.metrics.index(metric)
-        count, total = map(float, self._sums[position])
-        if total == 0:
-            return Rate(None, None, None, count, total)
-        estimate = count / total
-        counts = (count, total) if metric == "nmse" else (int(count), int(total))
-        if self.frames == 1 and estimate:  # it shows nothing of how frames scatter
-            return Rate(estimate, None, None, *counts)
-        # The variance of a ratio of sums, from how the frames scatter around it.
-        direction = np.array([1, -estimate])
-        scatter = max(float(direction @ self._products[position] @ direction), 0.0)
-        variance = scatter / total**2 * self.frames / max(self.frames - 1, 1)
-        student = float(special.stdtrit(max(self.frames - 1, 1), 1 - ALPHA / 2))
-        if metric == "nmse" or (metric == "ser_sent" and estimate > 0.5):  # these are no shares of a whole
-            factor = math.exp(student * math.sqrt(variance) / estimate) if estimate else 1.0
-            return Rate(estimate, estimate / factor, estimate * factor, *counts)
-        return Rate(estimate, *self._interval(estimate, variance, total, student), *counts)
+        if metric == EER:
+            return self.scores.equal_error_rate()
+        if metric in AT_THRESHOLD:
+            assert self.position is not None
+            return self.scores.rate_at(AT_THRESHOLD[metric], self.position)
+        place = self.metrics.index(metric)
+        count, total = map(float if metric == "nmse" else int, self._sums[place])
+        is_ratio = metric == "nmse" or (metric == "ser_sent" and count > total / 2)
+        interval = of_events if metric == "false_packets" else of_a_ratio if is_ratio else of_a_share
+        return rate_of(Sums(self.frames, count, total, self._products[place]), interval)
 
-    def _interval(
-        self, estimate: float, variance: float, total: float, student: float
-    ) -> tuple[float, float]:
-        """Clopper-Pearson on the number of independent trials that would give this variance."""
-        if estimate == 0:
-            # Nothing shows how errors would cluster, so this bounds the share of frames with any.
-            return 0.0, 1 - ALPHA ** (1 / self.frames)
-        trials = float(self.frames)
-        if variance > 1e-12 * estimate**2:
-            widening = (special.ndtri(1 - ALPHA / 2) / student) ** 2
-            trials = min(total, widening * estimate * (1 - estimate) / variance)
-        hits = estimate * trials
-        low = special.betaincinv(hits, trials - hits + 1, ALPHA / 2)
-        high = special.betaincinv(hits + 1, trials - hits, 1 - ALPHA / 2) if estimate < 1 else 1.0
-        return float(low) if low > NEGLIGIBLE * estimate else 0.0, float(high)
+    def rates(self) -> dict[str, Rate]:
+        of_scores = [EER, *(AT_THRESHOLD if self.position is not None else ())] if self.scores.frames else []
+        return {metric: self.rate(metric) for metric in (*self.metrics, *of_scores)}

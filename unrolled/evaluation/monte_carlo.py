@@ -9,25 +9,41 @@ from tqdm.auto import tqdm
 
 from unrolled.common.checks import InputError, require_count
 from unrolled.common.threads import map_in_threads
-from unrolled.evaluation.metrics import Tally
+from unrolled.evaluation.metrics import Rate, Tally
+from unrolled.evaluation.roc import RocTally
 from unrolled.kinds.base import Method
 from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link
 
 MAX_BATCH_BYTES = 2**27
+THRESHOLD_ALARMS = 1000  # the false alarms that a threshold rests on, if `max_frames` allows
 
 
 @dataclass(frozen=True)
 class Budget:
-    """A point ends once every method has `target_errors` symbol errors, or after `max_frames`."""
+    """A point ends once every method has `target_errors` errors in the `metric`, or after `max_frames`.
+
+    With a `target` rate, it is also enough that a method would have had so many errors at that rate.
+    """
 
     target_errors: int | None = 200
     max_frames: int = 100_000
+    metric: str = "ser"
+    target: float | None = None
 
     def __post_init__(self) -> None:
         require_count("max_frames", self.max_frames)
         if self.target_errors is not None:
             require_count("target_errors", self.target_errors)
+
+    def is_enough(self, rate: Rate) -> bool:
+        if self.target_errors is None:
+            return False
+        if rate.errors >= self.target_errors:
+            return True
+        if self.target is None or rate.total * self.target < self.target_errors:
+            return False
+        return bool(rate.errors) or (rate.high or 1) <= self.target  # without errors, the limit falls slowly
 
 
 def batches(scenario: Link, frames: int, seed: int, stream: str) -> Iterator[Any]:
@@ -53,10 +69,10 @@ def run_point(
     seed: int,
     stream: str = "test",
     progress: str | None = None,
+    positions: Mapping[str, float] | None = None,
 ) -> dict[str, Tally]:
-    """Each method's tally. `progress` labels a progress bar."""
-    kind = kind_of(scenario)
-    tallies = {label: Tally(kind.metrics) for label in methods}
+    """Each method's tally. `progress` labels a progress bar, and `positions` are the thresholds' by label."""
+    tallies = {label: Tally.for_study(scenario, (positions or {}).get(label)) for label in methods}
     with tqdm(
         total=min(budget.max_frames, scenario.available(stream)),
         desc=progress,
@@ -67,12 +83,26 @@ def run_point(
         for frames in batches(scenario, budget.max_frames, seed, stream):
             for label, method in methods.items():
                 try:
-                    tallies[label].count(kind, frames, method(frames))
+                    tallies[label].count_all(scenario, frames, method(frames))
                 except (FloatingPointError, InputError) as error:
                     raise InputError(f"{label}: {error}") from None
-            fewest = min(tally.errors for tally in tallies.values())
-            bar.set_postfix(errors=fewest, refresh=False)
+            rates = [tally.rate(budget.metric) for tally in tallies.values()]
+            bar.set_postfix(errors=round(min(rate.errors for rate in rates)), refresh=False)
             bar.update(len(frames.y))
-            if budget.target_errors is not None and fewest >= budget.target_errors:
+            if all(map(budget.is_enough, rates)):
                 break
     return tallies
+
+
+@torch.no_grad()
+def set_thresholds(
+    methods: Mapping[str, Method], scenario: Link, false_alarm_rate: float, max_frames: int, seed: int
+) -> dict[str, float]:
+    """Each method's position of the threshold that gives this rate on validation frames."""
+    kind, tallies = kind_of(scenario), {label: RocTally() for label in methods}
+    for frames in batches(scenario, max_frames, seed, "validation"):
+        for label, method in methods.items():
+            tallies[label].add(*kind.roc_scores(frames, method(frames)))
+        if all(tally.roc().silent * false_alarm_rate >= THRESHOLD_ALARMS for tally in tallies.values()):
+            break
+    return {label: tally.position_of(false_alarm_rate) for label, tally in tallies.items()}

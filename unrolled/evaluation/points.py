@@ -5,12 +5,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
+from unrolled.common.checks import require_choice, require_number
 from unrolled.evaluation.doubts import CHANCE_SHARE, divergence_warning, is_overconfident, suspicion_warnings
-from unrolled.evaluation.metrics import Rate, Tally, rests_on_few_frames
-from unrolled.evaluation.roc import Roc
+from unrolled.evaluation.limits import Limit, limit_of
+from unrolled.evaluation.metrics import Rate, Tally, metric_names, rests_on_few_frames
+from unrolled.evaluation.roc import Roc, threshold_at
 from unrolled.kinds.known import OPTIMAL, OPTIMAL_COLD
 from unrolled.kinds.registry import stored_kind
 
+WITH_FEEDBACK = " (with feedback)"
 SAMPLER = 2  # the first redrew one user at a time only
 # The sampler's two starts may differ by this share of the errors, plus this many, before it is reported.
 MIXING_SHARE, MIXING_SLACK = 0.1, 10
@@ -26,17 +29,21 @@ class Point:
     frames: int
     flagged: int
     rates: dict[str, Rate]  # by the keys of `Results.metrics`
-    roc: Roc | None = None  # of a receiver
+    roc: Roc | None = None
     causes: dict[str, int] | None = None  # the suspect frames by their cause, if the detector reports them
     expected_errors: float | None = None  # by its own probabilities, to compare with `ser.errors`
     worst_frames: list[int] = field(default_factory=list)  # the errors of the five worst
+    snr_db: float | None = None
+    ebn0_db: float | None = None
+    threshold: float | None = None  # on the log odds of activity, for the study's false-alarm rate
 
     @classmethod
-    def of(cls, detector: str, value: float, noise_var: float | None, tally: Tally) -> "Point":
-        rates = {metric: tally.rate(metric) for metric in tally.metrics}
+    def of(cls, detector: str, value: float, noise_var: float | None, tally: Tally, **link: Any) -> "Point":
         causes = None if tally.suspects is None else dict(tally.suspects)
         doubts = causes, tally.expected_errors, tally.worst_frames
-        return cls(detector, value, noise_var, tally.frames, tally.flagged, rates, tally.roc(), *doubts)
+        threshold = None if tally.position is None else threshold_at(tally.position)
+        counts = tally.frames, tally.flagged, tally.rates(), tally.roc()
+        return cls(detector, value, noise_var, *counts, *doubts, **link, threshold=threshold)
 
     @property
     def ser(self) -> Rate:
@@ -75,13 +82,34 @@ class Measurements:
 
     @property
     def metrics(self) -> dict[str, str]:
-        """What each point holds, and its name in tables and figures."""
-        return dict(stored_kind(self.settings).metrics)
+        """What each point holds, and its name in tables and figures. An earlier release measured fewer."""
+        names = metric_names(stored_kind(self.settings), self.settings.get("false_alarm_rate"))
+        return {
+            metric: name
+            for metric, name in names.items()
+            if all(metric in point.rates for point in self.points)
+        }
 
     @property
     def figures(self) -> list[str]:
-        """What can be drawn: the metrics, and for receivers "roc"."""
-        return [*self.metrics, *(["roc"] if stored_kind(self.settings).has_roc else [])]
+        """What can be drawn: the metrics, and "roc"."""
+        has_roc = stored_kind(self.settings).has_roc and all(point.roc for point in self.points)
+        return [*self.metrics, *["roc"] * has_roc]
+
+    def limits(self, target: float | None = None, metric: str | None = None) -> list[Limit]:
+        """For each detector, how far along the axis the metric stays at or below the target.
+
+        Both are by default the study's. A `Limit` has `detector`, `value`, and the interval `low` to `high`.
+        """
+        target = self.settings.get("target") if target is None else target
+        metric = metric or self.settings.get("metric", "ser")
+        require_number("target", target, 0, ends="()")
+        require_choice("metric", metric, self.metrics)
+        assert target is not None
+        return [
+            limit_of(label, [(point.value, point.rates[metric]) for point in points], target)
+            for label, points in self.curves().items()
+        ]
 
     def curves(self) -> dict[str, list[Point]]:
         """Each detector's points, in the order of the axis."""
@@ -129,6 +157,9 @@ class Measurements:
                         "holds, but its probabilities and LLRs do not."
                     )
         yield from suspicion_warnings(dict(self._suspects()))
+        for limit in self.limits() if "target" in self.settings else ():
+            if limit.value is None:
+                yield f"warning: {limit.detector} does not cross the target: give a wider range of values."
         for warm, cold in self.unsettled():
             yield (
                 f"warning: the sampler mixes poorly at {self.axis}={warm.value:g}: "

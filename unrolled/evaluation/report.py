@@ -17,6 +17,39 @@ from unrolled.kinds.registry import stored_kind
 from unrolled.link.simulated import OWN_MATRICES
 
 
+def _print_other_rates(results: Measurements, names: dict[str, str]) -> None:
+    """Those of packets and of thresholds, which would make one table too wide."""
+
+    def cell(rate: Rate) -> str:
+        return format_rate(rate) + (f" ({rate.errors:.0f})" if rate.errors else "")
+
+    has_ebn0 = results.axis != "ebn0_db" and all(point.ebn0_db is not None for point in results.points)
+    rows = (
+        [
+            f"{point.value:g}",
+            *([f"{point.ebn0_db:.1f}"] if has_ebn0 else []),
+            point.detector,
+            *(cell(point.rates[metric]) for metric in names),
+        ]
+        for point in results.points
+    )
+    if names:
+        header = [results.axis, *["Eb/N0, dB"] * has_ebn0, "detector", *names.values()]
+        print_table("More rates on the same frames, with their 95% intervals.", header, rows)
+
+
+def _print_limits(results: Measurements) -> None:
+    def number(value: float | None) -> str:
+        return "not reached" if value is None else f"{value:g}"
+
+    name = results.metrics[results.settings.get("metric", "ser")]
+    print_table(
+        f"The target: {name} ≤ {results.settings['target']:g}",
+        ["detector", results.axis, "interval from", "to"],
+        ([limit.detector, *map(number, (limit.value, limit.low, limit.high))] for limit in results.limits()),
+    )
+
+
 def print_results(results: Measurements) -> None:
     ranges = {
         (warm.detector, warm.value): format_range(warm.ser, cold.ser) for warm, cold in results.unsettled()
@@ -33,12 +66,13 @@ def print_results(results: Measurements) -> None:
             ranges.get((point.detector, point.value))
             or format_rate(point.ser) + FEW_FRAMES_MARK * point.few_frames,
             f"{point.ser.errors}",
-            *(cell(point.rates[metric], metric) for metric in list(results.metrics)[1:]),
+            *(cell(point.rates[metric], metric) for metric in list(own)[1:]),
             "" if point.suspect is None else f"{point.suspect:,}",
             "" if point.expected_errors is None else f"{point.expected_errors:.0f}",
         ]
 
-    first, *others = results.metrics.values()
+    own = stored_kind(results.settings).metrics
+    first, *others = own.values()
     header = [
         results.axis,
         "σ²",
@@ -53,6 +87,11 @@ def print_results(results: Measurements) -> None:
     print_table(
         "Counts of errors are in parentheses; < marks a 95% upper limit.", header, map(cells, results.points)
     )
+    _print_other_rates(
+        results, {metric: name for metric, name in results.metrics.items() if metric not in own}
+    )
+    if "target" in results.settings:
+        _print_limits(results)
     if any(point.few_frames for point in results.points):
         print(printable(FEW_FRAMES_NOTE))
     if caveat := results.settings.get("caveat", OWN_MATRICES * ("channels" in results.settings)):
@@ -65,7 +104,7 @@ def title_of(results: Measurements) -> str:
     parts = [text.format(shown[key]) for key, text in kind.title.items() if link.get(key) is not None]
     parts += [
         str(link[role])
-        for role in ("channel", "codes", "noise")
+        for role in ("channel", "codes", "noise", "packet")
         if "(" in str(link.get(role)) and isinstance(link[role], str)
     ]
     parts += ["SNR of one user"] * (link.get("snr_of") == "user")

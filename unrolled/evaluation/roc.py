@@ -5,10 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from unrolled.evaluation.intervals import Rate, Sums, rate_of
+from unrolled.kinds.estimate import compiled_counter
+
 # In log odds: fine near even odds, and out to where float32 rounds a probability to 1.
 THRESHOLDS = np.concatenate(
     [np.arange(-15, -3, 0.25), np.arange(-3, 3, 0.05), np.arange(3, 15.1, 0.25)]
 ).round(2)
+BOUNDS = 1 / (1 + np.exp(-THRESHOLDS))  # as probabilities
+FALSE_ALARMS, MISSED = 0, 1
+EER, AT_THRESHOLD = "eer", {"missed_at_threshold": MISSED, "false_alarm_at_threshold": FALSE_ALARMS}
 
 
 class Roc(NamedTuple):
@@ -25,14 +31,101 @@ class Roc(NamedTuple):
         return min(map(sum, zip(self.missed, self.false_alarms, strict=True)))
 
 
-def histogram(is_active: Tensor, activity: Tensor) -> np.ndarray:
-    """How many silent and how many active users lie between each two thresholds, [2, thresholds + 1]."""
-    places = np.searchsorted(1 / (1 + np.exp(-THRESHOLDS)), activity.detach().cpu().numpy())
-    sides = (places[is_active.cpu().numpy() == side] for side in (False, True))
-    return np.array([np.bincount(side, minlength=len(THRESHOLDS) + 1) for side in sides])
+def moments_plainly(is_active: np.ndarray, activity: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """From two arrays [F, decisions] to [side, 3, T + 2]. The kernel does the same.
+
+    The sides are the silent users' false alarms and the active users' misses. At each of the T `bounds`, and
+    below and above them all, it gives the sums over the frames of these errors, of their squares, and of
+    their products with the side's users.
+    """
+    frames, bins = len(activity), len(bounds) + 2
+    places = (
+        np.searchsorted(bounds, activity) + 1 + bins * ((is_active != 0) + 2 * np.arange(frames)[:, None])
+    )
+    below = np.bincount(places.ravel(), minlength=frames * 2 * bins).reshape(frames, 2, bins).cumsum(2, float)
+    users = below[..., -1:]
+    errors = np.stack([users[:, 0] - below[:, 0], below[:, 1]], axis=1)
+    return np.stack([errors.sum(0), (errors * errors).sum(0), (errors * users).sum(0)], axis=1)
 
 
-def roc_of(counts: np.ndarray) -> Roc:
-    """From a sum of `histogram`s."""
-    below, (silent, active) = counts.cumsum(1)[:, :-1], counts.sum(1).tolist()
-    return Roc(THRESHOLDS.tolist(), below[1].tolist(), (silent - below[0]).tolist(), active, silent)
+class RocTally:
+    """Running sums for every threshold.
+
+    A *position* counts the thresholds from 0, where every user is called active. A fraction stands for taking
+    the thresholds on both sides of it in turn, at random. That reaches any false-alarm rate, even with ties.
+    """
+
+    def __init__(self) -> None:
+        self.frames, self._moments = 0, np.zeros((2, 3, len(THRESHOLDS) + 2))
+
+    def add(self, is_active: Tensor, activity: Tensor) -> None:
+        truth, scores = (values.detach().cpu().flatten(1) for values in (is_active, activity))
+        arrays = truth.long().contiguous().numpy(), scores.float().contiguous().numpy(), BOUNDS
+        self.frames += len(truth)
+        self._moments += (compiled_counter("roc_moments", truth.numel()) or moments_plainly)(*arrays)
+
+    @property
+    def _totals(self) -> np.ndarray:
+        """The silent and the active users."""
+        return self._moments[:, 0].max(1)
+
+    def roc(self) -> Roc:
+        (false_alarms, missed), (silent, active) = (
+            self._moments[:, 0, 1:-1].astype(int).tolist(),
+            self._totals,
+        )
+        return Roc(THRESHOLDS.tolist(), missed, false_alarms, int(active), int(silent))
+
+    def _rate(self, side: int, place: int) -> Rate:
+        (count, squares, mixed), (total, of_users) = (
+            self._moments[side, :, place],
+            self._moments[side, :2].max(1),
+        )
+        return rate_of(
+            Sums(self.frames, float(count), float(total), np.array([[squares, mixed], [mixed, of_users]]))
+        )
+
+    def rate_at(self, side: int, position: float) -> Rate:
+        place = min(int(position), len(THRESHOLDS))
+        lower, upper, share = self._rate(side, place), self._rate(side, place + 1), position - place
+        return Rate._make(
+            None if first is None or second is None else first + share * (second - first)
+            for first, second in zip(lower, upper, strict=True)
+        )
+
+    def position_of(self, false_alarm_rate: float) -> float:
+        """Where the false alarms fall to this rate."""
+        return _crossing(self._moments[FALSE_ALARMS, 0] - false_alarm_rate * self._totals[FALSE_ALARMS])
+
+    def equal_error_rate(self) -> Rate:
+        """Where the two rates cross, with the misses there as its errors.
+
+        Its interval is where their intervals' lower ends cross, and their upper ends.
+        """
+        if not self._totals.all():
+            return Rate(None, None, None, 0, 0)
+        false_alarms, missed = self._moments[:, 0] / self._totals[:, None]
+        rate = self.rate_at(MISSED, _crossing(false_alarms - missed))
+        if self.frames == 1:
+            return rate._replace(low=None, high=None)
+        places = range(len(THRESHOLDS) + 2)
+        ends = np.array(
+            [[self._rate(side, place)[1:3] for place in places] for side in (FALSE_ALARMS, MISSED)]
+        )
+        low, high = (_height_of_crossing(*ends[..., end]) for end in (0, 1))
+        return rate._replace(low=min(low, rate.estimate or 0), high=max(high, rate.estimate or 0))
+
+
+def _crossing(falling: np.ndarray) -> float:
+    """The first position at which it is down to 0."""
+    place = int(np.argmax(falling <= 0))
+    return place and place - float(falling[place] / (falling[place] - falling[place - 1]))
+
+
+def _height_of_crossing(falling: np.ndarray, rising: np.ndarray) -> float:
+    return float(np.interp(_crossing(falling - rising), np.arange(len(rising)), rising))
+
+
+def threshold_at(position: float) -> float:
+    """On the log odds. Beyond the thresholds, the outermost."""
+    return float(np.interp(position - 1, np.arange(len(THRESHOLDS)), THRESHOLDS))

@@ -1,4 +1,4 @@
-"""The rows of results.csv and roc.csv."""
+"""The rows of results.csv, roc.csv and limits.csv."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -6,21 +6,29 @@ from typing import Any
 from unrolled.evaluation.points import Measurements, Point
 from unrolled.kinds.registry import stored_kind
 
-CSV_VERSION = ROC_VERSION = 1
+CSV_VERSION = ROC_VERSION = LIMITS_VERSION = 1
 # Columns that a link has only if it sets them.
-WHERE_SET = ("channel", "codes", "noise", "snr_of", "pilot_slots", "codes_by_slot", "sites")
+WHERE_SET = ("channel", "codes", "noise", "snr_of", "pilot_slots", "codes_by_slot", "sites", "packet")
 
 
 def _link_at(results: Measurements, point: Point, columns: Iterable[str]) -> dict[str, Any]:
     link = {**results.settings["scenario"], results.axis: point.value}
     if results.axis == "active_users":
         link["p_active"] = point.value / link["users"]
+    if results.axis == "ebn0_db":
+        link["snr_db"] = point.snr_db
     return {key: link[key] for key in columns if key in link}
 
 
 def rate_rows(results: Measurements) -> list[dict[str, Any]]:
     """A folder that an earlier release began keeps its columns."""
     kind, has_doubts = stored_kind(results.settings), all(point.worst_frames for point in results.points)
+
+    later = [
+        name
+        for name in ("ebn0_db", "threshold")
+        if all(getattr(point, name) is not None for point in results.points)
+    ]
 
     def doubts(point: Point) -> dict[str, Any]:
         return {
@@ -44,6 +52,8 @@ def rate_rows(results: Measurements) -> list[dict[str, Any]]:
             **doubts(point),
             **_link_at(results, point, WHERE_SET),
             **{key: True for key in kind.options if key in results.settings},
+            **{name: getattr(point, name) for name in later},
+            **{key: results.settings[key] for key in ("false_alarm_rate",) if key in results.settings},
         }
         for point in results.points
         for metric, rate in point.rates.items()
@@ -67,3 +77,12 @@ def roc_rows(results: Measurements) -> list[dict[str, Any]]:
         if (roc := point.roc)
         for threshold, missed, false_alarms in zip(*roc[:3], strict=True)
     ]
+
+
+def limit_rows(results: Measurements) -> list[dict[str, Any]]:
+    study = {
+        "axis": results.axis,
+        "metric": results.settings.get("metric", "ser"),
+        "target": results.settings["target"],
+    }
+    return [{"version": LIMITS_VERSION, **study, **limit._asdict()} for limit in results.limits()]

@@ -35,7 +35,7 @@ class Adjustable(Assembled):
     def setting(self, path: str) -> Any:
         name, *rest = path.split(".")
         if name not in (names := [one.name for one in fields(self)]):
-            axes = f"layers, active_users, or one of {', '.join(names)}"
+            axes = f"layers, active_users, ebn0_db, or one of {', '.join(names)}"
             raise InputError(f"the scenario has no setting {name!r}. An axis is {axes}")
         return reduce(pieces.setting_of, rest, self.piece(name) if name in ROLES else getattr(self, name))
 

@@ -5,7 +5,7 @@ from itertools import cycle
 from typing import NamedTuple
 
 from unrolled.common.checks import InputError
-from unrolled.evaluation.points import SAMPLER, Measurements, Point
+from unrolled.evaluation.points import SAMPLER, WITH_FEEDBACK, Measurements, Point
 from unrolled.kinds.known import BOUNDS, OPTIMAL
 from unrolled.plots.appearance import LOOKS, SPARE_STYLES, Style
 from unrolled.saving.catalogue import is_fingerprint_of
@@ -31,6 +31,7 @@ def _looks(results: Measurements, label: str, spare: Iterator[Style]) -> tuple[s
     fingerprint = results.settings["detectors"].get(given, "")
     if given in LOOKS and is_fingerprint_of(given, fingerprint, results.settings["scenario"]["modulation"]):
         name, style = LOOKS[given]
+        style = style._replace(line="--") if label.endswith(WITH_FEEDBACK) else style
         if given == OPTIMAL and results.settings.get("sampler") != SAMPLER:
             name += ", earlier sampler"
         return label if name in results.settings["detectors"] else name + label.removeprefix(given), style
@@ -44,7 +45,9 @@ def curves_of(
     measured, spare = results.curves(), cycle(SPARE_STYLES)
     if not measured:
         raise InputError("the results hold no points")
-    full = {_given_label(results, label): label for label in measured} | {label: label for label in measured}
+    full = {_given_label(results, label): label for label in reversed(measured)} | {
+        label: label for label in measured
+    }
     if only is not None:
         only = [only] if isinstance(only, str) else list(only)
     for label in [*(only or []), *(names or {})]:

@@ -16,6 +16,7 @@ from unrolled.plots.curves import Curve
 
 AXIS_NAMES = {
     "snr_db": "SNR (dB)",
+    "ebn0_db": "$E_b/N_0$ (dB)",
     "p_active": "Activity $p_a$",
     "layers": "Iterations",
     "users": "Users K",
@@ -25,7 +26,7 @@ AXIS_NAMES = {
     "active_users": "Active users",
     "frames": "Recorded frames",
 }
-FRACTIONAL = ("snr_db", "p_active")
+FRACTIONAL = ("snr_db", "ebn0_db", "p_active")
 NO_ERRORS = ": no errors"
 BELOW_THE_AXIS = 1e-30
 BAND: dict[str, Any] = {"alpha": 0.25, "zorder": 1}

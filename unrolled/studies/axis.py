@@ -1,5 +1,6 @@
 """What a study varies: the depth, the load, or any setting of the link or of one of its pieces."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -9,18 +10,41 @@ from unrolled.common.checks import InputError, require_count, require_number
 from unrolled.link.base import Link
 from unrolled.link.pieces import PROBE_SEED
 
-AXES = ("snr_db", "p_active", "layers", "users", "chips", "slots", "antennas", "active_users")
+AXES = ("snr_db", "p_active", "layers", "users", "chips", "slots", "antennas", "active_users", "ebn0_db")
+WHOLE = ("layers", "users", "chips", "slots", "antennas", "active_users")
 RECORDED = "frames"  # stands for an axis where nothing can be varied
 PROBE_FRAMES = 32
 
 
 def setting_behind(axis: str) -> str | None:
-    return {"layers": None, RECORDED: None, "active_users": "p_active"}.get(axis, axis)
+    return {"layers": None, RECORDED: None, "active_users": "p_active", "ebn0_db": "snr_db"}.get(axis, axis)
+
+
+def _ebn0_of(link: Link) -> float:
+    if link.ebn0_db is None:
+        raise InputError(
+            "the axis ebn0_db needs a simulated link that sends bits, and whose σ² is one number"
+        )
+    return link.ebn0_db
+
+
+def usual_resolution(axis: str, values: Sequence[float]) -> float:
+    """To which a search narrows a limit down."""
+    if axis.endswith("_db"):
+        return 0.1
+    is_whole = axis in WHOLE or (
+        axis != "p_active"
+        and all(isinstance(value, int) for value in values)
+        and max(values) - min(values) > 1
+    )
+    return 1 if is_whole else 10 ** math.floor(math.log10((max(values) - min(values)) / 20))
 
 
 def _own_value(link: Any, axis: str) -> Any:
     if axis == RECORDED:
         return link.available("test")
+    if axis == "ebn0_db":
+        return round(_ebn0_of(link), 9)
     if axis != "active_users":
         return link.setting(axis)
     require_number("p_active, on the axis active_users without values,", link.setting("p_active"))
@@ -33,6 +57,8 @@ def _link_at(link: Any, axis: str, value: Any) -> Link:
     if setting_behind(axis) is None:
         require_count(axis, value)
         return link
+    if axis == "ebn0_db":
+        return link.changed({"snr_db": value - _ebn0_of(link.changed({"snr_db": 0}))})
     if axis != "active_users":
         return link.changed({axis: value})
     require_number("active_users", value, 0, link.users, ends="(]")

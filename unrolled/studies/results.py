@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-FORMAT, VERSION = "unrolled-results", 3  # version 2 lacks the points' last fields, and 1 some settings too
+FORMAT, VERSION = "unrolled-results", 4  # earlier ones lack some rates, the points' last fields and settings
 SAME_STUDY = (
     "axis",
     "scenario",
@@ -31,6 +31,7 @@ SAME_STUDY = (
     "estimate_gains",
     "estimate_channel_prior",
     "estimate_offsets",
+    "false_alarm_rate",
 )
 
 
@@ -78,6 +79,7 @@ class Results(Measurements):
         curves, values = curves_of(self, only, names), {point.value for point in self.points}
         if metric != "roc":
             artists = draw_rates(axes, curves, self.axis, metric, self.metrics[metric])
+            self._mark_target(axes, metric)
         elif len(values) == 1:
             artists = draw_roc(axes, curves, values.pop())
         else:
@@ -96,7 +98,7 @@ class Results(Measurements):
     def figure(self, metric: str = "ser", *, title: str | None = None, **options: Any) -> "Figure":
         """`draw` on a new figure as wide as one column of a two-column paper, with the legend below.
 
-        `title` replaces the link's sizes, and the `options` are `only` and `names`. For receivers, "roc"
+        `title` replaces the link's sizes, and the `options` are `only` and `names`. "roc"
         draws missed detections against false alarms, in a panel for each value.
         """
         from unrolled.plots.curves import curves_of
@@ -106,7 +108,13 @@ class Results(Measurements):
         curves, title = curves_of(self, **options), title_of(self) if title is None else title
         if metric == "roc":
             return roc_figure(title, curves, self.axis)
-        return rate_figure({title: curves}, self.axis, metric, self.metrics[metric])
+        figure = rate_figure({title: curves}, self.axis, metric, self.metrics[metric])
+        self._mark_target(figure.axes[0], metric)
+        return figure
+
+    def _mark_target(self, axes: "Axes", metric: str) -> None:
+        if "target" in self.settings and metric == self.settings.get("metric", "ser"):
+            axes.axhline(self.settings["target"], color="grey", linewidth=0.8, linestyle=":")
 
     def plot(self, path: str | os.PathLike[str], metric: str = "ser", **options: Any) -> None:
         """Write `figure(metric, **options)` as `path`.png and `path`.pdf."""
@@ -117,7 +125,7 @@ class Results(Measurements):
         save_figure(self.figure(metric, **options), stem)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write results.json, results.csv and, for receivers, roc.csv."""
+        """Write results.json, results.csv, roc.csv and, after a search, limits.csv."""
         folder = Path(folder)
         write_text(
             folder / "results.json", json.dumps({"format": FORMAT, "version": VERSION, **asdict(self)})
@@ -125,6 +133,8 @@ class Results(Measurements):
         write_csv(folder / "results.csv", self.rows())
         if "roc" in self.figures:
             write_csv(folder / "roc.csv", self.roc_rows())
+        if "target" in self.settings:
+            write_csv(folder / "limits.csv", tidy.limit_rows(self))
 
     @classmethod
     def joined(cls, studies: Sequence["Results"]) -> "Results":

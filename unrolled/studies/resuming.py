@@ -15,6 +15,14 @@ from unrolled.saving.digests import digest
 from unrolled.studies.results import Results
 
 AFTER_RUNNING = "detectors_after_running"
+ONLY_WHERE_SET = (
+    "estimate_channel_prior",
+    "estimate_offsets",
+    "feedback",
+    "metric",
+    "target",
+    "false_alarm_rate",
+)
 
 
 def fingerprints(labelled: Mapping[str, DetectorLike], scenario: Link) -> dict[str, str]:
@@ -65,7 +73,7 @@ def resume(folder: Path | None, settings: dict[str, Any], labelled: Mapping[str,
     results = Results.read(folder / "results.json")
     stored = {"priors": {}, "sampler": 1, **results.settings}  # as they were in version 1
     _require_same_detectors(folder, stored, settings["detectors"], labelled)
-    for key, value in stored.items():
+    for key, value in (dict.fromkeys(ONLY_WHERE_SET) | stored).items():
         if key not in ("detectors", "sampler", "caveat", AFTER_RUNNING) and not same_setting(
             value, settings.get(key)
         ):

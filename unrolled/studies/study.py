@@ -3,35 +3,39 @@
 import os
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict
 from pathlib import Path
 from types import EllipsisType
-from typing import Any, NamedTuple
+from typing import Any
 
-from unrolled.common.checks import InputError, require_count, require_flag
+from unrolled.common.checks import InputError, require_choice, require_count, require_flag, require_number
 from unrolled.common.modules import unwrapped
+from unrolled.evaluation.limits import halfway
 from unrolled.evaluation.methods import (
     DetectorLike,
-    as_method,
-    cut_to_depth,
     has_depth,
-    reference_method,
     resolve,
 )
-from unrolled.evaluation.monte_carlo import Budget, run_point
-from unrolled.evaluation.points import SAMPLER, Point
-from unrolled.kinds.base import Method
+from unrolled.evaluation.metrics import metric_names
+from unrolled.evaluation.monte_carlo import Budget
+from unrolled.evaluation.points import SAMPLER
+from unrolled.evaluation.roc import AT_THRESHOLD
 from unrolled.kinds.known import OPTIMAL, OPTIMAL_COLD
 from unrolled.kinds.registry import kind_of, kind_record
 from unrolled.link.base import Link
 from unrolled.link.scenario import Scenario
 from unrolled.saving.digests import digest
-from unrolled.studies.axis import RECORDED, links_along, setting_behind
-from unrolled.studies.priors import Knowledge, PriorLike, assign, full_label, prior_at, record
+from unrolled.studies.axis import RECORDED, links_along, setting_behind, usual_resolution
+from unrolled.studies.measuring import BOTH, Study
+from unrolled.studies.priors import PriorLike, assign, record
 from unrolled.studies.results import Results
 from unrolled.studies.resuming import AFTER_RUNNING, fingerprints, resume
 
 Detectors = Mapping[str, DetectorLike] | Iterable[DetectorLike] | DetectorLike
+
+
+def label_of(detector: Any) -> str:
+    """In a list: a name or a path as it is, and else the function's or the class's name."""
+    return getattr(detector, "__name__", type(detector).__name__) if callable(detector) else str(detector)
 
 
 def _labelled(detectors: Detectors) -> dict[str, DetectorLike]:
@@ -43,11 +47,10 @@ def _labelled(detectors: Detectors) -> dict[str, DetectorLike]:
             isinstance(detectors, Iterable) and not isinstance(detectors, str) and not callable(detectors)
         )
         for detector in detectors if is_list else [detectors]:  # type: ignore[union-attr]
-            name = getattr(detector, "__name__", type(detector).__name__)
-            label = name if callable(detector) else str(detector)
-            if label in labelled:
+            if (label := label_of(detector)) in labelled:
                 raise InputError(
-                    f"two detectors are called {label!r}; give a mapping from labels to detectors"
+                    f"two detectors are called {label!r}; give a mapping from labels to detectors, "
+                    "as in {first: ..., second: ...}"
                 )
             labelled[label] = detector
     if not labelled:
@@ -78,36 +81,32 @@ def _warn_of_what_was_trained_on(label: str, detector: Any, link: Link, record: 
         )
 
 
-class Study(NamedTuple):
-    labelled: Mapping[str, DetectorLike]
-    told: Mapping[str, Knowledge]
-    settings: Mapping[str, Any]
-
-    def method(self, label: str, link: Link, layers: int | None) -> Method | None:
-        """None beyond the depth that the detector was trained for."""
-        detector, settings = resolve(self.labelled[label], link), self.settings
-        if isinstance(detector, str):
-            return reference_method(detector, link, settings["max_frames"], settings["sweeps"])
-        cut = cut_to_depth(detector, layers, link) if layers is not None and has_depth(detector) else detector
-        if cut is None:
-            return None
-        prior = prior_at(self.told.get(label), detector, link, settings["seed"], settings["estimate_noise"])
-        flags = {name: settings.get(name, False) for name in ("estimate_gains", *kind_of(link).options)}
-        return as_method(cut, link, settings["max_frames"], settings["estimate_noise"], prior, **flags)
-
-    def measure(self, link: Link, value: float, progress: bool) -> list[Point]:
-        """Every detector at one value of the axis."""
-        axis, settings = self.settings["axis"], self.settings
-        methods = {
-            full_label(label, self.told.get(label), link): method
-            for label in self.labelled
-            if (method := self.method(label, link, int(value) if axis == "layers" else None))
-        }
-        if not methods:
-            raise InputError(f"none of the detectors was trained for {value} layers")
-        budget, bar = Budget(settings["target_errors"], settings["max_frames"]), f"{axis}={value:g}"
-        tallies = run_point(methods, link, budget, settings["seed"], progress=bar if progress else None)
-        return [Point.of(label, value, link.mean_noise_var, tally) for label, tally in tallies.items()]
+def _goals(link: Link, feedback: Any, metric: Any, false_alarm_rate: Any, target: Any) -> dict[str, Any]:
+    """Those of these settings that differ from their defaults, checked."""
+    kind, goals = kind_of(link), {}
+    if feedback is not False:
+        if feedback is not True and feedback != BOTH:
+            raise InputError(f"feedback must be true, false or {BOTH}, got {feedback!r}")
+        if link.packet is None:
+            raise InputError("feedback needs a link with packets: give the scenario a packet")
+        goals["feedback"] = feedback
+    if false_alarm_rate is not None:
+        require_number("false_alarm_rate", false_alarm_rate, 0, 1, ends="()")
+        if link.is_recorded or not kind.has_roc:
+            raise InputError(
+                "false_alarm_rate needs scores of activity, and a link that draws validation frames"
+            )
+        goals["false_alarm_rate"] = float(false_alarm_rate)
+    metric = metric or ("packet_loss" if link.packet else "ser")
+    if metric in list(AT_THRESHOLD) and false_alarm_rate is None:
+        raise InputError(f"the metric {metric} needs a false_alarm_rate")
+    require_choice(
+        "metric", metric, [name for name in metric_names(kind, false_alarm_rate) if name != "nmse"]
+    )
+    if target is not None:
+        require_number("target", target, 0, ends="()")
+        goals["target"] = float(target)
+    return goals | ({} if metric == "ser" else {"metric": metric})
 
 
 def evaluate(
@@ -124,6 +123,11 @@ def evaluate(
     estimate_channel_prior: bool = False,
     estimate_offsets: bool = False,
     prior: PriorLike = None,
+    feedback: bool | str = False,
+    metric: str | None = None,
+    false_alarm_rate: float | None = None,
+    target: float | None = None,
+    resolution: float | None = None,
     sweeps: int = 100,
     output: str | os.PathLike[str] | None = None,
     progress: bool = True,
@@ -134,13 +138,13 @@ def evaluate(
         detectors: A list, or a mapping from labels, of names, checkpoint paths, bounds ("oracle-lmmse",
             "genie", "optimal"), "kbest", or callables. A callable takes y [F, N, J], h [F or 1, N, K] and
             noise_var [F], and returns a `Detection` or an estimate of B, [F, K, J].
-        scenario: The link; by default the paper's. docs/unknown-channels.md has the detectors for a
+        scenario: The link; by default the paper's. docs/guides/choosing.md has the detectors for a
             `FadingScenario`. A `FrameSet` has no axis but "layers".
-        axis: "layers", "active_users", any setting of the scenario such as "snr_db", or one of a piece such
-            as "channel.k_factor".
+        axis: "layers", "active_users", "ebn0_db", any setting of the scenario such as "snr_db", or one of a
+            piece such as "channel.k_factor".
         values: Where on the axis to measure; by default at the scenario's own value.
-        target_errors: A point ends once every detector has made this many symbol errors: by default 200.
-            None never does, and that is the default on a `FrameSet`.
+        target_errors: A point ends once every detector has made this many errors in `metric`: by default
+            200. None never does, and that is the default on a `FrameSet`.
         max_frames: A point ends after this many frames at the latest: by default 100,000, or a whole set.
         seed: Picks the frames. No seed gives training or validation frames.
         estimate_noise: Give the detectors None for noise_var.
@@ -150,6 +154,15 @@ def evaluate(
         prior: For every detector with a chain: a `Prior`, "scenario" for each point's true statistics, or
             "fitted" for those fitted on 1,000 validation frames. Or a mapping from labels to these. A
             detector's label then says what it was told.
+        feedback: On a link with packets: put the decoder into the loop of every detector that takes one.
+            "both" measures each with and without.
+        metric: Whose errors end a point. By default "ser", and "packet_loss" on a link with packets.
+        false_alarm_rate: Also measure the missed detections at this rate, with each detector's threshold
+            set on validation frames.
+        target: Search between the `values` for where each detector's `metric` crosses this rate. The result's
+            `limits()` are then the most users, or the least SNR, that meet it.
+        resolution: Of that search. By default 1 for whole numbers, 0.1 for dB, and else at most a twentieth
+            of the range.
         sweeps: Of the Gibbs sampler behind "optimal".
         output: A folder for results.json and results.csv, written after each point. Points that it holds
             already are not run again.
@@ -182,6 +195,12 @@ def evaluate(
         if is_set and name not in kind.options:
             raise InputError(f"{name} is not for {kind.purpose}")
     links = links_along(scenario, axis, values)
+    if target is not None and len(links) < 2:
+        raise InputError("a search for the target needs at least two values, one on each side of it")
+    if resolution is not None:
+        require_number("resolution", resolution, 0, ends="()")
+        if target is None:
+            raise InputError("resolution is that of a search, so it needs a target")
     told = assign(prior, labelled, scenario)
     settings = {
         "axis": axis,
@@ -192,7 +211,9 @@ def evaluate(
         "seed": int(seed),
         "estimate_noise": estimate_noise,
         "sweeps": int(sweeps),
-        **{key: count and int(count) for key, count in asdict(budget).items()},
+        "target_errors": budget.target_errors and int(budget.target_errors),
+        "max_frames": int(budget.max_frames),
+        **_goals(scenario, feedback, metric, false_alarm_rate, target),
         **kind_record(kind),
         **{name: True for name, is_set in options.items() if is_set},
     }
@@ -209,13 +230,27 @@ def evaluate(
     folder = None if output is None else Path(output)
     results = resume(folder, settings, labelled)
 
-    for value, link in links.items():
-        if any(point.value == value for point in results.points):
-            continue
+    study = Study(labelled, told, settings)
+
+    def measure(value: float, link: Link, names: Iterable[str]) -> None:
+        done = {point.detector for point in results.points if point.value == value}
+        if not (names := set(names) - done):
+            return
         try:
-            results.points += Study(labelled, told, settings).measure(link, value, progress)
+            results.points += study.measure(link, value, progress, names)
         finally:  # a point that is interrupted has run the detectors too
             if folder is not None and results.points:
                 results.settings[AFTER_RUNNING] = fingerprints(labelled, scenario)
                 results.save(folder)
+        if not any(point.value == value for point in results.points):
+            raise InputError(f"none of the detectors was trained for {value} layers")
+
+    for value, link in links.items():
+        measure(value, link, study.runs(link))
+    for place in range(len(results.curves()) if target is not None else 0):
+        step, tried = resolution or usual_resolution(axis, list(links)), set[float | None]([None])
+        while (middle := halfway(limit := results.limits()[place], step)) not in tried:
+            assert middle is not None
+            tried.add(middle)
+            measure(middle, links_along(scenario, axis, [middle])[middle], [limit.detector])
     return results

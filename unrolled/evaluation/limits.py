@@ -1,0 +1,51 @@
+"""How far along a study's axis a detector meets a target: the most users, or the least SNR."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from unrolled.evaluation.intervals import Rate
+
+
+class Limit(NamedTuple):
+    """Where a detector's error rate crosses the target.
+
+    Attributes:
+        value: The last one measured that meets the target. None if none does, or if all from there on do.
+        beyond: The next one, which misses it.
+        low: With `high`, the measured values that enclose the crossing even by the ends of the rates' 95%
+            intervals. None where no measured value is so sure.
+    """
+
+    detector: str
+    value: float | None
+    beyond: float | None
+    low: float | None
+    high: float | None
+
+
+def limit_of(detector: str, curve: Sequence[tuple[float, Rate]], target: float) -> Limit:
+    """It walks from the curve's end with the lower rate to the first miss after a value that meets it."""
+    rates = sorted(
+        ((value, rate) for value, rate in curve if rate.estimate is not None), key=lambda pair: pair[0]
+    )
+    rises = not rates or (rates[0][1].estimate or 0) <= (rates[-1][1].estimate or 0)
+    rates = rates if rises else rates[::-1]
+    meets = [(rate.estimate or 0) <= target for _, rate in rates]
+    miss = next((place for place in range(1, len(rates)) if meets[place - 1] and not meets[place]), None)
+    if miss is None:
+        return Limit(detector, None, None, None, None)
+    ends = (
+        next((value for value, rate in reversed(rates[:miss]) if (rate.high or 1) <= target), None),
+        next((value for value, rate in rates[miss:] if (rate.low or 0) > target), None),
+    )
+    return Limit(detector, rates[miss - 1][0], rates[miss][0], *(ends if rises else ends[::-1]))
+
+
+def halfway(limit: Limit, resolution: float) -> float | None:
+    """The next value to measure, a multiple of the resolution. None once the limit is that sharp."""
+    if limit.value is None or limit.beyond is None:
+        return None
+    middle = round(round((limit.value + limit.beyond) / 2 / resolution) * resolution, 12)
+    if not min(limit.value, limit.beyond) < middle < max(limit.value, limit.beyond):
+        return None
+    return int(middle) if middle == int(middle) else middle
