@@ -12,23 +12,25 @@ from torch import nn
 
 from unrolled.cli.code import locate
 from unrolled.cli.deepening import until_settled
-from unrolled.cli.running import run_on
+from unrolled.cli.running import decoded_afterwards, run_on
 from unrolled.cli.summary import summary_lines, warning_lines
 from unrolled.common.checks import InputError, build, require_number
 from unrolled.detector.outputs import takes, wants_channel_prior
 from unrolled.detector.stack import UnrolledDetector, is_stock
 from unrolled.diagnosis.shared_codes import first_on_each_code, mark_sharing, sharing_warning
+from unrolled.evaluation.methods import takes_decoder
 from unrolled.files.axes import LEGEND
 from unrolled.files.capture import Capture, read_capture
 from unrolled.files.contents import DEFAULT_LIMIT_GB, FIRST, LAST
 from unrolled.files.layout import PARTS
 from unrolled.files.request import Request
 from unrolled.files.table import number_in
-from unrolled.files.writer import SUFFIXES, require_writable, write_detections
+from unrolled.files.writer import SUFFIXES, packets_path, require_writable, write_detections
 from unrolled.kinds.base import Kind
 from unrolled.kinds.registry import KINDS, kind_of
 from unrolled.link.channel_prior import ChannelPrior
 from unrolled.link.constellation import Constellation
+from unrolled.link.packet import Packet
 from unrolled.link.pilots import USUAL
 from unrolled.link.prior import Prior
 from unrolled.saving.catalogue import RECOMMENDED, Detector, constellation_of, load, load_for
@@ -56,6 +58,11 @@ def slots(text: str) -> list[int]:
 def physical_numbers(text: str) -> dict[str, float]:
     pairs = [] if text == "flat" else (part.split("=") for part in text.split(","))
     return {name.strip(): float(value) for name, value in pairs}
+
+
+def packet_settings(text: str) -> dict[str, int | str]:
+    pairs = (part.split("=") if "=" in part else ("bits", part) for part in text.lower().split(","))
+    return {name.strip(): int(value) if value.strip().isdecimal() else value.strip() for name, value in pairs}
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -110,6 +117,13 @@ def build_parser() -> argparse.ArgumentParser:
         "--p-off", type=shares, metavar="P", help="known P(on→off), likewise; 0 if nobody switches in a frame"
     )
     add("--fit-prior", action="store_true", help="fit both on up to 1,000 of the frames")
+    add(
+        "--packet",
+        type=packet_settings,
+        metavar="LIST",
+        help="decode packets, as in bits=40,code=ldpc,crc=16",
+    )
+    add("--no-feedback", action="store_true", help="decode them after the layers, and not between them")
     add("--frames", choices=(FIRST, LAST), help="the axis that counts frames (default: by format and fit)")
     parts = "the axis of a real {} that holds real and imaginary parts"
     add("--y-parts", choices=PARTS, help=parts.format("y"))
@@ -211,6 +225,11 @@ def main(command_line: list[str]) -> None:
     require_writable(options.output, SUFFIXES, [*request.inputs, Path(name)])
     if options.plot:
         require_writable(options.plot, (".png", ".pdf", ".svg"), [*request.inputs, Path(name)])
+    packet = None if options.packet is None else build("--packet", Packet, options.packet)
+    if packet and options.output.suffix.lower() == ".csv":
+        require_writable(packets_path(options.output), SUFFIXES, [*request.inputs, Path(name)])
+    if options.no_feedback and not packet:
+        raise InputError("--no-feedback needs --packet")
     code = options.code and [locate(piece) for piece in options.code]
     detector = (
         load_for(name, options.modulation, code)
@@ -224,6 +243,8 @@ def main(command_line: list[str]) -> None:
     constellation = constellation_of(detector) or Constellation.of(options.modulation or "bpsk")
     kind = kind_of(detector)
     _refuse_other_flags(options, name, kind)
+    if packet and not kind.has_packets:
+        raise InputError(f"{name} is for {kind.purpose}, which carry no packets")
     prior = Prior(options.p_active, options.p_off)
     if prior and options.fit_prior:
         raise InputError("--fit-prior fits both statistics, so it goes with neither --p-active nor --p-off")
@@ -249,6 +270,10 @@ def main(command_line: list[str]) -> None:
     _print_notes(capture)
     if options.fit_prior:
         prior = _fitted_prior(detector, capture, settings)
+    slots = kind.scored(np.arange(capture.y.shape[-1])).tolist()
+    if packet:
+        packet.require_fits(len(slots), constellation.bits)
+        settings |= {"decoder": packet} if takes_decoder(detector) and not options.no_feedback else {}
     run = partial(
         run_on,
         kind=kind,
@@ -260,6 +285,8 @@ def main(command_line: list[str]) -> None:
     results = kind.detect(
         partial(whole_run, detector=detector), capture, prior, isinstance(detector, Detector)
     )
+    if packet and "crc_passed" not in results:
+        results |= decoded_afterwards(packet, results, slots, constellation, capture.notes)
     _print_notes(capture)
     first = first_on_each_code(capture.h, up_to_a_factor=kind.has_fading)
     mark_sharing(results, first)
@@ -268,11 +295,11 @@ def main(command_line: list[str]) -> None:
         from unrolled.plots.activity_map import save_activity_map
 
         save_activity_map(results.get("activity", results["symbols"] != 0), options.plot)
-    write_detections(options.output, results, capture.has_frame_axis)
+    written = write_detections(options.output, results, capture.has_frame_axis)
     told = f", with the fitted prior {prior}" if options.fit_prior else f", told {prior}" if prior else ""
     for label, text in summary_lines(name + told, kind, constellation, capture, results).items():
         print(f"{label + ':':<16}{text}")
-    print(f"Wrote {options.output}" + (f" and {options.plot}" if options.plot else ""))
+    print(f"Wrote {' and '.join(map(str, [*written, *filter(None, [options.plot])]))}")
     if sharing := sharing_warning(first, results["symbols"]):
         print(f"warning: {sharing}", file=sys.stderr)
     for line in warning_lines(name, kind, constellation, capture, results):

@@ -1,6 +1,7 @@
 """Running any detector on a user's file, in chunks and with a progress bar."""
 
 from collections.abc import Mapping
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from unrolled.files.writer import LAST_COLUMNS
 from unrolled.kernels.accelerate import FULL_LANES, fastest
 from unrolled.kinds.base import Arrays, Kind
 from unrolled.link.constellation import Constellation
+from unrolled.link.packet import Packet, decode_result
 from unrolled.saving.catalogue import Detector
 
 CHUNK_ENTRIES = 2**24  # y's samples times K
@@ -52,7 +54,7 @@ def run_on(
     """`settings` are the detector's keyword arguments that hold for all frames."""
     frames, entries = len(capture.y), capture.y[0].size * capture.h.shape[2]
     call, step = (
-        fastest(detector, frames * entries),
+        fastest(detector, frames * entries, settle=False),  # each frame's own values are the result here
         max(FULL_LANES * torch.get_num_threads(), CHUNK_ENTRIES // entries),
     )
     # A user's module gets the precision that it was trained in.
@@ -82,7 +84,17 @@ def run_on(
         fields = ({} if noise_var is None else {"noise_var": noise_var}) | _fields(
             output, kind, y, h, constellation
         )
-        return {name: fields[name] for name in (*WRITTEN, *LAST_COLUMNS) if name in fields}
+        return {name: fields[name] for name in (*WRITTEN, *LAST_COLUMNS, "bits") if name in fields}
 
     with tqdm(total=frames, unit="frame", leave=False, disable=frames <= step) as bar:
         return {name: values.numpy() for name, values in in_chunks(run, frames, step).items()}
+
+
+def decoded_afterwards(
+    packet: Packet, results: Arrays, slots: list[int], constellation: Constellation, notes: list[str]
+) -> Arrays:
+    """`bits` and `crc_passed`, from the data in these slots."""
+    if "llr" not in results:
+        notes.append("this detector gives no LLRs, so its packets were decoded from hard decisions")
+    decoded = decode_result(packet, SimpleNamespace(**results), slots, constellation)
+    return {name: values.numpy() for name, values in decoded._asdict().items()}

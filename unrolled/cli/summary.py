@@ -13,6 +13,7 @@ from unrolled.files.capture import Capture
 from unrolled.kinds.base import Arrays, Kind
 from unrolled.kinds.estimate import Doubts
 from unrolled.link.constellation import Constellation
+from unrolled.link.packet import is_heard
 
 POINT_TOLERANCE = 1e-2  # true symbols saved with a few digits still count as points
 SAME_NOISE = 0.05
@@ -52,6 +53,10 @@ def _count(results: Arrays, name: str) -> str:
     return str(int(results[name].sum())) if name in results else "not reported"
 
 
+def _heard(decided: np.ndarray) -> int:
+    return int(is_heard(torch.from_numpy(decided)).sum())
+
+
 def _noise(given: np.ndarray | None, results: Arrays) -> str:
     used = results["noise_var"].mean() if "noise_var" in results else None
     if given is None:
@@ -78,6 +83,8 @@ def summary_lines(
         lines["Errors"] = (
             f"{results['expected_errors'].sum():.1f} expected, by the detector's own probabilities"
         )
+    if "crc_passed" in results:
+        lines["Packets"] = f"{results['crc_passed'].sum()} passed the CRC, of {_heard(decided)} users heard"
     if capture.symbols is not None and kind.has_symbols:
         lines["SER"] = _symbol_errors(kind.scored(capture.symbols), decided, constellation)
     elif capture.symbols is not None:
@@ -92,6 +99,15 @@ def warning_lines(
     yield from faults
     if not faults and not results["symbols"].any() and (capture.noise_var is None or kind.has_fading):
         yield f"note: all of y was taken for noise. If users were active, check {kind.roles.matrix}"
+    if (
+        "crc_passed" in results
+        and (heard := _heard(kind.scored(results["symbols"]))) > 10 * results["crc_passed"].sum()
+    ):
+        yield (
+            f"warning: only {results['crc_passed'].sum()} of {heard} packets passed the CRC. "
+            "Check --packet and the pilot slots. "
+            "The code bits must fill the data slots in order, with no scrambling or interleaving"
+        )
     doubts, frames = Doubts.of(SimpleNamespace(**results)), len(capture.y)
     if doubts.flagged:
         yield divergence_warning(name, doubts.flagged, frames, kind.advice)

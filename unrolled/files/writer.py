@@ -15,7 +15,7 @@ SUFFIXES = (".npz", ".mat", ".csv")
 MAX_MAT_BYTES = 2**31
 CSV_ROWS_AT_ONCE = 100_000
 # After the version, so that no other column moves.
-LAST_COLUMNS = ("suspect", "expected_errors", "cause", "delay", "frequency_offset")
+LAST_COLUMNS = ("suspect", "expected_errors", "cause", "delay", "frequency_offset", "crc_passed")
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -33,13 +33,14 @@ def require_writable(path: Path, suffixes: Iterable[str], keep: Iterable[Path]) 
 
 def _by_symbol(arrays: Arrays) -> Arrays:
     """A receiver's channels as an array for each antenna. What holds for a frame is repeated in its slots."""
-    if "channel" not in arrays:
-        return arrays
-    columns, shape = dict(arrays), arrays["symbols"].shape
-    channel = columns.pop("channel")
-    if np.ndim(columns.get("mean", 0)) == 4:  # from pilots, the channels again
-        del columns["mean"]
-    columns |= {f"channel_{antenna}": channel[:, antenna] for antenna in range(channel.shape[1])}
+    columns, shape = (
+        {name: values for name, values in arrays.items() if name != "bits"},
+        arrays["symbols"].shape,
+    )
+    if (channel := columns.pop("channel", None)) is not None:
+        if np.ndim(columns.get("mean", 0)) == 4:  # from pilots, the channels again
+            del columns["mean"]
+        columns |= {f"channel_{antenna}": channel[:, antenna] for antenna in range(channel.shape[1])}
     return {
         name: np.broadcast_to(values[..., None], shape) if values.ndim == 2 else values
         for name, values in columns.items()
@@ -70,8 +71,41 @@ def _write_csv(file: IO[bytes], arrays: Arrays) -> None:
         )
 
 
-def write_detections(path: Path, arrays: Arrays, has_frame_axis: bool) -> None:
-    """`arrays` have frames first. They stay first in .npz, go last in .mat, and are a column in .csv."""
+def packets_path(path: Path) -> Path:
+    """Beside a CSV of detections, whose rows are symbols."""
+    return path.with_name(f"{path.stem}-packets{path.suffix}")
+
+
+def _write_packets(path: Path, arrays: Arrays) -> None:
+    """A column for each bit: a spreadsheet would take a string of them for a number."""
+    (frame, user), bits = np.indices(arrays["crc_passed"].shape).reshape(2, -1), arrays["bits"]
+    table = np.column_stack(
+        [
+            frame,
+            user,
+            arrays["crc_passed"].ravel(),
+            bits.reshape(len(frame), -1),
+            np.full_like(frame, VERSION),
+        ]
+    )
+    header = [
+        "frame",
+        "user",
+        "crc_passed",
+        *(f"bit_{bit}" for bit in range(bits.shape[2])),
+        "format_version",
+    ]
+    with atomic_path(path) as scratch:
+        np.savetxt(
+            scratch, table[arrays["symbols"].any(2).ravel()], "%d", ",", header=",".join(header), comments=""
+        )
+
+
+def write_detections(path: Path, arrays: Arrays, has_frame_axis: bool) -> list[Path]:
+    """`arrays` have frames first. They stay first in .npz, go last in .mat, and are a column in .csv.
+
+    Returns the files that it wrote.
+    """
     suffix = path.suffix.lower()
     if suffix == ".mat" and max(values.nbytes for values in arrays.values()) >= MAX_MAT_BYTES:
         raise InputError("a variable in a .mat file holds at most 2 GB: write .npz instead")
@@ -85,3 +119,7 @@ def write_detections(path: Path, arrays: Arrays, has_frame_axis: bool) -> None:
             if has_frame_axis:
                 shaped = {name: np.moveaxis(values, 0, -1) for name, values in shaped.items()}
             io.savemat(file, {"format_version": VERSION, **shaped})
+    if suffix != ".csv" or "bits" not in arrays:
+        return [path]
+    _write_packets(packets_path(path), arrays)
+    return [path, packets_path(path)]
