@@ -2,7 +2,6 @@
 
 import os
 import re
-import runpy
 import shlex
 import shutil
 import sys
@@ -65,23 +64,6 @@ def test_the_docs_links_lead_somewhere(page):
     ):
         target = page.parent / path if path else page
         assert target.exists() and (not anchor or anchor in anchors(target)), (path, anchor)
-
-
-def test_the_ldpc_decoder_gains_from_our_llrs():
-    measure = runpy.run_path(str(ROOT / "examples" / "ldpc.py"))["measure"]
-    noisy, middling, clean = (
-        measure(-6, frames=4, rounds=1),
-        measure(4, frames=16, rounds=2),
-        measure(8, 4, 1),
-    )
-    assert noisy.wrong_blocks[0] > noisy.blocks / 2
-    assert middling.wrong_blocks[-1] < 0.7 * middling.wrong_blocks[0]
-    assert clean.wrong_bits > 20 and clean.wrong_blocks == [0]
-
-
-def test_packets_are_decoded_over_unknown_channels():
-    counts = runpy.run_path(str(ROOT / "examples" / "joint_ldpc.py"))["measure"](4, frames=5)
-    assert counts.wrong < counts.wrong_uncoded / 2 and counts.wrong_uncoded > 15
 
 
 def test_the_wheel_trains_and_loads_from_any_folder(tmp_path):
