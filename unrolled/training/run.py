@@ -2,6 +2,7 @@
 
 import shlex
 import sys
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,8 @@ from unrolled.common.copying import copied
 from unrolled.common.modules import outline
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.evaluation.metrics import Tally
+from unrolled.kernels.accelerate import is_worth_fusing
+from unrolled.kernels.ahead import compiling_ahead
 from unrolled.saving import checkpoint
 from unrolled.training.board import Board
 from unrolled.training.checkpoints import BestAndLast, saved_run
@@ -71,6 +74,16 @@ def _conclude(
     return comparison
 
 
+def _preparing_the_comparison(
+    recipe: Recipe, board: Board, is_first_rank: bool
+) -> AbstractContextManager[None]:
+    """The closing table needs the kernels, which a machine must compile once."""
+    link, analytic = recipe.tests[0], board.detectors["analytic"]
+    if is_first_rank and is_worth_fusing(analytic, recipe.test_frames * link.rows * link.users * link.slots):
+        return compiling_ahead(bool(analytic.knows_channel))
+    return nullcontext()
+
+
 def run_recipe(recipe: Recipe, folder: Path) -> dict[str, Any] | None:
     """Train into `folder`, resuming what is there, and leave the best weights in the recipe's detector.
 
@@ -102,7 +115,8 @@ def run_recipe(recipe: Recipe, folder: Path) -> dict[str, Any] | None:
                 None if saved else checkpoint.pack(start, getattr(start, "training_record", {}))
             )
             detector.training_record = record  # type: ignore[assignment]
-            fit(trainer, training, data, checkpoints.last if saved else None)
+            with _preparing_the_comparison(recipe, board, trainer.is_global_zero):
+                fit(trainer, training, data, checkpoints.last if saved else None)
         if not trainer.is_global_zero:
             return None
         if not checkpoints.best.exists():
