@@ -38,3 +38,8 @@ default_values:
 default_receivers:  # in place of `detectors` with unknown channels, by the scenario's payload
   pilots: null  # null is the shipped receivers that suit the link, its baselines and its bound
   data: null
+
+hydra:
+  callbacks:
+    merge:
+      _target_: unrolled.cli.merging.MergeParts

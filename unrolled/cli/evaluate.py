@@ -30,6 +30,12 @@ def report(results: Results, folder: Path) -> None:
     write_board(results, folder / "tensorboard" / "study")
 
 
+def conclude(results: Results, folder: Path) -> None:
+    report(results, folder)
+    plot_study(results, folder)
+    print(f"Wrote results.csv, figures and TensorBoard logs to {folder}")
+
+
 def _values(settings: dict[str, Any], scenario: Link) -> list[Any] | None:
     """None is the link's own."""
     defaults = LATER_VALUES | section("default_values", settings.pop("default_values"))
@@ -73,6 +79,4 @@ def run(settings: dict[str, Any], folder: Path) -> None:
     results = build(
         "evaluate", evaluate, {**settings, "scenario": scenario, "values": values, "output": folder}
     )
-    report(results, folder)
-    plot_study(results, folder)
-    print(f"Wrote results.csv, figures and TensorBoard logs to {folder}")
+    conclude(results, folder)
