@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from tensorboard.backend.event_processing.event_multiplexer import EventMultiplexer
 
 from tests.helpers import FIXTURES, TINY, UNROLLED, run_process
 from unrolled.training.sweep import summarise
@@ -58,3 +59,45 @@ def test_a_version_1_comparison_gives_its_summary(tmp_path):
     shutil.copytree(FIXTURES / "formats/run-v1", tmp_path / "0")
     summarise(tmp_path)
     assert (tmp_path / "summary.csv").read_text() == (FIXTURES / "formats/summary-v1.csv").read_text()
+
+
+@pytest.mark.parametrize("launcher", ["joblib", "submitit-local"])
+def test_a_study_split_by_points_has_the_numbers_of_one_process(command, tmp_path, launcher):
+    study = "evaluate", "detectors=[paper,lmmse]", "max_frames=64"
+    command(study[0], "-m", *study[1:], f"launcher={launcher}", "values=3,0", f"output={tmp_path}/split")
+    command(*study, "values=[3,0]", "output=whole")
+    split, whole = (
+        list(csv.DictReader((tmp_path / name / "results.csv").open())) for name in ("split", "whole")
+    )
+    for ours, theirs in zip(split, whole, strict=True):
+        assert float(ours.pop("errors")) == pytest.approx(float(theirs.pop("errors")), rel=1e-5)
+        assert all(ours[key] == theirs[key] for key in ("detector", "value", "metric", "frames"))
+    assert (tmp_path / "split/tensorboard/study").is_dir()
+
+
+def test_a_sweep_over_other_settings_is_not_merged(command, tmp_path):
+    command("evaluate", "-m", "detectors=lmmse", "values=3", "max_frames=8,16", "output=sweep")
+    assert (
+        len(list(tmp_path.glob("sweep/*/results.json"))) == 2
+        and not (tmp_path / "sweep/results.json").exists()
+    )
+
+
+@pytest.mark.renders
+def test_a_sweep_ends_in_one_figure_and_runs_named_by_their_settings(command, tmp_path):
+    settings = [setting for setting in TINY if "layers" not in setting]
+    command("train", "-m", *settings, "detector.layers=1,3", "output=sweep")
+    summarise(tmp_path / "sweep")  # again, as when the sweep is resumed
+    board = EventMultiplexer().AddRunsFromDirectory(str(tmp_path / "sweep")).Reload()
+    for run, name in (("0", "0 layers=1"), ("1", "1 layers=3")):
+        named, own = (
+            board.Scalars(f"all_runs/{name}", "all_runs/ser"),
+            board.Scalars(f"{run}/tensorboard/trained", "comparison/ser"),
+        )
+        assert [(event.step, event.value) for event in named] == [(event.step, event.value) for event in own]
+    (table,) = board.Tensors("all_runs", "all_runs/ser_by_snr/text_summary")
+    text = table.tensor_proto.string_val[0].decode()
+    for row in summary(tmp_path / "sweep"):
+        label = "analytic" if row["detector"] == "analytic" else row["settings"].removeprefix("detector.")
+        assert re.search(rf"\| {row['run']}: {label} \|.*\| {float(row['errors']):g} \|", text)
+    assert board.Images("all_runs", "all_runs/ser_by_snr") and (tmp_path / "sweep/ser.png").exists()

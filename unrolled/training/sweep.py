@@ -1,4 +1,4 @@
-"""One summary table at the end of a Hydra sweep."""
+"""One table and one figure at the end of a Hydra sweep."""
 
 import json
 from pathlib import Path
@@ -9,12 +9,13 @@ from hydra.experimental.callback import Callback
 from unrolled.evaluation.metrics import Rate
 from unrolled.evaluation.tables import format_rate, print_table, write_csv
 from unrolled.training.comparison import FILE_NAME
+from unrolled.training.sweep_board import show
 
 VERSION = 1
 
 
 def summarise(folder: Path) -> None:
-    """Print the runs below `folder` and write them to its summary.csv."""
+    """Print the runs below `folder` and write their table and figure there."""
     paths = sorted(folder.glob(f"*/{FILE_NAME}"), key=lambda path: (len(path.parent.name), path))
     runs = {path.parent.name: json.loads(path.read_text(encoding="utf-8")) for path in paths}
     if not runs:
@@ -25,7 +26,7 @@ def summarise(folder: Path) -> None:
     )
     shown, tidy = [], []
     for name, run in runs.items():
-        settings = " ".join(override for override in run["overrides"] if override not in shared)
+        settings = run["settings"] = " ".join(given for given in run["overrides"] if given not in shared)
         tests = {point["snr_db"]: format_rate(Rate(**point["trained"]), "count") for point in run["points"]}
         shown.append(
             [
@@ -62,7 +63,8 @@ def summarise(folder: Path) -> None:
         *("test" if snr is None else f"test, {snr:g} dB" for snr in snrs),
     ]
     print_table("The trained detectors' SER (errors). Choose by the validation column.", header, shown)
-    print(f"Summary: {folder / 'summary.csv'}")
+    show(runs, folder)
+    print(f"Summary: {folder / 'summary.csv'}\nFigure:  {folder / 'ser.png'}")
 
 
 class SweepSummary(Callback):
