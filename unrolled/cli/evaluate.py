@@ -64,6 +64,19 @@ def _detectors(settings: dict[str, Any], scenario: Link) -> Any:
     return [name for name in usual if name not in obstacles]
 
 
+def _told_apart(described: Any, built: Any) -> Any:
+    """In a list, checkpoints of the same class go by their paths."""
+    if not isinstance(built, list):
+        return built
+    labels = [label_of(detector) for detector in built]
+    paths = [entry.get("name") if isinstance(entry, dict) else None for entry in described]
+    own = [
+        str(path) if path and labels.count(label) > 1 else label
+        for label, path in zip(labels, paths, strict=True)
+    ]
+    return dict(zip(own, built, strict=True)) if len(set(own)) == len(own) else built
+
+
 def run(settings: dict[str, Any], folder: Path) -> None:
     scenario = build_scenario(settings["scenario"], seed=settings["seed"])
     if (source := settings.pop("pieces_from", None)) is not None:
@@ -74,7 +87,8 @@ def run(settings: dict[str, Any], folder: Path) -> None:
     if scenario.is_recorded:  # every recorded frame runs, unless the command says otherwise
         for key in (key for key in ("target_errors", "max_frames") if not is_overridden(key)):
             settings.pop(key, None)
-    settings["detectors"] = instantiated(_detectors(settings, scenario), settings["seed"])
+    described = _detectors(settings, scenario)
+    settings["detectors"] = _told_apart(described, instantiated(described, settings["seed"]))
     announce(folder)
     results = build(
         "evaluate", evaluate, {**settings, "scenario": scenario, "values": values, "output": folder}

@@ -42,6 +42,11 @@ def _expand_home(argument: str) -> str:
     return re.sub(r"""^(output=["'])~(?=[/\\])""", lambda found: found[1] + os.path.expanduser("~"), argument)
 
 
+def _with_mapping(argument: str) -> list[str]:
+    """Hydra cannot merge a mapping of detectors into the default list, so that list is removed first."""
+    return ["~detectors", f"+{argument}"] if argument.startswith("detectors={") else [argument]
+
+
 def _in_short(error: Exception) -> str:
     message = str(error).split("Config search path")[0].strip() or str(error.__cause__)
     if isinstance(error, OverrideParseException):
@@ -61,7 +66,8 @@ def run_with_hydra(command: str) -> None:
             print("Loading Lightning", file=sys.stderr)
         return import_module(f"unrolled.cli.{command}").run(*plain(config))
 
-    sys.argv = [command_line[0], *map(_expand_home, command_line[2:])]
+    given = map(_expand_home, command_line[2:])
+    sys.argv = [command_line[0], *(part for argument in given for part in _with_mapping(argument))]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra raises rather than prints, and `main` decides what to show
     # In the environment, so that a sweep's workers agree on it, and so do the ranks that Lightning starts.
     if os.environ.get("LOCAL_RANK", "0") == "0" or "UNROLLED_RUN" not in os.environ:
