@@ -1,5 +1,5 @@
 # @package _global_
-# The QPSK recipe on BPSK, which carries more users.
+# BPSK over unknown channels: the QPSK recipe with more users.
 defaults: [joint-qpsk, _self_]
 scenario:
   modulation: bpsk

@@ -1,5 +1,5 @@
 # @package _global_
-# The QPSK recipe on BPSK, which carries more users.
+# BPSK on OFDM channels: the QPSK recipe with more users.
 defaults: [ofdm-qpsk, _self_]
 scenario:
   modulation: bpsk

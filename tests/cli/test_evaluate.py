@@ -2,7 +2,11 @@ import csv
 
 import pytest
 
+import unrolled
 from tests.helpers import board_table, read_events
+from unrolled.common.storage import shipped
+from unrolled.kinds.registry import KINDS
+from unrolled.saving.catalogue import NAMES, RECEIVERS
 from unrolled.studies.results import Results
 
 
@@ -85,3 +89,28 @@ def test_reproduce_draws_three_figures_for_both_patterns(command, tmp_path, monk
         rows = list(csv.DictReader(file))
     assert len({(row["axis"], row["activity"]) for row in rows}) == 6
     assert {"sbl", "pcsbl", "paper", "paper-trained", "genie", "optimal"} <= {row["detector"] for row in rows}
+
+
+@pytest.mark.parametrize(
+    ("detectors", "labels"),
+    [
+        ("[{_target_:unrolled.load,name:a.pt},{_target_:unrolled.load,name:b.pt}]", ["a.pt", "b.pt"]),
+        ("{short:a.pt,long:{_target_:unrolled.load,name:b.pt}}", ["short", "long"]),
+    ],
+)
+def test_two_checkpoints_of_ones_own_are_compared(command, detectors, labels, tmp_path):
+    for name, layers in (("a.pt", 1), ("b.pt", 6)):
+        unrolled.save(unrolled.UnrolledDetector(layers), tmp_path / name)
+    command("evaluate", f"detectors={detectors}", "values=6", "max_frames=32", "output=study")
+    first, second = unrolled.Results.read("study").points
+    assert [first.detector, second.detector] == labels and first.ser.errors > 3 * second.ser.errors
+
+
+def test_the_list_has_a_line_on_every_detector_scenario_and_recipe(command):
+    lines = [line.split(maxsplit=1) for line in command("list").out.splitlines()]
+    described = {line[0] for line in lines if len(line) == 2}
+    configs = [
+        path.stem for group in ("scenario", "experiment") for path in shipped("conf").glob(f"{group}/*")
+    ]
+    references = [name for kind in KINDS.values() for name in kind.references if not name.endswith("-cold")]
+    assert {*NAMES, *RECEIVERS, *references, "kbest", *configs} <= described

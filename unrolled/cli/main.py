@@ -14,6 +14,7 @@ usage: unrolled train     [key=value ...]   train a detector and compare it with
        unrolled reproduce [key=value ...]   the paper's three figures, with the bounds
        unrolled plot FOLDER                 draw the figures of either again
        unrolled detect FILE -o OUT          detect the frames in your own file
+       unrolled list                        the detectors, scenarios and recipes
 
 Each command takes --help."""
 HYDRA_COMMANDS = ("train", "evaluate", "reproduce")
@@ -30,7 +31,7 @@ def _run(command: str) -> None:
         print(f"unrolled {metadata.version('unrolled')}")
     elif command in HYDRA_COMMANDS:
         import_module("unrolled.cli.hydra_app").run_with_hydra(command)
-    elif command in ("detect", "plot"):
+    elif command in ("detect", "list", "plot"):
         import_module(f"unrolled.cli.{command}").main(sys.argv[2:])
     else:
         raise InputError(f"unknown command {command!r}\n{USAGE}")
