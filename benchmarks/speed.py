@@ -17,12 +17,14 @@ from typing import Any
 import torch
 
 import unrolled
-from unrolled import ChannelSet, FadingScenario, Scenario, UnrolledDetector
+from unrolled import ChannelPrior, ChannelSet, FadingScenario, OfdmChannel, Scenario, UnrolledDetector
 
 PAPER_FLOP = 0.72e6  # a frame, in ten layers
 STUDY_FRAMES = {"paper": 65536, "gamp-bpsk": 65536, "ep-bpsk": 32768}
 DFT = Scenario(500, 70, 10, "qpsk", "fixed", p_active=0.1, channel="dft")
-PILOTS, JOINT = FadingScenario(), FadingScenario(200, 30, 14, "qpsk", "fixed", snr_db=15, payload="data")
+PILOTS, JOINT = FadingScenario(), FadingScenario(200, 30, 14, "qpsk", "fixed", 0.4, snr_db=15, payload="data")
+OFDM = replace(JOINT, chips=36, p_active=0.3, channel=OfdmChannel("tdl-c", 300e-9, 11, 2.3e-6, 140))
+RECEIVERS = {"pilot": (PILOTS, 256), "joint-qpsk": (JOINT, 64), "ofdm-qpsk": (JOINT, 64)}
 
 Jobs = dict[tuple[str, int, str], Callable[[], Any]]  # by kind, amount of work and variant
 
@@ -171,22 +173,70 @@ def training(name: str) -> None:
     )
 
 
-def scaled(name: str, link: Scenario | FadingScenario, frames: int, size: str | None) -> None:
-    """With ten times one size. Receivers are told σ² and the gains."""
-    detector = unrolled.load(name)
-    if size == "layers":  # a trained detector cannot run deeper, and takes the same time for a layer
-        detector = unrolled.load(name if name == "paper" else f"{name}-analytic").altered(
-            layers=10 * len(detector.layers)
+def receivers() -> None:
+    """The share of the matrix-product rate, with every layer run, and how much of a study is drawing."""
+    from unrolled.evaluation.monte_carlo import batches
+
+    jobs, flop = matrix_products(), {}
+    for name, (link, frames) in (*RECEIVERS.items(), ("ofdm-qpsk", (OFDM, 32))):
+        label, statistics = (
+            f"{name}, N={link.chips}",
+            link.common_knowledge.get("channel_prior", ChannelPrior()),
         )
-    elif size:
+        fast = unrolled.accelerate(receiver := unrolled.load(name), settle=False)
+        jobs[label, frames, ""] = partial(fast, *link.draw(frames)[:4], channel_prior=statistics)
+        # Complex: three products with the codes for each antenna and slot, and two triangular ones a solve.
+        solves = 2 if name.startswith("ofdm") else link.slots
+        columns = link.users * statistics.modes(link.chips, link.slots, True).chips.shape[-1]
+        each = 3 * link.antennas * link.slots + solves * link.chips
+        flop[label] = 8 * link.chips * columns * each * len(receiver.layers)
+    rates = best_rates(jobs, rounds=1)
+    for label in flop:
+        share = rates[label] * flop[label] / rates["product"]
+        show(f"{label}, all layers", f"{1e3 / rates[label]:.3g} ms a frame, {share:.0%} of the product rate")
+    whole = partial(unrolled.evaluate, "ofdm-qpsk", OFDM, target_errors=None, max_frames=80, progress=False)
+    drawing, study = seconds(
+        {"drawing": lambda: list(batches(OFDM, 80, 0, "test")), "study": whole}, 1
+    ).values()
+    show("a study on TDL-C", f"{study / 80e-3:.0f} ms a frame, {drawing / study:.0%} of it drawing")
+
+
+def settling() -> None:
+    """The errors with every layer, and with frames that stop once they have settled."""
+    contests = [
+        ("pilot", PILOTS, 512),
+        ("joint-qpsk", JOINT, 384),
+        ("ofdm-qpsk", replace(JOINT, p_active=0.65), 128),
+        ("ofdm-qpsk", OFDM, 100),
+    ]
+    for name, link, frames in contests:
+        both = {str(settle): unrolled.accelerate(unrolled.load(name), settle) for settle in (False, True)}
+        whole, settled = unrolled.evaluate(
+            both, link, target_errors=None, max_frames=frames, progress=False
+        ).points
+        label = f"{name}, N={link.chips}, p_a={link.p_active}, {frames} frames"
+        show(label, f"{whole.ser.errors} errors with every layer, {settled.ser.errors} with settling")
+
+
+def scaled(name: str, link: Scenario | FadingScenario, frames: int, size: str | None) -> None:
+    """With ten times one size. Receivers are told σ² and the gains, and run every layer."""
+    detector, options = unrolled.load(name), {}
+    if size == "layers":
+        detector = detector.at_depth(10 * len(detector.layers))
+    elif size == "frames":
+        frames *= 10
+    elif size not in (None, "modes"):
         link = replace(link, **{size: 10 * getattr(link, size)})
-    fast, told = unrolled.accelerate(detector), 3 if detector.knows_channel else 4
-    fast(*replace(link, users=8, chips=4).draw(1)[:told])
-    before = peak_gb()
-    duration = seconds({name: partial(fast, *link.draw(frames)[:told])}, rounds=3 if told == 3 else 1)[name]
+    fast, told = unrolled.accelerate(detector, settle=False), 3 if detector.knows_channel else 4
+    fast(*replace(link, users=8, chips=4, slots=2).draw(1)[:told])
+    if not detector.knows_channel:
+        ten = torch.fft.fft(torch.eye(link.chips))[:, :10]
+        options = {"channel_prior": ChannelPrior(frequency=ten @ ten.mH / 10 if size == "modes" else None)}
+    before, job = peak_gb(), partial(fast, *link.draw(frames)[:told], **options)
+    duration = seconds({name: job}, rounds=3)[name] if detector.knows_channel else once(job)
     show(
         f"  {size} × 10" if size else name,
-        f"{1e3 * duration / frames:.3g} ms a frame; {peak_gb() - before:.2f} GB more",
+        f"{1e3 * duration / frames:.3g} ms a frame; {peak_gb() - before:.2f} GB more, {peak_gb():.2f} in all",
     )
 
 
@@ -197,10 +247,12 @@ SECTIONS = {
     "large": [large],
     "training": [partial(training, name) for name in ("paper-trained", "ep-bpsk")],
     "scale": [partial(scaled, "paper", Scenario(), 4096, size) for size in SIZES],
-    "receivers": [
-        partial(scaled, name, link, frames, size)
-        for name, link, frames in (("pilot", PILOTS, 16), ("joint-qpsk", JOINT, 4))
-        for size in (*SIZES, "antennas")
+    "receivers": [receivers],
+    "settling": [settling],
+    "receivers-scale": [
+        partial(scaled, name, link, frames if size in (None, "frames") else frames // 16, size)
+        for name, (link, frames) in RECEIVERS.items()
+        for size in (None, "chips", "users", "slots", "antennas", "modes", "frames")
     ],
 }
 
