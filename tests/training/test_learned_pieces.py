@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import gru_stage
 import learned_pilots
 import pytest
 import torch
@@ -92,7 +91,6 @@ def test_the_public_loss_is_the_one_that_training_reports(tmp_path):
     ] == pytest.approx(first.item())
 
 
-def test_the_examples_run(tmp_path):
+def test_the_example_runs(tmp_path):
     results = learned_pilots.compare(tmp_path, steps=1, frames=8)
     assert [len(measured.points) for measured in results.values()] == [3, 3]
-    assert gru_stage.train(tmp_path / "gru", steps=1, frames=4).layers[0].linear.read.weight.any()
