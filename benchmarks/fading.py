@@ -1,4 +1,4 @@
-"""The tables and the figure of docs/unknown-channels.md."""
+"""The tables and the figure of docs/results/unknown-channels.md."""
 
 import argparse
 import random

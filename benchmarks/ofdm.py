@@ -1,4 +1,4 @@
-"""The tables and the figure of docs/real-channels.md."""
+"""The tables and the figure of docs/results/real-channels.md."""
 
 import argparse
 from dataclasses import replace

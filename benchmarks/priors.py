@@ -1,4 +1,4 @@
-"""The tables of docs/priors.md: what a prior brings on "Full" activity, and VAMP on OAMP-MMV's link."""
+"""The tables of docs/results/known-channels.md on what a prior brings."""
 
 import unrolled
 from unrolled import Prior, Scenario

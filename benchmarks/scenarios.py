@@ -1,6 +1,7 @@
 """Every scenario against the baselines and bounds, a row on the same frames.
 
-It prints the table of docs/detectors.md and writes docs/scenarios.csv. It resumes from runs/scenarios.
+It prints the table of docs/results/known-channels.md and writes scenarios.csv beside that page.
+It resumes from runs/scenarios.
 Arguments pick rows by their first word; the CSV then goes into that folder instead.
 """
 
@@ -107,6 +108,6 @@ if __name__ == "__main__":
         for line in results.rows()
         if line["metric"] == "ser"
     ]
-    write_csv((DOCS if len(measured) == len(ROWS) else FOLDER) / "scenarios.csv", tidy)
+    write_csv((DOCS / "results" if len(measured) == len(ROWS) else FOLDER) / "scenarios.csv", tidy)
     shown = (cells(row, results) for row, results in measured.items() if row[:2] in SHOWN_ROWS)
     print(markdown_table(["Scenario", *SHOWN, "The optimum's errors"], shown))

@@ -1,4 +1,4 @@
-"""The tables of docs/trust.md: the worst frame, suspect frames, and calibration."""
+"""The tables of docs/results/trust.md: the worst frame, suspect frames, and calibration."""
 
 import argparse
 from collections.abc import Callable, Iterator

@@ -25,7 +25,7 @@ data:
   tell_p_off_every: null  # every n-th step gives the detector its scenario's p_off as a prior
   tell_prior_every: null  # likewise p_off and p_active, unless that is a range
   estimate_gains_every: null  # with unknown channels, every n-th step and validation batch has gains=None
-  mix: []  # changes to the scenario, which the steps take in turn: [{users: 40}, {channel: correlated}]
+  mix: []  # each step trains on the next of these variants of the scenario: [{users: 40}, {channel: correlated}]
 
 optimizer:  # Adam, with rates that fall linearly after the first third
   steps: 300

@@ -1,4 +1,4 @@
-"""The project as users get it: the wheel, the docs' examples and the LDPC example."""
+"""The project as users get it: the wheel, and the docs' examples, commands and links."""
 
 import os
 import re
@@ -12,14 +12,18 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from tests.helpers import ROOT, TINY, run_process
 from unrolled.cli import detect, plot
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/[gr]*/*.md"))]
 
 
 def python_blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if python_blocks(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if python_blocks(page)],
+    ids=lambda page: f"{page.parent.name}/{page.name}",
+)
 def test_the_docs_python_examples_run_and_print(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(python_blocks(page)), page.name, "exec"), {"__name__": "__main__"})
@@ -57,7 +61,7 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: f"{page.parent.name}/{page.name}")
 def test_the_docs_links_lead_somewhere(page):
     for path, anchor in re.findall(
         r'(?:\]\(|src=")(?!http)([^)#"]*)#?([^)"]*)', page.read_text(encoding="utf-8")

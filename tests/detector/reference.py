@@ -1,7 +1,7 @@
 """GAMP-BG-MC in NumPy, for one frame, in the paper's own notation and with its equation numbers.
 
 It shares no code with the library, and unlike it works on complex numbers and plain probabilities. What the
-paper leaves open is settled as in docs/algorithm.md.
+paper leaves open is settled as in docs/reference/algorithm.md.
 """
 
 import numpy as np

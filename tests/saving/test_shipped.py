@@ -1,4 +1,4 @@
-"""The shipped detectors keep their measured standing. docs/detectors.md has the larger runs."""
+"""The shipped detectors keep their measured standing. docs/results/known-channels.md has the larger runs."""
 
 import pytest
 

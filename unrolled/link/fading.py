@@ -22,7 +22,7 @@ from unrolled.link.spans import Span
 
 @dataclass(frozen=True)
 class FadingScenario(Simulated):
-    """A link with unknown fading at M antennas; docs/unknown-channels.md explains every field.
+    """A link with unknown fading at M antennas; docs/reference/scenarios.md has every field.
 
     With the `payload` "pilots", an active user sends the symbol 1, and the fading is new in every slot.
     With "data", activity and fading hold for a frame, and only the `pilot_slots` carry the symbol 1.

@@ -18,10 +18,10 @@ from unrolled.link.simulated import Sent, Simulated
 
 @dataclass(frozen=True)
 class Scenario(Simulated):
-    """A link. The defaults are the paper's at 6 dB; docs/scenarios.md explains every field.
+    """A link. The defaults are the paper's at 6 dB; docs/reference/scenarios.md has every field.
 
     `p_active` and `snr_db` take a number, or a pair from which each frame draws uniformly. `activity`,
-    `channel`, `codes` and `noise` also take pieces of your own (docs/links.md). With a `ChannelSet`, `users`
+    `channel`, `codes` and `noise` also take pieces of your own. With a `ChannelSet`, `users`
     and `chips` are taken from it. `draw` gives y [F, M·N, J], h [F or 1, M·N, K] and symbols [F, K, J].
     """
 
