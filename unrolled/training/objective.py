@@ -2,13 +2,13 @@
 
 import logging
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from unrolled.common.checks import InputError
 from unrolled.common.modules import hooks_of, unwrapped
@@ -19,11 +19,12 @@ from unrolled.detector.losses import Target
 from unrolled.detector.observation import Observation
 from unrolled.detector.outputs import call_on_copies
 from unrolled.detector.sites import truth_by_antenna
-from unrolled.detector.stack import UnrolledDetector, is_plain_stack
+from unrolled.detector.stack import UnrolledDetector, is_plain_stack, is_stock
 from unrolled.detector.state import State
 from unrolled.kinds.registry import kind_of, require_suited
 from unrolled.link.base import Link
 from unrolled.training.batch import Batch
+from unrolled.training.spans import sum_in_threads
 
 log = logging.getLogger(__name__)
 MAX_GRAPHS = 64  # one for each shape of batch in a mix of scenarios
@@ -44,10 +45,9 @@ def _uniform(value: Tensor) -> Tensor:
     return value if value.requires_grad else value.detach().requires_grad_()
 
 
-def _combined(losses: list[Tensor], earlier_layers: float) -> Tensor:
-    """The last layer's loss plus `earlier_layers` times the mean of the others'."""
-    *earlier, last = losses
-    return last + earlier_layers * torch.stack(earlier).mean() if earlier else last
+def _weights(losses: int, earlier_layers: float) -> list[float]:
+    """The last layer's loss counts once, and the mean of the others' `earlier_layers` times."""
+    return [earlier_layers / (losses - 1) for _ in range(losses - 1)] + [1.0]
 
 
 def _announce_compiling() -> None:
@@ -70,7 +70,7 @@ class Objective:
         span: int | None = None,
     ) -> None:
         self.detector, self.earlier_layers, self.span = detector, earlier_layers, span
-        self._compiled = None
+        self._has_stock_spans, self._compiled = bool(span) and is_stock(detector), None
         if compile:
             _announce_compiling()
             self._compiled = torch.compile(
@@ -107,15 +107,35 @@ class Objective:
             return self._run(step, observation._replace(matrix=frames_innermost), target)
 
     def _run(self, step: Step, observation: Observation, target: Target) -> Tensor:
-        (system, state), losses = self.detector.start(observation), []
-        for done, layer in enumerate(self.detector.layers):
-            if self.span and done and (len(self.detector.layers) - done) % self.span == 0:
-                state = tree_map_only(Tensor, Tensor.detach, state)
+        spans = self._span_losses(step, observation, target)
+        if step is layer_step and self._suits_threads(observation, target):
+            return sum_in_threads(spans, [own for own in self.detector.parameters() if own.requires_grad])
+        return torch.stack(list(spans)).sum()
+
+    def _suits_threads(self, observation: Observation, target: Target) -> bool:
+        """A link's learned pieces are in every span's graph, and a user's part may be too."""
+        given = (leaf for leaf in tree_leaves((observation, target)) if isinstance(leaf, Tensor))
+        is_plain = all(values.is_cpu and not values.requires_grad for values in given)
+        return self._has_stock_spans and is_plain and torch.is_grad_enabled()
+
+    def _span_losses(self, step: Step, observation: Observation, target: Target) -> Iterator[Tensor]:
+        """Each span's part of the loss. The spans are counted from the last layer."""
+        (system, state), layers, last = (
+            self.detector.start(observation),
+            self.detector.layers,
+            self.detector.last,
+        )
+        learns_last = last is not None and bool(list(last.parameters()))
+        weights, losses = _weights(len(layers) + learns_last, self.earlier_layers), []
+        for done, layer in enumerate(layers):
+            if self.span and done and (len(layers) - done) % self.span == 0:
+                yield torch.stack(losses).sum()
+                state, losses = tree_map_only(Tensor, Tensor.detach, state), []
             state, loss = step(layer, system, state, target)
-            losses.append(loss)
-        if self.detector.last is not None and list(self.detector.last.parameters()):
+            losses.append(weights[done] * loss)
+        if learns_last:
             losses.append(layer.slab.loss(self.detector.finish(observation, state).posterior, target))
-        return _combined(losses, self.earlier_layers)
+        yield torch.stack(losses).sum()
 
 
 class OutputObjective:
@@ -149,7 +169,8 @@ class OutputObjective:
             self._call = self._outputs
             return self(batch)
         own_loss = getattr(self.detector, "training_loss", self._usual_loss)
-        return _combined([own_loss(output, frames) for output in outputs], self.earlier_layers)
+        weighted = zip(_weights(len(outputs), self.earlier_layers), outputs, strict=True)
+        return torch.stack([weight * own_loss(output, frames) for weight, output in weighted]).sum()
 
 
 def _reports_layers(detector: nn.Module) -> bool:

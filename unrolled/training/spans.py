@@ -1,0 +1,37 @@
+"""Differentiating the spans of layers side by side. No gradient passes from one span to the next."""
+
+from collections.abc import Iterator, Sequence
+from threading import Lock
+
+import torch
+from torch import Tensor, nn
+
+from unrolled.common.threads import map_in_threads
+
+
+def sum_in_threads(losses: Iterator[Tensor], parameters: Sequence[nn.Parameter]) -> Tensor:
+    """A scalar with the value and the gradient of the losses' sum. Their graphs must share only `parameters`.
+
+    The threads take turns to compute the next loss, and each finds the gradient of its own meanwhile.
+    """
+    turn, numbered = Lock(), enumerate(losses)
+    values: dict[int, Tensor] = {}
+    gradients: dict[int, Sequence[Tensor | None]] = {}
+
+    def work(_: int) -> None:
+        while True:
+            with turn:
+                span, loss = next(numbered, (0, None))
+            if loss is None:
+                return
+            values[span] = loss.detach()
+            if loss.requires_grad:
+                gradients[span] = torch.autograd.grad(loss, parameters, allow_unused=True)
+
+    map_in_threads(work, range(torch.get_num_threads()))
+    # Both sums are in the spans' order, so that the result does not depend on which thread was faster.
+    total = torch.stack([values[span] for span in sorted(values)]).sum()
+    for place, parameter in enumerate(parameters):
+        if found := [own for span in sorted(gradients) if (own := gradients[span][place]) is not None]:
+            total = total + ((parameter - parameter.detach()) * torch.stack(found).sum(0)).sum()
+    return total
