@@ -126,7 +126,8 @@ class Objective:
             self.detector.last,
         )
         learns_last = last is not None and bool(list(last.parameters()))
-        weights, losses = _weights(len(layers) + learns_last, self.earlier_layers), []
+        weights = _weights(len(layers) + learns_last, self.earlier_layers)
+        losses: list[Tensor] = []
         for done, layer in enumerate(layers):
             if self.span and done and (len(layers) - done) % self.span == 0:
                 yield torch.stack(losses).sum()

@@ -6,9 +6,10 @@ symbol a. Vectors are complex [..., M, L, K, J, F], and variances [L, K, J, F]. 
 
 import math
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, reduce
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,6 +18,12 @@ from unrolled.detector.observation import squared
 ANTENNAS, MODES = -5, -4
 TINY = 1e-24
 FEW = 0.1  # users
+
+
+def _outer(time: Tensor) -> Tensor:
+    """conj(T_r)·T_s, [R, R, ...]. With one mode it is real, and so is all that follows from it."""
+    outer = time.conj()[:, None] * time
+    return outer.real if len(time) == 1 else outer
 
 
 class Site(NamedTuple):
@@ -43,10 +50,9 @@ class Belief(NamedTuple):
     @classmethod
     def of(cls, sites: Site, time: Tensor) -> "Belief":
         """The product of some slots' sites. `time` is their part of T: [R, 1, K or 1, J, F or 1]."""
-        outer = time.conj()[:, None] * time
         return cls(
             (time.conj()[:, None] * sites.information).sum(-2, keepdim=True),
-            (outer * sites.precision).sum(-2, keepdim=True),
+            (_outer(time) * sites.precision).sum(-2, keepdim=True),
         )
 
     def times(self, other: "Belief") -> "Belief":
@@ -58,7 +64,7 @@ class Solved(NamedTuple):
 
     belief: Belief
     covariance: Tensor  # [R, R, L, K, 1, F]
-    log_determinant: Tensor  # of the precision, [L, K, 1, F]
+    pivots: Tensor  # [R, L, K, 1, F]: their product is the precision's determinant
 
     @classmethod
     def of(cls, belief: Belief, floor: Tensor) -> "Solved":
@@ -67,16 +73,15 @@ class Solved(NamedTuple):
         No pivot is below the prior's precision, the `floor`; only rounding says otherwise.
         """
         matrix, pivots = belief.precision, []
-        identity = torch.eye(len(matrix), device=matrix.device, dtype=floor.dtype)[
-            ..., None, None, None, None
-        ]
-        for mode in range(len(matrix)):
-            pivots.append(torch.maximum(matrix[mode, mode].real, floor))
-            row, column = matrix[mode] / pivots[-1], matrix[:, mode]
-            row = torch.where(identity[mode] > 0, (1 / pivots[-1]).to(row.dtype), row)
-            swept = matrix * (1 - identity[mode]) - column[:, None] * row
-            matrix = torch.where(identity[mode][:, None] > 0, row, swept)
-        return cls(belief, matrix, torch.stack(pivots).log().sum(0))
+        if len(matrix) == 1:
+            return cls(belief, matrix.reciprocal(), matrix.squeeze(0))
+        identity = torch.eye(len(matrix), device=matrix.device, dtype=torch.bool)
+        for mode, is_own in enumerate(identity[..., None, None, None, None]):
+            row, column = matrix[mode], matrix[:, mode, None]
+            pivots.append(row[mode].real.clamp_min(floor))
+            row = row.masked_fill(is_own, 1) * pivots[-1].reciprocal()
+            matrix = torch.where(is_own[:, None], row, matrix.masked_fill(is_own, 0) - column * row)
+        return cls(belief, matrix, torch.stack(pivots))
 
     def mean(self, information: Tensor | None = None) -> Tensor:
         """Of g, [R, M, L, K, 1, F]: for its own information, or for another with the same precision."""
@@ -85,24 +90,21 @@ class Solved(NamedTuple):
 
     def variance(self, time: Tensor) -> Tensor:
         """Of z in these slots, [L, K, J, F]."""
-        return ((time[:, None] * time.conj()) * self.covariance).real.sum(dim=(0, 1)).clamp_min(TINY)
+        return (_outer(time).transpose(0, 1) * self.covariance).sum(dim=(0, 1)).real.clamp_min(TINY)
 
     def log_mass(self) -> Tensor:
         """As `Site.log_mass`, [K, 1, F]."""
         fit = (self.belief.information.conj() * self.mean()).real.sum(dim=(0, 1))
-        return (fit - self.belief.information.shape[1] * self.log_determinant).sum(0)
+        return (fit - self.belief.information.shape[1] * self.pivots.log().sum(0)).sum(0)
 
     def marginal(self, time: Tensor) -> Site:
-        precision = 1 / self.variance(time)
+        precision = self.variance(time).reciprocal()
         return Site(in_slots(self.mean(), time) * precision, precision)
 
 
 def in_slots(g: Tensor, time: Tensor) -> Tensor:
     """z from g: [R, M, L, K, 1, F] to [M, L, K, J, F]."""
-    z = g[0] * time[0]
-    for mode in range(1, len(time)):
-        z = torch.addcmul(z, g[mode], time[mode])
-    return z
+    return reduce(torch.add, map(torch.mul, g.unbind(), time.unbind()))
 
 
 def inner(first: Tensor, second: Tensor) -> Tensor:
@@ -111,7 +113,8 @@ def inner(first: Tensor, second: Tensor) -> Tensor:
 
 def energy_of(values: Tensor) -> Tensor:
     """The sum of |values|² over the antennas."""
-    of_real, of_imag = torch.view_as_real(values).square().sum(ANTENNAS - 1).unbind(-1)
+    parts = torch.view_as_real(values)
+    of_real, of_imag = (parts * parts).sum(ANTENNAS - 1).unbind(-1)
     return of_real + of_imag
 
 
@@ -143,10 +146,6 @@ def _against(values: Sequence[float], like: Tensor) -> Tensor:
     return like.new_tensor(values).view(-1, *[1] * like.ndim)
 
 
-def _parts(points: tuple[complex, ...], like: Tensor) -> tuple[Tensor, Tensor]:
-    return _against([point.real for point in points], like), _against([point.imag for point in points], like)
-
-
 class Heard(NamedTuple):
     """The messages of some data slots."""
 
@@ -159,26 +158,40 @@ class Heard(NamedTuple):
         return Heard._make(None if values is None else values[..., slots, :] for values in self)
 
 
+def _shrinkage(tau: Tensor, heard: Heard, power: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For points of this `power`: what the doubt about z adds to v, as a share of it; `keep`; and keep/v."""
+    precision = heard.v.reciprocal()
+    added = power * (tau * precision)
+    keep = (1 + added).reciprocal()
+    return added, keep, keep * precision
+
+
+def _scores_within_rings(match: Tensor, weight: Tensor, heard: Heard, points: tuple[complex, ...]) -> Tensor:
+    """The part of the scores that depends on a point's angle, and the prior."""
+    (energies, rings), matched = rings_of(points), (match * weight).sum(MODES)
+    along, across = torch.view_as_real(matched if len(energies) == 1 else matched[list(rings)]).unbind(-1)
+    real, imag = along.new_tensor([(2 * a.real, 2 * a.imag) for a in points]).T.view(
+        2, -1, *[1] * (along.ndim - 1)
+    )
+    scores = real * along + imag * across
+    return scores if heard.prior is None else scores + heard.prior
+
+
 def scored(
     tau: Tensor, own: Tensor, match: Tensor, heard: Heard, points: tuple[complex, ...]
 ) -> tuple[Tensor, Tensor, Tensor]:
     """A `Weighing`'s scores, keep and take, from τ, |μ|² and μᴴq."""
-    (q, v, energy, prior), (energies, rings) = heard, rings_of(points)
+    energies, rings = rings_of(points)
     power = _against(energies, own)
-    added = power * (tau / v)  # what the doubt about z adds to v, as a share of it
-    keep = 1 / (1 + added)
-    weight = keep / v
-    of_ring = ((added * energy - power * own) * weight - q.shape[ANTENNAS] * torch.log1p(added)).sum(MODES)
-    along, across = ((part * weight).sum(MODES) for part in (match.real, match.imag))
-    if len(energies) > 1:
-        of_ring, along, across = (values[list(rings)] for values in (of_ring, along, across))
-    real, imag = _parts(points, along[0])
-    scores = of_ring.addcmul(real, along, value=2).addcmul(imag, across, value=2)
-    return scores if prior is None else scores + prior, keep, weight * tau
+    added, keep, weight = _shrinkage(tau, heard, power)
+    fit = (added * heard.energy - power * own) * weight
+    of_ring = (fit - heard.q.shape[ANTENNAS] * torch.log1p(added)).sum(MODES)
+    of_ring = of_ring if len(energies) == 1 else of_ring[list(rings)]
+    return of_ring + _scores_within_rings(match, weight, heard, points), keep, weight * tau
 
 
 def weigh(belief: Site, heard: Heard, points: tuple[complex, ...]) -> Weighing:
-    tau = 1 / belief.precision
+    tau = belief.precision.reciprocal()
     mean = belief.information * tau
     own, match = energy_of(mean), inner(mean, heard.q)
     return Weighing(
@@ -186,21 +199,33 @@ def weigh(belief: Site, heard: Heard, points: tuple[complex, ...]) -> Weighing:
     )
 
 
+@cache
+def _ring_table(points: tuple[complex, ...]) -> list[list[float]]:
+    """Rows to multiply the points' weights by.
+
+    For each ring: its members, their real parts, and their imaginary parts. Then for each point: half its
+    squared distance to the others on its ring.
+    """
+    energies, rings = rings_of(points)
+    members = np.arange(len(energies))[:, None] == np.array(rings)
+    values = np.array(points, complex)
+    distances = abs(values[:, None] - values) ** 2 / 2 * (members.T @ members)
+    table: list[list[float]] = np.vstack(
+        [members, members * values.real, members * values.imag, distances]
+    ).tolist()
+    return table
+
+
 def by_ring(weights: Tensor, points: tuple[complex, ...]) -> tuple[Tensor, Tensor, Tensor]:
     """Each ring's weight, mean point, and weighted scatter: [Q, ...] to [E, ..., 1, K, J, F]."""
-    (energies, rings), flat = rings_of(points), weights.flatten(1)
-    members = flat.new_tensor([[own == ring for own in rings] for ring in range(len(energies))])
-    real, imag = _parts(points, flat[0])
-    share = members @ flat
-    scale = 1 / (share + TINY**0.5)
-    mean = torch.complex((members * real.T) @ flat * scale, (members * imag.T) @ flat * scale)
+    rings, flat = len(rings_of(points)[0]), weights.flatten(1)
+    table = flat.new_tensor(_ring_table(points))
+    share, real, imag, distances = (table @ flat).split([rings] * 3 + [len(points)])
+    scale = (share + TINY**0.5).reciprocal()
     # From the distances between pairs of points, since 1 − |mean|² would cancel where one point is sure.
-    distances = ((real - real.T).square() + (imag - imag.T).square()) * (members.T @ members)
-    scatter = members @ (flat * (distances / 2 @ flat)) * scale
-    share, mean, scatter = (
-        values.view(-1, *weights.shape[1:]).unsqueeze(MODES) for values in (share, mean, scatter)
-    )
-    return share, mean, scatter
+    scatter = table[:rings] @ (flat * distances) * scale
+    shape = (rings, *weights.shape[1:-3], 1, *weights.shape[-3:])
+    return share.view(shape), torch.complex(real * scale, imag * scale).view(shape), scatter.view(shape)
 
 
 def _mixture(weighing: Weighing, of_symbol: bool) -> tuple[Tensor, Tensor, Tensor]:
@@ -210,13 +235,13 @@ def _mixture(weighing: Weighing, of_symbol: bool) -> tuple[Tensor, Tensor, Tenso
     keep, take, variance = weighing.keep, weighing.take, weighing.keep * weighing.tau
     if of_symbol:
         power = _against(rings_of(weighing.points)[0], own)
-        scatter = spread * keep.square() * own
+        scatter = spread * keep * keep * own
         keep, take, variance = point * keep, power * take, power * variance
     else:
-        scatter = spread * take.square() * energy
+        scatter = spread * take * take * energy
         take = point.conj() * take
     if len(share) == 1:
-        return keep[0], take[0], variance[0].add(scatter[0], alpha=1 / antennas)
+        return keep.squeeze(0), take.squeeze(0), variance.add(scatter, alpha=1 / antennas).squeeze(0)
     mean_keep, mean_take = (share * keep).sum(0), (share * take).sum(0)
     keep, take = keep - mean_keep, take - mean_take
     between = squared(keep) * own + squared(take) * energy + 2 * (keep.conj() * take * match).real
@@ -227,16 +252,31 @@ def _mixture(weighing: Weighing, of_symbol: bool) -> tuple[Tensor, Tensor, Tenso
 def sent_moments(weighing: Weighing) -> tuple[Tensor, Tensor]:
     """The mean and one antenna's variance of a·z."""
     keep, take, variance = _mixture(weighing, of_symbol=True)
-    return (keep * weighing.mean).addcmul(take.to(keep.dtype), weighing.q), variance
+    return keep * weighing.mean + take * weighing.q, variance
+
+
+def _weigh_on_one_ring(belief: Site, heard: Heard, points: tuple[complex, ...]) -> Weighing:
+    """As `weigh`, without |μ|² and without the term that all the scores share."""
+    tau = belief.precision.reciprocal()
+    mean, (_, keep, weight) = (
+        belief.information * tau,
+        _shrinkage(tau, heard, _against(rings_of(points)[0], tau)),
+    )
+    match = inner(mean, heard.q)
+    scores, products = (
+        _scores_within_rings(match, weight, heard, points),
+        (tau.new_empty(0), match, heard.energy),
+    )
+    return Weighing(scores, keep, weight * tau, tau, mean, heard.q, products, points)
 
 
 def site_of(belief: Site, heard: Heard, points: tuple[complex, ...]) -> Site:
     """What a slot adds to the belief, by matching moments. It never widens the belief."""
-    weighing = weigh(belief, heard, points)
+    weighing = (_weigh_on_one_ring if len(rings_of(points)[0]) == 1 else weigh)(belief, heard, points)
     keep, take, variance = _mixture(weighing, of_symbol=False)
-    precision = torch.maximum(1 / variance, belief.precision)
-    of_mean = (keep * precision - belief.precision) * weighing.mean
-    return Site(of_mean.addcmul(take * precision, heard.q), precision - belief.precision)
+    added = (variance.reciprocal() - belief.precision).relu()
+    precision = belief.precision + added
+    return Site((keep * precision - belief.precision) * weighing.mean + (take * precision) * heard.q, added)
 
 
 def crowding(symbols: Tensor, activity: Tensor) -> Tensor:

@@ -62,7 +62,7 @@ class Slots(NamedTuple):
         information, precision = solved.marginal(self.time)
         of_prior = self.floor / squared(self.time).sum(0)
         return Site(
-            information - self.sites.information, torch.maximum(precision - self.sites.precision, of_prior)
+            information - self.sites.information, (precision - self.sites.precision).clamp_min(of_prior)
         )
 
 
