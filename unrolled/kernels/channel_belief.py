@@ -8,7 +8,7 @@ from typing import NamedTuple
 from unrolled.detector.slabs.channel_belief import TINY
 from unrolled.kernels.complex_lanes import Complex, complex_of, conj, get, put, squared
 from unrolled.kernels.functions import exp, log, maximum
-from unrolled.kernels.grid import Grid, spread
+from unrolled.kernels.grid import Grid, fill, spread
 from unrolled.kernels.lanes import Lanes, inlined, kernel
 
 TAU, PRECISION, OWN, ALONG, ACROSS, ENERGY = range(6)  # the columns of `Work.products`
@@ -58,6 +58,14 @@ def absorb(work: Work, first: int, last: int) -> None:
                     outer = conj(get(work.time, rank, slot)) * get(work.time, other, slot)
                     total += outer * work.site_precision[mode, slot]
                 put(total, work.precision, rank, other, mode, modes)
+
+
+@kernel
+def renew(work: Work, slots: int) -> None:
+    """Make the belief from the sites of the first slots."""
+    fill(work.information, 0.0)
+    fill(work.precision, 0.0)
+    absorb(work, 0, slots)
 
 
 @kernel
@@ -111,21 +119,33 @@ def in_slot(work: Work, g: Grid, antenna: int, mode: int, slot: int) -> Complex:
 
 
 @inlined
-def variance_in_slot(work: Work, mode: int, slot: int) -> Lanes:
+def quadratic_form(work: Work, matrix: Grid, mode: int, slot: int) -> Lanes:
+    """T·matrix·Tᴴ."""
     total = spread(work.q, 0.0)
     for row in range(work.g.columns):
         for column in range(work.g.columns):
             outer = get(work.time, row, slot) * conj(get(work.time, column, slot))
-            total += (outer * get(work.covariance, row, column, mode, work.modes)).real
-    return maximum(total, TINY)
+            total += (outer * get(matrix, row, column, mode, work.modes)).real
+    return total
+
+
+@inlined
+def variance_in_slot(work: Work, mode: int, slot: int) -> Lanes:
+    return maximum(quadratic_form(work, work.covariance, mode, slot), TINY)
+
+
+@inlined
+def power_in_slot(work: Work, slot: int) -> Lanes:
+    power = spread(work.q, 0.0)
+    for rank in range(work.g.columns):
+        power += squared(get(work.time, rank, slot))
+    return power
 
 
 @inlined
 def find_cavity(work: Work, slot: int) -> None:
     """The belief about this slot's z without its own site."""
-    modes, products, power = work.modes, work.products, spread(work.q, 0.0)
-    for rank in range(work.g.columns):
-        power += squared(get(work.time, rank, slot))
+    modes, products, power = work.modes, work.products, power_in_slot(work, slot)
     for mode in range(modes):
         whole = 1.0 / variance_in_slot(work, mode, slot)
         precision = maximum(whole - work.site_precision[mode, slot], work.floor[0, 0] / power)

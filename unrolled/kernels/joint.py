@@ -37,17 +37,23 @@ class Fits(NamedTuple):
 
 
 @kernel
+def refine(work: Work) -> None:
+    belief.update_sites(work, work.pilots, work.q.columns, STEP)
+    belief.renew(work, work.q.columns)
+
+
+@kernel
 def find_sites(work: Work, from_pilots: Grid, refinements: int) -> None:
     """First in turn, outwards from the pilots, and then all at once."""
     slots, pilots = work.q.columns, work.pilots
-    for grid in (work.site, work.site_precision, work.information, work.precision):
-        fill(grid, 0.0)
+    fill(work.site, 0.0)
+    fill(work.site_precision, 0.0)
     for slot in range(pilots):
         for mode in range(work.modes):
             work.site_precision[mode, slot] = 1.0 / work.v[mode, slot]
         for row in range(work.q.rows):
             work.site[row, slot] = work.q[row, slot] * work.site_precision[row % work.modes, slot]
-    belief.absorb(work, 0, pilots)
+    belief.renew(work, pilots)
     copy(work.information, from_pilots)
     first, last = pilots, min(2 * pilots, slots)
     while first < slots:
@@ -55,10 +61,7 @@ def find_sites(work: Work, from_pilots: Grid, refinements: int) -> None:
         belief.absorb(work, first, last)
         first, last = last, min(2 * last - pilots, slots)
     for _ in range(refinements):
-        belief.update_sites(work, pilots, slots, STEP)
-        fill(work.information, 0.0)
-        fill(work.precision, 0.0)
-        belief.absorb(work, 0, slots)
+        refine(work)
 
 
 @inlined

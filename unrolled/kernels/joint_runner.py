@@ -1,5 +1,6 @@
 """A joint slab whose work on each user runs as a kernel. It has no gradients."""
 
+from collections.abc import Hashable, Sequence
 from functools import lru_cache
 from threading import get_ident
 from typing import Any, NamedTuple, Self
@@ -35,6 +36,27 @@ class Sizes(NamedTuple):
     has_prior: bool
 
 
+def kernel_inputs(message: Message, beliefs: JointBeliefs) -> tuple[Sequence[Tensor], Sizes]:
+    """q, v, T, the prior and the floor."""
+    grid = beliefs.grid
+    q, v = grid.by_mode(message.q).flatten(0, 1), grid.by_mode(2 * message.v_q.mean(0))
+    time = torch.view_as_real(grid.time[:, 0].resolve_conj()).movedim(-1, 1).flatten(0, 1)
+    prior = q.new_empty(0, 1, 1, 1) if beliefs.prior is None else beliefs.prior
+    sizes = Sizes(len(message.q) // 2, grid.modes, len(grid.time), q.shape[2], grid.pilots, len(prior) > 0)
+    return (q, v, time, prior, 1 / beliefs.gain[None]), sizes
+
+
+def as_arrays(tensors: Sequence[Tensor]) -> tuple[np.ndarray, ...]:
+    return tuple(values.detach().contiguous().numpy() for values in tensors)
+
+
+def with_sites(message: Message, beliefs: JointBeliefs, information: Tensor, precision: Tensor) -> Slots:
+    """From the kernel's sites."""
+    grid, (heard, time, from_pilots, floor) = beliefs.grid, before_sites(message, beliefs)
+    information = by_antenna(grid.of_data(information.unflatten(0, (-1, grid.modes))))
+    return Slots(heard, time, Site(information, grid.of_data(precision)), from_pilots, floor)
+
+
 class FusedJointSlab(JointSlab):
     """Its `slots` are only the inputs. The few layers that are read out find their sites again."""
 
@@ -46,7 +68,7 @@ class FusedJointSlab(JointSlab):
     def loaded(self, dtype: torch.dtype) -> Self:
         """Itself, once the kernel is compiled or read from its cache."""
         nothing = torch.empty(0, 0, 0, 0, dtype=dtype).numpy()
-        work = _workspace(self, Sizes(1, 1, 1, 2, 1, False), nothing.dtype, get_ident())
+        work = workspace(self, Sizes(1, 1, 1, 2, 1, False), nothing.dtype, get_ident())
         with announcing("the receivers' fast path", seconds=15):
             run(*work, (nothing,) * 5, (nothing,) * 6, 0, False)
         return self
@@ -54,24 +76,18 @@ class FusedJointSlab(JointSlab):
     def _slots(self, message: Message, beliefs: JointBeliefs) -> tuple[Message, JointBeliefs]:
         return message, beliefs._replace(slots=None)
 
-    def _run(self, message: Message, beliefs: JointBeliefs, sites_only: bool) -> list[Tensor]:
-        grid = beliefs.grid
-        q = grid.by_mode(message.q).flatten(0, 1)
-        _, users, slots, frames = q.shape
-        time = torch.view_as_real(grid.time[:, 0].resolve_conj()).movedim(-1, 1).flatten(0, 1)
-        prior = q.new_empty(0, 1, 1, 1) if beliefs.prior is None else beliefs.prior
-        given = q, grid.by_mode(2 * message.v_q.mean(0)), time, prior, 1 / beliefs.gain[None]
-        arrays = tuple(values.contiguous().numpy() for values in given)
-        sizes = Sizes(len(message.q) // 2, grid.modes, len(grid.time), slots, grid.pilots, len(prior) > 0)
-        work, turns, fits = _workspace(self, sizes, arrays[0].dtype, get_ident())
-        found = [q.new_empty(field.rows, users, field.columns, frames) for field in fits]
-        run(
-            work, turns, fits, arrays, tuple(values.numpy() for values in found), self.REFINEMENTS, sites_only
-        )
+    def run(self, given: Sequence[Tensor], sizes: Sizes, sites_only: bool) -> list[Tensor]:
+        """The `Fits`, or the sites in place of their mean and variance."""
+        (_, users, _, frames), arrays = given[0].shape, as_arrays(given)
+        work, turns, fits = workspace(self, sizes, arrays[0].dtype, get_ident())
+        found = [given[0].new_empty(field.rows, users, field.columns, frames) for field in fits]
+        run(work, turns, fits, arrays, as_arrays(found), self.REFINEMENTS, sites_only)
         return found
 
     def _each_user(self, message: Message, beliefs: JointBeliefs, slots: Any) -> UserFits:
-        evidence, mean, variance, doubt, symbols, observed = self._run(message, beliefs, sites_only=False)
+        evidence, mean, variance, doubt, symbols, observed = self.run(
+            *kernel_inputs(message, beliefs), sites_only=False
+        )
         by_mode = (
             observed.unflatten(0, (2, -1, beliefs.grid.modes)) if beliefs.gains.centre is not None else None
         )
@@ -81,15 +97,13 @@ class FusedJointSlab(JointSlab):
 
     def _slots_of(self, posterior: Posterior) -> Slots:
         message, beliefs = posterior.beliefs.slots
-        grid, (_, information, precision, *_) = beliefs.grid, self._run(message, beliefs, sites_only=True)
-        information = by_antenna(grid.of_data(information.unflatten(0, (-1, grid.modes))))
-        heard, time, from_pilots, floor = before_sites(message, beliefs)
-        return Slots(heard, time, Site(information, grid.of_data(precision)), from_pilots, floor)
+        _, information, precision, *_ = self.run(*kernel_inputs(message, beliefs), sites_only=True)
+        return with_sites(message, beliefs, information, precision)
 
 
-@lru_cache(maxsize=16)
-def _workspace(slab: JointSlab, sizes: Sizes, dtype: np.dtype, thread: int) -> tuple[Work, Turns, Fits]:
-    """Each thread has its own."""
+@lru_cache(maxsize=32)
+def workspace(slab: JointSlab, sizes: Sizes, dtype: np.dtype, owner: Hashable) -> tuple[Work, Turns, Fits]:
+    """Each owner, such as a thread, has its own."""
     (antennas, modes, ranks, slots, pilots, has_prior), points = sizes, slab.constellation.points
     rows, choices = 2 * antennas * modes, len(points)
 
