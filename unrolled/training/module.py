@@ -46,7 +46,12 @@ class DetectorTraining(LightningModule):
         link, settings = recipe.scenarios[0], recipe.optimizer
         require_honest_layers(recipe.detector, link, recipe.seed)
         self.objective = objective_for(
-            recipe.detector, link, settings.earlier_layers, recipe.compile, settings.gradient_span
+            recipe.detector,
+            link,
+            settings.earlier_layers,
+            recipe.compile,
+            settings.gradient_span,
+            settings.steps,
         )
         self.detector, self.pieces = recipe.detector.train(), nn.ModuleDict(recipe.pieces)
 

@@ -2,7 +2,7 @@
 
 import logging
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -21,6 +21,7 @@ from unrolled.detector.outputs import call_on_copies
 from unrolled.detector.sites import truth_by_antenna
 from unrolled.detector.stack import UnrolledDetector, is_plain_stack, is_stock
 from unrolled.detector.state import State
+from unrolled.kernels.stand_ins import layers_for_training
 from unrolled.kinds.registry import kind_of, require_suited
 from unrolled.link.base import Link
 from unrolled.training.batch import Batch
@@ -28,6 +29,7 @@ from unrolled.training.spans import sum_in_threads
 
 log = logging.getLogger(__name__)
 MAX_GRAPHS = 64  # one for each shape of batch in a mix of scenarios
+WORTH_KERNELS = 600  # steps times layers: they save about as long as they take to compile
 COMPILER_OPTIONS: dict[str, Any] = {"cpp.enable_floating_point_contract_flag": "fast"}  # fused multiply-add
 
 Step = Callable[[Layer, Any, State, Target], tuple[State, Tensor]]
@@ -68,9 +70,13 @@ class Objective:
         earlier_layers: float,
         compile: bool = False,
         span: int | None = None,
+        is_brief: bool = False,
     ) -> None:
+        """A training that `is_brief` is not worth compiling kernels for."""
         self.detector, self.earlier_layers, self.span = detector, earlier_layers, span
-        self._has_stock_spans, self._compiled = bool(span) and is_stock(detector), None
+        self._is_stock = bool(span or not is_brief) and is_stock(detector)
+        self._takes_kernels, self._compiled = self._is_stock and not is_brief and not compile, None
+        self._stand_ins: dict[torch.dtype, Sequence[Layer]] = {}
         if compile:
             _announce_compiling()
             self._compiled = torch.compile(
@@ -116,15 +122,19 @@ class Objective:
         """A link's learned pieces are in every span's graph, and a user's part may be too."""
         given = (leaf for leaf in tree_leaves((observation, target)) if isinstance(leaf, Tensor))
         is_plain = all(values.is_cpu and not values.requires_grad for values in given)
-        return self._has_stock_spans and is_plain and torch.is_grad_enabled()
+        return bool(self.span) and self._is_stock and is_plain and torch.is_grad_enabled()
+
+    def _layers_for(self, y: Tensor) -> Sequence[Layer]:
+        if not (self._takes_kernels and y.is_cpu):
+            return self.detector.layers
+        if y.dtype not in self._stand_ins:
+            self._stand_ins[y.dtype] = layers_for_training(self.detector, y.dtype)
+        return self._stand_ins[y.dtype]
 
     def _span_losses(self, step: Step, observation: Observation, target: Target) -> Iterator[Tensor]:
         """Each span's part of the loss. The spans are counted from the last layer."""
-        (system, state), layers, last = (
-            self.detector.start(observation),
-            self.detector.layers,
-            self.detector.last,
-        )
+        (system, state), last = self.detector.start(observation), self.detector.last
+        layers = self._layers_for(observation.y)
         learns_last = last is not None and bool(list(last.parameters()))
         weights = _weights(len(layers) + learns_last, self.earlier_layers)
         losses: list[Tensor] = []
@@ -181,10 +191,16 @@ def _reports_layers(detector: nn.Module) -> bool:
 
 
 def objective_for(
-    detector: nn.Module, link: Link, earlier_layers: float, compile: bool = False, span: int | None = None
+    detector: nn.Module,
+    link: Link,
+    earlier_layers: float,
+    compile: bool = False,
+    span: int | None = None,
+    steps: int = 1,
 ) -> Callable[[Batch], Tensor]:
     if is_plain_stack(detector) and not hasattr(detector, "training_loss"):
-        return Objective(detector, earlier_layers, compile, span)
+        is_brief = steps * len(detector.layers) < WORTH_KERNELS
+        return Objective(detector, earlier_layers, compile, span, is_brief)
     if span:
         raise InputError("optimizer.gradient_span cuts between layers, so it needs a plain UnrolledDetector")
     return OutputObjective(detector, link, earlier_layers, compile)
