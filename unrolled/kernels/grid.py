@@ -22,7 +22,7 @@ from numba.extending import (
 from numpy.typing import ArrayLike, DTypeLike
 
 from unrolled.kernels.aligned import aligned_zeros
-from unrolled.kernels.lanes import LANES, Lanes, LanesType, instruction, kernel
+from unrolled.kernels.lanes import LANES, Lanes, LanesType, instruction, kernel, lanes_at, put_lanes
 
 FIELDS = ("address", "rows", "columns", "row_step", "column_step", "gemm")
 
@@ -191,6 +191,13 @@ def mean_square(grid: Grid) -> Lanes:
 def gather(source: np.ndarray, users: int, frames: int, first: int, grid: Grid) -> None:
     """From [rows, K or 1, columns, F or 1]. Lane i takes the user and frame at first + i, frames fastest."""
     rows, own_users, columns, own_frames = source.shape
+    if first % frames + LANES <= own_frames:  # all of one user, and so side by side
+        for row in range(rows):
+            for column in range(columns):
+                grid[row, column] = lanes_at(
+                    source, (row, first // frames % own_users, column, first % frames)
+                )
+        return
     for lane in range(LANES):
         place = min(first + lane, users * frames - 1)
         user, frame = np.uintp(place // frames % own_users), np.uintp(place % frames % own_frames)
@@ -203,6 +210,11 @@ def gather(source: np.ndarray, users: int, frames: int, first: int, grid: Grid) 
 def scatter(grid: Grid, first: int, target: np.ndarray) -> None:
     """The reverse of `gather`, to [rows, K, columns, F]."""
     rows, users, columns, frames = target.shape
+    if first % frames + LANES <= frames:
+        for row in range(rows):
+            for column in range(columns):
+                put_lanes(target, (row, first // frames, column, first % frames), grid[row, column])
+        return
     for lane in range(min(LANES, users * frames - first)):
         user, frame = np.uintp((first + lane) // frames), np.uintp((first + lane) % frames)
         for row in range(rows):

@@ -140,3 +140,33 @@ def sum_of_lanes(context: Any, value: Any) -> Any:
         return builder.call(function, [vector.element(0), values[0]], fastmath=("reassoc",))
 
     return value.dtype(value), emit
+
+
+def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
+    """Of an array's entry, as a pointer to lanes. Unlike a `Grid`'s, it may have any alignment."""
+    array = context.make_array(kinds[0])(context, builder, values[0])
+    entry = cgutils.get_item_pointer(
+        context, builder, kinds[0], array, cgutils.unpack_tuple(builder, values[1])
+    )
+    return builder.bitcast(entry, context.get_value_type(LanesType(kinds[0].dtype)).as_pointer())
+
+
+@instruction
+def lanes_at(context: Any, array: Any, index: Any) -> Any:
+    """The entries of a contiguous array from this one on."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature.args, values), align=1)
+
+    return LanesType(array.dtype)(array, types.UniTuple(types.intp, array.ndim)), emit
+
+
+@instruction
+def put_lanes(context: Any, array: Any, index: Any, value: Any) -> Any:
+    """The reverse of `lanes_at`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _address(context, builder, signature.args, values), align=1)
+        return context.get_dummy_value()
+
+    return types.none(array, types.UniTuple(types.intp, array.ndim), value), emit
