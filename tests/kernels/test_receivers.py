@@ -11,7 +11,7 @@ import unrolled
 from tests.helpers import perturbed
 from unrolled import ChannelPrior, FadingScenario, Prior, UnrolledReceiver, accelerate
 from unrolled.detector.layer import Layer
-from unrolled.kernels import joint_runner, solve_runner
+from unrolled.kernels import joint_runner, proposal_runner, solve_runner
 from unrolled.training.objective import Batch, Objective, objective_for
 
 pytestmark = pytest.mark.usefixtures("no_gradients")
@@ -26,7 +26,9 @@ def doubled(frames):
 
 @settings(max_examples=40)
 @given(
-    sizes=st.tuples(*(st.integers(*ends) for ends in ((1, 19), (1, 9), (3, 7), (1, 3), (1, 3)))),
+    sizes=st.tuples(*(st.integers(*ends) for ends in ((1, 19), (1, 9), (3, 7), (1, 3)))),
+    count=st.sampled_from([1, 2, 3, 19]),  # the last fills the lanes with one user's frames
+    correction=st.sampled_from([0, 5]),
     points=st.sampled_from(["bpsk", "qpsk", "16qam", [1, 2], [1j, 2, -1 - 1j]]),
     parts=st.sampled_from([("ep", "joint"), ("pooled-ep", "ofdm"), ("gamp", "joint"), ("ep", "pilot")]),
     told=st.integers(0, 2),
@@ -36,15 +38,20 @@ def doubled(frames):
     shares_codes=st.booleans(),
 )
 def test_kernels_match_the_modules_in_double(
-    sizes, points, parts, told, channel_prior, pilots, has_llrs, shares_codes
+    sizes, count, correction, points, parts, told, channel_prior, pilots, has_llrs, shares_codes
 ):
-    (users, chips, slots, antennas, count), (linear, slab) = sizes, parts
+    (users, chips, slots, antennas), (linear, slab) = sizes, parts
     link = FadingScenario(
         users, chips, slots, points, "full", antennas=antennas, p_active=0.4, payload="data"
     )
     y, codes, *known = doubled(link.draw(count))
     layers, options = 3 if told == 2 else 10, {"channel_prior": channel_prior}  # past the warm-up
-    receiver = UnrolledReceiver(layers, linear=linear, slab=slab, constellation=points, learn_damping=True)
+    learned = {
+        "learn_damping": True,
+        "learn_calibration": True,
+        "correction": correction * (linear != "gamp"),
+    }
+    receiver = UnrolledReceiver(layers, linear=linear, slab=slab, constellation=points, **learned)
     if slab != "pilot":
         options["pilots"] = pilots
         if has_llrs and (bits := receiver.constellation.bits):
@@ -54,7 +61,7 @@ def test_kernels_match_the_modules_in_double(
     torch.testing.assert_close(fast.tensors(), slow.tensors(), rtol=1e-5, atol=1e-5)
 
 
-def test_both_kernels_run_and_an_overflow_leaves_no_trace(monkeypatch):
+def test_all_kernels_run_and_an_overflow_leaves_no_trace(monkeypatch):
     frames, fast, calls = LINK.draw(2)[:4], accelerate(unrolled.load("joint-qpsk", layers=4)), set()
     before = fast(*frames)
 
@@ -65,11 +72,10 @@ def test_both_kernels_run_and_an_overflow_leaves_no_trace(monkeypatch):
         return run(codes, work, groups, given, *rest)
 
     monkeypatch.setattr(solve_runner, "run", poisoned)
-    monkeypatch.setattr(
-        joint_runner, "run", lambda *all_, run=joint_runner.run: calls.add("slab") or run(*all_)
-    )
+    for name, runner in {"slab": joint_runner, "sites": proposal_runner}.items():
+        monkeypatch.setattr(runner, "run", lambda *all_, n=name, run=runner.run: calls.add(n) or run(*all_))
     torch.testing.assert_close(fast(*frames).tensors(), before.tensors(), rtol=0, atol=0)
-    assert calls == {"solve", "slab"}
+    assert calls == {"solve", "slab", "sites"}
 
 
 @pytest.mark.parametrize(("name", "told"), [("joint-qpsk", 4), ("ofdm-qpsk", 2), ("pilot", 4)])

@@ -3,10 +3,10 @@
 from unrolled.detector.linear.ep import MAX_SHARE, MAX_SITE_VARIANCE, MIN_FREEDOM, MIN_SHARE, NO_MESSAGE
 from unrolled.detector.linear.gamp import MAX_ESTIMATE
 from unrolled.detector.observation import MAX_NOISE, MIN_NOISE
-from unrolled.kernels.functions import clamp, exp, lerp, log, maximum, minimum
+from unrolled.kernels.functions import clamp, exp, lerp, maximum, minimum
 from unrolled.kernels.grid import Grid, fill, mean_square, spread
 from unrolled.kernels.lanes import kernel
-from unrolled.kernels.learned import correction, damp_variance, step_of
+from unrolled.kernels.learned import correction, damp_variance, put_features, step_of, take_logs
 from unrolled.kernels.lmmse import cavities
 from unrolled.kernels.observation import unexplained
 from unrolled.kernels.state import Message, Model, Observation, Posterior, Scratch
@@ -28,18 +28,12 @@ def site_features(last: Message, posterior: Posterior, features: Grid) -> None:
     for row in range(last.q.rows):
         user = row % posterior.activity.rows
         for slot in range(slots):
-            symbol, v_q, variance = row * slots + slot, last.v_q[row, slot], last.input_variance[row, slot]
+            variances = posterior.variance[row, slot], last.v_q[row, slot], last.input_variance[row, slot]
             gap = posterior.mean[row, slot] - last.q[row, slot]
             change = posterior.mean[row, slot] - last.input_mean[row, slot]
-            features[0, symbol] = clamp(posterior.variance[row, slot] / v_q, MIN_SHARE, 10.0)
-            features[1, symbol] = clamp(v_q, 1e-3, 10.0)
-            features[2, symbol] = clamp(variance / v_q, MIN_SHARE, 100.0)
-            features[3, symbol] = 1.0 + minimum(gap * gap / v_q, 100.0)
-            features[4, symbol] = 1.0 + minimum(change * change / (variance + v_q), 100.0)
-            features[5, symbol] = posterior.activity[user, slot]
-    for feature, weight in enumerate((1 / 3, 1 / 3, 1 / 3, 1.0, 1.0)):
-        for symbol in range(features.columns):
-            features[feature, symbol] = weight * log(features[feature, symbol])
+            activity = posterior.activity[user, slot]
+            put_features(features, row * slots + slot, variances, gap * gap, change * change, activity)
+    take_logs(features)
 
 
 @kernel

@@ -1,7 +1,9 @@
 """Damping and the learned correction."""
 
 from unrolled.detector.learned import Correction
-from unrolled.kernels.functions import absolute, exp, lerp, maximum, minimum
+from unrolled.detector.linear.ep import MIN_SHARE
+from unrolled.kernels.functions import absolute, clamp, exp, lerp, log, maximum, minimum
+from unrolled.kernels.grid import Grid
 from unrolled.kernels.lanes import Lanes, inlined, kernel
 from unrolled.kernels.products import multiply
 from unrolled.kernels.state import Model, Scratch
@@ -17,6 +19,32 @@ def step_of(logit: Lanes) -> Lanes:
 @inlined
 def damp_variance(old: Lanes, new: Lanes, step: Lanes) -> Lanes:
     return maximum(lerp(old, new, step), 0.5 * minimum(old, new))
+
+
+@inlined
+def put_features(
+    features: Grid,
+    site: int,
+    variances: tuple[Lanes, Lanes, Lanes],
+    gap: Lanes,
+    change: Lanes,
+    activity: Lanes,
+) -> None:
+    """As `site_features`, before `take_logs`. `gap` and `change` are squares."""
+    of_posterior, v_q, of_site = variances
+    features[0, site] = clamp(of_posterior / v_q, MIN_SHARE, 10.0)
+    features[1, site] = clamp(v_q, 1e-3, 10.0)
+    features[2, site] = clamp(of_site / v_q, MIN_SHARE, 100.0)
+    features[3, site] = 1.0 + minimum(gap / v_q, 100.0)
+    features[4, site] = 1.0 + minimum(change / (of_site + v_q), 100.0)
+    features[5, site] = activity
+
+
+@kernel
+def take_logs(features: Grid) -> None:
+    for feature, weight in enumerate((1 / 3, 1 / 3, 1 / 3, 1.0, 1.0)):
+        for site in range(features.columns):
+            features[feature, site] = weight * log(features[feature, site])
 
 
 @kernel

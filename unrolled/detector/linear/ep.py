@@ -33,10 +33,25 @@ class EpSystem(NamedTuple):
     linear: LinearSystem | SharedSystem
 
 
+class Proposal(NamedTuple):
+    """New sites, before damping."""
+
+    mean: Tensor
+    variance: Tensor
+    mean_step: Tensor
+    variance_step: Tensor
+    calibration: Tensor  # a factor on the next v_q
+
+
 class Cavities(NamedTuple):
     q: Tensor
     v_q: Tensor
     error: Tensor | None  # [F]: the energy that the LMMSE fit leaves of y, if the noise is tracked
+
+
+def activity_of_sites(posterior: Posterior, like: Tensor) -> Tensor:
+    """A user has a site for each mode of its channel."""
+    return posterior.log_odds.sigmoid().tile(like.shape[1] // len(posterior.log_odds), 1, 1).expand_as(like)
 
 
 def site_features(last: Message, posterior: Posterior, share: Tensor) -> Tensor:
@@ -52,7 +67,7 @@ def site_features(last: Message, posterior: Posterior, share: Tensor) -> Tensor:
         hardtanh(last.input_variance / last.v_q, MIN_SHARE, 100).log() / 3,
         (1 + hardtanh(gap(last.q) / last.v_q, 0, 100)).log(),
         (1 + hardtanh(gap(last.input_mean) / (last.input_variance + last.v_q), 0, 100)).log(),
-        posterior.log_odds.sigmoid().tile(share.shape[1] // len(posterior.log_odds), 1, 1).expand_as(share),
+        activity_of_sites(posterior, share),
     ]
     return torch.stack(features)
 
@@ -105,8 +120,7 @@ class ExpectationPropagation(DampedStage):
         control = full_steps(v_q[0, 0]) if observation.antennas else v_q.new_empty(0)
         return Message(prior.mean, v_q, prior.mean, variance, control, observation.noise_var)
 
-    def sites(self, last: Message, posterior: Posterior) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The damped sites' means and variances, a factor on the next v_q, and the step control."""
+    def _proposal(self, last: Message, posterior: Posterior) -> Proposal:
         mean_logit, variance_logit = self.damping.logits(last.q)
         calibration = self.calibration(last.q)
         share = posterior.variance / last.v_q
@@ -120,8 +134,12 @@ class ExpectationPropagation(DampedStage):
         variance = hardtanh(ratio * last.v_q, 0, MAX_SITE_VARIANCE)
         # Whatever variance the bounds leave, this mean makes site × cavity keep the posterior's mean.
         mean = torch.addcmul(posterior.mean, variance / last.v_q, posterior.mean - last.q)
-        mean_step, variance_step, control = step_of(mean_logit), step_of(variance_logit), last.residual
-        if len(control):
+        return Proposal(mean, variance, step_of(mean_logit), step_of(variance_logit), calibration)
+
+    def sites(self, last: Message, posterior: Posterior) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The damped sites' means and variances, a factor on the next v_q, and the step control."""
+        mean, variance, mean_step, variance_step, calibration = self._proposal(last, posterior)
+        if len(control := last.residual):
             control = adjusted_steps(last, variance)
             control = control.detach() if self.training else control  # its gradient is mostly noise
             mean_step, variance_step = control[0] * mean_step, control[0] * variance_step
