@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map, tree_map_only
+from torch.utils._pytree import tree_map
 
 from unrolled.detector.feedback import Feedback
 from unrolled.detector.observation import Observation
@@ -34,8 +34,9 @@ def _has_frames(values: object, frames: int) -> bool:
 
 def _only(chosen: Tensor, tensors: T) -> T:
     """Those frames of nested tensors. One that all frames share has a last axis of 1."""
-    some: T = tree_map_only(
-        Tensor, lambda own: own[..., chosen] if _has_frames(own, len(chosen)) else own, tensors
+    places = chosen.nonzero()[:, 0]
+    some: T = tree_map(
+        lambda own: own.index_select(-1, places) if _has_frames(own, len(chosen)) else own, tensors
     )
     return some
 
@@ -52,7 +53,9 @@ def _observation_of(chosen: Tensor, observation: Observation) -> Observation:
 def _merged(whole: State, chosen: Tensor, some: State) -> State:
     places = chosen.nonzero()[:, 0]
     merged: State = tree_map(
-        lambda all_, own: all_.index_copy(-1, places, own) if _has_frames(all_, len(chosen)) else own,
+        lambda all_, own: (
+            all_.scatter(-1, places.expand_as(own), own) if _has_frames(all_, len(chosen)) else own
+        ),
         whole,
         some,
     )
