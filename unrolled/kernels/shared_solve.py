@@ -114,9 +114,12 @@ def whiten(covariance: np.ndarray, noise: float, rows: Grid, whitening: np.ndarr
 
 
 @kernel
-def apply_inverse(work: Work, first: int, last: int) -> None:
-    """conj(L⁻ᴴL⁻¹·error) for these of the error's columns, which take the lanes."""
-    whitening, values, chips = work.whitening, work.square, len(work.whitening)
+def apply_inverse(work: Work, first: int, last: int, noise: float) -> float:
+    """conj(L⁻ᴴL⁻¹·error) for these of the error's columns, which take the lanes.
+
+    Returns the energy of noise·C⁻¹·error, which is what the LMMSE fit leaves of them.
+    """
+    whitening, values, chips, left = work.whitening, work.square, len(work.whitening), 0.0
     for start in range(first, last, LANES):
         count = min(LANES, last - start)
         for chip in range(chips):
@@ -134,16 +137,17 @@ def apply_inverse(work: Work, first: int, last: int) -> None:
                 total += get(values, row, 0) * _in_lanes(values, whitening[row, chip])
             put(total, values, chip, 0)
             for lane in range(count):
-                work.solved[start + lane, chip] = complex(
-                    values[2 * chip, 0, lane], values[2 * chip + 1, 0, lane]
-                )
+                real, imag = values[2 * chip, 0, lane], values[2 * chip + 1, 0, lane]
+                work.solved[start + lane, chip] = complex(real, imag)
+                left += (noise * real) ** 2 + (noise * imag) ** 2
+    return left
 
 
 @kernel
 def solve_group(
     codes: Grid, top: int, work: Work, first: int, last: int, antennas: int, noise_var: float
-) -> None:
-    """These slots' gains and cavity variances, and conj(C⁻¹·error)."""
+) -> float:
+    """These slots' gains and cavity variances, and all that `apply_inverse` finds."""
     users, chips, load = work.users, len(work.covariance), spread(codes, 0.0)
     for k in range(users.columns):
         total = spread(codes, 0.0)
@@ -165,7 +169,8 @@ def solve_group(
         v_q = maximum(1.0 / gain - variance, minimum(noise / maximum(users[0, k], MIN_PRECISION), variance))
         for slot in range(first, last):
             work.gain[slot, k], work.v_q[slot, k] = gain, v_q
-    apply_inverse(work, first * antennas, last * antennas)
+    left: float = apply_inverse(work, first * antennas, last * antennas, noise)
+    return left
 
 
 @kernel
@@ -215,11 +220,9 @@ def _build(digest: int, lanes: int) -> Callable[..., int]:
         """From the sites' means and variances to q and v_q, and to the fit's `error` unless that is empty."""
         (antennas, _, _, slots, frames), chips = y.shape, len(work.covariance)
         for frame in range(frames):
-            top, first = frame * chips % (codes.rows // 2), 0
-            for row in range(work.mean.rows):
-                work.mean[row, codes.columns - 1] = (
-                    0.0  # an earlier frame's overflow must not stay in the padding
-                )
+            top, first, left = frame * chips % (codes.rows // 2), 0, 0.0
+            for row in range(work.mean.rows):  # an earlier frame's overflow must not stay in the padding
+                work.mean[row, codes.columns - 1] = 0.0
             _load(given[0], frame, work.mean)
             _load(given[1], frame, work.variance)
             for k in range(codes.columns):
@@ -228,7 +231,7 @@ def _build(digest: int, lanes: int) -> Callable[..., int]:
                     work.users[0, k] += squared(get(codes, top + chip, k))
             find_error(codes, top, work.mean, y[..., frame], work.error)
             for size in groups:
-                solve_group(codes, top, work, first, first + size, antennas, noise_var[frame])
+                left += solve_group(codes, top, work, first, first + size, antennas, noise_var[frame])
                 first += size
             sum_over_chips(codes, top, work.solved, work.shift, False)
             for slot in range(slots):
@@ -247,7 +250,9 @@ def _build(digest: int, lanes: int) -> Callable[..., int]:
                         put(mean + shift * leverage, work.mean, r, k)
             _store(work.shift, frame, found[0])
             _store(work.v_q, frame, found[1])
-            if len(error):
+            if len(error) and len(groups) == slots:
+                error[frame] = left
+            elif len(error):  # each slot's fit has that slot's variances, and not its group's
                 error[frame] = find_error(codes, top, work.mean, y[..., frame], work.error)
         return digest + lanes
 
