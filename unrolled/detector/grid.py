@@ -12,6 +12,8 @@ from torch import Tensor
 from unrolled.link.channel_prior import Modes
 from unrolled.link.pilots import data_slots
 
+ROUNDING = 1e-13
+
 
 class Grid(NamedTuple):
     """A frame's modes and pilots.
@@ -44,6 +46,8 @@ class Grid(NamedTuple):
         )
         order, factors = (*pilots, *data), like.new_tensor([*pilots.values(), *[1] * len(data)])
         time = torch.einsum("fjr->rjf", modes.slots.to(like)[:, list(order)]) * factors[:, None]
+        # Real modes come with imaginary parts of rounding. Their products are subnormal, which is slow.
+        time = torch.view_as_complex(torch.view_as_real(time).hardshrink(ROUNDING))
         chips = torch.einsum("fnl->nlf", modes.chips.to(like))[:, :, None]
         return cls(
             chips,
