@@ -188,21 +188,29 @@ def find_error(codes: Grid, top: int, values: Grid, y: np.ndarray, error: np.nda
 
 @kernel
 def _load(values: np.ndarray, frame: int, grid: Grid) -> None:
-    """From [parts, K, J, F] to the row j·parts + part."""
-    parts, users, slots, _ = values.shape
+    """From [parts, K, J, F] to the row j·parts + part. Whole lanes come first, as their loop is unrolled."""
+    (parts, users, slots, _), own = values.shape, np.uintp(frame)
     for part in range(parts):
-        for user in range(users):
+        for k in range(users // LANES):
             for slot in range(slots):
-                grid[slot * parts + part, 0, user] = values[part, user, slot, np.uintp(frame)]
+                for lane in range(LANES):
+                    grid[slot * parts + part, k, lane] = values[part, np.uintp(k * LANES + lane), slot, own]
+        for user in range(users - users % LANES, users):
+            for slot in range(slots):
+                grid[slot * parts + part, 0, user] = values[part, user, slot, own]
 
 
 @kernel
 def _store(grid: Grid, frame: int, values: np.ndarray) -> None:
-    parts, users, slots, _ = values.shape
+    (parts, users, slots, _), own = values.shape, np.uintp(frame)
     for part in range(parts):
-        for user in range(users):
+        for k in range(users // LANES):
             for slot in range(slots):
-                values[part, user, slot, np.uintp(frame)] = grid[slot * parts + part, 0, user]
+                for lane in range(LANES):
+                    values[part, np.uintp(k * LANES + lane), slot, own] = grid[slot * parts + part, k, lane]
+        for user in range(users - users % LANES, users):
+            for slot in range(slots):
+                values[part, user, slot, own] = grid[slot * parts + part, 0, user]
 
 
 def _build(digest: int, lanes: int) -> Callable[..., int]:
