@@ -4,6 +4,7 @@ Unlike a Numba array it counts no references, which would cost more than the ari
 """
 
 import operator
+from functools import cache
 from typing import Any
 
 import numba
@@ -74,9 +75,14 @@ class GridType(types.Type):
         super().__init__(name=f"Grid({dtype})")
 
 
+@cache
+def _type_for(dtype: np.dtype) -> GridType:
+    return GridType(numba.from_dtype(dtype))
+
+
 @typeof_impl.register(Grid)
 def _type_of(grid: Grid, context: Any) -> GridType:
-    return GridType(numba.from_dtype(grid.values.dtype))
+    return _type_for(grid.values.dtype)
 
 
 @register_model(GridType)
