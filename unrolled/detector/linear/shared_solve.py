@@ -92,7 +92,8 @@ def for_each_slot(values: Tensor, groups: Sequence[int]) -> Tensor:
     """[..., groups, F] to [..., J, F]."""
     if len(groups) == sum(groups):
         return values
-    return values[..., [group for group, slots in enumerate(groups) for _ in range(slots)], :]
+    pairs = zip(values.split(1, dim=-2), groups, strict=True)
+    return torch.cat([own.expand(*own.shape[:-2], slots, -1) for own, slots in pairs], dim=-2)
 
 
 def _solved(error: Tensor, inverse: Tensor, groups: Sequence[int]) -> Tensor:
