@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).parents[1]
+ROUNDS = 7  # after one that warms up
 FLAT = {
     "slots": 14,
     "modulation": "qpsk",
@@ -41,7 +42,10 @@ def _training_step(name: str) -> tuple[int, Callable[[], Any]]:
 
     size, settings, span = (12, {}, None) if name == "pilot" else (4, FLAT | {"p_active": 0.63}, 5)
     frames = unrolled.FadingScenario(140, 21, **settings).draw(size, stream="train")
-    objective = Objective(unrolled.load(name).train(), 1.0, False, span)
+    as_in_recipes = (
+        {"takes_kernels": True} if "takes_kernels" in inspect.signature(Objective).parameters else {}
+    )
+    objective = Objective(unrolled.load(name).train(), 1.0, False, span, **as_in_recipes)
     return 1, lambda: objective(Batch(frames, frames.noise_var)).backward()
 
 
@@ -91,9 +95,9 @@ def start(folder: str) -> None:
     assert unrolled.__file__.startswith(folder), unrolled.__file__
 
 
-def compare(then: ProcessPoolExecutor, now: ProcessPoolExecutor, earlier: str, rounds: int) -> None:
+def compare(then: ProcessPoolExecutor, now: ProcessPoolExecutor, earlier: str) -> None:
     turns = [(then, earlier), *((now, label) for label in CONTESTS[earlier])]
-    times = [[process.submit(run, label).result() for process, label in turns] for _ in range(rounds + 1)]
+    times = [[process.submit(run, label).result() for process, label in turns] for _ in range(ROUNDS + 1)]
     medians = [statistics.median(duration for duration, _ in own) for own in zip(*times[1:], strict=True)]
     print(f"{earlier}, then: {medians[0]:.4g} ms{times[0][0][1]}")
     for label, median, (_, errors) in zip(CONTESTS[earlier], medians[1:], times[0][1:], strict=True):
@@ -115,4 +119,4 @@ if __name__ == "__main__":
             ProcessPoolExecutor(1, spawn, start, (str(ROOT),)) as now,
         ):
             for earlier in given.only:
-                compare(then, now, earlier, rounds=3 if earlier.startswith(("joint", "pilot")) else 7)
+                compare(then, now, earlier)

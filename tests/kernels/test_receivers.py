@@ -136,17 +136,17 @@ def test_the_kernels_gradient_is_autograds(sizes, points, slab, hides_gains, cha
     with torch.enable_grad():
         y = frames.y.cdouble().requires_grad_()
         batch = Batch(frames._replace(y=y), frames.noise_var, hides_gains=hides_gains, known=known)
-        for is_brief in (False, True):
-            objective = Objective(receiver, earlier_layers=1, is_brief=is_brief)
+        for takes_kernels in (True, False):
+            objective = Objective(receiver, earlier_layers=1, takes_kernels=takes_kernels)
             loss = objective(batch)
             found.append(
                 [loss, *torch.autograd.grad(loss, [y, *receiver.parameters()], materialize_grads=True)]
             )
-            assert (objective._layers_for(y.real)[0].slab is receiver.slab) == is_brief
+            assert (objective._layers_for(y.real)[0].slab is not receiver.slab) == takes_kernels
     torch.testing.assert_close(*found, rtol=1e-6, atol=1e-8)
 
 
-@pytest.mark.parametrize(("steps", "takes_kernels"), [(2, False), (180, True)])
+@pytest.mark.parametrize(("steps", "takes_kernels"), [(2, False), (500, True)])
 def test_only_a_long_training_takes_the_gradients_kernel(steps, takes_kernels):
     link = FadingScenario(6, 4, 4, "qpsk", "full", payload="data")
     receiver = UnrolledReceiver(4, slab="joint", constellation="qpsk").double()

@@ -29,7 +29,7 @@ from unrolled.training.spans import sum_in_threads
 
 log = logging.getLogger(__name__)
 MAX_GRAPHS = 64  # one for each shape of batch in a mix of scenarios
-WORTH_KERNELS = 600  # steps times layers: they save about as long as they take to compile
+WORTH_KERNELS = 2000  # steps times layers: they save about as long as they take to compile
 COMPILER_OPTIONS: dict[str, Any] = {"cpp.enable_floating_point_contract_flag": "fast"}  # fused multiply-add
 
 Step = Callable[[Layer, Any, State, Target], tuple[State, Tensor]]
@@ -70,12 +70,12 @@ class Objective:
         earlier_layers: float,
         compile: bool = False,
         span: int | None = None,
-        is_brief: bool = False,
+        takes_kernels: bool = False,
     ) -> None:
-        """A training that `is_brief` is not worth compiling kernels for."""
+        """Only a long training repays compiling, so only that `takes_kernels` for its stock parts."""
         self.detector, self.earlier_layers, self.span = detector, earlier_layers, span
-        self._is_stock = bool(span or not is_brief) and is_stock(detector)
-        self._takes_kernels, self._compiled = self._is_stock and not is_brief and not compile, None
+        self._is_stock = bool(span or takes_kernels) and is_stock(detector)
+        self._takes_kernels, self._compiled = takes_kernels and self._is_stock and not compile, None
         self._stand_ins: dict[torch.dtype, Sequence[Layer]] = {}
         if compile:
             _announce_compiling()
@@ -199,8 +199,8 @@ def objective_for(
     steps: int = 1,
 ) -> Callable[[Batch], Tensor]:
     if is_plain_stack(detector) and not hasattr(detector, "training_loss"):
-        is_brief = steps * len(detector.layers) < WORTH_KERNELS
-        return Objective(detector, earlier_layers, compile, span, is_brief)
+        is_long = steps * len(detector.layers) >= WORTH_KERNELS
+        return Objective(detector, earlier_layers, compile, span, takes_kernels=is_long)
     if span:
         raise InputError("optimizer.gradient_span cuts between layers, so it needs a plain UnrolledDetector")
     return OutputObjective(detector, link, earlier_layers, compile)
