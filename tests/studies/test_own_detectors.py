@@ -188,6 +188,15 @@ def test_a_folder_resumes_for_the_same_detector_only(family, tmp_path):
         evaluate({"mine": build(2)}, values=[3], output=tmp_path)
 
 
+def test_a_receiver_that_runs_every_layer_is_another_detector(tmp_path):
+    link, receiver = unrolled.FadingScenario(6, 4, 2), unrolled.load("pilot", layers=2)
+    study = {"max_frames": 2, "progress": False, "output": tmp_path}
+    unrolled.evaluate({"mine": receiver}, link, **study)
+    unrolled.evaluate({"mine": unrolled.accelerate(receiver)}, link, **study)
+    with pytest.raises(ValueError, match="mine had other code, settings or weights"):
+        unrolled.evaluate({"mine": unrolled.accelerate(receiver, settle=False)}, link, **study)
+
+
 def test_a_changed_global_makes_another_detector(tmp_path, monkeypatch):
     evaluate([ridge], output=tmp_path)
     monkeypatch.setitem(globals(), "WEIGHT", 5.0)

@@ -9,6 +9,7 @@ from unrolled.common.checks import InputError, same_setting
 from unrolled.common.modules import Wrapper, unwrapped
 from unrolled.detector.stack import UnrolledDetector, is_stock
 from unrolled.evaluation.methods import DetectorLike, resolve
+from unrolled.kernels.accelerate import Accelerated
 from unrolled.link.base import Link
 from unrolled.saving.catalogue import by_config_and_weights, name_of
 from unrolled.saving.digests import digest
@@ -31,7 +32,8 @@ def fingerprints(labelled: Mapping[str, DetectorLike], scenario: Link) -> dict[s
     def fingerprint(given: DetectorLike) -> str:
         detector = unwrapped(resolve(given, scenario))
         if not callable(given) or is_stock(detector):
-            return by_config_and_weights(detector)
+            never_stops = isinstance(given, Accelerated) and not given.settle and not detector.knows_channel
+            return by_config_and_weights(detector) + "-every-layer" * never_stops
         return f"{name_of(detector)}-{digest(detector)}"
 
     return {label: fingerprint(given) for label, given in labelled.items()}
