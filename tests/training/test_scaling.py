@@ -1,6 +1,7 @@
 """Sweeps, launchers and DDP, each run for real."""
 
 import csv
+import json
 import re
 import shutil
 import sys
@@ -10,7 +11,7 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_multiplexer import EventMultiplexer
 
-from tests.helpers import FIXTURES, TINY, UNROLLED, run_process
+from tests.helpers import FIXTURES, TINY, UNROLLED, read_events, run_process
 from unrolled.training.sweep import summarise
 
 
@@ -59,6 +60,18 @@ def test_a_version_1_comparison_gives_its_summary(tmp_path):
     shutil.copytree(FIXTURES / "formats/run-v1", tmp_path / "0")
     summarise(tmp_path)
     assert (tmp_path / "summary.csv").read_text() == (FIXTURES / "formats/summary-v1.csv").read_text()
+
+
+@pytest.mark.parametrize("marked", [[], ["trained"]])
+def test_a_sweep_marks_the_rates_that_rest_on_few_frames(tmp_path, capsys, marked):
+    path = shutil.copytree(FIXTURES / "formats/run-v1", tmp_path / "0") / "comparison.json"
+    run = json.loads(path.read_text())
+    run["points"][0]["few_frames"] = marked
+    path.write_text(json.dumps(run))
+    summarise(tmp_path)
+    (table,) = read_events(tmp_path / "all_runs").Tensors("all_runs/ser_by_snr/text_summary")
+    for text in (capsys.readouterr().out, table.tensor_proto.string_val[0].decode()):
+        assert text.count("†") == 2 * len(marked)  # the cell and the note
 
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit-local"])

@@ -6,12 +6,18 @@ from typing import Any
 
 from hydra.experimental.callback import Callback
 
+from unrolled.common.console import printable
 from unrolled.evaluation.metrics import Rate
-from unrolled.evaluation.tables import format_rate, print_table, write_csv
+from unrolled.evaluation.tables import FEW_FRAMES_MARK, FEW_FRAMES_NOTE, format_rate, print_table, write_csv
 from unrolled.training.comparison import FILE_NAME
 from unrolled.training.sweep_board import show
 
 VERSION = 1
+
+
+def _test_cell(point: dict[str, Any]) -> str:
+    is_marked = "trained" in point.get("few_frames", ())
+    return format_rate(Rate(**point["trained"]), "count") + FEW_FRAMES_MARK * is_marked
 
 
 def summarise(folder: Path) -> None:
@@ -27,7 +33,7 @@ def summarise(folder: Path) -> None:
     shown, tidy = [], []
     for name, run in runs.items():
         settings = run["settings"] = " ".join(given for given in run["overrides"] if given not in shared)
-        tests = {point["snr_db"]: format_rate(Rate(**point["trained"]), "count") for point in run["points"]}
+        tests = {point["snr_db"]: _test_cell(point) for point in run["points"]}
         shown.append(
             [
                 name,
@@ -63,6 +69,8 @@ def summarise(folder: Path) -> None:
         *("test" if snr is None else f"test, {snr:g} dB" for snr in snrs),
     ]
     print_table("The trained detectors' SER (errors). Choose by the validation column.", header, shown)
+    if any(cell.endswith(FEW_FRAMES_MARK) for row in shown for cell in row[3:]):
+        print(printable(FEW_FRAMES_NOTE))
     show(runs, folder)
     print(f"Summary: {folder / 'summary.csv'}\nFigure:  {folder / 'ser.png'}")
 

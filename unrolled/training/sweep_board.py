@@ -25,10 +25,16 @@ MAX_NAME = 120  # bytes, well within what a folder's name may have
 Runs = Mapping[str, Mapping[str, Any]]  # each comparison.json, with its "settings", by folder
 
 
+class _FromFewFrames(Point):
+    """A comparison stores this verdict, and not the worst frames behind it."""
+
+    few_frames = True
+
+
 def _points(run: Mapping[str, Any], detector: str, label: str) -> list[Point]:
     """Recorded frames have no SNR, and stand at 0."""
     return [
-        Point(
+        (_FromFewFrames if detector in point.get("few_frames", ()) else Point)(
             label,
             point["snr_db"] or 0,
             point["noise_var"],
