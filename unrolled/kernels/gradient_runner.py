@@ -59,7 +59,7 @@ class TrainingJointSlab(JointSlab):
     def loaded(self, dtype: torch.dtype) -> Self:
         """Itself, once the kernels are compiled or read from their cache."""
         self.fused.loaded(dtype)
-        with announcing("the receivers' gradient", seconds=15):
+        with announcing("the receivers' gradient", seconds=10):
             _gradients(self.fused, Sizes(1, 1, 1, 2, 1, False), [torch.empty(0, 0, 0, 0, dtype=dtype)] * 7)
         return self
 

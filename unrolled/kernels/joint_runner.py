@@ -69,7 +69,7 @@ class FusedJointSlab(JointSlab):
         """Itself, once the kernel is compiled or read from its cache."""
         nothing = torch.empty(0, 0, 0, 0, dtype=dtype).numpy()
         work = workspace(self, Sizes(1, 1, 1, 2, 1, False), nothing.dtype, get_ident())
-        with announcing("the receivers' fast path", seconds=15):
+        with announcing("the receivers' fast path", seconds=10):
             run(*work, (nothing,) * 5, (nothing,) * 6, 0, False)
         return self
 

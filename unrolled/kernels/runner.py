@@ -53,7 +53,7 @@ class Runner:
         self.model = model_of(detector, self.dtype)
         self.alphabet = detector.constellation.alphabet(inputs.y.dtype).numpy()
         self.no_bases = np.empty((0, 0, 0), self.dtype)
-        with announcing("the fast path", seconds=35):
+        with announcing("the fast path", seconds=25):
             self._detect(inputs, allocate(self.model, inputs, self.dtype, False), self.no_bases, output, 0, 0)
 
     def _detect(

@@ -188,7 +188,7 @@ def find_error(codes: Grid, top: int, values: Grid, y: np.ndarray, error: np.nda
 
 @kernel
 def _load(values: np.ndarray, frame: int, grid: Grid) -> None:
-    """From [parts, K, J, F] to the row j·parts + part. Whole lanes come first, as their loop is unrolled."""
+    """From [parts, K, J, F] to the row j·parts + part."""
     (parts, users, slots, _), own = values.shape, np.uintp(frame)
     for part in range(parts):
         for k in range(users // LANES):

@@ -82,7 +82,7 @@ def _solve(stage: ExpectationPropagation, system: EpSystem, *sites: Tensor) -> C
 def fuse(stages: Sequence[ExpectationPropagation], dtype: torch.dtype) -> None:
     """Compile the kernel or load it, and make these stages of a receiver use it."""
     nothing = torch.empty(2, 1, 1, 0, dtype=dtype)
-    with announcing("the receivers' solve", seconds=10):
+    with announcing("the receivers' solve", seconds=5):
         _run(
             Grid(0, 0, nothing.numpy().dtype),
             [1],
