@@ -5,6 +5,7 @@ import sysconfig
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import is_dataclass
+from functools import cache
 from pathlib import Path
 from types import CodeType, FunctionType
 from typing import Any
@@ -69,13 +70,15 @@ def replaced_methods(module: nn.Module) -> list[str]:
         for kind in type(module).__mro__
         if kind.__module__.startswith("unrolled.")
         for name, member in vars(kind).items()
-        if callable(member) and not (isinstance(member, FunctionType) and _is_ours(member))
+        if callable(member)
+        and not (isinstance(member, FunctionType) and _is_ours(member.__code__.co_filename))
     ]
     return sorted({*on_instance, *on_class})
 
 
-def _is_ours(function: FunctionType) -> bool:
-    return Path(function.__code__.co_filename).is_relative_to(LIBRARY_FOLDERS[0])
+@cache
+def _is_ours(file: str) -> bool:
+    return Path(file).is_relative_to(LIBRARY_FOLDERS[0])
 
 
 def _as_text(value: Any) -> str | None:
