@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import stats
+from scipy import special
 from torch import Tensor
 
 from unrolled.diagnosis.explanations import better_explanation
@@ -52,7 +52,7 @@ def _basis(h: Tensor) -> Tensor:
 
 def _chance_limit(dimensions: float, upper: bool) -> float:
     """What the mean of this many unit exponentials all but never passes, or else the tolerated ratio."""
-    limit = stats.gamma.isf(SIGNIFICANCE if upper else 1 - SIGNIFICANCE, dimensions) / dimensions
+    limit = special.gammainccinv(dimensions, SIGNIFICANCE if upper else 1 - SIGNIFICANCE) / dimensions
     return max(limit, TOLERATED_RATIO) if upper else min(limit, 1 / TOLERATED_RATIO)
 
 
@@ -85,7 +85,7 @@ def _exceeds_noise(residual: Split, floor: float, share: float) -> bool:
     inside, outside = residual.inside_dimensions.sum().item(), residual.outside_dimensions.sum().item()
     if not inside:
         return False
-    limit = max(TOLERATED_RATIO, stats.f.isf(SIGNIFICANCE, 2 * share * inside, 2 * share * outside))
+    limit = max(TOLERATED_RATIO, special.fdtri(2 * share * inside, 2 * share * outside, 1 - SIGNIFICANCE))
     return bool(residual.inside.sum() / inside > limit * max(residual.outside.sum().item() / outside, floor))
 
 
@@ -105,7 +105,7 @@ def offset_warning(means: np.ndarray, y: np.ndarray) -> str | None:
     if count < 3 or abs(offset) ** 2 <= FAINT_OFFSET * np.mean(np.abs(y[:: -(-len(y) // 64)]) ** 2):
         return None
     # With one degree of freedom for each mean, which holds for real ones and is cautious for complex ones.
-    if count * abs(offset) ** 2 < stats.f.isf(SIGNIFICANCE, 1, count - 1) * means.var(ddof=1):
+    if count * abs(offset) ** 2 < special.fdtri(1, count - 1, 1 - SIGNIFICANCE) * means.var(ddof=1):
         return None
     return f"y has a DC offset of about {offset:.3g}, which the model lacks. Subtract it"
 
