@@ -1,5 +1,8 @@
 """The shipped detectors keep their measured standing. docs/results/known-channels.md has the larger runs."""
 
+import sys
+from unittest.mock import patch
+
 import pytest
 
 import unrolled
@@ -10,7 +13,9 @@ from unrolled.evaluation.monte_carlo import Budget, run_point
 
 def errors(detectors, frames, options=None, **settings):
     budget = {"target_errors": None, "max_frames": frames, "progress": False}
-    results = unrolled.evaluate(detectors, Scenario(**settings), **budget, **options or {})
+    # A study of this size would not bother to load the kernels, but the tests have them at hand.
+    with patch.object(sys.modules["unrolled.kernels.accelerate"], "WORTH_COMPILING", 0):
+        results = unrolled.evaluate(detectors, Scenario(**settings), **budget, **options or {})
     return {point.detector.split(" (")[0]: point.ser.errors for point in results.points}
 
 
