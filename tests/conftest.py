@@ -1,4 +1,7 @@
+import gc
+import os
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,6 +14,16 @@ from unrolled.plots import board, figures
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def quick_processes():
+    """Each full search for cycles would walk all that the libraries define, here and in every child."""
+    gc.freeze()
+    gc.set_threshold(50_000)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PYTHONPATH", str(Path(__file__).with_name("children")), prepend=os.pathsep)
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -75,7 +75,8 @@ def test_a_sweep_marks_the_rates_that_rest_on_few_frames(tmp_path, capsys, marke
 
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit-local"])
-def test_a_study_split_by_points_has_the_numbers_of_one_process(command, tmp_path, launcher):
+def test_a_study_split_by_points_has_the_numbers_of_one_process(command, tmp_path, launcher, monkeypatch):
+    monkeypatch.setenv("UNSEEN_FIGURES", "1")
     study = "evaluate", "detectors=[paper,lmmse]", "max_frames=64"
     command(study[0], "-m", *study[1:], f"launcher={launcher}", "values=3,0", f"output={tmp_path}/split")
     command(*study, "values=[3,0]", "output=whole")
