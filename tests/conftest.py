@@ -1,5 +1,7 @@
 import gc
+import io
 import os
+import pickle
 import sys
 from pathlib import Path
 
@@ -7,6 +9,7 @@ import numpy as np
 import pytest
 import torch
 from hypothesis import settings
+from omegaconf import OmegaConf
 
 from unrolled.cli import plot
 from unrolled.cli.main import main
@@ -26,10 +29,29 @@ def quick_processes():
         yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def configs_parsed_once():
+    """Hydra parses some twenty files for every command, and does so twice."""
+    parsed = {}
+
+    def load_once(file, load=OmegaConf.load):
+        if not isinstance(file, io.TextIOBase):
+            return load(file)
+        if (text := file.read()) not in parsed:
+            file.seek(0)
+            parsed[text] = pickle.dumps(load(file))
+        return pickle.loads(parsed[text])
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(OmegaConf, "load", staticmethod(load_once))
+        yield
+
+
 @pytest.fixture(autouse=True)
 def unseen_figures(request, monkeypatch):
     """Rendering is slow, so only tests marked `renders` get figures' files and pixels."""
     if not request.node.get_closest_marker("renders"):
+        monkeypatch.setenv("UNSEEN_FIGURES", "1")  # for tests/children
         for module in (figures, plot):
             monkeypatch.setattr(module, "save_figure", lambda figure, stem: None)
         monkeypatch.setattr(board, "screen_picture", lambda *_: np.zeros((1, 1, 3), np.uint8))

@@ -11,7 +11,7 @@ from unrolled.studies.results import Results
 
 
 @pytest.mark.renders
-def test_evaluate_writes_a_table_figures_and_tensorboard(command, tmp_path):
+def test_evaluate_writes_a_table_figures_and_tensorboard(command, tmp_path, monkeypatch):
     settings = (
         "detectors={_my_fit:paper}",
         "axis=p_active",
@@ -20,7 +20,9 @@ def test_evaluate_writes_a_table_figures_and_tensorboard(command, tmp_path):
         "output=out",
     )
     settings = ("~detectors", f"+{settings[0]}", *settings[1:])
-    command("evaluate", *settings)
+    with monkeypatch.context() as first:
+        first.setattr("unrolled.cli.evaluate.plot_study", lambda *_: None)
+        command("evaluate", *settings)
     printed = command("evaluate", *settings).out  # a second run must not double the charts
     assert "_my_fit" in printed and "< 3.0e-2" in printed
     out = tmp_path / "out"

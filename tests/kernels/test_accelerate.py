@@ -85,7 +85,9 @@ def test_both_paths_in_single_are_held_to_double(name, snr_db, scale):
     exact = detector(y.cdouble(), h.cdouble(), noise_var.double())
     fast = accelerate(detector)(scale * y, scale * h, scale**2 * noise_var)
     # Each scale is the same problem, rounded differently.
-    eager = [detector(s * y, s * h, s**2 * noise_var) for s in scale * np.linspace(1, 1.9, 8)]
+    scaled = [(s * y, s * h, s**2 * noise_var) for s in scale * np.linspace(1, 1.9, 8)]
+    together = detector(*map(torch.stack, zip(*scaled, strict=True)))
+    eager = [together.map(lambda own, run=run: own[run]) for run in range(len(scaled))]
     for field in ("mean", "variance", "activity"):
         assert_rounds_like(
             getattr(fast, field), [getattr(run, field) for run in eager], getattr(exact, field)

@@ -11,7 +11,7 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_multiplexer import EventMultiplexer
 
-from tests.helpers import FIXTURES, TINY, UNROLLED, read_events, run_process
+from tests.helpers import FIXTURES, TINY, read_events, run_process
 from unrolled.training.sweep import summarise
 
 
@@ -36,10 +36,8 @@ def test_optuna_picks_the_lowest_validation_ser(command, tmp_path):
 
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit-local"])
-def test_a_launcher_runs_a_sweep(tmp_path, launcher):
-    run_process(
-        [*UNROLLED, "train", "-m", f"launcher={launcher}", *TINY, "seed=0,1", "output=sweep"], cwd=tmp_path
-    )
+def test_a_launcher_runs_a_sweep(command, tmp_path, launcher):
+    command("train", "-m", f"launcher={launcher}", *TINY, "seed=0,1", f"output={tmp_path}/sweep")
     assert {row["seed"] for row in summary(tmp_path / "sweep")} == {"0", "1"}
 
 
@@ -75,8 +73,7 @@ def test_a_sweep_marks_the_rates_that_rest_on_few_frames(tmp_path, capsys, marke
 
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit-local"])
-def test_a_study_split_by_points_has_the_numbers_of_one_process(command, tmp_path, launcher, monkeypatch):
-    monkeypatch.setenv("UNSEEN_FIGURES", "1")
+def test_a_study_split_by_points_has_the_numbers_of_one_process(command, tmp_path, launcher):
     study = "evaluate", "detectors=[paper,lmmse]", "max_frames=64"
     command(study[0], "-m", *study[1:], f"launcher={launcher}", "values=3,0", f"output={tmp_path}/split")
     command(*study, "values=[3,0]", "output=whole")
