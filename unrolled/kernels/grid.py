@@ -130,13 +130,13 @@ def _type_set(context: Any) -> Any:
 
 def _pointer(context: Any, builder: Any, kind: GridType, value: Any, index: Any) -> Any:
     grid = cgutils.create_struct_proxy(kind)(context, builder, value=value)
-    # Unrolling loops over grids gains no speed, and takes a third of the time to compile.
-    builder.function.attributes.add("optsize")
     row, column, *lane = cgutils.unpack_tuple(builder, index)
     offset = builder.add(builder.mul(row, grid.row_step), builder.mul(column, grid.column_step))
     first = builder.inttoptr(grid.address, context.get_value_type(LanesType(kind.dtype)).as_pointer())
     entry = builder.gep(first, [offset])
     if not lane:
+        # Unrolling loops over whole vectors gains no speed, and takes a third of the time to compile.
+        builder.function.attributes.add("optsize")
         return entry
     return builder.gep(builder.bitcast(entry, context.get_value_type(kind.dtype).as_pointer()), lane)
 
