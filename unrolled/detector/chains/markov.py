@@ -66,6 +66,8 @@ def sweep(on: Sequence[Tensor], off: Sequence[Tensor], chain: Transitions) -> tu
     The two run side by side: going back in time only swaps switching on with switching off.
     """
     first = chain.first_odds.expand_as(on[0][0])
+    if len(on) == 1:  # as with data, whose activity holds for the frame
+        return first[:, None], torch.ones_like(first[:, None])
     switch_on = torch.stack(torch.broadcast_tensors(chain.switch_on, chain.switch_off))
     switch_on, switch_off, stay_on, stay_off = (
         weight.expand_as(on[0]) for weight in (switch_on, switch_on.flip(0), chain.stay_on, chain.stay_off)
