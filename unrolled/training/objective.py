@@ -32,13 +32,24 @@ MAX_GRAPHS = 64  # one for each shape of batch in a mix of scenarios
 WORTH_KERNELS = 2000  # steps times layers: they save about as long as they take to compile
 COMPILER_OPTIONS: dict[str, Any] = {"cpp.enable_floating_point_contract_flag": "fast"}  # fused multiply-add
 
-Step = Callable[[Layer, Any, State, Target], tuple[State, Tensor]]
+Loss = Tensor | Callable[[], Tensor]  # or what computes it
+Step = Callable[[Layer, Any, State, Target], tuple[State, Loss]]
 
 
 def layer_step(layer: Layer, system: Any, last: State, target: Target) -> tuple[State, Tensor]:
     """One layer and its loss: the unit that is compiled once and run for every layer."""
     state = layer(system, last)
     return state, layer.slab.loss(state.posterior, target)
+
+
+def _step_with_later_loss(layer: Layer, system: Any, last: State, target: Target) -> tuple[State, Loss]:
+    """The next layer does not need the loss, so it need not wait for it."""
+    state = layer(system, last)
+    return state, partial(layer.slab.loss, state.posterior, target)
+
+
+def _weighted_sum(terms: Sequence[tuple[float, Loss]]) -> Tensor:
+    return torch.stack([weight * (loss() if callable(loss) else loss) for weight, loss in terms]).sum()
 
 
 def _uniform(value: Tensor) -> Tensor:
@@ -105,7 +116,7 @@ class Objective:
         return self._run(layer_step, observation, target)
 
     def _run_compiled(self, compiled: Step, observation: Observation, target: Target) -> Tensor:
-        def step(layer: Layer, system: Any, last: State, target: Target) -> tuple[State, Tensor]:
+        def step(layer: Layer, system: Any, last: State, target: Target) -> tuple[State, Loss]:
             return compiled(layer, system, tree_map_only(Tensor, _uniform, last), target)
 
         frames_innermost = observation.matrix.permute(1, 2, 0).contiguous().permute(2, 0, 1)
@@ -113,10 +124,10 @@ class Objective:
             return self._run(step, observation._replace(matrix=frames_innermost), target)
 
     def _run(self, step: Step, observation: Observation, target: Target) -> Tensor:
-        spans = self._span_losses(step, observation, target)
         if step is layer_step and self._suits_threads(observation, target):
+            spans = self._span_losses(_step_with_later_loss, observation, target)
             return sum_in_threads(spans, [own for own in self.detector.parameters() if own.requires_grad])
-        return torch.stack(list(spans)).sum()
+        return torch.stack([span() for span in self._span_losses(step, observation, target)]).sum()
 
     def _suits_threads(self, observation: Observation, target: Target) -> bool:
         """A link's learned pieces are in every span's graph, and a user's part may be too."""
@@ -131,22 +142,24 @@ class Objective:
             self._stand_ins[y.dtype] = layers_for_training(self.detector, y.dtype)
         return self._stand_ins[y.dtype]
 
-    def _span_losses(self, step: Step, observation: Observation, target: Target) -> Iterator[Tensor]:
-        """Each span's part of the loss. The spans are counted from the last layer."""
+    def _span_losses(
+        self, step: Step, observation: Observation, target: Target
+    ) -> Iterator[Callable[[], Tensor]]:
+        """What gives each span's part of the loss. The spans are counted from the last layer."""
         (system, state), last = self.detector.start(observation), self.detector.last
         layers = self._layers_for(observation.y)
         learns_last = last is not None and bool(list(last.parameters()))
         weights = _weights(len(layers) + learns_last, self.earlier_layers)
-        losses: list[Tensor] = []
+        terms: list[tuple[float, Loss]] = []
         for done, layer in enumerate(layers):
             if self.span and done and (len(layers) - done) % self.span == 0:
-                yield torch.stack(losses).sum()
-                state, losses = tree_map_only(Tensor, Tensor.detach, state), []
+                yield partial(_weighted_sum, terms)
+                state, terms = tree_map_only(Tensor, Tensor.detach, state), []
             state, loss = step(layer, system, state, target)
-            losses.append(weights[done] * loss)
+            terms.append((weights[done], loss))
         if learns_last:
-            losses.append(layer.slab.loss(self.detector.finish(observation, state).posterior, target))
-        yield torch.stack(losses).sum()
+            terms.append((1.0, layer.slab.loss(self.detector.finish(observation, state).posterior, target)))
+        yield partial(_weighted_sum, terms)
 
 
 class OutputObjective:

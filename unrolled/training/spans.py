@@ -1,6 +1,6 @@
 """Differentiating the spans of layers side by side. No gradient passes from one span to the next."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from threading import Lock
 
 import torch
@@ -9,10 +9,10 @@ from torch import Tensor, nn
 from unrolled.common.threads import map_in_threads
 
 
-def sum_in_threads(losses: Iterator[Tensor], parameters: Sequence[nn.Parameter]) -> Tensor:
+def sum_in_threads(losses: Iterator[Callable[[], Tensor]], parameters: Sequence[nn.Parameter]) -> Tensor:
     """A scalar with the value and the gradient of the losses' sum. Their graphs must share only `parameters`.
 
-    The threads take turns to compute the next loss, and each finds the gradient of its own meanwhile.
+    The threads take turns to run the next span, and each finds its own span's loss and gradient meanwhile.
     """
     turn, numbered = Lock(), enumerate(losses)
     values: dict[int, Tensor] = {}
@@ -21,9 +21,10 @@ def sum_in_threads(losses: Iterator[Tensor], parameters: Sequence[nn.Parameter])
     def work(_: int) -> None:
         while True:
             with turn:
-                span, loss = next(numbered, (0, None))
-            if loss is None:
+                span, find_loss = next(numbered, (0, None))
+            if find_loss is None:
                 return
+            loss = find_loss()
             values[span] = loss.detach()
             if loss.requires_grad:
                 gradients[span] = torch.autograd.grad(loss, parameters, allow_unused=True)
