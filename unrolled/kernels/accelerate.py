@@ -42,7 +42,7 @@ WORTH_COMPILING = 2e8  # N·K·J·layers·frames: a few seconds of eager PyTorch
 def _without_kernels(detector: UnrolledDetector) -> str | None:
     """Why a stock detector cannot be fused, if so. A part that has a name needs no kernel."""
     if not detector.knows_channel:
-        return "a receiver runs as modules, with kernels only for EP's sites and solve, and for the joint slab"
+        return "a receiver runs as modules, with kernels only for EP and for the joint slab"
     for role, names in FUSED_PARTS.items():
         if (name := getattr(detector.config, role)) not in names:
             return f"{role}={name} has no kernel"
