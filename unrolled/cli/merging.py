@@ -5,6 +5,8 @@ from typing import Any
 
 from hydra.experimental.callback import Callback
 
+from unrolled.common.storage import in_each_run
+
 
 def merge(folder: Path) -> None:
     """Write the parts below `folder` as one study, unless the sweep changed more than the values."""
@@ -12,8 +14,7 @@ def merge(folder: Path) -> None:
     from unrolled.studies.results import Results
     from unrolled.studies.resuming import AFTER_RUNNING
 
-    paths = sorted(folder.glob("*/results.json"), key=lambda path: (len(path.parent.name), path))
-    parts = [Results.read(path) for path in paths]
+    parts = [Results.read(path) for path in in_each_run(folder, "results.json")]
     settings = [part.settings | {AFTER_RUNNING: None} for part in parts]
     if parts and all(own == settings[0] for own in settings):
         print(f"The {len(parts)} parts together:")

@@ -43,3 +43,8 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
 def write_text(path: str | os.PathLike[str], text: str) -> None:
     with atomic_path(path) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="")
+
+
+def in_each_run(sweep: Path, name: str) -> list[Path]:
+    """The files of this name in a sweep's numbered folders, with 10 after 9."""
+    return sorted(sweep.glob(f"*/{name}"), key=lambda path: (len(path.parent.name), path))

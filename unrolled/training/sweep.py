@@ -7,6 +7,7 @@ from typing import Any
 from hydra.experimental.callback import Callback
 
 from unrolled.common.console import printable
+from unrolled.common.storage import in_each_run
 from unrolled.evaluation.metrics import Rate
 from unrolled.evaluation.tables import FEW_FRAMES_MARK, FEW_FRAMES_NOTE, format_rate, print_table, write_csv
 from unrolled.training.comparison import FILE_NAME
@@ -22,7 +23,7 @@ def _test_cell(point: dict[str, Any]) -> str:
 
 def summarise(folder: Path) -> None:
     """Print the runs below `folder` and write their table and figure there."""
-    paths = sorted(folder.glob(f"*/{FILE_NAME}"), key=lambda path: (len(path.parent.name), path))
+    paths = in_each_run(folder, FILE_NAME)
     runs = {path.parent.name: json.loads(path.read_text(encoding="utf-8")) for path in paths}
     if not runs:
         return
