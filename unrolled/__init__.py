@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from unrolled import parts
 from unrolled.adapters.sionna_detector import SionnaDetector
+from unrolled.common.edits import remember_imported_code
 from unrolled.detector.readout.detection import Detection
 from unrolled.detector.receiver import UnrolledReceiver
 from unrolled.detector.stack import UnrolledDetector
@@ -68,6 +69,8 @@ __all__ = [
     "save",
     "train",
 ]
+
+remember_imported_code()
 
 # These bring in Numba and Lightning, so they load on first use.
 _LAZY = {

@@ -15,6 +15,7 @@ from unrolled.cli.deepening import until_settled
 from unrolled.cli.running import decoded_afterwards, run_on
 from unrolled.cli.summary import summary_lines, warning_lines
 from unrolled.common.checks import InputError, build, require_number
+from unrolled.common.edits import warn_of_edits
 from unrolled.detector.outputs import takes, wants_channel_prior
 from unrolled.detector.stack import UnrolledDetector, is_stock
 from unrolled.diagnosis.shared_codes import first_on_each_code, mark_sharing, sharing_warning
@@ -240,6 +241,7 @@ def main(command_line: list[str]) -> None:
         if not isinstance(detector, UnrolledDetector):
             raise InputError(f"{name} is no stack of layers, so it takes no --layers")
         detector = detector.at_depth(options.layers)
+    warn_of_edits([detector])
     constellation = constellation_of(detector) or Constellation.of(options.modulation or "bpsk")
     kind = kind_of(detector)
     _refuse_other_flags(options, name, kind)

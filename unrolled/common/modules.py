@@ -1,5 +1,6 @@
 """Looking inside a module: whose code it runs, and how it is put together."""
 
+import ast
 import inspect
 import sysconfig
 from collections.abc import Iterator, Mapping
@@ -14,6 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.modules import module as torch_module
+
+from unrolled.common.checks import InputError
 
 Outline = dict[str, dict[str, str]]
 
@@ -81,7 +84,7 @@ def _is_ours(file: str) -> bool:
     return Path(file).is_relative_to(LIBRARY_FOLDERS[0])
 
 
-def _as_text(value: Any) -> str | None:
+def as_text(value: Any) -> str | None:
     """A setting as text that is the same on every machine. None for what is no plain setting."""
     if isinstance(value, np.generic):
         value = value.item()
@@ -97,7 +100,7 @@ def _as_text(value: Any) -> str | None:
     if isinstance(value, Mapping) or (is_dataclass(value) and hasattr(value, "__dict__")):
         value = list((value if isinstance(value, Mapping) else vars(value)).items())
     if isinstance(value, list | tuple):
-        entries = [_as_text(entry) for entry in value]
+        entries = [as_text(entry) for entry in value]
         return None if None in entries else f"[{', '.join(map(str, entries))}]"
     return getattr(value, "__name__", None)
 
@@ -117,7 +120,7 @@ def outline(module: nn.Module) -> Outline:
         modules[path] = " with ".join([type(member).__name__, *extras])
         unsaved = {name: member._buffers[name] for name in member._non_persistent_buffers_set}
         for name, value in {**vars(member), **unsaved}.items():
-            if not name.startswith("_") and name not in NO_SETTINGS and (text := _as_text(value)):
+            if not name.startswith("_") and name not in NO_SETTINGS and (text := as_text(value)):
                 settings[f"{path}.{name}".lstrip(".")] = text
     return {"modules": modules, "settings": settings}
 
@@ -133,6 +136,34 @@ def difference(expected: Outline, actual: Outline) -> str | None:
     return None
 
 
+def _class_constant(module: nn.Module, setting: str) -> str | None:
+    """As text, if the member at this path has the setting from its class."""
+    path, _, name = setting.rpartition(".")
+    value = getattr(type(dict(module.named_modules()).get(path)), name, len)
+    return None if callable(value) or isinstance(value, property) else as_text(value)
+
+
+def outlines_of(first: nn.Module, second: nn.Module) -> tuple[Outline, Outline]:
+    """Where only one has changed a constant of its class, the other's shows that constant."""
+    outlines = outline(first), outline(second)
+    for module, own, other in zip((first, second), outlines, outlines[::-1], strict=True):
+        for setting in other["settings"].keys() - own["settings"].keys():
+            if text := _class_constant(module, setting):
+                own["settings"][setting] = text
+    return outlines
+
+
+def take_constants(module: nn.Module, stored: Outline) -> None:
+    """Change the constants of its members' classes as the module with this outline had them."""
+    for setting in stored["settings"].keys() - outline(module)["settings"].keys():
+        text, (path, _, name) = stored["settings"][setting], setting.rpartition(".")
+        if not name.startswith("_") and _class_constant(module, setting) not in (None, text):
+            try:
+                setattr(module.get_submodule(path), name, ast.literal_eval(text))
+            except (ValueError, SyntaxError):
+                raise InputError(f"it needs the code that it was saved with: {setting} was changed") from None
+
+
 def built_alike(first: nn.Module, second: nn.Module) -> bool:
     """Whether they compute the same, given the same weights."""
 
@@ -140,7 +171,7 @@ def built_alike(first: nn.Module, second: nn.Module) -> bool:
         shapes = [(name, parameter.shape) for name, parameter in module.named_parameters()]
         return [*map(type, module.modules()), *shapes]
 
-    return members(first) == members(second) and difference(outline(first), outline(second)) is None
+    return members(first) == members(second) and difference(*outlines_of(first, second)) is None
 
 
 @contextmanager

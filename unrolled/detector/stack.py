@@ -13,7 +13,7 @@ from unrolled.common.checks import InputError, as_numbers, require_count
 from unrolled.common.chunks import frames_that_fit
 from unrolled.common.copying import copied
 from unrolled.common.memory import require_memory
-from unrolled.common.modules import built_alike, difference, hooks_of, outline, replaced_methods
+from unrolled.common.modules import built_alike, difference, hooks_of, outlines_of, replaced_methods
 from unrolled.common.precision import without_autocast
 from unrolled.detector.assembly import build_layers, choose_parts, own_roles, settings_replaced_by
 from unrolled.detector.base import Chain, FadingSlab, Job, LastStage, LinearStage, Part, Slab, even_odds
@@ -407,10 +407,12 @@ def departure_from_stock(detector: Any) -> str | None:
     for module in detector.modules():  # the comparison below would miss a patched class
         if replaced := replaced_methods(module):
             return f"{type(module).__name__}.{replaced[0]} was replaced"
+        if isinstance(module, Part) and not type(module).__module__.startswith("unrolled."):
+            return f"it has a part of your own: {type(module).__name__}"
     stock = type(detector)(**detector.config.record())
     if built_alike(stock, detector):
         return None
-    return difference(outline(stock), outline(detector)) or "its modules or parameters were changed"
+    return difference(*outlines_of(stock, detector)) or "its modules or parameters were changed"
 
 
 def is_stock(detector: Any) -> TypeGuard[UnrolledDetector]:

@@ -13,7 +13,7 @@ from unrolled.detector.depth import at_depth, count_layers
 from unrolled.detector.outputs import common_knowledge, side_information, wants_channel_prior
 from unrolled.detector.stack import UnrolledDetector, is_stock
 from unrolled.evaluation.soft_outputs import with_soft_outputs
-from unrolled.kernels.accelerate import accelerate, fastest
+from unrolled.kernels.accelerate import accelerated, fastest
 from unrolled.kinds.base import Method
 from unrolled.kinds.estimate import Estimate
 from unrolled.kinds.registry import KINDS, kind_of, require_suited
@@ -96,7 +96,7 @@ def cut_to_depth(detector: Any, layers: int, scenario: Link) -> Callable[..., An
         if is_stock(module):
             cut = module.altered(layers=layers)
             return (
-                accelerate(cut, getattr(detector, "settle", True)) if isinstance(detector, Wrapper) else cut
+                accelerated(cut, getattr(detector, "settle", True)) if isinstance(detector, Wrapper) else cut
             )
     elif layers > count_layers(module, scenario):
         return None

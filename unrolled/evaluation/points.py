@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from unrolled.common.checks import require_choice, require_number
+from unrolled.common.edits import EDITED
 from unrolled.evaluation.doubts import CHANCE_SHARE, divergence_warning, is_overconfident, suspicion_warnings
 from unrolled.evaluation.limits import Limit, limit_of
 from unrolled.evaluation.metrics import Rate, Tally, metric_names, rests_on_few_frames
@@ -117,9 +118,14 @@ class Measurements:
         labels = dict.fromkeys(point.detector for point in self.points)
         return {label: [point for point in ordered if point.detector == label] for label in labels}
 
+    @property
+    def unedited_fingerprints(self) -> dict[str, str]:
+        """By label. That of a bound is its name."""
+        return {label: own.partition(EDITED)[0] for label, own in self.settings["detectors"].items()}
+
     def sampler_starts(self) -> dict[str, str]:
         """From each label of the sampler to that of its cold start."""
-        known = self.settings["detectors"]
+        known = self.unedited_fingerprints
         pairs = {label: f"{label}-cold" for label in known if known[label] == OPTIMAL}
         return {warm: cold for warm, cold in pairs.items() if known.get(cold) == OPTIMAL_COLD}
 

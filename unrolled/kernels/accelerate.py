@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from unrolled.common.checks import InputError, require_flag
 from unrolled.common.chunks import in_chunks
 from unrolled.common.copying import copied
+from unrolled.common.edits import edits_in, warn_of_edits
 from unrolled.common.memory import require_memory
 from unrolled.common.modules import Wrapper, evaluating, has_global_hooks, unwrapped
 from unrolled.common.precision import without_autocast
@@ -20,7 +21,7 @@ from unrolled.detector.outputs import call_on_copies
 from unrolled.detector.readout.detection import Detection
 from unrolled.detector.readout.suspicion import Cause, Symptoms, findings, verdict
 from unrolled.detector.readout.whiteness import is_structured
-from unrolled.detector.stack import UnrolledDetector, departure_from_stock, is_stock
+from unrolled.detector.stack import UnrolledDetector, departure_from_stock
 from unrolled.kernels.loading import failure, try_compiled
 from unrolled.kernels.stand_ins import faster_receiver, has_blas, with_triangular_solves
 from unrolled.link.packet import Packet
@@ -229,9 +230,10 @@ def accelerate(detector: nn.Module, settle: bool = True) -> Callable[..., Detect
     """A callable with the detector's arguments and results, without gradients, and much faster.
 
     It takes y [..., N, J], h [..., N, K] and noise_var, and keeps the weights as they are now. The kernels
-    stand in for stock parts only: with a subclass, a part of your own, a hook or a parametrisation, the
-    modules run. Its `fused` says whether one kernel can run all layers, and its `why_not_fused` what kept
-    the last call from that, or None. The first call on a machine compiles the kernels and caches them.
+    stand in for stock parts only: with a subclass, a part of your own, a hook, a parametrisation or an
+    edit of our code, the modules run. Its `fused` says whether one kernel can run all layers, and its
+    `why_not_fused` what kept the last call from that, or None. The first call on a machine compiles the
+    kernels and caches them.
 
     Args:
         detector: Any module.
@@ -242,25 +244,37 @@ def accelerate(detector: nn.Module, settle: bool = True) -> Callable[..., Detect
     if not isinstance(module, nn.Module):
         raise InputError(f"accelerate takes a detector that is an nn.Module, got {type(detector).__name__}")
     require_flag("settle", settle)
-    return Accelerated(module, settle) if is_stock(module) else Frozen(module, departure_from_stock(module))
+    warn_of_edits([module])
+    return accelerated(module, settle)
+
+
+def why_no_kernels(detector: Any) -> str | None:
+    """How it differs from the code that the kernels were tested against, if it does."""
+    return departure_from_stock(detector) or next((f"{name} was edited" for name in edits_in(detector)), None)
+
+
+def accelerated(module: Any, settle: bool = True) -> Frozen:
+    """`accelerate`, for a caller that has said what was edited."""
+    reason = why_no_kernels(module)
+    return Frozen(module, reason) if reason else Accelerated(module, settle)
 
 
 def is_worth_fusing(detector: Any, entries: int) -> bool:
     """Whether a job with this N·K·J·frames repays loading the kernels."""
-    return is_stock(detector) and entries * len(detector.layers) >= WORTH_COMPILING
+    return not why_no_kernels(detector) and entries * len(detector.layers) >= WORTH_COMPILING
 
 
 def fastest(detector: Callable[..., Any], entries: int, settle: bool = True) -> Callable[..., Any]:
     """For a job with this N·K·J·frames: the kernels if they apply and repay loading, else the modules."""
-    if is_stock(detector) and not has_global_hooks():
+    if not why_no_kernels(detector) and not has_global_hooks():
         is_brief = entries * len(detector.layers) < WORTH_COMPILING
         return (
             detector
             if is_brief and not _without_kernels(detector)
             else Accelerated(detector, settle, is_brief)
         )
-    if isinstance(detector, Accelerated):
-        return detector
+    if isinstance(detector, Accelerated):  # the edit may have come after it was made
+        return fastest(detector.detector, entries) if edits_in(detector) else detector
 
     def call(*arguments: Any, **told: Any) -> Any:
         with evaluating(detector):

@@ -10,7 +10,7 @@ from unrolled.common.checks import InputError
 from unrolled.detector.held import with_held_activity
 from unrolled.detector.observation import squared
 from unrolled.detector.stack import UnrolledDetector
-from unrolled.kernels.accelerate import accelerate, fastest
+from unrolled.kernels.accelerate import accelerated, fastest
 from unrolled.kinds.estimate import Doubts, Estimate
 from unrolled.link.base import Link
 from unrolled.link.channel_prior import ChannelPrior
@@ -159,7 +159,7 @@ def _separate(frames: FadingFrames, link: Link, *_: int) -> Estimate:
     symbols = frames.y.new_tensor(list(link.pilots.values()))
     energy, prior = squared(symbols).sum(), Prior(Prior.of(link).p_active)
     combined = (frames.y[..., list(link.pilots)] * symbols.conj()).sum(-1, keepdim=True) / energy
-    pilot = accelerate(load("pilot"))(combined, frames.codes, frames.noise_var / energy, frames.gains, prior)
+    pilot = accelerated(load("pilot"))(combined, frames.codes, frames.noise_var / energy, frames.gains, prior)
     return _detect_with_estimates(
         frames, link, pilot.activity[..., 0], pilot.mean[:, :, None], pilot.variance[..., 0]
     )
@@ -171,9 +171,9 @@ def _interpolated(frames: FadingFrames, link: Link, *_: int) -> Estimate:
     y = frames.y[..., list(link.pilots)] / frames.y.new_tensor(list(link.pilots.values()))
     over_chips = ChannelPrior(statistics.covariances(link.chips, link.slots)[0])
     prior = Prior(Prior.of(link).p_active, p_off=0)
-    activity = accelerate(load("ofdm-pilot"))(y, *frames[1:4], prior, channel_prior=over_chips).activity.mean(
-        2
-    )
+    activity = accelerated(load("ofdm-pilot"))(
+        y, *frames[1:4], prior, channel_prior=over_chips
+    ).activity.mean(2)
     modes = statistics.modes(link.chips, link.slots)
     return _detect_with_estimates(
         frames, link, activity, *interpolate(*frames[:3], activity * frames.gains, modes, link.pilots)

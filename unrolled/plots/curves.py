@@ -58,7 +58,7 @@ def curves_of(
 
     starts, doubted = results.sampler_starts(), {warm.detector for warm, _ in results.unsettled()}
     bounds = [
-        label for bound in BOUNDS for label in measured if results.settings["detectors"].get(label) == bound
+        label for bound in BOUNDS for label in measured if results.unedited_fingerprints.get(label) == bound
     ]
     chosen = [full[label] for label in only] if only else [*(x for x in measured if x not in bounds), *bounds]
     second_starts = {starts[label] for label in chosen if label in starts}

@@ -5,6 +5,7 @@ outline in the file. No name in a file is ever imported or called.
 """
 
 import os
+import warnings
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,7 +16,8 @@ from torch import nn
 
 from unrolled.common.checks import InputError
 from unrolled.common.copying import copied
-from unrolled.common.modules import Outline, difference, outline, unwrapped
+from unrolled.common.edits import changed_constants, edits_in
+from unrolled.common.modules import Outline, as_text, difference, outline, take_constants, unwrapped
 from unrolled.common.storage import atomic_path
 from unrolled.detector.assembly import ROLES, is_layer_class, own_roles
 from unrolled.detector.receiver import build_stack
@@ -23,6 +25,7 @@ from unrolled.detector.stack import UnrolledDetector, is_stock
 
 STOCK, OWN = "unrolled-detector", "unrolled-module"
 VERSIONS = {STOCK: 1, OWN: 1}
+DOUBLE = (torch.float64, torch.complex128)
 LIGHTNING_KEY = "unrolled"  # under which our Lightning checkpoints carry the same record
 
 
@@ -35,7 +38,8 @@ def pack(module: nn.Module, training: Mapping[str, Any], at_start: Outline | Non
     """An attribute that has changed since the outline `at_start` is no setting, and is left out."""
     config = module.config.record() if isinstance(module, UnrolledDetector) else {}
     record: dict[str, Any] = {"config": config, "training": dict(training)}
-    if is_stock(module):
+    constants = {path: str(as_text(value)) for path, value in changed_constants(module).items()}
+    if is_stock(module) and not constants:
         weights = {name: value.detach().cpu().clone() for name, value in module.named_parameters()}
         return {"format": STOCK, "version": VERSIONS[STOCK], **record, "weights": weights}
     now = outline(module)
@@ -43,6 +47,7 @@ def pack(module: nn.Module, training: Mapping[str, Any], at_start: Outline | Non
         now["settings"] = {
             key: text for key, text in now["settings"].items() if at_start["settings"].get(key) == text
         }
+    now["settings"] |= constants
     return {"format": OWN, "version": VERSIONS[OWN], **record, "outline": now, "weights": weights_of(module)}
 
 
@@ -62,6 +67,11 @@ def save(detector: nn.Module, path: str | os.PathLike[str]) -> None:
     module = unwrapped(detector)
     if not isinstance(module, nn.Module):
         raise InputError(f"save takes a detector that is an nn.Module, got {type(detector).__name__}")
+    constants = {path.rpartition(".")[2] for path in changed_constants(module)}
+    if edits := [name for name in edits_in(module) if name.rpartition(".")[2] not in constants]:
+        warnings.warn(
+            f"{path} holds no code, so it needs your edit of {edits[0]} where it is loaded", stacklevel=2
+        )
     write_record(pack(module, getattr(module, "training_record", {})), path)
 
 
@@ -164,15 +174,13 @@ def _rebuild(record: Mapping[str, Any], code: Any) -> nn.Module:
         detector = build_stack("its config", record["config"])
         if code is not None and not is_stock(_assemble({"layers": 1}, code)):
             raise InputError("it holds only stock parts, so it takes no code")
-        is_double = any(
-            getattr(value, "dtype", None) == torch.float64 for value in record["weights"].values()
-        )
-        return detector.double() if is_double else detector
+        return detector
     module = _assemble(record["config"], code)
     if module is None:
         needed = [str(record["config"][role]).strip("<>") for role in own_roles(record["config"])]
         fault = f"it was built from {' and '.join(needed) or record['outline']['modules'].get('')}"
     elif (mismatch := difference(record["outline"], outline(module))) is None:
+        take_constants(module, record["outline"])
         return module
     else:
         fault = mismatch
@@ -187,6 +195,11 @@ def read(path: Path, code: Any = None) -> Any:
     try:
         record = _unpack(path)
         detector = _rebuild(record, code)
+        for name, values in detector.state_dict(keep_vars=True).items():
+            if getattr(stored := record["weights"].get(name), "dtype", None) in DOUBLE and torch.is_tensor(
+                values
+            ):
+                values.data = values.data.to(stored.dtype)
         restore(detector, record)
     except InputError as error:
         raise InputError(f"cannot load {path}: {error}") from None

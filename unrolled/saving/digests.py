@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from unrolled.common.edits import EDITED, edits_in
 from unrolled.common.modules import hooks_of, is_library_file, names_used, unwrapped
 from unrolled.link.simulated import Simulated
 from unrolled.link.sionna_channel import SionnaChannel
@@ -152,3 +153,8 @@ def code_digest(module: nn.Module) -> str:
     kinds = dict.fromkeys(map(type, module.modules()))
     members = (member for kind in kinds for member in _own_members(kind).values())
     return digest([repr(list(_code_words(m.__code__))) for m in members if isinstance(m, FunctionType)])
+
+
+def edit_mark(detector: Any) -> str:
+    """What follows a detector's fingerprint if our own code in it was edited, and else nothing."""
+    return f"{EDITED}{digest(edits)}" if (edits := edits_in(detector)) else ""

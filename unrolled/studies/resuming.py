@@ -6,13 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from unrolled.common.checks import InputError, same_setting
+from unrolled.common.edits import EDITED
 from unrolled.common.modules import Wrapper, unwrapped
 from unrolled.detector.stack import UnrolledDetector, is_stock
 from unrolled.evaluation.methods import DetectorLike, resolve
 from unrolled.kernels.accelerate import Accelerated
 from unrolled.link.base import Link
 from unrolled.saving.catalogue import by_config_and_weights, name_of
-from unrolled.saving.digests import digest
+from unrolled.saving.digests import digest, edit_mark
 from unrolled.studies.results import Results
 
 AFTER_RUNNING = "detectors_after_running"
@@ -31,10 +32,10 @@ def fingerprints(labelled: Mapping[str, DetectorLike], scenario: Link) -> dict[s
 
     def fingerprint(given: DetectorLike) -> str:
         detector = unwrapped(resolve(given, scenario))
-        if not callable(given) or is_stock(detector):
-            never_stops = isinstance(given, Accelerated) and not given.settle and not detector.knows_channel
-            return by_config_and_weights(detector) + "-every-layer" * never_stops
-        return f"{name_of(detector)}-{digest(detector)}"
+        if callable(given) and not is_stock(detector):
+            return f"{name_of(detector)}-{digest(detector)}{edit_mark(detector)}"
+        never_stops = isinstance(given, Accelerated) and not given.settle and not detector.knows_channel
+        return by_config_and_weights(detector) + "-every-layer" * never_stops + edit_mark(detector)
 
     return {label: fingerprint(given) for label, given in labelled.items()}
 
@@ -57,6 +58,11 @@ def _require_same_detectors(
         # What a detector changes in itself as it runs, such as a count of calls, makes it no other.
         if now[label] in (before[label], stored.get(AFTER_RUNNING, {}).get(label)):
             continue
+        if before[label].partition(EDITED)[2] != now[label].partition(EDITED)[2]:
+            raise InputError(
+                f"{folder} holds results of other detectors: the code that {label} runs has been edited "
+                "since. Choose another output"
+            )
         if AFTER_RUNNING in stored or not _passes_as_version_1(before[label], labelled[label]):
             raise InputError(
                 f"{folder} holds results of other detectors: {label} had other code, settings or weights, "

@@ -8,7 +8,8 @@ from types import EllipsisType
 from typing import Any
 
 from unrolled.common.checks import InputError, require_choice, require_count, require_flag, require_number
-from unrolled.common.modules import unwrapped
+from unrolled.common.edits import warn_of_edits
+from unrolled.common.modules import Wrapper, unwrapped
 from unrolled.evaluation.limits import halfway
 from unrolled.evaluation.methods import (
     DetectorLike,
@@ -227,6 +228,7 @@ def evaluate(
         _warn_of_what_was_trained_on(label, resolve(given, scenario), scenario, settings["scenario"])
         if axis == "layers" and callable(given) and not has_depth(given):
             warnings.warn(f"{label} has no layer_outputs, so it runs the same at every depth", stacklevel=2)
+    warn_of_edits(resolve(given, scenario) for given in labelled.values() if not isinstance(given, Wrapper))
     folder = None if output is None else Path(output)
     results = resume(folder, settings, labelled)
 

@@ -21,6 +21,7 @@ from unrolled.detector.outputs import call_on_copies
 from unrolled.detector.sites import truth_by_antenna
 from unrolled.detector.stack import UnrolledDetector, is_plain_stack, is_stock
 from unrolled.detector.state import State
+from unrolled.kernels.accelerate import why_no_kernels
 from unrolled.kernels.stand_ins import layers_for_training
 from unrolled.kinds.registry import kind_of, require_suited
 from unrolled.link.base import Link
@@ -85,8 +86,11 @@ class Objective:
     ) -> None:
         """Only a long training repays compiling, so only that `takes_kernels` for its stock parts."""
         self.detector, self.earlier_layers, self.span = detector, earlier_layers, span
-        self._is_stock = bool(span or takes_kernels) and is_stock(detector)
-        self._takes_kernels, self._compiled = takes_kernels and self._is_stock and not compile, None
+        self._is_stock = bool(span) and is_stock(detector)
+        self._takes_kernels, self._compiled = (
+            takes_kernels and not compile and not why_no_kernels(detector),
+            None,
+        )
         self._stand_ins: dict[torch.dtype, Sequence[Layer]] = {}
         if compile:
             _announce_compiling()

@@ -8,7 +8,7 @@ from unrolled.common.checks import InputError, same_setting
 from unrolled.common.modules import difference, outline
 from unrolled.link.base import Link
 from unrolled.saving import checkpoint
-from unrolled.saving.digests import code_digest, digest
+from unrolled.saving.digests import code_digest, digest, edit_mark
 from unrolled.training.revisions import SHARES_RATES, revision_of
 from unrolled.training.settings import Recipe, flatten
 
@@ -48,7 +48,7 @@ def identify(recipe: Recipe, ranks: int) -> dict[str, Any]:
         "channels": [digest(matrices) for matrices in channels],
         "ingredients": [_ingredients_digest(link) for link in recipe.scenarios if link.ingredients()],
         "learned": [name for name, parameter in detector.named_parameters() if parameter.requires_grad],
-        "code": code_digest(detector),
+        "code": code_digest(detector) + edit_mark(detector),
         # An untrained module may start at random, and the checkpoint replaces its weights anyway.
         "start": digest(checkpoint.weights_of(detector)) if record else None,
     }

@@ -11,6 +11,7 @@ from torch import nn
 from unrolled.common.checks import InputError
 from unrolled.common.console import printable
 from unrolled.common.copying import copied
+from unrolled.common.edits import warn_of_edits
 from unrolled.common.modules import outline
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.evaluation.metrics import Tally
@@ -92,6 +93,7 @@ def run_recipe(recipe: Recipe, folder: Path) -> dict[str, Any] | None:
     detector, checkpoints, data = recipe.detector, BestAndLast(folder / "checkpoints"), FrameData(recipe)
     depth = {"layers": len(detector.layers)} if isinstance(detector, UnrolledDetector) else {}
     detectors = {"analytic": recipe.kind.analytic(recipe.scenarios[0], **depth), "trained": detector}
+    warn_of_edits(detectors.values())
     board = Board(folder / "tensorboard", detectors, data.val_dataloader(), recipe.scenarios[0])
     trainer = build_trainer(recipe, folder, [board, checkpoints])
     identity = identify(recipe, trainer.num_devices * trainer.num_nodes)
