@@ -79,7 +79,7 @@ class Adjustable(Assembled):
                 values[name] = value.item()
             elif not isinstance(value, int | float | str | list | tuple | None):
                 values[name] = pieces.describe(value, setting if name == role else None)
-        if self.pattern is None and (role == "activity" or self._levels["activity"] != 1):
+        if self.pattern is None and (role == "activity" or self._levels["activity"].value != 1):
             values["p_active"] = None  # the piece decides it
         if self.fixed_noise_var is not None:
             values["snr_db"] = None

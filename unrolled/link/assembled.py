@@ -16,6 +16,7 @@ from unrolled.link.channel_set import ChannelSet
 from unrolled.link.channels import complex_normal
 from unrolled.link.codes import Codes, Matrix, require_possible, unit_columns
 from unrolled.link.constellation import ConstellationLike
+from unrolled.link.levels import Level, measure_level
 from unrolled.link.noise import GaussianNoise
 from unrolled.link.packet import Packet
 from unrolled.link.pieces import PROBE_SEED, Piece, is_ours
@@ -28,7 +29,6 @@ PROBE_FRAMES, PROBE_USERS, PROBE_BYTES = (
     8192,
     2**26,
 )  # a piece is tried on 8 frames, and measured on 8,192 users
-CHANCE = 4.0  # standard errors within which a measured mean is taken to be the nominal one
 
 
 @dataclass(frozen=True)
@@ -206,7 +206,7 @@ class Assembled(Link):
         return self._noise(tuple(clean.shape), torch.ones(frames), generator)(clean)
 
     @cached_property
-    def _levels(self) -> dict[str, float]:
+    def _levels(self) -> dict[str, Level]:
         """The mean power of each piece over its nominal one, so that the SNR is true whatever they draw.
 
         A piece that is not ours is tried here, before its first frames count.
@@ -216,26 +216,27 @@ class Assembled(Link):
             "channel": self.channel_power,
             "codes": 1 / self.chips,
         }
-        levels = dict.fromkeys(nominal, 1.0)
+        levels = dict.fromkeys(nominal, Level())
         for role, piece in ((role, self.piece(role)) for role in ROLES):
             if isinstance(piece, ChannelSet):
-                levels[role] = piece.power / nominal[role]
+                levels[role] = Level(piece.power / nominal[role])
             if piece is None or (is_ours(piece) and not isinstance(piece, GroupActivity)):
                 continue
             pieces.require_seeded(role, piece, partial(self._probe, role, PROBE_FRAMES))
             if role == "activity" or (role != "noise" and role not in self.learnable):
-                levels[role] = self._measured(role, nominal[role]) / nominal[role]
+                levels[role] = self._measured(role, nominal[role])
         return levels
 
-    @torch.no_grad()
-    def _measured(self, role: str, nominal: float) -> float:
+    def _measured(self, role: str, nominal: float) -> Level:
         frames = max(PROBE_FRAMES, min(PROBE_USERS // self.users, PROBE_BYTES // self.bytes_per_frame))
         frames *= 8 if role == "activity" else 1  # it is cheap to draw, and scatters most
-        values = self._probe(role, frames, batch_generator(PROBE_SEED, "validation", 3))
-        powers = values.to(torch.complex128).abs().square().flatten(1).mean(1)
-        if not (mean := powers.mean().item()):
+        level = measure_level(
+            lambda number: self._probe(role, frames, batch_generator(PROBE_SEED, "validation", 3 + number)),
+            nominal,
+            is_slow=getattr(self.piece(role), "wraps_a_model", False),
+        )
+        if not level.value:
             raise InputError(
                 f"the {role} piece {pieces.name_of(self.piece(role))} gave only zeros in {frames} frames"
             )
-        error = powers.std().item() / len(powers) ** 0.5 if len(powers) > 1 else 0
-        return nominal if abs(mean - nominal) <= CHANCE * error + 1e-5 * nominal else float(f"{mean:.4g}")
+        return level

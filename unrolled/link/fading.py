@@ -177,7 +177,7 @@ class FadingScenario(Simulated):
         codes = self._draw_codes(frames, generator, stream)
         y = add_noise(received(codes, response * symbols[:, None, None]))
         # A receiver returns one gain for all chips, and with data for all data slots: at best their mean.
-        fading, gains = response.mean(2), gains * self._levels["channel"]
+        fading, gains = response.mean(2), gains * self._levels["channel"].value
         if self.payload == PILOTS:
             fading = fading.expand(-1, -1, -1, self.slots)
         else:

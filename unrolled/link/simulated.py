@@ -74,14 +74,14 @@ class Simulated(Adjustable):
         """What one chip receives of a symbol of energy 1."""
         own, levels = self.own_matrices, self._levels
         others = math.prod(
-            levels[role] for role in ROLES[1:3] if getattr(self, role) is not own or own is None
+            levels[role].value for role in ROLES[1:3] if getattr(self, role) is not own or own is None
         )
         return (1 / self.chips if own is None else own.power) * others
 
     def active_share(self, p_active: Any) -> Any:
         """The share of users that `p_active` makes active, as a number or a tensor."""
         if type(self.piece("activity")) is not MarkovActivity:
-            return p_active * self._levels["activity"]
+            return p_active * self._levels["activity"].value
         if not (self.pattern and self.pattern.is_counted):
             return p_active
         count = self.users * p_active
@@ -89,10 +89,22 @@ class Simulated(Adjustable):
             count.round().clamp_min(1) if isinstance(count, Tensor) else max(1, round(count))
         ) / self.users
 
+    def _require_known_levels(self) -> None:
+        for role, level in self._levels.items():
+            if not level.is_known and (role != "activity" or self.snr_of == "all"):
+                cure = 'set snr_of="user"' if role == "activity" else "give the piece less spread"
+                raise InputError(
+                    f"the SNR cannot be set to within 0.5 dB: the mean power of the {role} piece "
+                    f"{pieces.name_of(self.piece(role))} rests on a few rare draws. It measures "
+                    f"{level.range_in_db()} from the nominal one, and may be higher. "
+                    f"Set σ² itself with fixed_noise_var, or {cure}"
+                )
+
     def noise_var(self, p_active: Any, snr_db: Any) -> Any:
         """σ² at this SNR, with this share of the users active. Takes numbers or tensors."""
         if self.fixed_noise_var is not None:
             return self.fixed_noise_var + 0 * snr_db
+        self._require_known_levels()
         if self.snr_of == "user":
             return self.chips * self._entry_power * self._symbol_energy * 10 ** (-snr_db / 10)
         return self.users * self._entry_power * self._symbol_energy * p_active * 10 ** (-snr_db / 10)
@@ -118,6 +130,8 @@ class Simulated(Adjustable):
         bits = self.packet.bits if self.packet else slots * self.constellation.bits
         noise_var = self.noise_var(self.active_share(p_active), snr_db)
         if not bits or noise_var != self.noise_var(self.active_share(highest), best):
+            return None
+        if not all(self._levels[role].is_known for role in ("channel", "codes")):
             return None
         of_data = self.chips * self._entry_power * self._symbol_energy
         energy = of_data * (slots + len(self.pilots) / self.constellation.energy)
@@ -191,6 +205,15 @@ class Simulated(Adjustable):
             for role, (kind, words) in usual.items()
             if type(self.piece(role)) is not kind
         }
+
+    @property
+    def corrections(self) -> dict[str, str]:
+        found = {}
+        for role in ROLES:
+            found |= getattr(self.piece(role), "corrections", {})
+        if any(level.overrules_first_round for level in self._levels.values()):
+            found["mean-power"] = "it measured a piece's mean power on too few frames, and so missed the SNR"
+        return found
 
     @property
     def caveat(self) -> str | None:

@@ -14,6 +14,7 @@ from unrolled.kernels.accelerate import Accelerated
 from unrolled.link.base import Link
 from unrolled.saving.catalogue import by_config_and_weights, name_of
 from unrolled.saving.digests import digest, edit_mark
+from unrolled.studies.corrections import CORRECTIONS, require_corrected
 from unrolled.studies.results import Results
 
 AFTER_RUNNING = "detectors_after_running"
@@ -74,7 +75,12 @@ def _require_same_detectors(
         )
 
 
-def resume(folder: Path | None, settings: dict[str, Any], labelled: Mapping[str, DetectorLike]) -> Results:
+def resume(
+    folder: Path | None,
+    settings: dict[str, Any],
+    labelled: Mapping[str, DetectorLike],
+    corrections: Mapping[str, str],
+) -> Results:
     """The results so far, which are none in a new folder."""
     if folder is None or not (folder / "results.json").exists():
         return Results(settings)
@@ -82,11 +88,13 @@ def resume(folder: Path | None, settings: dict[str, Any], labelled: Mapping[str,
     stored = {"priors": {}, "sampler": 1, **results.settings}  # as they were in version 1
     _require_same_detectors(folder, stored, settings["detectors"], labelled)
     for key, value in (dict.fromkeys(ONLY_WHERE_SET) | stored).items():
-        if key not in ("detectors", "sampler", "caveat", AFTER_RUNNING) and not same_setting(
+        if key not in ("detectors", "sampler", "caveat", AFTER_RUNNING, CORRECTIONS) and not same_setting(
             value, settings.get(key)
         ):
             raise InputError(
                 f"{folder} holds results with another setting of {key}: {value}. Choose another output"
             )
+    require_corrected(folder, stored, corrections)
     kept = {"detectors": stored["detectors"]} if AFTER_RUNNING in stored else {}
+    kept |= {CORRECTIONS: sorted({*stored[CORRECTIONS], *corrections})} if CORRECTIONS in stored else {}
     return Results({**settings, **kept, "sampler": stored["sampler"]}, results.points)

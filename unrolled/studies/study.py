@@ -26,6 +26,7 @@ from unrolled.link.base import Link
 from unrolled.link.scenario import Scenario
 from unrolled.saving.digests import digest
 from unrolled.studies.axis import RECORDED, links_along, setting_behind, usual_resolution
+from unrolled.studies.corrections import CORRECTIONS, corrections_of
 from unrolled.studies.measuring import BOTH, Study
 from unrolled.studies.priors import PriorLike, assign, record
 from unrolled.studies.results import Results
@@ -224,13 +225,15 @@ def evaluate(
         settings["channels"] = digest(scenario.own_matrices.matrices)
     settings |= {"ingredients": digest(own)} if (own := scenario.ingredients()) else {}
     settings |= {"caveat": scenario.caveat} if is_recorded else {}
+    corrections = corrections_of(settings, links.values())
+    settings |= {CORRECTIONS: sorted(corrections)} if corrections else {}
     for label, given in labelled.items():
         _warn_of_what_was_trained_on(label, resolve(given, scenario), scenario, settings["scenario"])
         if axis == "layers" and callable(given) and not has_depth(given):
             warnings.warn(f"{label} has no layer_outputs, so it runs the same at every depth", stacklevel=2)
     warn_of_edits(resolve(given, scenario) for given in labelled.values() if not isinstance(given, Wrapper))
     folder = None if output is None else Path(output)
-    results = resume(folder, settings, labelled)
+    results = resume(folder, settings, labelled, corrections)
 
     study = Study(labelled, told, settings)
 

@@ -1,0 +1,25 @@
+"""Faults of earlier releases that changed a study's numbers. Points from before and after must not mix."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from unrolled.common.checks import InputError
+from unrolled.link.base import Link
+
+CORRECTIONS = "corrections"  # in a study's settings: the names of those that changed its points
+
+
+def corrections_of(settings: Mapping[str, Any], links: Iterable[Link]) -> dict[str, str]:
+    """Those that bear on a study with these settings, each with what the earlier release did."""
+    found: dict[str, str] = {}
+    for link in links:
+        found |= link.corrections
+    return found
+
+
+def require_corrected(folder: object, stored: Mapping[str, Any], corrections: Mapping[str, str]) -> None:
+    if faults := [fault for name, fault in corrections.items() if name not in stored.get(CORRECTIONS, ())]:
+        raise InputError(
+            f"{folder} was begun by an earlier release, whose points for this study are wrong: {faults[0]}. "
+            "They still open, but are not continued. Choose another output"
+        )
