@@ -3,17 +3,20 @@
 from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import dataclass, fields, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, Self
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from unrolled.common.checks import InputError
 from unrolled.link import pieces
-from unrolled.link.assembled import ROLES, Assembled
+from unrolled.link.assembled import PROBE_FRAMES, ROLES, Assembled
 from unrolled.link.channel_set import ChannelSet
 from unrolled.link.pieces import is_ours
+from unrolled.link.rebuilding import with_setting
+from unrolled.link.seeds import batch_generator
 from unrolled.link.spans import ends
 
 
@@ -49,8 +52,14 @@ class Adjustable(Assembled):
                 raise InputError(f"the axis cannot be {name}: your channels fix it")
             if name == "snr_db" and self.fixed_noise_var is not None:
                 raise InputError("snr_db has no effect while fixed_noise_var is set")
-            settings[name] = pieces.with_setting(settings.get(name, holder), rest, value) if rest else value
+            draw = partial(self._drawn_with, name) if name in ROLES else None
+            settings[name] = with_setting(settings.get(name, holder), rest, value, draw) if rest else value
         return replace(self, **settings)
+
+    @torch.no_grad()
+    def _drawn_with(self, role: str, piece: Any) -> Tensor:
+        link = replace(self, **{role: piece})
+        return link._probe(role, PROBE_FRAMES, batch_generator(pieces.PROBE_SEED, "validation", 0))
 
     def _require_copyable(self) -> None:
         """A subclass may hold more than its fields, which a copy would silently reset."""

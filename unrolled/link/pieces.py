@@ -3,12 +3,11 @@
 import inspect
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import is_dataclass
 from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from unrolled.common.checks import InputError
 from unrolled.common.modules import parameters_of
@@ -34,13 +33,13 @@ def takes(piece: Piece, argument: str) -> bool:
     return argument in parameters_of(piece)
 
 
-def _is_function(piece: Any) -> bool:
+def is_function(piece: Any) -> bool:
     return inspect.isfunction(piece) or isinstance(piece, partial)
 
 
 def settings_of(piece: Any) -> dict[str, Any]:
     """A function's keyword arguments, or those arguments of an object's constructor that it keeps."""
-    if _is_function(piece):
+    if is_function(piece):
         given = parameters_of(piece).items()
         return {name: one.default for name, one in given if one.default is not one.empty and name != "stream"}
     return {
@@ -64,26 +63,6 @@ def describe(piece: Any, varied: str | None = None) -> str:
     }
     words = [f"{name}={'*' if name == varied else value}" for name, value in plain.items()]
     return name_of(piece) + (f"({', '.join(words)})" if words else "")
-
-
-def with_setting(piece: Any, path: str, value: Any) -> Any:
-    """A copy with another value of a setting, or with "a.b" of a setting's setting.
-
-    An object is built anew, so that whatever its constructor derives from the setting follows.
-    """
-    (name, _, rest), settings = path.partition("."), settings_of(piece)
-    held = setting_of(piece, name)
-    value = with_setting(held, rest, value) if rest else value
-    if _is_function(piece):
-        return partial(piece, **{name: value})
-    if not is_dataclass(piece) and (lost := set(parameters_of(type(piece).__init__)) - {"self", *settings}):
-        raise InputError(
-            f"{name_of(piece)} cannot be built anew: keep its argument {min(lost)!r} as an attribute"
-        )
-    other = type(piece)(**settings | {name: value})
-    if isinstance(piece, nn.Module) and isinstance(other, nn.Module):  # what was learned stays
-        other.load_state_dict(dict(piece.named_parameters()), strict=False)
-    return other
 
 
 def checked(

@@ -5,15 +5,19 @@ from typing import Any
 
 from unrolled.common.checks import InputError
 from unrolled.link.base import Link
+from unrolled.link.rebuilding import has_gained_state
 
 CORRECTIONS = "corrections"  # in a study's settings: the names of those that changed its points
 
 
-def corrections_of(settings: Mapping[str, Any], links: Iterable[Link]) -> dict[str, str]:
+def corrections_of(settings: Mapping[str, Any], scenario: Link, links: Iterable[Link]) -> dict[str, str]:
     """Those that bear on a study with these settings, each with what the earlier release did."""
     found: dict[str, str] = {}
     for link in links:
         found |= link.corrections
+    role, _, setting = settings["axis"].partition(".")
+    if setting and has_gained_state(scenario.setting(role)):
+        found["piece-state"] = f"its axis reset what the {role} piece was given after it was built"
     return found
 
 

@@ -225,7 +225,7 @@ def evaluate(
         settings["channels"] = digest(scenario.own_matrices.matrices)
     settings |= {"ingredients": digest(own)} if (own := scenario.ingredients()) else {}
     settings |= {"caveat": scenario.caveat} if is_recorded else {}
-    corrections = corrections_of(settings, links.values())
+    corrections = corrections_of(settings, scenario, links.values())
     settings |= {CORRECTIONS: sorted(corrections)} if corrections else {}
     for label, given in labelled.items():
         _warn_of_what_was_trained_on(label, resolve(given, scenario), scenario, settings["scenario"])
