@@ -140,3 +140,23 @@ def test_importing_loads_no_heavy_library():
     code = "import sys, unrolled; unrolled.load('paper-trained'); print(*sys.modules)"
     loaded = set(run_process([sys.executable, "-c", code]).stdout.split())
     assert not loaded & {"lightning", "hydra", "omegaconf", "matplotlib", "numba", "scipy"}
+
+
+@pytest.mark.parametrize(
+    "copy",
+    [
+        lambda source: source.altered(layers=5),
+        lambda source: source.altered(last="list"),
+        lambda source: source.altered(constellation="qpsk"),
+        lambda source: source.at_depth(30),
+    ],
+)
+def test_a_copy_keeps_each_values_precision_and_whether_it_is_frozen(copy):
+    source = unrolled.load("ep-bpsk").double()
+    for name, values in source.named_parameters():
+        values.data += 1e-11  # which float32 would lose
+        values.requires_grad_("damping" in name)
+    other = copy(source)
+    assert all(values.dtype == torch.float64 for values in other.parameters())
+    assert all(values.requires_grad == ("damping" in name) for name, values in other.named_parameters())
+    assert all(map(torch.equal, other.layers[0].parameters(), source.layers[0].parameters()))

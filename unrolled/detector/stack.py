@@ -1,6 +1,7 @@
 """The detector: a stack of layers."""
 
 import inspect
+import re
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -314,9 +315,10 @@ class UnrolledDetector(nn.Module):
             f"layers.{len(self.layers) - 1}.",
         )
         weights = {
-            name.replace(last, f"layers.{layers - 1}."): values for name, values in self.state_dict().items()
+            name.replace(last, f"layers.{layers - 1}."): values
+            for name, values in self.state_dict(keep_vars=True).items()
         }
-        deeper.to(next(self.parameters())).load_state_dict(weights, strict=False)
+        _take_values(deeper, weights)
         deeper.training_record = self.training_record
         return deeper.train(self.training)
 
@@ -376,9 +378,7 @@ class UnrolledDetector(nn.Module):
             **{**arguments, **{key: _DEFAULTS[key] for key in settings_replaced_by(changes)}, **changes}
         )
         self._require_trained_for(len(rebuilt.layers))
-        own, wanted = self.state_dict(), rebuilt.state_dict()
-        kept = [name for name in wanted if name in own and _keeps_value(name, changes)]
-        rebuilt.load_state_dict({name: own[name] for name in kept}, strict=False)
+        _take_values(rebuilt, self.state_dict(keep_vars=True), changes)
         for name in ("layers", "config", "constellation", "last", "_layer"):
             setattr(other, name, getattr(rebuilt, name))
         return other.train(self.training)
@@ -387,6 +387,23 @@ class UnrolledDetector(nn.Module):
 def _keeps_value(name: str, changes: Mapping[str, Any]) -> bool:
     """A part that is handed in brings its own values."""
     return not any(isinstance(part, Part) and f".{role}." in f".{name}" for role, part in changes.items())
+
+
+def _take_values(rebuilt: nn.Module, source: Mapping[str, Any], changes: Mapping[str, Any] = {}) -> None:
+    """Each keeps its precision and device, and stays frozen if it was. A new one follows its nearest kin."""
+    learned = {name: values for name, values in source.items() if isinstance(values, nn.Parameter)}
+    for name, values in rebuilt.named_parameters():
+        in_any_layer = [own for path, own in learned.items() if _without_layer(path) == _without_layer(name)]
+        kin = [learned[name]] if name in learned else in_any_layer or list(learned.values())
+        if kin and _keeps_value(name, changes):
+            values.data = values.data.to(kin[0])
+            values.requires_grad_(any(own.requires_grad for own in kin))
+    kept = [name for name in rebuilt.state_dict() if name in source and _keeps_value(name, changes)]
+    rebuilt.load_state_dict({name: source[name] for name in kept}, strict=False)
+
+
+def _without_layer(path: str) -> str:
+    return re.sub(r"^layers\.\d+\.", "", path)
 
 
 def _is_built_in(kind: type) -> bool:
