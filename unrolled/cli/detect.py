@@ -28,7 +28,7 @@ from unrolled.files.request import Request
 from unrolled.files.table import number_in
 from unrolled.files.writer import SUFFIXES, packets_path, require_writable, write_detections
 from unrolled.kinds.base import Kind
-from unrolled.kinds.registry import KINDS, kind_of
+from unrolled.kinds.registry import KINDS, foreign_flags, kind_of
 from unrolled.link.channel_prior import ChannelPrior
 from unrolled.link.constellation import Constellation
 from unrolled.link.packet import Packet
@@ -146,6 +146,9 @@ def build_parser() -> argparse.ArgumentParser:
     )
     unknown = parser.add_argument_group("unknown channels (pilot, joint-* and ofdm-*)")
     unknown.add_argument("--y-axes", type=str.upper, metavar="AXES", help=f"y's axes in order: {LEGEND}")
+    unknown.add_argument(
+        "--codes-by-slot", action="store_true", help="each slot has codes of its own, as J×N×K or F×J×N×K"
+    )
     gains = unknown.add_mutually_exclusive_group().add_argument
     gains("--gains-name", metavar="NAME", help="the variable that holds the users' mean powers")
     gains("--antenna-gains-name", metavar="NAME", help="for pilots: the same for each antenna or site")
@@ -188,7 +191,7 @@ def _nearest_name(given: str | list[complex] | None) -> str:
 
 
 def _refuse_other_flags(options: argparse.Namespace, name: str, kind: Kind) -> None:
-    for flag in {flag for other in KINDS.values() for flag in other.flags} - set(kind.flags):
+    for flag in foreign_flags(kind):
         if (value := getattr(options, flag)) is not None and value is not False:
             owners = " and ".join(other.name for other in KINDS.values() if flag in other.flags)
             raise InputError(
@@ -201,8 +204,7 @@ def _settings(options: argparse.Namespace, capture: Capture, name: str, detector
     settings: dict[str, Any] = {} if capture.pilots in (None, USUAL) else {"pilots": capture.pilots}
     if options.channel_prior is not None:
         settings["channel_prior"] = build("--channel-prior", ChannelPrior.ofdm, options.channel_prior)
-    if options.estimate_offsets:
-        settings["estimate_offsets"] = True
+    settings |= {flag: True for flag in ("estimate_offsets", "codes_by_slot") if getattr(options, flag)}
     for argument in (*settings, *["antenna_gains"] * (capture.antenna_gains is not None)):
         if not takes(detector, argument):
             raise InputError(f"with these flags, {name} must take the argument {argument}")
@@ -254,9 +256,7 @@ def main(command_line: list[str]) -> None:
         raise InputError(f"{name} has no chain, so it takes no prior")
 
     read_noise = options.noise_var is None and not options.estimate_noise
-    by_antenna = "antenna_gains_name" in kind.flags and (
-        is_stock(detector) or bool(options.antenna_gains_name)
-    )
+    by_antenna = kind.roles.has_antenna_gains and (is_stock(detector) or bool(options.antenna_gains_name))
     capture = read_capture(
         request, kind.roles._replace(has_antenna_gains=by_antenna), read_noise, not options.estimate_gains
     )

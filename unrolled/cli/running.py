@@ -52,7 +52,7 @@ def run_on(
     capture: Capture, detector: Any, kind: Kind, constellation: Constellation, settings: Mapping[str, Any]
 ) -> Arrays:
     """`settings` are the detector's keyword arguments that hold for all frames."""
-    frames, entries = len(capture.y), capture.y[0].size * capture.h.shape[2]
+    frames, entries = len(capture.y), capture.y[0].size * capture.h.shape[-1]
     call, step = (
         fastest(detector, frames * entries, settle=False),  # each frame's own values are the result here
         max(FULL_LANES * torch.get_num_threads(), CHUNK_ENTRIES // entries),

@@ -14,6 +14,7 @@ def first_on_each_code(matrices: np.ndarray, up_to_a_factor: bool) -> np.ndarray
     A receiver cannot tell a code from a multiple of it, as fading multiplies it anyway.
     """
     columns = matrices[:: -(-len(matrices) // 4)].astype(complex)
+    columns = columns.reshape(len(columns), -1, columns.shape[-1])  # codes by slot, one below the other
     norms = np.linalg.norm(columns, axis=1, keepdims=True)
     # Equal columns have equal projections, so after sorting by one, only neighbours need comparing.
     probe = np.exp(1j * np.arange(columns.shape[1]) ** 2)

@@ -104,6 +104,33 @@ def _arranged(values: np.ndarray, axes: str) -> np.ndarray:
     return values.transpose(order).reshape([_size(axis, axes, values.shape) for axis in AXES])
 
 
+def _by_slot(values: np.ndarray, order: str, is_flipped: bool) -> np.ndarray:
+    """As [F or 1, J, N, K]. With the frames last, the slots come just before them."""
+    values = values if order == FIRST else values.transpose(*reversed(range(2, values.ndim)), 0, 1)
+    values = values if values.ndim == 4 else values[None]
+    return values.mT if is_flipped else values
+
+
+def _arrange_codes(files: Files, request: Request) -> Callable[[np.ndarray], np.ndarray]:
+    stored, where, is_flipped = (
+        files.h_variable,
+        f"{files.h_file.path}: {files.h_name}",
+        bool(request.transpose),
+    )
+    axis = FIRST if stored.cells else request.frames or files.h_file.frames_axis
+    if not request.codes_by_slot:
+        layout, notes = choose_layout(stored, axis, request.h_parts, where, "--codes-parts ", is_flipped)
+        files.notes += notes
+        return layout.apply
+    if len(stored.shape) not in (3, 4) or request.h_parts:
+        wanted = "J×N×K or F×J×N×K" if axis == FIRST else "N×K×J or N×K×J×F"
+        raise InputError(
+            f"{where} is {format_shape(stored.shape)}, but codes by slot must be {wanted}, "
+            "with no axis of parts"
+        )
+    return partial(_by_slot, order=axis, is_flipped=is_flipped)
+
+
 def arrange_by_axes(
     files: Files, request: Request, truths: Sequence[Variable], asks_of_matrices: bool = False
 ) -> Arrangement:
@@ -111,11 +138,9 @@ def arrange_by_axes(
     if request.y_parts or "y" in (request.transpose or []):
         raise InputError(f"with unknown channels, say how y is stored with --y-axes ({LEGEND})")
     y, stored = files.y_variable, files.h_variable
-    where, is_flipped = f"{files.h_file.path}: {files.h_name}", bool(request.transpose)
-    axis = FIRST if stored.cells else request.frames or files.h_file.frames_axis
-    layout, notes = choose_layout(stored, axis, request.h_parts, where, "--codes-parts ", is_flipped)
-    files.notes += notes
-    codes, name = layout.shape(stored.shape), files.sources["codes"]
+    arrange_codes, name = _arrange_codes(files, request), files.sources["codes"]
+    sets, *slots, chips, users = arrange_codes(np.broadcast_to(np.float32(0), stored.shape)).shape
+    codes = sets, chips, users
     shapes = f"y is {format_shape(y.shape)} and the codes, {name}, are {format_shape(stored.shape)}"
     if request.y_axes:
         axes = _given_axes(request.y_axes, y, codes, shapes)
@@ -126,5 +151,7 @@ def arrange_by_axes(
         files.notes.append(
             f"took y, which is {format_shape(y.shape)}, as {'×'.join(axes)}. --y-axes names another order"
         )
+    if slots and slots != [_size("J", axes, y.shape)]:
+        raise InputError(f"{shapes}, so the codes are for {slots[0]} slots, and y has another number")
     order = LAST if axes.endswith("F") else FIRST if "F" in axes else None
-    return Arrangement(partial(_arranged, axes=axes), layout, Layout(frames=order))
+    return Arrangement(partial(_arranged, axes=axes), arrange_codes, Layout(frames=order))

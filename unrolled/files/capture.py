@@ -43,7 +43,7 @@ class Roles(NamedTuple):
 @dataclass
 class Capture:
     y: np.ndarray  # [F, N, J]; with unknown channels [F, M, N, J]
-    h: np.ndarray  # [F or 1, N, K]: H, or the codes
+    h: np.ndarray  # [F or 1, N, K]: H, or the codes. By slot, [F or 1, J, N, K]
     has_frame_axis: bool
     pilots: Pilots | None  # before data, where the user says so
     notes: list[str]
@@ -73,7 +73,7 @@ def read_capture(
     files = Files(request, roles.matrix, roles.usual_name)
     arrangement = roles.arrange(files, request, files.candidates(roles.truth, request.symbols_name))
     y = frames_in(files.y_file, files.y_name, arrangement.y, request.stream)
-    h = frames_in(files.h_file, files.h_name, arrangement.h.apply, request.stream)
+    h = frames_in(files.h_file, files.h_name, arrangement.h, request.stream)
     if not (np.iscomplexobj(y[:1]) or np.iscomplexobj(h[:1])):
         files.notes.append(
             f"y and {roles.matrix} are real and read as complex: "
@@ -82,7 +82,7 @@ def read_capture(
     if offset := unsigned_offset(y[:OFFSET_FRAMES]):
         files.notes.append(f"y holds unsigned IQ samples, so their offset of {offset:g} was taken off")
         y = mapped(y, lambda values: values - values.dtype.type(offset * (1 + 1j)))
-    frames, users, slots, like = len(y), h.shape[2], y.shape[-1], arrangement.like
+    frames, users, slots, like = len(y), h.shape[-1], y.shape[-1], arrangement.like
     capture = Capture(y, h, like.frames is not None, _pilots(request, slots), files.notes, files.sources)
     if read_noise:
         capture.noise_var = files.optional(NOISE, request.noise_name, partial(load_noise, frames=frames))

@@ -183,4 +183,4 @@ def arrange_by_fit(files: Files, request: Request, truths: Sequence[Variable]) -
     h = Stored("h", files.h_variable, files.h_file.frames_axis, request.h_parts, "h" in flipped)
     reading, notes = choose_reading(y, h, request.frames, files.is_one)
     files.notes += notes
-    return Arrangement(reading.y.layout.apply, reading.h.layout, reading.y.layout)
+    return Arrangement(reading.y.layout.apply, reading.h.layout.apply, reading.y.layout)

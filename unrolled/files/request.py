@@ -37,6 +37,7 @@ class Request:
     pilot_symbol: complex | None = None
     symbols: Path | None = None
     antenna_gains_name: str | None = None
+    codes_by_slot: bool = False
     stream: bool = False  # leave large arrays in their files
 
     @property
@@ -55,7 +56,7 @@ class Arrangement(NamedTuple):
     """How the stored y and matrix become frames."""
 
     y: Callable[[np.ndarray], np.ndarray]
-    h: Layout
+    h: Callable[[np.ndarray], np.ndarray]
     like: Layout  # how y is stored, which decides between the readings of the other variables
 
 

@@ -133,7 +133,7 @@ class Kind:
 
     def describe(self, capture: Capture) -> dict[str, str]:
         """Lines of `unrolled detect`'s summary."""
-        _, chips, users = capture.h.shape
+        chips, users = capture.h.shape[-2:]
         return {"Frames": f"{len(capture.y)} with N={chips}, K={users}, J={capture.y.shape[-1]}"}
 
     def hints(self, detector: Any, capture: Capture) -> Iterator[str]:

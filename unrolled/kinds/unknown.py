@@ -71,7 +71,7 @@ class Unknown(Kind):
     usual_activity = {"activity": "full", "p_active": 0.4}
     matrix_key = "codes"
     roles = Roles("codes", usual_codes, arrange_by_axes, has_gains=True)
-    flags: tuple[str, ...] = ("y_axes", "gains_name", "estimate_gains", "channel_prior")
+    flags: tuple[str, ...] = ("y_axes", "gains_name", "estimate_gains", "channel_prior", "codes_by_slot")
     may_settle_later = True
 
     def _estimate(
@@ -124,7 +124,7 @@ class Unknown(Kind):
     def diagnose(self, capture: Capture, results: Arrays, constellation: Constellation) -> Iterator[str]:
         if offset := offset_warning(capture.y.mean(axis=(2, 3)).ravel(), capture.y):
             yield f"warning: {offset}"
-        if capture.is_flat and capture.antenna_gains is None:
+        if capture.is_flat and capture.antenna_gains is None and capture.h.ndim == 3:
             capture = _distinct(capture, first_on_each_code(capture.h, up_to_a_factor=True))
             data = (constellation, capture.pilots or USUAL) if self.has_symbols else None
             yield from fading_warnings(capture.y, capture.h, capture.noise_var, capture.gains, data)
@@ -135,7 +135,9 @@ class Pilots(Unknown):
     slab, has_symbols, references = "pilot", False, references.FOR_PILOTS
     metrics = {**METRICS, "ser": "activity error rate", "nmse": "channel NMSE"}
     # Papers write N×M for one slot as often as N×J for one antenna.
-    roles = Unknown.roles._replace(arrange=partial(arrange_by_axes, asks_of_matrices=True), truth=ACTIVITY)
+    roles = Unknown.roles._replace(
+        arrange=partial(arrange_by_axes, asks_of_matrices=True), truth=ACTIVITY, has_antenna_gains=True
+    )
     flags = (*Unknown.flags, "antenna_gains_name")
 
     def default_detectors(self, link: Link) -> list[str]:

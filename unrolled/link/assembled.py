@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from unrolled.common.checks import InputError, build, require_choice, require_count, require_number
+from unrolled.common.checks import InputError, require_choice, require_count, require_number
 from unrolled.link import pieces
 from unrolled.link.activity import Activity, GroupActivity, MarkovActivity
 from unrolled.link.base import Link
@@ -18,7 +18,7 @@ from unrolled.link.codes import Codes, Matrix, require_possible, unit_columns
 from unrolled.link.constellation import ConstellationLike
 from unrolled.link.levels import Level, measure_level
 from unrolled.link.noise import GaussianNoise
-from unrolled.link.packet import Packet
+from unrolled.link.packet import Packet, as_packet
 from unrolled.link.pieces import PROBE_SEED, Piece, is_ours
 from unrolled.link.seeds import batch_generator
 from unrolled.link.spans import Span, ends, require_span
@@ -76,15 +76,13 @@ class Assembled(Link):
             self._require_room_for_packets()
 
     def _require_room_for_packets(self) -> None:
-        if isinstance(self.packet, Mapping):  # as a config gives it
-            object.__setattr__(self, "packet", build("packet", Packet, self.packet))
-        if not isinstance(self.packet, Packet):
-            raise InputError(f"packet must be an unrolled.Packet or its settings, got {self.packet!r:.60}")
+        packet = as_packet(self.packet)
+        object.__setattr__(self, "packet", packet)
         if not self.data_slots:
             raise InputError("a packet needs slots for data: set the payload to data")
         if self.pattern and self.pattern.p_off:
             raise InputError("a packet fills a whole frame: set activity to full or fixed")
-        self.packet.require_fits(len(self.data_slots), self.constellation.bits)
+        packet.require_fits(len(self.data_slots), self.constellation.bits)
 
     @property
     def channel_grid(self) -> tuple[int, int, int, int]:

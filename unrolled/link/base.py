@@ -71,6 +71,14 @@ class Link:
         """σ², averaged over the frames. None if nobody knows it."""
         raise NotImplementedError
 
+    def tested_noise_var(self, frames: int) -> float | None:
+        """The same for so many test frames, since recorded ones may differ along the set."""
+        return self.mean_noise_var
+
+    def marks(self, *streams: str) -> list[int]:
+        """What tells recorded frames again. Drawn ones need none, as their streams never overlap."""
+        return []
+
     @property
     def nominal_snr_db(self) -> float | Sequence[float] | None:
         """The SNR or its range, if the link is set by one."""

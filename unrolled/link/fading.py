@@ -10,14 +10,17 @@ from torch import Tensor
 
 from unrolled.common.checks import InputError, require_choice, require_count, require_flag, require_number
 from unrolled.link import channels, pieces
+from unrolled.link.base import Link
 from unrolled.link.channel_prior import ChannelPrior
 from unrolled.link.channel_set import ChannelSet
-from unrolled.link.frames import DATA, PILOTS, DetailedFrames, FadingFrames
+from unrolled.link.frames import DATA, PILOTS, FadingFrames, with_details
 from unrolled.link.pieces import Piece
 from unrolled.link.pilots import Pilots, as_pilots
 from unrolled.link.seeds import uniform
 from unrolled.link.simulated import Sent, Simulated
 from unrolled.link.spans import Span
+
+ONE_MATRIX = "it takes one matrix of codes for all slots"
 
 
 @dataclass(frozen=True)
@@ -139,7 +142,7 @@ class FadingScenario(Simulated):
         if self.sites > 1:
             own["channel"] = "it assumes the same gains at all antennas, but the link has several sites"
         if self.codes_by_slot:
-            own["codes"] = "it takes one matrix of codes for all slots"
+            own["codes"] = ONE_MATRIX
         return own | super().departures
 
     @property
@@ -169,25 +172,16 @@ class FadingScenario(Simulated):
                 f"with data, activity holds for a whole frame, but the activity piece {name} switches"
             )
         gains = self._draw_gains(frames, generator)
-        response = self._matrices("channel", frames, generator, stream)
-        response = response[..., None] if response.ndim == 3 else response
-        response = response[:, :, None] if response.ndim == 4 else response
+        response = as_response(self._matrices("channel", frames, generator, stream))
         response = response * gains.sqrt()[:, :, None, :, None]
         add_noise = self._noise(self._received_shape(frames), sent.noise_var, generator)
         codes = self._draw_codes(frames, generator, stream)
         y = add_noise(received(codes, response * symbols[:, None, None]))
-        # A receiver returns one gain for all chips, and with data for all data slots: at best their mean.
-        fading, gains = response.mean(2), gains * self._levels["channel"].value
-        if self.payload == PILOTS:
-            fading = fading.expand(-1, -1, -1, self.slots)
-        else:
-            fading = fading[..., self.data_slots if fading.shape[3] > 1 else [0]].mean(3)
+        fading, gains = mean_fading(response, self), gains * self._levels["channel"].value
         means = FadingFrames(
             y, codes, sent.noise_var, gains.mean(1), symbols, sent.indices, fading, sent.p_active
         )
-        detailed: Any = DetailedFrames
-        details = response if response.numel() > fading.numel() else None, gains if self.sites > 1 else None
-        return means if all(values is None for values in details) else detailed(*means, *details)
+        return with_details(means, response, gains if self.sites > 1 else None)
 
     def _draw_codes(self, frames: int, generator: torch.Generator, stream: str) -> Tensor:
         if not self.codes_by_slot:
@@ -218,6 +212,20 @@ class FadingScenario(Simulated):
         if self.shadowing_db:
             gains *= 10 ** (torch.empty_like(gains).normal_(0, self.shadowing_db, generator=generator) / 10)
         return gains if self.sites == 1 else gains.repeat_interleave(self.antennas // self.sites, dim=1)
+
+
+def as_response(fading: Tensor) -> Tensor:
+    """From [F, M, K], [F, M, K, J] or [F, M, N, K, J] to [F, M, N or 1, K, J or 1]."""
+    fading = fading[..., None] if fading.ndim == 3 else fading
+    return fading[:, :, None] if fading.ndim == 4 else fading
+
+
+def mean_fading(response: Tensor, link: Link) -> Tensor:
+    """A receiver returns one value for all chips, and with data for all data slots: at best their mean."""
+    fading = response.mean(2)
+    if not link.data_slots:
+        return fading.expand(-1, -1, -1, link.slots)
+    return fading[..., link.data_slots if fading.shape[3] > 1 else [0]].mean(3)
 
 
 def by_chip_and_slot(codes: Tensor) -> Tensor:

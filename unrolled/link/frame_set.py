@@ -2,8 +2,9 @@
 
 import hashlib
 import mmap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -11,25 +12,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled.common.checks import InputError, require_choice, require_count, require_number
+from unrolled.common.checks import InputError, require_choice, require_count, require_flag, require_number
 from unrolled.common.precision import as_dense_tensor
 from unrolled.link.base import POINT_TOLERANCE, Link
 from unrolled.link.channel_prior import ChannelPrior
 from unrolled.link.channel_set import split_of
+from unrolled.link.codecs import MAX_LLR
 from unrolled.link.constellation import NAMED, Constellation, ConstellationLike
-from unrolled.link.fading import FadingScenario
-from unrolled.link.frames import DATA, KNOWN, PILOTS, FadingFrames, Frames
+from unrolled.link.fading import ONE_MATRIX, FadingScenario, as_response, mean_fading, received
+from unrolled.link.frames import DATA, KNOWN, PILOTS, FadingFrames, Frames, with_bits, with_details
+from unrolled.link.packet import Packet, as_packet
+from unrolled.link.pieces import describe
 from unrolled.link.pilots import Pilots, as_pilots
 from unrolled.link.seeds import STREAMS, batch_generator
 
-ARRAYS = ("y", "h", "codes", "symbols", "noise_var", "gains", "channel")
-SHARED = {
-    "h": 2,
-    "codes": 2,
-    "noise_var": 0,
-    "gains": 1,
-}  # these may be given once for all frames, with so many axes
+ARRAYS = ("y", "h", "codes", "symbols", "noise_var", "gains", "channel", "antenna_gains", "bits")
+POWERS = ("noise_var", "gains", "antenna_gains")
+# These may be given once for all frames, with so many axes.
+SHARED = {"h": 2, "codes": 2, "noise_var": 0, "gains": 1, "antenna_gains": 2}
 SAMPLED_FRAMES, BYTES_AT_ONCE = 256, 2**25
+OF_OWN_FRAMES = ("_p_active", "mean_noise_var", "_unexplained")  # cached, and another for a split
+MAX_UNEXPLAINED = 1.2  # times σ², beyond chance: what a true channel may leave of y
 
 
 def _rows(values: Any, chosen: Sequence[int]) -> Tensor:
@@ -43,6 +46,10 @@ def _rows(values: Any, chosen: Sequence[int]) -> Tensor:
     if isinstance(values, np.memmap) and values.mode != "c" and hasattr(mmap, "MADV_DONTNEED"):
         values._mmap.madvise(mmap.MADV_DONTNEED)  # type: ignore[attr-defined]  # or every page that was read stays
     return rows.cpu()
+
+
+def _spread_over(frames: range) -> range:
+    return frames[:: -(-len(frames) // SAMPLED_FRAMES)]
 
 
 def _named(item: Any) -> Mapping[str, Any]:
@@ -72,11 +79,16 @@ class FrameSet(Link):
             with σ² as well, or a mapping with the names below.
         y: [F, N, J]. With `codes`, [F, M, N, J].
         h: [F or 1, N, K] or [N, K]: the channel, if the detector is to know it.
-        codes: Likewise, in place of `h`.
+        codes: Likewise, in place of `h`. With `codes_by_slot`, [F or 1, J, N, K] or [J, N, K].
         symbols: [F, K, J], with 0 for silence. With `codes`, they are all 1, or pilots and data.
         noise_var: σ², a number or [F]. Without it, detectors estimate it.
         gains: With `codes`: the users' mean powers, [K] or [F, K].
-        channel: With `codes`: the true fading, [F, M, K, J] for pilots and [F, M, K] for data.
+        antenna_gains: From pilots alone: the same at each antenna, [M, K] or [F, M, K].
+        channel: With `codes`: the true fading, [F, M, K, J], or [F, M, K] if it holds for a frame of data.
+            Where it differs between chips, [F, M, N, K, J or 1].
+        codes_by_slot: Whether each slot has codes of its own.
+        packet: The `Packet` that each active user's data slots carry.
+        bits: With a `packet`: the payloads, [F, K, bits]. By default they are decoded from the symbols.
         pilots: With `codes` and data: as a receiver takes them. By default slot 0 carries the symbol 1.
         channel_prior: With `codes`: what the ofdm receivers are told. Without it they estimate it.
         modulation: A name or points. By default the named one that the symbols fit.
@@ -102,9 +114,15 @@ class FrameSet(Link):
         modulation: ConstellationLike | None = None,
         held_out: float = 0.2,
         source: str = "arrays",
+        antenna_gains: Any = None,
+        codes_by_slot: bool = False,
+        packet: Packet | None = None,
+        bits: Any = None,
     ) -> None:
         require_number("held_out", held_out, 0, 0.5, ends="()")
-        given = dict(zip(ARRAYS, (y, h, codes, symbols, noise_var, gains, channel), strict=True))
+        require_flag("codes_by_slot", codes_by_slot)
+        arrays = y, h, codes, symbols, noise_var, gains, channel, antenna_gains, bits
+        given = dict(zip(ARRAYS, arrays, strict=True))
         given = {
             name: values if hasattr(values, "shape") else np.asarray(values)
             for name, values in given.items()
@@ -116,13 +134,19 @@ class FrameSet(Link):
             raise InputError("the data set must have a length, and frames that can be fetched by number")
         self._dataset, self._arrays, self.held_out, self.source = dataset, given, held_out, source
         self._names = {*given, *({} if dataset is None else _named(dataset[0]))}
+        if packet is None and bits is not None:
+            raise InputError("bits are a packet's payload: give the packet too")
+        self._names -= set() if packet else {"bits"}
         if not {"y", "symbols"} <= self._names or len(self._names & {"h", "codes"}) != 1:
             raise InputError("a FrameSet needs y, the true symbols, and either h or codes")
-        if "h" in self._names and self._names & {"gains", "channel"}:
+        if "h" in self._names and self._names & {"gains", "antenna_gains", "channel"}:
             raise InputError("gains and channel go with codes; h holds both")
-        if "h" in self._names and (pilots is not None or channel_prior is not None):
-            raise InputError("pilots and channel_prior go with codes; with h the channel is known")
-        self._pilots, self.channel_prior = pilots, channel_prior
+        if "h" in self._names and (pilots is not None or channel_prior is not None or codes_by_slot):
+            raise InputError(
+                "pilots and channel_prior go with codes, like codes_by_slot; with h the channel is known"
+            )
+        self._pilots, self.channel_prior, self.codes_by_slot = pilots, channel_prior, codes_by_slot
+        self.packet = None if packet is None else as_packet(packet)
         self._total = len(dataset) if dataset is not None else (given["y"].shape or [0])[0]
         self._frames, self._is_whole = range(self._total), False
         self._read_sizes()
@@ -131,7 +155,7 @@ class FrameSet(Link):
 
     def _read_sizes(self) -> None:
         for name, values in self._arrays.items():
-            if len(values.shape) == SHARED.get(name):
+            if len(values.shape) - (name == "codes" and self.codes_by_slot) == SHARED.get(name):
                 self._arrays[name] = values = as_dense_tensor(name, values[...])[None]
             if (
                 not values.shape
@@ -143,17 +167,34 @@ class FrameSet(Link):
                 )
         shapes = {name: list(values.shape[1:]) for name, values in self._fetch(range(1)).items()}
         y, matrix = shapes["y"], shapes.get("h", shapes.get("codes", []))
-        if len(y) != (2 if "h" in shapes else 3) or len(matrix) != 2 or 0 in (*y, *matrix):
+        if (
+            len(y) != (2 if "h" in shapes else 3)
+            or len(matrix) != 2 + self.codes_by_slot
+            or 0 in (*y, *matrix)
+        ):
             raise InputError(
-                f"a frame of y is {y}. It must be [N, J] with h [N, K], and [M, N, J] with codes [N, K]"
+                f"a frame of y is {y}, and its matrix {matrix}. It must be [N, J] with h [N, K], and "
+                "[M, N, J] with codes [N, K], or with codes_by_slot [J, N, K]"
             )
-        (self.antennas, self.chips, self.slots), self.users = [1, *y][-3:], matrix[1]
+        (self.antennas, self.chips, self.slots), self.users = [1, *y][-3:], matrix[-1]
         fading = [self.antennas, self.users]
+        self._is_by_chip = self.codes_by_slot or len(shapes.get("channel", [])) == 4
         wanted: dict[str, list[list[int]]] = {
             "symbols": [[self.users, self.slots]],
             "noise_var": [[]],
             "gains": [[self.users]],
-            "channel": [fading, [*fading, self.slots]],
+            "antenna_gains": [fading],
+            "codes": [[self.slots] * self.codes_by_slot + [self.chips, self.users]],
+            "bits": [[self.users, self.packet.bits if self.packet else 0]],
+            "channel": [
+                fading,
+                [*fading, self.slots],
+                *(
+                    [self.antennas, chips, self.users, slots]
+                    for chips in (self.chips, 1)
+                    for slots in (self.slots, 1)
+                ),
+            ],
         }
         for name, shape in shapes.items():
             if name != "y" and shape not in (allowed := wanted.get(name, [[self.chips, self.users]])):
@@ -163,16 +204,13 @@ class FrameSet(Link):
 
     def _read_format(self, modulation: ConstellationLike | None) -> None:
         """From frames all through the set. Each batch is then held to what they showed."""
-        sample = self._fetch(
-            range(0, self._total, -(-self._total // SAMPLED_FRAMES)), ("symbols", "noise_var")
-        )
-        symbols = sample["symbols"]
+        symbols = self._fetch(_spread_over(self._frames), ["symbols"])["symbols"]
         is_pilots = bool(((symbols == 0) | (symbols == 1)).all())
         self.link_kind = (
             KNOWN if "h" in self._names else PILOTS if is_pilots and self._pilots is None else DATA
         )
-        self._mean_noise = sample["noise_var"].double().mean().item() if "noise_var" in sample else None
-        self._p_active = (symbols != 0).double().mean().clamp(1e-6, 1 - 1e-6).item()
+        if self.link_kind == DATA and "antenna_gains" in self._names:
+            raise InputError("antenna_gains are for pilots alone; with data, give gains")
         data = symbols[..., self.data_slots]
 
         def fits(name: str) -> bool:
@@ -195,6 +233,10 @@ class FrameSet(Link):
             )
         self.modulation = Constellation.of(modulation).spec
         self.indices_of(symbols)
+        if self.packet is not None:
+            if not self.data_slots:
+                raise InputError("a packet needs slots for data, but these symbols are all pilots")
+            self.packet.require_fits(len(self.data_slots), self.constellation.bits)
         self._batch(range(1))
 
     def _fetch(self, chosen: Sequence[int], names: Sequence[str] = ARRAYS) -> dict[str, Tensor]:
@@ -202,7 +244,7 @@ class FrameSet(Link):
         fetched = {
             name: _rows(values, chosen if values.shape[0] == self._total else range(1))
             for name, values in self._arrays.items()
-            if name in names
+            if name in names and name in self._names
         }
         if self._dataset is not None:
             items = [_named(self._dataset[frame]) for frame in chosen]
@@ -214,7 +256,7 @@ class FrameSet(Link):
                 except (KeyError, RuntimeError):
                     raise InputError(f"the data set's frames do not all have a {name} of one shape") from None
         for name, values in fetched.items():
-            is_power = name in ("noise_var", "gains")
+            is_power = name in POWERS
             if is_power and (
                 values.is_complex() or (values < 0).any() or (name == "noise_var" and not values.all())
             ):
@@ -226,24 +268,71 @@ class FrameSet(Link):
                 )
         return fetched
 
-    def _batch(self, chosen: Sequence[int]) -> Frames | FadingFrames:
+    def _batch(self, chosen: Sequence[int]) -> Any:
         given, count = self._fetch(chosen), len(chosen)
         indices = self.indices_of(given["symbols"])
-        symbols = self.symbols_of(indices)
-        told: dict[str, Any] = {
-            name: given[name].expand(count, *given[name].shape[1:]).clone() if name in given else None
-            for name in ("noise_var", "gains")
-        }
-        p_active = torch.full((count,), self._p_active)
-        if "h" in given:
-            return Frames(given["y"], given["h"], told["noise_var"], symbols, indices, given["h"], p_active)
-        shape = (count, self.antennas, self.users, self.slots)[: 4 if self.link_kind == PILOTS else 3]
-        fading = given.get("channel", symbols.new_zeros(shape))  # zeros count for nothing in NMSE or a loss
-        if fading.shape != shape:
-            raise InputError(f"for {self.link_kind}, a frame of channel must be {list(shape[1:])}")
-        return FadingFrames(
-            given["y"], given["codes"], told["noise_var"], told["gains"], symbols, indices, fading, p_active
+        symbols, p_active = self.symbols_of(indices), torch.full((count,), self._p_active)
+        noise_var, gains, antenna_gains = (
+            given[name].expand(count, *given[name].shape[1:]).clone() if name in given else None
+            for name in POWERS
         )
+        frames: Any
+        if "h" in given:
+            frames = Frames(given["y"], given["h"], noise_var, symbols, indices, given["h"], p_active)  # type: ignore[arg-type]
+        else:
+            # Zeros count for nothing in NMSE or a loss.
+            response = as_response(given.get("channel", symbols.new_zeros(count, self.antennas, self.users)))
+            gains = antenna_gains.mean(1) if gains is None and antenna_gains is not None else gains
+            means = FadingFrames(
+                given["y"],
+                given["codes"],
+                noise_var,
+                gains,
+                symbols,
+                indices,
+                mean_fading(response, self),
+                p_active,  # type: ignore[arg-type]
+            )
+            frames = with_details(means, response, antenna_gains)
+        return (
+            with_bits(frames, self._payloads(indices, given.get("bits"), chosen)) if self.packet else frames
+        )
+
+    def _payloads(self, indices: Tensor, given: Tensor | None, chosen: Sequence[int]) -> Tensor:
+        """[F, K, bits], which must encode to the symbols."""
+        assert self.packet is not None
+        data = indices[..., self.data_slots]
+        is_sent, words = data.any(-1), self.constellation.bits_of_indices(data).flatten(2)
+        llr = MAX_LLR * (2.0 * words - 1) * is_sent[..., None]
+        bits = (
+            replace(self.packet, iterations=Packet.iterations).decode(llr).bits
+            if given is None
+            else given.real
+        )
+        is_right = (self.packet.encode(bits[is_sent], words.shape[-1]) == words[is_sent]).all(-1)
+        if not (is_right := is_right & data[is_sent].all(-1)).all():
+            frame, user = is_sent.nonzero()[is_right.int().argmin()].tolist()
+            raise InputError(
+                f"in frame {chosen[frame]}, the symbols of user {user} are no codeword of {self.packet}"
+                + ("" if given is None else " with these bits")
+                + ". Check the packet's settings and the pilot slots"
+            )
+        return (bits * is_sent[..., None]).to(torch.uint8)
+
+    @cached_property
+    def _p_active(self) -> float:
+        symbols = self._fetch(_spread_over(self._frames), ["symbols"])["symbols"]
+        return (symbols != 0).double().mean().clamp(1e-6, 1 - 1e-6).item()
+
+    def _in_steps(self, frames: range, names: Sequence[str] = ARRAYS) -> Iterator[dict[str, Tensor]]:
+        step = max(1, BYTES_AT_ONCE // self.bytes_per_frame)
+        return (self._fetch(frames[start : start + step], names) for start in range(0, len(frames), step))
+
+    def _noise_var_of(self, frames: range) -> float | None:
+        if "noise_var" not in self._names:
+            return None
+        values = torch.cat([some["noise_var"] for some in self._in_steps(frames, ["noise_var"])])
+        return values.double().mean().item()
 
     def __len__(self) -> int:
         return len(self._frames)
@@ -267,7 +356,14 @@ class FrameSet(Link):
         """The frames that `train` uses for "train", "validation" or "test", as a set of their own."""
         part = copy(self)
         part._frames, part._is_whole = self.frames_of(stream), False
+        for name in OF_OWN_FRAMES:
+            vars(part).pop(name, None)
         return part
+
+    @property
+    def is_split(self) -> bool:
+        """Whether it is only a part of the frames that it was given."""
+        return len(self) < self._total
 
     def whole(self) -> Self:
         everything = copy(self)
@@ -299,25 +395,51 @@ class FrameSet(Link):
 
     @property
     def common_knowledge(self) -> dict[str, Any]:
-        return super().common_knowledge | (
-            {"channel_prior": self.channel_prior} if self.channel_prior else {}
-        )
+        known = {"codes_by_slot": self.codes_by_slot, "channel_prior": self.channel_prior}
+        return super().common_knowledge | {name: value for name, value in known.items() if value}
 
     @property
     def bytes_per_frame(self) -> int:
-        return 64 * (self.chips * self.users + self.antennas * (self.chips + self.users) * self.slots)
+        matrices = self.antennas * self.slots if self._is_by_chip else 1
+        return 64 * (
+            matrices * self.chips * self.users + self.antennas * (self.chips + self.users) * self.slots
+        )
 
-    @property
-    def mean_noise_var(self) -> float | None:
-        return self._mean_noise
+    @cached_property
+    def mean_noise_var(self) -> float | None:  # type: ignore[override]
+        return self._noise_var_of(self._frames)
+
+    def tested_noise_var(self, frames: int) -> float | None:
+        return self._noise_var_of(self.frames_of("test")[:frames])
+
+    @cached_property
+    def _unexplained(self) -> float:
+        """What the true channel and symbols leave of y, over σ², less what chance may add."""
+        frames = self._batch(self._frames[:: -(-len(self) // FadingScenario.max_batch)])
+        response = getattr(frames, "response", None)
+        faded = (as_response(frames.fading) if response is None else response) * frames.symbols[:, None, None]
+        residual = (frames.y - received(frames.codes, faded)).cdouble() / frames.noise_var.sqrt().view(
+            -1, 1, 1, 1
+        )
+        return residual.abs().square().mean().item() - 4 / residual.numel() ** 0.5
 
     @property
     def departures(self) -> dict[str, str]:
         lacking = {"noise_var": "noise_var", "gains": "gains", "fading": "channel"}
-        unknown = dict.fromkeys(("activity", "channel", "noise"), "recorded frames have no known model")
-        return unknown | {
-            key: f"it needs the set's {name}" for key, name in lacking.items() if name not in self._names
-        }
+        names = self._names | ({"gains"} if "antenna_gains" in self._names else set())
+        found = dict.fromkeys(("activity", "channel", "noise"), "recorded frames have no known model")
+        found |= {key: f"it needs the set's {name}" for key, name in lacking.items() if name not in names}
+        found |= {"codes": ONE_MATRIX} if self.codes_by_slot else {}
+        if {"channel", "noise_var"} <= names and self._unexplained > MAX_UNEXPLAINED:
+            found["fading"] = (
+                f"the set's channel and symbols leave {self._unexplained:.3g} times σ² of y unexplained. "
+                "If the fading differs between chips or slots, give channel as [F, M, N, K, J]"
+            )
+        return found
+
+    @property
+    def corrections(self) -> dict[str, str]:
+        return {"antenna-gains": "it dropped the antenna_gains"} if "antenna_gains" in self._names else {}
 
     @property
     def caveat(self) -> str:
@@ -338,11 +460,21 @@ class FrameSet(Link):
     @cached_property
     def digest(self) -> str:
         """Of all the frames, whichever of them this set is."""
-        hashed, step = hashlib.sha256(), max(1, BYTES_AT_ONCE // self.bytes_per_frame)
-        for start in range(0, self._total, step):
-            for _, values in sorted(self._fetch(range(start, min(start + step, self._total))).items()):
+        hashed = hashlib.sha256()
+        for some in self._in_steps(range(self._total)):
+            for _, values in sorted(some.items()):
                 hashed.update(values.contiguous().numpy().tobytes())
         return hashed.hexdigest()[:16]
+
+    def marks(self, *streams: str) -> list[int]:
+        """A number for each distinct y in these streams, whatever other arrays and frames come with it."""
+        rows = (
+            y
+            for stream in streams
+            for some in self._in_steps(self.frames_of(stream), ["y"])
+            for y in some["y"]
+        )
+        return sorted({int.from_bytes(hashlib.sha256(y.contiguous().numpy()).digest()[:7]) for y in rows})
 
     def record(self, varied: str | None = None) -> dict[str, Any]:
         sizes = {name: getattr(self, name) for name in ("users", "chips", "slots", "antennas", "modulation")}
@@ -356,7 +488,8 @@ class FrameSet(Link):
             "frames": [self._frames.start, self._frames.stop],
             "trained_on": used,
         }
-        return sizes | unknown | payload | {"recorded": recorded}
+        packet = {"packet": describe(self.packet)} if self.packet else {}
+        return sizes | unknown | payload | packet | {"recorded": recorded}
 
     def ingredients(self) -> dict[str, Any]:
         return self.common_knowledge

@@ -85,6 +85,13 @@ class DetailedFrames(_Detailed, FadingFrames):  # with `_Detailed` first, its fi
     antenna_gains: Tensor | None
 
 
+def with_details(means: FadingFrames, response: Tensor, antenna_gains: Tensor | None) -> FadingFrames:
+    """`DetailedFrames`, if either says more than the means do."""
+    detailed: Any = DetailedFrames
+    details = response if response.numel() > means.fading.numel() else None, antenna_gains
+    return means if all(values is None for values in details) else detailed(*means, *details)
+
+
 _Coded: Any = _with_more(Frames, "bits")
 _CodedFading: Any = _with_more(DetailedFrames, "bits")
 

@@ -1,6 +1,7 @@
 """Packets: bits, a CRC and a 5G channel code. The codecs are Sionna's, so they need the `sionna` extra."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from unrolled.common.checks import InputError, require_choice, require_count
+from unrolled.common.checks import InputError, build, require_choice, require_count
 from unrolled.common.precision import as_dense_tensor, without_autocast
 from unrolled.link.codecs import CODECS, CRC_NAMES, MAX_LLR, Codec, codec_of
 from unrolled.link.constellation import Constellation
@@ -150,6 +151,14 @@ class Packet:
     def __call__(self, llr: Any) -> Tensor:
         """The extrinsic LLRs, [..., K, length] to the same: ±30 where a CRC confirms the packet."""
         return self.attempt(_checked(llr)).extrinsic
+
+
+def as_packet(given: Any) -> Packet:
+    """From a `Packet`, or its settings as a config gives them."""
+    packet = build("packet", Packet, given) if isinstance(given, Mapping) else given
+    if not isinstance(packet, Packet):
+        raise InputError(f"packet must be an unrolled.Packet or its settings, got {given!r:.60}")
+    return packet
 
 
 def _checked(llr: Any) -> Tensor:

@@ -18,6 +18,8 @@ def corrections_of(settings: Mapping[str, Any], scenario: Link, links: Iterable[
     role, _, setting = settings["axis"].partition(".")
     if setting and has_gained_state(scenario.setting(role)):
         found["piece-state"] = f"its axis reset what the {role} piece was given after it was built"
+    if getattr(scenario, "is_split", False) and "mmv-amp" in settings["detectors"].values():
+        found["split-activity"] = "it told mmv-amp the activity of the whole set, not of this part"
     return found
 
 

@@ -79,6 +79,8 @@ class Study(NamedTuple):
         tallies = run_point(methods, link, budget, settings["seed"], progress=bar, positions=positions)
         snr_db = link.nominal_snr_db if isinstance(link.nominal_snr_db, int | float) else None
         return [
-            Point.of(name, value, link.mean_noise_var, tally, snr_db=snr_db, ebn0_db=link.ebn0_db)
+            Point.of(
+                name, value, link.tested_noise_var(tally.frames), tally, snr_db=snr_db, ebn0_db=link.ebn0_db
+            )
             for name, tally in tallies.items()
         ]

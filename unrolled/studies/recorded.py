@@ -10,11 +10,12 @@ from unrolled.common.console import printable
 from unrolled.files.capture import read_capture
 from unrolled.files.request import Request
 from unrolled.files.streaming import mapped
-from unrolled.kinds.registry import KINDS
+from unrolled.kinds.registry import KINDS, foreign_flags
 from unrolled.link.channel_prior import ChannelPrior
 from unrolled.link.constellation import ConstellationLike
 from unrolled.link.frame_set import FrameSet
 from unrolled.link.frames import KNOWN
+from unrolled.link.packet import Packet
 
 FILES = ("y", "h", "symbols")
 
@@ -28,6 +29,8 @@ def read_frames(
     channel_prior: ChannelPrior | None = None,
     held_out: float = 0.2,
     split: str | None = None,
+    packet: Packet | None = None,
+    estimate_gains: bool = False,
     **options: Any,
 ) -> FrameSet:
     """A file's frames: y [F, N, J] and H, or y [F, M, N, J] and the codes, with the true symbols.
@@ -38,10 +41,12 @@ def read_frames(
         file: Any that `unrolled detect` reads.
         payload: "pilots" or "data" if the channel is unknown.
         noise_var: σ², in place of the file's.
-        modulation: As for `FrameSet`, like `channel_prior` and `held_out`.
+        modulation: As for `FrameSet`, like `channel_prior`, `packet` and `held_out`.
+        estimate_gains: Leave out the gains that the file holds.
         split: "train", "validation" or "test", for those frames alone.
         options: The flags of `unrolled detect` that say where and how arrays are stored: `y`, `h`
-            and `symbols` for files of their own, `y_name`, `y_axes`, `frames`, `pilot_slot` and so on.
+            and `symbols` for files of their own, `y_name`, `y_axes`, `frames`, `pilot_slot`, `codes_by_slot`
+            and so on.
     """
     require_choice("payload", payload or KNOWN, KINDS)
     kind, options = (
@@ -55,7 +60,9 @@ def read_frames(
     }
     options |= {"transpose": [options["transpose"]]} if isinstance(options.get("transpose"), str) else {}
     request = build("read_frames", Request, {**options, **paths, "stream": True})
-    capture = read_capture(request, kind.roles, read_noise=noise_var is None)
+    if unread := [flag for flag in foreign_flags(kind) if options.get(flag)]:
+        raise InputError(f"{unread[0]} is not for {kind.purpose}: check the payload")
+    capture = read_capture(request, kind.roles, noise_var is None, not estimate_gains)
     for note in capture.notes:
         print(printable(f"note: {note}"), file=sys.stderr)
     if capture.symbols is None:
@@ -68,6 +75,9 @@ def read_frames(
         symbols=mapped(capture.symbols, (lambda values: values) if kind.has_symbols else kind.scored),
         noise_var=capture.noise_var if noise_var is None else noise_var,
         gains=capture.gains,
+        antenna_gains=capture.antenna_gains,
+        codes_by_slot=request.codes_by_slot,
+        packet=packet,
         pilots=capture.pilots,
         channel_prior=channel_prior,
         modulation=modulation,

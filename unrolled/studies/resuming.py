@@ -87,6 +87,7 @@ def resume(
     results = Results.read(folder / "results.json")
     stored = {"priors": {}, "sampler": 1, **results.settings}  # as they were in version 1
     _require_same_detectors(folder, stored, settings["detectors"], labelled)
+    require_corrected(folder, stored, corrections)
     for key, value in (dict.fromkeys(ONLY_WHERE_SET) | stored).items():
         if key not in ("detectors", "sampler", "caveat", AFTER_RUNNING, CORRECTIONS) and not same_setting(
             value, settings.get(key)
@@ -94,7 +95,6 @@ def resume(
             raise InputError(
                 f"{folder} holds results with another setting of {key}: {value}. Choose another output"
             )
-    require_corrected(folder, stored, corrections)
     kept = {"detectors": stored["detectors"]} if AFTER_RUNNING in stored else {}
     kept |= {CORRECTIONS: sorted({*stored[CORRECTIONS], *corrections})} if CORRECTIONS in stored else {}
     return Results({**settings, **kept, "sampler": stored["sampler"]}, results.points)

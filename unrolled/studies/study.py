@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from types import EllipsisType
 from typing import Any
@@ -24,6 +25,7 @@ from unrolled.kinds.known import OPTIMAL, OPTIMAL_COLD
 from unrolled.kinds.registry import kind_of, kind_record
 from unrolled.link.base import Link
 from unrolled.link.scenario import Scenario
+from unrolled.link.seen import count_seen
 from unrolled.saving.digests import digest
 from unrolled.studies.axis import RECORDED, links_along, setting_behind, usual_resolution
 from unrolled.studies.corrections import CORRECTIONS, corrections_of
@@ -62,18 +64,11 @@ def _labelled(detectors: Detectors) -> dict[str, DetectorLike]:
     return labelled
 
 
-def _warn_of_what_was_trained_on(label: str, detector: Any, link: Link, record: Mapping[str, Any]) -> None:
+def _warn_of_what_was_trained_on(label: str, detector: Any, link: Link) -> None:
     trained = getattr(unwrapped(detector), "training_record", {})
-    then, now = (side.get("recorded", {}) for side in (trained.get("scenario", {}), record))
-    if now and then.get("digest") == now["digest"]:
-        seen = range(
-            max(then["trained_on"][0], now["frames"][0]), min(then["trained_on"][1], now["frames"][1])
-        )
-        if seen:
-            advice = 'Measure it on data.split("test"), or with scenario.split=test'
-            warnings.warn(
-                f"{label} was trained or chosen on {len(seen)} of these frames. {advice}", stacklevel=3
-            )
+    if seen := count_seen(trained, link):
+        advice = 'Measure it on data.split("test"), or with scenario.split=test'
+        warnings.warn(f"{label} was trained or chosen on {seen} of these frames. {advice}", stacklevel=3)
     own = {role: piece.state_dict() for role, piece in link.learnable.items()}
     if trained.get("pieces") and digest(trained["pieces"]) != digest(own):
         advice = "Take link.with_pieces_of(detector), or pieces_from=ITS_PATH"
@@ -228,13 +223,17 @@ def evaluate(
     corrections = corrections_of(settings, scenario, links.values())
     settings |= {CORRECTIONS: sorted(corrections)} if corrections else {}
     for label, given in labelled.items():
-        _warn_of_what_was_trained_on(label, resolve(given, scenario), scenario, settings["scenario"])
+        _warn_of_what_was_trained_on(label, resolve(given, scenario), scenario)
         if axis == "layers" and callable(given) and not has_depth(given):
             warnings.warn(f"{label} has no layer_outputs, so it runs the same at every depth", stacklevel=2)
     warn_of_edits(resolve(given, scenario) for given in labelled.values() if not isinstance(given, Wrapper))
     folder = None if output is None else Path(output)
     results = resume(folder, settings, labelled, corrections)
 
+    if is_recorded:  # earlier releases stated the whole set's σ²
+        results.points = [
+            replace(point, noise_var=scenario.tested_noise_var(point.frames)) for point in results.points
+        ]
     study = Study(labelled, told, settings)
 
     def measure(value: float, link: Link, names: Iterable[str]) -> None:

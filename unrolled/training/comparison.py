@@ -51,7 +51,7 @@ def compare(
     points = [
         {
             "snr_db": snr_db,
-            "noise_var": scenario.mean_noise_var,
+            "noise_var": scenario.tested_noise_var(recipe.test_frames),
             **{run: tally.rate("ser")._asdict() for run, tally in tallies.items()},
             "flagged": {run: tally.flagged for run, tally in tallies.items()},
             "few_frames": [

@@ -17,6 +17,7 @@ from unrolled.detector.stack import UnrolledDetector
 from unrolled.evaluation.metrics import Tally
 from unrolled.kernels.accelerate import is_worth_fusing
 from unrolled.kernels.ahead import compiling_ahead
+from unrolled.link.seen import seen_record
 from unrolled.saving import checkpoint
 from unrolled.training.board import Board
 from unrolled.training.checkpoints import BestAndLast, saved_run
@@ -106,6 +107,7 @@ def run_recipe(recipe: Recipe, folder: Path) -> dict[str, Any] | None:
         if checkpoints.start.exists():
             checkpoint.restore(start, checkpoint.read_record(checkpoints.start))
     record = {**recipe.record, "identity": identity, "revision": revision_of(saved)}
+    record |= seen_record(recipe.scenarios, getattr(detector, "training_record", {}))
     if learning_rates(detector, recipe.optimizer, revision_of(saved)) != learning_rates(
         detector, recipe.optimizer
     ):
