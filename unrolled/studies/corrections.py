@@ -6,6 +6,7 @@ from typing import Any
 from unrolled.common.checks import InputError
 from unrolled.link.base import Link
 from unrolled.link.rebuilding import has_gained_state
+from unrolled.studies.priors import was_fitted_wrongly
 
 CORRECTIONS = "corrections"  # in a study's settings: the names of those that changed its points
 
@@ -15,6 +16,8 @@ def corrections_of(settings: Mapping[str, Any], scenario: Link, links: Iterable[
     found: dict[str, str] = {}
     for link in links:
         found |= link.corrections
+        if was_fitted_wrongly(link, settings):
+            found["fitted-prior"] = "it fitted the prior with other codes, or with what the study withholds"
     role, _, setting = settings["axis"].partition(".")
     if setting and has_gained_state(scenario.setting(role)):
         found["piece-state"] = f"its axis reset what the {role} piece was given after it was built"

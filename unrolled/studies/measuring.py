@@ -47,7 +47,7 @@ class Study(NamedTuple):
         cut = cut_to_depth(detector, layers, link) if layers is not None and has_depth(detector) else detector
         if cut is None:
             return None
-        prior = prior_at(self.told.get(label), detector, link, settings["seed"], settings["estimate_noise"])
+        prior = prior_at(self.told.get(label), detector, link, settings)
         flags = {name: settings.get(name, False) for name in ("estimate_gains", *kind_of(link).options)}
         return as_method(
             cut, link, settings["max_frames"], settings["estimate_noise"], prior, **flags, feedback=is_fed

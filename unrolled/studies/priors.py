@@ -1,10 +1,12 @@
 """Which detector of a study is told what about the users' activity."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from itertools import islice
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from unrolled.common.checks import InputError
 from unrolled.common.modules import unwrapped
@@ -79,20 +81,39 @@ def full_label(label: str, known: Knowledge | None, scenario: Link) -> str:
     return f"{label} (told {known})" if known else label
 
 
-def prior_at(
-    known: Knowledge | None, detector: Any, link: Link, seed: int, estimate_noise: bool
-) -> Prior | None:
-    """What a detector is told on this link. A prior is fitted on validation frames, never on the test's."""
+def _matrices(drawn: Sequence[Any]) -> Tensor:
+    """H or the codes of all these batches' frames. Each batch may share one matrix of its own."""
+    first = drawn[0][1]
+    if len(first) == 1 and all(torch.equal(batch[1], first) for batch in drawn):
+        return first
+    return torch.cat([batch[1].expand(len(batch.y), *first.shape[1:]) for batch in drawn])
+
+
+def prior_at(known: Knowledge | None, detector: Any, link: Link, settings: Mapping[str, Any]) -> Prior | None:
+    """What a detector is told on this link.
+
+    A prior is fitted on validation frames, never on the test's, and without what the study withholds.
+    """
     if not isinstance(known, str):
         return known
     if known == SCENARIO:
         return Prior.of(link)
-    drawn = list(batches(link, FITTING_FRAMES, seed, "validation"))
-    y, is_told = (
-        torch.cat([batch.y for batch in drawn]),
-        not estimate_noise and drawn[0].noise_var is not None,
+    drawn = list(batches(link, FITTING_FRAMES, settings["seed"], "validation"))
+    noise_var = None if settings["estimate_noise"] else torch.cat([batch.noise_var for batch in drawn])
+    told = common_knowledge(detector, link.common_knowledge)
+    if settings.get("estimate_channel_prior"):
+        told.pop("channel_prior", None)
+    return Prior.fit(detector, torch.cat([batch.y for batch in drawn]), _matrices(drawn), noise_var, **told)
+
+
+def was_fitted_wrongly(link: Link, settings: Mapping[str, Any]) -> bool:
+    """Earlier releases gave all frames the first batch's shared matrix, and always the channel prior."""
+    if FITTED not in settings["priors"].values():
+        return False
+    first, *others = islice(batches(link, FITTING_FRAMES, settings["seed"], "validation"), 2)
+    is_shared_anew = len(first[1]) < len(first.y) and any(
+        not torch.equal(first[1], batch[1]) for batch in others
     )
-    matrices = [batch[1] for batch in drawn]  # H, or the codes
-    h = matrices[0] if len(matrices[0]) < len(drawn[0].y) else torch.cat(matrices)
-    noise_var = torch.cat([batch.noise_var for batch in drawn]) if is_told else None
-    return Prior.fit(detector, y, h, noise_var, **common_knowledge(detector, link.common_knowledge))
+    return is_shared_anew or (
+        "estimate_channel_prior" in settings and "channel_prior" in link.common_knowledge
+    )
