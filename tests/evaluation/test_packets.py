@@ -259,3 +259,39 @@ def test_a_setting_that_a_folder_began_without_is_refused(tmp_path):
     shutil.copytree(FIXTURES / "formats/results-v1", tmp_path, dirs_exist_ok=True)
     with pytest.raises(ValueError, match="another setting of metric"):
         evaluate(["paper", "genie"], values=[6], max_frames=300, metric="ber", output=tmp_path)
+
+
+def scoring(shift):
+    """A detector for y = b + noise with one user, whose log odds are shifted and so rank users alike."""
+
+    def detect(y, h, noise_var):
+        activity = (4 * (y * h.conj()).real.abs() + shift).sigmoid()
+        return SimpleNamespace(symbols=0 * y, mean=0 * y, activity=activity)
+
+    return detect
+
+
+@pytest.mark.parametrize("shift", [-90, -40, 11.5])
+def test_a_threshold_far_out_gives_its_rate_by_hand(shift):
+    link, detect = Scenario(1, 1, 10, snr_db=8), scoring(shift)
+    (point,) = unrolled.evaluate(detect, link, false_alarm_rate=0.05, max_frames=4096, progress=False).points
+    frames = link.draw(4096, seed=1)
+    alarms = detect(*frames[:3]).activity.double().logit()[frames.symbols == 0] > point.threshold
+    assert alarms.double().mean() == pytest.approx(0.05, rel=0.3)
+
+
+@pytest.mark.parametrize("detect", [scoring(-200), scoring(30)])
+def test_where_scores_tie_no_threshold_is_claimed(detect):
+    with pytest.warns(UserWarning, match="no threshold gives .* 5% false alarms at snr_db=8"):
+        results = unrolled.evaluate(
+            detect, Scenario(1, 1, 10, snr_db=8), false_alarm_rate=0.05, max_frames=500, progress=False
+        )
+    assert results.points[0].threshold is None and results.rows()[0]["threshold"] is None
+
+
+def test_a_search_with_too_few_frames_says_how_many_it_needs():
+    search = {"values": [0, 12], "target": 1e-7, "max_frames": 100, "progress": False}
+    with pytest.warns(UserWarning, match="at least 250,000 frames"):  # 3 errors in 120 symbols a frame
+        results = unrolled.evaluate("ep-bpsk", **search)
+    assert results.limits()[0].value is None and len(results.points) == 2
+    assert results.limits(target=1e-3)[0].value == 12

@@ -1,6 +1,7 @@
 """`unrolled evaluate`."""
 
 import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from unrolled.plots.board import write_board
 from unrolled.saving.catalogue import NAMES
 from unrolled.saving.checkpoint import read_record
 from unrolled.studies.results import Results
-from unrolled.studies.study import evaluate, label_of
+from unrolled.studies.study import UnmetRequest, evaluate, label_of
 
 # A user's copy of an earlier conf/ lacks the later keys, so each has its default here too.
 LATER_VALUES = {"antennas": [1, 2, 4, 8], "active_users": [4, 8, 12, 16], "ebn0_db": [0, 3, 6, 9]}
@@ -90,6 +91,7 @@ def run(settings: dict[str, Any], folder: Path) -> None:
     described = _detectors(settings, scenario)
     settings["detectors"] = _told_apart(described, instantiated(described, settings["seed"]))
     announce(folder)
+    warnings.simplefilter("ignore", UnmetRequest)  # the report ends with them
     results = build(
         "evaluate", evaluate, {**settings, "scenario": scenario, "values": values, "output": folder}
     )

@@ -5,12 +5,20 @@ from typing import NamedTuple
 
 from unrolled.evaluation.intervals import Rate
 
+LEAST_ERRORS = 3  # if so many were to be expected at the target, none at all shows that it is met
+
+
+def is_undecided(rate: Rate, target: float) -> bool:
+    """Whether it has no errors only because it had too few chances."""
+    return not rate.errors and 0 < rate.total * target < LEAST_ERRORS
+
 
 class Limit(NamedTuple):
     """Where a detector's error rate crosses the target.
 
     Attributes:
         value: The last one measured that meets the target. None if none does, or if all from there on do.
+            A value without errors counts only if it had enough frames to show the target.
         beyond: The next one, which misses it.
         low: With `high`, the measured values that enclose the crossing even by the ends of the rates' 95%
             intervals. None where no measured value is so sure.
@@ -29,7 +37,7 @@ def limit_of(detector: str, curve: Sequence[tuple[float, Rate]], target: float) 
         ((value, rate) for value, rate in curve if rate.estimate is not None), key=lambda pair: pair[0]
     )
     rises = not rates or (rates[0][1].estimate or 0) <= (rates[-1][1].estimate or 0)
-    rates = rates if rises else rates[::-1]
+    rates = [pair for pair in (rates if rises else rates[::-1]) if not is_undecided(pair[1], target)]
     meets = [(rate.estimate or 0) <= target for _, rate in rates]
     miss = next((place for place in range(1, len(rates)) if meets[place - 1] and not meets[place]), None)
     if miss is None:

@@ -10,7 +10,7 @@ from torch import Tensor
 from unrolled.common.threads import map_in_threads
 from unrolled.evaluation.intervals import Rate, Sums, of_a_ratio, of_a_share, of_events, rate_of
 from unrolled.evaluation.packets import PACKET_METRICS, count_packets
-from unrolled.evaluation.roc import AT_THRESHOLD, EER, Roc, RocTally
+from unrolled.evaluation.roc import AT_THRESHOLD, EER, Roc, RocTally, Threshold
 from unrolled.kinds.base import Kind
 from unrolled.kinds.estimate import METRICS, Doubts, Estimate, count_errors
 from unrolled.kinds.registry import kind_of
@@ -36,10 +36,10 @@ def rests_on_few_frames(worst_frames: Sequence[int], errors: float, frames: int)
 
 
 class Tally:
-    """Running sums over frames. `position` is that of a threshold on the activity, as in `RocTally`."""
+    """Running sums over frames. The `threshold` is on the activity."""
 
-    def __init__(self, metrics: Iterable[str] = METRICS, position: float | None = None) -> None:
-        self.metrics, self.position, self.scores = list(metrics), position, RocTally()
+    def __init__(self, metrics: Iterable[str] = METRICS, threshold: Threshold | None = None) -> None:
+        self.metrics, self.threshold, self.scores = list(metrics), threshold, RocTally()
         self.frames = self.flagged = 0
         self.suspects: Counter[str] | None = None  # by cause
         self.expected_errors: float | None = None
@@ -48,9 +48,9 @@ class Tally:
         self._products = np.zeros((len(self.metrics), 2, 2))
 
     @classmethod
-    def for_study(cls, link: Link, position: float | None = None) -> "Tally":
+    def for_study(cls, link: Link, threshold: Threshold | None = None) -> "Tally":
         kind = kind_of(link)
-        return cls([*kind.metrics, *(PACKET_METRICS if kind.has_packets else ())], position)
+        return cls([*kind.metrics, *(PACKET_METRICS if kind.has_packets else ())], threshold)
 
     def add(self, truth: Tensor, decisions: Tensor, mean: Tensor) -> None:
         """Count a batch. The three tensors are [F, K, J]."""
@@ -101,8 +101,8 @@ class Tally:
         if metric == EER:
             return self.scores.equal_error_rate()
         if metric in AT_THRESHOLD:
-            assert self.position is not None
-            return self.scores.rate_at(AT_THRESHOLD[metric], self.position)
+            assert self.threshold is not None
+            return self.scores.rate_at(AT_THRESHOLD[metric], self.threshold.position)
         place = self.metrics.index(metric)
         count, total = map(float if metric == "nmse" else int, self._sums[place])
         is_ratio = metric == "nmse" or (metric == "ser_sent" and count > total / 2)
@@ -110,5 +110,5 @@ class Tally:
         return rate_of(Sums(self.frames, count, total, self._products[place]), interval)
 
     def rates(self) -> dict[str, Rate]:
-        of_scores = [EER, *(AT_THRESHOLD if self.position is not None else ())] if self.scores.frames else []
+        of_scores = [EER, *(AT_THRESHOLD if self.threshold is not None else ())] if self.scores.frames else []
         return {metric: self.rate(metric) for metric in (*self.metrics, *of_scores)}

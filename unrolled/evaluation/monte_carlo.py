@@ -10,7 +10,7 @@ from tqdm.auto import tqdm
 from unrolled.common.checks import InputError, require_count
 from unrolled.common.threads import map_in_threads
 from unrolled.evaluation.metrics import Rate, Tally
-from unrolled.evaluation.roc import RocTally
+from unrolled.evaluation.roc import RocTally, Threshold
 from unrolled.kinds.base import Method
 from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link
@@ -69,10 +69,10 @@ def run_point(
     seed: int,
     stream: str = "test",
     progress: str | None = None,
-    positions: Mapping[str, float] | None = None,
+    thresholds: Mapping[str, Threshold] | None = None,
 ) -> dict[str, Tally]:
-    """Each method's tally. `progress` labels a progress bar, and `positions` are the thresholds' by label."""
-    tallies = {label: Tally.for_study(scenario, (positions or {}).get(label)) for label in methods}
+    """Each method's tally. `progress` labels a progress bar, and the `thresholds` are by label."""
+    tallies = {label: Tally.for_study(scenario, (thresholds or {}).get(label)) for label in methods}
     with tqdm(
         total=min(budget.max_frames, scenario.available(stream)),
         desc=progress,
@@ -97,12 +97,12 @@ def run_point(
 @torch.no_grad()
 def set_thresholds(
     methods: Mapping[str, Method], scenario: Link, false_alarm_rate: float, max_frames: int, seed: int
-) -> dict[str, float]:
-    """Each method's position of the threshold that gives this rate on validation frames."""
+) -> dict[str, Threshold]:
+    """Each method's threshold that gives this rate on validation frames."""
     kind, tallies = kind_of(scenario), {label: RocTally() for label in methods}
     for frames in batches(scenario, max_frames, seed, "validation"):
         for label, method in methods.items():
             tallies[label].add(*kind.roc_scores(frames, method(frames)))
         if all(tally.roc().silent * false_alarm_rate >= THRESHOLD_ALARMS for tally in tallies.values()):
             break
-    return {label: tally.position_of(false_alarm_rate) for label, tally in tallies.items()}
+    return {label: tally.threshold_for(false_alarm_rate) for label, tally in tallies.items()}

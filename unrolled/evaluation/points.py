@@ -1,5 +1,6 @@
 """What a study has measured. Tables, files and figures are all made from this."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -8,9 +9,9 @@ from typing import Any
 from unrolled.common.checks import require_choice, require_number
 from unrolled.common.edits import EDITED
 from unrolled.evaluation.doubts import CHANCE_SHARE, divergence_warning, is_overconfident, suspicion_warnings
-from unrolled.evaluation.limits import Limit, limit_of
+from unrolled.evaluation.limits import LEAST_ERRORS, Limit, is_undecided, limit_of
 from unrolled.evaluation.metrics import Rate, Tally, metric_names, rests_on_few_frames
-from unrolled.evaluation.roc import Roc, threshold_at
+from unrolled.evaluation.roc import Roc
 from unrolled.kinds.known import OPTIMAL, OPTIMAL_COLD
 from unrolled.kinds.registry import stored_kind
 
@@ -36,13 +37,15 @@ class Point:
     worst_frames: list[int] = field(default_factory=list)  # the errors of the five worst
     snr_db: float | None = None
     ebn0_db: float | None = None
-    threshold: float | None = None  # on the log odds of activity, for the study's false-alarm rate
+    threshold: float | None = (
+        None  # on the log odds of activity, for the study's false-alarm rate, if one gives it
+    )
 
     @classmethod
     def of(cls, detector: str, value: float, noise_var: float | None, tally: Tally, **link: Any) -> "Point":
         causes = None if tally.suspects is None else dict(tally.suspects)
         doubts = causes, tally.expected_errors, tally.worst_frames
-        threshold = None if tally.position is None else threshold_at(tally.position)
+        threshold = tally.threshold and tally.threshold.log_odds
         counts = tally.frames, tally.flagged, tally.rates(), tally.roc()
         return cls(detector, value, noise_var, *counts, *doubts, **link, threshold=threshold)
 
@@ -147,6 +150,34 @@ class Measurements:
                 causes = sum((Counter(point.causes) for point in shown), Counter[str]())
                 yield f"{label} at {self.axis}={where}", (causes, sum(point.frames for point in shown))
 
+    def unmet_requests(self) -> Iterator[str]:
+        """Where the frames cannot give the threshold or the limit that the study asked for."""
+        curves, metric = self.curves(), self.settings.get("metric", "ser")
+        for label, points in curves.items() if "false_alarm_rate" in self.settings else ():
+            if values := ", ".join(f"{point.value:g}" for point in points if point.threshold is None):
+                yield (
+                    f"no threshold gives {label} {100 * self.settings['false_alarm_rate']:g}% false alarms "
+                    f"at {self.axis}={values}: too many silent users have about the same activity, such as "
+                    "0. Its rates there are those of breaking such ties at random."
+                )
+        for limit in self.limits() if "target" in self.settings else ():
+            target, points = self.settings["target"], curves[limit.detector]
+            short = [point for point in points if is_undecided(point.rates[metric], target)]
+            if limit.value is None and short:
+                per_frame = short[0].rates[metric].total / short[0].frames
+                least, wanted = (
+                    math.ceil(errors / target / per_frame)
+                    for errors in (LEAST_ERRORS, self.settings["target_errors"] or 100)
+                )
+                yield (
+                    f"{limit.detector} made no error in {short[0].frames:,} frames at "
+                    f"{self.axis}={short[0].value:g}, which is too few to show a rate of {target:g}. "
+                    f"That needs at least {least:,} frames, and about {wanted:,} for a sharp limit: "
+                    "raise max_frames."
+                )
+            elif limit.value is None:
+                yield f"{limit.detector} does not cross the target: give a wider range of values."
+
     def warnings(self) -> Iterator[str]:
         """Reasons to doubt a number: diverged or suspect frames, overconfidence, or poor mixing."""
         curves = self.curves()
@@ -163,9 +194,7 @@ class Measurements:
                         "holds, but its probabilities and LLRs do not."
                     )
         yield from suspicion_warnings(dict(self._suspects()))
-        for limit in self.limits() if "target" in self.settings else ():
-            if limit.value is None:
-                yield f"warning: {limit.detector} does not cross the target: give a wider range of values."
+        yield from (f"warning: {text}" for text in self.unmet_requests())
         for warm, cold in self.unsettled():
             yield (
                 f"warning: the sampler mixes poorly at {self.axis}={warm.value:g}: "

@@ -8,10 +8,11 @@ from torch import Tensor
 from unrolled.evaluation.intervals import Rate, Sums, rate_of
 from unrolled.kinds.estimate import compiled_counter
 
-# In log odds: fine near even odds, and out to where float32 rounds a probability to 1.
-THRESHOLDS = np.concatenate(
-    [np.arange(-15, -3, 0.25), np.arange(-3, 3, 0.05), np.arange(3, 15.1, 0.25)]
-).round(2)
+# In log odds: fine near even odds, and out to where float32 rounds a probability to 0 and to 1.
+RANGES = (-103, -15, 0.5), (-15, -3, 0.25), (-3, 3, 0.05), (3, 16.6, 0.25)
+THRESHOLDS = np.concatenate([np.arange(*steps) for steps in RANGES]).round(2)
+TIED = 1.5  # times the wanted false alarms: so many between two thresholds are scores that tie
+FEW_ALARMS = 20  # too few to tell
 BOUNDS = 1 / (1 + np.exp(-THRESHOLDS))  # as probabilities
 FALSE_ALARMS, MISSED = 0, 1
 EER, AT_THRESHOLD = "eer", {"missed_at_threshold": MISSED, "false_alarm_at_threshold": FALSE_ALARMS}
@@ -29,6 +30,13 @@ class Roc(NamedTuple):
     @property
     def fewest_errors(self) -> int:
         return min(map(sum, zip(self.missed, self.false_alarms, strict=True)))
+
+
+class Threshold(NamedTuple):
+    """What gives a false-alarm rate. It has no `log_odds` where only breaking ties at random gives it."""
+
+    position: float  # as in `RocTally`
+    log_odds: float | None
 
 
 def moments_plainly(is_active: np.ndarray, activity: np.ndarray, bounds: np.ndarray) -> np.ndarray:
@@ -97,6 +105,14 @@ class RocTally:
         """Where the false alarms fall to this rate."""
         return _crossing(self._moments[FALSE_ALARMS, 0] - false_alarm_rate * self._totals[FALSE_ALARMS])
 
+    def threshold_for(self, false_alarm_rate: float) -> "Threshold":
+        position, alarms = self.position_of(false_alarm_rate), self._moments[FALSE_ALARMS, 0]
+        place, wanted = min(int(position), len(THRESHOLDS)), false_alarm_rate * self._totals[FALSE_ALARMS]
+        is_tied = alarms[place] - alarms[place + 1] > max(TIED * wanted, FEW_ALARMS)
+        if is_tied or not 1 <= position <= len(THRESHOLDS):
+            return Threshold(position, None)
+        return Threshold(position, float(np.interp(position - 1, np.arange(len(THRESHOLDS)), THRESHOLDS)))
+
     def equal_error_rate(self) -> Rate:
         """Where the two rates cross, with the misses there as its errors.
 
@@ -124,8 +140,3 @@ def _crossing(falling: np.ndarray) -> float:
 
 def _height_of_crossing(falling: np.ndarray, rising: np.ndarray) -> float:
     return float(np.interp(_crossing(falling - rising), np.arange(len(rising)), rising))
-
-
-def threshold_at(position: float) -> float:
-    """On the log odds. Beyond the thresholds, the outermost."""
-    return float(np.interp(position - 1, np.arange(len(THRESHOLDS)), THRESHOLDS))

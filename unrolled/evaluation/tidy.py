@@ -24,11 +24,8 @@ def rate_rows(results: Measurements) -> list[dict[str, Any]]:
     """A folder that an earlier release began keeps its columns."""
     kind, has_doubts = stored_kind(results.settings), all(point.worst_frames for point in results.points)
 
-    later = [
-        name
-        for name in ("ebn0_db", "threshold")
-        if all(getattr(point, name) is not None for point in results.points)
-    ]
+    later = ["ebn0_db"] * all(point.ebn0_db is not None for point in results.points)
+    later += ["threshold"] * ("false_alarm_rate" in results.settings)
 
     def doubts(point: Point) -> dict[str, Any]:
         return {

@@ -40,13 +40,13 @@ def roc_moments(is_active: np.ndarray, activity: np.ndarray, bounds: np.ndarray)
     """As `evaluation.roc.moments_plainly`."""
     bins = len(bounds) + 2
     moments, below = np.zeros((2, 3, bins)), np.zeros((2, bins))
-    padded = np.full(256, np.inf)  # so that a binary search takes eight steps, and has no branch
+    padded = np.full(512, np.inf)  # so that a binary search takes nine steps, and has no branch
     padded[: len(bounds)] = bounds
     for frame in range(len(activity)):
         below[:] = 0
         for decision in range(activity.shape[1]):
             place = 0
-            for step in (128, 64, 32, 16, 8, 4, 2, 1):
+            for step in (256, 128, 64, 32, 16, 8, 4, 2, 1):
                 place += step * (padded[place + step - 1] < activity[frame, decision])
             below[int(is_active[frame, decision] != 0), place + 1] += 1
         for place in range(1, bins):

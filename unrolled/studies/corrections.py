@@ -7,6 +7,7 @@ from unrolled.common.checks import InputError
 from unrolled.link.base import Link
 from unrolled.link.rebuilding import has_gained_state
 from unrolled.studies.priors import was_fitted_wrongly
+from unrolled.studies.results import Results
 
 CORRECTIONS = "corrections"  # in a study's settings: the names of those that changed its points
 
@@ -26,8 +27,16 @@ def corrections_of(settings: Mapping[str, Any], scenario: Link, links: Iterable[
     return found
 
 
-def require_corrected(folder: object, stored: Mapping[str, Any], corrections: Mapping[str, str]) -> None:
-    if faults := [fault for name, fault in corrections.items() if name not in stored.get(CORRECTIONS, ())]:
+def require_corrected(folder: object, stored: Results, corrections: Mapping[str, str]) -> None:
+    faults = [
+        fault for name, fault in corrections.items() if name not in stored.settings.get(CORRECTIONS, ())
+    ]
+    if any(
+        point.roc and point.threshold in (point.roc.thresholds[0], point.roc.thresholds[-1])
+        for point in stored.points
+    ):
+        faults.append("its thresholds stopped at log odds of ±15, short of the false-alarm rate")
+    if faults:
         raise InputError(
             f"{folder} was begun by an earlier release, whose points for this study are wrong: {faults[0]}. "
             "They still open, but are not continued. Choose another output"

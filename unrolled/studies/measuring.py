@@ -70,13 +70,13 @@ class Study(NamedTuple):
                 if key in settings
             }
         )
-        positions = None
+        thresholds = None
         if "false_alarm_rate" in settings:
-            positions = set_thresholds(
+            thresholds = set_thresholds(
                 methods, link, settings["false_alarm_rate"], budget.max_frames, settings["seed"]
             )
         bar = f"{axis}={value:g}" if progress else None
-        tallies = run_point(methods, link, budget, settings["seed"], progress=bar, positions=positions)
+        tallies = run_point(methods, link, budget, settings["seed"], progress=bar, thresholds=thresholds)
         snr_db = link.nominal_snr_db if isinstance(link.nominal_snr_db, int | float) else None
         return [
             Point.of(

@@ -87,7 +87,7 @@ def resume(
     results = Results.read(folder / "results.json")
     stored = {"priors": {}, "sampler": 1, **results.settings}  # as they were in version 1
     _require_same_detectors(folder, stored, settings["detectors"], labelled)
-    require_corrected(folder, stored, corrections)
+    require_corrected(folder, results, corrections)
     for key, value in (dict.fromkeys(ONLY_WHERE_SET) | stored).items():
         if key not in ("detectors", "sampler", "caveat", AFTER_RUNNING, CORRECTIONS) and not same_setting(
             value, settings.get(key)

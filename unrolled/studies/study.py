@@ -37,6 +37,10 @@ from unrolled.studies.resuming import AFTER_RUNNING, fingerprints, resume
 Detectors = Mapping[str, DetectorLike] | Iterable[DetectorLike] | DetectorLike
 
 
+class UnmetRequest(UserWarning):
+    """One of a study's `warnings()`, which matters even to a program that does not ask for them."""
+
+
 def label_of(detector: Any) -> str:
     """In a list: a name or a path as it is, and else the function's or the class's name."""
     return getattr(detector, "__name__", type(detector).__name__) if callable(detector) else str(detector)
@@ -257,4 +261,6 @@ def evaluate(
             assert middle is not None
             tried.add(middle)
             measure(middle, links_along(scenario, axis, [middle])[middle], [limit.detector])
+    for text in results.unmet_requests():
+        warnings.warn(text, UnmetRequest, stacklevel=2)
     return results
