@@ -113,3 +113,23 @@ def test_what_cannot_stand_there_is_refused():
         SionnaDetector("ofdm-qpsk", "bit", *link.layout)
     with pytest.raises(ValueError, match="positive variance"):
         SionnaDetector("ep-16qam", "bit", *link.layout)(*link.arguments[:3], 0.0)
+
+
+def test_it_takes_sionnas_precision_device_and_constellation():
+    link = uplink(3, 4, 1.0, 0.1)
+    plain = SionnaDetector("ep-qpsk", "bit", *link.layout)(*link.arguments)
+    given = {"constellation_type": "qam", "num_bits_per_symbol": 2, "precision": "double", "device": "cpu"}
+    detector = SionnaDetector("ep-qpsk", "bit", *link.layout, **given)
+    llr = detector(*link.arguments)
+    assert (detector.precision, detector.device, llr.dtype) == ("double", "cpu", torch.float64)
+    torch.testing.assert_close(llr.float().sigmoid(), plain.sigmoid(), rtol=0, atol=0.01)
+    SionnaDetector("ep-bpsk", "bit", *link.layout, constellation_type="pam")
+    for wrong, cause in (
+        ({"constellation_type": "pam"}, "other points"),
+        ({"constellation_type": "qam", "num_bits_per_symbol": 4}, "16 other points"),
+        ({"num_bits_per_symbol": 4}, "carry 2 bits"),
+        ({"precision": "half"}, "precision must be one of"),
+        ({"device": "cuda:9"}, "Invalid device"),
+    ):
+        with pytest.raises(ValueError, match=cause):
+            SionnaDetector("ep-qpsk", "bit", *link.layout, **wrong)

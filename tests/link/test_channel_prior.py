@@ -73,7 +73,7 @@ def test_refusals(make, words):
 
 
 def test_without_sionna_the_error_names_the_extra(monkeypatch):
-    monkeypatch.setattr("unrolled.link.ofdm_channel.find_spec", lambda name: None)
+    monkeypatch.setattr("unrolled.link.sionna_import.find_spec", lambda name: None)
     assert OfdmChannel("flat").prior.is_flat
     with pytest.raises(InputError, match=r"unrolled\[sionna\]"):
         OfdmChannel()

@@ -15,8 +15,30 @@ from unrolled.detector.held import with_held_activity
 from unrolled.detector.readout.suspicion import rough_probabilities
 from unrolled.detector.slabs.known import bit_llrs, point_logs_of
 from unrolled.detector.stack import UnrolledDetector
+from unrolled.link.constellation import Constellation
 from unrolled.link.prior import Prior
+from unrolled.link.sionna_import import require_sionna, sionna
 from unrolled.saving.catalogue import Detector, load
+
+
+def _require_same_points(own: Constellation, kind: str | None, bits: int | None, given: Any) -> None:
+    """The arguments are Sionna's for a constellation."""
+    if kind is None and given is None:
+        if bits not in (None, own.bits):
+            raise InputError(
+                f"the detector's points carry {own.bits} bits, but num_bits_per_symbol is {bits}"
+            )
+        return
+    try:
+        theirs = given or sionna("mapping").Constellation(kind, bits or own.bits, device="cpu")
+        points = theirs().detach().to("cpu", torch.complex64)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"this is no constellation of Sionna's: {error}") from None
+    if len(points) != len(own.points) or not torch.allclose(points, own.alphabet()[1:], atol=1e-5):
+        raise InputError(
+            f"the detector is for {own.spec}, but the constellation has {len(points)} other points. "
+            "Take unrolled.load(NAME, constellation=POINTS)"
+        )
 
 
 class SionnaDetector(nn.Module):
@@ -33,6 +55,9 @@ class SionnaDetector(nn.Module):
         stream_management: Sionna's `StreamManagement`.
         hard_out: Decisions, in place of LLRs or of the points' logits.
         p_active: The share of active transmitters. By default it is learned from each resource grid.
+        constellation_type: "qam", "pam" or "custom", with `num_bits_per_symbol` or a `constellation`, as in
+            Sionna. The detector's points must be these. By default they are not checked.
+        precision: "single" or "double", of the results. By default the resource grid's, like `device`.
     """
 
     def __init__(
@@ -43,17 +68,22 @@ class SionnaDetector(nn.Module):
         stream_management: Any,
         hard_out: bool = False,
         p_active: float | None = None,
+        *,
+        constellation_type: str | None = None,
+        num_bits_per_symbol: int | None = None,
+        constellation: Any = None,
+        precision: str | None = None,
+        device: str | None = None,
     ) -> None:
-        try:
-            from sionna.phy.ofdm import OFDMDetector
-        except ImportError:
-            raise InputError("SionnaDetector needs Sionna: install the extra unrolled[sionna]") from None
+        require_sionna("SionnaDetector")
         super().__init__()
         require_choice("output", output, ("bit", "symbol"))
         require_flag("hard_out", hard_out)
         given = load(detector) if isinstance(detector, str | os.PathLike) else unwrapped(detector)
         if not isinstance(given, Detector) or not getattr(given, "knows_channel", True):
             raise InputError("SionnaDetector takes one of our detectors for known channels, such as ep-qpsk")
+        _require_same_points(given.constellation, constellation_type, num_bits_per_symbol, constellation)
+        require_choice("precision", precision := precision or resource_grid.precision, ("single", "double"))
         if output == "bit" and not given.constellation.bits:
             raise InputError("bits need a constellation of 2, 4, 8 or more points")
         self.output, self.hard_out, self.constellation = output, hard_out, given.constellation
@@ -65,8 +95,23 @@ class SionnaDetector(nn.Module):
         held = with_held_activity(copied(given), int(self.has_data.sum()), owners)
         self.detector = held.requires_grad_(False).eval()
         # Sionna's own block reads the grid, and counts other cells and the estimate's error as noise.
-        where = {"precision": resource_grid.precision, "device": resource_grid.device}
-        self.grid = OFDMDetector(self._on_elements, "symbol", resource_grid, stream_management, **where)
+        where = {"precision": precision, "device": device or resource_grid.device}
+        layout = resource_grid, stream_management
+        try:
+            self.grid = sionna("ofdm").OFDMDetector(self._on_elements, "symbol", *layout, **where)
+        except ValueError as error:
+            raise InputError(f"Sionna says: {error}") from None
+        self.detector.to(self.grid.device)
+
+    @property
+    def precision(self) -> str:
+        """Of its results: "single" or "double"."""
+        return str(self.grid.precision)
+
+    @property
+    def device(self) -> str:
+        """Where it runs, such as "cpu"."""
+        return str(self.grid.device)
 
     def _detect(self, y: Tensor, h: Tensor) -> Tensor:
         """From white y [F, M, 1] and h [F, M, K] to the points' logits and then P(active), [F, K, Q + 1]."""

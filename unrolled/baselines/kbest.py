@@ -7,6 +7,7 @@ from torch import Tensor
 
 from unrolled.common.checks import InputError
 from unrolled.common.precision import without_autocast
+from unrolled.link.sionna_import import require_sionna, sionna
 
 # Sionna wants a power of two of points, so the fourth is too far away to be chosen.
 POINTS = (0.0, 1.0, -1.0, 1e3)
@@ -14,16 +15,12 @@ POINTS = (0.0, 1.0, -1.0, 1e3)
 
 class KBest:
     def __init__(self, users: int, paths: int = 16) -> None:
-        try:
-            from sionna.phy.mapping import Constellation
-            from sionna.phy.mimo import KBestDetector
-        except ImportError:
-            raise InputError("kbest needs Sionna: install the extra unrolled[sionna]") from None
+        require_sionna("kbest")
         self.points = torch.tensor(POINTS, dtype=torch.complex64)
-        constellation = Constellation(
+        constellation = sionna("mapping").Constellation(
             "custom", 2, points=self.points, normalize=False, center=False, device="cpu"
         )
-        self.search: Any = KBestDetector(
+        self.search: Any = sionna("mimo").KBestDetector(
             "symbol", users, paths, constellation=constellation, hard_out=True, device="cpu"
         )
 

@@ -66,6 +66,8 @@ def instantiated(settings: Any, seed: int) -> Any:
             torch.manual_seed(seed)
             return instantiate(settings, _convert_="all")
     except InstantiationException as error:
+        if isinstance(error.__cause__, InputError | MemoryError):  # ours, which Hydra would bury
+            raise error.__cause__ from None
         cause = f" ({error.__cause__})" if isinstance(error.__cause__, ImportError) else ""
         raise InputError(f"{str(error).split(', set env var')[0]}{cause}") from None
 

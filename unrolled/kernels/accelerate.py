@@ -264,7 +264,7 @@ def is_worth_fusing(detector: Any, entries: int) -> bool:
     return not why_no_kernels(detector) and entries * len(detector.layers) >= WORTH_COMPILING
 
 
-def fastest(detector: Callable[..., Any], entries: int, settle: bool = True) -> Callable[..., Any]:
+def fastest(detector: Any, entries: int, settle: bool = True) -> Callable[..., Any]:
     """For a job with this N·K·J·frames: the kernels if they apply and repay loading, else the modules."""
     if not why_no_kernels(detector) and not has_global_hooks():
         is_brief = entries * len(detector.layers) < WORTH_COMPILING

@@ -7,23 +7,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unrolled.link.sionna_import import sionna
+
 CRC_NAMES = {6: "CRC6", 11: "CRC11", 16: "CRC16", 24: "CRC24A"}
 MAX_LLR = 10.0  # Sionna's LDPC decoder clips at 20, and must have room to add to what it is given
 LIST_SIZE = 8
+TRIAL_PACKETS, TRIAL_ITERATIONS = 16, 20
 WHERE: dict[str, Any] = {"precision": "single", "device": "cpu"}
 
 
 class Ldpc:
     def __init__(self, bits: int, crc: int, length: int) -> None:
-        from sionna.phy.fec.crc import CRCEncoder
-        from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
-
-        self.bits, self.crc = bits, CRCEncoder(CRC_NAMES[crc], k=bits, **WHERE)
-        self.encoder = LDPC5GEncoder(bits + crc, length, **WHERE)
-        self.to_code_bits = LDPC5GDecoder(
+        checks, ldpc = sionna("fec.crc"), sionna("fec.ldpc")
+        self.bits, self.crc = bits, checks.CRCEncoder(CRC_NAMES[crc], k=bits, **WHERE)
+        self.encoder = ldpc.LDPC5GEncoder(bits + crc, length, **WHERE)
+        self.to_code_bits = ldpc.LDPC5GDecoder(
             self.encoder, hard_out=False, return_infobits=False, return_state=True, **WHERE
         )
-        self.to_message = LDPC5GDecoder(self.encoder, **WHERE)
+        self.to_message = ldpc.LDPC5GDecoder(self.encoder, **WHERE)
 
     @staticmethod
     def crc_bits(bits: int, asked: int | None) -> int:
@@ -45,10 +46,9 @@ class Polar:
     """A list decoder has no soft output, so only a passed CRC feeds anything back."""
 
     def __init__(self, bits: int, crc: int, length: int) -> None:
-        from sionna.phy.fec.polar import Polar5GDecoder, Polar5GEncoder
-
-        self.encode = Polar5GEncoder(bits, length, **WHERE)
-        self.decoder = Polar5GDecoder(self.encode, "SCL", LIST_SIZE, return_crc_status=True, **WHERE)
+        polar = sionna("fec.polar")
+        self.encode = polar.Polar5GEncoder(bits, length, **WHERE)
+        self.decoder = polar.Polar5GDecoder(self.encode, "SCL", LIST_SIZE, return_crc_status=True, **WHERE)
 
     @staticmethod
     def crc_bits(bits: int, asked: int | None) -> int:
@@ -66,6 +66,15 @@ CODECS: dict[str, type[Codec]] = {"ldpc": Ldpc, "polar": Polar}
 @lru_cache(maxsize=32)
 def _codec(code: str, bits: int, crc: int, length: int, thread: int) -> Codec:
     return CODECS[code](bits, crc, length)
+
+
+@lru_cache(maxsize=256)
+def decodes_without_noise(code: str, bits: int, crc: int, length: int) -> bool:
+    """At the highest rates, 5G's puncturing can leave belief propagation nothing to start from."""
+    codec = codec_of(code, bits, crc, length)
+    sent = torch.randint(2, (TRIAL_PACKETS, bits), generator=torch.Generator().manual_seed(0)).float()
+    _, found, passed = codec.decode(MAX_LLR * (2 * codec.encode(sent) - 1), TRIAL_ITERATIONS)
+    return bool(passed.all() and (found == sent).all())
 
 
 def codec_of(code: str, bits: int, crc: int, length: int) -> Codec:

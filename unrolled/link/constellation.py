@@ -1,4 +1,7 @@
-"""Constellations. Point i carries the bits of i, most significant first, as in 3GPP TS 38.211."""
+"""Constellations. Point i carries the bits of i, most significant first.
+
+QPSK and 16-QAM are those of 3GPP TS 38.211. BPSK is ±1, where the standard's is ±(1 + j)/√2.
+"""
 
 import cmath
 import math

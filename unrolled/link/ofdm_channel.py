@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 from functools import lru_cache
-from importlib.util import find_spec
 from typing import Any
 
 import torch
@@ -13,7 +12,8 @@ from unrolled.common.checks import InputError, require_choice, require_number
 from unrolled.link.channel_prior import SLOT_LENGTH, ChannelPrior, require_physical
 from unrolled.link.channels import complex_normal
 from unrolled.link.seeds import uniform
-from unrolled.link.sionna_channel import SionnaChannel
+from unrolled.link.sionna_channel import SionnaChannel, cdl_caveat
+from unrolled.link.sionna_import import require_sionna, sionna
 
 MODELS = ("flat", *(f"{family}-{profile}" for family in ("tdl", "cdl") for profile in "abcde"), "uma")
 SPEED_OF_LIGHT = 299_792_458.0
@@ -21,21 +21,21 @@ SPEED_OF_LIGHT = 299_792_458.0
 
 @lru_cache(maxsize=8)
 def _sionna_model(name: str, delay_spread: float, max_doppler: float, carrier: float, antennas: int) -> Any:
-    from sionna.phy.channel.tr38901 import CDL, TDL, PanelArray, UMa
-
+    models = sionna("channel.tr38901")
     speed, (family, _, profile) = max_doppler * SPEED_OF_LIGHT / carrier, name.upper().partition("-")
     where: dict[str, Any] = {"precision": "single", "device": "cpu"}
     if family == "TDL":
         own = type(
-            "TDL", (TDL,), {"takes_a_generator": True, "torch_rng": None}
+            "TDL", (models.TDL,), {"takes_a_generator": True, "torch_rng": None}
         )  # in place of Sionna's global one
         return own(profile, delay_spread, carrier, min_speed=speed, num_rx_ant=antennas, **where)
     user, station = (
-        PanelArray(1, columns, "single", "V", "omni", carrier, **where) for columns in (1, antennas)
+        models.PanelArray(1, columns, "single", "V", "omni", carrier, **where) for columns in (1, antennas)
     )
     if family == "CDL":
-        return CDL(profile, delay_spread, carrier, user, station, "uplink", min_speed=speed, **where)
-    return UMa(
+        speeds = {"min_speed": speed, "max_speed": speed}  # unlike TDL's, its max_speed is 0 by default
+        return models.CDL(profile, delay_spread, carrier, user, station, "uplink", **speeds, **where)
+    return models.UMa(
         carrier, "low", user, station, "uplink", enable_pathloss=False, enable_shadow_fading=False, **where
     )
 
@@ -50,6 +50,8 @@ class OfdmChannel:
     Attributes:
         model: "tdl-a" to "tdl-e", "cdl-a" to "cdl-e" or "uma", from 3GPP TR 38.901, or "flat" Rayleigh
             fading. With CDL and UMa the antennas stand in a line, half a wavelength apart, so correlated.
+            A CDL profile is one fixed geometry: all users arrive from the same angles, and in cdl-d and cdl-e
+            with the same phase of the line of sight. In "uma", each user has its own.
         delay_spread: The rms spread of the paths' delays. UMa draws its own, and this only sets the `prior`.
         max_doppler: The users' speed, as its largest Doppler shift.
         max_timing_offset: Each user arrives late by anything from 0 to this.
@@ -77,13 +79,22 @@ class OfdmChannel:
         require_number("carrier_frequency, in Hz,", self.carrier_frequency, 5e8, 1e11)
         if self.model == "flat" and self.max_doppler:
             raise InputError("flat fading holds for the frame: for Doppler, take tdl-a with delay_spread=0")
-        if self.model != "flat" and find_spec("sionna") is None:
-            raise InputError(f"the model {self.model} needs Sionna: install the extra unrolled[sionna]")
+        if self.model != "flat":
+            require_sionna(f"the model {self.model}")
 
     @property
     def wraps_a_model(self) -> bool:
         """Whether its power must be measured. TDL's and flat fading's are known."""
         return self.model.startswith(("cdl", "uma"))
+
+    @property
+    def corrections(self) -> dict[str, str]:
+        is_affected = self.model.startswith("cdl") and self.max_doppler
+        return {"cdl-speed": "it moved CDL's users at half their speed, on average"} if is_affected else {}
+
+    @property
+    def caveat(self) -> str | None:
+        return cdl_caveat(has_line_of_sight=self.model[-1] in "de") if self.model.startswith("cdl") else None
 
     @property
     def prior(self) -> ChannelPrior:
@@ -98,10 +109,8 @@ class OfdmChannel:
         )
 
     def _drop_users(self, frames: int, users: int) -> Any:
-        from sionna.phy.channel import gen_single_sector_topology
-
         speed = self.max_doppler * SPEED_OF_LIGHT / self.carrier_frequency
-        return gen_single_sector_topology(
+        return sionna("channel").gen_single_sector_topology(
             frames, users, "uma", min_ut_velocity=speed, max_ut_velocity=speed, device="cpu"
         )
 

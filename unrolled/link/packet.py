@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import torch
@@ -12,8 +11,9 @@ from torch.nn import functional
 
 from unrolled.common.checks import InputError, build, require_choice, require_count
 from unrolled.common.precision import as_dense_tensor, without_autocast
-from unrolled.link.codecs import CODECS, CRC_NAMES, MAX_LLR, Codec, codec_of
+from unrolled.link.codecs import CODECS, CRC_NAMES, MAX_LLR, Codec, codec_of, decodes_without_noise
 from unrolled.link.constellation import Constellation
+from unrolled.link.sionna_import import require_sionna
 
 HARD_LLR = 3.0  # for a bare decision: right 19 times in 20
 CERTAIN = 30.0  # the LLR of a bit that a CRC has confirmed
@@ -50,7 +50,8 @@ class Packet:
 
     Attributes:
         bits: Of the payload.
-        code: "ldpc" or "polar", as in 3GPP TS 38.212. The polar code is the uplink's, decoded with a list.
+        code: "ldpc" or "polar": Sionna's codes from 3GPP TS 38.212. The polar code is the uplink's, decoded
+            with a list. For 12 to 19 bits, Sionna leaves out the standard's three parity checks.
         crc: For LDPC: 6, 11, 16 or 24 bits, by default 16. The polar code has its own 11, or 6 below 20 bits.
         iterations: Of the LDPC decoder, for the final verdict.
     """
@@ -70,8 +71,9 @@ class Packet:
             raise InputError(
                 f"with {self.bits} bits the polar code brings a CRC of {self.crc_bits}: leave crc out"
             )
-        if find_spec("sionna") is None:
-            raise InputError("packets need Sionna: install the extra unrolled[sionna]")
+        if self.code == "polar" and self.iterations != Packet.iterations:
+            raise InputError("iterations are the LDPC decoder's, and the polar code has none: leave them out")
+        require_sionna("a packet")
 
     @property
     def crc_bits(self) -> int:
@@ -85,11 +87,18 @@ class Packet:
         if self.bits + self.crc_bits >= length:
             raise InputError(f"{sizes}, and does not fit a frame whose data slots hold {length}")
         try:
-            return codec_of(self.code, self.bits, self.crc_bits, length)
+            codec = codec_of(self.code, self.bits, self.crc_bits, length)
         except ValueError as error:
             raise InputError(
                 f"{sizes}, and does not fit a frame whose data slots hold {length}. Sionna says: {error}"
             ) from None
+        with without_autocast(torch.device("cpu")):
+            if self.code == "ldpc" and not decodes_without_noise(self.code, self.bits, self.crc_bits, length):
+                raise InputError(
+                    f"{sizes}. In a frame whose data slots hold {length}, the LDPC decoder fails even "
+                    "without noise, since 5G omits a codeword's first bits. Take more slots, or fewer bits"
+                )
+        return codec
 
     def require_fits(self, slots: int, bits_per_symbol: int) -> None:
         """Refuse a frame with so many data slots, if the code cannot fill it."""

@@ -46,7 +46,7 @@ def _built(piece: Any, changes: Mapping[str, Any]) -> Any:
     """Each build gets the same random numbers, so that two differ only by their settings."""
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
-        return type(piece)(**settings_of(piece) | changes)
+        return type(piece)(**{**settings_of(piece), **changes})
 
 
 def _with_state(piece: Any, changes: Mapping[str, Any], fills_gaps: bool) -> Any:

@@ -208,7 +208,7 @@ class Simulated(Adjustable):
 
     @property
     def corrections(self) -> dict[str, str]:
-        found = {}
+        found: dict[str, str] = {}
         for role in ROLES:
             found |= getattr(self.piece(role), "corrections", {})
         if any(level.overrules_first_round for level in self._levels.values()):
@@ -217,4 +217,5 @@ class Simulated(Adjustable):
 
     @property
     def caveat(self) -> str | None:
-        return None if self.own_matrices is None else OWN_MATRICES
+        of_channel = getattr(self.piece("channel"), "caveat", None)
+        return " ".join(filter(None, [OWN_MATRICES if self.own_matrices else None, of_channel])) or None

@@ -14,6 +14,7 @@ from torch import Tensor
 from unrolled.common.checks import InputError, require_number
 from unrolled.link.channel_prior import SLOT_LENGTH
 from unrolled.link.seeds import batch_generator
+from unrolled.link.sionna_import import sionna
 
 LINKS_AT_ONCE = 256  # frames times users: Sionna holds every ray of each
 MAX_SAMPLES, ROUNDING = 9, 2e-8  # more evenly spaced samples would amplify their own rounding
@@ -23,8 +24,7 @@ _ONE_AT_A_TIME = threading.Lock()  # Sionna has one generator for the whole proc
 @contextmanager
 def _seeded(generator: torch.Generator) -> Iterator[None]:
     """Let Sionna draw our generator's next numbers, and leave its own as the user had it."""
-    from sionna.phy import config
-
+    config = sionna("config").config
     with _ONE_AT_A_TIME:
         own = config.torch_rng(config.device)
         state = own.get_state()
@@ -38,6 +38,14 @@ def _seeded(generator: torch.Generator) -> Iterator[None]:
             if own.device == generator.device:
                 generator.set_state(own.get_state())
             own.set_state(state)
+
+
+def cdl_caveat(has_line_of_sight: bool) -> str:
+    phase = ", and with the same phase of the line of sight" * has_line_of_sight
+    return (
+        f"In CDL all users arrive from the same angles{phase}. So antennas tell them apart less than in a "
+        "real cell, and a trained detector may learn these angles."
+    )
 
 
 def _interpolation(slots: int, turn: float) -> Tensor:
@@ -75,17 +83,22 @@ class SionnaChannel:
         if not callable(self.model):
             raise InputError(f"model must be one of Sionna's channel models, got {self.model!r}")
 
+    @property
+    def caveat(self) -> str | None:
+        is_cdl = type(self.model).__name__ == "CDL"
+        return cdl_caveat(bool(getattr(self.model, "_has_los", False))) if is_cdl else None
+
     def _impulse_responses(
         self, frames: int, users: int, slots: int, apart: float = 1
     ) -> tuple[Tensor, Tensor]:
         """Path gains [F, M, K, paths, J], so many slots `apart`, and delays [F, K, paths]."""
-        from sionna.phy.channel import gen_single_sector_topology
-
         has_all_users = hasattr(self.model, "set_topology")
         if has_all_users:
             self.model.reset_topology()
             place = self.topology or (
-                lambda *sizes: gen_single_sector_topology(*sizes, type(self.model).__name__.lower())
+                lambda *sizes: sionna("channel").gen_single_sector_topology(
+                    *sizes, type(self.model).__name__.lower()
+                )
             )
             self.model.set_topology(*place(frames, users))
         count = frames if has_all_users else frames * users
