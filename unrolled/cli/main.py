@@ -7,6 +7,7 @@ from typing import Any
 
 from unrolled.common.checks import InputError
 from unrolled.common.console import spell_out_on_standard_streams
+from unrolled.common.memory import explaining_memory
 
 USAGE = """\
 usage: unrolled train     [key=value ...]   train a detector and compare it with the paper's
@@ -40,7 +41,7 @@ def _run(command: str) -> None:
 def main() -> None:
     spell_out_on_standard_streams()
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), explaining_memory("This command"):
             warnings.showwarning = _show_warning
             _run(sys.argv[1] if len(sys.argv) > 1 else "--help")
     except (InputError, MemoryError, FloatingPointError, OSError) as error:

@@ -1,7 +1,9 @@
 """Refusing a job that cannot fit in memory, before it allocates anything."""
 
 import os
-from contextlib import suppress
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
@@ -26,3 +28,16 @@ def require_memory(needed: float, job: str, advice: str = "") -> None:
             f"{job} needs about {needed / 1e9:,.1f} GB, but this machine has {memory_limit() / 1e9:,.1f} GB"
             + (advice and f". {advice}")
         )
+
+
+@contextmanager
+def explaining_memory(job: str) -> Iterator[None]:
+    """For code whose needs cannot be known beforehand, such as a user's. PyTorch raises `RuntimeError`."""
+    try:
+        yield
+    except RuntimeError as error:
+        if "can't allocate memory" not in str(error) and "size calculation overflowed" not in str(error):
+            raise
+        if asked := re.search(r"allocate (\d+) bytes", str(error)):
+            require_memory(int(asked[1]), job)
+        raise MemoryError(f"{job} needs more memory than this machine has free") from error

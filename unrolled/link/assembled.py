@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from unrolled.common.checks import InputError, require_choice, require_count, require_number
+from unrolled.common.memory import explaining_memory, require_memory
 from unrolled.link import pieces
 from unrolled.link.activity import Activity, GroupActivity, MarkovActivity
 from unrolled.link.base import Link
@@ -154,12 +155,9 @@ class Assembled(Link):
     def _raw(self, role: str, frames: int, generator: torch.Generator, **offered: Any) -> Tensor:
         """What the activity, channel or codes piece gives. It gets those `offered` keywords that it takes."""
         piece = self.piece(role)
-        output = piece(
-            self,
-            frames,
-            generator,
-            **{key: value for key, value in offered.items() if pieces.takes(piece, key)},
-        )
+        with explaining_memory(f"The {role} piece {pieces.name_of(piece)}, for {frames} frames,"):
+            taken = {key: value for key, value in offered.items() if pieces.takes(piece, key)}
+            output = piece(self, frames, generator, **taken)
         if is_ours(piece) and role not in self.learnable:
             return output
         shapes: dict[str, list[tuple[int, ...]]] = {
@@ -197,6 +195,8 @@ class Assembled(Link):
         )
 
     def _probe(self, role: str, frames: int, generator: torch.Generator) -> Tensor:
+        size = 16 * self.users * self.slots if role == "activity" else self.bytes_per_frame
+        require_memory(frames * size, f"Trying the {role} piece on {frames} frames")
         if role != "noise":
             p_active = torch.full((frames,), sum(ends(self.p_active)) / 2)
             return self._raw(role, frames, generator, stream="validation", p_active=p_active)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from unrolled.common.checks import InputError, require_number
+from unrolled.common.memory import require_memory
 from unrolled.common.modules import unwrapped
 from unrolled.common.precision import as_dense_tensor
 
@@ -70,6 +71,14 @@ def _as_covariance(name: str, given: Any) -> Tensor | None:
     if (lowest := torch.linalg.eigvalsh(matrix)[0]) < -ROUNDING * len(matrix):
         raise InputError(f"{name} is no covariance: it has the negative eigenvalue {lowest * power:.3g}")
     return (matrix + matrix.mH) / 2
+
+
+def _require_small(chips: int, slots: int) -> None:
+    if max(chips, slots) > MAX_SIZE:
+        raise InputError(
+            f"a channel prior is for at most {MAX_SIZE} chips and slots, not {chips} and {slots}: "
+            "take fewer at a time"
+        )
 
 
 def require_physical(
@@ -145,7 +154,14 @@ class ChannelPrior:
     @classmethod
     def from_channels(cls, channels: Any) -> "ChannelPrior":
         """The sample covariances of your channels [..., N, J], such as one for each user and antenna."""
-        values = as_dense_tensor("channels", channels).detach().to("cpu", torch.complex128)
+        values = as_dense_tensor("channels", channels).detach()
+        needed = 48 * values.numel() + 64 * sum(size**2 for size in values.shape[-2:])
+        require_memory(
+            needed, f"A prior from channels of the shape {list(values.shape)}", "They must be [..., N, J]"
+        )
+        if values.ndim > 2:
+            _require_small(*values.shape[-2:])
+        values = values.to("cpu", torch.complex128)
         if values.ndim < 3 or not values.isfinite().all() or not values.any():
             raise InputError(
                 f"channels must be [..., N, J], finite and not all 0; their shape is {list(values.shape)}"
@@ -184,6 +200,7 @@ class ChannelPrior:
 
     def covariances(self, chips: int, slots: int) -> tuple[Tensor, Tensor]:
         """Over the chips, [N, N], and over the slots, [J, J]."""
+        require_memory(64 * (chips**2 + slots**2), f"A covariance for N={chips}, J={slots}")
         if known := self.physical:
 
             def over_frequency(lag: Tensor) -> Tensor:
@@ -214,10 +231,7 @@ class ChannelPrior:
         """The fewest that hold nearly all of the power. Without `over_slots`, none over the slots."""
         if self.is_flat:  # exactly, and without a decomposition
             return Modes(torch.ones(1, chips, 1), torch.ones(1, slots, 1), torch.zeros(1))
-        if max(chips, slots) > MAX_SIZE:
-            raise InputError(
-                f"a channel prior is for at most {MAX_SIZE} chips and slots: take fewer at a time"
-            )
+        _require_small(chips, slots)
         frequency, time = self.covariances(chips, slots)
         return modes_of(frequency[None], time[None] if over_slots else torch.ones_like(time[None]))
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from unrolled.common.checks import InputError, require_number
+from unrolled.common.memory import require_memory
 from unrolled.common.precision import as_dense_tensor
 from unrolled.link.seeds import STREAMS
 
@@ -42,7 +43,9 @@ class ChannelSet:
                 "To learn them, give the Parameter itself as the scenario's codes or channel",
                 stacklevel=3,
             )
-        matrices = as_dense_tensor("channels", self.matrices).detach().to(torch.complex64, copy=True)
+        matrices = as_dense_tensor("channels", self.matrices).detach()
+        require_memory(24 * matrices.numel(), f"A ChannelSet of the shape {list(matrices.shape)}")
+        matrices = matrices.to(torch.complex64, copy=True)
         if matrices.ndim not in (2, 3) or not matrices.numel():
             raise InputError(f"channels must be [N, K] or [count, N, K], got {list(matrices.shape)}")
         if not matrices.isfinite().all() or not matrices.any():

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from unrolled.common.checks import InputError, require_choice, require_count
+from unrolled.common.memory import require_memory
 from unrolled.link import channels
 from unrolled.link.seeds import batch_generator, uniform
 
@@ -97,6 +98,7 @@ class LearnedCodes(nn.Module):
         super().__init__()
         require_count("chips", chips)
         require_count("users", users)
+        require_memory(24 * chips * users, f"LearnedCodes with N={chips}, K={users}")
         self.chips, self.users, self.seed = chips, users, seed
         # With entries of size 1, a learning rate means the same at any N.
         phases = 2 * math.pi * uniform((chips, users), batch_generator(seed, "train", -1))
