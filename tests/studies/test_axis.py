@@ -92,3 +92,32 @@ def test_the_noise_can_be_held_while_the_load_grows():
     assert noise(snr_of="user") == pytest.approx([0.1, 0.1]) and noise(fixed_noise_var=0.3) == [0.3, 0.3]
     frames = replace(SMALL, snr_of="user", p_active=0.1).draw(2000)
     assert (frames.y - frames.h @ frames.symbols).abs().square().mean() == pytest.approx(0.1, rel=0.02)
+
+
+def test_a_load_that_the_groups_cannot_make_is_refused_or_named():
+    link = Scenario(activity=unrolled.GroupActivity("fixed", size=4))
+    study = partial(unrolled.evaluate, "lmmse", link, max_frames=10, progress=False)
+    with pytest.raises(ValueError, match=r"active_users=6 would mislead.* makes 8 users active"):
+        study("active_users", [4, 6])
+    assert [point.rates["missed"].total for point in study("active_users", [4, 8]).points] == [240, 480]
+    with pytest.warns(
+        UserWarning, match=r"p_active=0.3 asks for 6 active users, but GroupActivity.* draws 8"
+    ):
+        study()
+
+
+def test_an_axis_without_effect_is_refused_however_its_values_come(command, refusal, tmp_path):
+    study = "evaluate", "detectors=lmmse", "axis=correlation", "max_frames=4"
+    assert "has no effect" in refusal(study[0], "-m", *study[1:], "values=0.1,0.5", "output=split")
+    assert not (tmp_path / "split/results.csv").exists()
+    with pytest.raises(ValueError, match="has no effect"):
+        unrolled.Results.read(tmp_path / "split")
+    command(*study, "values=0.1", "output=in-turn")
+    assert "has no effect" in refusal(*study, "values=0.5", "output=in-turn")
+
+
+def test_an_axis_may_act_on_the_receiver_alone():
+    link = Scenario(4, 6, 32, "qpsk", "full", 0.5, snr_db=0, packet=unrolled.Packet(16, crc=6))
+    results = unrolled.evaluate("ep-qpsk", link, "packet.iterations", [1, 20], max_frames=16, progress=False)
+    few, many = (point.rates["packet_loss"].errors for point in results.points)
+    assert few > many

@@ -29,6 +29,15 @@ def wants_channel_prior(detector: Any) -> bool:
     )
 
 
+def takes_offsets(detector: Any) -> bool:
+    """Whether a study asks it to `estimate_offsets`."""
+    return getattr(
+        unwrapped(detector),
+        "estimates_channel_prior",
+        "estimate_offsets" in parameters_of(unwrapped(detector)),
+    ) or (wants_channel_prior(detector) and takes(detector, "estimate_offsets"))
+
+
 def side_information(detector: Any, frames: Any) -> dict[str, Tensor]:
     """What the frames offer beside the three arguments, such as the gains, if the detector takes it."""
     if getattr(frames, "antenna_gains", None) is not None and takes(detector, "antenna_gains"):

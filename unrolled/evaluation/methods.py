@@ -10,7 +10,7 @@ from unrolled.common.modules import Wrapper, evaluating, parameters_of, unwrappe
 from unrolled.common.precision import without_autocast
 from unrolled.detector.base import Slab
 from unrolled.detector.depth import at_depth, count_layers
-from unrolled.detector.outputs import common_knowledge, side_information, wants_channel_prior
+from unrolled.detector.outputs import common_knowledge, side_information, takes_offsets, wants_channel_prior
 from unrolled.detector.stack import UnrolledDetector, is_stock
 from unrolled.evaluation.soft_outputs import with_soft_outputs
 from unrolled.kernels.accelerate import accelerated, fastest
@@ -73,7 +73,7 @@ def as_method(
     told = common_knowledge(detector, scenario.common_knowledge) | ({"prior": prior} if prior else {})
     if estimate_channel_prior:
         told.pop("channel_prior", None)
-    if estimate_offsets and wants_channel_prior(detector):
+    if estimate_offsets and takes_offsets(detector):
         told["estimate_offsets"] = True
     if feedback:
         told["decoder"] = scenario.packet

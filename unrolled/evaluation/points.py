@@ -16,6 +16,8 @@ from unrolled.kinds.known import OPTIMAL, OPTIMAL_COLD
 from unrolled.kinds.registry import stored_kind
 
 WITH_FEEDBACK = " (with feedback)"
+CORRECTIONS = "corrections"  # in a study's settings: the names of the mended faults that bear on its points
+UNAFFECTED = "unaffected"  # in a study's settings: by flag, the labels to which it does not apply
 SAMPLER = 2  # the first redrew one user at a time only
 # The sampler's two starts may differ by this share of the errors, plus this many, before it is reported.
 MIXING_SHARE, MIXING_SLACK = 0.1, 10
@@ -114,6 +116,16 @@ class Measurements:
             limit_of(label, [(point.value, point.rates[metric]) for point in points], target)
             for label, points in self.curves().items()
         ]
+
+    def given_label(self, label: str) -> str:
+        """Without what the detector was told."""
+        fitting = [given for given in self.settings["detectors"] if f"{label} (".startswith(f"{given} (")]
+        return max(fitting, key=len, default=label)
+
+    def applies(self, flag: str, label: str) -> bool:
+        """Whether a flag such as estimate_offsets is set, and held for this detector."""
+        others = self.settings.get(UNAFFECTED, {}).get(flag, [])
+        return bool(self.settings.get(flag)) and self.given_label(label) not in others
 
     def curves(self) -> dict[str, list[Point]]:
         """Each detector's points, in the order of the axis."""

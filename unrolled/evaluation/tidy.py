@@ -45,10 +45,10 @@ def rate_rows(results: Measurements) -> list[dict[str, Any]]:
             "noise_var": point.noise_var,
             "seed": results.settings["seed"],
             **_link_at(results, point, kind.columns),
-            **{key: results.settings[key] for key in kind.withheld},
+            **{key: results.applies(key, point.detector) for key in kind.withheld},
             **doubts(point),
             **_link_at(results, point, WHERE_SET),
-            **{key: True for key in kind.options if key in results.settings},
+            **{key: results.applies(key, point.detector) for key in kind.options if key in results.settings},
             **{name: getattr(point, name) for name in later},
             **{key: results.settings[key] for key in ("false_alarm_rate",) if key in results.settings},
         }

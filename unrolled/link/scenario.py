@@ -12,6 +12,7 @@ from unrolled.common.checks import InputError, require_count, require_number
 from unrolled.link import channels
 from unrolled.link.channel_set import ChannelSet
 from unrolled.link.frames import KNOWN, Frames
+from unrolled.link.ofdm_channel import OfdmChannel
 from unrolled.link.pieces import Piece
 from unrolled.link.simulated import Sent, Simulated
 
@@ -50,6 +51,12 @@ class Scenario(Simulated):
         require_number("correlation", self.correlation, -1, 1)
         require_number("power_spread_db", self.power_spread_db, 0, 100)
         require_number("estimate_error", self.estimate_error, 0, 1, ends="[)")
+        for name in ("max_doppler", "max_frequency_offset") if isinstance(self.channel, OfdmChannel) else ():
+            if getattr(self.channel, name):
+                raise InputError(
+                    f"{name} would have no effect, since a Scenario's channel holds for the frame. "
+                    "Leave it out, or take a FadingScenario"
+                )
         if self.channel == "multipath" and self.paths > self.chips:
             raise InputError(f"paths ({self.paths}) cannot exceed chips ({self.chips})")
         if self.channel == "dft" and self.chips > self.users:

@@ -19,15 +19,9 @@ class Curve(NamedTuple):
     is_flat: bool = False  # a bound, measured once for all depths
 
 
-def _given_label(results: Measurements, label: str) -> str:
-    """Without what the detector was told."""
-    fitting = [given for given in results.settings["detectors"] if f"{label} (".startswith(f"{given} (")]
-    return max(fitting, key=len, default=label)
-
-
 def _looks(results: Measurements, label: str, spare: Iterator[Style]) -> tuple[str, Style]:
     """A user's detector keeps its label, even one of our names, and none of ours is renamed to it."""
-    given = _given_label(results, label)
+    given = results.given_label(label)
     fingerprint = results.settings["detectors"].get(given, "")
     if given in LOOKS and is_fingerprint_of(given, fingerprint, results.settings["scenario"]["modulation"]):
         name, style = LOOKS[given]
@@ -45,7 +39,7 @@ def curves_of(
     measured, spare = results.curves(), cycle(SPARE_STYLES)
     if not measured:
         raise InputError("the results hold no points")
-    full = {_given_label(results, label): label for label in reversed(measured)} | {
+    full = {results.given_label(label): label for label in reversed(measured)} | {
         label: label for label in measured
     }
     if only is not None:

@@ -1,19 +1,22 @@
 """What a study varies: the depth, the load, or any setting of the link or of one of its pieces."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
 
 from unrolled.common.checks import InputError, require_count, require_number
+from unrolled.detector.outputs import wants_channel_prior
 from unrolled.link.base import Link
-from unrolled.link.pieces import PROBE_SEED
+from unrolled.link.pieces import PROBE_SEED, describe
+from unrolled.saving.digests import digest
 
 AXES = ("snr_db", "p_active", "layers", "users", "chips", "slots", "antennas", "active_users", "ebn0_db")
 WHOLE = ("layers", "users", "chips", "slots", "antennas", "active_users")
 RECORDED = "frames"  # stands for an axis where nothing can be varied
 PROBE_FRAMES = 32
+PROBES = "probes"  # in a study's settings, by value. With them, parts and later values are checked too
 
 
 def setting_behind(axis: str) -> str | None:
@@ -65,19 +68,28 @@ def _link_at(link: Any, axis: str, value: Any) -> Link:
     loaded = link.changed({"p_active": value / link.users})
     if loaded.pattern and loaded.pattern.is_counted:
         require_count("active_users", value)
+    if loaded.record()["p_active"] is None:
+        raise InputError("active_users would mislead: the activity piece does not follow link.p_active")
+    if not math.isclose(drawn := loaded.users * loaded.active_share(loaded.p_active), value, rel_tol=1e-3):
+        raise InputError(
+            f"active_users={value:g} would mislead: with that load, {describe(loaded.piece('activity'))} "
+            f"makes {drawn:.3g} users active"
+        )
     return loaded
 
 
 @torch.no_grad()
-def _require_effect(axis: str, links: Sequence[Link]) -> None:
+def probe(link: Link, detectors: Iterable[Any]) -> str:
+    """A digest of all that a value of the axis can change: the frames, and what the receivers are told."""
+    frames = link.draw(max(1, min(PROBE_FRAMES, 2**24 // link.bytes_per_frame)), PROBE_SEED, "validation")
+    is_told = any(detector == "interpolated" or wants_channel_prior(detector) for detector in detectors)
+    statistics = link.common_knowledge.get("channel_prior") if is_told else None
+    return digest([frames[0], frames[1], frames.symbols, link.packet, statistics])
+
+
+def require_effect(axis: str, probes: Mapping[str, str]) -> None:
     """A setting that the link ignores would give a flat curve that looks like a result."""
-
-    def drawn(link: Link) -> list[Any]:
-        frames = link.draw(max(1, min(PROBE_FRAMES, 2**24 // link.bytes_per_frame)), PROBE_SEED, "validation")
-        return [frames[0], frames[1], frames.symbols]
-
-    first = drawn(links[0])
-    if all(all(map(torch.equal, first, drawn(link))) for link in links[1:]):
+    if len(probes) > 1 and len(set(probes.values())) == 1:
         raise InputError(f"{axis} has no effect on this link: its values all give the same frames")
 
 
@@ -91,8 +103,6 @@ def links_along(link: Link, axis: str, values: Iterable[Any] | None) -> dict[Any
     links = [_link_at(link, axis, value) for value in numbers]
     if not links:
         raise InputError("values is empty")
-    if axis not in AXES and len(set(numbers)) > 1:
-        _require_effect(axis, links)
-    if setting_behind(axis) == "p_active" and any(one.record()["p_active"] is None for one in links):
+    if axis == "p_active" and any(one.record()["p_active"] is None for one in links):
         raise InputError(f"{axis} would mislead: the activity piece does not follow link.p_active")
     return dict(zip(numbers, links, strict=True))

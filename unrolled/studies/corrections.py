@@ -4,12 +4,12 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from unrolled.common.checks import InputError
+from unrolled.evaluation.points import CORRECTIONS
 from unrolled.link.base import Link
 from unrolled.link.rebuilding import has_gained_state
+from unrolled.studies.axis import links_along
 from unrolled.studies.priors import was_fitted_wrongly
 from unrolled.studies.results import Results
-
-CORRECTIONS = "corrections"  # in a study's settings: the names of those that changed its points
 
 
 def corrections_of(settings: Mapping[str, Any], scenario: Link, links: Iterable[Link]) -> dict[str, str]:
@@ -27,14 +27,13 @@ def corrections_of(settings: Mapping[str, Any], scenario: Link, links: Iterable[
     return found
 
 
-def require_corrected(folder: object, stored: Results, corrections: Mapping[str, str]) -> None:
-    faults = [
-        fault for name, fault in corrections.items() if name not in stored.settings.get(CORRECTIONS, ())
-    ]
-    if any(
-        point.roc and point.threshold in (point.roc.thresholds[0], point.roc.thresholds[-1])
-        for point in stored.points
-    ):
+def require_corrected(folder: object, stored: Results, settings: Mapping[str, Any], scenario: Link) -> None:
+    """Refuse to go on with a study that an earlier release began, if one of its faults bears on it."""
+    if CORRECTIONS in stored.settings or stored.axis != settings["axis"] or not stored.points:
+        return
+    links = links_along(scenario, stored.axis, {point.value for point in stored.points})
+    faults = list(corrections_of(settings, scenario, links.values()).values())
+    if any(point.threshold in (-15, 15) for point in stored.points):
         faults.append("its thresholds stopped at log odds of ±15, short of the false-alarm rate")
     if faults:
         raise InputError(

@@ -11,16 +11,17 @@ from unrolled.common.checks import InputError, require_choice, same_setting
 from unrolled.common.storage import write_text
 from unrolled.evaluation import tidy
 from unrolled.evaluation.metrics import Rate
-from unrolled.evaluation.points import SAMPLER, Measurements, Point
+from unrolled.evaluation.points import CORRECTIONS, SAMPLER, UNAFFECTED, Measurements, Point
 from unrolled.evaluation.report import print_results, title_of
 from unrolled.evaluation.roc import Roc
 from unrolled.evaluation.tables import write_csv
+from unrolled.studies.axis import PROBES, require_effect
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-FORMAT, VERSION = "unrolled-results", 4  # earlier ones lack some rates, the points' last fields and settings
+FORMAT, VERSION = "unrolled-results", 5  # earlier ones lack some rates, the points' last fields and settings
 SAME_STUDY = (
     "axis",
     "scenario",
@@ -126,15 +127,22 @@ class Results(Measurements):
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write results.json, results.csv, roc.csv and, after a search, limits.csv."""
-        folder = Path(folder)
-        write_text(
-            folder / "results.json", json.dumps({"format": FORMAT, "version": VERSION, **asdict(self)})
-        )
-        write_csv(folder / "results.csv", self.rows())
-        if "roc" in self.figures:
-            write_csv(folder / "roc.csv", self.roc_rows())
-        if "target" in self.settings:
-            write_csv(folder / "limits.csv", tidy.limit_rows(self))
+        record = {"format": FORMAT, "version": VERSION, **asdict(self)}
+        write_text(Path(folder, "results.json"), json.dumps(record))
+        self._save_tables(Path(folder))
+
+    def _save_tables(self, folder: Path) -> None:
+        """One that these results do not have is removed, or it would pass for theirs."""
+        tables = {
+            "results.csv": self.rows(),
+            "roc.csv": self.roc_rows() if "roc" in self.figures else None,
+            "limits.csv": tidy.limit_rows(self) if "target" in self.settings else None,
+        }
+        for name, rows in tables.items():
+            if rows is not None:
+                write_csv(folder / name, rows)
+            elif (folder / name).exists():
+                (folder / name).unlink()
 
     @classmethod
     def joined(cls, studies: Sequence["Results"]) -> "Results":
@@ -147,6 +155,11 @@ class Results(Measurements):
             for key in SAME_STUDY:
                 if not same_setting(first.get(key), settings.get(key)):
                     raise InputError(f"these results differ in their {key}, so they cannot share a figure")
+            if CORRECTIONS not in settings and any(study.settings.get(CORRECTIONS) for study in studies):
+                raise InputError(
+                    "some of these results come from an earlier release, whose points on this link are "
+                    "wrong, so they cannot share a figure"
+                )
             for label, fingerprint in settings["detectors"].items():
                 if detectors.setdefault(label, fingerprint) != fingerprint:
                     raise InputError(f"these results have different detectors called {label!r}")
@@ -157,7 +170,16 @@ class Results(Measurements):
         sampler = min(
             (study.settings.get("sampler", 1) for study in studies if study.sampler_starts()), default=SAMPLER
         )
-        return cls({**first, "detectors": detectors, "sampler": sampler}, list(points.values()))
+        whole = {**first, "detectors": detectors, "sampler": sampler}
+        for settings in (study.settings for study in studies[1:]):
+            for flag, labels in settings.get(UNAFFECTED, {}).items():
+                others = whole.get(UNAFFECTED, {})
+                whole[UNAFFECTED] = others | {flag: list(dict.fromkeys([*others.get(flag, []), *labels]))}
+            if settings.get(CORRECTIONS):
+                whole[CORRECTIONS] = sorted({*whole[CORRECTIONS], *settings[CORRECTIONS]})
+            whole |= {PROBES: whole.get(PROBES, {}) | settings[PROBES]} if PROBES in settings else {}
+        require_effect(first["axis"], whole.get(PROBES, {}))
+        return cls(whole, list(points.values()))
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "Results":

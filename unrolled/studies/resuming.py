@@ -8,16 +8,25 @@ from typing import Any
 from unrolled.common.checks import InputError, same_setting
 from unrolled.common.edits import EDITED
 from unrolled.common.modules import Wrapper, unwrapped
+from unrolled.common.storage import sweep_around
 from unrolled.detector.stack import UnrolledDetector, is_stock
 from unrolled.evaluation.methods import DetectorLike, resolve
+from unrolled.evaluation.points import UNAFFECTED
 from unrolled.kernels.accelerate import Accelerated
 from unrolled.link.base import Link
 from unrolled.saving.catalogue import by_config_and_weights, name_of
 from unrolled.saving.digests import digest, edit_mark
+from unrolled.studies.axis import PROBES, require_effect
 from unrolled.studies.corrections import CORRECTIONS, require_corrected
 from unrolled.studies.results import Results
 
 AFTER_RUNNING = "detectors_after_running"
+OF_ONE_RUN = (
+    AFTER_RUNNING,
+    CORRECTIONS,
+    PROBES,
+    UNAFFECTED,
+)  # settings in which runs of one study may differ
 ONLY_WHERE_SET = (
     "estimate_channel_prior",
     "estimate_offsets",
@@ -71,30 +80,44 @@ def _require_same_detectors(
             )
         warnings.warn(
             f"{folder} knows {label} only by its name and weights. If it has changed, choose another output",
-            stacklevel=4,
+            stacklevel=5,
         )
 
 
-def resume(
-    folder: Path | None,
-    settings: dict[str, Any],
-    labelled: Mapping[str, DetectorLike],
-    corrections: Mapping[str, str],
-) -> Results:
-    """The results so far, which are none in a new folder."""
-    if folder is None or not (folder / "results.json").exists():
-        return Results(settings)
+def _stored_study(
+    folder: Path, settings: Mapping[str, Any], labelled: Mapping[str, DetectorLike], scenario: Link
+) -> Results | None:
+    """What the folder holds, which must be the study with these settings."""
+    if not (folder / "results.json").exists():
+        if (folder / "results.csv").exists():
+            raise InputError(f"{folder} holds a results.csv that is not of one study. Choose another output")
+        return None
     results = Results.read(folder / "results.json")
-    stored = {"priors": {}, "sampler": 1, **results.settings}  # as they were in version 1
-    _require_same_detectors(folder, stored, settings["detectors"], labelled)
-    require_corrected(folder, results, corrections)
-    for key, value in (dict.fromkeys(ONLY_WHERE_SET) | stored).items():
-        if key not in ("detectors", "sampler", "caveat", AFTER_RUNNING, CORRECTIONS) and not same_setting(
+    results.settings = {"priors": {}, "sampler": 1, **results.settings}  # as they were in version 1
+    _require_same_detectors(folder, results.settings, settings["detectors"], labelled)
+    require_corrected(folder, results, settings, scenario)
+    for key, value in (dict.fromkeys(ONLY_WHERE_SET) | results.settings).items():
+        if key not in ("detectors", "sampler", "caveat", *OF_ONE_RUN) and not same_setting(
             value, settings.get(key)
         ):
             raise InputError(
                 f"{folder} holds results with another setting of {key}: {value}. Choose another output"
             )
-    kept = {"detectors": stored["detectors"]} if AFTER_RUNNING in stored else {}
-    kept |= {CORRECTIONS: sorted({*stored[CORRECTIONS], *corrections})} if CORRECTIONS in stored else {}
-    return Results({**settings, **kept, "sampler": stored["sampler"]}, results.points)
+    return results
+
+
+def resume(
+    folder: Path | None, settings: dict[str, Any], labelled: Mapping[str, DetectorLike], scenario: Link
+) -> Results:
+    """The results so far, which are none in a new folder."""
+    if folder is not None and (sweep := sweep_around(folder)):  # where the parts will be joined
+        _stored_study(sweep, settings, labelled, scenario)
+    if folder is None or (stored := _stored_study(folder, settings, labelled, scenario)) is None:
+        return Results(settings)
+    kept = {"sampler": stored.settings["sampler"]}
+    kept |= {"detectors": stored.settings["detectors"]} if AFTER_RUNNING in stored.settings else {}
+    kept[CORRECTIONS] = sorted({*stored.settings.get(CORRECTIONS, []), *settings[CORRECTIONS]})
+    if PROBES in settings:
+        kept[PROBES] = stored.settings.get(PROBES, {}) | settings[PROBES]
+        require_effect(settings["axis"], kept[PROBES])
+    return Results(settings | kept, stored.points)

@@ -10,7 +10,9 @@ from typing import Any
 
 from unrolled.common.checks import InputError, require_choice, require_count, require_flag, require_number
 from unrolled.common.edits import warn_of_edits
+from unrolled.common.memory import explaining_memory
 from unrolled.common.modules import Wrapper, unwrapped
+from unrolled.common.storage import locked
 from unrolled.evaluation.limits import halfway
 from unrolled.evaluation.methods import (
     DetectorLike,
@@ -19,16 +21,27 @@ from unrolled.evaluation.methods import (
 )
 from unrolled.evaluation.metrics import metric_names
 from unrolled.evaluation.monte_carlo import Budget
-from unrolled.evaluation.points import SAMPLER
+from unrolled.evaluation.points import SAMPLER, UNAFFECTED
 from unrolled.evaluation.roc import AT_THRESHOLD
 from unrolled.kinds.known import OPTIMAL, OPTIMAL_COLD
 from unrolled.kinds.registry import kind_of, kind_record
 from unrolled.link.base import Link
+from unrolled.link.idle import warn_of_idle_settings
 from unrolled.link.scenario import Scenario
 from unrolled.link.seen import count_seen
 from unrolled.saving.digests import digest
-from unrolled.studies.axis import RECORDED, links_along, setting_behind, usual_resolution
+from unrolled.studies.axis import (
+    AXES,
+    PROBES,
+    RECORDED,
+    links_along,
+    probe,
+    require_effect,
+    setting_behind,
+    usual_resolution,
+)
 from unrolled.studies.corrections import CORRECTIONS, corrections_of
+from unrolled.studies.flags import unaffected
 from unrolled.studies.measuring import BOTH, Study
 from unrolled.studies.priors import PriorLike, assign, record
 from unrolled.studies.results import Results
@@ -108,6 +121,48 @@ def _goals(link: Link, feedback: Any, metric: Any, false_alarm_rate: Any, target
         require_number("target", target, 0, ends="()")
         goals["target"] = float(target)
     return goals | ({} if metric == "ser" else {"metric": metric})
+
+
+def _run(
+    study: Study,
+    results: Results,
+    scenario: Link,
+    links: Mapping[float, Link],
+    folder: Path | None,
+    resolution: float | None,
+    progress: bool,
+) -> None:
+    """Add the points that the results lack."""
+    axis = results.axis
+
+    if scenario.is_recorded:  # earlier releases stated the whole set's σ²
+        results.points = [
+            replace(point, noise_var=scenario.tested_noise_var(point.frames)) for point in results.points
+        ]
+
+    def measure(value: float, link: Link, names: Iterable[str]) -> None:
+        done = {point.detector for point in results.points if point.value == value}
+        if not (names := set(names) - done):
+            return
+        try:
+            results.points += study.measure(link, value, progress, names)
+        finally:  # a point that is interrupted has run the detectors too
+            if folder is not None and results.points:
+                results.settings[AFTER_RUNNING] = fingerprints(study.labelled, scenario)
+                results.save(folder)
+        if not any(point.value == value for point in results.points):
+            raise InputError(f"none of the detectors was trained for {value} layers")
+
+    for value, link in links.items():
+        measure(value, link, study.runs(link))
+    for place in range(len(results.curves()) if "target" in study.settings else 0):
+        step, tried = resolution or usual_resolution(axis, list(links)), set[float | None]([None])
+        while (middle := halfway(limit := results.limits()[place], step)) not in tried:
+            assert middle is not None
+            tried.add(middle)
+            measure(middle, links_along(scenario, axis, [middle])[middle], [limit.detector])
+    if folder is not None:  # a full disk may have left them behind results.json
+        results._save_tables(folder)
 
 
 def evaluate(
@@ -223,44 +278,25 @@ def evaluate(
     if scenario.own_matrices is not None:
         settings["channels"] = digest(scenario.own_matrices.matrices)
     settings |= {"ingredients": digest(own)} if (own := scenario.ingredients()) else {}
-    settings |= {"caveat": scenario.caveat} if is_recorded else {}
-    corrections = corrections_of(settings, scenario, links.values())
-    settings |= {CORRECTIONS: sorted(corrections)} if corrections else {}
+    settings |= {"caveat": scenario.caveat} if scenario.caveat else {}
+    resolved = {label: resolve(given, scenario) for label, given in labelled.items()}
+    if axis not in (*AXES, RECORDED):
+        settings[PROBES] = {
+            repr(float(value)): probe(link, resolved.values()) for value, link in links.items()
+        }
+        require_effect(axis, settings[PROBES])
+    settings |= {UNAFFECTED: labels} if (labels := unaffected(resolved, settings, scenario)) else {}
+    warn_of_idle_settings(links.values(), setting_behind(axis))
+    settings[CORRECTIONS] = sorted(corrections_of(settings, scenario, links.values()))
     for label, given in labelled.items():
-        _warn_of_what_was_trained_on(label, resolve(given, scenario), scenario)
+        _warn_of_what_was_trained_on(label, resolved[label], scenario)
         if axis == "layers" and callable(given) and not has_depth(given):
             warnings.warn(f"{label} has no layer_outputs, so it runs the same at every depth", stacklevel=2)
-    warn_of_edits(resolve(given, scenario) for given in labelled.values() if not isinstance(given, Wrapper))
+    warn_of_edits(resolved[label] for label, given in labelled.items() if not isinstance(given, Wrapper))
     folder = None if output is None else Path(output)
-    results = resume(folder, settings, labelled, corrections)
-
-    if is_recorded:  # earlier releases stated the whole set's σ²
-        results.points = [
-            replace(point, noise_var=scenario.tested_noise_var(point.frames)) for point in results.points
-        ]
-    study = Study(labelled, told, settings)
-
-    def measure(value: float, link: Link, names: Iterable[str]) -> None:
-        done = {point.detector for point in results.points if point.value == value}
-        if not (names := set(names) - done):
-            return
-        try:
-            results.points += study.measure(link, value, progress, names)
-        finally:  # a point that is interrupted has run the detectors too
-            if folder is not None and results.points:
-                results.settings[AFTER_RUNNING] = fingerprints(labelled, scenario)
-                results.save(folder)
-        if not any(point.value == value for point in results.points):
-            raise InputError(f"none of the detectors was trained for {value} layers")
-
-    for value, link in links.items():
-        measure(value, link, study.runs(link))
-    for place in range(len(results.curves()) if target is not None else 0):
-        step, tried = resolution or usual_resolution(axis, list(links)), set[float | None]([None])
-        while (middle := halfway(limit := results.limits()[place], step)) not in tried:
-            assert middle is not None
-            tried.add(middle)
-            measure(middle, links_along(scenario, axis, [middle])[middle], [limit.detector])
+    with locked(folder), explaining_memory("This study"):
+        results = resume(folder, settings, labelled, scenario)
+        _run(Study(labelled, told, settings), results, scenario, links, folder, resolution, progress)
     for text in results.unmet_requests():
         warnings.warn(text, UnmetRequest, stacklevel=2)
     return results
