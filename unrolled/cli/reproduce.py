@@ -6,7 +6,7 @@ from typing import Any
 from unrolled.cli.config import announce, as_list, build_scenario, section
 from unrolled.cli.evaluate import report
 from unrolled.cli.plot import PATTERNS, plot_patterns
-from unrolled.common.checks import require_choice, require_count
+from unrolled.common.checks import InputError, require_choice, require_count
 from unrolled.evaluation.tables import write_csv
 from unrolled.link.base import Link
 from unrolled.studies.axis import AXES
@@ -46,6 +46,8 @@ def run(settings: dict[str, Any], folder: Path) -> None:
         require_choice("each key of axes", axis, AXES)
     for group, options in section("groups", settings["groups"]).items():
         require_count(f"groups.{group}.max_frames", section(f"groups.{group}", options)["max_frames"])
+    if (folder / "results.json").exists():
+        raise InputError(f"{folder} holds the results of another study. Choose another output")
     announce(folder)
     rows = []
     for axis, values in axes.items():

@@ -18,7 +18,7 @@ from unrolled.common.checks import InputError
 from unrolled.common.copying import copied
 from unrolled.common.edits import changed_constants, edits_in
 from unrolled.common.modules import Outline, as_text, difference, outline, take_constants, unwrapped
-from unrolled.common.storage import atomic_path
+from unrolled.common.storage import atomic_path, torch_save
 from unrolled.detector.assembly import ROLES, is_layer_class, own_roles
 from unrolled.detector.receiver import build_stack
 from unrolled.detector.stack import UnrolledDetector, is_stock
@@ -53,8 +53,7 @@ def pack(module: nn.Module, training: Mapping[str, Any], at_start: Outline | Non
 
 def write_record(record: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
     with atomic_path(path) as scratch:
-        with scratch.open("wb") as file:
-            torch.save(record, file)
+        torch_save(record, scratch)
         if unsafe := torch.serialization.get_unsafe_globals_in_checkpoint(scratch):
             raise InputError(f"cannot save {path}: only tensors and plain values load again, not {unsafe[0]}")
 

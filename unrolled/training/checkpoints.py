@@ -4,12 +4,11 @@ import math
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from unrolled.common.storage import atomic_path
+from unrolled.common.storage import atomic_path, torch_save
 from unrolled.saving.checkpoint import read_record, write_record
 from unrolled.training.module import VALIDATION_LOSS
 
@@ -17,7 +16,7 @@ from unrolled.training.module import VALIDATION_LOSS
 class AtomicCheckpointIO(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         with atomic_path(path) as scratch:
-            torch.save(checkpoint, scratch)
+            torch_save(checkpoint, scratch)
 
 
 def saved_run(folder: Path) -> dict[str, Any] | None:

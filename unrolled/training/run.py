@@ -6,17 +6,21 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
+from lightning import Trainer
 from torch import nn
 
 from unrolled.common.checks import InputError
 from unrolled.common.console import printable
 from unrolled.common.copying import copied
 from unrolled.common.edits import warn_of_edits
+from unrolled.common.memory import explaining_memory
 from unrolled.common.modules import outline
+from unrolled.common.storage import locked
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.evaluation.metrics import Tally
 from unrolled.kernels.accelerate import is_worth_fusing
 from unrolled.kernels.ahead import compiling_ahead
+from unrolled.link.idle import warn_of_idle_settings
 from unrolled.link.seen import seen_record
 from unrolled.saving import checkpoint
 from unrolled.training.board import Board
@@ -94,19 +98,37 @@ def run_recipe(recipe: Recipe, folder: Path) -> dict[str, Any] | None:
     detector, checkpoints, data = recipe.detector, BestAndLast(folder / "checkpoints"), FrameData(recipe)
     depth = {"layers": len(detector.layers)} if isinstance(detector, UnrolledDetector) else {}
     detectors = {"analytic": recipe.kind.analytic(recipe.scenarios[0], **depth), "trained": detector}
+    warn_of_idle_settings(recipe.scenarios)
     warn_of_edits(detectors.values())
     board = Board(folder / "tensorboard", detectors, data.val_dataloader(), recipe.scenarios[0])
     trainer = build_trainer(recipe, folder, [board, checkpoints])
+    with locked(folder if trainer.is_global_zero else None), explaining_memory("This training"):
+        return _run(recipe, folder, trainer, board, checkpoints)
+
+
+def _run(
+    recipe: Recipe, folder: Path, trainer: Trainer, board: Board, checkpoints: BestAndLast
+) -> dict[str, Any] | None:
+    detector = recipe.detector
     identity = identify(recipe, trainer.num_devices * trainer.num_nodes)
     saved = saved_run(folder)
+    if saved is None and (folder / "detector.pt").exists():
+        raise InputError(f"{folder} holds a detector.pt, but no run to resume. Choose another output")
     at_start, start, done = outline(detector), copied(detector), 0
     if saved is not None:
         require_same_run(folder, saved, recipe, identity)
         at_start, done = saved.get("outline", at_start), saved["training"]["step"]
         print(f"Resuming from step {done} of {recipe.optimizer.steps}", file=sys.stderr)
+        for fault in {fault for link in recipe.scenarios for fault in link.corrections.values()}:
+            if "corrections" not in saved["training"]:
+                print(
+                    f"note: this run goes on with corrected frames. When it began, {fault}", file=sys.stderr
+                )
         if checkpoints.start.exists():
             checkpoint.restore(start, checkpoint.read_record(checkpoints.start))
     record = {**recipe.record, "identity": identity, "revision": revision_of(saved)}
+    if corrections := sorted({name for link in recipe.scenarios for name in link.corrections}):
+        record["corrections"] = corrections
     record |= seen_record(recipe.scenarios, getattr(detector, "training_record", {}))
     if learning_rates(detector, recipe.optimizer, revision_of(saved)) != learning_rates(
         detector, recipe.optimizer
@@ -120,7 +142,7 @@ def run_recipe(recipe: Recipe, folder: Path) -> dict[str, Any] | None:
             )
             detector.training_record = record  # type: ignore[assignment]
             with _preparing_the_comparison(recipe, board, trainer.is_global_zero):
-                fit(trainer, training, data, checkpoints.last if saved else None)
+                fit(trainer, training, FrameData(recipe), checkpoints.last if saved else None)
         if not trainer.is_global_zero:
             return None
         if not checkpoints.best.exists():
