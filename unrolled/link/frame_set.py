@@ -272,27 +272,20 @@ class FrameSet(Link):
         given, count = self._fetch(chosen), len(chosen)
         indices = self.indices_of(given["symbols"])
         symbols, p_active = self.symbols_of(indices), torch.full((count,), self._p_active)
-        noise_var, gains, antenna_gains = (
+        powers: Any = (
             given[name].expand(count, *given[name].shape[1:]).clone() if name in given else None
             for name in POWERS
         )
+        y, (noise_var, gains, antenna_gains) = given["y"], powers
         frames: Any
         if "h" in given:
-            frames = Frames(given["y"], given["h"], noise_var, symbols, indices, given["h"], p_active)  # type: ignore[arg-type]
+            frames = Frames(y, given["h"], noise_var, symbols, indices, given["h"], p_active)
         else:
             # Zeros count for nothing in NMSE or a loss.
             response = as_response(given.get("channel", symbols.new_zeros(count, self.antennas, self.users)))
+            fading = mean_fading(response, self)
             gains = antenna_gains.mean(1) if gains is None and antenna_gains is not None else gains
-            means = FadingFrames(
-                given["y"],
-                given["codes"],
-                noise_var,
-                gains,
-                symbols,
-                indices,
-                mean_fading(response, self),
-                p_active,  # type: ignore[arg-type]
-            )
+            means = FadingFrames(y, given["codes"], noise_var, gains, symbols, indices, fading, p_active)
             frames = with_details(means, response, antenna_gains)
         return (
             with_bits(frames, self._payloads(indices, given.get("bits"), chosen)) if self.packet else frames
