@@ -12,7 +12,6 @@ from tests.helpers import perturbed
 from unrolled import ChannelPrior, FadingScenario, Prior, UnrolledReceiver, accelerate
 from unrolled.detector.layer import Layer
 from unrolled.kernels import joint_runner, proposal_runner, solve_runner
-from unrolled.training.objective import Batch, Objective, objective_for
 
 pytestmark = pytest.mark.usefixtures("no_gradients")
 
@@ -114,42 +113,3 @@ def test_it_says_why_it_did_not_fuse():
     assert fast.fused and "one prior for all users" in fast.why_not_fused
     fast(*frames)
     assert fast.why_not_fused is None
-
-
-@settings(max_examples=25)
-@given(
-    sizes=st.tuples(*(st.integers(*ends) for ends in ((1, 19), (2, 9), (3, 12), (1, 3), (1, 3)))),
-    points=st.sampled_from(["bpsk", "qpsk", "16qam", [1j, 2, -1 - 1j]]),
-    slab=st.sampled_from(["joint", "ofdm"]),
-    hides_gains=st.booleans(),
-    channel_prior=st.sampled_from([ChannelPrior(), MOVING]),
-    pilots=st.sampled_from([[0], {1: 1j, 2: -1}]),
-)
-def test_the_kernels_gradient_is_autograds(sizes, points, slab, hides_gains, channel_prior, pilots):
-    users, chips, slots, antennas, count = sizes
-    link = FadingScenario(
-        users, chips, slots, points, "full", antennas=antennas, p_active=0.4, payload="data"
-    )
-    frames, found = link.draw(count), []
-    receiver = UnrolledReceiver(3, slab=slab, constellation=points, learn_damping=True, learn_gamma=True)
-    receiver, known = perturbed(receiver).double(), {"channel_prior": channel_prior, "pilots": pilots}
-    with torch.enable_grad():
-        y = frames.y.cdouble().requires_grad_()
-        batch = Batch(frames._replace(y=y), frames.noise_var, hides_gains=hides_gains, known=known)
-        for takes_kernels in (True, False):
-            objective = Objective(receiver, earlier_layers=1, takes_kernels=takes_kernels)
-            loss = objective(batch)
-            found.append(
-                [loss, *torch.autograd.grad(loss, [y, *receiver.parameters()], materialize_grads=True)]
-            )
-            assert (objective._layers_for(y.real)[0].slab is not receiver.slab) == takes_kernels
-    torch.testing.assert_close(*found, rtol=1e-6, atol=1e-8)
-
-
-@pytest.mark.parametrize(("steps", "takes_kernels"), [(2, False), (500, True)])
-def test_only_a_long_training_takes_the_gradients_kernel(steps, takes_kernels):
-    link = FadingScenario(6, 4, 4, "qpsk", "full", payload="data")
-    receiver = UnrolledReceiver(4, slab="joint", constellation="qpsk").double()
-    objective = objective_for(receiver, link, earlier_layers=1, steps=steps)
-    slab = objective._layers_for(torch.ones(1, dtype=torch.double))[0].slab
-    assert (slab is not receiver.slab) == takes_kernels

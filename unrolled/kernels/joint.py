@@ -37,12 +37,6 @@ class Fits(NamedTuple):
 
 
 @kernel
-def refine(work: Work) -> None:
-    belief.update_sites(work, work.pilots, work.q.columns, STEP)
-    belief.renew(work, work.q.columns)
-
-
-@kernel
 def find_sites(work: Work, from_pilots: Grid, refinements: int) -> None:
     """First in turn, outwards from the pilots, and then all at once."""
     slots, pilots = work.q.columns, work.pilots
@@ -61,7 +55,8 @@ def find_sites(work: Work, from_pilots: Grid, refinements: int) -> None:
         belief.absorb(work, first, last)
         first, last = last, min(2 * last - pilots, slots)
     for _ in range(refinements):
-        refine(work)
+        belief.update_sites(work, pilots, slots, STEP)
+        belief.renew(work, slots)
 
 
 @inlined

@@ -1,13 +1,11 @@
 """Faster stand-ins for the hot spots of a stock detector that runs as modules."""
 
-from collections.abc import Sequence
 from functools import partial
 from importlib import import_module
 
 import torch
 
 from unrolled.common.copying import copied
-from unrolled.detector.layer import Layer
 from unrolled.detector.linear.ep import ExpectationPropagation
 from unrolled.detector.slabs.joint import JointSlab
 from unrolled.detector.stack import UnrolledDetector
@@ -48,12 +46,3 @@ def faster_receiver(stock: UnrolledDetector, dtype: torch.dtype | None, settle: 
     if settle:
         receiver.unroll = partial(unroll_until_settled, receiver)  # type: ignore[method-assign]
     return receiver
-
-
-def layers_for_training(stock: UnrolledDetector, dtype: torch.dtype) -> Sequence[Layer]:
-    """Layers with the same parameters and gradients, on a CPU. A joint slab gets kernels for its sites."""
-    own = stock.layers[0].slab
-    slab = isinstance(own, JointSlab) and try_compiled(
-        lambda: import_module("unrolled.kernels.gradient_runner").TrainingJointSlab(own).loaded(dtype)
-    )
-    return [Layer(layer.linear, slab, layer.chain) if slab else layer for layer in stock.layers]

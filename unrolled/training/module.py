@@ -51,7 +51,6 @@ class DetectorTraining(LightningModule):
             settings.earlier_layers,
             recipe.compile,
             settings.gradient_span,
-            settings.steps,
         )
         self.detector, self.pieces = recipe.detector.train(), nn.ModuleDict(recipe.pieces)
 

@@ -21,8 +21,6 @@ from unrolled.detector.outputs import call_on_copies
 from unrolled.detector.sites import truth_by_antenna
 from unrolled.detector.stack import UnrolledDetector, is_plain_stack, is_stock
 from unrolled.detector.state import State
-from unrolled.kernels.accelerate import why_no_kernels
-from unrolled.kernels.stand_ins import layers_for_training
 from unrolled.kinds.registry import kind_of, require_suited
 from unrolled.link.base import Link
 from unrolled.training.batch import Batch
@@ -30,7 +28,6 @@ from unrolled.training.spans import sum_in_threads
 
 log = logging.getLogger(__name__)
 MAX_GRAPHS = 64  # one for each shape of batch in a mix of scenarios
-WORTH_KERNELS = 2000  # steps times layers: they save about as long as they take to compile
 COMPILER_OPTIONS: dict[str, Any] = {"cpp.enable_floating_point_contract_flag": "fast"}  # fused multiply-add
 
 Loss = Tensor | Callable[[], Tensor]  # or what computes it
@@ -82,16 +79,9 @@ class Objective:
         earlier_layers: float,
         compile: bool = False,
         span: int | None = None,
-        takes_kernels: bool = False,
     ) -> None:
-        """Only a long training repays compiling, so only that `takes_kernels` for its stock parts."""
         self.detector, self.earlier_layers, self.span = detector, earlier_layers, span
-        self._is_stock = bool(span) and is_stock(detector)
-        self._takes_kernels, self._compiled = (
-            takes_kernels and not compile and not why_no_kernels(detector),
-            None,
-        )
-        self._stand_ins: dict[torch.dtype, Sequence[Layer]] = {}
+        self._is_stock, self._compiled = bool(span) and is_stock(detector), None
         if compile:
             _announce_compiling()
             self._compiled = torch.compile(
@@ -139,19 +129,12 @@ class Objective:
         is_plain = all(values.is_cpu and not values.requires_grad for values in given)
         return bool(self.span) and self._is_stock and is_plain and torch.is_grad_enabled()
 
-    def _layers_for(self, y: Tensor) -> Sequence[Layer]:
-        if not (self._takes_kernels and y.is_cpu):
-            return self.detector.layers
-        if y.dtype not in self._stand_ins:
-            self._stand_ins[y.dtype] = layers_for_training(self.detector, y.dtype)
-        return self._stand_ins[y.dtype]
-
     def _span_losses(
         self, step: Step, observation: Observation, target: Target
     ) -> Iterator[Callable[[], Tensor]]:
         """What gives each span's part of the loss. The spans are counted from the last layer."""
         (system, state), last = self.detector.start(observation), self.detector.last
-        layers = self._layers_for(observation.y)
+        layers = self.detector.layers
         learns_last = last is not None and bool(list(last.parameters()))
         weights = _weights(len(layers) + learns_last, self.earlier_layers)
         terms: list[tuple[float, Loss]] = []
@@ -213,11 +196,9 @@ def objective_for(
     earlier_layers: float,
     compile: bool = False,
     span: int | None = None,
-    steps: int = 1,
 ) -> Callable[[Batch], Tensor]:
     if is_plain_stack(detector) and not hasattr(detector, "training_loss"):
-        is_long = steps * len(detector.layers) >= WORTH_KERNELS
-        return Objective(detector, earlier_layers, compile, span, takes_kernels=is_long)
+        return Objective(detector, earlier_layers, compile, span)
     if span:
         raise InputError("optimizer.gradient_span cuts between layers, so it needs a plain UnrolledDetector")
     return OutputObjective(detector, link, earlier_layers, compile)
