@@ -11,7 +11,7 @@ import unrolled
 from tests.helpers import perturbed
 from unrolled import ChannelPrior, FadingScenario, Prior, UnrolledReceiver, accelerate
 from unrolled.detector.layer import Layer
-from unrolled.kernels import joint_runner, proposal_runner, solve_runner
+from unrolled.kernels import joint_runner, solve_runner
 
 pytestmark = pytest.mark.usefixtures("no_gradients")
 
@@ -71,10 +71,11 @@ def test_all_kernels_run_and_an_overflow_leaves_no_trace(monkeypatch):
         return run(codes, work, groups, given, *rest)
 
     monkeypatch.setattr(solve_runner, "run", poisoned)
-    for name, runner in {"slab": joint_runner, "sites": proposal_runner}.items():
-        monkeypatch.setattr(runner, "run", lambda *all_, n=name, run=runner.run: calls.add(n) or run(*all_))
+    monkeypatch.setattr(
+        joint_runner, "run", lambda *all_, run=joint_runner.run: calls.add("slab") or run(*all_)
+    )
     torch.testing.assert_close(fast(*frames).tensors(), before.tensors(), rtol=0, atol=0)
-    assert calls == {"solve", "slab", "sites"}
+    assert calls == {"solve", "slab"}
 
 
 @pytest.mark.parametrize(("name", "told"), [("joint-qpsk", 4), ("ofdm-qpsk", 2), ("pilot", 4)])

@@ -30,8 +30,9 @@ def with_triangular_solves(stock: UnrolledDetector) -> UnrolledDetector:
 def _put_in_kernels(receiver: UnrolledDetector, dtype: torch.dtype) -> None:
     first = receiver.layers[0]
     if isinstance(first.linear, ExpectationPropagation):
-        for name in ("solve_runner", "proposal_runner"):
-            import_module(f"unrolled.kernels.{name}").fuse([layer.linear for layer in receiver.layers], dtype)
+        import_module("unrolled.kernels.solve_runner").fuse(
+            [layer.linear for layer in receiver.layers], dtype
+        )
     if isinstance(first.slab, JointSlab):
         slab = import_module("unrolled.kernels.joint_runner").FusedJointSlab(first.slab).loaded(dtype)
         for layer in receiver.layers:
