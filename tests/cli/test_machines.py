@@ -8,7 +8,6 @@ import signal
 import subprocess
 import sys
 import time
-from types import SimpleNamespace
 
 import pytest
 import torch
@@ -162,20 +161,3 @@ def test_the_memory_error_names_the_graph_and_gradients_still_flow(monkeypatch):
         detector(*frames)
     with torch.no_grad():
         assert not detector(*frames).mean.requires_grad
-
-
-def test_the_kernels_compile_beside_a_training_whose_table_needs_them(command, monkeypatch):
-    started = []
-
-    def noting(*arguments, popen=subprocess.Popen, **options):
-        started.append(popen(*arguments, **options))
-        return started[-1]
-
-    monkeypatch.setattr(
-        "unrolled.kernels.ahead.subprocess", SimpleNamespace(Popen=noting, DEVNULL=subprocess.DEVNULL)
-    )
-    command("train", *TINY)
-    assert not started
-    monkeypatch.setattr(sys.modules["unrolled.kernels.accelerate"], "WORTH_COMPILING", 0)
-    command("train", *TINY)
-    assert [process.returncode for process in started] == [0]

@@ -259,11 +259,6 @@ def accelerated(module: Any, settle: bool = True) -> Frozen:
     return Frozen(module, reason) if reason else Accelerated(module, settle)
 
 
-def is_worth_fusing(detector: Any, entries: int) -> bool:
-    """Whether a job with this N·K·J·frames repays loading the kernels."""
-    return not why_no_kernels(detector) and entries * len(detector.layers) >= WORTH_COMPILING
-
-
 def fastest(detector: Any, entries: int, settle: bool = True) -> Callable[..., Any]:
     """For a job with this N·K·J·frames: the kernels if they apply and repay loading, else the modules."""
     if not why_no_kernels(detector) and not has_global_hooks():

@@ -2,7 +2,6 @@
 
 import shlex
 import sys
-from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +17,6 @@ from unrolled.common.modules import outline
 from unrolled.common.storage import locked
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.evaluation.metrics import Tally
-from unrolled.kernels.accelerate import is_worth_fusing
-from unrolled.kernels.ahead import compiling_ahead
 from unrolled.link.idle import warn_of_idle_settings
 from unrolled.link.seen import seen_record
 from unrolled.saving import checkpoint
@@ -80,16 +77,6 @@ def _conclude(
     return comparison
 
 
-def _preparing_the_comparison(
-    recipe: Recipe, board: Board, is_first_rank: bool
-) -> AbstractContextManager[None]:
-    """The closing table needs the kernels, which a machine must compile once."""
-    link, analytic = recipe.tests[0], board.detectors["analytic"]
-    if is_first_rank and is_worth_fusing(analytic, recipe.test_frames * link.rows * link.users * link.slots):
-        return compiling_ahead(bool(analytic.knows_channel))
-    return nullcontext()
-
-
 def run_recipe(recipe: Recipe, folder: Path) -> dict[str, Any] | None:
     """Train into `folder`, resuming what is there, and leave the best weights in the recipe's detector.
 
@@ -141,8 +128,7 @@ def _run(
                 None if saved else checkpoint.pack(start, getattr(start, "training_record", {}))
             )
             detector.training_record = record  # type: ignore[assignment]
-            with _preparing_the_comparison(recipe, board, trainer.is_global_zero):
-                fit(trainer, training, FrameData(recipe), checkpoints.last if saved else None)
+            fit(trainer, training, FrameData(recipe), checkpoints.last if saved else None)
         if not trainer.is_global_zero:
             return None
         if not checkpoints.best.exists():
