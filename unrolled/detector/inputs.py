@@ -10,6 +10,7 @@ from torch import Tensor
 
 from unrolled.common.checks import InputError
 from unrolled.common.precision import as_dense_tensor
+from unrolled.detector.backend import MODULES, Backend
 from unrolled.detector.grid import Grid
 from unrolled.link.prior import Prior
 
@@ -68,6 +69,7 @@ class Inputs:
     grid: Grid | None = None
     antenna_gains: Tensor | None = None  # [F, M, K]
     slot_codes: Tensor | None = None  # [G, J, N, K], where the codes differ between slots. h is slot 0's
+    backend: Backend = MODULES
 
     @classmethod
     def of(

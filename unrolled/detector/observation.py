@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unrolled.detector.backend import MODULES, Backend
 from unrolled.detector.grid import Grid
 from unrolled.detector.inputs import Inputs
 from unrolled.link.prior import Prior
@@ -42,6 +43,7 @@ class Observation(NamedTuple):
         grid: Where the channel is unknown: its modes, and where the pilots are.
         by_slot: [G, J, 2N, DK]: each slot's matrix, where they differ. `matrix` is then the first slot's.
         least_noise: [F]: below which no estimate of σ² may fall.
+        backend: What `accelerate` hands in for the built-in parts.
     """
 
     y: Tensor
@@ -58,6 +60,7 @@ class Observation(NamedTuple):
     grid: Grid | None = None
     by_slot: Tensor | None = None
     least_noise: Tensor | float = 0.0
+    backend: Backend = MODULES
 
     @property
     def codes(self) -> Tensor:
@@ -119,7 +122,7 @@ def _unit_of_channels(inputs: Inputs, matrix: Tensor, peak: Tensor) -> Tensor:
 
 
 def observe(inputs: Inputs, dims: int) -> Observation:
-    """Bring the inputs to unit scale, so that path loss cannot underflow, and to real form."""
+    """Eq. (2), Y = HB + W, in real form and at unit scale, so that path loss cannot underflow."""
     (matrix, peak), y = real_form(inputs.h, dims), torch.view_as_real(inputs.y)
     by_slot = None
     if inputs.slot_codes is not None:
@@ -144,17 +147,22 @@ def observe(inputs: Inputs, dims: int) -> Observation:
         noise_var = inputs.noise_var / scale / scale / 2
     llr = None if inputs.prior_llr is None else inputs.prior_llr.transpose(0, -1).contiguous()
     is_known = inputs.noise_var is not None
-    told = (
-        inputs.prior,
-        llr,
-        inputs.antennas,
-        unit,
-        gains,
-        is_known and bool(inputs.antennas),
-        inputs.grid,
-        by_slot,
+    return Observation(
+        y,
+        matrix,
+        noise_var.clamp(MIN_NOISE, MAX_NOISE),
+        scale,
+        noise_is_known=is_known,
+        prior=inputs.prior,
+        prior_llr=llr,
+        antennas=inputs.antennas,
+        unit=unit,
+        gains=gains,
+        noise_is_floor=is_known and bool(inputs.antennas),
+        grid=inputs.grid,
+        by_slot=by_slot,
+        backend=inputs.backend,
     )
-    return Observation(y, matrix, noise_var.clamp(MIN_NOISE, MAX_NOISE), scale, is_known, *told)
 
 
 def as_complex(reals: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """The stack for unknown channels. Its layers and loop are the detector's; its inputs and read-out differ."""
 
-from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -216,7 +215,7 @@ class UnrolledReceiver(UnrolledDetector):
     def _moments(self, inputs: Inputs) -> Moments:
         """Of the channels, after a pass through all layers."""
         with torch.no_grad():
-            (last,) = deque(self.unroll(self._on_grid(inputs), feedback_for(inputs)), maxlen=1)
+            last = self._last_states(self._on_grid(inputs), feedback_for(inputs))[-1]
             moments: Moments = self.slab.moments(last.posterior)  # type: ignore[operator]
         if not all(holds(values.isfinite()) for values in moments):
             raise FloatingPointError(OVERFLOW_MESSAGE)

@@ -162,8 +162,12 @@ class UnrolledDetector(nn.Module):
         with without_autocast(inputs.y.device):
             observation = self.observe(inputs)
             feedback = feedback_for(inputs)
-            recent = deque(self.unroll(observation, feedback), maxlen=2)
-            return self._detection(inputs, observation, recent, feedback)
+            return self._detection(inputs, observation, self._last_states(observation, feedback), feedback)
+
+    def _last_states(self, observation: Observation, feedback: Feedback | None) -> Sequence[State]:
+        """The last two, or the only one."""
+        faster = observation.backend.unroll
+        return deque(faster(self, observation, feedback) if faster else self.unroll(observation, feedback), 2)
 
     def layer_outputs(self, y: Tensor, h: Tensor, noise_var: NoiseVar = None, **told: Any) -> list[Detection]:
         """Every layer's `Detection`, first to last. Arguments and shapes are those of `forward`."""

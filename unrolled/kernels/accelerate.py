@@ -1,6 +1,7 @@
 """The fast path: fused kernels where they win, and PyTorch in bounded chunks elsewhere."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
@@ -14,6 +15,7 @@ from unrolled.common.edits import edits_in, warn_of_edits
 from unrolled.common.memory import require_memory
 from unrolled.common.modules import Wrapper, evaluating, has_global_hooks, unwrapped
 from unrolled.common.precision import without_autocast
+from unrolled.detector.backend import MODULES, Backend
 from unrolled.detector.inputs import Inputs
 from unrolled.detector.linear.inverses import MIN_LARGE
 from unrolled.detector.observation import squared
@@ -22,8 +24,8 @@ from unrolled.detector.readout.detection import Detection
 from unrolled.detector.readout.suspicion import Cause, Symptoms, findings, verdict
 from unrolled.detector.readout.whiteness import is_structured
 from unrolled.detector.stack import UnrolledDetector, departure_from_stock
+from unrolled.kernels.backends import for_a_large_channel, for_a_receiver, has_blas
 from unrolled.kernels.loading import failure, try_compiled
-from unrolled.kernels.stand_ins import faster_receiver, has_blas, with_triangular_solves
 from unrolled.link.packet import Packet
 
 FUSED_PARTS = {
@@ -106,11 +108,7 @@ class Accelerated(Frozen):
         super().__init__(detector, _without_kernels(detector))
         self.fused, self.settle, self._is_brief = self.why_not_fused is None, settle, is_brief
         self._runners: dict[torch.dtype, Any] = {}
-        self._receivers: dict[torch.dtype | None, UnrolledDetector] = {}
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A copy's stand-ins would be bound to this one's."""
-        return vars(self) | {"_receivers": {}}
+        self._backends: dict[torch.dtype | None, Backend] = {}
 
     @torch.no_grad()
     def __call__(self, *arguments: Any, **told: Any) -> Detection:
@@ -201,26 +199,22 @@ class Accelerated(Frozen):
             self._runners[inputs.y.dtype] = try_compiled(load)
         return self._runners[inputs.y.dtype]
 
-    def _modules_for(self, inputs: Inputs) -> UnrolledDetector:
-        """With faster stand-ins for their hot spots, where they have any."""
+    def _backend(self, inputs: Inputs) -> Backend:
         if self.detector.knows_channel:
             is_large = _solved(self.detector, *inputs.sizes[1:3]) >= MIN_LARGE and inputs.y.is_cpu
-            return with_triangular_solves(self.detector) if is_large and has_blas() else self.detector
+            return for_a_large_channel() if is_large else MODULES
         dtype = inputs.y.dtype.to_real() if inputs.y.is_cpu and not self._is_brief else None
-        if dtype not in self._receivers:
-            self._receivers[dtype] = faster_receiver(
-                self.detector, dtype, self.settle and not inputs.y.is_meta
-            )
-        return self._receivers[dtype]
+        if dtype not in self._backends:
+            self._backends[dtype] = for_a_receiver(self.detector, dtype, self.settle and not inputs.y.is_meta)
+        return self._backends[dtype]
 
     def _run_in_chunks(self, inputs: Inputs) -> dict[str, Tensor]:
-        detector, frames = self._modules_for(inputs), len(inputs.y)
+        detector, backend, frames = self.detector, self._backend(inputs), len(inputs.y)
         step = detector._frames_at_once(inputs)
 
         @torch.no_grad()  # in each thread
         def run(chunk: slice) -> dict[str, Tensor]:
-            tensors: dict[str, Tensor] = inputs.call(detector, chunk).tensors()
-            return tensors
+            return detector._run(replace(inputs.call(detector.inputs, chunk), backend=backend)).tensors()
 
         # A receiver's operations are too small to be worth splitting, so each thread takes frames of its own.
         return in_chunks(run, frames, step, side_by_side=inputs.y.is_cpu and not detector.knows_channel)

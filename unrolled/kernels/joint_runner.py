@@ -1,9 +1,9 @@
-"""A joint slab whose work on each user runs as a kernel. It has no gradients."""
+"""The joint slab's work on each user, as a kernel. It has no gradients."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 from threading import get_ident
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor
 from unrolled.detector.observation import by_antenna
 from unrolled.detector.slabs.channel_belief import Site, rings_of
 from unrolled.detector.slabs.joint import JointBeliefs, JointSlab, Slots, UserFits, before_sites
-from unrolled.detector.state import Message, Posterior
+from unrolled.detector.state import Message
 from unrolled.kernels.channel_belief import Work
 from unrolled.kernels.grid import Grid
 from unrolled.kernels.joint import Fits, Turns, run
@@ -57,31 +57,25 @@ def with_sites(message: Message, beliefs: JointBeliefs, information: Tensor, pre
     return Slots(heard, time, Site(information, grid.of_data(precision)), from_pilots, floor)
 
 
-class FusedJointSlab(JointSlab):
-    """Its `slots` are only the inputs. The few layers that are read out find their sites again."""
+class JointKernel:
+    """It keeps no sites, only what they follow from. The few layers that are read out find them again."""
 
-    def __init__(self, slab: JointSlab) -> None:
-        super().__init__(slab.constellation.spec)
-        self.gains, self.REFINEMENTS = slab.gains, slab.REFINEMENTS
-        self.estimates_channel_prior = slab.estimates_channel_prior
-
-    def loaded(self, dtype: torch.dtype) -> Self:
-        """Itself, once the kernel is compiled or read from its cache."""
-        nothing = torch.empty(0, 0, 0, 0, dtype=dtype).numpy()
-        work = workspace(self, Sizes(1, 1, 1, 2, 1, False), nothing.dtype, get_ident())
+    def __init__(self, slab: JointSlab, dtype: torch.dtype) -> None:
+        """Making one compiles the kernel, or loads it."""
+        self.slab, nothing = slab, torch.empty(0, 0, 0, 0, dtype=dtype).numpy()
+        work = workspace(slab, Sizes(1, 1, 1, 2, 1, False), nothing.dtype, get_ident())
         with announcing("the receivers' fast path", seconds=10):
             run(*work, (nothing,) * 5, (nothing,) * 6, 0, False)
-        return self
 
-    def _slots(self, message: Message, beliefs: JointBeliefs) -> tuple[Message, JointBeliefs]:
+    def _find_sites(self, message: Message, beliefs: JointBeliefs) -> tuple[Message, JointBeliefs]:
         return message, beliefs._replace(slots=None)
 
     def run(self, given: Sequence[Tensor], sizes: Sizes, sites_only: bool) -> list[Tensor]:
         """The `Fits`, or the sites in place of their mean and variance."""
         (_, users, _, frames), arrays = given[0].shape, as_arrays(given)
-        work, turns, fits = workspace(self, sizes, arrays[0].dtype, get_ident())
+        work, turns, fits = workspace(self.slab, sizes, arrays[0].dtype, get_ident())
         found = [given[0].new_empty(field.rows, users, field.columns, frames) for field in fits]
-        run(work, turns, fits, arrays, as_arrays(found), self.REFINEMENTS, sites_only)
+        run(work, turns, fits, arrays, as_arrays(found), self.slab.REFINEMENTS, sites_only)
         return found
 
     def _each_user(self, message: Message, beliefs: JointBeliefs, slots: Any) -> UserFits:
@@ -95,15 +89,15 @@ class FusedJointSlab(JointSlab):
             evidence[0], mean.view_as(message.q), variance, doubt, torch.complex(*symbols), by_mode
         )
 
-    def _slots_of(self, posterior: Posterior) -> Slots:
-        message, beliefs = posterior.beliefs.slots
+    def _as_slots(self, found: tuple[Message, JointBeliefs]) -> Slots:
+        message, beliefs = found
         _, information, precision, *_ = self.run(*kernel_inputs(message, beliefs), sites_only=True)
         return with_sites(message, beliefs, information, precision)
 
 
 @lru_cache(maxsize=32)
-def workspace(slab: JointSlab, sizes: Sizes, dtype: np.dtype, owner: Hashable) -> tuple[Work, Turns, Fits]:
-    """Each owner, such as a thread, has its own."""
+def workspace(slab: JointSlab, sizes: Sizes, dtype: np.dtype, thread: int) -> tuple[Work, Turns, Fits]:
+    """Each thread has its own."""
     (antennas, modes, ranks, slots, pilots, has_prior), points = sizes, slab.constellation.points
     rows, choices = 2 * antennas * modes, len(points)
 

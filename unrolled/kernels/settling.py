@@ -70,7 +70,7 @@ def unroll_until_settled(
     is_small = rows * columns // 4 * observation.y.shape[1] < MIN_SIZE
     if is_small or feedback or (observation.grid and observation.grid.sites > 1):
         # A decoder can move a frame that had settled, and antennas that count as frames go together.
-        yield from UnrolledDetector.unroll(detector, observation, feedback)
+        yield from detector.unroll(observation, feedback)
         return
     (whole_system, state), (*layers, last) = detector.start(observation), detector.layers
     system, waiting = whole_system, []

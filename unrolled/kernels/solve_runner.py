@@ -1,15 +1,15 @@
-"""Putting the kernel for the shared solve into an EP stage. It has no gradients."""
+"""The kernel for the shared solve, in place of its `SharedSystem`. It has no gradients."""
 
-from collections.abc import Sequence
-from functools import lru_cache, partial
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 from threading import get_ident
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled.detector.linear.ep import Cavities, EpSystem, ExpectationPropagation
+from unrolled.detector.linear.lmmse import Cavities
 from unrolled.detector.linear.shared_solve import SharedSystem, shared_system
 from unrolled.detector.observation import Observation
 from unrolled.kernels.grid import Grid
@@ -24,15 +24,25 @@ def _padded(count: int, multiple: int) -> int:
     return -(-count // multiple) * multiple
 
 
-def _system(observation: Observation, groups: Sequence[int] | None = None) -> SharedSystem:
-    """With the codes as a `Grid` in place of the `products`, if the kernel suits."""
+class KernelSystem(NamedTuple):
+    observation: Observation
+    groups: Sequence[int]
+    codes: Grid
+
+    def solve(self, mean: Tensor, variance: Tensor, noise_var: Tensor) -> Cavities:
+        y, wants_error = self.observation.y, self.observation.tracks_noise
+        return _run(self.codes, self.groups, y, mean, variance, noise_var, wants_error)
+
+
+def system_of(observation: Observation, groups: Sequence[int] | None = None) -> KernelSystem | SharedSystem:
+    """The latter where the kernel does not suit."""
     matrix = observation.matrix.unflatten(1, (2, -1)).chunk(2, dim=3)[0].transpose(1, 2)
     sets, chips, _, users = matrix.shape
     if observation.by_slot is not None or chips > MAX_CHIPS:
         return shared_system(observation, groups)
-    codes: Any = Grid(2 * sets * _padded(chips, BLOCK), _padded(users, LANES) // LANES, matrix.numpy().dtype)
+    codes = Grid(2 * sets * _padded(chips, BLOCK), _padded(users, LANES) // LANES, matrix.numpy().dtype)
     torch.from_numpy(codes.values).view(sets, -1, 2, codes.columns * LANES)[:, :chips, :, :users] = matrix
-    return SharedSystem(observation, groups or [1] * observation.y.shape[1], codes, matrix.new_empty(0))
+    return KernelSystem(observation, groups or [1] * observation.y.shape[1], codes)
 
 
 @lru_cache(maxsize=16)
@@ -72,15 +82,8 @@ def _run(
     return Cavities(q, v_q, error if wants_error else None)
 
 
-def _solve(stage: ExpectationPropagation, system: EpSystem, *sites: Tensor) -> Cavities:
-    observation, (_, groups, codes, _) = system
-    if not isinstance(codes, Grid):
-        return ExpectationPropagation.solve(stage, system, *sites)
-    return _run(codes, groups, observation.y, *sites, observation.tracks_noise)
-
-
-def fuse(stages: Sequence[ExpectationPropagation], dtype: torch.dtype) -> None:
-    """Compile the kernel or load it, and make these stages of a receiver use it."""
+def loaded(dtype: torch.dtype) -> Callable[..., KernelSystem | SharedSystem]:
+    """`system_of`, once the kernel is compiled or read from its cache."""
     nothing = torch.empty(2, 1, 1, 0, dtype=dtype)
     with announcing("the receivers' solve", seconds=5):
         _run(
@@ -92,5 +95,4 @@ def fuse(stages: Sequence[ExpectationPropagation], dtype: torch.dtype) -> None:
             nothing[0, 0, 0],
             False,
         )
-    for stage in stages:
-        stage._shared_system, stage.solve = _system, partial(_solve, stage)  # type: ignore[method-assign]
+    return system_of

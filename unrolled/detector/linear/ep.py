@@ -11,11 +11,13 @@ from torch.nn.functional import hardtanh  # clamp, with a much faster gradient
 from unrolled.common.checks import require_count
 from unrolled.detector.base import Job
 from unrolled.detector.learned import Correction, damp_variance, step_of
+from unrolled.detector.linear import systems
 from unrolled.detector.linear.damped import DampedStage
-from unrolled.detector.linear.gamp import limited
-from unrolled.detector.linear.lmmse import MAX_CHUNK_ENTRIES, PLAIN, LinearSystem, cavities, linear_system
-from unrolled.detector.linear.shared_solve import MAX_TABLE, SharedSystem, shared_cavities, shared_system
+from unrolled.detector.linear.lmmse import (
+    Cavities,
+)
 from unrolled.detector.linear.step_control import adjusted_steps, full_steps
+from unrolled.detector.linear.systems import EpSystem, system_of
 from unrolled.detector.observation import MAX_NOISE, MIN_NOISE, Observation
 from unrolled.detector.state import Message, Posterior
 
@@ -28,11 +30,6 @@ NO_MESSAGE = 1e2  # the cavity variance before the first layer
 MIN_FREEDOM = 1e-3
 
 
-class EpSystem(NamedTuple):
-    observation: Observation
-    linear: LinearSystem | SharedSystem
-
-
 class Proposal(NamedTuple):
     """New sites, before damping."""
 
@@ -41,12 +38,6 @@ class Proposal(NamedTuple):
     mean_step: Tensor
     variance_step: Tensor
     calibration: Tensor  # a factor on the next v_q
-
-
-class Cavities(NamedTuple):
-    q: Tensor
-    v_q: Tensor
-    error: Tensor | None  # [F]: the energy that the LMMSE fit leaves of y, if the noise is tracked
 
 
 def activity_of_sites(posterior: Posterior, like: Tensor) -> Tensor:
@@ -77,7 +68,6 @@ class ExpectationPropagation(DampedStage):
 
     NAME, DEFAULT_STEPS = "ep", (0.6, 0.6)
     takes_slot_codes = True
-    _solvers = PLAIN  # `accelerate` puts faster ones into a copy of its own
 
     def __init__(
         self,
@@ -96,23 +86,10 @@ class ExpectationPropagation(DampedStage):
         return [*super().shared(), *([self.correction] if self.correction else [])]
 
     def working_values(self, job: Job) -> int:
-        unknowns, solves = job.parts * job.users, job.frames * job.slots
-        if job.antennas:
-            each = 8 * job.chips * (job.users + job.chips) + 2 * self.settings["correction"] * job.users
-            return solves * each + job.channels * min(job.users * job.chips**2, MAX_TABLE)
-        operator = unknowns * min(unknowns, 2 * job.chips)
-        at_once = solves * operator
-        if not job.learning:
-            at_once = min(at_once, max(MAX_CHUNK_ENTRIES, job.channels * operator))
-        return 4 * at_once + 2 * self.settings["correction"] * solves * unknowns
-
-    def _shared_system(self, observation: Observation, groups: Sequence[int] | None = None) -> SharedSystem:
-        return shared_system(observation, groups)
+        return systems.working_values(job, self.settings["correction"])
 
     def prepare(self, observation: Observation, parts: int) -> EpSystem:
-        return EpSystem(
-            observation, (self._shared_system if observation.antennas else linear_system)(observation)
-        )
+        return system_of(observation)
 
     def start(self, observation: Observation, prior: Posterior) -> Message:
         like = prior.mean[:1] if observation.antennas else prior.mean
@@ -148,15 +125,8 @@ class ExpectationPropagation(DampedStage):
 
     def solve(self, system: EpSystem, mean: Tensor, variance: Tensor, noise_var: Tensor) -> Cavities:
         """From the sites."""
-        if isinstance(system.linear, SharedSystem):
-            shift, v_q = shared_cavities(system.linear, mean, variance, noise_var)
-        else:
-            shift, v_q = cavities(system.linear, mean, variance, noise_var, self._solvers)
-        error = None
-        if system.observation.tracks_noise:
-            fit = system.observation.signal(mean.addcmul(variance / (variance + v_q), shift))
-            error = (system.observation.y - fit).square().sum(dim=(0, 1))
-        return Cavities(limited(mean + shift), v_q, error)
+        cavities: Cavities = system.linear.solve(mean, variance, noise_var)
+        return cavities
 
     def forward(self, system: EpSystem, last: Message, posterior: Posterior) -> Message:
         mean, variance, calibration, control = self.sites(last, posterior)

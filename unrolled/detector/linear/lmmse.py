@@ -11,7 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unrolled.detector.linear.gamp import MIN_PRECISION
+from unrolled.detector.base import Job
+from unrolled.detector.linear.gamp import MIN_PRECISION, limited
 from unrolled.detector.linear.inverses import positive_inverse, ridge_solve
 from unrolled.detector.observation import Observation, multiply
 
@@ -24,17 +25,43 @@ MAX_CHUNK_ENTRIES = 2**24
 Solve = Callable[..., tuple[Tensor, Tensor]]
 
 
+class Cavities(NamedTuple):
+    q: Tensor
+    v_q: Tensor
+    error: Tensor | None  # [F]: the energy that the LMMSE fit leaves of y, if the noise is tracked
+
+    @classmethod
+    def of(
+        cls, observation: Observation, mean: Tensor, variance: Tensor, shift: Tensor, v_q: Tensor
+    ) -> "Cavities":
+        """From the sites, and each cavity's mean minus its site's."""
+        error = None
+        if observation.tracks_noise:
+            fit = observation.signal(mean.addcmul(variance / (variance + v_q), shift))
+            error = (observation.y - fit).square().sum(dim=(0, 1))
+        return cls(limited(mean + shift), v_q, error)
+
+
 class LinearSystem(NamedTuple):
-    y: Tensor  # [2N, J, F]
-    matrix: Tensor  # [G, 2N, U], for U unknowns
+    observation: Observation  # its matrix is [G, 2N, U], for U unknowns
     energy: Tensor  # of each column, [U, 1, G]
     gram: Tensor | None  # AᵀA, [U, U, G], where U is the smaller dimension
+
+    def solve(self, mean: Tensor, variance: Tensor, noise_var: Tensor) -> Cavities:
+        return Cavities.of(self.observation, mean, variance, *cavities(self, mean, variance, noise_var))
+
+
+def working_values(job: Job) -> int:
+    unknowns = job.parts * job.users
+    operator = unknowns * min(unknowns, 2 * job.chips)
+    at_once = job.frames * job.slots * operator
+    return 4 * (at_once if job.learning else min(at_once, max(MAX_CHUNK_ENTRIES, job.channels * operator)))
 
 
 def linear_system(observation: Observation) -> LinearSystem:
     matrix = observation.matrix
     gram = (matrix.mT @ matrix).permute(1, 2, 0).contiguous() if matrix.shape[2] <= matrix.shape[1] else None
-    return LinearSystem(observation.y, matrix, matrix.square().sum(1).T.contiguous()[:, None], gram)
+    return LinearSystem(observation, matrix.square().sum(1).T.contiguous()[:, None], gram)
 
 
 def _solve_over_symbols(
@@ -77,16 +104,17 @@ def _solve_over_chips(
 
 
 def cavities(
-    system: LinearSystem, mean: Tensor, variance: Tensor, noise_var: Tensor, solvers: Solvers = PLAIN
+    system: LinearSystem, mean: Tensor, variance: Tensor, noise_var: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Each cavity's mean minus the site's, and its variance. Sites and results are [D, K, J, F]."""
-    groups, _, columns = system.matrix.shape
-    error = system.y - multiply(system.matrix, mean)
+    matrix, solvers = system.observation.matrix, system.observation.backend.dense_solvers or PLAIN
+    groups, _, columns = matrix.shape
+    error = system.observation.y - multiply(matrix, mean)
     if system.gram is None:
-        solve, operator, target = partial(_solve_over_chips, solvers.project), system.matrix, error
+        solve, operator, target = partial(_solve_over_chips, solvers.project), matrix, error
     else:
         solve, operator = partial(_solve_over_symbols, solvers.ridge_solve), system.gram
-        target = multiply(system.matrix.mT, error)
+        target = multiply(matrix.mT, error)
     # From here on, values are [length, solves for each H, G].
     target = target.reshape(len(target), -1, groups)
     variances, energy = variance.reshape(columns, -1, groups), system.energy

@@ -1,8 +1,9 @@
 """EP with one solve for all of a frame's pilots, and one for all of its data."""
 
 from unrolled.detector.base import Job
-from unrolled.detector.linear.ep import EpSystem, ExpectationPropagation
-from unrolled.detector.linear.shared_solve import SharedSystem, for_each_slot, group_means
+from unrolled.detector.linear.ep import ExpectationPropagation
+from unrolled.detector.linear.shared_solve import for_each_slot, group_means
+from unrolled.detector.linear.systems import EpSystem, system_of
 from unrolled.detector.observation import Observation
 from unrolled.detector.state import Message, Posterior
 
@@ -17,15 +18,10 @@ class PooledEp(ExpectationPropagation):
 
     def prepare(self, observation: Observation, parts: int) -> EpSystem:
         pilots = observation.grid.pilots if observation.grid and observation.by_slot is None else 0
-        if not pilots:
-            return super().prepare(observation, parts)
-        return EpSystem(
-            observation, self._shared_system(observation, [pilots, observation.y.shape[1] - pilots])
-        )
+        return system_of(observation, [pilots, observation.y.shape[1] - pilots] if pilots else None)
 
     def forward(self, system: EpSystem, last: Message, posterior: Posterior) -> Message:
-        if isinstance(system.linear, SharedSystem):
-            groups = system.linear.groups
+        if groups := system.groups:
             posterior = posterior._replace(
                 variance=for_each_slot(group_means(posterior.variance, groups), groups)
             )

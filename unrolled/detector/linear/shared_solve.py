@@ -9,9 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unrolled.detector.base import Job
 from unrolled.detector.linear.gamp import MIN_PRECISION
 from unrolled.detector.linear.inverses import positive_inverse
-from unrolled.detector.linear.lmmse import LOADING, MIN_LEVERAGE
+from unrolled.detector.linear.lmmse import LOADING, MIN_LEVERAGE, Cavities
 from unrolled.detector.observation import Observation, by_antenna, from_antennas, squared
 
 MAX_TABLE, MIN_TABLE_USES = 2**19, 4  # its entries for one set of codes, and the solves that share them
@@ -61,6 +62,16 @@ class SharedSystem(NamedTuple):
     groups: Sequence[int]  # how many slots in a row share each solve
     products: Products | Table
     energy: Tensor  # of each code, [G, J or 1, K]
+
+    def solve(self, mean: Tensor, variance: Tensor, noise_var: Tensor) -> Cavities:
+        return Cavities.of(
+            self.observation, mean, variance, *shared_cavities(self, mean, variance, noise_var)
+        )
+
+
+def working_values(job: Job) -> int:
+    each = 8 * job.chips * (job.users + job.chips)
+    return job.frames * job.slots * each + job.channels * min(job.users * job.chips**2, MAX_TABLE)
 
 
 def shared_system(observation: Observation, groups: Sequence[int] | None = None) -> SharedSystem:

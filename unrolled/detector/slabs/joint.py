@@ -94,8 +94,9 @@ class JointBeliefs(NamedTuple):
     gain: Tensor  # [K, 1, F]: each user's estimate of β
     warm_up: int  # layers still to go that ignore the constellation
     weights: Tensor | None = None  # [levels, K, 1, F]: each user's posterior on the levels of β
-    slots: Any = None  # what `_slots_of` needs
+    slots: Any = None  # what `_find_sites` gave
     prior: Tensor | None = None  # as in `Heard`, for the next layer
+    kernel: Any = None  # the backend's
 
 
 def _outwards(grid: Grid) -> Iterator[slice]:
@@ -155,7 +156,8 @@ class JointSlab(FadingSlab):
         gains = self.gains.start(observation.gains, activity)
         gain = (gains.log_weights.exp() * gains.levels).sum(0)
         variance = (activity * gain * self._energies(grid) / 2).repeat(grid.modes, 1, 1)
-        beliefs = JointBeliefs(grid, gains, gain, WARM_UP_LAYERS if observation.gains is None else 0)
+        warm_up = WARM_UP_LAYERS if observation.gains is None else 0
+        beliefs = JointBeliefs(grid, gains, gain, warm_up, kernel=observation.backend.joint_slab)
         return self.silent(observation, variance[None], log_odds, beliefs)
 
     def advised(self, posterior: Posterior, bit_llrs: Tensor) -> Posterior:
@@ -166,8 +168,15 @@ class JointSlab(FadingSlab):
         """Whatever the symbols are, the channel's mean of 0 leaves theirs at 0."""
         return self.advised(start, bit_llrs)
 
-    def _slots(self, message: Message, beliefs: JointBeliefs) -> Any:
-        """Find the sites: first in turn, outwards from the pilots, and then all at once."""
+    def _worker(self, beliefs: JointBeliefs) -> Any:
+        """Whose `_find_sites`, `_each_user` and `_as_slots` run."""
+        return self if beliefs.kernel is None else beliefs.kernel
+
+    def _as_slots(self, found: Slots) -> Slots:
+        return found
+
+    def _find_sites(self, message: Message, beliefs: JointBeliefs) -> Slots:
+        """First in turn, outwards from the pilots, and then all at once."""
         heard, time, from_pilots, floor = before_sites(message, beliefs)
         points, belief, blocks = self.constellation.points, from_pilots, []
         for block in _outwards(beliefs.grid):
@@ -239,7 +248,7 @@ class JointSlab(FadingSlab):
         mean = in_slots(solved.mean(of_pilots), time) + turn[0] * turned
         return mean, solved.variance(time) + spread[0] * energy_of(turned) / len(turned)
 
-    def _each_user(self, message: Message, beliefs: JointBeliefs, slots: Any) -> UserFits:
+    def _each_user(self, message: Message, beliefs: JointBeliefs, slots: Slots) -> UserFits:
         grid, solved = beliefs.grid, slots.solved()
         cavities = slots.cavities(solved)
         weighing = weigh(cavities, slots.heard, self.constellation.points)
@@ -262,13 +271,14 @@ class JointSlab(FadingSlab):
         return UserFits(evidence, from_antennas(mean.flatten(1, 2)), variance, doubt, symbols, observed)
 
     def fit(self, message: Message, beliefs: JointBeliefs) -> Fit:
-        grid, antennas, slots = beliefs.grid, len(message.q) // 2, self._slots(message, beliefs)
+        grid, antennas, worker = beliefs.grid, len(message.q) // 2, self._worker(beliefs)
+        slots = worker._find_sites(message, beliefs)
         v = 2 * grid.by_mode(message.v_q)[:, 0].mean(0)
         gains = beliefs.gains.audible(v, antennas * len(grid.order))
         beliefs = beliefs._replace(slots=slots, gains=gains)
         if beliefs.warm_up:
             return self._warm_up(message, beliefs)
-        evidence, mean, variance, doubt, symbols, observed = self._each_user(message, beliefs, slots)
+        evidence, mean, variance, doubt, symbols, observed = worker._each_user(message, beliefs, slots)
 
         # Users who send the same symbols have the same errors in every slot, which averaging does not reduce.
         # Overlooked, this lets silent users copy an active one's symbols and take over part of its channel.
@@ -288,7 +298,7 @@ class JointSlab(FadingSlab):
 
     def _slots_of(self, posterior: Posterior) -> Slots:
         """Those behind a posterior."""
-        slots: Slots = posterior.beliefs.slots
+        slots: Slots = self._worker(posterior.beliefs)._as_slots(posterior.beliefs.slots)
         return slots
 
     def posterior(self, message: Message, fit: Fit, prior_log_odds: Tensor) -> Posterior:

@@ -1,0 +1,25 @@
+"""Faster ways to do a stack's heaviest steps. `accelerate` hands them in with the inputs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Backend:
+    """Each gives what the modules give, without gradients. Where one is None, the modules do that step.
+
+    Attributes:
+        dense_solvers: In place of `lmmse.PLAIN`.
+        shared_system: In place of `shared_solve.shared_system`.
+        joint_slab: Has the three methods that `JointSlab._worker` names.
+        unroll: In place of `UnrolledDetector.unroll`, where only the last two states are read.
+    """
+
+    dense_solvers: Any = None
+    shared_system: Callable[..., Any] | None = None
+    joint_slab: Any = None
+    unroll: Callable[..., Any] | None = None
+
+
+MODULES = Backend()
