@@ -1,6 +1,7 @@
 """The project as users get it: the wheel, and the docs' examples, commands and links."""
 
 import os
+import pkgutil
 import re
 import shlex
 import shutil
@@ -90,3 +91,12 @@ def test_the_wheel_trains_and_loads_from_any_folder(tmp_path):
     code = "import unrolled; unrolled.load('paper-trained'); print(unrolled.common.storage.shipped('conf'))"
     assert run_process([sys.executable, "-c", code], **options).stdout.startswith(str(site))
     assert "trained/analytic" in run_process([site / "bin" / "unrolled", "train", *TINY], **options).stdout
+
+
+def test_the_manual_points_at_functions_that_hold_its_equations():
+    text = (ROOT / "docs/reference/algorithm.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^\| (\(\d+\).*?) \|.*\| (.*) in `(.*)\.py` \|$", text, re.MULTILINE)
+    assert len(rows) > 12
+    for _, names, file in rows:
+        for name in re.findall("`(.*?)`", names):
+            assert callable(pkgutil.resolve_name(f"unrolled.detector.{file.replace('/', '.')}:{name}"))

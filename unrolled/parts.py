@@ -20,9 +20,11 @@ from unrolled.detector.linear.vamp import Vamp
 from unrolled.detector.losses import Target
 from unrolled.detector.observation import Observation, multiply
 from unrolled.detector.search.list_search import ListSearch
+from unrolled.detector.slabs.constellation import ConstellationSlab
+from unrolled.detector.slabs.gaussian import GaussianSlab
 from unrolled.detector.slabs.joint import JointSlab
-from unrolled.detector.slabs.known import ConstellationSlab, GaussianSlab, SparseBayesSlab
 from unrolled.detector.slabs.pilot import PilotSlab
+from unrolled.detector.slabs.sparse_bayes import SparseBayesSlab
 from unrolled.detector.state import ChainState, Decision, Fit, Message, Posterior, Reading, State
 from unrolled.link.constellation import Constellation
 

@@ -13,7 +13,7 @@ from unrolled.common.copying import copied
 from unrolled.common.modules import unwrapped
 from unrolled.detector.held import with_held_activity
 from unrolled.detector.readout.suspicion import rough_probabilities
-from unrolled.detector.slabs.known import bit_llrs, point_logs_of
+from unrolled.detector.slabs.constellation import bit_llrs, point_logs_of
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.link.constellation import Constellation
 from unrolled.link.prior import Prior

@@ -15,9 +15,11 @@ from unrolled.detector.linear.gamp import Gamp
 from unrolled.detector.linear.pooled_ep import PooledEp
 from unrolled.detector.linear.vamp import Vamp
 from unrolled.detector.search.list_search import ListSearch
+from unrolled.detector.slabs.constellation import ConstellationSlab
+from unrolled.detector.slabs.gaussian import GaussianSlab
 from unrolled.detector.slabs.joint import JointSlab, OfdmSlab
-from unrolled.detector.slabs.known import ConstellationSlab, GaussianSlab, SparseBayesSlab
 from unrolled.detector.slabs.pilot import OfdmPilotSlab, PilotSlab
+from unrolled.detector.slabs.sparse_bayes import SparseBayesSlab
 from unrolled.link.constellation import Constellation
 
 ROLES: dict[str, type[Part]] = {"linear": LinearStage, "slab": Slab, "chain": Chain, "last": LastStage}

@@ -102,6 +102,23 @@ class LinearStage(Part):
         return deepcopy(self, {id(member): member for member in self.shared()})
 
 
+def posterior_log_odds(evidence: Tensor, prior_log_odds: Tensor) -> Tensor:
+    """Eq. (25): B = π←·temp/(π←·temp + 1 − π←), as log odds."""
+    return evidence + prior_log_odds
+
+
+def mixed_with_silence(mean: Tensor, variance: Tensor, log_odds: Tensor) -> tuple[Tensor, Tensor]:
+    """Eq. (28): b̂ = B·μ̂ and v_b = B·(ϑ + (1 − B)·|μ̂|²), which is the paper's without its subtraction."""
+    modes = mean.shape[1] // len(log_odds)  # a user's columns, where its channel has several modes
+    on, off = (
+        torch.sigmoid(odds if modes == 1 else odds.tile(modes, 1, 1)) for odds in (log_odds, -log_odds)
+    )
+    energy = mean.square()
+    if len(variance) == 1:
+        energy = energy.mean(0, keepdim=True)
+    return on * mean, on * (variance + off * energy)
+
+
 class Slab(Part):
     """What an active user sends. It turns a message into evidence, then into a posterior. Write `fit`.
 
@@ -145,15 +162,8 @@ class Slab(Part):
 
     def mix(self, fit: Fit, prior_log_odds: Tensor) -> Posterior:
         """Mix the fit with silence, given π← as log odds [K, J, F]."""
-        log_odds = fit.evidence + prior_log_odds
-        modes = fit.mean.shape[1] // len(log_odds)  # a user's columns, where its channel has several modes
-        on, off = (
-            torch.sigmoid(odds if modes == 1 else odds.tile(modes, 1, 1)) for odds in (log_odds, -log_odds)
-        )
-        energy = fit.mean.square()
-        if len(fit.variance) == 1:
-            energy = energy.mean(0, keepdim=True)
-        return Posterior(on * fit.mean, on * (fit.variance + off * energy), log_odds, fit.beliefs)
+        log_odds = posterior_log_odds(fit.evidence, prior_log_odds)
+        return Posterior(*mixed_with_silence(fit.mean, fit.variance, log_odds), log_odds, fit.beliefs)
 
     def read_out(self, posterior: Posterior, constellation: Constellation) -> Decision:
         """Decide, [K, J, F]. By default on whichever of silence and the points is nearest to the mean."""

@@ -1,7 +1,7 @@
 """The expectation-propagation linear stage."""
 
-from unrolled.detector.linear.ep import MAX_SHARE, MAX_SITE_VARIANCE, MIN_FREEDOM, MIN_SHARE, NO_MESSAGE
-from unrolled.detector.linear.gamp import MAX_ESTIMATE
+from unrolled.detector.linear.guards import MAX_ESTIMATE, MAX_SHARE, MAX_SITE_VARIANCE, MIN_SHARE, NO_MESSAGE
+from unrolled.detector.linear.noise import MIN_FREEDOM
 from unrolled.detector.observation import MAX_NOISE, MIN_NOISE
 from unrolled.kernels.functions import clamp, exp, lerp, maximum, minimum
 from unrolled.kernels.grid import Grid, fill, mean_square, spread

@@ -1,6 +1,6 @@
 """One pass of GAMP."""
 
-from unrolled.detector.linear.gamp import MAX_ESTIMATE, MIN_PRECISION
+from unrolled.detector.linear.guards import MAX_ESTIMATE, MIN_PRECISION
 from unrolled.detector.observation import MAX_NOISE, MIN_NOISE
 from unrolled.kernels.functions import clamp, lerp, maximum
 from unrolled.kernels.grid import fill, spread, transposed

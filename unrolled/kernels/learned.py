@@ -1,7 +1,7 @@
 """Damping and the learned correction."""
 
 from unrolled.detector.learned import Correction
-from unrolled.detector.linear.ep import MIN_SHARE
+from unrolled.detector.linear.guards import MIN_SHARE
 from unrolled.kernels.functions import absolute, clamp, exp, lerp, log, maximum, minimum
 from unrolled.kernels.grid import Grid
 from unrolled.kernels.lanes import Lanes, inlined, kernel

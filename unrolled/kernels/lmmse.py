@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from unrolled.detector.linear.gamp import MIN_PRECISION
+from unrolled.detector.linear.guards import MIN_PRECISION
 from unrolled.detector.linear.lmmse import LOADING, MIN_LEVERAGE
 from unrolled.kernels.cholesky import BLOCK, invert_factor
 from unrolled.kernels.functions import maximum, minimum

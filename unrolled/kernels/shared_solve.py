@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unrolled.detector.linear.gamp import MAX_ESTIMATE, MIN_PRECISION
+from unrolled.detector.linear.guards import MAX_ESTIMATE, MIN_PRECISION
 from unrolled.detector.linear.lmmse import LOADING, MIN_LEVERAGE
 from unrolled.kernels.complex_lanes import Complex, complex_of, conj, get, put, squared
 from unrolled.kernels.functions import clamp, maximum, minimum

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from unrolled.detector.slabs.known import SparseBayesSlab
+from unrolled.detector.slabs.sparse_bayes import SparseBayesSlab
 from unrolled.kernels.chain import FIRST_ODDS
 from unrolled.kernels.functions import absolute, exp, maximum
 from unrolled.kernels.grid import Grid, fill, spread

@@ -15,7 +15,7 @@ from unrolled.detector.inputs import Inputs
 from unrolled.detector.learned import Correction
 from unrolled.detector.linear.ep import ExpectationPropagation
 from unrolled.detector.readout.suspicion import Symptoms
-from unrolled.detector.slabs.known import GaussianSlab
+from unrolled.detector.slabs.gaussian import GaussianSlab
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.kernels.cholesky import padded
 from unrolled.kernels.grid import Grid

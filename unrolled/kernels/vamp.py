@@ -2,9 +2,15 @@
 
 import numpy as np
 
-from unrolled.detector.linear.ep import MAX_SITE_VARIANCE, MIN_FREEDOM, MIN_SHARE, NO_MESSAGE
-from unrolled.detector.linear.gamp import MAX_ESTIMATE, MIN_PRECISION
+from unrolled.detector.linear.guards import (
+    MAX_ESTIMATE,
+    MAX_SITE_VARIANCE,
+    MIN_PRECISION,
+    MIN_SHARE,
+    NO_MESSAGE,
+)
 from unrolled.detector.linear.lmmse import LOADING
+from unrolled.detector.linear.noise import MIN_FREEDOM
 from unrolled.detector.linear.vamp import MAX_SHARE
 from unrolled.detector.observation import MAX_NOISE, MIN_NOISE
 from unrolled.kernels.functions import clamp, lerp, maximum, minimum, sqrt

@@ -8,7 +8,13 @@ import torch
 from torch import Tensor
 
 from unrolled.common.chunks import in_chunks
-from unrolled.detector.chains.markov import both_ways, expected_counts, stationary_transitions, sweep
+from unrolled.detector.chains.markov import (
+    both_ways,
+    expected_counts,
+    on_and_off,
+    stationary_transitions,
+    sweep,
+)
 from unrolled.detector.inputs import Inputs
 from unrolled.link.prior import Prior
 
@@ -35,7 +41,7 @@ def _evidence(detector: Any, inputs: Inputs) -> Tensor:
 
 def fit_chain(evidence: Tensor, per_user: bool) -> Prior:
     """The stationary chain for independent slots' log odds [K, J, F]."""
-    on, off = torch.sigmoid(evidence), torch.sigmoid(-evidence)
+    on, off = on_and_off(evidence)
     slots = both_ways(on), both_ways(off)
     axes = (-1,) if per_user else (-2, -1)
     p_active, p_off = (evidence.new_full((len(evidence) if per_user else 1, 1), 0.2) for _ in range(2))

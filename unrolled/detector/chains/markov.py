@@ -1,5 +1,6 @@
 """The Markov chain that couples a user's slots, with Beta beliefs about its transitions.
 
+These are Parts 2 and 3 of the paper, whose numbers the functions give.
 Messages are odds, P(active)/P(silent), and the evidence is a pair (on, off). Neither ever subtracts from 1,
 so both stay exact in float32 when a user is almost surely active.
 """
@@ -37,8 +38,13 @@ class Transitions(NamedTuple):
     first_odds: Tensor
 
 
+def on_and_off(evidence: Tensor) -> tuple[Tensor, Tensor]:
+    """Eqs. (12) and (13): π→ = temp/(temp + 1) and 1 − π→, from ln temp."""
+    return torch.sigmoid(evidence), torch.sigmoid(-evidence)
+
+
 def expected_transitions(beliefs: Tensor) -> Transitions:
-    """exp(ψ(a) − ψ(a + b)) with the paper's ψ(x) = ln x − 1/(2x), for Beta counts [3, 2, ...]."""
+    """Eq. (17): exp(ψ(a) − ψ(a + b)) with the paper's ψ(x) = ln x − 1/(2x), for Beta counts [3, 2, ...]."""
     total = beliefs.sum(1, keepdim=True)
     weights = beliefs / total * torch.exp(0.5 / total - 0.5 / beliefs)
     switch_on, stay_off, switch_off, stay_on, first_on, first_off = weights.flatten(0, 1)
@@ -60,28 +66,35 @@ def both_ways(evidence: Tensor) -> Sequence[Tensor]:
     return torch.stack([slots, slots.flip(0)], dim=1).unbind(0)
 
 
-def sweep(on: Sequence[Tensor], off: Sequence[Tensor], chain: Transitions) -> tuple[Tensor, Tensor]:
-    """The odds ξ↓ from the earlier slots and ξ↑ from the later ones, [K, J, F], from evidence `both_ways`.
+def next_odds(odds: Tensor, on: Tensor, off: Tensor, chain: Transitions) -> Tensor:
+    """Eq. (16), and backwards (20): take in a slot's evidence, which gives ξ⇓, and step to the next slot."""
+    was_on, was_off = odds * on, off
+    return (was_on * chain.stay_on + was_off * chain.switch_on) / (
+        was_on * chain.switch_off + was_off * chain.stay_off
+    )
 
-    The two run side by side: going back in time only swaps switching on with switching off.
+
+def sweep(on: Sequence[Tensor], off: Sequence[Tensor], chain: Transitions) -> tuple[Tensor, Tensor]:
+    """Eqs. (14) and (19): the odds ξ↓ from the earlier slots and ξ↑ from the later ones, [K, J, F].
+
+    The evidence comes `both_ways`. The two run side by side: going back in time only swaps switching on with
+    switching off.
     """
     first = chain.first_odds.expand_as(on[0][0])
     if len(on) == 1:  # as with data, whose activity holds for the frame
         return first[:, None], torch.ones_like(first[:, None])
     switch_on = torch.stack(torch.broadcast_tensors(chain.switch_on, chain.switch_off))
-    switch_on, switch_off, stay_on, stay_off = (
-        weight.expand_as(on[0]) for weight in (switch_on, switch_on.flip(0), chain.stay_on, chain.stay_off)
-    )
+    weights = switch_on, chain.stay_off, switch_on.flip(0), chain.stay_on
+    both = Transitions(*(weight.expand_as(on[0]) for weight in weights), first_odds=first)  # type: ignore[misc]
     odds = [torch.stack([first, torch.ones_like(first)])]
     for slot in range(len(on) - 1):
-        was_on, was_off = odds[-1] * on[slot], off[slot]
-        odds.append((was_on * stay_on + was_off * switch_on) / (was_on * switch_off + was_off * stay_off))
+        odds.append(next_odds(odds[-1], on[slot], off[slot], both))
     down, up = torch.stack(odds, dim=2)
     return down, up.flip(1)
 
 
 def expected_counts(on: Tensor, off: Tensor, down: Tensor, up: Tensor, chain: Transitions) -> Tensor:
-    """How often each transition happened, and the first slot's state, laid out like the beliefs."""
+    """The sums in eq. (21): how often each transition happened, and the first slot's state, [3, 2, K, F]."""
     was_on, was_off = (down * on)[:, :-1], off[:, :-1]
     is_on, is_off = (up * on)[:, 1:], off[:, 1:]
     switch_on, stay_off = (
@@ -94,6 +107,19 @@ def expected_counts(on: Tensor, off: Tensor, down: Tensor, up: Tensor, chain: Tr
     first_on, first_off = down[:, 0] * up[:, 0] * on[:, 0], off[:, 0]
     counts += [first_on / (first_on + first_off), first_off / (first_on + first_off)]
     return torch.stack(counts).unflatten(0, (3, 2))
+
+
+def beta_update(prior: Tensor, counts: Tensor, pooled: bool) -> Tensor:
+    """Eq. (21): (ê, f̂) and (ĉ, d̂) are the priors plus the counts. The first slot is a step from silence."""
+    if pooled:  # not the paper's: all users count together, and the first slot has beliefs of its own
+        return prior + counts.sum(2, keepdim=True)
+    from_silence = counts[0] + counts[2]
+    return prior + torch.stack([from_silence, counts[1], from_silence])
+
+
+def from_other_slots(down: Tensor, up: Tensor) -> Tensor:
+    """Eqs. (22) and (23): π←, as log odds."""
+    return torch.log(down * up)
 
 
 class MarkovChain(Chain):
@@ -129,7 +155,7 @@ class MarkovChain(Chain):
         return dict(zip(self.NAMES, self.prior(torch.zeros(())).tolist(), strict=False))
 
     def prior_counts(self, like: Tensor) -> Tensor:
-        """[3, 2, 1, 1]"""
+        """Eq. (9): (e, f), (c, d) and the first slot's, [3, 2, 1, 1]."""
         counts = self.prior(like)
         return (counts if self.pooled else torch.cat([counts, counts[:2]])).view(3, 2, 1, 1)
 
@@ -177,22 +203,15 @@ class MarkovChain(Chain):
         if known.odds is None or known.p_off is None:
             counts = expected_counts(on, off, *sweep(*slots, transitions), transitions)
             transitions = self._known_transitions(counts, known)
-        down, up = sweep(*slots, transitions)
-        return ChainState(counts, torch.log(down * up), known)
+        return ChainState(counts, from_other_slots(*sweep(*slots, transitions)), known)
 
     def forward(self, evidence: Tensor, last: ChainState) -> ChainState:
         """`evidence` is π→ as log odds, [K, J, F]."""
-        on, off = torch.sigmoid(evidence), torch.sigmoid(-evidence)
+        on, off = on_and_off(evidence)
         if last.known is not None:
             return self._forward_known(on, off, last.beliefs, last.known)
         slots = both_ways(on), both_ways(off)
         transitions = expected_transitions(last.beliefs)
         counts = expected_counts(on, off, *sweep(*slots, transitions), transitions)
-        if self.pooled:
-            counts = counts.sum(2, keepdim=True)
-        else:
-            from_silence = counts[0] + counts[2]
-            counts = torch.stack([from_silence, counts[1], from_silence])
-        beliefs = self.prior_counts(evidence) + counts
-        down, up = sweep(*slots, expected_transitions(beliefs))
-        return ChainState(beliefs, torch.log(down * up))
+        beliefs = beta_update(self.prior_counts(evidence), counts, self.pooled)
+        return ChainState(beliefs, from_other_slots(*sweep(*slots, expected_transitions(beliefs))))

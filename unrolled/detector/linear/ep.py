@@ -1,66 +1,53 @@
-"""The expectation-propagation linear stage: LMMSE with a Gaussian site for each part of each symbol."""
+"""Expectation propagation (EP): LMMSE with a Gaussian *site* in place of each symbol's prior.
+
+The numbers are those of Céspedes, Olmos, Sánchez-Fernández and Perez-Cruz, "Expectation propagation detection
+for high-order high-dimensional MIMO systems", IEEE Trans. Commun. 62(8), 2014.
+
+    (28), (29)  the LMMSE posterior under all sites      `solve`
+    (31), (32)  each symbol's cavity, q and v_q          `solve`
+    (33)        its moments under the true prior         the slab and the chain
+    (35), (36)  the site that gives those moments        `site_variance_ratio`, `site_mean`
+    (37), (38)  damping                                  `sites`
+
+A site is kept as its mean and variance, not as the natural parameters there, and is damped in that form.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
-from torch.nn.functional import hardtanh  # clamp, with a much faster gradient
 
 from unrolled.common.checks import require_count
 from unrolled.detector.base import Job
 from unrolled.detector.learned import Correction, damp_variance, step_of
-from unrolled.detector.linear import systems
+from unrolled.detector.linear import noise, step_control, systems
 from unrolled.detector.linear.damped import DampedStage
-from unrolled.detector.linear.lmmse import (
-    Cavities,
-)
-from unrolled.detector.linear.step_control import adjusted_steps, full_steps
-from unrolled.detector.linear.systems import EpSystem, system_of
-from unrolled.detector.observation import MAX_NOISE, MIN_NOISE, Observation
+from unrolled.detector.linear.guards import MIN_SHARE, NO_MESSAGE, bounded_share, bounded_site_variance
+from unrolled.detector.linear.lmmse import Cavities
+from unrolled.detector.linear.site_features import site_features
+from unrolled.detector.linear.systems import EpSystem
+from unrolled.detector.observation import Observation
 from unrolled.detector.state import Message, Posterior
 
-# Bounds on the posterior's variance as a share of the cavity's. At 1 the site's precision would turn
-# negative; near 0 the next cavity would be the difference of two equal numbers.
-MIN_SHARE, MAX_SHARE = 1e-3, 0.8
-MAX_MEAN_SHARE = 0.9  # of a mean over the antennas, which scatters less
-MAX_SITE_VARIANCE = 1e2
-NO_MESSAGE = 1e2  # the cavity variance before the first layer
-MIN_FREEDOM = 1e-3
+
+def site_variance_ratio(share: Tensor) -> Tensor:
+    """Eq. (35): 1/v_site = 1/v_posterior − 1/v_q. From v_posterior/v_q to v_site/v_q."""
+    return share / (1 - share)
 
 
-class Proposal(NamedTuple):
-    """New sites, before damping."""
+def site_mean(posterior_mean: Tensor, q: Tensor, v_q: Tensor, site_variance: Tensor) -> Tensor:
+    """Eq. (36): with it, site × cavity has the posterior's mean, whatever variance the bounds have left."""
+    return torch.addcmul(posterior_mean, site_variance / v_q, posterior_mean - q)
 
-    mean: Tensor
-    variance: Tensor
+
+class Tuning(NamedTuple):
+    """What is learned of one layer's sites. Each is a number, or with a correction one for each site."""
+
+    ratio: Tensor  # v_site/v_q
     mean_step: Tensor
     variance_step: Tensor
     calibration: Tensor  # a factor on the next v_q
-
-
-def activity_of_sites(posterior: Posterior, like: Tensor) -> Tensor:
-    """A user has a site for each mode of its channel."""
-    return posterior.log_odds.sigmoid().tile(like.shape[1] // len(posterior.log_odds), 1, 1).expand_as(like)
-
-
-def site_features(last: Message, posterior: Posterior, share: Tensor) -> Tensor:
-    """What the learned correction sees of each site's variance, [6, D or 1, K, J, F]."""
-
-    def gap(mean: Tensor) -> Tensor:
-        squares = functional.mse_loss(posterior.mean, mean, reduction="none")  # in one pass
-        return squares if len(squares) == len(share) else squares.mean(0, keepdim=True)
-
-    features = [
-        hardtanh(share, MIN_SHARE, 10).log() / 3,
-        hardtanh(last.v_q, 1e-3, 10).log() / 3,
-        hardtanh(last.input_variance / last.v_q, MIN_SHARE, 100).log() / 3,
-        (1 + hardtanh(gap(last.q) / last.v_q, 0, 100)).log(),
-        (1 + hardtanh(gap(last.input_mean) / (last.input_variance + last.v_q), 0, 100)).log(),
-        activity_of_sites(posterior, share),
-    ]
-    return torch.stack(features)
 
 
 class ExpectationPropagation(DampedStage):
@@ -89,42 +76,42 @@ class ExpectationPropagation(DampedStage):
         return systems.working_values(job, self.settings["correction"])
 
     def prepare(self, observation: Observation, parts: int) -> EpSystem:
-        return system_of(observation)
+        return systems.system_of(observation)
 
     def start(self, observation: Observation, prior: Posterior) -> Message:
-        like = prior.mean[:1] if observation.antennas else prior.mean
-        variance, v_q = prior.variance.expand_as(like).clamp_min(MIN_SHARE), torch.full_like(like, NO_MESSAGE)
-        control = full_steps(v_q[0, 0]) if observation.antennas else v_q.new_empty(0)
+        """The first sites are the prior's moments, and no cavity says anything yet."""
+        v_q = torch.full_like(systems.with_a_variance(observation, prior.mean), NO_MESSAGE)
+        variance, control = (
+            prior.variance.expand_as(v_q).clamp_min(MIN_SHARE),
+            step_control.first(observation, v_q),
+        )
         return Message(prior.mean, v_q, prior.mean, variance, control, observation.noise_var)
 
-    def _proposal(self, last: Message, posterior: Posterior) -> Proposal:
-        mean_logit, variance_logit = self.damping.logits(last.q)
-        calibration = self.calibration(last.q)
-        share = posterior.variance / last.v_q
-        bounded = hardtanh(share, MIN_SHARE, MAX_SHARE if len(share) == len(last.q) else MAX_MEAN_SHARE)
-        ratio = bounded / (1 - bounded)
+    def _tuning(self, last: Message, posterior: Posterior, share: Tensor, ratio: Tensor) -> Tuning:
+        (mean_logit, variance_logit), calibration = self.damping.logits(last.q), self.calibration(last.q)
         if self.correction is not None:
             features = site_features(last, posterior, share)
             to_mean_step, to_variance_step, log_ratio, log_calibration = self.correction(features)
             mean_logit, variance_logit = mean_logit + to_mean_step, variance_logit + to_variance_step
             calibration, ratio = calibration * log_calibration.exp(), ratio * log_ratio.exp()
-        variance = hardtanh(ratio * last.v_q, 0, MAX_SITE_VARIANCE)
-        # Whatever variance the bounds leave, this mean makes site × cavity keep the posterior's mean.
-        mean = torch.addcmul(posterior.mean, variance / last.v_q, posterior.mean - last.q)
-        return Proposal(mean, variance, step_of(mean_logit), step_of(variance_logit), calibration)
+        return Tuning(ratio, step_of(mean_logit), step_of(variance_logit), calibration)
 
     def sites(self, last: Message, posterior: Posterior) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The damped sites' means and variances, a factor on the next v_q, and the step control."""
-        mean, variance, mean_step, variance_step, calibration = self._proposal(last, posterior)
-        if len(control := last.residual):
-            control = adjusted_steps(last, variance)
-            control = control.detach() if self.training else control  # its gradient is mostly noise
-            mean_step, variance_step = control[0] * mean_step, control[0] * variance_step
-        mean = torch.lerp(last.input_mean, mean, mean_step)
-        return mean, damp_variance(last.input_variance, variance, variance_step), calibration, control
+        """Eqs. (35) to (38): the damped sites, a factor on the next v_q, and the step control."""
+        share = posterior.variance / last.v_q
+        tuning = self._tuning(last, posterior, share, site_variance_ratio(bounded_share(share, len(last.q))))
+        variance = bounded_site_variance(tuning.ratio * last.v_q)
+        mean = site_mean(posterior.mean, last.q, last.v_q, variance)
+
+        control = step_control.updated(last, variance, self.training)
+        mean = torch.lerp(last.input_mean, mean, step_control.applied(control, tuning.mean_step))
+        variance = damp_variance(
+            last.input_variance, variance, step_control.applied(control, tuning.variance_step)
+        )
+        return mean, variance, tuning.calibration, control
 
     def solve(self, system: EpSystem, mean: Tensor, variance: Tensor, noise_var: Tensor) -> Cavities:
-        """From the sites."""
+        """Eqs. (28), (29), (31) and (32): from the sites to the cavities. `lmmse` has the algebra."""
         cavities: Cavities = system.linear.solve(mean, variance, noise_var)
         return cavities
 
@@ -132,13 +119,6 @@ class ExpectationPropagation(DampedStage):
         mean, variance, calibration, control = self.sites(last, posterior)
         (q, v_q, error), noise_var = self.solve(system, mean, variance, last.noise_var), last.noise_var
         if error is not None:
-            # The LMMSE fit's residual, over the degrees of freedom that the fit has not used up.
-            y, leverage = system.observation.y, variance / (variance + v_q)
-            used = len(mean) * leverage.mean(0).sum(dim=(0, 1))
-            freedom = (y.shape[0] * y.shape[1] - used).clamp_min(MIN_FREEDOM)
-            noise_var = (error / freedom).clamp(MIN_NOISE, MAX_NOISE)
-            if system.observation.antennas:
-                # Ahead of the sites it would overshoot, and silent users would fill the gap.
-                noise_var = torch.maximum(noise_var, last.noise_var / 2)
-            noise_var = system.observation.noise_to_use(noise_var, freedom)
+            leverage = variance / (variance + v_q)
+            noise_var = noise.from_lmmse_fit(system.observation, noise_var, error, leverage, len(mean))
         return Message(q, v_q * calibration, mean, variance, control, noise_var)

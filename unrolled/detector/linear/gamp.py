@@ -1,4 +1,11 @@
-"""The paper's linear stage: one pass of generalised approximate message passing."""
+"""The paper's linear stage, Part 1: one pass of generalised approximate message passing (GAMP).
+
+v_p = |H|²·v_b    p = H·b − v_p·s    v_s = 1/(v_p + σ²)    s = (y − p)·v_s
+v_q = 1/(|H|²ᵀ·v_s)    q = b + v_q·Hᴴs
+
+The paper gives these no numbers. They are from Rangan, "Generalized approximate message passing for
+estimation with random linear mixing" (2011).
+"""
 
 from typing import NamedTuple
 
@@ -6,17 +13,11 @@ import torch
 from torch import Tensor
 
 from unrolled.detector.learned import damp_variance
+from unrolled.detector.linear import noise
 from unrolled.detector.linear.damped import DampedStage
-from unrolled.detector.observation import MAX_NOISE, MIN_NOISE, Observation, multiply
+from unrolled.detector.linear.guards import limited, variance_of
+from unrolled.detector.observation import Observation, multiply
 from unrolled.detector.state import Message, Posterior
-
-MIN_PRECISION = 1e-10  # a zero column of H has none
-MAX_ESTIMATE = 1e6  # keeps a diverging run finite, so that it can be flagged
-
-
-def limited(q: Tensor) -> Tensor:
-    """Within ±MAX_ESTIMATE. A factor rather than `clamp`, whose mask compiled code is slow to store."""
-    return q * (MAX_ESTIMATE / q.detach().abs().clamp_min(MAX_ESTIMATE))
 
 
 class GampSystem(NamedTuple):
@@ -24,8 +25,26 @@ class GampSystem(NamedTuple):
     power: Tensor  # |H|², [G, N, K]; for real symbols A², [G, 2N, K]
 
 
+def output_step(
+    system: GampSystem, b: Tensor, v_b: Tensor, s: Tensor, noise_var: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The new s and v_s: what the estimate b leaves of y, with Onsager's term v_p·s from the last s."""
+    y, matrix = system.observation.y, system.observation.matrix
+    v_p = multiply(system.power, v_b)
+    v_s = 1 / (v_p + noise_var)
+    by_part = (-1, *v_p.shape)  # real and imaginary parts share a variance
+    y_minus_p = (y - multiply(matrix, b)).view(by_part) + v_p * s.view(by_part)
+    return y_minus_p * v_s, v_s
+
+
+def input_step(system: GampSystem, b: Tensor, s: Tensor, v_s: Tensor) -> tuple[Tensor, Tensor]:
+    """q and v_q: the message CN(b; q, v_q) to each symbol."""
+    v_q = variance_of(multiply(system.power.mT, v_s))[None]
+    return limited(b + v_q * multiply(system.observation.matrix.mT, s).view_as(b)), v_q
+
+
 class Gamp(DampedStage):
-    """v_p = |H|²v_b; p = Hb − v_p s; s = (y − p)/(v_p + σ²); 1/v_q = |H|²ᵀ/(v_p + σ²); q = b + v_q Hᴴs."""
+    """One pass of GAMP. With steps of 1, the damping does nothing, and it is the paper's."""
 
     NAME, DEFAULT_STEPS = "gamp", (1.0, 1.0, 1.0)
 
@@ -34,24 +53,15 @@ class Gamp(DampedStage):
         return GampSystem(observation, squares if parts == 1 else torch.add(*squares.chunk(2, dim=1)))
 
     def forward(self, system: GampSystem, last: Message, posterior: Posterior) -> Message:
-        y, matrix = system.observation.y, system.observation.matrix
-        mean_step, variance_step, residual_step = self.damping(y)
-        mean = torch.lerp(last.input_mean, posterior.mean, mean_step)
-        variance = damp_variance(last.input_variance, posterior.variance.mean(0, keepdim=True), variance_step)
+        observation, noise_var = system.observation, last.noise_var
+        mean_step, variance_step, residual_step = self.damping(observation.y)
+        b = torch.lerp(last.input_mean, posterior.mean, mean_step)
+        v_b = damp_variance(last.input_variance, posterior.variance.mean(0, keepdim=True), variance_step)
 
-        v_p = multiply(system.power, variance)
-        v_s = 1 / (v_p + last.noise_var)
-        by_part = (-1, *v_p.shape)
-        last_residual = last.residual.view(by_part)
-        fresh = ((y - multiply(matrix, mean)).view(by_part) + v_p * last_residual) * v_s
-        residual = torch.lerp(last_residual, fresh, residual_step).view_as(y)
-        v_q = 1 / multiply(system.power.mT, v_s).clamp_min(MIN_PRECISION)[None]
-        q = limited(mean + v_q * multiply(matrix.mT, residual).view_as(mean))
+        new_s, v_s = output_step(system, b, v_b, last.residual, noise_var)
+        s = torch.lerp(last.residual, new_s.view_as(last.residual), residual_step)
+        q, v_q = input_step(system, b, s, v_s)
 
-        noise_var = last.noise_var
-        if system.observation.tracks_noise:
-            # At the right σ², s has the variance v_s.
-            surprise = fresh.square().mean(dim=(0, 1, 2)) / v_s.mean(dim=(0, 1))
-            estimate = (noise_var * surprise).clamp(MIN_NOISE, MAX_NOISE)
-            noise_var = system.observation.noise_to_use(estimate, y[..., 0].numel())
-        return Message(q, v_q * self.calibration(y), mean, variance, residual, noise_var)
+        if observation.tracks_noise:
+            noise_var = noise.from_scaled_residual(observation, noise_var, new_s, v_s)
+        return Message(q, v_q * self.calibration(observation.y), b, v_b, s, noise_var)

@@ -1,7 +1,7 @@
 """The LMMSE solve for every slot, in the smaller of the two dimensions.
 
 Given a Gaussian site N(mean, variance) for each unknown, it returns each unknown's cavity: what y and all
-the other sites say of it.
+the other sites say of it. The equations' numbers are those in `ep`.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from unrolled.detector.base import Job
-from unrolled.detector.linear.gamp import MIN_PRECISION, limited
+from unrolled.detector.linear.guards import limited, no_sharper_than_alone
 from unrolled.detector.linear.inverses import positive_inverse, ridge_solve
 from unrolled.detector.observation import Observation, multiply
 
@@ -67,6 +67,7 @@ def linear_system(observation: Observation) -> LinearSystem:
 def _solve_over_symbols(
     ridge_solve: Solve, gram: Tensor, matched: Tensor, variance: Tensor, noise: Tensor
 ) -> tuple[Tensor, Tensor]:
+    """Eqs. (28) and (29), Σ = (AᵀA/σ² + diag(1/variance))⁻¹ and its mean, and then (31) and (32)."""
     ridge = noise / variance
     diagonal, solution = ridge_solve(gram[:, :, None], ridge, matched)
     kept = diagonal * ridge
@@ -97,6 +98,7 @@ PLAIN = Solvers()
 def _solve_over_chips(
     project: Solve, matrix: Tensor, error: Tensor, variance: Tensor, noise: Tensor
 ) -> tuple[Tensor, Tensor]:
+    """By the matrix inversion lemma, with g = aᵀC⁻¹a: q = mean + aᵀC⁻¹·error/g and v_q = 1/g − variance."""
     by_solve = (values.movedim(0, -1).contiguous() for values in (error, variance, noise))
     gain, matched = (values.movedim(-1, 0).contiguous() for values in project(matrix, *by_solve))
     gain = gain.clamp_min(MIN_LEVERAGE / variance)
@@ -129,6 +131,4 @@ def cavities(
             torch.cat(pieces, dim=1)
             for pieces in zip(*(solve(operator, *chunk) for chunk in chunks), strict=True)
         )
-    # No cavity is sharper than with all other symbols known; only rounding says otherwise.
-    v_q = torch.maximum(v_q, torch.minimum(noise / energy.clamp_min(MIN_PRECISION), variances))
-    return shift.reshape(mean.shape), v_q.reshape(mean.shape)
+    return shift.reshape(mean.shape), no_sharper_than_alone(v_q, noise, energy, variances).reshape(mean.shape)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from unrolled.detector.base import Job
-from unrolled.detector.linear.gamp import MIN_PRECISION
+from unrolled.detector.linear.guards import no_sharper_than_alone
 from unrolled.detector.linear.inverses import positive_inverse
 from unrolled.detector.linear.lmmse import LOADING, MIN_LEVERAGE, Cavities
 from unrolled.detector.observation import Observation, by_antenna, from_antennas, squared
@@ -133,9 +133,7 @@ def shared_cavities(
         _solved(observation.y - observation.signal(mean), inverse.flatten(0, 1), groups)
     )
 
-    # No cavity is sharper than with all other users known; only rounding says otherwise.
-    sharpest = torch.minimum(noise / energy.clamp_min(MIN_PRECISION), variances)
-    v_q = torch.maximum(1 / gain - variances, sharpest)
+    v_q = no_sharper_than_alone(1 / gain - variances, noise, energy, variances)
     gain, v_q = (
         for_each_slot(values.flatten(0, 1).permute(2, 1, 0).contiguous(), groups)[None]
         for values in (gain, v_q)

@@ -1,4 +1,7 @@
-"""The VAMP linear stage: EP with one site variance for each slot, so one decomposition of H serves all."""
+"""The VAMP linear stage: EP with one site variance for each slot, so one decomposition of H serves all.
+
+It follows Rangan, Schniter and Fletcher, "Vector approximate message passing" (2019), in its SVD form.
+"""
 
 from typing import NamedTuple
 
@@ -8,10 +11,10 @@ from torch import Tensor
 from unrolled.detector.base import Job
 from unrolled.detector.learned import damp_variance
 from unrolled.detector.linear.damped import DampedStage
-from unrolled.detector.linear.ep import MAX_SITE_VARIANCE, MIN_FREEDOM, MIN_SHARE, NO_MESSAGE
-from unrolled.detector.linear.gamp import MIN_PRECISION, limited
+from unrolled.detector.linear.guards import MAX_SITE_VARIANCE, MIN_PRECISION, MIN_SHARE, NO_MESSAGE, limited
 from unrolled.detector.linear.lmmse import LOADING
-from unrolled.detector.observation import MAX_NOISE, MIN_NOISE, Observation, multiply
+from unrolled.detector.linear.noise import per_degree_of_freedom
+from unrolled.detector.observation import Observation, multiply
 from unrolled.detector.state import Message, Posterior
 
 MAX_SHARE = 0.98  # of a mean over all users, which unlike one user's stays below 1 of itself
@@ -64,6 +67,16 @@ def decompose(matrix: Tensor) -> Decomposition:
         coupling = rotated @ rotated.mT - torch.diag_embed(strengths)
         coupling = coupling - coupling.detach()
     return Decomposition(norms, basis, rotated, strengths, coupling)
+
+
+def _estimated_noise(system: VampSystem, last: Tensor, residual: Tensor, unused: Tensor) -> Tensor:
+    """From the fit's `residual` in U's span, and each direction's `unused` share of a degree of freedom."""
+    (rows, slots), antennas = system.observation.y.shape[:2], len(residual)
+    error = residual.square().sum(dim=(0, 1, 2)) + system.outside
+    freedom = antennas * unused.sum(dim=(0, 1)) + (rows - antennas * len(unused)) * slots
+    estimate, freedom = per_degree_of_freedom(error, freedom)
+    # Half a step: with orthogonal rows, sites that are too wide would otherwise drive σ² to 0.
+    return system.observation.noise_to_use(last.sqrt() * estimate.sqrt(), freedom)
 
 
 class Vamp(DampedStage):
@@ -126,17 +139,7 @@ class Vamp(DampedStage):
 
         noise_var = last.noise_var
         if system.observation.tracks_noise:
-            # The LMMSE fit's residual, over the degrees of freedom that the fit has not used up.
-            error = (noise * filtered).square().sum(dim=(0, 1, 2)) + system.outside
-            rows, slots = system.observation.y.shape[:2]
-            freedom = (
-                len(filtered) * (noise * weights).sum(dim=(0, 1))
-                + (rows - len(filtered) * len(weights)) * slots
-            )
-            freedom = freedom.clamp_min(MIN_FREEDOM)
-            estimate = (error / freedom).clamp(MIN_NOISE, MAX_NOISE)
-            # Half a step: with orthogonal rows, sites that are too wide would otherwise drive σ² to 0.
-            noise_var = system.observation.noise_to_use(noise_var.sqrt() * estimate.sqrt(), freedom)
+            noise_var = _estimated_noise(system, noise_var, noise * filtered, noise * weights)
         return Message(
             q, v_q / energy * self.calibration(q), mean, variance / energy, last.residual, noise_var
         )

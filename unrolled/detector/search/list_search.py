@@ -11,7 +11,7 @@ from unrolled.detector.base import Chain, Job, LastStage, Slab
 from unrolled.detector.linear.lmmse import LOADING
 from unrolled.detector.observation import Observation, squared
 from unrolled.detector.search.tree_search import FAR, search
-from unrolled.detector.slabs.known import ConstellationSlab
+from unrolled.detector.slabs.constellation import ConstellationSlab
 from unrolled.detector.state import Posterior, State
 
 MIN_VARIANCE = 1e-3  # of the Gaussian that stands in for a user who is all but surely silent
@@ -33,7 +33,7 @@ def _normal_equations(observation: Observation, dims: int, dtype: torch.dtype) -
 
 
 def _costs(log_odds: Tensor, from_decoder: Tensor | None, points: int) -> Tensor:
-    """−ln prior of silence and each point, [S, K, A], from π← [S, K] and a decoder's logs [M, K, J, F]."""
+    """−ln prior of silence and each point, [S, K, A], from π← [S, K] and a decoder's logs [Q, K, J, F]."""
     silent, active = functional.softplus(log_odds)[..., None], functional.softplus(-log_odds)[..., None]
     if from_decoder is None:
         return torch.cat([silent, (active + math.log(points)).expand(-1, -1, points)], dim=-1)

@@ -34,8 +34,8 @@ from unrolled.detector.slabs.channel_belief import (
     site_of,
     weigh,
 )
+from unrolled.detector.slabs.constellation import bit_llrs, point_logs_of
 from unrolled.detector.slabs.gains import GainPrior, Gains, gaussian_evidence, gaussian_moments
-from unrolled.detector.slabs.known import bit_llrs, point_logs_of
 from unrolled.detector.state import Decision, Fit, Message, Posterior, Reading
 from unrolled.link.constellation import Constellation, ConstellationLike
 from unrolled.link.frames import DATA

@@ -1,54 +1,16 @@
-"""The stock slabs."""
+"""A slab of discrete points, and the LLRs of their bits."""
 
 import math
-from collections.abc import Sequence
 from itertools import product
 
 import torch
 from torch import Tensor, nn
 
-from unrolled.common.checks import InputError, as_flags, as_prior
+from unrolled.common.checks import InputError
 from unrolled.detector.base import Job, Slab
-from unrolled.detector.chains.markov import MIN_COUNT
-from unrolled.detector.learned import Positive
 from unrolled.detector.losses import Target, cross_entropy_loss
 from unrolled.detector.state import Decision, Fit, Message, Posterior
 from unrolled.link.constellation import Constellation, ConstellationLike
-
-
-class GaussianSlab(Slab):
-    """The paper's slab: CN(0, 1/v), with Gamma beliefs (ε̂, η̂) about each symbol's precision v."""
-
-    def __init__(self, gamma_prior: Sequence[float] = (1.0, 1.0), learn_gamma: bool = False) -> None:
-        super().__init__()
-        prior = as_prior("gamma_prior", gamma_prior, [MIN_COUNT, 0.0])
-        self.settings = {"slab": "gaussian", "gamma_prior": prior, **as_flags(learn_gamma=learn_gamma)}
-        self.epsilon, self.eta = Positive(prior[:1], learn_gamma, MIN_COUNT), Positive(prior[1:], learn_gamma)
-
-    def learned_values(self) -> dict[str, float]:
-        return dict(zip(("epsilon", "eta"), self.prior(torch.zeros(())).flatten().tolist(), strict=True))
-
-    def prior(self, like: Tensor) -> Tensor:
-        """(ε, η) as [2, 1, 1, 1]."""
-        return torch.cat([self.epsilon(like), self.eta(like)]).view(2, 1, 1, 1)
-
-    def start(self, log_odds: Tensor) -> Posterior:
-        beliefs = self.prior(log_odds).expand(2, *log_odds.shape)
-        return self.zero_mean((log_odds.sigmoid() * beliefs[1] / beliefs[0] / 2)[None], log_odds, beliefs)
-
-    def fit(self, message: Message, beliefs: Tensor) -> Fit:
-        epsilon, eta = beliefs
-        v_q, spread = 2 * message.v_q.mean(0), eta / epsilon
-        total = v_q + spread
-        gain = spread / total
-        evidence = message.q.square().sum(0) * gain / v_q + torch.log(v_q / total) - 0.5 / epsilon
-        return Fit(evidence, gain * message.q, (gain * v_q / 2)[None], beliefs)
-
-    def posterior(self, message: Message, fit: Fit, prior_log_odds: Tensor) -> Posterior:
-        activity = torch.sigmoid(fit.evidence + prior_log_odds)
-        energy = fit.mean.square().sum(0) + 2 * fit.variance[0]
-        beliefs = self.prior(activity) + torch.stack([activity, activity * energy])
-        return super().posterior(message, self.fit(message, beliefs), prior_log_odds)
 
 
 def bit_llrs(log_weights: Tensor, bits: int) -> Tensor:
@@ -68,7 +30,7 @@ def point_logs_of(llrs: Tensor, bits: int) -> Tensor:
 class ConstellationSlab(Slab):
     """Points that are equally likely, unless a decoder says otherwise.
 
-    Its beliefs are the points' log probabilities if active, [M, K, J, F], and below them the decoder's.
+    Its beliefs are the points' log probabilities if active, [Q, K, J, F], and below them the decoder's.
     """
 
     constellation: Constellation
@@ -101,7 +63,7 @@ class ConstellationSlab(Slab):
         return posterior._replace(beliefs=torch.cat([posterior.beliefs[: len(prior)], prior]))
 
     def point_prior(self, beliefs: Tensor) -> Tensor | None:
-        """The points' log probabilities from a decoder, [M, K, J, F], if there is one."""
+        """The points' log probabilities from a decoder, [Q, K, J, F], if there is one."""
         return beliefs[len(self.coordinates) :] if len(beliefs) > len(self.coordinates) else None
 
     def fit(self, message: Message, beliefs: Tensor) -> Fit:
@@ -112,7 +74,7 @@ class ConstellationSlab(Slab):
         )
 
     def weigh(self, scores: Tensor, beliefs: Tensor) -> Fit:
-        """The fit from each point's log likelihood over that of silence, [M, K, J, F]."""
+        """The fit from each point's log likelihood over that of silence, [Q, K, J, F]."""
         points, prior = scores.new_tensor(self.coordinates)[..., None, None, None], self.point_prior(beliefs)
         if prior is not None:
             scores = scores + prior + math.log(len(points))
@@ -140,37 +102,3 @@ class ConstellationSlab(Slab):
     def loss(self, posterior: Posterior, target: Target) -> Tensor:
         """The cross-entropy of what was sent, silence included."""
         return cross_entropy_loss(posterior.log_odds, posterior.beliefs[: len(self.coordinates)], target)
-
-
-class SparseBayesSlab(Slab):
-    """The baselines' prior: CN(0, 1/δ) with no spike, δ learned per symbol and coupled along time.
-
-    δ = α + β·(α's neighbours), α = a/(w + β·(w's neighbours) + b), w = |mean|² + variance. β = 0 is SBL.
-    """
-
-    FIRST_PRECISION = 2.0  # the same first variance as the paper's detector
-    has_silence = False
-
-    def __init__(self, sbl_prior: Sequence[float] = (1.0, 1e-4, 0.0)) -> None:
-        super().__init__()
-        prior = as_prior("sbl_prior", sbl_prior, [0.0, 0.0, None])
-        self.settings = {"slab": "sbl", "sbl_prior": prior}
-        self.shape, self.offset, self.coupling = prior
-
-    def _coupled(self, values: Tensor) -> Tensor:
-        padded = nn.functional.pad(values, (0, 0, 1, 1))
-        return values + self.coupling * (padded[:, :-2] + padded[:, 2:])
-
-    def start(self, log_odds: Tensor) -> Posterior:
-        precision = torch.full_like(log_odds, self.FIRST_PRECISION)[None]
-        return self.zero_mean(0.5 / precision, log_odds, precision)
-
-    def fit(self, message: Message, beliefs: Tensor) -> Fit:
-        v_q = message.v_q.mean(0, keepdim=True)
-        gain = 1 / (1 + 2 * v_q * beliefs)
-        return Fit(torch.zeros_like(beliefs[0]), gain * message.q, gain * v_q, beliefs)
-
-    def posterior(self, message: Message, fit: Fit, prior_log_odds: Tensor) -> Posterior:
-        energy = fit.mean.square().sum(0) + 2 * fit.variance[0]
-        precision = self._coupled(self.shape / (self._coupled(energy) + self.offset))
-        return Posterior(fit.mean, fit.variance, prior_log_odds, precision[None])

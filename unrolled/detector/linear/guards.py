@@ -1,0 +1,37 @@
+"""Bounds that keep the linear stages finite in float32."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import hardtanh  # clamp, with a much faster gradient
+
+MIN_PRECISION = 1e-10  # a zero column of H has none
+MAX_ESTIMATE = 1e6  # keeps a diverging run finite, so that it can be flagged
+# Bounds on the posterior's variance as a share of the cavity's. At 1 the site's precision would turn
+# negative; near 0 the next cavity would be the difference of two equal numbers.
+MIN_SHARE, MAX_SHARE = 1e-3, 0.8
+MAX_MEAN_SHARE = 0.9  # of a mean over the antennas, which scatters less
+MAX_SITE_VARIANCE = 1e2
+NO_MESSAGE = 1e2  # the cavity variance before the first layer
+
+
+def limited(q: Tensor) -> Tensor:
+    """Within ±MAX_ESTIMATE. A factor rather than `clamp`, whose mask compiled code is slow to store."""
+    return q * (MAX_ESTIMATE / q.detach().abs().clamp_min(MAX_ESTIMATE))
+
+
+def variance_of(precision: Tensor) -> Tensor:
+    return 1 / precision.clamp_min(MIN_PRECISION)
+
+
+def bounded_share(share: Tensor, parts: int) -> Tensor:
+    """For [D or 1, K, J, F], where a symbol has D `parts`."""
+    return hardtanh(share, MIN_SHARE, MAX_SHARE if len(share) == parts else MAX_MEAN_SHARE)
+
+
+def bounded_site_variance(variance: Tensor) -> Tensor:
+    return hardtanh(variance, 0, MAX_SITE_VARIANCE)
+
+
+def no_sharper_than_alone(v_q: Tensor, noise: Tensor, energy: Tensor, site_variance: Tensor) -> Tensor:
+    """No cavity is sharper than with all other symbols known; only rounding says otherwise."""
+    return torch.maximum(v_q, torch.minimum(noise / energy.clamp_min(MIN_PRECISION), site_variance))
