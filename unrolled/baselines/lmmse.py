@@ -12,7 +12,8 @@ from unrolled.detector.readout.detection import Detection, read_out
 from unrolled.detector.readout.fields import of_symbols
 from unrolled.detector.state import Decision, Posterior
 from unrolled.link.constellation import Constellation, ConstellationLike
-from unrolled.link.frames import KNOWN, Frames
+from unrolled.link.frames import Frames
+from unrolled.link.payloads import KNOWN
 from unrolled.link.scenario import Scenario
 
 SILENT_VARIANCE = 1e-9

@@ -1,7 +1,6 @@
 """More layers for the frames that have not settled."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,12 +14,6 @@ DOUBLINGS = 3
 PROGRESS = 0.9  # a frame goes on while twice the layers cut its expected errors to this share
 
 
-def _some(capture: Capture, frames: np.ndarray) -> Capture:
-    by_frame = {name: getattr(capture, name) for name in ("y", "noise_var", "gains", "antenna_gains")}
-    own = {name: values[frames] for name, values in by_frame.items() if values is not None}
-    return replace(capture, **own, h=capture.h[frames] if len(capture.h) > 1 else capture.h)
-
-
 def until_settled(
     capture: Capture, run: Callable[[Capture, Any], Arrays], detector: UnrolledDetector, kind: Kind
 ) -> Arrays:
@@ -32,7 +25,7 @@ def until_settled(
     for depth in (layers * 2**doubling for doubling in range(1, DOUBLINGS + 1)):
         if not len(frames):
             break
-        deeper = run(_some(capture, frames), detector.at_depth(depth))
+        deeper = run(capture.of_frames(frames), detector.at_depth(depth))
         is_better = ~deeper["suspect"]
         if "expected_errors" in results:
             is_better |= ~deeper["diverged"] & (

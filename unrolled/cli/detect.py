@@ -2,7 +2,7 @@
 
 import argparse
 import sys
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -24,6 +24,7 @@ from unrolled.files.axes import LEGEND
 from unrolled.files.capture import Capture, read_capture
 from unrolled.files.contents import DEFAULT_LIMIT_GB, FIRST, LAST
 from unrolled.files.layout import PARTS
+from unrolled.files.optional import STORED_POWERS
 from unrolled.files.request import Request
 from unrolled.files.table import number_in
 from unrolled.files.writer import SUFFIXES, packets_path, require_writable, write_detections
@@ -34,6 +35,7 @@ from unrolled.link.constellation import Constellation
 from unrolled.link.packet import Packet
 from unrolled.link.pilots import USUAL
 from unrolled.link.prior import Prior
+from unrolled.link.side_information import POWERS, USES, SideInformation
 from unrolled.saving.catalogue import RECOMMENDED, Detector, constellation_of, load, load_for
 from unrolled.studies.priors import FITTING_FRAMES, takes_prior
 
@@ -150,8 +152,8 @@ def build_parser() -> argparse.ArgumentParser:
         "--codes-by-slot", action="store_true", help="each slot has codes of its own, as J×N×K or F×J×N×K"
     )
     gains = unknown.add_mutually_exclusive_group().add_argument
-    gains("--gains-name", metavar="NAME", help="the variable that holds the users' mean powers")
-    gains("--antenna-gains-name", metavar="NAME", help="for pilots: the same for each antenna or site")
+    for stored in reversed(STORED_POWERS.values()):
+        gains(stored.role.option, metavar="NAME", help=stored.help)
     gains("--estimate-gains", action="store_true", help="estimate them even if the file has them")
     unknown.add_argument(
         "--pilot-slot",
@@ -176,12 +178,11 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _fitted_prior(detector: nn.Module, capture: Capture, settings: dict[str, Any]) -> Prior:
+def _fitted_prior(detector: nn.Module, capture: Capture) -> Prior:
     """On frames from all through the file."""
-    chosen = slice(None, None, -(-len(capture.y) // FITTING_FRAMES))
-    print(f"Fitting the prior on {len(capture.y[chosen])} frames", file=sys.stderr)
-    noise_var = None if capture.noise_var is None else capture.noise_var[chosen]
-    return Prior.fit(detector, capture.y[chosen], capture.h[chosen], noise_var, **settings)
+    some = capture.of_frames(slice(None, None, -(-len(capture.y) // FITTING_FRAMES)))
+    print(f"Fitting the prior on {len(some.y)} frames", file=sys.stderr)
+    return Prior.fit(detector, some.y, some.h, some.noise_var, **some.side.without(*POWERS).arguments())
 
 
 def _nearest_name(given: str | list[complex] | None) -> str:
@@ -193,22 +194,26 @@ def _nearest_name(given: str | list[complex] | None) -> str:
 def _refuse_other_flags(options: argparse.Namespace, name: str, kind: Kind) -> None:
     for flag in foreign_flags(kind):
         if (value := getattr(options, flag)) is not None and value is not False:
-            owners = " and ".join(other.name for other in KINDS.values() if flag in other.flags)
+            owners = " and ".join(other.name for other in KINDS.values() if flag in other.all_flags)
             raise InputError(
                 f"--{flag.replace('_', '-')} is for {owners} over unknown channels, not for {name}"
             )
 
 
-def _settings(options: argparse.Namespace, capture: Capture, name: str, detector: Any) -> dict[str, Any]:
-    """The receiver's keyword arguments that the flags ask for."""
-    settings: dict[str, Any] = {} if capture.pilots in (None, USUAL) else {"pilots": capture.pilots}
-    if options.channel_prior is not None:
-        settings["channel_prior"] = build("--channel-prior", ChannelPrior.ofdm, options.channel_prior)
-    settings |= {flag: True for flag in ("estimate_offsets", "codes_by_slot") if getattr(options, flag)}
-    for argument in (*settings, *["antenna_gains"] * (capture.antenna_gains is not None)):
-        if not takes(detector, argument):
-            raise InputError(f"with these flags, {name} must take the argument {argument}")
-    return settings
+def _with_flags(
+    side: SideInformation, options: argparse.Namespace, name: str, detector: Any
+) -> SideInformation:
+    """The file's side information, and what the flags add. A receiver may do without the gains alone."""
+    numbers = options.channel_prior
+    side = replace(
+        side if takes(detector, "gains") else replace(side, gains=None),
+        pilots=None if side.pilots == USUAL else side.pilots,
+        channel_prior=None if numbers is None else build("--channel-prior", ChannelPrior.ofdm, numbers),
+        estimate_offsets=options.estimate_offsets,
+    )
+    if missing := [argument for argument in side.arguments() if not takes(detector, argument)]:
+        raise InputError(f"with these flags, {name} must take the argument {missing[0]}")
+    return side
 
 
 def _print_notes(capture: Capture) -> None:
@@ -221,9 +226,8 @@ def main(command_line: list[str]) -> None:
     require_number("--max-size", options.max_size, 0, ends="()")
     if options.noise_var is not None:
         require_number("--noise-var", options.noise_var, 0, ends="()")
-    request = Request(
-        **{field.name: getattr(options, field.name) for field in fields(Request) if field.name != "stream"}
-    )
+    flags = {*(field.name for field in fields(Request)), *(f"{name}_name" for name in STORED_POWERS)}
+    request = Request.of("detect", {name: value for name, value in vars(options).items() if name in flags})
     name = options.detector or RECOMMENDED[options.modulation or _nearest_name(options.points)]
     require_writable(options.output, SUFFIXES, [*request.inputs, Path(name)])
     if options.plot:
@@ -256,32 +260,25 @@ def main(command_line: list[str]) -> None:
         raise InputError(f"{name} has no chain, so it takes no prior")
 
     read_noise = options.noise_var is None and not options.estimate_noise
-    by_antenna = kind.roles.has_antenna_gains and (is_stock(detector) or bool(options.antenna_gains_name))
-    capture = read_capture(
-        request, kind.roles._replace(has_antenna_gains=by_antenna), read_noise, not options.estimate_gains
-    )
-    kind, settings = kind.with_pilots(capture.pilots or USUAL), _settings(options, capture, name, detector)
-    capture.is_flat = (
-        settings["channel_prior"].is_flat
-        if "channel_prior" in settings
-        else not wants_channel_prior(detector)
-    )
+    powers = [power for power in kind.roles.powers if is_stock(detector) or not USES[power].refines]
+    roles = kind.roles._replace(powers=() if options.estimate_gains else tuple(powers))
+    capture = read_capture(request, roles, read_noise)
+    kind = kind.with_pilots(capture.side.pilots or USUAL)
+    capture.side = _with_flags(capture.side, options, name, detector)
+    statistics = capture.side.channel_prior
+    capture.is_flat = statistics.is_flat if statistics else not wants_channel_prior(detector)
     if options.noise_var is not None:
         capture.noise_var = np.full(len(capture.y), options.noise_var)
     capture.notes += kind.hints(detector, capture)
     _print_notes(capture)
     if options.fit_prior:
-        prior = _fitted_prior(detector, capture, settings)
+        prior = _fitted_prior(detector, capture)
     slots = kind.scored(np.arange(capture.y.shape[-1])).tolist()
     if packet:
         packet.require_fits(len(slots), constellation.bits)
-        settings |= {"decoder": packet} if takes_decoder(detector) and not options.no_feedback else {}
-    run = partial(
-        run_on,
-        kind=kind,
-        constellation=constellation,
-        settings=settings | ({"prior": prior} if prior else {}),
-    )
+    is_fed_back = takes_decoder(detector) and not options.no_feedback
+    capture.side = replace(capture.side, prior=prior or None, decoder=packet if is_fed_back else None)
+    run = partial(run_on, kind=kind, constellation=constellation)
     may_deepen = options.layers is None and is_stock(detector)
     whole_run = partial(until_settled, run=run, kind=kind) if may_deepen else run
     results = kind.detect(

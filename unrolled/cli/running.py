@@ -1,6 +1,6 @@
 """Running any detector on a user's file, in chunks and with a progress bar."""
 
-from collections.abc import Mapping
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -48,10 +48,7 @@ def _fields(
 
 
 @torch.no_grad()
-def run_on(
-    capture: Capture, detector: Any, kind: Kind, constellation: Constellation, settings: Mapping[str, Any]
-) -> Arrays:
-    """`settings` are the detector's keyword arguments that hold for all frames."""
+def run_on(capture: Capture, detector: Any, kind: Kind, constellation: Constellation) -> Arrays:
     frames, entries = len(capture.y), capture.y[0].size * capture.h.shape[-1]
     call, step = (
         fastest(detector, frames * entries, settle=False),  # each frame's own values are the result here
@@ -62,22 +59,15 @@ def run_on(
     dtype = torch.complex128 if is_double else torch.complex64
 
     def run(chunk: slice) -> dict[str, Tensor]:
-        y, h = (
-            torch.tensor(values, dtype=dtype)
-            for values in (capture.y[chunk], capture.h[chunk if len(capture.h) > 1 else ...])
-        )
-        noise_var, gains, antenna_gains = (
-            None if told is None else torch.tensor(told[chunk], dtype=dtype.to_real())
-            for told in (capture.noise_var, capture.gains, capture.antenna_gains)
-        )
-        told = {**settings} | ({} if antenna_gains is None else {"antenna_gains": antenna_gains})
-        told |= {"gains": gains} if gains is not None and takes(detector, "gains") else {}
+        some, as_real = capture.of_frames(chunk), partial(torch.tensor, dtype=dtype.to_real())
+        y, h = torch.tensor(some.y, dtype=dtype), torch.tensor(some.h, dtype=dtype)
+        noise_var = None if some.noise_var is None else as_real(some.noise_var)
         try:
-            output = call(y, h, noise_var, **told)
+            output = call(y, h, noise_var, **some.side.by_frame(as_real).arguments())
         except (TypeError, AttributeError) as error:
             if noise_var is None:
                 raise InputError(f"the detector failed without σ² ({error}): give --noise-var X") from None
-            if gains is None and takes(detector, "gains"):
+            if some.side.gains is None and takes(detector, "gains"):
                 raise InputError(f"the detector failed without gains ({error}): give --gains-name") from None
             raise
         bar.update(len(y))

@@ -12,7 +12,7 @@ from unrolled.detector.losses import CHANNEL_SHARE, Target, activity_loss, estim
 from unrolled.detector.observation import Observation, as_complex, by_antenna
 from unrolled.detector.state import ChainState, Decision, Fit, Message, Posterior, Reading, State
 from unrolled.link.constellation import Constellation
-from unrolled.link.frames import PILOTS
+from unrolled.link.payloads import PILOTS
 from unrolled.link.prior import Prior
 
 MAX_LOGGED = 32  # a larger parameter is a matrix of weights, which no chart of scalars helps to read

@@ -42,13 +42,15 @@ class Feedback:
     """The decoder's side of one pass through the layers. It remembers whom a CRC has confirmed."""
 
     def __init__(self, inputs: Inputs) -> None:
-        self.inputs, self.decoder = inputs, inputs.settings["decoder"]
+        self.inputs, self.decoder = inputs, inputs.side.decoder
         frames, _, users, slots = inputs.sizes
         order, pilots = (inputs.grid.order, inputs.grid.pilots) if inputs.grid else (range(slots), 0)
         self.slots = sorted(order[pilots:])  # those with data
         self.places = [order.index(slot) for slot in self.slots]  # where the layers have them
         self.given = (
-            None if inputs.prior_llr is None else inputs.prior_llr[:, :, list(order)].transpose(0, -1)
+            None
+            if inputs.side.prior_llr is None
+            else inputs.side.prior_llr[:, :, list(order)].transpose(0, -1)
         )
         self.attempts = 0
         self.is_confirmed = torch.zeros(frames, users, dtype=torch.bool, device=inputs.y.device)
@@ -104,7 +106,7 @@ class Feedback:
             return detection
         if detection.llr is None:
             raise InputError(NEEDS_LLRS)
-        given = self.inputs.prior_llr
+        given = self.inputs.side.prior_llr
         llr = detection.llr if given is None else detection.llr + given
         rest = replace(detection, llr=llr * ~self.is_confirmed[..., None, None])
         bits, passed = decode_result(self.decoder, rest, self.slots, constellation)
@@ -122,4 +124,4 @@ class Feedback:
 
 
 def feedback_for(inputs: Inputs) -> Feedback | None:
-    return Feedback(inputs) if "decoder" in inputs.settings else None
+    return None if inputs.side.decoder is None else Feedback(inputs)

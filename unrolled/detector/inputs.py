@@ -1,7 +1,7 @@
 """Checking a detector's arguments, and folding their batch axes into one axis of frames."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,10 @@ from unrolled.common.precision import as_dense_tensor
 from unrolled.detector.backend import MODULES, Backend
 from unrolled.detector.grid import Grid
 from unrolled.link.prior import Prior
+from unrolled.link.side_information import POWERS, USES, SideInformation
 
 NoiseVar = float | Tensor | None
+NOTHING = SideInformation()
 MAX_PRIOR_LLR = 30.0  # as good as certain, and small enough to be subtracted again in float32
 
 
@@ -61,20 +63,14 @@ class Inputs:
     noise_var: Tensor | None  # [F]
     batch_shape: tuple[int, ...]
     axis_order: tuple[int, ...]  # the batch axes as folded into F: those that share H come first
-    prior: Prior | None = None
-    prior_llr: Tensor | None = None  # [F, K, J, log₂Q]
+    side: SideInformation = NOTHING  # its arrays have F frames: gains [F, K], prior_llr [F, K, J, log₂Q]
     antennas: int = 0  # where the channel is unknown: h is then the codes, and y is [F, N, M·J]
-    gains: Tensor | None = None  # [F, K]
-    settings: Mapping[str, Any] = field(default_factory=dict)  # other arguments, which hold for all frames
     grid: Grid | None = None
-    antenna_gains: Tensor | None = None  # [F, M, K]
     slot_codes: Tensor | None = None  # [G, J, N, K], where the codes differ between slots. h is slot 0's
     backend: Backend = MODULES
 
     @classmethod
-    def of(
-        cls, y: Any, h: Any, noise_var: Any, prior: Any = None, prior_llr: Any = None, decoder: Any = None
-    ) -> "Inputs":
+    def of(cls, y: Any, h: Any, noise_var: Any, side: SideInformation = NOTHING) -> "Inputs":
         y, h = _as_matrices("y", y, "[..., N, J]"), _as_matrices("h", h, "[..., N, K]")
         shapes = f"y is {list(y.shape)} and h is {list(h.shape)}"
         if y.shape[-2] != h.shape[-2]:
@@ -88,49 +84,38 @@ class Inputs:
         h = _unexpanded(h)[(None,) * (len(batch) + 2 - h.ndim)]
         order = tuple(sorted(range(len(batch)), key=lambda axis: h.shape[axis] > 1))
         y = _unexpanded(y).to(dtype).expand(*batch, -1, -1).permute(*order, -2, -1).reshape(-1, *y.shape[-2:])
-        inputs = cls(
-            y, h.to(dtype).reshape(-1, *h.shape[-2:]), None, batch, order, _as_prior(prior, h.shape[-1])
-        )
-        inputs = replace(inputs, noise_var=None if noise_var is None else inputs._noise(noise_var))
-        return inputs.with_feedback(prior_llr, decoder)
+        inputs = cls(y, h.to(dtype).reshape(-1, *h.shape[-2:]), None, batch, order)
+        return replace(inputs, noise_var=None if noise_var is None else inputs._noise(noise_var))._with(side)
 
-    def with_feedback(self, prior_llr: Any, decoder: Any) -> "Inputs":
-        if decoder is not None and (not callable(decoder) or isinstance(decoder, type)):
+    def _with(self, side: SideInformation) -> "Inputs":
+        """With the side information checked, and its batch axes folded."""
+        _, _, users, slots = self.sizes
+        sizes, given = {"M": self.antennas, "K": users, "J": slots}, side.arguments()
+        if side.decoder is not None and (not callable(side.decoder) or isinstance(side.decoder, type)):
             raise InputError(
-                f"decoder must be an unrolled.Packet, or a function of LLRs; got {decoder!r:.60}"
+                f"decoder must be an unrolled.Packet, or a function of LLRs; got {side.decoder!r:.60}"
             )
-        return replace(
-            self,
-            prior_llr=None if prior_llr is None else self._llr(prior_llr),
-            settings={**self.settings, **({} if decoder is None else {"decoder": decoder})},
-        )
+        arrays: dict[str, Any] = {} if side.prior_llr is None else {"prior_llr": self._llr(side.prior_llr)}
+        for name in (name for name in POWERS if name in given):
+            if (other := USES[name].refines) in given:
+                raise InputError(f"{name} take the place of {other}: give one of them")
+            arrays[name] = self._powers(name, given[name], tuple(sizes[axis] for axis in USES[name].axes))
+        return replace(self, side=replace(side, prior=_as_prior(side.prior, users), **arrays))
 
     @classmethod
-    def at_antennas(
-        cls,
-        y: Any,
-        codes: Any,
-        noise_var: Any,
-        gains: Any,
-        prior: Any,
-        antenna_gains: Any = None,
-        codes_by_slot: bool = False,
-    ) -> "Inputs":
+    def at_antennas(cls, y: Any, codes: Any, noise_var: Any, side: SideInformation = NOTHING) -> "Inputs":
         """For y [..., M, N, J]. The antennas become more slots."""
         y, codes = as_dense_tensor("y", y), as_dense_tensor("codes", codes)
         shapes = f"y is {list(y.shape)} and codes is {list(codes.shape)}"
-        if codes_by_slot:
+        if side.codes_by_slot:
             if codes.ndim < 3 or y.ndim < 3 or codes.shape[-3] != y.shape[-1]:
                 raise InputError(
                     f"with codes_by_slot, y must be [..., M, N, J] and codes [..., J, N, K], but {shapes}"
                 )
             # Side by side, the slots' codes go through the same checks as one matrix.
-            wide = cls.at_antennas(y, codes.movedim(-3, -2).flatten(-2), noise_var, None, None)
+            wide = cls.at_antennas(y, codes.movedim(-3, -2).flatten(-2), noise_var)
             slot_codes = wide.h.unflatten(2, (y.shape[-1], -1)).transpose(1, 2)
-            inputs = replace(
-                wide, h=slot_codes[:, 0], slot_codes=slot_codes, prior=_as_prior(prior, codes.shape[-1])
-            )
-            return inputs._with_gains(gains, antenna_gains)
+            return replace(wide, h=slot_codes[:, 0], slot_codes=slot_codes)._with(side)
         if (
             y.ndim < 3
             or codes.ndim < 2
@@ -148,18 +133,8 @@ class Inputs:
         _batch_shape(y.shape[:-3], codes.shape[:-2], f"y [..., M, N, J] and codes do not broadcast: {shapes}")
         if y.device != codes.device:
             raise InputError(f"y is on {y.device} but codes is on {codes.device}")
-        inputs = cls.of(y.transpose(-3, -2).flatten(-2), codes, noise_var, prior)
-        return replace(inputs, antennas=y.shape[-3])._with_gains(gains, antenna_gains)
-
-    def _with_gains(self, gains: Any, antenna_gains: Any) -> "Inputs":
-        users = self.h.shape[2]
-        if antenna_gains is None:
-            return replace(self, gains=None if gains is None else self._gains("gains", gains, (users,)))
-        if gains is not None:
-            raise InputError("antenna_gains take the place of gains: give one of them")
-        return replace(
-            self, antenna_gains=self._gains("antenna_gains", antenna_gains, (self.antennas, users))
-        )
+        inputs = cls.of(y.transpose(-3, -2).flatten(-2), codes, noise_var)
+        return replace(inputs, antennas=y.shape[-3])._with(side)
 
     def _folded(self, values: Tensor, each: tuple[int, ...], demand: str) -> Tensor:
         """Real values that broadcast to [*batch, *each], as [F, *each]."""
@@ -190,7 +165,7 @@ class Inputs:
             raise InputError(f"{demand}, got {list(llr.shape)}")
         return self._folded(llr, llr.shape[-3:], demand).clamp(-MAX_PRIOR_LLR, MAX_PRIOR_LLR)
 
-    def _gains(self, name: str, given: Any, each: tuple[int, ...]) -> Tensor:
+    def _powers(self, name: str, given: Any, each: tuple[int, ...]) -> Tensor:
         gains = as_dense_tensor(name, given)
         if not gains.is_complex():
             gains = self._folded(
@@ -224,12 +199,8 @@ class Inputs:
         h = h if len(h) == 1 else h[torch.arange(chunk.start, chunk.stop) % len(h)]
         if self.antennas:
             y = y.unflatten(2, (self.antennas, -1)).transpose(1, 2)
-        by_frame = {"prior_llr": self.prior_llr, "gains": self.gains, "antenna_gains": self.antenna_gains}
-        told = {name: values[chunk] for name, values in by_frame.items() if values is not None}
         noise_var = None if self.noise_var is None else self.noise_var[chunk]
-        return detector(
-            y, h, noise_var, **told, **self.settings, **({"prior": self.prior} if self.prior else {})
-        )
+        return detector(y, h, noise_var, **self.side.by_frame(lambda values: values[chunk]).arguments())
 
     def unfold(self, values: Tensor) -> Tensor:
         """Give a result the caller's batch axes: [F, ...] to [*batch, ...]."""

@@ -107,8 +107,8 @@ def real_form(h: Tensor, dims: int) -> tuple[Tensor, Tensor]:
 
 def _unit_of_channels(inputs: Inputs, matrix: Tensor, peak: Tensor) -> Tensor:
     """The root of the mean gain: as given, or such that typical activity explains y's power. [F]"""
-    if inputs.gains is not None:
-        return inputs.gains.mean(1).sqrt()
+    if inputs.side.gains is not None:
+        return inputs.side.gains.mean(1).sqrt()
     y = torch.view_as_real(inputs.y)
     top = y.detach().abs().amax(dim=(1, 2, 3))
     if inputs.noise_var is not None:
@@ -132,7 +132,7 @@ def observe(inputs: Inputs, dims: int) -> Observation:
     scale, unit, gains = peak.repeat(len(y) // len(matrix)), None, None
     if inputs.antennas:
         unit = _unit_of_channels(inputs, matrix, scale)
-        gains = None if inputs.gains is None else (inputs.gains.T / unit / unit).clamp_min(BLOCKED)
+        gains = None if inputs.side.gains is None else (inputs.side.gains.T / unit / unit).clamp_min(BLOCKED)
         scale = scale * unit
     frame, chip, antenna, slot, real_or_imaginary = range(5)
     y = (
@@ -145,7 +145,7 @@ def observe(inputs: Inputs, dims: int) -> Observation:
         noise_var = FIRST_NOISE_SHARE * y.square().mean(dim=(0, 1))
     else:
         noise_var = inputs.noise_var / scale / scale / 2
-    llr = None if inputs.prior_llr is None else inputs.prior_llr.transpose(0, -1).contiguous()
+    llr = None if inputs.side.prior_llr is None else inputs.side.prior_llr.transpose(0, -1).contiguous()
     is_known = inputs.noise_var is not None
     return Observation(
         y,
@@ -153,7 +153,7 @@ def observe(inputs: Inputs, dims: int) -> Observation:
         noise_var.clamp(MIN_NOISE, MAX_NOISE),
         scale,
         noise_is_known=is_known,
-        prior=inputs.prior,
+        prior=inputs.side.prior,
         prior_llr=llr,
         antennas=inputs.antennas,
         unit=unit,

@@ -23,12 +23,12 @@ from unrolled.detector.sites import as_antennas, as_frames
 from unrolled.detector.stack import OVERFLOW_MESSAGE, UnrolledDetector
 from unrolled.detector.state import Decision, Posterior, State
 from unrolled.link.channel_prior import ChannelPrior
-from unrolled.link.frames import DATA, PILOTS
+from unrolled.link.payloads import DATA, PILOTS
 from unrolled.link.pilots import as_pilots
 from unrolled.link.prior import Prior
+from unrolled.link.side_information import USES, SideInformation
 
 READOUTS = {PILOTS: of_pilots, DATA: of_data}
-FEEDBACK = ("prior_llr", "decoder")
 MARGIN, MAX_FLOOR = 4.0, 0.015  # σ² is at least so many times what the modes miss, up to this share of y
 OFFSET_PASSES = 2  # on validation frames, the second cut the errors by a third
 GAMP_STEP = 0.5  # undamped, GAMP diverges even on light loads
@@ -117,71 +117,50 @@ class UnrolledReceiver(UnrolledDetector):
             `variance`, `probabilities` and `llr` are the symbols'. A `channel` is the mean over the chips,
             and with data over the data slots.
         """
-        told = {
-            "channel_prior": channel_prior,
-            "pilots": pilots,
-            "antenna_gains": antenna_gains,
-            "codes_by_slot": codes_by_slot,
-            "estimate_offsets": estimate_offsets,
-            "prior_llr": prior_llr,
-            "decoder": decoder,
-        }
-        return self._run(self.inputs(y, codes, noise_var, gains, prior, **told))
+        side = {name: value for name, value in locals().items() if name in USES}
+        return self._run(self.inputs(y, codes, noise_var, **side))
 
     def inputs(  # type: ignore[override]
-        self,
-        y: Any,
-        codes: Any,
-        noise_var: Any = None,
-        gains: Any = None,
-        prior: Any = None,
-        *,
-        antenna_gains: Any = None,
-        prior_llr: Any = None,
-        **settings: Any,
+        self, y: Any, codes: Any, noise_var: Any = None, gains: Any = None, prior: Any = None, **others: Any
     ) -> Inputs:
-        settings = {
-            name: value for name, value in settings.items() if value is not None and value is not False
-        }
-        require_known("the receiver", self.forward, settings)
-        by_frame = {"antenna_gains": antenna_gains, "prior_llr": prior_llr}
-        self._require_able(settings | {name: True for name, given in by_frame.items() if given is not None})
-        inputs = Inputs.at_antennas(
-            y, codes, noise_var, gains, prior, antenna_gains, "codes_by_slot" in settings
-        )
+        side = SideInformation.of({"gains": gains, "prior": prior, **others})
+        self._require_able(side)
+        inputs = Inputs.at_antennas(y, codes, noise_var, side)
         (_, chips, _, slots), has_data = inputs.sizes, self.slab.payload == DATA
         self.slab.require_slots(slots)
-        statistics = settings.get(
-            "channel_prior", ENVELOPE if self.estimates_channel_prior else ChannelPrior()
-        )
-        pilots = as_pilots(settings.get("pilots"), slots) if has_data else {}
-        grid = Grid.of(statistics.modes(chips, slots, has_data), pilots, inputs.y)
-        return replace(inputs, grid=grid, settings=settings).with_feedback(prior_llr, settings.get("decoder"))
+        statistics = side.channel_prior or (ENVELOPE if self.estimates_channel_prior else ChannelPrior())
+        pilots = as_pilots(side.pilots, slots) if has_data else {}
+        return replace(inputs, grid=Grid.of(statistics.modes(chips, slots, has_data), pilots, inputs.y))
 
-    def _require_able(self, asked: Mapping[str, Any]) -> None:
+    def _require_able(self, side: SideInformation) -> None:
         """Refuse what its parts would silently ignore."""
-        slab, linear, statistics = self.slab, self.layers[0].linear, asked.get("channel_prior")
+        slab, linear, statistics = self.slab, self.layers[0].linear, side.channel_prior
+        for name in side.arguments():
+            if name not in USES:
+                raise InputError(f"the receiver has no setting {name!r}; it has {', '.join(USES)}")
+            if USES[name].needs_grid and not slab.takes_grid:
+                raise InputError(f"{type(slab).__name__} takes no {name}")
+            if USES[name].payload not in (None, slab.payload):
+                raise InputError(f"{name} is not for a receiver of {slab.payload}")
         if not isinstance(statistics, ChannelPrior | None):
             raise InputError(
                 f"channel_prior must be an unrolled.ChannelPrior, got {type(statistics).__name__}"
             )
-        if "codes_by_slot" in asked and not linear.takes_slot_codes:
+        if side.codes_by_slot and not linear.takes_slot_codes:
             raise InputError(f"codes_by_slot needs an EP stage, not {type(linear).__name__}")
-        if not slab.takes_grid and (names := set(asked) - {"codes_by_slot", *FEEDBACK}):
-            raise InputError(f"{type(slab).__name__} takes no {min(names)}")
-        for name in {"antenna_gains"} if slab.payload == DATA else {"pilots", "estimate_offsets", *FEEDBACK}:
-            if name in asked:
-                raise InputError(f"{name} is not for a receiver of {slab.payload}")
-        if "estimate_offsets" in asked and not (statistics and statistics.physical):
+        if side.estimate_offsets and not (statistics and statistics.physical):
             raise InputError(
                 "estimate_offsets needs a ChannelPrior.ofdm, which gives their range and their units"
             )
-        if "antenna_gains" in asked and self.estimates_channel_prior and statistics is None:
+        if side.antenna_gains is not None and self.estimates_channel_prior and statistics is None:
             raise InputError("with antenna_gains, give a channel_prior: none is estimated")
 
     def _frames_at_once(self, inputs: Inputs) -> int:
         assert inputs.grid is not None
-        (_, chips, users, slots), sites = inputs.sizes, 1 if inputs.antenna_gains is None else inputs.antennas
+        (_, chips, users, slots), sites = (
+            inputs.sizes,
+            1 if inputs.side.antenna_gains is None else inputs.antennas,
+        )
         is_shared = len(inputs.h) == sites == 1 and not self._adaptations(inputs)
         matrices = slots if inputs.slot_codes is not None else int(not is_shared)
         values = self.working_values(
@@ -191,20 +170,21 @@ class UnrolledReceiver(UnrolledDetector):
 
     def _adaptations(self, inputs: Inputs) -> int:
         """The passes through the layers that only serve to narrow the modes."""
-        if "estimate_offsets" in inputs.settings:
+        if inputs.side.estimate_offsets:
             return OFFSET_PASSES
-        return int(self.estimates_channel_prior and "channel_prior" not in inputs.settings)
+        return int(self.estimates_channel_prior and inputs.side.channel_prior is None)
 
     def _on_grid(self, inputs: Inputs) -> Observation:
         """With a column for each mode, and the slots in the grid's order."""
-        inputs = inputs if inputs.antenna_gains is None else as_frames(inputs)
+        inputs = inputs if inputs.side.antenna_gains is None else as_frames(inputs)
         grid, by_slot = inputs.grid, inputs.slot_codes
         assert grid is not None
         y = inputs.y.unflatten(2, (inputs.antennas, -1))[..., list(grid.order)].flatten(2)
         by_slot = None if by_slot is None else grid.columns(by_slot[:, list(grid.order)])
-        llr = None if inputs.prior_llr is None else inputs.prior_llr[:, :, list(grid.order)]
+        llr = inputs.side.prior_llr
+        side = replace(inputs.side, prior_llr=None if llr is None else llr[:, :, list(grid.order)])
         observation = super().observe(
-            replace(inputs, y=y, h=grid.columns(inputs.h), slot_codes=by_slot, prior_llr=llr)
+            replace(inputs, y=y, h=grid.columns(inputs.h), slot_codes=by_slot, side=side)
         )
         # What the modes miss is noise to the layers. Silent users would fit it, were there no margin.
         power = observation.y.square().mean(dim=(0, 1))
@@ -241,14 +221,12 @@ class UnrolledReceiver(UnrolledDetector):
         return [values.sum(0) for values in found.values()]
 
     def _as_asked(self, inputs: Inputs, observation: Observation, detection: Detection) -> Detection:
-        if inputs.antenna_gains is not None:
+        if inputs.side.antenna_gains is not None:
             return as_antennas(inputs, detection)
-        if "estimate_offsets" not in inputs.settings:
+        if not inputs.side.estimate_offsets:
             return detection
         assert observation.grid is not None and observation.grid.turns is not None
-        return replace(
-            detection, **in_seconds_and_hertz(inputs.settings["channel_prior"], *observation.grid.turns)
-        )
+        return replace(detection, **in_seconds_and_hertz(inputs.side.channel_prior, *observation.grid.turns))
 
     def _first_posterior(self, observation: Observation, log_odds: Tensor) -> Posterior:
         return self.slab.begin(observation, log_odds)

@@ -17,9 +17,9 @@ MANY = 0.25  # of the antennas. Each is tested on few samples, so a few may fail
 
 def as_frames(inputs: Inputs) -> Inputs:
     """Antenna m of frame f is frame m·F + f."""
-    assert inputs.antenna_gains is not None and inputs.grid is not None
+    assert inputs.side.antenna_gains is not None and inputs.grid is not None
     antennas, frames = inputs.antennas, len(inputs.y)
-    amplitudes = inputs.antenna_gains.transpose(0, 1).flatten(0, 1).sqrt()
+    amplitudes = inputs.side.antenna_gains.transpose(0, 1).flatten(0, 1).sqrt()
     h, by_slot = (
         None
         if codes is None
@@ -34,7 +34,7 @@ def as_frames(inputs: Inputs) -> Inputs:
         slot_codes=by_slot,
         noise_var=None if inputs.noise_var is None else inputs.noise_var.repeat(antennas),
         antennas=1,
-        gains=torch.ones_like(amplitudes),
+        side=replace(inputs.side, gains=torch.ones_like(amplitudes)),
         grid=inputs.grid._replace(sites=antennas),
     )
 
@@ -53,7 +53,7 @@ def truth_by_antenna(frames: Any) -> Any:
 def as_antennas(inputs: Inputs, detection: Detection) -> Detection:
     """The result on `as_frames(inputs)`, as that on the inputs."""
     gains, each = (
-        inputs.antenna_gains,
+        inputs.side.antenna_gains,
         detection.map(lambda values: values.unflatten(0, (inputs.antennas, -1)).movedim(0, 1)),
     )
     assert gains is not None and each.cause is not None and each.expected_errors is not None

@@ -10,7 +10,7 @@ from typing import Any, Self, TypeGuard
 import torch
 from torch import Tensor, nn
 
-from unrolled.common.checks import InputError, as_numbers, require_count
+from unrolled.common.checks import InputError, as_numbers, require_count, require_known
 from unrolled.common.chunks import frames_that_fit
 from unrolled.common.copying import copied
 from unrolled.common.memory import require_memory
@@ -28,8 +28,9 @@ from unrolled.detector.readout.detection import Detection, Readout, read_out
 from unrolled.detector.readout.fields import of_symbols
 from unrolled.detector.state import Decision, Posterior, State
 from unrolled.link.constellation import Constellation, ConstellationLike
-from unrolled.link.frames import KNOWN
+from unrolled.link.payloads import KNOWN
 from unrolled.link.prior import Prior
+from unrolled.link.side_information import SideInformation
 
 OVERFLOW_MESSAGE = "the detector overflowed: check the scale of y against h, and its weights"
 USE_CHUNKS = "unrolled.accelerate(detector) works through the frames in chunks"
@@ -156,7 +157,8 @@ class UnrolledDetector(nn.Module):
 
     def inputs(self, y: Any, h: Any, noise_var: Any = None, **told: Any) -> Inputs:
         """`forward`'s arguments, checked, with their batch axes folded into one."""
-        return Inputs.of(y, h, noise_var, **told)
+        require_known("the detector", UnrolledDetector.forward, told)
+        return Inputs.of(y, h, noise_var, SideInformation(**told))
 
     def _run(self, inputs: Inputs) -> Detection:
         with without_autocast(inputs.y.device):

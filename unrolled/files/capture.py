@@ -1,9 +1,9 @@
 """A user's received frames, with their channels or codes, from one file or two."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,13 +11,10 @@ from unrolled.files.contents import FIRST, Contents
 from unrolled.files.matching import arrange_by_fit
 from unrolled.files.offsets import unsigned_offset
 from unrolled.files.optional import (
-    ANTENNA_GAINS,
-    GAINS,
     NOISE,
+    STORED_POWERS,
     SYMBOLS,
     Role,
-    load_antenna_gains,
-    load_gains,
     load_noise,
     load_symbols,
 )
@@ -25,6 +22,7 @@ from unrolled.files.request import Arrangement, Files, Request
 from unrolled.files.streaming import frames_in, mapped
 from unrolled.files.variables import Variable
 from unrolled.link.pilots import Pilots, as_pilots
+from unrolled.link.side_information import SideInformation
 
 OFFSET_FRAMES = 1000  # on which an ADC's offset is measured
 
@@ -36,8 +34,7 @@ class Roles(NamedTuple):
     usual_name: Callable[[Contents], tuple[str, list[str]]] = lambda _: ("h", [])
     arrange: Callable[[Files, Request, Sequence[Variable]], Arrangement] = arrange_by_fit
     truth: Role = SYMBOLS
-    has_gains: bool = False
-    has_antenna_gains: bool = False
+    powers: tuple[str, ...] = ()  # of `STORED_POWERS`
 
 
 @dataclass
@@ -45,14 +42,23 @@ class Capture:
     y: np.ndarray  # [F, N, J]; with unknown channels [F, M, N, J]
     h: np.ndarray  # [F or 1, N, K]: H, or the codes. By slot, [F or 1, J, N, K]
     has_frame_axis: bool
-    pilots: Pilots | None  # before data, where the user says so
+    side: SideInformation  # its arrays have F frames
     notes: list[str]
     sources: dict[str, str]  # the variable or file behind each array
     noise_var: np.ndarray | None = None  # [F]
     symbols: np.ndarray | None = None  # [F, K, J]
-    gains: np.ndarray | None = None  # [F, K]
-    antenna_gains: np.ndarray | None = None  # [F, M, K]
     is_flat: bool = True  # whether the receiver takes its fading to be
+
+    def of_frames(self, chosen: slice | np.ndarray) -> "Capture":
+        """Without the true symbols."""
+        return replace(
+            self,
+            y=self.y[chosen],
+            h=self.h[chosen] if len(self.h) > 1 else self.h,
+            side=self.side.by_frame(lambda values: values[chosen]),
+            noise_var=None if self.noise_var is None else self.noise_var[chosen],
+            symbols=None,
+        )
 
 
 def _pilots(request: Request, slots: int) -> Pilots | None:
@@ -66,9 +72,20 @@ def _pilots(request: Request, slots: int) -> Pilots | None:
     )
 
 
-def read_capture(
-    request: Request, roles: Roles | None = None, read_noise: bool = True, read_gains: bool = True
-) -> Capture:
+def _powers(
+    files: Files, request: Request, roles: Roles, sizes: Mapping[str, int], order: str
+) -> dict[str, Any]:
+    for name in request.power_names or roles.powers:
+        role, load, _ = STORED_POWERS[name]
+        values = files.optional(role, request.power_names.get(name), partial(load, sizes=sizes, order=order))
+        if values is not None:
+            if name == "gains" and not values.all():
+                files.notes.append("gains are not in dB, so a user whose gain is 0 is blocked, and silent")
+            return {name: values}
+    return {}
+
+
+def read_capture(request: Request, roles: Roles | None = None, read_noise: bool = True) -> Capture:
     roles = roles or Roles()
     files = Files(request, roles.matrix, roles.usual_name)
     arrangement = roles.arrange(files, request, files.candidates(roles.truth, request.symbols_name))
@@ -83,19 +100,12 @@ def read_capture(
         files.notes.append(f"y holds unsigned IQ samples, so their offset of {offset:g} was taken off")
         y = mapped(y, lambda values: values - values.dtype.type(offset * (1 + 1j)))
     frames, users, slots, like = len(y), h.shape[-1], y.shape[-1], arrangement.like
-    capture = Capture(y, h, like.frames is not None, _pilots(request, slots), files.notes, files.sources)
+    side = SideInformation(pilots=_pilots(request, slots), codes_by_slot=request.codes_by_slot)
+    capture = Capture(y, h, like.frames is not None, side, files.notes, files.sources)
     if read_noise:
         capture.noise_var = files.optional(NOISE, request.noise_name, partial(load_noise, frames=frames))
-    if read_gains and roles.has_antenna_gains and not request.gains_name:
-        load = partial(
-            load_antenna_gains, frames=frames, antennas=y.shape[1], users=users, order=like.frames or FIRST
-        )
-        capture.antenna_gains = files.optional(ANTENNA_GAINS, request.antenna_gains_name, load)
-    if read_gains and roles.has_gains and capture.antenna_gains is None:
-        load = partial(load_gains, frames=frames, users=users, order=like.frames or FIRST)
-        capture.gains = files.optional(GAINS, request.gains_name, load)
-    if capture.gains is not None and not capture.gains.all():
-        files.notes.append("gains are not in dB, so a user whose gain is 0 is blocked, and silent")
+    sizes = {"F": frames, "M": y.shape[1], "K": users, "J": slots}
+    capture.side = replace(side, **_powers(files, request, roles, sizes, like.frames or FIRST))
     load_truth = partial(load_symbols, wanted=(frames, users, slots), like=like, stream=request.stream)
     if request.symbols is not None:
         own_file = files.listed[request.symbols]

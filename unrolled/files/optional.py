@@ -1,6 +1,6 @@
 """The noise variance, gains and true symbols. A fault in one is an error only if the user named it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from unrolled.files.contents import FIRST, Contents, outermost, path_of
 from unrolled.files.layout import Layout, Shape, layouts
 from unrolled.files.streaming import frames_in
 from unrolled.files.variables import format_shape
+from unrolled.link.side_information import USES
 
 
 class Role(NamedTuple):
@@ -32,13 +33,7 @@ NOISE = Role(
 )
 SYMBOLS = Role("true symbols", ("symbols", "b", "x"), "--symbols-name", "no SER is given")
 ACTIVITY = Role("true activity", ("activity", "active", "support"), "--symbols-name", "no errors are counted")
-GAINS = Role("gains", ("gains", "beta", "lsfc"), "--gains-name", "the gains are estimated")
-ANTENNA_GAINS = Role(
-    "gains by antenna",
-    ("antenna_gains", "gains_per_ap"),
-    "--antenna-gains-name",
-    "all antennas get the same gains",
-)
+
 Loader = Callable[[Contents, str], np.ndarray]
 
 
@@ -62,11 +57,9 @@ def _load_powers(contents: Contents, name: str) -> np.ndarray:
     return values.real
 
 
-def load_antenna_gains(
-    contents: Contents, name: str, frames: int, antennas: int, users: int, order: str
-) -> np.ndarray:
+def load_antenna_gains(contents: Contents, name: str, sizes: Mapping[str, int], order: str) -> np.ndarray:
     """[F, M, K]. A row may stand for a site, whose antennas follow each other in y."""
-    values = _load_powers(contents, name)
+    values, (frames, antennas, users) = _load_powers(contents, name), (sizes[axis] for axis in "FMK")
     shape = values.shape
     if values.ndim == 2:
         values = values[None]
@@ -83,7 +76,8 @@ def load_antenna_gains(
     return np.broadcast_to(values.repeat(antennas // values.shape[1], axis=1), (frames, antennas, users))
 
 
-def load_gains(contents: Contents, name: str, frames: int, users: int, order: str) -> np.ndarray:
+def load_gains(contents: Contents, name: str, sizes: Mapping[str, int], order: str) -> np.ndarray:
+    frames, users = sizes["F"], sizes["K"]
     values, by_frame = _load_powers(contents, name), (frames, users) if order == FIRST else (users, frames)
     if values.squeeze().shape in ((), (users,)):
         return np.broadcast_to(values.reshape(-1), (frames, users))
@@ -91,6 +85,36 @@ def load_gains(contents: Contents, name: str, frames: int, users: int, order: st
         wanted = f"one number, {users}, or {format_shape(by_frame)}"
         raise InputError(f"{contents.path}: {name} is {format_shape(values.shape)}, but must be {wanted}")
     return values if (values.shape == by_frame) == (order == FIRST) else values.T
+
+
+class StoredPowers(NamedTuple):
+    role: Role
+    load: Callable[..., np.ndarray]
+    help: str  # of the flag that names its variable
+
+
+# The side information that a file may hold. The first that it has is taken.
+STORED_POWERS = {
+    "antenna_gains": StoredPowers(
+        Role(
+            "gains by antenna",
+            ("antenna_gains", "gains_per_ap"),
+            "--antenna-gains-name",
+            "all antennas get the same gains",
+        ),
+        load_antenna_gains,
+        "for pilots: the variable that holds the users' mean powers at each antenna or site",
+    ),
+    "gains": StoredPowers(
+        Role("gains", ("gains", "beta", "lsfc"), "--gains-name", "the gains are estimated"),
+        load_gains,
+        "the variable that holds the users' mean powers",
+    ),
+}
+
+
+def powers_for(payload: str) -> tuple[str, ...]:
+    return tuple(name for name in STORED_POWERS if USES[name].payload in (None, payload))
 
 
 def load_symbols(

@@ -1,16 +1,16 @@
 """What a user asks to be read, and the files that hold it."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from unrolled.common.checks import InputError
+from unrolled.common.checks import InputError, build
 from unrolled.files.contents import DEFAULT_LIMIT_GB, UNNAMED, Contents
 from unrolled.files.layout import Layout
-from unrolled.files.optional import Found, Loader, Role, load_named, load_usual
+from unrolled.files.optional import STORED_POWERS, Found, Loader, Role, load_named, load_usual
 from unrolled.files.reader import imaginary_file, list_contents
 from unrolled.files.variables import Variable
 
@@ -32,13 +32,19 @@ class Request:
     h_parts: str | None = None
     transpose: list[str] | None = None
     y_axes: str | None = None
-    gains_name: str | None = None
     pilot_slot: int | list[int] | None = None
     pilot_symbol: complex | None = None
     symbols: Path | None = None
-    antenna_gains_name: str | None = None
+    power_names: Mapping[str, str] = field(default_factory=dict)  # by the keys of `STORED_POWERS`
     codes_by_slot: bool = False
     stream: bool = False  # leave large arrays in their files
+
+    @classmethod
+    def of(cls, who: str, options: Mapping[str, Any]) -> "Request":
+        """From options that are named like `unrolled detect`'s flags."""
+        options = dict(options)
+        names = {power: name for power in STORED_POWERS if (name := options.pop(f"{power}_name", None))}
+        return build(who, cls, {**options, "power_names": names})
 
     @property
     def paths(self) -> list[Path]:

@@ -129,9 +129,9 @@ class Accelerated(Frozen):
     def _obstacle(self, inputs: Inputs) -> str | None:
         """Why the kernels do not suit this call, if so."""
         frames, chips, users, _ = inputs.sizes
-        if inputs.prior and (inputs.prior.lengths or self.detector.layers[0].chain is None):
+        if inputs.side.prior and (inputs.side.prior.lengths or self.detector.layers[0].chain is None):
             return "the kernels hold one prior for all users"  # and leave refusing one to the modules
-        if inputs.prior_llr is not None or inputs.settings:
+        if inputs.side.without("prior").arguments():
             return "the kernels take no decoder and no prior_llr"
         if not inputs.y.is_cpu:
             return f"the kernels run on a CPU, but y is on {inputs.y.device}"

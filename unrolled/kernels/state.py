@@ -150,7 +150,7 @@ def _known(prior: Any) -> tuple[float, float]:
 
 def allocate(model: Model, inputs: Inputs, dtype: DTypeLike, holds_channel: bool = True) -> Workspace:
     """Without `holds_channel`, the matrices that come from H are left empty."""
-    (_, chips, users, slots), prior = inputs.sizes, inputs.prior or Prior()
+    (_, chips, users, slots), prior = inputs.sizes, inputs.side.prior or Prior()
     rows, unknowns = 2 * chips, model.dims * users
     solved, rank = (min(rows, unknowns) if model.linear == stage else 0 for stage in (EP, VAMP))
     over_symbols, sites = solved == unknowns, unknowns * slots if model.linear == EP else 0

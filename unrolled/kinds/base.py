@@ -69,6 +69,10 @@ class Kind:
         """The kinds whose detectors it can run."""
         return (self.name,)
 
+    @property
+    def all_flags(self) -> set[str]:
+        return {*self.flags, *(f"{name}_name" for name in self.roles.powers)}
+
     def with_pilots(self, pilots: Mapping[int, complex]) -> "Kind":
         """For frames whose pilots lie in these slots."""
         return self

@@ -20,7 +20,8 @@ from unrolled.kinds.base import Arrays, Kind
 from unrolled.kinds.estimate import Estimate
 from unrolled.link.base import Link
 from unrolled.link.constellation import Constellation
-from unrolled.link.frames import KNOWN, Frames
+from unrolled.link.frames import Frames
+from unrolled.link.payloads import KNOWN
 from unrolled.link.prior import Prior
 from unrolled.link.scenario import Scenario
 from unrolled.saving.catalogue import NAMES, RECOMMENDED, load

@@ -9,7 +9,7 @@ from unrolled.kinds.base import Kind
 from unrolled.kinds.known import Known
 from unrolled.kinds.unknown import Data, Pilots
 from unrolled.link.base import Link
-from unrolled.link.frames import KNOWN
+from unrolled.link.payloads import KNOWN
 
 KINDS = {kind.name: kind for kind in (Known(), Pilots(), Data())}
 
@@ -52,4 +52,4 @@ def require_suited(name: str, detector: Any, link: Any) -> None:
 
 def foreign_flags(kind: Kind) -> list[str]:
     """The flags of `unrolled detect` that only other kinds read."""
-    return sorted({flag for other in KINDS.values() for flag in other.flags} - set(kind.flags))
+    return sorted({flag for other in KINDS.values() for flag in other.all_flags} - kind.all_flags)

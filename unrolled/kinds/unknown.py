@@ -20,25 +20,26 @@ from unrolled.diagnosis.shared_codes import first_on_each_code
 from unrolled.files.axes import arrange_by_axes
 from unrolled.files.capture import Capture, Roles
 from unrolled.files.channels import usual_codes
-from unrolled.files.optional import ACTIVITY
+from unrolled.files.optional import ACTIVITY, powers_for
 from unrolled.kinds import references
 from unrolled.kinds.base import Arrays, Kind
 from unrolled.kinds.estimate import METRICS, Doubts, Estimate
 from unrolled.link.base import Link
 from unrolled.link.constellation import Constellation
 from unrolled.link.fading import FadingScenario
-from unrolled.link.frames import DATA, PILOTS, FadingFrames
+from unrolled.link.frames import FadingFrames
+from unrolled.link.payloads import DATA, PILOTS
 from unrolled.link.pilots import USUAL, data_slots
 from unrolled.link.prior import Prior
+from unrolled.link.side_information import POWERS
 from unrolled.saving.catalogue import OFDM_SETTINGS, RECEIVERS
 
 
 def _distinct(capture: Capture, first: np.ndarray) -> Capture:
     """With only the first user on each code."""
     kept = np.unique(first)
-    return replace(
-        capture, h=capture.h[..., kept], gains=None if capture.gains is None else capture.gains[:, kept]
-    )
+    side = capture.side.by_frame(lambda powers: powers[..., kept])
+    return replace(capture, h=capture.h[..., kept], side=side)
 
 
 def _varies(link: Link) -> bool:
@@ -70,8 +71,8 @@ class Unknown(Kind):
     rival = "the analytic receiver"
     usual_activity = {"activity": "full", "p_active": 0.4}
     matrix_key = "codes"
-    roles = Roles("codes", usual_codes, arrange_by_axes, has_gains=True)
-    flags: tuple[str, ...] = ("y_axes", "gains_name", "estimate_gains", "channel_prior", "codes_by_slot")
+    roles = Roles("codes", usual_codes, arrange_by_axes)
+    flags: tuple[str, ...] = ("y_axes", "estimate_gains", "channel_prior", "codes_by_slot")
     may_settle_later = True
 
     def _estimate(
@@ -118,16 +119,16 @@ class Unknown(Kind):
 
     def describe(self, capture: Capture) -> dict[str, str]:
         frames = super().describe(capture)["Frames"].replace("with ", f"with M={capture.y.shape[1]}, ")
-        is_estimated = capture.gains is None and capture.antenna_gains is None
+        is_estimated = capture.side.arguments().keys().isdisjoint(POWERS)
         return {"Frames": frames, "Gains": "estimated" if is_estimated else "given"}
 
     def diagnose(self, capture: Capture, results: Arrays, constellation: Constellation) -> Iterator[str]:
         if offset := offset_warning(capture.y.mean(axis=(2, 3)).ravel(), capture.y):
             yield f"warning: {offset}"
-        if capture.is_flat and capture.antenna_gains is None and capture.h.ndim == 3:
+        if capture.is_flat and capture.side.antenna_gains is None and not capture.side.codes_by_slot:
             capture = _distinct(capture, first_on_each_code(capture.h, up_to_a_factor=True))
-            data = (constellation, capture.pilots or USUAL) if self.has_symbols else None
-            yield from fading_warnings(capture.y, capture.h, capture.noise_var, capture.gains, data)
+            data = (constellation, capture.side.pilots or USUAL) if self.has_symbols else None
+            yield from fading_warnings(capture.y, capture.h, capture.noise_var, capture.side.gains, data)
 
 
 class Pilots(Unknown):
@@ -136,9 +137,8 @@ class Pilots(Unknown):
     metrics = {**METRICS, "ser": "activity error rate", "nmse": "channel NMSE"}
     # Papers write N×M for one slot as often as N×J for one antenna.
     roles = Unknown.roles._replace(
-        arrange=partial(arrange_by_axes, asks_of_matrices=True), truth=ACTIVITY, has_antenna_gains=True
+        arrange=partial(arrange_by_axes, asks_of_matrices=True), truth=ACTIVITY, powers=powers_for(PILOTS)
     )
-    flags = (*Unknown.flags, "antenna_gains_name")
 
     def default_detectors(self, link: Link) -> list[str]:
         return ["mmv-amp", "covariance-ml", "pilot", *["ofdm-pilot"] * _varies(link), "oracle-lmmse"]
@@ -159,11 +159,11 @@ class Pilots(Unknown):
         self, run: Callable[[Capture], Arrays], capture: Capture, prior: Prior, is_ours: bool
     ) -> Arrays:
         """Users on one code would share its evidence, and none be found. So the first stands for them all."""
-        first, gains = first_on_each_code(capture.h, up_to_a_factor=True), capture.gains
+        first, gains = first_on_each_code(capture.h, up_to_a_factor=True), capture.side.gains
         kept, differ = (
             np.unique(first),
             prior.lengths
-            or capture.antenna_gains is not None
+            or capture.side.antenna_gains is not None
             or (gains is not None and (gains != gains[:, first]).any()),
         )
         if len(kept) == len(first) or differ or not is_ours:
@@ -184,6 +184,7 @@ class Data(Unknown):
     name, purpose = DATA, "data over unknown channels (a FadingScenario, such as scenario=joint)"
     slab, references, has_packets = "joint", references.FOR_DATA, True
     metrics = {**METRICS, "nmse": "channel NMSE", "ser_sent": "errors over symbols sent"}
+    roles = Unknown.roles._replace(powers=powers_for(DATA))
     flags = (*Unknown.flags, "pilot_slot", "pilot_symbol", "estimate_offsets")
 
     options = {**Unknown.options, "estimate_offsets": "offsets estimated"}

@@ -13,7 +13,8 @@ from unrolled.link import channels, pieces
 from unrolled.link.base import Link
 from unrolled.link.channel_prior import ChannelPrior
 from unrolled.link.channel_set import ChannelSet
-from unrolled.link.frames import DATA, PILOTS, FadingFrames, with_details
+from unrolled.link.frames import FadingFrames, with_details
+from unrolled.link.payloads import DATA, PILOTS
 from unrolled.link.pieces import Piece
 from unrolled.link.pilots import Pilots, as_pilots
 from unrolled.link.seeds import uniform
@@ -181,7 +182,7 @@ class FadingScenario(Simulated):
         means = FadingFrames(
             y, codes, sent.noise_var, gains.mean(1), symbols, sent.indices, fading, sent.p_active
         )
-        return with_details(means, response, gains if self.sites > 1 else None)
+        return with_details(means, response, antenna_gains=gains if self.sites > 1 else None)
 
     def _draw_codes(self, frames: int, generator: torch.Generator, stream: str) -> Tensor:
         if not self.codes_by_slot:

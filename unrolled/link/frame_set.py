@@ -20,16 +20,18 @@ from unrolled.link.channel_set import split_of
 from unrolled.link.codecs import MAX_LLR
 from unrolled.link.constellation import NAMED, Constellation, ConstellationLike
 from unrolled.link.fading import ONE_MATRIX, FadingScenario, as_response, mean_fading, received
-from unrolled.link.frames import DATA, KNOWN, PILOTS, FadingFrames, Frames, with_bits, with_details
+from unrolled.link.frames import FadingFrames, Frames, with_bits, with_details
 from unrolled.link.packet import Packet, as_packet
+from unrolled.link.payloads import DATA, KNOWN, PILOTS
 from unrolled.link.pieces import describe
 from unrolled.link.pilots import Pilots, as_pilots
 from unrolled.link.seeds import STREAMS, batch_generator
+from unrolled.link.side_information import POWERS, USES
 
-ARRAYS = ("y", "h", "codes", "symbols", "noise_var", "gains", "channel", "antenna_gains", "bits")
-POWERS = ("noise_var", "gains", "antenna_gains")
+REAL = ("noise_var", *POWERS)
+ARRAYS = ("y", "h", "codes", "symbols", "channel", "bits", *REAL)
 # These may be given once for all frames, with so many axes.
-SHARED = {"h": 2, "codes": 2, "noise_var": 0, "gains": 1, "antenna_gains": 2}
+SHARED = {"h": 2, "codes": 2, "noise_var": 0} | {name: len(USES[name].axes) for name in POWERS}
 SAMPLED_FRAMES, BYTES_AT_ONCE = 256, 2**25
 OF_OWN_FRAMES = ("_p_active", "mean_noise_var", "_unexplained")  # cached, and another for a split
 MAX_UNEXPLAINED = 1.2  # times σ², beyond chance: what a true channel may leave of y
@@ -83,7 +85,6 @@ class FrameSet(Link):
         symbols: [F, K, J], with 0 for silence. With `codes`, they are all 1, or pilots and data.
         noise_var: σ², a number or [F]. Without it, detectors estimate it.
         gains: With `codes`: the users' mean powers, [K] or [F, K].
-        antenna_gains: From pilots alone: the same at each antenna, [M, K] or [F, M, K].
         channel: With `codes`: the true fading, [F, M, K, J], or [F, M, K] if it holds for a frame of data.
             Where it differs between chips, [F, M, N, K, J or 1].
         codes_by_slot: Whether each slot has codes of its own.
@@ -94,6 +95,8 @@ class FrameSet(Link):
         modulation: A name or points. By default the named one that the symbols fit.
         held_out: The share for validation, and again for tests. Training takes the frames before them.
         source: A name for the frames in records.
+        powers: A receiver's other arguments that hold mean powers, for each frame or for all: from pilots
+            alone, `antenna_gains` [M, K] or [F, M, K].
     """
 
     is_recorded = True
@@ -114,15 +117,17 @@ class FrameSet(Link):
         modulation: ConstellationLike | None = None,
         held_out: float = 0.2,
         source: str = "arrays",
-        antenna_gains: Any = None,
         codes_by_slot: bool = False,
         packet: Packet | None = None,
         bits: Any = None,
+        **powers: Any,
     ) -> None:
         require_number("held_out", held_out, 0, 0.5, ends="()")
         require_flag("codes_by_slot", codes_by_slot)
-        arrays = y, h, codes, symbols, noise_var, gains, channel, antenna_gains, bits
-        given = dict(zip(ARRAYS, arrays, strict=True))
+        if unknown := powers.keys() - set(POWERS):
+            raise TypeError(f"FrameSet takes no argument {min(unknown)!r}")
+        given = {"y": y, "h": h, "codes": codes, "symbols": symbols, "noise_var": noise_var, "gains": gains}
+        given |= {"channel": channel, "bits": bits, **powers}
         given = {
             name: values if hasattr(values, "shape") else np.asarray(values)
             for name, values in given.items()
@@ -139,7 +144,7 @@ class FrameSet(Link):
         self._names -= set() if packet else {"bits"}
         if not {"y", "symbols"} <= self._names or len(self._names & {"h", "codes"}) != 1:
             raise InputError("a FrameSet needs y, the true symbols, and either h or codes")
-        if "h" in self._names and self._names & {"gains", "antenna_gains", "channel"}:
+        if "h" in self._names and self._names & {*POWERS, "channel"}:
             raise InputError("gains and channel go with codes; h holds both")
         if "h" in self._names and (pilots is not None or channel_prior is not None or codes_by_slot):
             raise InputError(
@@ -177,13 +182,12 @@ class FrameSet(Link):
                 "[M, N, J] with codes [N, K], or with codes_by_slot [J, N, K]"
             )
         (self.antennas, self.chips, self.slots), self.users = [1, *y][-3:], matrix[-1]
-        fading = [self.antennas, self.users]
+        fading, sizes = [self.antennas, self.users], {"M": self.antennas, "K": self.users, "J": self.slots}
         self._is_by_chip = self.codes_by_slot or len(shapes.get("channel", [])) == 4
         wanted: dict[str, list[list[int]]] = {
             "symbols": [[self.users, self.slots]],
             "noise_var": [[]],
-            "gains": [[self.users]],
-            "antenna_gains": [fading],
+            **{name: [[sizes[axis] for axis in USES[name].axes]] for name in POWERS},
             "codes": [[self.slots] * self.codes_by_slot + [self.chips, self.users]],
             "bits": [[self.users, self.packet.bits if self.packet else 0]],
             "channel": [
@@ -209,8 +213,9 @@ class FrameSet(Link):
         self.link_kind = (
             KNOWN if "h" in self._names else PILOTS if is_pilots and self._pilots is None else DATA
         )
-        if self.link_kind == DATA and "antenna_gains" in self._names:
-            raise InputError("antenna_gains are for pilots alone; with data, give gains")
+        for name in self._names.intersection(POWERS):
+            if USES[name].payload not in (None, self.link_kind):
+                raise InputError(f"{name} is not for frames of {self.link_kind}")
         data = symbols[..., self.data_slots]
 
         def fits(name: str) -> bool:
@@ -256,7 +261,7 @@ class FrameSet(Link):
                 except (KeyError, RuntimeError):
                     raise InputError(f"the data set's frames do not all have a {name} of one shape") from None
         for name, values in fetched.items():
-            is_power = name in POWERS
+            is_power = name in REAL
             if is_power and (
                 values.is_complex() or (values < 0).any() or (name == "noise_var" and not values.all())
             ):
@@ -272,11 +277,11 @@ class FrameSet(Link):
         given, count = self._fetch(chosen), len(chosen)
         indices = self.indices_of(given["symbols"])
         symbols, p_active = self.symbols_of(indices), torch.full((count,), self._p_active)
-        powers: Any = (
-            given[name].expand(count, *given[name].shape[1:]).clone() if name in given else None
-            for name in POWERS
-        )
-        y, (noise_var, gains, antenna_gains) = given["y"], powers
+        y, powers = given["y"], dict.fromkeys(REAL)
+        for name in given.keys() & powers.keys():
+            powers[name] = given[name].expand(count, *given[name].shape[1:]).clone()
+        noise_var: Any = powers.pop("noise_var")
+        gains: Any = powers.pop("gains")
         frames: Any
         if "h" in given:
             frames = Frames(y, given["h"], noise_var, symbols, indices, given["h"], p_active)
@@ -284,9 +289,10 @@ class FrameSet(Link):
             # Zeros count for nothing in NMSE or a loss.
             response = as_response(given.get("channel", symbols.new_zeros(count, self.antennas, self.users)))
             fading = mean_fading(response, self)
-            gains = antenna_gains.mean(1) if gains is None and antenna_gains is not None else gains
+            if gains is None and (by_antenna := powers["antenna_gains"]) is not None:
+                gains = by_antenna.mean(1)
             means = FadingFrames(y, given["codes"], noise_var, gains, symbols, indices, fading, p_active)
-            frames = with_details(means, response, antenna_gains)
+            frames = with_details(means, response, **powers)
         return (
             with_bits(frames, self._payloads(indices, given.get("bits"), chosen)) if self.packet else frames
         )

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-KNOWN, PILOTS, DATA = "known", "pilots", "data"  # the stock kinds of link
+from unrolled.link.payloads import DATA, PILOTS
+from unrolled.link.side_information import POWERS
 
 
 class Frames(NamedTuple):
@@ -70,7 +71,8 @@ def _with_more(frames: Any, *names: str) -> Any:
     return namedtuple("Extended", [*frames._fields, *names])
 
 
-_Detailed: Any = _with_more(FadingFrames, "response", "antenna_gains")
+MORE_POWERS = [name for name in POWERS if name not in FadingFrames._fields]
+_Detailed: Any = _with_more(FadingFrames, "response", *MORE_POWERS)
 
 
 class DetailedFrames(_Detailed, FadingFrames):  # with `_Detailed` first, its fields count
@@ -85,10 +87,10 @@ class DetailedFrames(_Detailed, FadingFrames):  # with `_Detailed` first, its fi
     antenna_gains: Tensor | None
 
 
-def with_details(means: FadingFrames, response: Tensor, antenna_gains: Tensor | None) -> FadingFrames:
-    """`DetailedFrames`, if either says more than the means do."""
+def with_details(means: FadingFrames, response: Tensor, **powers: Tensor | None) -> FadingFrames:
+    """`DetailedFrames`, if these say more than the means do."""
     detailed: Any = DetailedFrames
-    details = response if response.numel() > means.fading.numel() else None, antenna_gains
+    details = response if response.numel() > means.fading.numel() else None, *map(powers.get, MORE_POWERS)
     return means if all(values is None for values in details) else detailed(*means, *details)
 
 

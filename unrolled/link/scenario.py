@@ -11,8 +11,9 @@ from torch import Tensor
 from unrolled.common.checks import InputError, require_count, require_number
 from unrolled.link import channels
 from unrolled.link.channel_set import ChannelSet
-from unrolled.link.frames import KNOWN, Frames
+from unrolled.link.frames import Frames
 from unrolled.link.ofdm_channel import OfdmChannel
+from unrolled.link.payloads import KNOWN
 from unrolled.link.pieces import Piece
 from unrolled.link.simulated import Sent, Simulated
 

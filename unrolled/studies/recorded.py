@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from unrolled.common.checks import InputError, build, require_choice
+from unrolled.common.checks import InputError, require_choice
 from unrolled.common.console import printable
 from unrolled.files.capture import read_capture
 from unrolled.files.request import Request
@@ -14,8 +14,8 @@ from unrolled.kinds.registry import KINDS, foreign_flags
 from unrolled.link.channel_prior import ChannelPrior
 from unrolled.link.constellation import ConstellationLike
 from unrolled.link.frame_set import FrameSet
-from unrolled.link.frames import KNOWN
 from unrolled.link.packet import Packet
+from unrolled.link.payloads import KNOWN
 
 FILES = ("y", "h", "symbols")
 
@@ -59,10 +59,12 @@ def read_frames(
         if key in (*FILES, "file") and path
     }
     options |= {"transpose": [options["transpose"]]} if isinstance(options.get("transpose"), str) else {}
-    request = build("read_frames", Request, {**options, **paths, "stream": True})
+    request = Request.of("read_frames", {**options, **paths, "stream": True})
     if unread := [flag for flag in foreign_flags(kind) if options.get(flag)]:
         raise InputError(f"{unread[0]} is not for {kind.purpose}: check the payload")
-    capture = read_capture(request, kind.roles, noise_var is None, not estimate_gains)
+    capture = read_capture(
+        request, kind.roles._replace(powers=()) if estimate_gains else kind.roles, noise_var is None
+    )
     for note in capture.notes:
         print(printable(f"note: {note}"), file=sys.stderr)
     if capture.symbols is None:
@@ -71,14 +73,10 @@ def read_frames(
         )
     frames = FrameSet(
         y=capture.y,
-        **{kind.roles.matrix.lower(): capture.h},
+        **{kind.roles.matrix.lower(): capture.h} | capture.side.arguments(),
         symbols=mapped(capture.symbols, (lambda values: values) if kind.has_symbols else kind.scored),
         noise_var=capture.noise_var if noise_var is None else noise_var,
-        gains=capture.gains,
-        antenna_gains=capture.antenna_gains,
-        codes_by_slot=request.codes_by_slot,
         packet=packet,
-        pilots=capture.pilots,
         channel_prior=channel_prior,
         modulation=modulation,
         held_out=held_out,

@@ -97,7 +97,7 @@ class Objective:
             batch.frames[0], batch.frames[1], batch.noise_var, **batch.told(self.detector)
         )
         observation = self.detector.observe(inputs)
-        truth = batch.frames if inputs.antenna_gains is None else truth_by_antenna(batch.frames)
+        truth = batch.frames if inputs.side.antenna_gains is None else truth_by_antenna(batch.frames)
         target = Target.of(truth, self.detector.constellation, observation.unit)
         if self._compiled is not None and torch.is_grad_enabled():
             try:

@@ -66,5 +66,7 @@ def fit_chain(evidence: Tensor, per_user: bool) -> Prior:
 def fit_prior(detector: Any, inputs: Inputs, per_user: bool) -> Prior:
     prior = Prior()
     for _ in range(ROUNDS):
-        prior = fit_chain(_evidence(detector, replace(inputs, prior=prior)), per_user)
+        prior = fit_chain(
+            _evidence(detector, replace(inputs, side=replace(inputs.side, prior=prior or None))), per_user
+        )
     return prior

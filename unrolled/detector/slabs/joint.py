@@ -38,7 +38,7 @@ from unrolled.detector.slabs.constellation import bit_llrs, point_logs_of
 from unrolled.detector.slabs.gains import GainPrior, Gains, gaussian_evidence, gaussian_moments
 from unrolled.detector.state import Decision, Fit, Message, Posterior, Reading
 from unrolled.link.constellation import Constellation, ConstellationLike
-from unrolled.link.frames import DATA
+from unrolled.link.payloads import DATA
 
 STEP = 0.7  # of the sites
 WARM_UP_LAYERS = 8

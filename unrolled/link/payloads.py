@@ -1,0 +1,3 @@
+"""The names of the built-in kinds of link."""
+
+KNOWN, PILOTS, DATA = "known", "pilots", "data"
