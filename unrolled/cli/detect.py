@@ -16,8 +16,9 @@ from unrolled.cli.running import decoded_afterwards, run_on
 from unrolled.cli.summary import summary_lines, warning_lines
 from unrolled.common.checks import InputError, build, require_number
 from unrolled.common.edits import warn_of_edits
+from unrolled.detector.built_in import is_stock
 from unrolled.detector.outputs import takes, wants_channel_prior
-from unrolled.detector.stack import UnrolledDetector, is_stock
+from unrolled.detector.stack import UnrolledDetector
 from unrolled.diagnosis.shared_codes import first_on_each_code, mark_sharing, sharing_warning
 from unrolled.evaluation.methods import takes_decoder
 from unrolled.files.axes import LEGEND

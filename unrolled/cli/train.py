@@ -20,8 +20,9 @@ from unrolled.cli.config import (
     with_pieces,
 )
 from unrolled.common.checks import InputError
+from unrolled.detector.built_in import is_stock
 from unrolled.detector.receiver import build_stack
-from unrolled.detector.stack import UnrolledDetector, is_stock
+from unrolled.detector.stack import UnrolledDetector
 from unrolled.kinds.base import Kind
 from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from unrolled.common.checks import InputError
 from unrolled.common.modules import evaluating
+from unrolled.detector.built_in import is_plain_stack
 from unrolled.detector.outputs import call_on_copies, common_knowledge, estimate_of
-from unrolled.detector.stack import UnrolledDetector, is_plain_stack
+from unrolled.detector.stack import UnrolledDetector
 from unrolled.link.base import Link
 
 

@@ -45,7 +45,7 @@ class UnrolledReceiver(UnrolledDetector):
     """
 
     knows_channel = False
-    _is_built_in = True
+    _is_stack_class = True
 
     def __init__(
         self,

@@ -1,11 +1,9 @@
 """The detector: a stack of layers."""
 
 import inspect
-import re
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
-from typing import Any, Self, TypeGuard
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -13,11 +11,10 @@ from torch import Tensor, nn
 from unrolled.common.checks import InputError, as_numbers, require_count, require_known
 from unrolled.common.chunks import frames_that_fit
 from unrolled.common.copying import copied
-from unrolled.common.memory import require_memory
-from unrolled.common.modules import built_alike, difference, hooks_of, outlines_of, replaced_methods
 from unrolled.common.precision import without_autocast
-from unrolled.detector.assembly import build_layers, choose_parts, own_roles, settings_replaced_by
-from unrolled.detector.base import Chain, FadingSlab, Job, LastStage, LinearStage, Part, Slab, even_odds
+from unrolled.detector import footprint, rebuilding
+from unrolled.detector.assembly import build_layers, choose_parts
+from unrolled.detector.base import Chain, FadingSlab, Job, LastStage, LinearStage, Slab, even_odds
 from unrolled.detector.chains.fitting import fit_prior
 from unrolled.detector.config import DetectorConfig
 from unrolled.detector.feedback import Decoder, Feedback, feedback_for, layers_without_feedback
@@ -33,11 +30,6 @@ from unrolled.link.prior import Prior
 from unrolled.link.side_information import SideInformation
 
 OVERFLOW_MESSAGE = "the detector overflowed: check the scale of y against h, and its weights"
-USE_CHUNKS = "unrolled.accelerate(detector) works through the frames in chunks"
-KEEPS_THE_GRAPH = (
-    "Most of that is the graph for gradients: unless you are training, call the detector under "
-    "torch.no_grad(), or use unrolled.accelerate(detector)"
-)
 
 
 class UnrolledDetector(nn.Module):
@@ -74,7 +66,7 @@ class UnrolledDetector(nn.Module):
 
     knows_channel = True
     link_kind: Any = KNOWN
-    _is_built_in = True  # looked up on the class itself, so that no user's subclass has it
+    _is_stack_class = True  # looked up on the class itself, so that no user's subclass has it
 
     def __init__(
         self,
@@ -185,15 +177,7 @@ class UnrolledDetector(nn.Module):
 
     def observe(self, inputs: Inputs) -> Observation:
         """Check that the job is sound and fits, and bring it to the layers' form."""
-        if inputs.y.device.type == "cpu":
-            learning = torch.is_grad_enabled() and any(
-                p.requires_grad for p in (*self.parameters(), inputs.y, inputs.h)
-            )
-            needed = self.working_values(*inputs.sizes, len(inputs.h), learning, inputs.antennas)
-            job = "Detecting {} frames with N={}, K={}, J={}".format(*inputs.sizes)
-            require_memory(
-                needed * inputs.y.element_size() / 2, job, KEEPS_THE_GRAPH if learning else USE_CHUNKS
-            )
+        footprint.require_fits(self, inputs)
         if inputs.noise_var is None and not any(getattr(m, "estimates_noise", False) for m in self.modules()):
             raise InputError(
                 f"{type(self.layers[0].linear).__name__} needs noise_var: it does not estimate it"
@@ -213,12 +197,7 @@ class UnrolledDetector(nn.Module):
     ) -> int:
         """Roughly how many real numbers a call holds at once. Learning keeps every layer's."""
         job = Job(frames, chips, users, slots, channels, 2 * antennas or self.parts, learning, antennas)
-        values = frames * slots * ((40 + 20 * antennas) * users + 12 * (antennas or 1) * chips)
-        values += sum(part.working_values(job) for part in self.layers[0].modules() if isinstance(part, Part))
-        values *= len(self.layers) if learning else 1
-        values += self.last.working_values(job) if self.last else 0
-        values += 4 * frames * chips * users if antennas else 0  # the test of whiteness
-        return values + 6 * channels * chips * self.parts * users
+        return footprint.working_values(self, job)
 
     def _frames_at_once(self, inputs: Inputs) -> int:
         """How many of these frames make a chunk of bounded memory, without gradients."""
@@ -297,11 +276,7 @@ class UnrolledDetector(nn.Module):
 
     def resize(self, layers: int) -> None:
         """Drop the layers beyond this many, or repeat the last one, in place."""
-        require_count("layers", layers)
-        self._require_trained_for(layers)
-        own = list(self.layers)
-        self.layers = nn.ModuleList(own[:layers] + own[-1:] * (layers - len(own)))  # type: ignore[assignment]
-        self.config = replace(self.config, layers=int(layers))
+        rebuilding.resize(self, layers)
 
     def at_depth(self, layers: int) -> Self:
         """A copy with this many layers, also more than it was trained for.
@@ -309,137 +284,19 @@ class UnrolledDetector(nn.Module):
         The added layers take the analytic steps. They come before the last one, which training has made
         a read-out.
         """
-        require_count("layers", layers)
-        if layers <= len(self.layers) or not self.learns_per_layer:
-            return self.altered(layers=layers)
-        if not is_stock(self):
-            raise InputError(
-                f"this detector has parts of your own that were trained for {len(self.layers)} layers"
-            )
-        deeper, last = (
-            type(self)(**replace(self.config, layers=layers).record()),
-            f"layers.{len(self.layers) - 1}.",
-        )
-        weights = {
-            name.replace(last, f"layers.{layers - 1}."): values
-            for name, values in self.state_dict(keep_vars=True).items()
-        }
-        _take_values(deeper, weights)
-        deeper.training_record = self.training_record
-        return deeper.train(self.training)
+        return rebuilding.rebuilt(self, {"layers": layers}, may_outgrow=True)
+
+    def altered(self, **changes: Any) -> Self:
+        """A copy with some arguments changed, such as `layers`, that keeps every learned value it can."""
+        return rebuilding.rebuilt(self, changes)
 
     def take_weights(self, source: nn.Module) -> Self:
         """Copy all learned values of another stack, such as `load("ep-bpsk")`, into this one, and return it.
 
         A stage here may be a subclass of the source's, or a `Refinement` around it. What it adds is kept.
         """
-        own = {
-            name.replace(".stage.", "."): values
-            for name, values in self.named_parameters(remove_duplicate=False)
-        }
-        taken: dict[nn.Parameter, Tensor] = {}
-        for name, values in source.named_parameters(remove_duplicate=False):
-            place = own.get(name.replace(".stage.", "."))
-            if (
-                place is None
-                or place.shape != values.shape
-                or not torch.equal(taken.setdefault(place, values), values)
-            ):
-                raise InputError(
-                    f"this detector has no place for the source's {name}. Give it the source's layers and "
-                    "settings, as with source.altered(linear=YourStage(source.layers[0].linear))"
-                )
-        with torch.no_grad():
-            for place, value in taken.items():
-                place.copy_(value)
-        self.training_record = dict(getattr(source, "training_record", {}))
+        rebuilding.take_weights(self, source)
         return self
-
-    def _require_trained_for(self, layers: int) -> None:
-        if layers > len(self.layers) and self.learns_per_layer:
-            raise InputError(f"this detector was trained for {len(self.layers)} layers and cannot run more")
-
-    def _members(self) -> nn.Module:
-        return nn.ModuleList([*self.layers, *([self.last] if self.last else [])])
-
-    def altered(self, **changes: Any) -> Self:
-        """A copy with some arguments changed, such as `layers`, that keeps every learned value it can."""
-        other = copied(self)
-        if set(changes) == {"layers"} and not is_stock(self):
-            other.resize(changes["layers"])
-            return other
-        own_parts = {
-            role: getattr(other if role == "last" else other.layers[0], role)
-            for role in own_roles(self.config.record())
-        }
-        arguments = {**self.config.record(), **own_parts, "layer": self._layer}
-        built_in = next(kind for kind in type(self).__mro__ if _is_built_in(kind))
-        same = built_in(**arguments)
-        if not built_alike(same._members(), self._members()):
-            raise InputError(
-                "its layers were changed after it was built, so only their number can be altered"
-            )
-        # A part that is handed in has its own settings, in place of the named one's.
-        rebuilt = built_in(
-            **{**arguments, **{key: _DEFAULTS[key] for key in settings_replaced_by(changes)}, **changes}
-        )
-        self._require_trained_for(len(rebuilt.layers))
-        _take_values(rebuilt, self.state_dict(keep_vars=True), changes)
-        for name in ("layers", "config", "constellation", "last", "_layer"):
-            setattr(other, name, getattr(rebuilt, name))
-        return other.train(self.training)
-
-
-def _keeps_value(name: str, changes: Mapping[str, Any]) -> bool:
-    """A part that is handed in brings its own values."""
-    return not any(isinstance(part, Part) and f".{role}." in f".{name}" for role, part in changes.items())
-
-
-def _take_values(rebuilt: nn.Module, source: Mapping[str, Any], changes: Mapping[str, Any] = {}) -> None:
-    """Each keeps its precision and device, and stays frozen if it was. A new one follows its nearest kin."""
-    learned = {name: values for name, values in source.items() if isinstance(values, nn.Parameter)}
-    for name, values in rebuilt.named_parameters():
-        in_any_layer = [own for path, own in learned.items() if _without_layer(path) == _without_layer(name)]
-        kin = [learned[name]] if name in learned else in_any_layer or list(learned.values())
-        if kin and _keeps_value(name, changes):
-            values.data = values.data.to(kin[0])
-            values.requires_grad_(any(own.requires_grad for own in kin))
-    kept = [name for name in rebuilt.state_dict() if name in source and _keeps_value(name, changes)]
-    rebuilt.load_state_dict({name: source[name] for name in kept}, strict=False)
-
-
-def _without_layer(path: str) -> str:
-    return re.sub(r"^layers\.\d+\.", "", path)
-
-
-def _is_built_in(kind: type) -> bool:
-    return "_is_built_in" in vars(kind)
-
-
-def is_plain_stack(detector: Any) -> TypeGuard[UnrolledDetector]:
-    """Whether calling it does nothing but run its layers and read the last one out."""
-    return _is_built_in(type(detector)) and not (hooks_of(detector) or replaced_methods(detector))
-
-
-def departure_from_stock(detector: Any) -> str | None:
-    """In words: how it differs, but for its weights, from what its `config` builds from named parts."""
-    if not _is_built_in(type(detector)):
-        return f"{type(detector).__name__} is a class of your own"
-    if roles := own_roles(detector.config.record()):
-        return f"it has a part of your own: {', '.join(roles)}"
-    for module in detector.modules():  # the comparison below would miss a patched class
-        if replaced := replaced_methods(module):
-            return f"{type(module).__name__}.{replaced[0]} was replaced"
-        if isinstance(module, Part) and not type(module).__module__.startswith("unrolled."):
-            return f"it has a part of your own: {type(module).__name__}"
-    stock = type(detector)(**detector.config.record())
-    if built_alike(stock, detector):
-        return None
-    return difference(*outlines_of(stock, detector)) or "its modules or parameters were changed"
-
-
-def is_stock(detector: Any) -> TypeGuard[UnrolledDetector]:
-    return departure_from_stock(detector) is None
 
 
 _DEFAULTS = {

@@ -9,9 +9,10 @@ from unrolled.common.checks import InputError
 from unrolled.common.modules import Wrapper, evaluating, parameters_of, unwrapped
 from unrolled.common.precision import without_autocast
 from unrolled.detector.base import Slab
+from unrolled.detector.built_in import is_stock
 from unrolled.detector.depth import at_depth, count_layers
 from unrolled.detector.outputs import common_knowledge, side_information, takes_offsets, wants_channel_prior
-from unrolled.detector.stack import UnrolledDetector, is_stock
+from unrolled.detector.stack import UnrolledDetector
 from unrolled.evaluation.soft_outputs import with_soft_outputs
 from unrolled.kernels.accelerate import accelerated, fastest
 from unrolled.kinds.base import Method

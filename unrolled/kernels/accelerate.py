@@ -16,6 +16,7 @@ from unrolled.common.memory import require_memory
 from unrolled.common.modules import Wrapper, evaluating, has_global_hooks, unwrapped
 from unrolled.common.precision import without_autocast
 from unrolled.detector.backend import MODULES, Backend
+from unrolled.detector.built_in import departure_from_stock
 from unrolled.detector.inputs import Inputs
 from unrolled.detector.linear.inverses import MIN_LARGE
 from unrolled.detector.observation import squared
@@ -23,7 +24,7 @@ from unrolled.detector.outputs import call_on_copies
 from unrolled.detector.readout.detection import Detection
 from unrolled.detector.readout.suspicion import Cause, Symptoms, findings, verdict
 from unrolled.detector.readout.whiteness import is_structured
-from unrolled.detector.stack import UnrolledDetector, departure_from_stock
+from unrolled.detector.stack import UnrolledDetector
 from unrolled.kernels.backends import for_a_large_channel, for_a_receiver, has_blas
 from unrolled.kernels.loading import failure, try_compiled
 from unrolled.link.packet import Packet

@@ -20,8 +20,9 @@ from unrolled.common.edits import changed_constants, edits_in
 from unrolled.common.modules import Outline, as_text, difference, outline, take_constants, unwrapped
 from unrolled.common.storage import atomic_path, torch_save
 from unrolled.detector.assembly import ROLES, is_layer_class, own_roles
+from unrolled.detector.built_in import is_stock
 from unrolled.detector.receiver import build_stack
-from unrolled.detector.stack import UnrolledDetector, is_stock
+from unrolled.detector.stack import UnrolledDetector
 
 STOCK, OWN = "unrolled-detector", "unrolled-module"
 VERSIONS = {STOCK: 1, OWN: 1}

@@ -9,7 +9,8 @@ from unrolled.common.checks import InputError, same_setting
 from unrolled.common.edits import EDITED
 from unrolled.common.modules import Wrapper, unwrapped
 from unrolled.common.storage import sweep_around
-from unrolled.detector.stack import UnrolledDetector, is_stock
+from unrolled.detector.built_in import is_stock
+from unrolled.detector.stack import UnrolledDetector
 from unrolled.evaluation.methods import DetectorLike, resolve
 from unrolled.evaluation.points import UNAFFECTED
 from unrolled.kernels.accelerate import Accelerated
