@@ -11,6 +11,7 @@ from unrolled.common.checks import InputError, require_choice, require_flag
 from unrolled.common.chunks import frames_that_fit
 from unrolled.common.copying import copied
 from unrolled.common.modules import unwrapped
+from unrolled.detector.base import Detector
 from unrolled.detector.held import with_held_activity
 from unrolled.detector.readout.suspicion import rough_probabilities
 from unrolled.detector.slabs.constellation import bit_llrs, point_logs_of
@@ -18,7 +19,7 @@ from unrolled.detector.stack import UnrolledDetector
 from unrolled.link.constellation import Constellation
 from unrolled.link.prior import Prior
 from unrolled.link.sionna_import import require_sionna, sionna
-from unrolled.saving.catalogue import Detector, load
+from unrolled.saving.catalogue import load
 
 
 def _require_same_points(own: Constellation, kind: str | None, bits: int | None, given: Any) -> None:

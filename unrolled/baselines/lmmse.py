@@ -1,10 +1,11 @@
 """Linear MMSE detection, blind to activity or told the true support."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from unrolled.common.checks import InputError, require_number
 from unrolled.common.precision import without_autocast
+from unrolled.detector.base import Detector
 from unrolled.detector.inputs import Inputs, NoiseVar
 from unrolled.detector.linear.lmmse import cavities, linear_system
 from unrolled.detector.observation import as_complex, observe
@@ -19,7 +20,7 @@ from unrolled.link.scenario import Scenario
 SILENT_VARIANCE = 1e-9
 
 
-class Lmmse(nn.Module):
+class Lmmse(Detector):
     """b̂ = (HᴴH + σ²/v·I)⁻¹Hᴴy, then the nearest of silence and the points.
 
     Args:

@@ -9,14 +9,15 @@ from torch import Tensor, nn
 from unrolled.checking.contract import require_contract
 from unrolled.common.checks import InputError, require_choice
 from unrolled.common.copying import copied
+from unrolled.detector.adapter import Adapter
 from unrolled.detector.assembly import ROLES, is_layer_class
 from unrolled.detector.base import FadingSlab, LastStage, LinearStage
-from unrolled.detector.depth import count_layers
-from unrolled.detector.outputs import call_on_copies, estimate_of, side_information
+from unrolled.detector.outputs import call_on_copies, estimate_of
 from unrolled.detector.receiver import UnrolledReceiver
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link
+from unrolled.link.side_information import SideInformation
 
 LAYERS = 3
 FRAMES = 4
@@ -64,7 +65,10 @@ def shapes(detector: nn.Module, scenario: Link) -> None:
     kind, is_stack = kind_of(scenario), isinstance(detector, UnrolledDetector)
     for changes in ({}, *(kind.odd_sizes(scenario) if is_stack else [])):
         frames = _draw(scenario.changed(changes))
-        for matrix, told in ((frames[1], {}), (frames[1][:1], side_information(detector, frames))):
+        for matrix, told in (
+            (frames[1], {}),
+            (frames[1][:1], Adapter(detector).arguments(SideInformation.of({}, frames))),
+        ):
             if isinstance(detector, UnrolledDetector):
                 require_contract(
                     detector, frames, detector.inputs(frames.y, matrix, frames.noise_var, **told)
@@ -72,7 +76,7 @@ def shapes(detector: nn.Module, scenario: Link) -> None:
             output = call_on_copies(detector, frames.y, matrix, frames.noise_var, **told)
             kind.estimate(output, frames.y, matrix, scenario.constellation)
     if not is_stack:
-        count_layers(detector, scenario)
+        Adapter(detector).count_layers(scenario)
 
 
 @torch.no_grad()

@@ -5,7 +5,6 @@ import sys
 from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from torch import nn
@@ -16,11 +15,10 @@ from unrolled.cli.running import decoded_afterwards, run_on
 from unrolled.cli.summary import summary_lines, warning_lines
 from unrolled.common.checks import InputError, build, require_number
 from unrolled.common.edits import warn_of_edits
+from unrolled.detector.adapter import Adapter
 from unrolled.detector.built_in import is_stock
-from unrolled.detector.outputs import takes, wants_channel_prior
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.diagnosis.shared_codes import first_on_each_code, mark_sharing, sharing_warning
-from unrolled.evaluation.methods import takes_decoder
 from unrolled.files.axes import LEGEND
 from unrolled.files.capture import Capture, read_capture
 from unrolled.files.contents import DEFAULT_LIMIT_GB, FIRST, LAST
@@ -37,8 +35,8 @@ from unrolled.link.packet import Packet
 from unrolled.link.pilots import USUAL
 from unrolled.link.prior import Prior
 from unrolled.link.side_information import POWERS, USES, SideInformation
-from unrolled.saving.catalogue import RECOMMENDED, Detector, constellation_of, load, load_for
-from unrolled.studies.priors import FITTING_FRAMES, takes_prior
+from unrolled.saving.catalogue import RECOMMENDED, load, load_for
+from unrolled.studies.priors import FITTING_FRAMES
 
 
 def shares(text: str) -> float | list[float]:
@@ -202,17 +200,17 @@ def _refuse_other_flags(options: argparse.Namespace, name: str, kind: Kind) -> N
 
 
 def _with_flags(
-    side: SideInformation, options: argparse.Namespace, name: str, detector: Any
+    side: SideInformation, options: argparse.Namespace, name: str, adapter: Adapter
 ) -> SideInformation:
     """The file's side information, and what the flags add. A receiver may do without the gains alone."""
     numbers = options.channel_prior
     side = replace(
-        side if takes(detector, "gains") else replace(side, gains=None),
+        side if adapter.takes("gains") else replace(side, gains=None),
         pilots=None if side.pilots == USUAL else side.pilots,
         channel_prior=None if numbers is None else build("--channel-prior", ChannelPrior.ofdm, numbers),
         estimate_offsets=options.estimate_offsets,
     )
-    if missing := [argument for argument in side.arguments() if not takes(detector, argument)]:
+    if missing := [argument for argument in side.arguments() if not adapter.takes(argument)]:
         raise InputError(f"with these flags, {name} must take the argument {missing[0]}")
     return side
 
@@ -249,7 +247,8 @@ def main(command_line: list[str]) -> None:
             raise InputError(f"{name} is no stack of layers, so it takes no --layers")
         detector = detector.at_depth(options.layers)
     warn_of_edits([detector])
-    constellation = constellation_of(detector) or Constellation.of(options.modulation or "bpsk")
+    adapter = Adapter(detector)
+    constellation = adapter.constellation or Constellation.of(options.modulation or "bpsk")
     kind = kind_of(detector)
     _refuse_other_flags(options, name, kind)
     if packet and not kind.has_packets:
@@ -257,7 +256,7 @@ def main(command_line: list[str]) -> None:
     prior = Prior(options.p_active, options.p_off)
     if prior and options.fit_prior:
         raise InputError("--fit-prior fits both statistics, so it goes with neither --p-active nor --p-off")
-    if (prior or options.fit_prior) and not takes_prior(detector):
+    if (prior or options.fit_prior) and not adapter.uses("prior"):
         raise InputError(f"{name} has no chain, so it takes no prior")
 
     read_noise = options.noise_var is None and not options.estimate_noise
@@ -265,9 +264,9 @@ def main(command_line: list[str]) -> None:
     roles = kind.roles._replace(powers=() if options.estimate_gains else tuple(powers))
     capture = read_capture(request, roles, read_noise)
     kind = kind.with_pilots(capture.side.pilots or USUAL)
-    capture.side = _with_flags(capture.side, options, name, detector)
+    capture.side = _with_flags(capture.side, options, name, adapter)
     statistics = capture.side.channel_prior
-    capture.is_flat = statistics.is_flat if statistics else not wants_channel_prior(detector)
+    capture.is_flat = statistics.is_flat if statistics else not adapter.uses("channel_prior")
     if options.noise_var is not None:
         capture.noise_var = np.full(len(capture.y), options.noise_var)
     capture.notes += kind.hints(detector, capture)
@@ -277,14 +276,12 @@ def main(command_line: list[str]) -> None:
     slots = kind.scored(np.arange(capture.y.shape[-1])).tolist()
     if packet:
         packet.require_fits(len(slots), constellation.bits)
-    is_fed_back = takes_decoder(detector) and not options.no_feedback
+    is_fed_back = adapter.uses("decoder") and not options.no_feedback
     capture.side = replace(capture.side, prior=prior or None, decoder=packet if is_fed_back else None)
     run = partial(run_on, kind=kind, constellation=constellation)
     may_deepen = options.layers is None and is_stock(detector)
     whole_run = partial(until_settled, run=run, kind=kind) if may_deepen else run
-    results = kind.detect(
-        partial(whole_run, detector=detector), capture, prior, isinstance(detector, Detector)
-    )
+    results = kind.detect(partial(whole_run, detector=detector), capture, prior, adapter.is_ours)
     if packet and "crc_passed" not in results:
         results |= decoded_afterwards(packet, results, slots, constellation, capture.notes)
     _print_notes(capture)

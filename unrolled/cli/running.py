@@ -11,7 +11,8 @@ from tqdm.auto import tqdm
 
 from unrolled.common.checks import InputError
 from unrolled.common.chunks import in_chunks
-from unrolled.detector.outputs import field_of, takes
+from unrolled.detector.adapter import Adapter
+from unrolled.detector.outputs import field_of
 from unrolled.detector.readout.detection import Detection
 from unrolled.files.capture import Capture
 from unrolled.files.writer import LAST_COLUMNS
@@ -19,7 +20,6 @@ from unrolled.kernels.accelerate import FULL_LANES, fastest
 from unrolled.kinds.base import Arrays, Kind
 from unrolled.link.constellation import Constellation
 from unrolled.link.packet import Packet, decode_result
-from unrolled.saving.catalogue import Detector
 
 CHUNK_ENTRIES = 2**24  # y's samples times K
 DOUBTS = ("diverged", "suspect", "expected_errors")
@@ -49,13 +49,14 @@ def _fields(
 
 @torch.no_grad()
 def run_on(capture: Capture, detector: Any, kind: Kind, constellation: Constellation) -> Arrays:
+    adapter = Adapter(detector)
     frames, entries = len(capture.y), capture.y[0].size * capture.h.shape[-1]
     call, step = (
         fastest(detector, frames * entries, settle=False),  # each frame's own values are the result here
         max(FULL_LANES * torch.get_num_threads(), CHUNK_ENTRIES // entries),
     )
     # A user's module gets the precision that it was trained in.
-    is_double = isinstance(detector, Detector) and np.finfo(np.result_type(capture.y, capture.h)).bits > 32
+    is_double = adapter.is_ours and np.finfo(np.result_type(capture.y, capture.h)).bits > 32
     dtype = torch.complex128 if is_double else torch.complex64
 
     def run(chunk: slice) -> dict[str, Tensor]:
@@ -67,7 +68,7 @@ def run_on(capture: Capture, detector: Any, kind: Kind, constellation: Constella
         except (TypeError, AttributeError) as error:
             if noise_var is None:
                 raise InputError(f"the detector failed without σ² ({error}): give --noise-var X") from None
-            if some.side.gains is None and takes(detector, "gains"):
+            if some.side.gains is None and adapter.takes("gains"):
                 raise InputError(f"the detector failed without gains ({error}): give --gains-name") from None
             raise
         bar.update(len(y))

@@ -11,7 +11,7 @@ from unrolled.common.checks import InputError
 from unrolled.detector.losses import CHANNEL_SHARE, Target, activity_loss, estimate_loss, relative_error
 from unrolled.detector.observation import Observation, as_complex, by_antenna
 from unrolled.detector.state import ChainState, Decision, Fit, Message, Posterior, Reading, State
-from unrolled.link.constellation import Constellation
+from unrolled.link.constellation import Constellation, ConstellationLike
 from unrolled.link.payloads import PILOTS
 from unrolled.link.prior import Prior
 
@@ -44,6 +44,18 @@ def small_parameters(module: nn.Module) -> dict[str, float]:
         if parameter.numel() <= MAX_LOGGED and not parameter.is_complex()
         for position, value in enumerate(parameter.flatten().tolist())
     }
+
+
+class Detector(nn.Module):
+    """A stack, or a baseline that is called and read like one."""
+
+    constellation: Constellation
+
+    def altered(self, *, constellation: ConstellationLike) -> Self:
+        """A copy that decides on other points."""
+        other = deepcopy(self)
+        other.constellation = Constellation.of(constellation)
+        return other
 
 
 class Part(nn.Module):

@@ -14,7 +14,7 @@ from unrolled.common.copying import copied
 from unrolled.common.precision import without_autocast
 from unrolled.detector import footprint, rebuilding
 from unrolled.detector.assembly import build_layers, choose_parts
-from unrolled.detector.base import Chain, FadingSlab, Job, LastStage, LinearStage, Slab, even_odds
+from unrolled.detector.base import Chain, Detector, FadingSlab, Job, LastStage, LinearStage, Slab, even_odds
 from unrolled.detector.chains.fitting import fit_prior
 from unrolled.detector.config import DetectorConfig
 from unrolled.detector.feedback import Decoder, Feedback, feedback_for, layers_without_feedback
@@ -32,7 +32,7 @@ from unrolled.link.side_information import SideInformation
 OVERFLOW_MESSAGE = "the detector overflowed: check the scale of y against h, and its weights"
 
 
-class UnrolledDetector(nn.Module):
+class UnrolledDetector(Detector):
     """Recovers B from Y = HB + W by a fixed number of message-passing layers.
 
     With the defaults it is GAMP-BG-MC (Song et al., arXiv:2401.14611) and has nothing to train. Learned

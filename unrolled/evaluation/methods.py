@@ -1,25 +1,21 @@
 """Turning names, checkpoints, bounds and users' own callables into methods for a Monte Carlo point."""
 
-import inspect
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 from unrolled.common.checks import InputError
-from unrolled.common.modules import Wrapper, evaluating, parameters_of, unwrapped
+from unrolled.common.modules import Wrapper, unwrapped
 from unrolled.common.precision import without_autocast
-from unrolled.detector.base import Slab
+from unrolled.detector.adapter import Adapter
 from unrolled.detector.built_in import is_stock
-from unrolled.detector.depth import at_depth, count_layers
-from unrolled.detector.outputs import common_knowledge, side_information, takes_offsets, wants_channel_prior
-from unrolled.detector.stack import UnrolledDetector
 from unrolled.evaluation.soft_outputs import with_soft_outputs
 from unrolled.kernels.accelerate import accelerated, fastest
 from unrolled.kinds.base import Method
 from unrolled.kinds.estimate import Estimate
 from unrolled.kinds.registry import KINDS, kind_of, require_suited
 from unrolled.link.base import Link
-from unrolled.link.prior import Prior
+from unrolled.link.side_information import SideInformation
 from unrolled.saving.catalogue import NAMES, RECEIVERS, load, load_for
 
 DetectorLike = str | os.PathLike[str] | Callable[..., Any]
@@ -55,77 +51,49 @@ def resolve(detector: DetectorLike, scenario: Link) -> Any:
     return loaded
 
 
+def _cut_to_depth(detector: Any, adapter: Adapter, layers: int, link: Link) -> Callable[..., Any] | None:
+    """The detector cut short or run deeper. None beyond the depth that it was trained for."""
+    if (stack := adapter.stack) is None:
+        return adapter.after(layers) if layers <= adapter.count_layers(link) else None
+    if layers > len(stack.layers) and stack.learns_per_layer:
+        return None
+    if not is_stock(stack):
+        return adapter.after(layers)
+    cut = stack.altered(layers=layers)
+    return accelerated(cut, getattr(detector, "settle", True)) if isinstance(detector, Wrapper) else cut
+
+
 def as_method(
-    detector: Callable[..., Any],
-    scenario: Link,
+    detector: Any,
+    link: Link,
     frames: int,
-    estimate_noise: bool = False,
-    prior: Prior | None = None,
-    estimate_gains: bool = False,
-    estimate_channel_prior: bool = False,
-    estimate_offsets: bool = False,
-    feedback: bool = False,
-) -> Method:
-    """Run `detector(y, h, noise_var)`, on the fast path if this many frames repay loading it."""
-    call, kind = (
-        fastest(detector, frames * scenario.rows * scenario.users * scenario.slots),
-        kind_of(scenario),
-    )
-    told = common_knowledge(detector, scenario.common_knowledge) | ({"prior": prior} if prior else {})
-    if estimate_channel_prior:
-        told.pop("channel_prior", None)
-    if estimate_offsets and takes_offsets(detector):
-        told["estimate_offsets"] = True
-    if feedback:
-        told["decoder"] = scenario.packet
+    layers: int | None = None,
+    withheld: Collection[str] = (),
+    **given: Any,
+) -> Method | None:
+    """Run `detector(y, h, noise_var)`, on the fast path if this many frames repay loading it.
+
+    It gets the side information that it uses: the link's, less what is `withheld`, and what is `given`.
+    The result is None only for more `layers` than it has.
+    """
+    adapter, kind = Adapter(detector), kind_of(link)
+    if (
+        layers is not None
+        and adapter.has_depth
+        and (detector := _cut_to_depth(detector, adapter, layers, link)) is None
+    ):
+        return None
+    call = fastest(detector, frames * link.rows * link.users * link.slots)
+    known = link.common_knowledge | given
+    adapter.arguments(SideInformation.of(known))  # which refuses it before any frame is drawn
 
     def run(batch: Any) -> Estimate:
-        gains = {} if estimate_gains else side_information(detector, batch)
-        output = call(*batch[:2], None if estimate_noise else batch.noise_var, **told, **gains)
-        estimate = kind.estimate(output, batch[0], batch[1], scenario.constellation)
-        return with_soft_outputs(estimate, output, detector, scenario)
+        side = adapter.arguments(SideInformation.of(known, batch).without(*withheld))
+        output = call(*batch[:2], None if "noise_var" in withheld else batch.noise_var, **side)
+        estimate = kind.estimate(output, batch[0], batch[1], link.constellation)
+        return with_soft_outputs(estimate, output, adapter, link)
 
     return run
-
-
-def cut_to_depth(detector: Any, layers: int, scenario: Link) -> Callable[..., Any] | None:
-    """The detector cut short or run deeper. None beyond the depth that it was trained for."""
-    module = unwrapped(detector)
-    if isinstance(module, UnrolledDetector):
-        if layers > len(module.layers) and module.learns_per_layer:
-            return None
-        if is_stock(module):
-            cut = module.altered(layers=layers)
-            return (
-                accelerated(cut, getattr(detector, "settle", True)) if isinstance(detector, Wrapper) else cut
-            )
-    elif layers > count_layers(module, scenario):
-        return None
-
-    def call(*arguments: Any, **told: Any) -> Any:
-        with evaluating(module):
-            if not isinstance(module, UnrolledDetector):
-                return list(module.layer_outputs(*arguments, **told))[layers - 1]
-            with at_depth(module, layers):
-                return module(*arguments, **told)
-
-    # So that it is told what the module would be.
-    vars(call).update(
-        __signature__=inspect.signature(getattr(module, "forward", module)),
-        estimates_channel_prior=wants_channel_prior(module),
-    )
-    return call
-
-
-def takes_decoder(detector: Any) -> bool:
-    module = unwrapped(detector)
-    if isinstance(module, UnrolledDetector) and type(module.layers[0].slab).advised is Slab.advised:
-        return False
-    return not isinstance(module, str) and "decoder" in parameters_of(module)
-
-
-def has_depth(detector: Any) -> bool:
-    return hasattr(unwrapped(detector), "layer_outputs")
 
 
 def reference_method(name: str, scenario: Link, frames: int, sweeps: int) -> Method:

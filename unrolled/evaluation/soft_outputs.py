@@ -6,10 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unrolled.baselines.lmmse import Lmmse
-from unrolled.common.modules import unwrapped
+from unrolled.detector.adapter import Adapter
 from unrolled.detector.outputs import field_of
-from unrolled.detector.stack import UnrolledDetector
 from unrolled.kinds.estimate import Estimate
 from unrolled.link.base import Link
 from unrolled.link.constellation import Constellation
@@ -24,11 +22,8 @@ def ranking_by_distance(mean: Tensor, constellation: Constellation) -> Tensor:
     return torch.sigmoid(SHARPNESS / smallest**2 * torch.stack(margins).amax(0))
 
 
-def _has_activity(detector: Any, output: Any, estimate: Estimate) -> bool:
-    """Our baselines' is only their decision. Ranked by that, they would look worse than they are."""
-    module, activity = unwrapped(detector), getattr(output, "activity", None)
-    if isinstance(module, Lmmse) or (isinstance(module, UnrolledDetector) and module.layers[0].chain is None):
-        return False
+def _has_activity(output: Any, estimate: Estimate) -> bool:
+    activity = getattr(output, "activity", None)
     return (
         isinstance(activity, Tensor)
         and activity.shape == estimate.symbols.shape
@@ -36,8 +31,8 @@ def _has_activity(detector: Any, output: Any, estimate: Estimate) -> bool:
     )
 
 
-def with_soft_outputs(estimate: Estimate, output: Any, detector: Any, link: Link) -> Estimate:
-    if estimate.activity is None and _has_activity(detector, output, estimate):
+def with_soft_outputs(estimate: Estimate, output: Any, adapter: Adapter, link: Link) -> Estimate:
+    if estimate.activity is None and adapter.ranks_activity and _has_activity(output, estimate):
         estimate = estimate._replace(activity=output.activity)
     elif estimate.activity is None and estimate.mean is not None:
         estimate = estimate._replace(activity=ranking_by_distance(estimate.mean, link.constellation))

@@ -15,12 +15,12 @@ from unrolled.baselines.lmmse import Lmmse
 from unrolled.baselines.sbl import pcsbl, sbl
 from unrolled.common.checks import InputError
 from unrolled.common.storage import shipped
+from unrolled.detector.adapter import Adapter
+from unrolled.detector.base import Detector
 from unrolled.detector.receiver import UnrolledReceiver
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.link.constellation import Constellation, ConstellationLike
 from unrolled.saving import checkpoint
-
-Detector = UnrolledDetector | Lmmse
 
 ANALYTIC: dict[str, Callable[[], Detector]] = {
     "paper": UnrolledDetector,
@@ -85,14 +85,10 @@ def load(
         raise InputError(
             f"{os.fspath(name)!r} is neither a file nor a detector's name ({', '.join(NAMES + RECEIVERS)})"
         )
-    if constellation is not None and Constellation.of(constellation) != constellation_of(detector):
+    if constellation is not None and Constellation.of(constellation) != Adapter(detector).constellation:
         if not isinstance(detector, Detector):
             raise InputError(f"{name} is a module of your own, so its constellation cannot be changed")
-        detector = (
-            Lmmse(constellation)
-            if isinstance(detector, Lmmse)
-            else detector.altered(constellation=constellation)
-        )
+        detector = detector.altered(constellation=constellation)
     if layers is not None:
         if not isinstance(detector, UnrolledDetector):
             raise InputError(f"{name} is no stack of layers, so its depth cannot be changed")
@@ -110,28 +106,12 @@ def holds_stock_parts(name: str) -> bool:
     )
 
 
-def constellation_of(detector: Any) -> Constellation | None:
-    """The points that it decides on, or else those that it was trained for."""
-    if isinstance(detector, Detector):
-        return detector.constellation
-    modulation = getattr(detector, "training_record", {}).get("scenario", {}).get("modulation")
-    return modulation and Constellation.of(modulation)
-
-
 def load_for(name: str | os.PathLike[str], modulation: ConstellationLike, code: Any = None) -> Any:
     """`load` for a link with this modulation. Refuses a detector that was built on other points."""
-    detector, wanted = load(name, code=code), Constellation.of(modulation)
-    if isinstance(detector, Lmmse):
-        built_on = None
-    else:
-        built_on = (
-            detector.layers[-1].slab.constellation
-            if isinstance(detector, UnrolledDetector)
-            else constellation_of(detector)
-        )
-    if built_on is not None and built_on != wanted:
+    adapter, wanted = Adapter(load(name, code=code)), Constellation.of(modulation)
+    if (built_on := adapter.fixed_points) is not None and built_on != wanted:
         raise InputError(f"{name} detects {built_on.spec}, but the modulation is {wanted.spec}")
-    return load(name, modulation, code=code) if isinstance(detector, Detector) else detector
+    return load(name, modulation, code=code) if adapter.is_ours else adapter.module
 
 
 def name_of(detector: Any) -> str:

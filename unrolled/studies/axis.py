@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from unrolled.common.checks import InputError, require_count, require_number
-from unrolled.detector.outputs import wants_channel_prior
+from unrolled.detector.adapter import Adapter
 from unrolled.link.base import Link
 from unrolled.link.pieces import PROBE_SEED, describe
 from unrolled.saving.digests import digest
@@ -82,7 +82,9 @@ def _link_at(link: Any, axis: str, value: Any) -> Link:
 def probe(link: Link, detectors: Iterable[Any]) -> str:
     """A digest of all that a value of the axis can change: the frames, and what the receivers are told."""
     frames = link.draw(max(1, min(PROBE_FRAMES, 2**24 // link.bytes_per_frame)), PROBE_SEED, "validation")
-    is_told = any(detector == "interpolated" or wants_channel_prior(detector) for detector in detectors)
+    is_told = any(
+        detector == "interpolated" or Adapter(detector).uses("channel_prior") for detector in detectors
+    )
     statistics = link.common_knowledge.get("channel_prior") if is_told else None
     return digest([frames[0], frames[1], frames.symbols, link.packet, statistics])
 

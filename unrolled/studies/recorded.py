@@ -71,9 +71,10 @@ def read_frames(
         raise InputError(
             f"found no {kind.roles.truth.label} that fit y. Give symbols_name, or their file as symbols"
         )
+    given: dict[str, Any] = {kind.roles.matrix.lower(): capture.h, **capture.side.arguments()}
     frames = FrameSet(
         y=capture.y,
-        **{kind.roles.matrix.lower(): capture.h} | capture.side.arguments(),
+        **given,
         symbols=mapped(capture.symbols, (lambda values: values) if kind.has_symbols else kind.scored),
         noise_var=capture.noise_var if noise_var is None else noise_var,
         packet=packet,

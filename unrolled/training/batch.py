@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from unrolled.detector.outputs import common_knowledge, side_information
+from unrolled.detector.adapter import Adapter
 from unrolled.link.prior import Prior
+from unrolled.link.side_information import SideInformation
 
 
 class Batch(NamedTuple):
@@ -24,9 +25,6 @@ class Batch(NamedTuple):
 
     def told(self, detector: Any) -> dict[str, Any]:
         """The keyword arguments of its call."""
-        gains = {} if self.hides_gains else side_information(detector, self.frames)
-        return (
-            gains
-            | common_knowledge(detector, self.known or {})
-            | ({"prior": self.prior} if self.prior else {})
-        )
+        side = SideInformation.of(self.known or {}, self.frames)
+        used = Adapter(detector).arguments(side.without("gains") if self.hides_gains else side)
+        return used | ({"prior": self.prior} if self.prior else {})

@@ -12,8 +12,8 @@ from torch.utils._pytree import tree_map_only
 from torch.utils.tensorboard import SummaryWriter
 
 from unrolled.common.modules import evaluating
+from unrolled.detector.adapter import Adapter
 from unrolled.detector.base import small_parameters
-from unrolled.detector.depth import outputs_by_layer
 from unrolled.detector.outputs import call_on_copies
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.evaluation.metrics import Tally
@@ -80,7 +80,7 @@ class Board(Callback):
                 frames = tree_map_only(torch.Tensor, lambda values: values.to(device), batch.frames)
                 arguments, told = frames[:3], batch._replace(frames=frames).told(detector)
                 outputs = (
-                    outputs_by_layer(detector, *arguments, **told)
+                    Adapter(detector).by_layer(*arguments, **told)
                     if every_layer
                     else [call_on_copies(detector, *arguments, **told)]
                 )

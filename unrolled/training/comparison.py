@@ -36,7 +36,9 @@ def tally_by_snr(
 ) -> dict[float | None, dict[str, Tally]]:
     tallies = {}
     for scenario in recipe.tests:
-        methods = {run: as_method(detector, scenario, frames) for run, detector in detectors.items()}
+        methods = {
+            run: method for run, own in detectors.items() if (method := as_method(own, scenario, frames))
+        }
         snr_db = None if scenario.nominal_snr_db is None else ends(scenario.nominal_snr_db)[0]
         label = stream if snr_db is None else f"{stream} at {snr_db:g} dB"
         tallies[snr_db] = run_point(methods, scenario, Budget(None, frames), recipe.seed, stream, label)

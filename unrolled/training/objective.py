@@ -4,17 +4,17 @@ import logging
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from unrolled.common.checks import InputError
-from unrolled.common.modules import hooks_of, unwrapped
+from unrolled.common.modules import unwrapped
 from unrolled.common.precision import without_autocast
+from unrolled.detector.adapter import Adapter
 from unrolled.detector.built_in import is_plain_stack, is_stock
-from unrolled.detector.depth import count_layers
 from unrolled.detector.layer import Layer
 from unrolled.detector.losses import Target
 from unrolled.detector.observation import Observation
@@ -156,7 +156,7 @@ class OutputObjective:
     def __init__(self, detector: nn.Module, link: Link, earlier_layers: float, compile: bool = False) -> None:
         self.detector, self.earlier_layers = detector, earlier_layers
         self._usual_loss = partial(kind_of(link).loss, constellation=link.constellation)
-        self._call = self._outputs
+        self._call, self._reports_layers = self._outputs, Adapter(detector).reports_own_layers
         if compile:
             _announce_compiling()
             self._call = torch.compile(self._outputs, dynamic=False)
@@ -165,7 +165,7 @@ class OutputObjective:
         detector: Any = self.detector
         return (
             list(detector.layer_outputs(*arguments, **told))
-            if _reports_layers(detector)
+            if self._reports_layers
             else [detector(*arguments, **told)]
         )
 
@@ -185,12 +185,6 @@ class OutputObjective:
         return torch.stack([weight * own_loss(output, frames) for weight, output in weighted]).sum()
 
 
-def _reports_layers(detector: nn.Module) -> bool:
-    """An inherited `layer_outputs` would skip a subclass's `forward`, and any would skip the hooks."""
-    is_inherited = getattr(type(detector), "layer_outputs", None) is UnrolledDetector.layer_outputs
-    return hasattr(detector, "layer_outputs") and not is_inherited and not hooks_of(detector)
-
-
 def objective_for(
     detector: nn.Module,
     link: Link,
@@ -199,7 +193,7 @@ def objective_for(
     span: int | None = None,
 ) -> Callable[[Batch], Tensor]:
     if is_plain_stack(detector) and not hasattr(detector, "training_loss"):
-        return Objective(detector, earlier_layers, compile, span)
+        return Objective(cast(UnrolledDetector, detector), earlier_layers, compile, span)
     if span:
         raise InputError("optimizer.gradient_span cuts between layers, so it needs a plain UnrolledDetector")
     return OutputObjective(detector, link, earlier_layers, compile)
@@ -207,8 +201,8 @@ def objective_for(
 
 @torch.no_grad()
 def require_honest_layers(detector: nn.Module, link: Link, seed: int) -> None:
-    if _reports_layers(detector):
-        count_layers(detector, link, seed)
+    if (adapter := Adapter(detector)).reports_own_layers:
+        adapter.count_layers(link, seed)
 
 
 def loss(detector: nn.Module, frames: Any, link: Link, earlier_layers: float = 0.1) -> Tensor:

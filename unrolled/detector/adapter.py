@@ -1,0 +1,153 @@
+"""What a detector takes and gives. Studies, training and the commands ask this."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+
+from unrolled.common.checks import InputError
+from unrolled.common.modules import evaluating, hooks_of, parameters_of, unwrapped
+from unrolled.detector.base import Detector, Slab
+from unrolled.detector.built_in import is_plain_stack
+from unrolled.detector.outputs import call_on_copies, estimate_of
+from unrolled.detector.stack import UnrolledDetector
+from unrolled.link.base import Link
+from unrolled.link.constellation import Constellation
+from unrolled.link.side_information import USES, SideInformation
+
+
+class Adapter:
+    """For a stack, a baseline, a user's module or function, or the name of a bound, which takes nothing.
+
+    Attributes:
+        module: The detector, outside `accelerate` and PyTorch's wrappers.
+        stack: The same, if it is an `UnrolledDetector`.
+        is_ours: Whether it is a `Detector`, which checks its inputs and follows their precision.
+    """
+
+    def __init__(self, detector: Any) -> None:
+        self.module: Any = unwrapped(detector)
+        self.stack = self.module if isinstance(self.module, UnrolledDetector) else None
+        self.is_ours = isinstance(self.module, Detector)
+        self._parameters = parameters_of(self.module)
+
+    # What it takes
+
+    def takes(self, name: str) -> bool:
+        """Whether a call may have this argument."""
+        return name in self._parameters or any(
+            one.kind is one.VAR_KEYWORD for one in self._parameters.values()
+        )
+
+    def uses(self, name: str) -> bool:
+        """Whether it is given this side information wherever a link or a study has it."""
+        first, is_named = self.stack and self.stack.layers[0], name in self._parameters
+        match name:
+            case "prior":
+                return self.takes(name) and not (first and first.chain is None)
+            case "decoder":
+                return is_named and not (first and type(first.slab).advised is Slab.advised)
+            case "channel_prior":  # pilot and joint-* stay flat
+                return bool(getattr(self.module, "estimates_channel_prior", is_named))
+            case "estimate_offsets":
+                return self.takes(name) if self.uses("channel_prior") else is_named and not self.stack
+        return self.takes(name)
+
+    def arguments(self, side: SideInformation) -> dict[str, Any]:
+        """Its part of the side information."""
+        offered = side.arguments()
+        used = {name: value for name, value in offered.items() if self.uses(name)}
+        for name in (name for name in USES if name in offered):
+            if name in used:
+                used.pop(USES[name].refines or "", None)
+            elif USES[name].is_essential:
+                raise InputError(f"on this link a receiver must take the argument {name}={offered[name]}")
+        return used
+
+    # What it gives
+
+    @property
+    def constellation(self) -> Constellation | None:
+        """The points that it decides on, or else those that it was trained for."""
+        if self.is_ours:
+            own: Constellation = self.module.constellation
+            return own
+        modulation = getattr(self.module, "training_record", {}).get("scenario", {}).get("modulation")
+        return modulation and Constellation.of(modulation)
+
+    @property
+    def fixed_points(self) -> Constellation | None:
+        """Those that it cannot do without."""
+        if self.stack:
+            return self.stack.layers[-1].slab.constellation
+        return None if self.is_ours else self.constellation
+
+    @property
+    def ranks_activity(self) -> bool:
+        """Without a chain, our `activity` is only the decision, and an ROC of that would look too poor."""
+        return self.stack.layers[0].chain is not None if self.stack else not self.is_ours
+
+    @property
+    def has_depth(self) -> bool:
+        return hasattr(self.module, "layer_outputs")
+
+    @property
+    def reports_own_layers(self) -> bool:
+        """An inherited `layer_outputs` would skip a subclass's `forward`, and any would skip the hooks."""
+        is_inherited = getattr(type(self.module), "layer_outputs", None) is UnrolledDetector.layer_outputs
+        return self.has_depth and not is_inherited and not hooks_of(self.module)
+
+    @contextmanager
+    def _resized(self, layers: int) -> Iterator[None]:
+        """In place for a while: a user's stack may hold what cannot be copied."""
+        own = self.module.layers, self.module.config
+        self.module.resize(layers)
+        try:
+            yield
+        finally:
+            self.module.layers, self.module.config = own
+
+    def after(self, layers: int) -> Callable[..., Any]:
+        """Its result after so many layers, through its own `forward` if it is a stack."""
+
+        def call(*arguments: Any, **side: Any) -> Any:
+            with evaluating(self.module):
+                if not self.stack:
+                    return list(self.module.layer_outputs(*arguments, **side))[layers - 1]
+                with self._resized(layers):
+                    return self.module(*arguments, **side)
+
+        return call
+
+    def by_layer(self, *arguments: Any, **side: Any) -> list[Any]:
+        """What it would return after each layer; only its result if it cannot tell."""
+        if self.stack and not is_plain_stack(self.stack):
+            depths = range(1, len(self.stack.layers) + 1)
+            return [call_on_copies(self.after(layers), *arguments, **side) for layers in depths]
+        if self.has_depth:
+            return list(call_on_copies(self.module.layer_outputs, *arguments, **side))
+        return [call_on_copies(self.module, *arguments, **side)]
+
+    @torch.no_grad()
+    def count_layers(self, link: Link, seed: int = 0) -> int:
+        """How many `layer_outputs` it has. Refuses a module whose last one is not its result."""
+        arguments, side = (
+            link.draw(2, seed, "validation")[:3],
+            self.arguments(SideInformation.of(link.common_knowledge)),
+        )
+        with evaluating(self.module):
+            with torch.random.fork_rng(devices=[]):
+                outputs = self.by_layer(*arguments, **side)
+            with torch.random.fork_rng(devices=[]):
+                result = estimate_of(call_on_copies(self.module, *arguments, **side))
+        last = estimate_of(outputs[-1]) if outputs else None
+        if (
+            last is None
+            or last.shape != result.shape
+            or not torch.allclose(last, result, atol=1e-3, equal_nan=True)
+        ):
+            raise InputError(
+                f"the last of {type(self.module).__name__}'s layer_outputs is not what its forward returns"
+            )
+        return len(outputs)
