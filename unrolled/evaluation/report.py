@@ -2,6 +2,7 @@
 
 from unrolled.common.console import printable
 from unrolled.evaluation.metrics import Rate
+from unrolled.evaluation.options import ROLES
 from unrolled.evaluation.points import Measurements, Point
 from unrolled.evaluation.tables import (
     FEW_FRAMES_MARK,
@@ -109,5 +110,7 @@ def title_of(results: Measurements) -> str:
     ]
     parts += ["SNR of one user"] * (link.get("snr_of") == "user")
     parts += [f"σ² = {link['fixed_noise_var']:g}"] if link.get("fixed_noise_var") else []
-    flags = {**kind.withheld, **kind.options}
-    return ", ".join([*parts, *(text for key, text in flags.items() if results.settings.get(key))])
+    in_words = {name: role.words for name, role in ROLES.items() if role.column or name in kind.columns}
+    return ", ".join(
+        [*parts, *(words for name, words in in_words.items() if words and results.settings.get(name))]
+    )

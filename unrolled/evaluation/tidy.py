@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+from unrolled.evaluation.options import FLAGS, ROLES
 from unrolled.evaluation.points import Measurements, Point
 from unrolled.kinds.registry import stored_kind
 
@@ -27,6 +28,14 @@ def rate_rows(results: Measurements) -> list[dict[str, Any]]:
     later = ["ebn0_db"] * all(point.ebn0_db is not None for point in results.points)
     later += ["threshold"] * ("false_alarm_rate" in results.settings)
 
+    in_columns = [name for name, role in ROLES.items() if role.column and name in results.settings]
+
+    def options(point: Point, names: Iterable[str]) -> dict[str, Any]:
+        return {
+            name: results.applies(name, point.detector) if name in FLAGS else results.settings[name]
+            for name in names
+        }
+
     def doubts(point: Point) -> dict[str, Any]:
         return {
             name: getattr(point, name) for name in ("suspect", "expected_errors", "few_frames") if has_doubts
@@ -45,12 +54,12 @@ def rate_rows(results: Measurements) -> list[dict[str, Any]]:
             "noise_var": point.noise_var,
             "seed": results.settings["seed"],
             **_link_at(results, point, kind.columns),
-            **{key: results.applies(key, point.detector) for key in kind.withheld},
+            **options(point, (name for name in FLAGS if name in kind.columns)),
             **doubts(point),
             **_link_at(results, point, WHERE_SET),
-            **{key: results.applies(key, point.detector) for key in kind.options if key in results.settings},
+            **options(point, (name for name in in_columns if name in FLAGS)),
             **{name: getattr(point, name) for name in later},
-            **{key: results.settings[key] for key in ("false_alarm_rate",) if key in results.settings},
+            **options(point, in_columns),
         }
         for point in results.points
         for metric, rate in point.rates.items()

@@ -43,8 +43,7 @@ class Kind:
         "p_active": "activity {}",
         "snr_db": "{} dB",
     }
-    withheld: Mapping[str, str] = {}  # a study's flags that belong in its columns, with their words
-    options: Mapping[str, str] = {}  # likewise, but stored only where they are set
+    side_information: tuple[str, ...] = ("noise_var",)  # what a study may withhold, or ask for
     shipped: tuple[str, ...] = ()  # the names of our detectors for it
     baselines: Mapping[str, Callable[[Any], Any]] = {}  # by name: from the link to a detector
     references: Mapping[str, Reference] = {}  # by name: those that are given the whole frames

@@ -51,13 +51,9 @@ def _varies(link: Link) -> bool:
 class Unknown(Kind):
     slab: str
     has_roc = has_fading = True
-    columns = (*Kind.columns, "payload", "antennas", "codes")
+    columns = (*Kind.columns, "payload", "antennas", "codes", "estimate_noise", "estimate_gains")
     title = {**Kind.title, "antennas": "M = {}"}
-    withheld = {
-        "estimate_noise": "σ² unknown",
-        "estimate_gains": "gains unknown",
-    }
-    options = {"estimate_channel_prior": "channel prior unknown"}
+    side_information = (*Kind.side_information, "gains", "channel_prior")
     shipped = RECEIVERS
     assumptions = {
         **dict.fromkeys(("mmv-amp", "covariance-ml", "separate"), ("noise_var", "gains", "codes")),
@@ -187,7 +183,7 @@ class Data(Unknown):
     roles = Unknown.roles._replace(powers=powers_for(DATA))
     flags = (*Unknown.flags, "pilot_slot", "pilot_symbol", "estimate_offsets")
 
-    options = {**Unknown.options, "estimate_offsets": "offsets estimated"}
+    side_information = (*Unknown.side_information, "estimate_offsets")
 
     def __init__(self, pilots: Iterable[int] = USUAL) -> None:
         self.pilots = tuple(pilots)

@@ -9,26 +9,19 @@ import torch
 from torch import Tensor
 
 from unrolled.common.checks import InputError
-from unrolled.common.modules import unwrapped
-from unrolled.detector.outputs import common_knowledge, takes
-from unrolled.detector.stack import UnrolledDetector
+from unrolled.detector.adapter import Adapter
 from unrolled.evaluation.methods import DetectorLike, resolve
 from unrolled.evaluation.monte_carlo import batches
+from unrolled.evaluation.options import Options
 from unrolled.link.base import Link
 from unrolled.link.prior import Prior
+from unrolled.link.side_information import SideInformation
 
 SCENARIO, FITTED = "scenario", "fitted"
 FITTING_FRAMES = 1000
 
 Knowledge = Prior | str
 PriorLike = Knowledge | Mapping[str, Any] | None
-
-
-def takes_prior(detector: Any) -> bool:
-    module = unwrapped(detector)
-    if isinstance(module, str) or (isinstance(module, UnrolledDetector) and module.layers[0].chain is None):
-        return False
-    return takes(module, "prior")
 
 
 def _is_statistics(given: Any) -> bool:
@@ -46,7 +39,7 @@ def assign(prior: PriorLike, labelled: Mapping[str, DetectorLike], scenario: Lin
     """By label: one prior goes to every detector that takes one, and a mapping to those that it names."""
     if prior is None:
         return {}
-    able = [label for label, given in labelled.items() if takes_prior(resolve(given, scenario))]
+    able = [label for label, given in labelled.items() if Adapter(resolve(given, scenario)).uses("prior")]
     wanted = prior if isinstance(prior, Mapping) and not _is_statistics(prior) else dict.fromkeys(able, prior)
     if not able or wanted.keys() - set(able):
         unable = ", ".join(map(str, wanted.keys() - set(able))) or "any of the detectors"
@@ -89,7 +82,7 @@ def _matrices(drawn: Sequence[Any]) -> Tensor:
     return torch.cat([batch[1].expand(len(batch.y), *first.shape[1:]) for batch in drawn])
 
 
-def prior_at(known: Knowledge | None, detector: Any, link: Link, settings: Mapping[str, Any]) -> Prior | None:
+def prior_at(known: Knowledge | None, detector: Any, link: Link, options: Options) -> Prior | None:
     """What a detector is told on this link.
 
     A prior is fitted on validation frames, never on the test's, and without what the study withholds.
@@ -98,12 +91,10 @@ def prior_at(known: Knowledge | None, detector: Any, link: Link, settings: Mappi
         return known
     if known == SCENARIO:
         return Prior.of(link)
-    drawn = list(batches(link, FITTING_FRAMES, settings["seed"], "validation"))
-    noise_var = None if settings["estimate_noise"] else torch.cat([batch.noise_var for batch in drawn])
-    told = common_knowledge(detector, link.common_knowledge)
-    if settings.get("estimate_channel_prior"):
-        told.pop("channel_prior", None)
-    return Prior.fit(detector, torch.cat([batch.y for batch in drawn]), _matrices(drawn), noise_var, **told)
+    drawn = list(batches(link, FITTING_FRAMES, options.seed, "validation"))
+    noise_var = None if options.estimate_noise else torch.cat([batch.noise_var for batch in drawn])
+    side = Adapter(detector).arguments(SideInformation.of(link.common_knowledge).without(*options.withheld))
+    return Prior.fit(detector, torch.cat([batch.y for batch in drawn]), _matrices(drawn), noise_var, **side)
 
 
 def was_fitted_wrongly(link: Link, settings: Mapping[str, Any]) -> bool:

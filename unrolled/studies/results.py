@@ -11,6 +11,7 @@ from unrolled.common.checks import InputError, require_choice, same_setting
 from unrolled.common.storage import write_text
 from unrolled.evaluation import tidy
 from unrolled.evaluation.metrics import Rate
+from unrolled.evaluation.options import STORED, with_defaults
 from unrolled.evaluation.points import CORRECTIONS, SAMPLER, UNAFFECTED, Measurements, Point
 from unrolled.evaluation.report import print_results, title_of
 from unrolled.evaluation.roc import Roc
@@ -23,16 +24,10 @@ if TYPE_CHECKING:
 
 FORMAT, VERSION = "unrolled-results", 5  # earlier ones lack some rates, the points' last fields and settings
 SAME_STUDY = (
-    "axis",
     "scenario",
     "channels",
     "ingredients",
-    "seed",
-    "estimate_noise",
-    "estimate_gains",
-    "estimate_channel_prior",
-    "estimate_offsets",
-    "false_alarm_rate",
+    *(name for name, role in STORED.items() if not role.joins),
 )
 
 
@@ -153,7 +148,7 @@ class Results(Measurements):
         detectors: dict[str, str] = {}
         for settings in (study.settings for study in studies):
             for key in SAME_STUDY:
-                if not same_setting(first.get(key), settings.get(key)):
+                if not same_setting(with_defaults(first).get(key), with_defaults(settings).get(key)):
                     raise InputError(f"these results differ in their {key}, so they cannot share a figure")
             if CORRECTIONS not in settings and any(study.settings.get(CORRECTIONS) for study in studies):
                 raise InputError(

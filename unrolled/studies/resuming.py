@@ -12,6 +12,7 @@ from unrolled.common.storage import sweep_around
 from unrolled.detector.built_in import is_stock
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.evaluation.methods import DetectorLike, resolve
+from unrolled.evaluation.options import with_defaults
 from unrolled.evaluation.points import UNAFFECTED
 from unrolled.kernels.accelerate import Accelerated
 from unrolled.link.base import Link
@@ -28,14 +29,6 @@ OF_ONE_RUN = (
     PROBES,
     UNAFFECTED,
 )  # settings in which runs of one study may differ
-ONLY_WHERE_SET = (
-    "estimate_channel_prior",
-    "estimate_offsets",
-    "feedback",
-    "metric",
-    "target",
-    "false_alarm_rate",
-)
 
 
 def fingerprints(labelled: Mapping[str, DetectorLike], scenario: Link) -> dict[str, str]:
@@ -97,9 +90,9 @@ def _stored_study(
     results.settings = {"priors": {}, "sampler": 1, **results.settings}  # as they were in version 1
     _require_same_detectors(folder, results.settings, settings["detectors"], labelled)
     require_corrected(folder, results, settings, scenario)
-    for key, value in (dict.fromkeys(ONLY_WHERE_SET) | results.settings).items():
+    for key, value in with_defaults(results.settings).items():
         if key not in ("detectors", "sampler", "caveat", *OF_ONE_RUN) and not same_setting(
-            value, settings.get(key)
+            value, with_defaults(settings).get(key)
         ):
             raise InputError(
                 f"{folder} holds results with another setting of {key}: {value}. Choose another output"

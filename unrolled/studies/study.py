@@ -3,26 +3,22 @@
 import os
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from pathlib import Path
 from types import EllipsisType
 from typing import Any
 
-from unrolled.common.checks import InputError, require_choice, require_count, require_flag, require_number
+from unrolled.common.checks import InputError
 from unrolled.common.edits import warn_of_edits
 from unrolled.common.memory import explaining_memory
 from unrolled.common.modules import Wrapper, unwrapped
 from unrolled.common.storage import locked
-from unrolled.evaluation.limits import halfway
+from unrolled.detector.adapter import Adapter
 from unrolled.evaluation.methods import (
     DetectorLike,
-    has_depth,
     resolve,
 )
-from unrolled.evaluation.metrics import metric_names
-from unrolled.evaluation.monte_carlo import Budget
+from unrolled.evaluation.options import Options
 from unrolled.evaluation.points import SAMPLER, UNAFFECTED
-from unrolled.evaluation.roc import AT_THRESHOLD
 from unrolled.kinds.known import OPTIMAL, OPTIMAL_COLD
 from unrolled.kinds.registry import kind_of, kind_record
 from unrolled.link.base import Link
@@ -38,14 +34,13 @@ from unrolled.studies.axis import (
     probe,
     require_effect,
     setting_behind,
-    usual_resolution,
 )
 from unrolled.studies.corrections import CORRECTIONS, corrections_of
 from unrolled.studies.flags import unaffected
-from unrolled.studies.measuring import BOTH, Study
+from unrolled.studies.measuring import Study
 from unrolled.studies.priors import PriorLike, assign, record
 from unrolled.studies.results import Results
-from unrolled.studies.resuming import AFTER_RUNNING, fingerprints, resume
+from unrolled.studies.resuming import fingerprints, resume
 
 Detectors = Mapping[str, DetectorLike] | Iterable[DetectorLike] | DetectorLike
 
@@ -95,74 +90,28 @@ def _warn_of_what_was_trained_on(label: str, detector: Any, link: Link) -> None:
         )
 
 
-def _goals(link: Link, feedback: Any, metric: Any, false_alarm_rate: Any, target: Any) -> dict[str, Any]:
-    """Those of these settings that differ from their defaults, checked."""
-    kind, goals = kind_of(link), {}
-    if feedback is not False:
-        if feedback is not True and feedback != BOTH:
-            raise InputError(f"feedback must be true, false or {BOTH}, got {feedback!r}")
-        if link.packet is None:
-            raise InputError("feedback needs a link with packets: give the scenario a packet")
-        goals["feedback"] = feedback
-    if false_alarm_rate is not None:
-        require_number("false_alarm_rate", false_alarm_rate, 0, 1, ends="()")
-        if link.is_recorded or not kind.has_roc:
-            raise InputError(
-                "false_alarm_rate needs scores of activity, and a link that draws validation frames"
-            )
-        goals["false_alarm_rate"] = float(false_alarm_rate)
-    metric = metric or ("packet_loss" if link.packet else "ser")
-    if metric in list(AT_THRESHOLD) and false_alarm_rate is None:
-        raise InputError(f"the metric {metric} needs a false_alarm_rate")
-    require_choice(
-        "metric", metric, [name for name in metric_names(kind, false_alarm_rate) if name != "nmse"]
-    )
-    if target is not None:
-        require_number("target", target, 0, ends="()")
-        goals["target"] = float(target)
-    return goals | ({} if metric == "ser" else {"metric": metric})
-
-
-def _run(
-    study: Study,
-    results: Results,
-    scenario: Link,
-    links: Mapping[float, Link],
-    folder: Path | None,
-    resolution: float | None,
-    progress: bool,
-) -> None:
-    """Add the points that the results lack."""
-    axis = results.axis
-
-    if scenario.is_recorded:  # earlier releases stated the whole set's σ²
-        results.points = [
-            replace(point, noise_var=scenario.tested_noise_var(point.frames)) for point in results.points
-        ]
-
-    def measure(value: float, link: Link, names: Iterable[str]) -> None:
-        done = {point.detector for point in results.points if point.value == value}
-        if not (names := set(names) - done):
-            return
-        try:
-            results.points += study.measure(link, value, progress, names)
-        finally:  # a point that is interrupted has run the detectors too
-            if folder is not None and results.points:
-                results.settings[AFTER_RUNNING] = fingerprints(study.labelled, scenario)
-                results.save(folder)
-        if not any(point.value == value for point in results.points):
-            raise InputError(f"none of the detectors was trained for {value} layers")
-
-    for value, link in links.items():
-        measure(value, link, study.runs(link))
-    for place in range(len(results.curves()) if "target" in study.settings else 0):
-        step, tried = resolution or usual_resolution(axis, list(links)), set[float | None]([None])
-        while (middle := halfway(limit := results.limits()[place], step)) not in tried:
-            assert middle is not None
-            tried.add(middle)
-            measure(middle, links_along(scenario, axis, [middle])[middle], [limit.detector])
-    if folder is not None:  # a full disk may have left them behind results.json
-        results._save_tables(folder)
+def _settings(study: Study, resolved: Mapping[str, Any], links: Mapping[float, Link]) -> dict[str, Any]:
+    """All that a study stores beside its points."""
+    scenario, options, axis = study.scenario, study.options, study.options.axis
+    settings = {
+        **options.record(kind_of(scenario)),
+        "scenario": scenario.record(setting_behind(axis)),
+        "detectors": fingerprints(study.labelled, scenario),
+        "priors": {label: record(known) for label, known in study.priors.items()},
+        "sampler": SAMPLER,
+        **kind_record(kind_of(scenario)),
+    }
+    if scenario.own_matrices is not None:
+        settings["channels"] = digest(scenario.own_matrices.matrices)
+    settings |= {"ingredients": digest(own)} if (own := scenario.ingredients()) else {}
+    settings |= {"caveat": scenario.caveat} if scenario.caveat else {}
+    if axis not in (*AXES, RECORDED):
+        settings[PROBES] = {
+            repr(float(value)): probe(link, resolved.values()) for value, link in links.items()
+        }
+        require_effect(axis, settings[PROBES])
+    settings |= {UNAFFECTED: labels} if (labels := unaffected(resolved, options, scenario)) else {}
+    return settings | {CORRECTIONS: sorted(corrections_of(settings, scenario, links.values()))}
 
 
 def evaluate(
@@ -230,73 +179,25 @@ def evaluate(
             f"scenario must be a Scenario or a FadingScenario, got {type(scenario).__name__}. {hint}"
         )
     scenario, labelled = (Scenario() if scenario is None else scenario).whole(), _labelled(detectors)
-    is_recorded = scenario.is_recorded
-    budget = Budget(
-        (None if is_recorded else 200) if target_errors is ... else target_errors,
-        (int(scenario.available("test")) if is_recorded else 100_000) if max_frames is ... else max_frames,
-    )
-    axis = RECORDED if is_recorded and axis == "snr_db" and values is None else axis
-    if scenario.mean_noise_var is None:
-        estimate_noise = True
-    require_count("seed", seed, least=0)
-    require_count("sweeps", sweeps)
-    require_flag("estimate_noise", estimate_noise)
-    require_flag("estimate_gains", estimate_gains)
-    kind = kind_of(scenario)
-    if estimate_gains and "estimate_gains" not in kind.withheld:
-        raise InputError("estimate_gains is for unknown channels; here H holds the gains")
-    options = {"estimate_channel_prior": estimate_channel_prior, "estimate_offsets": estimate_offsets}
-    for name, is_set in options.items():
-        require_flag(name, is_set)
-        if is_set and name not in kind.options:
-            raise InputError(f"{name} is not for {kind.purpose}")
-    links = links_along(scenario, axis, values)
+    axis = RECORDED if scenario.is_recorded and axis == "snr_db" and values is None else axis
+    options, links = Options.of(locals(), scenario), links_along(scenario, axis, values)
     if target is not None and len(links) < 2:
         raise InputError("a search for the target needs at least two values, one on each side of it")
-    if resolution is not None:
-        require_number("resolution", resolution, 0, ends="()")
-        if target is None:
-            raise InputError("resolution is that of a search, so it needs a target")
-    told = assign(prior, labelled, scenario)
-    settings = {
-        "axis": axis,
-        "scenario": scenario.record(setting_behind(axis)),
-        "detectors": fingerprints(labelled, scenario),
-        "priors": {label: record(known) for label, known in told.items()},
-        "sampler": SAMPLER,
-        "seed": int(seed),
-        "estimate_noise": estimate_noise,
-        "sweeps": int(sweeps),
-        "target_errors": budget.target_errors and int(budget.target_errors),
-        "max_frames": int(budget.max_frames),
-        **_goals(scenario, feedback, metric, false_alarm_rate, target),
-        **kind_record(kind),
-        **{name: True for name, is_set in options.items() if is_set},
-    }
-    if "estimate_gains" in kind.withheld:
-        settings["estimate_gains"] = estimate_gains or "gains" in scenario.departures
-    if scenario.own_matrices is not None:
-        settings["channels"] = digest(scenario.own_matrices.matrices)
-    settings |= {"ingredients": digest(own)} if (own := scenario.ingredients()) else {}
-    settings |= {"caveat": scenario.caveat} if scenario.caveat else {}
+    folder = None if output is None else Path(output)
+    study = Study(labelled, assign(prior, labelled, scenario), scenario, options, folder)
     resolved = {label: resolve(given, scenario) for label, given in labelled.items()}
-    if axis not in (*AXES, RECORDED):
-        settings[PROBES] = {
-            repr(float(value)): probe(link, resolved.values()) for value, link in links.items()
-        }
-        require_effect(axis, settings[PROBES])
-    settings |= {UNAFFECTED: labels} if (labels := unaffected(resolved, settings, scenario)) else {}
+    settings = _settings(study, resolved, links)
+
     warn_of_idle_settings(links.values(), setting_behind(axis))
-    settings[CORRECTIONS] = sorted(corrections_of(settings, scenario, links.values()))
+    warn_of_edits(resolved[label] for label, given in labelled.items() if not isinstance(given, Wrapper))
     for label, given in labelled.items():
         _warn_of_what_was_trained_on(label, resolved[label], scenario)
-        if axis == "layers" and callable(given) and not has_depth(given):
+        if axis == "layers" and callable(given) and not Adapter(given).has_depth:
             warnings.warn(f"{label} has no layer_outputs, so it runs the same at every depth", stacklevel=2)
-    warn_of_edits(resolved[label] for label, given in labelled.items() if not isinstance(given, Wrapper))
-    folder = None if output is None else Path(output)
+
     with locked(folder), explaining_memory("This study"):
         results = resume(folder, settings, labelled, scenario)
-        _run(Study(labelled, told, settings), results, scenario, links, folder, resolution, progress)
+        study.complete(results, links)
     for text in results.unmet_requests():
         warnings.warn(text, UnmetRequest, stacklevel=2)
     return results
