@@ -13,6 +13,7 @@ from unrolled.common.edits import remember_imported_code
 from unrolled.detector.readout.detection import Detection
 from unrolled.detector.receiver import UnrolledReceiver
 from unrolled.detector.stack import UnrolledDetector
+from unrolled.kinds.metric import Metric
 from unrolled.link.activity import GroupActivity, MarkovActivity
 from unrolled.link.channel_prior import ChannelPrior
 from unrolled.link.channel_set import ChannelSet
@@ -49,6 +50,7 @@ __all__ = [
     "GroupActivity",
     "LearnedCodes",
     "MarkovActivity",
+    "Metric",
     "OfdmChannel",
     "Packet",
     "Prior",

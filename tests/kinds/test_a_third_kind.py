@@ -13,7 +13,7 @@ from tests.helpers import TINY
 from unrolled import Results, Scenario
 from unrolled.files.capture import Roles
 from unrolled.kinds.base import Kind
-from unrolled.kinds.estimate import Estimate
+from unrolled.kinds.estimate import Estimate, by_name, of_symbols
 
 
 class Energies(NamedTuple):
@@ -27,9 +27,16 @@ class Energies(NamedTuple):
     side_information = property(lambda self: {})
 
 
+def miscounted(out, frames):
+    is_off = frames.symbols.sum(1) != out.symbols.sum(1)
+    return is_off.sum(1), torch.ones_like(is_off).sum(1)
+
+
 class NonCoherent(Kind):
     name, purpose, rival = "energies", "energy detection", "the matched filter"
-    metrics = {"ser": "activity error rate", "count": "miscounted slots"}  # noqa: RUF012
+    metrics = by_name(
+        of_symbols("ser", "activity error rate"), unrolled.Metric("count", miscounted, "miscounted slots")
+    )
     references = {"nobody": lambda frames, *_: Estimate(0 * frames.symbols)}  # noqa: RUF012
     roles, has_symbols = Roles("powers", lambda _: ("powers", [])), False
 
@@ -38,13 +45,6 @@ class NonCoherent(Kind):
 
     def estimate(self, output, y, matrix, constellation):
         return Estimate((output > 0).to(torch.complex64), activity=output.sigmoid())
-
-    def count(self, frames, estimate):
-        is_off = (frames.symbols.sum(1) != estimate.symbols.sum(1)).numpy()
-        return {
-            **super().count(frames, estimate),
-            "count": np.array([is_off.sum(1), np.ones_like(is_off).sum(1)]),
-        }
 
     def loss(self, output, frames, constellation):
         return nn.functional.binary_cross_entropy_with_logits(output, frames.symbols.real)

@@ -1,16 +1,21 @@
 """`unrolled evaluate`."""
 
+import inspect
 import sys
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from torch import nn
 
+from unrolled.cli.code import locate
 from unrolled.cli.config import announce, as_list, build_scenario, instantiated, is_overridden, section
 from unrolled.cli.plot import plot_study
 from unrolled.common.checks import InputError, build
+from unrolled.common.modules import parameters_of
 from unrolled.kinds.known import BOUNDS
+from unrolled.kinds.metric import Metric
 from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link
 from unrolled.plots.board import write_board
@@ -78,6 +83,22 @@ def _told_apart(described: Any, built: Any) -> Any:
     return dict(zip(own, built, strict=True)) if len(set(own)) == len(own) else built
 
 
+def _metric(described: Any, seed: int) -> Any:
+    """From a `_target_` that is a `Metric` or builds one. A function of (out, frames) is not called here."""
+    if not isinstance(described, Mapping) or not isinstance(described.get("_target_"), str):
+        return described
+    target, settings = locate(described["_target_"]), dict(described)
+    if isinstance(target, Metric) and len(settings) == 1:
+        return target
+    if isinstance(function := settings.get("function"), str):
+        settings["function"] = {"_target_": function}
+    if isinstance(function := settings.get("function"), Mapping) and "_target_" in function:
+        settings["function"] = {"_partial_": inspect.isfunction(locate(function["_target_"])), **function}
+    if inspect.isfunction(target) and "frames" in parameters_of(target):
+        return Metric(target.__name__, instantiated({**settings, "_partial_": True}, seed))
+    return instantiated(settings, seed)
+
+
 def run(settings: dict[str, Any], folder: Path) -> None:
     scenario = build_scenario(settings["scenario"], seed=settings["seed"])
     if (source := settings.pop("pieces_from", None)) is not None:
@@ -90,6 +111,8 @@ def run(settings: dict[str, Any], folder: Path) -> None:
             settings.pop(key, None)
     described = _detectors(settings, scenario)
     settings["detectors"] = _told_apart(described, instantiated(described, settings["seed"]))
+    settings["metrics"] = [_metric(own, settings["seed"]) for own in as_list(settings.get("metrics") or [])]
+    settings["metric"] = _metric(settings.get("metric"), settings["seed"])
     announce(folder)
     warnings.simplefilter("ignore", UnmetRequest)  # the report ends with them
     results = build(

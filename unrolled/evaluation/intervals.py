@@ -86,3 +86,16 @@ def rate_of(sums: Sums, interval: Callable[[Sums], tuple[float, float]] = of_a_s
     if sums.frames == 1 and sums.errors:  # it shows nothing of how frames scatter
         return Rate(sums.estimate, None, None, sums.errors, sums.total)
     return Rate(sums.estimate, *interval(sums), sums.errors, sums.total)
+
+
+def _of_a_small_share(sums: Sums) -> tuple[float, float]:
+    """For errors that may exceed their total, once they come near it."""
+    return (of_a_ratio if sums.errors > sums.total / 2 else of_a_share)(sums)
+
+
+INTERVALS = {
+    "share": of_a_share,
+    "ratio": of_a_ratio,
+    "events": of_events,
+    "share-if-small": _of_a_small_share,
+}

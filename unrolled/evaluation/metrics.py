@@ -1,18 +1,28 @@
 """Counting errors, in constant memory."""
 
+import math
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from types import SimpleNamespace
 
 import numpy as np
+import torch
+from scipy import special
 from torch import Tensor
 
 from unrolled.common.threads import map_in_threads
-from unrolled.evaluation.intervals import Rate, Sums, of_a_ratio, of_a_share, of_events, rate_of
-from unrolled.evaluation.packets import PACKET_METRICS, count_packets
+from unrolled.evaluation.intervals import (
+    ALPHA,
+    INTERVALS,
+    Rate,
+    Sums,
+    rate_of,
+)
+from unrolled.evaluation.packets import PACKET_METRICS
 from unrolled.evaluation.roc import AT_THRESHOLD, EER, Roc, RocTally, Threshold
 from unrolled.kinds.base import Kind
-from unrolled.kinds.estimate import METRICS, Doubts, Estimate, count_errors
+from unrolled.kinds.estimate import METRICS, Doubts, Estimate, by_name
+from unrolled.kinds.metric import Metric, Outcome
 from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link
 
@@ -20,8 +30,8 @@ FEW_FRAMES, BURST = 5, 5  # frames, and errors in the worst one
 
 
 def metric_names(kind: Kind, false_alarm_rate: float | None = None) -> dict[str, str]:
-    """All that a study on this kind of link measures, with its name in tables and figures."""
-    names = {**kind.metrics, **(PACKET_METRICS if kind.has_packets else {})}
+    """All that every study on this kind of link measures, with its label in tables and figures."""
+    names = kind.labels | {name: metric.label for name, metric in PACKET_METRICS.items() if kind.has_packets}
     names |= {EER: "equal-error rate"} if kind.has_roc else {}
     if false_alarm_rate is not None:
         words = f"missed at {100 * false_alarm_rate:g}% false alarms", "false alarms at that threshold"
@@ -38,50 +48,50 @@ def rests_on_few_frames(worst_frames: Sequence[int], errors: float, frames: int)
 class Tally:
     """Running sums over frames. The `threshold` is on the activity."""
 
-    def __init__(self, metrics: Iterable[str] = METRICS, threshold: Threshold | None = None) -> None:
-        self.metrics, self.threshold, self.scores = list(metrics), threshold, RocTally()
+    def __init__(
+        self, metrics: Iterable[Metric] = METRICS.values(), threshold: Threshold | None = None
+    ) -> None:
+        self.metrics, self.threshold, self.scores = by_name(*metrics), threshold, RocTally()
         self.frames = self.flagged = 0
         self.suspects: Counter[str] | None = None  # by cause
         self.expected_errors: float | None = None
         self.worst_frames: list[int] = []  # their errors, the most first
         self._sums = np.zeros((len(self.metrics), 2))
         self._products = np.zeros((len(self.metrics), 2, 2))
+        self._is_share = dict.fromkeys(self.metrics, True)  # by its counts so far
 
     @classmethod
-    def for_study(cls, link: Link, threshold: Threshold | None = None) -> "Tally":
+    def for_study(cls, link: Link, threshold: Threshold | None = None, own: Iterable[Metric] = ()) -> "Tally":
         kind = kind_of(link)
-        return cls([*kind.metrics, *(PACKET_METRICS if kind.has_packets else ())], threshold)
+        return cls(
+            [*kind.metrics.values(), *(PACKET_METRICS.values() if kind.has_packets else ()), *own], threshold
+        )
 
     def add(self, truth: Tensor, decisions: Tensor, mean: Tensor) -> None:
-        """Count a batch. The three tensors are [F, K, J]."""
-        self._accumulate(count_errors(truth, decisions, mean), Doubts())
+        """Count a batch of symbols. The three tensors are [F, K, J]."""
+        self.count(Outcome(Kind(), None, SimpleNamespace(symbols=truth), Estimate(decisions, mean)))
 
-    def count(self, kind: Kind, frames: Any, estimate: Estimate) -> None:
-        self._accumulate(kind.count(frames, estimate), estimate.doubts)
+    def count(self, outcome: Outcome) -> None:
+        counts = {name: metric.count(outcome) for name, metric in self.metrics.items()}
+        for name, (errors, totals) in counts.items():
+            self._is_share[name] &= errors.dtype.kind == "i" and bool((errors <= totals).all())
+        self._accumulate(np.array(list(counts.values()), float), outcome.estimate.doubts)
 
-    def count_all(self, link: Link, frames: Any, estimate: Estimate) -> None:
-        """Also the packets and the ROC, for a tally that is `for_study`."""
-        kind = kind_of(link)
+    def count_with_roc(self, outcome: Outcome) -> None:
+        @torch.no_grad()  # in each thread
+        def count(is_roc: bool) -> None:
+            if is_roc:
+                self.scores.add(*outcome.kind.roc_scores(outcome.frames, outcome.estimate))
+            else:
+                self.count(outcome)
 
-        def count_errors() -> None:
-            counts = kind.count(frames, estimate)
-            packets = count_packets(link, frames, estimate) if kind.has_packets else {}
-            self._accumulate({**counts, **packets}, estimate.doubts)
-
-        def count_scores() -> None:
-            self.scores.add(*kind.roc_scores(frames, estimate))
-
-        map_in_threads(
-            lambda count: count(), [count_errors, count_scores] if kind.has_roc else [count_errors]
-        )
+        map_in_threads(count, [False, True] if outcome.kind.has_roc else [False])
 
     def roc(self) -> Roc | None:
         return self.scores.roc() if self.scores.frames else None
 
-    def _accumulate(self, by_metric: Mapping[str, np.ndarray], doubts: Doubts) -> None:
-        counts = np.array([by_metric[metric] for metric in self.metrics])
-        if not np.isfinite(counts).all():
-            raise FloatingPointError("it returned NaN or infinity")
+    def _accumulate(self, counts: np.ndarray, doubts: Doubts) -> None:
+        """`counts` are [metrics, 2, F]."""
         self.frames += counts.shape[2]
         self.flagged += doubts.flagged
         if doubts.suspects is not None:
@@ -103,11 +113,25 @@ class Tally:
         if metric in AT_THRESHOLD:
             assert self.threshold is not None
             return self.scores.rate_at(AT_THRESHOLD[metric], self.threshold.position)
-        place = self.metrics.index(metric)
-        count, total = map(float if metric == "nmse" else int, self._sums[place])
-        is_ratio = metric == "nmse" or (metric == "ser_sent" and count > total / 2)
-        interval = of_events if metric == "false_packets" else of_a_ratio if is_ratio else of_a_share
-        return rate_of(Sums(self.frames, count, total, self._products[place]), interval)
+        place, interval = list(self.metrics).index(metric), self._interval(metric)
+        errors, total = (
+            int(own) if interval != "ratio" and own.is_integer() else own
+            for own in self._sums[place].tolist()
+        )
+        return rate_of(Sums(self.frames, errors, total, self._products[place]), INTERVALS[interval])
+
+    def _interval(self, metric: str) -> str:
+        return self.metrics[metric].interval or ("share" if self._is_share[metric] else "ratio")
+
+    def as_counts(self, metric: str) -> Rate:
+        """The rate, with errors that a budget can go by. A ratio gets as many as would be as precise."""
+        rate = self.rate(metric)
+        if metric not in self.metrics or self._interval(metric) != "ratio":
+            return rate
+        if not rate.estimate or rate.high is None:
+            return rate._replace(errors=0, total=0)
+        errors = (special.ndtri(1 - ALPHA / 2) / max(math.log(rate.high / rate.estimate), 1e-9)) ** 2
+        return rate._replace(errors=errors, total=errors / rate.estimate)
 
     def rates(self) -> dict[str, Rate]:
         of_scores = [EER, *(AT_THRESHOLD if self.threshold is not None else ())] if self.scores.frames else []

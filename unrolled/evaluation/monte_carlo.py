@@ -1,6 +1,6 @@
 """One Monte Carlo point: several methods on the same frames, until enough errors are seen."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from unrolled.common.threads import map_in_threads
 from unrolled.evaluation.metrics import Rate, Tally
 from unrolled.evaluation.roc import RocTally, Threshold
 from unrolled.kinds.base import Method
+from unrolled.kinds.metric import Metric, Outcome
 from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link
 
@@ -70,9 +71,10 @@ def run_point(
     stream: str = "test",
     progress: str | None = None,
     thresholds: Mapping[str, Threshold] | None = None,
+    metrics: Sequence[Metric] = (),
 ) -> dict[str, Tally]:
-    """Each method's tally. `progress` labels a progress bar, and the `thresholds` are by label."""
-    tallies = {label: Tally.for_study(scenario, (thresholds or {}).get(label)) for label in methods}
+    """Each method's tally, with a user's `metrics`. `progress` labels a progress bar."""
+    tallies = {label: Tally.for_study(scenario, (thresholds or {}).get(label), metrics) for label in methods}
     with tqdm(
         total=min(budget.max_frames, scenario.available(stream)),
         desc=progress,
@@ -83,10 +85,12 @@ def run_point(
         for frames in batches(scenario, budget.max_frames, seed, stream):
             for label, method in methods.items():
                 try:
-                    tallies[label].count_all(scenario, frames, method(frames))
+                    tallies[label].count_with_roc(
+                        Outcome(kind_of(scenario), scenario, frames, method(frames))
+                    )
                 except (FloatingPointError, InputError) as error:
-                    raise InputError(f"{label}: {error}") from None
-            rates = [tally.rate(budget.metric) for tally in tallies.values()]
+                    raise InputError(f"{label}: {error}") from error.__cause__
+            rates = [tally.as_counts(budget.metric) for tally in tallies.values()]
             bar.set_postfix(errors=round(min(rate.errors for rate in rates)), refresh=False)
             bar.update(len(frames.y))
             if all(map(budget.is_enough, rates)):

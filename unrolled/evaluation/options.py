@@ -9,6 +9,7 @@ from unrolled.evaluation.metrics import metric_names
 from unrolled.evaluation.monte_carlo import Budget
 from unrolled.evaluation.roc import AT_THRESHOLD
 from unrolled.kinds.base import Kind
+from unrolled.kinds.metric import Metric
 from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link
 
@@ -44,6 +45,20 @@ def _option(default: Any, stored: str = "if set", **role: Any) -> Any:
     return field(default=default, metadata={"role": Role(stored, **role)})
 
 
+def _own_metrics(given: Any, deciding: Any, kind: Kind) -> tuple[Metric, ...]:
+    """With the one that ends a point, if that is given as a `Metric`."""
+    metrics = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+    metrics += [deciding] if isinstance(deciding, Metric) and deciding not in metrics else []
+    taken = {"roc", *metric_names(kind, false_alarm_rate=1)}
+    for metric in metrics:
+        if not isinstance(metric, Metric):
+            raise InputError(f"metrics must be a list of unrolled.Metric(name, function), got {metric!r:.60}")
+        if metric.name.lower() in taken:  # their figures would be one file on some systems
+            raise InputError(f"there is a metric called {metric.name} already: give yours another name")
+        taken.add(metric.name.lower())
+    return tuple(metrics)
+
+
 @dataclass(frozen=True)
 class Options:
     """`evaluate` documents each."""
@@ -63,6 +78,7 @@ class Options:
     metric: str = _option("ser", joins=True)
     false_alarm_rate: float | None = _option(None, column=True)
     target: float | None = _option(None, joins=True)
+    metrics: tuple[Metric, ...] = _option((), "never")  # they are stored by their labels and digests
     resolution: float | None = _option(None, "never")
     progress: bool = _option(True, "never")
 
@@ -74,6 +90,8 @@ class Options:
             usual |= {"target_errors": None, "max_frames": int(link.available("test"))}
         given = {name: arguments[name] for name in ROLES if arguments[name] is not ...}
         given = {name: value.item() if hasattr(value, "item") else value for name, value in given.items()}
+        given["metrics"] = _own_metrics(given["metrics"], given["metric"], kind_of(link))
+        given["metric"] = getattr(given["metric"], "name", given["metric"])
         options = cls(**usual | {name: value for name, value in given.items() if value or name != "metric"})
         options._check(link)
         numbers = {name: float(given[name]) for name in ("false_alarm_rate", "target") if given[name]}
@@ -107,11 +125,8 @@ class Options:
                 )
         elif self.metric in list(AT_THRESHOLD):
             raise InputError(f"the metric {self.metric} needs a false_alarm_rate")
-        require_choice(
-            "metric",
-            self.metric,
-            [name for name in metric_names(kind, self.false_alarm_rate) if name != "nmse"],
-        )
+        names = [name for name in metric_names(kind, self.false_alarm_rate) if name != "nmse"]
+        require_choice("metric", self.metric, [*names, *(metric.name for metric in self.metrics)])
         if self.target is not None:
             require_number("target", self.target, 0, ends="()")
         if self.resolution is not None:

@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from unrolled.kinds.estimate import SAME_SYMBOL, Estimate
+from unrolled.kinds.estimate import SAME_SYMBOL, Estimate, by_name
+from unrolled.kinds.metric import Outcome, SharedMetric
 from unrolled.link.base import Link
 from unrolled.link.packet import is_heard
-
-PACKET_METRICS = {"packet_loss": "packet loss", "false_packets": "false packets a frame", "ber": "BER"}
 
 
 def _by_metric(sent: Any, lost: Any, false: Any, wrong_bits: Any, bits: Any) -> dict[str, np.ndarray]:
@@ -62,3 +61,14 @@ def _uncoded(link: Link, frames: Any, estimate: Estimate) -> dict[str, np.ndarra
 def count_packets(link: Link, frames: Any, estimate: Estimate) -> dict[str, np.ndarray]:
     """Each frame's numerator and denominator, [2, F]. All bits of a missed symbol or user count as wrong."""
     return (_coded if link.packet else _uncoded)(link, frames, estimate)
+
+
+def _count(outcome: Outcome) -> dict[str, np.ndarray]:
+    return count_packets(outcome.link, outcome.frames, outcome.estimate)
+
+
+PACKET_METRICS = by_name(  # in the order of `_by_metric`
+    SharedMetric("packet_loss", _count, "packet loss", "share"),
+    SharedMetric("false_packets", _count, "false packets a frame", "events"),
+    SharedMetric("ber", _count, "BER", "share"),
+)

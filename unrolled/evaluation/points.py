@@ -17,6 +17,7 @@ from unrolled.kinds.registry import stored_kind
 
 WITH_FEEDBACK = " (with feedback)"
 CORRECTIONS = "corrections"  # in a study's settings: the names of the mended faults that bear on its points
+OWN_METRICS = "metrics"  # in a study's settings: the label and the digest of each of the user's
 UNAFFECTED = "unaffected"  # in a study's settings: by flag, the labels to which it does not apply
 SAMPLER = 2  # the first redrew one user at a time only
 # The sampler's two starts may differ by this share of the errors, plus this many, before it is reported.
@@ -90,6 +91,7 @@ class Measurements:
     def metrics(self) -> dict[str, str]:
         """What each point holds, and its name in tables and figures. An earlier release measured fewer."""
         names = metric_names(stored_kind(self.settings), self.settings.get("false_alarm_rate"))
+        names |= {name: own["label"] for name, own in self.settings.get(OWN_METRICS, {}).items()}
         return {
             metric: name
             for metric, name in names.items()

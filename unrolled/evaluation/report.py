@@ -22,7 +22,9 @@ def _print_other_rates(results: Measurements, names: dict[str, str]) -> None:
     """Those of packets and of thresholds, which would make one table too wide."""
 
     def cell(rate: Rate) -> str:
-        return format_rate(rate) + (f" ({rate.errors:.0f})" if rate.errors else "")
+        return format_rate(rate) + (
+            f" ({rate.errors:{'.0f' if rate.errors >= 1 else '.2g'}})" if rate.errors else ""
+        )
 
     has_ebn0 = results.axis != "ebn0_db" and all(point.ebn0_db is not None for point in results.points)
     rows = (
@@ -72,7 +74,7 @@ def print_results(results: Measurements) -> None:
             "" if point.expected_errors is None else f"{point.expected_errors:.0f}",
         ]
 
-    own = stored_kind(results.settings).metrics
+    own = stored_kind(results.settings).labels
     first, *others = own.values()
     header = [
         results.axis,

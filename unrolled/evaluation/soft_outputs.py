@@ -32,6 +32,7 @@ def _has_activity(output: Any, estimate: Estimate) -> bool:
 
 
 def with_soft_outputs(estimate: Estimate, output: Any, adapter: Adapter, link: Link) -> Estimate:
+    estimate = estimate._replace(output=output)
     if estimate.activity is None and adapter.ranks_activity and _has_activity(output, estimate):
         estimate = estimate._replace(activity=output.activity)
     elif estimate.activity is None and estimate.mean is not None:

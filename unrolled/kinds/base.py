@@ -1,6 +1,7 @@
 """All that training, evaluation and the commands need to know about one kind of link."""
 
 from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from unrolled.detector.losses import Target, estimate_loss
 from unrolled.detector.outputs import estimate_of, require_shape
 from unrolled.files.capture import Capture, Roles
 from unrolled.kinds.estimate import METRICS, Doubts, Estimate, count_errors
+from unrolled.kinds.metric import Metric
 from unrolled.link.base import Link
 from unrolled.link.constellation import Constellation
 from unrolled.link.prior import Prior
@@ -31,7 +33,7 @@ class Kind:
     purpose: str  # completes "... is for"
 
     # Studies
-    metrics: Mapping[str, str] = METRICS  # the first is the one that ends a point
+    metrics: Mapping[str, Metric] = METRICS  # the first is "ser"
     has_roc = False
     has_packets = False  # whether lost packets and wrong bits can be counted from its symbols
     columns: tuple[str, ...] = ("snr_db", "p_active", "users", "chips", "slots", "modulation", "activity")
@@ -68,6 +70,11 @@ class Kind:
         """The kinds whose detectors it can run."""
         return (self.name,)
 
+    @cached_property
+    def labels(self) -> dict[str, str]:
+        """Of its metrics, by name."""
+        return {name: metric.label for name, metric in self.metrics.items()}
+
     @property
     def all_flags(self) -> set[str]:
         return {*self.flags, *(f"{name}_name" for name in self.roles.powers)}
@@ -101,7 +108,7 @@ class Kind:
         return symbols
 
     def count(self, frames: Any, estimate: Estimate) -> Mapping[str, np.ndarray]:
-        """Each frame's numerator and denominator, [2, F], for each of the `metrics`."""
+        """Each frame's numerator and denominator, [2, F], for those `metrics` that are `of_symbols`."""
         mean = estimate.symbols if estimate.mean is None else estimate.mean
         return count_errors(*map(self.scored, (frames.symbols, estimate.symbols, mean)))
 

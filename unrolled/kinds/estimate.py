@@ -11,14 +11,8 @@ from torch import Tensor
 
 from unrolled.detector.readout.suspicion import Cause
 from unrolled.kernels.loading import try_compiled
+from unrolled.kinds.metric import Metric, Outcome, SharedMetric
 
-METRICS = {
-    "ser": "SER",
-    "uer": "user error rate",
-    "missed": "missed detections",
-    "false_alarm": "false alarms",
-    "nmse": "NMSE",
-}
 WORTH_COMPILING = 10**5  # symbols in a batch
 SAME_SYMBOL = 1e-8  # squared distance: decisions may come in another precision than the truth
 CAUSE_NAMES = {int(cause): cause.name.lower() for cause in Cause if cause}
@@ -64,6 +58,7 @@ class Estimate(NamedTuple):
     llr: Tensor | None = None  # [F, K, J, log₂Q]
     bits: Tensor | None = None  # [F, K, bits]
     crc_passed: Tensor | None = None  # [F, K]
+    output: Any = None  # what a detector returned, as it stands
 
 
 def count_plainly(
@@ -107,3 +102,26 @@ def count_errors(truth: Tensor, decisions: Tensor, mean: Tensor) -> dict[str, np
     )
     count: Callable[..., np.ndarray] = compiled_counter("count", truth.numel()) or count_plainly
     return dict(zip(METRICS, count(*arrays, SAME_SYMBOL), strict=True))
+
+
+def _count_symbols(outcome: Outcome) -> Mapping[str, np.ndarray]:
+    counts: Mapping[str, np.ndarray] = outcome.kind.count(outcome.frames, outcome.estimate)
+    return counts
+
+
+def of_symbols(name: str, label: str, interval: str = "share") -> Metric:
+    """One of those that a `Kind` counts."""
+    return SharedMetric(name, _count_symbols, label, interval)
+
+
+def by_name(*metrics: Metric) -> dict[str, Metric]:
+    return {metric.name: metric for metric in metrics}
+
+
+METRICS = by_name(  # in the order of the counts
+    of_symbols("ser", "SER"),
+    of_symbols("uer", "user error rate"),
+    of_symbols("missed", "missed detections"),
+    of_symbols("false_alarm", "false alarms"),
+    of_symbols("nmse", "NMSE", "ratio"),
+)

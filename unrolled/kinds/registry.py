@@ -29,7 +29,7 @@ def kind_of(subject: Any) -> Kind:
 def kind_record(kind: Kind) -> dict[str, Any]:
     """What a study stores, so that its files open where the kind's code is not at hand."""
     packets = {"has_packets": True} if kind.has_packets else {}
-    own = {"metrics": dict(kind.metrics), "has_roc": kind.has_roc, **packets}
+    own = {"metrics": kind.labels, "has_roc": kind.has_roc, **packets}
     return {} if kind.name in KINDS else {"kind": own}
 
 
@@ -38,7 +38,7 @@ def stored_kind(settings: Mapping[str, Any]) -> Kind:
     if "kind" not in settings:
         return KINDS[settings["scenario"].get("payload", KNOWN)]
     kind = Kind()
-    kind.metrics, kind.has_roc = settings["kind"]["metrics"], settings["kind"]["has_roc"]
+    kind.labels, kind.has_roc = settings["kind"]["metrics"], settings["kind"]["has_roc"]
     kind.has_packets = settings["kind"].get("has_packets", False)
     return kind
 

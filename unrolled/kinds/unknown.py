@@ -23,7 +23,7 @@ from unrolled.files.channels import usual_codes
 from unrolled.files.optional import ACTIVITY, powers_for
 from unrolled.kinds import references
 from unrolled.kinds.base import Arrays, Kind
-from unrolled.kinds.estimate import METRICS, Doubts, Estimate
+from unrolled.kinds.estimate import METRICS, Doubts, Estimate, by_name, of_symbols
 from unrolled.link.base import Link
 from unrolled.link.constellation import Constellation
 from unrolled.link.fading import FadingScenario
@@ -33,6 +33,8 @@ from unrolled.link.pilots import USUAL, data_slots
 from unrolled.link.prior import Prior
 from unrolled.link.side_information import POWERS
 from unrolled.saving.catalogue import OFDM_SETTINGS, RECEIVERS
+
+CHANNEL_NMSE = of_symbols("nmse", "channel NMSE", "ratio")
 
 
 def _distinct(capture: Capture, first: np.ndarray) -> Capture:
@@ -130,7 +132,7 @@ class Unknown(Kind):
 class Pilots(Unknown):
     name, purpose = PILOTS, "pilots over unknown channels (a FadingScenario, such as scenario=pilot)"
     slab, has_symbols, references = "pilot", False, references.FOR_PILOTS
-    metrics = {**METRICS, "ser": "activity error rate", "nmse": "channel NMSE"}
+    metrics = METRICS | by_name(of_symbols("ser", "activity error rate"), CHANNEL_NMSE)
     # Papers write N×M for one slot as often as N×J for one antenna.
     roles = Unknown.roles._replace(
         arrange=partial(arrange_by_axes, asks_of_matrices=True), truth=ACTIVITY, powers=powers_for(PILOTS)
@@ -179,7 +181,9 @@ class Pilots(Unknown):
 class Data(Unknown):
     name, purpose = DATA, "data over unknown channels (a FadingScenario, such as scenario=joint)"
     slab, references, has_packets = "joint", references.FOR_DATA, True
-    metrics = {**METRICS, "nmse": "channel NMSE", "ser_sent": "errors over symbols sent"}
+    metrics = METRICS | by_name(
+        CHANNEL_NMSE, of_symbols("ser_sent", "errors over symbols sent", "share-if-small")
+    )
     roles = Unknown.roles._replace(powers=powers_for(DATA))
     flags = (*Unknown.flags, "pilot_slot", "pilot_symbol", "estimate_offsets")
 

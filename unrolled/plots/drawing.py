@@ -100,7 +100,7 @@ def _draw_line(axes: Axes, curve: Curve, metric: str) -> Artist:
 
 def draw_rates(axes: Axes, curves: Sequence[Curve], axis: str, metric: str, name: str) -> list[Artist]:
     """Returns an artist with a label for each curve."""
-    axes.set(yscale="log", xlabel=axis_name(axis), ylabel=name[0].upper() + name[1:])
+    axes.set(yscale="log", xlabel=axis_name(axis), ylabel=as_text(name[0].upper() + name[1:]))
     axes.grid(which="major", alpha=0.35, linewidth=0.5)
     if axis in AXIS_NAMES and axis not in FRACTIONAL:
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))

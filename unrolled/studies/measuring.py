@@ -17,7 +17,7 @@ from unrolled.link.base import Link
 from unrolled.studies.axis import links_along, usual_resolution
 from unrolled.studies.priors import Knowledge, full_label, prior_at
 from unrolled.studies.results import Results
-from unrolled.studies.resuming import AFTER_RUNNING, fingerprints
+from unrolled.studies.resuming import AFTER_RUNNING, fingerprints, metric_digests
 
 
 class Study(NamedTuple):
@@ -66,7 +66,15 @@ class Study(NamedTuple):
                 methods, link, options.false_alarm_rate, options.max_frames, options.seed
             )
         bar = f"{options.axis}={value:g}" if options.progress else None
-        tallies = run_point(methods, link, options.budget, options.seed, progress=bar, thresholds=thresholds)
+        tallies = run_point(
+            methods,
+            link,
+            options.budget,
+            options.seed,
+            progress=bar,
+            thresholds=thresholds,
+            metrics=options.metrics,
+        )
         snr_db = link.nominal_snr_db if isinstance(link.nominal_snr_db, int | float) else None
         return [
             Point.of(
@@ -83,7 +91,9 @@ class Study(NamedTuple):
             results.points += self.points(link, value, names)
         finally:  # a point that is interrupted has run the detectors too
             if self.folder is not None and results.points:
-                results.settings[AFTER_RUNNING] = fingerprints(self.labelled, self.scenario)
+                results.settings[AFTER_RUNNING] = fingerprints(self.labelled, self.scenario) | metric_digests(
+                    self.options.metrics
+                )
                 results.save(self.folder)
         if not any(point.value == value for point in results.points):
             raise InputError(f"none of the detectors was trained for {value} layers")

@@ -12,7 +12,7 @@ from unrolled.common.storage import write_text
 from unrolled.evaluation import tidy
 from unrolled.evaluation.metrics import Rate
 from unrolled.evaluation.options import STORED, with_defaults
-from unrolled.evaluation.points import CORRECTIONS, SAMPLER, UNAFFECTED, Measurements, Point
+from unrolled.evaluation.points import CORRECTIONS, OWN_METRICS, SAMPLER, UNAFFECTED, Measurements, Point
 from unrolled.evaluation.report import print_results, title_of
 from unrolled.evaluation.roc import Roc
 from unrolled.evaluation.tables import write_csv
@@ -170,6 +170,9 @@ class Results(Measurements):
             for flag, labels in settings.get(UNAFFECTED, {}).items():
                 others = whole.get(UNAFFECTED, {})
                 whole[UNAFFECTED] = others | {flag: list(dict.fromkeys([*others.get(flag, []), *labels]))}
+            for name, own in settings.get(OWN_METRICS, {}).items():
+                if whole.get(OWN_METRICS, {}).get(name, own)["digest"] != own["digest"]:
+                    raise InputError(f"these results have different metrics called {name!r}")
             if settings.get(CORRECTIONS):
                 whole[CORRECTIONS] = sorted({*whole[CORRECTIONS], *settings[CORRECTIONS]})
             whole |= {PROBES: whole.get(PROBES, {}) | settings[PROBES]} if PROBES in settings else {}

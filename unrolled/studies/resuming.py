@@ -1,7 +1,7 @@
 """Telling whether a folder's results belong to the study that is asked for."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +13,9 @@ from unrolled.detector.built_in import is_stock
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.evaluation.methods import DetectorLike, resolve
 from unrolled.evaluation.options import with_defaults
-from unrolled.evaluation.points import UNAFFECTED
+from unrolled.evaluation.points import OWN_METRICS, UNAFFECTED
 from unrolled.kernels.accelerate import Accelerated
+from unrolled.kinds.metric import Metric
 from unrolled.link.base import Link
 from unrolled.saving.catalogue import by_config_and_weights, name_of
 from unrolled.saving.digests import digest, edit_mark
@@ -42,6 +43,37 @@ def fingerprints(labelled: Mapping[str, DetectorLike], scenario: Link) -> dict[s
         return by_config_and_weights(detector) + "-every-layer" * never_stops + edit_mark(detector)
 
     return {label: fingerprint(given) for label, given in labelled.items()}
+
+
+def _metric_key(name: str) -> str:
+    return f"the metric {name}"
+
+
+def metric_digests(metrics: Iterable[Metric]) -> dict[str, str]:
+    """Beside the detectors' fingerprints `AFTER_RUNNING`."""
+    return {_metric_key(metric.name): digest([metric.function, metric.interval]) for metric in metrics}
+
+
+def metrics_record(metrics: Sequence[Metric]) -> dict[str, Any]:
+    """For a study's settings."""
+    digests = metric_digests(metrics)
+    own = {
+        metric.name: {"label": metric.label, "digest": digests[_metric_key(metric.name)]}
+        for metric in metrics
+    }
+    return {OWN_METRICS: own} if own else {}
+
+
+def _require_same_metrics(folder: Path, stored: Mapping[str, Any], settings: Mapping[str, Any]) -> None:
+    before, now = stored.get(OWN_METRICS, {}), settings.get(OWN_METRICS, {})
+    for name in before | now:
+        known = before.get(name, {}).get("digest"), stored.get(AFTER_RUNNING, {}).get(_metric_key(name))
+        if name not in now or now[name]["digest"] not in known:
+            fault = "had other code" if name in before and name in now else "is in only one of them"
+            raise InputError(
+                f"{folder} holds a study with other metrics than this one: {name} {fault}. "
+                "Choose another output"
+            )
 
 
 def _passes_as_version_1(stored: str, given: DetectorLike) -> bool:
@@ -89,9 +121,10 @@ def _stored_study(
     results = Results.read(folder / "results.json")
     results.settings = {"priors": {}, "sampler": 1, **results.settings}  # as they were in version 1
     _require_same_detectors(folder, results.settings, settings["detectors"], labelled)
+    _require_same_metrics(folder, results.settings, settings)
     require_corrected(folder, results, settings, scenario)
     for key, value in with_defaults(results.settings).items():
-        if key not in ("detectors", "sampler", "caveat", *OF_ONE_RUN) and not same_setting(
+        if key not in ("detectors", "sampler", "caveat", OWN_METRICS, *OF_ONE_RUN) and not same_setting(
             value, with_defaults(settings).get(key)
         ):
             raise InputError(
@@ -110,6 +143,8 @@ def resume(
         return Results(settings)
     kept = {"sampler": stored.settings["sampler"]}
     kept |= {"detectors": stored.settings["detectors"]} if AFTER_RUNNING in stored.settings else {}
+    for name, own in settings.get(OWN_METRICS, {}).items():  # as it was before it ran, like the detectors
+        own["digest"] = stored.settings[OWN_METRICS][name]["digest"]
     kept[CORRECTIONS] = sorted({*stored.settings.get(CORRECTIONS, []), *settings[CORRECTIONS]})
     if PROBES in settings:
         kept[PROBES] = stored.settings.get(PROBES, {}) | settings[PROBES]

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from types import EllipsisType
 from typing import Any
@@ -20,6 +20,7 @@ from unrolled.evaluation.methods import (
 from unrolled.evaluation.options import Options
 from unrolled.evaluation.points import SAMPLER, UNAFFECTED
 from unrolled.kinds.known import OPTIMAL, OPTIMAL_COLD
+from unrolled.kinds.metric import Metric
 from unrolled.kinds.registry import kind_of, kind_record
 from unrolled.link.base import Link
 from unrolled.link.idle import warn_of_idle_settings
@@ -40,7 +41,7 @@ from unrolled.studies.flags import unaffected
 from unrolled.studies.measuring import Study
 from unrolled.studies.priors import PriorLike, assign, record
 from unrolled.studies.results import Results
-from unrolled.studies.resuming import fingerprints, resume
+from unrolled.studies.resuming import fingerprints, metrics_record, resume
 
 Detectors = Mapping[str, DetectorLike] | Iterable[DetectorLike] | DetectorLike
 
@@ -100,6 +101,7 @@ def _settings(study: Study, resolved: Mapping[str, Any], links: Mapping[float, L
         "priors": {label: record(known) for label, known in study.priors.items()},
         "sampler": SAMPLER,
         **kind_record(kind_of(scenario)),
+        **metrics_record(options.metrics),
     }
     if scenario.own_matrices is not None:
         settings["channels"] = digest(scenario.own_matrices.matrices)
@@ -129,7 +131,8 @@ def evaluate(
     estimate_offsets: bool = False,
     prior: PriorLike = None,
     feedback: bool | str = False,
-    metric: str | None = None,
+    metrics: Sequence[Metric] | None = None,
+    metric: str | Metric | None = None,
     false_alarm_rate: float | None = None,
     target: float | None = None,
     resolution: float | None = None,
@@ -161,7 +164,9 @@ def evaluate(
             detector's label then says what it was told.
         feedback: On a link with packets: put the decoder into the loop of every detector that takes one.
             "both" measures each with and without.
-        metric: Whose errors end a point. By default "ser", and "packet_loss" on a link with packets.
+        metrics: Your own, each a `Metric`, to measure beside the built-in ones.
+        metric: Whose errors end a point: a name, or a `Metric`. By default "ser", and "packet_loss" on a link
+            with packets.
         false_alarm_rate: Also measure the missed detections at this rate, with each detector's threshold
             set on validation frames.
         target: Search between the `values` for where each detector's `metric` crosses this rate. The result's

@@ -18,6 +18,7 @@ from unrolled.detector.outputs import call_on_copies
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.evaluation.metrics import Tally
 from unrolled.evaluation.points import Point
+from unrolled.kinds.metric import Outcome
 from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link
 from unrolled.plots.appearance import BLUE, RED, Style
@@ -59,7 +60,7 @@ class Board(Callback):
         link: Link,
     ) -> None:
         self.folder, self.detectors, self.validation = folder, detectors, validation
-        self.kind, self.constellation = kind_of(link), link.constellation
+        self.kind, self.link = kind_of(link), link
         self.link_changes = bool(link.learnable)
         self._step_loss = 0.0
         self._writers: dict[str, SummaryWriter] = {}
@@ -85,8 +86,10 @@ class Board(Callback):
                     else [call_on_copies(detector, *arguments, **told)]
                 )
                 for layer, output in enumerate(outputs):
-                    estimate = self.kind.estimate(output, frames[0], frames[1], self.constellation)
-                    tallies.setdefault(layer, Tally(self.kind.metrics)).count(self.kind, frames, estimate)
+                    estimate = self.kind.estimate(output, frames[0], frames[1], self.link.constellation)
+                    tallies.setdefault(layer, Tally(self.kind.metrics.values())).count(
+                        Outcome(self.kind, self.link, frames, estimate)
+                    )
         return list(tallies.values())
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:

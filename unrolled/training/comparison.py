@@ -77,7 +77,7 @@ def compare(
 
 
 def error_rate_name(link: Link) -> str:
-    name = kind_of(link).metrics["ser"]
+    name = kind_of(link).labels["ser"]
     return name[0].upper() + name[1:]
 
 
