@@ -14,7 +14,7 @@ from unrolled.evaluation.monte_carlo import batches
 from unrolled.evaluation.tables import markdown_table
 from unrolled.link.channels import complex_normal
 from unrolled.link.seeds import batch_generator
-from unrolled.saving.catalogue import SEARCHING, TRAINED, TRAINED_RECEIVERS
+from unrolled.saving.names import ENTRIES, RECEIVERS
 
 JOINT = FadingScenario(200, 30, 14, "qpsk", "fixed", 0.1, snr_db=15, payload="data")
 SMALL = FadingScenario(30, 8, 14, "qpsk", "fixed", 0.2, snr_db=18, payload="data", antennas=2)
@@ -60,10 +60,10 @@ def analytic_twin(name: str) -> Any:
 def stability() -> None:
     """Each shipped detector beside the same stack untrained, from light to heavy load and 0 to 60 dB."""
     rows = []
-    for name in (*TRAINED, *SEARCHING, *TRAINED_RECEIVERS):
+    for name in (name for name, entry in ENTRIES.items() if entry.trained and not name.startswith("ofdm")):
         modulation = unrolled.load(name).constellation.spec
         link, loads, count = Scenario(modulation=modulation), (0.05, 0.3, 0.7), 2000
-        if name in TRAINED_RECEIVERS:
+        if name in RECEIVERS:
             link = replace(SMALL, modulation=modulation, payload="pilots" if name == "pilot" else "data")
             loads, count = (0.07, 0.2, 0.4), 64
         cells = [name]

@@ -103,3 +103,6 @@ def board_table(events, tag):
     lines = table.tensor_proto.string_val[0].decode().replace("\\", "").splitlines()[2:]
     rows = ([cell.strip() for cell in line.strip("|").split("|")] for line in lines)
     return {(label, float(value)): (float(errors), float(total)) for label, value, _, errors, total in rows}
+
+
+SHIPPED = sorted(path.stem for path in (ROOT / "checkpoints").glob("*.pt"))

@@ -6,9 +6,9 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
 import unrolled
+from tests.helpers import SHIPPED
 from unrolled.cli.train import build_recipe
 from unrolled.common.storage import shipped
-from unrolled.saving.catalogue import TRAINED, TRAINED_RECEIVERS
 from unrolled.training.data import TrainingBatches
 from unrolled.training.objective import Objective
 
@@ -52,7 +52,7 @@ def test_every_config_gives_a_finite_loss(choice, short_probe):
         assert all(Objective(recipe.detector, 0.1)(batch).isfinite() for batch in batches)
 
 
-@pytest.mark.parametrize("name", TRAINED + TRAINED_RECEIVERS)
+@pytest.mark.parametrize("name", SHIPPED)
 def test_each_shipped_checkpoint_came_from_its_recipe(name):
     assert unrolled.load(name).training_record["config"] == recipe_of(f"experiment={name}").record["config"]
 

@@ -16,8 +16,6 @@ from tests.helpers import FIXTURES
 from unrolled import Results, Scenario
 from unrolled.evaluation.metrics import Rate
 from unrolled.evaluation.points import SAMPLER, Point
-from unrolled.plots.appearance import LOOKS
-from unrolled.saving.catalogue import NAMES, RECEIVERS
 
 pytestmark = pytest.mark.renders
 FORMATS = FIXTURES / "formats"
@@ -94,7 +92,6 @@ def test_a_bound_measured_once_spans_all_depths():
 
 
 def test_only_our_own_detectors_get_our_names():
-    assert set(NAMES + RECEIVERS) <= set(LOOKS)
     detectors = {
         "paper": "paper",
         "sbl": "lmmse",

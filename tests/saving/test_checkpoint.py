@@ -3,10 +3,10 @@ import pytest
 import torch
 
 import unrolled
-from tests.helpers import FIXTURES, KINDS, perturbed
+from tests.helpers import FIXTURES, KINDS, SHIPPED, perturbed
 from unrolled import Scenario, UnrolledDetector
 from unrolled.common.storage import atomic_path, shipped
-from unrolled.saving.catalogue import TRAINED
+from unrolled.saving.catalogue import NAMES
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -17,7 +17,7 @@ def test_a_saved_detector_comes_back_the_same(kind, tmp_path):
     assert torch.equal(loaded(*arguments).mean, detector(*arguments).mean) and not loaded.training
 
 
-@pytest.mark.parametrize("name", TRAINED)
+@pytest.mark.parametrize("name", [name for name in SHIPPED if name in NAMES])
 def test_shipped_checkpoints_are_small_plain_and_say_how_they_were_made(name):
     path = shipped("checkpoints") / f"{name}.pt"
     record = torch.load(path, weights_only=True)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from unrolled.common.checks import InputError
 from unrolled.common.precision import without_autocast
+from unrolled.link.base import Link
 from unrolled.link.sionna_import import require_sionna, sionna
 
 # Sionna wants a power of two of points, so the fourth is too far away to be chosen.
@@ -23,6 +24,12 @@ class KBest:
         self.search: Any = sionna("mimo").KBestDetector(
             "symbol", users, paths, constellation=constellation, hard_out=True, device="cpu"
         )
+
+    @classmethod
+    def for_link(cls, link: Link) -> "KBest":
+        if link.modulation != "bpsk":
+            raise InputError("kbest is set up for BPSK only")
+        return cls(link.users)
 
     def __call__(self, y: Tensor, h: Tensor, noise_var: Tensor | None) -> Tensor:
         """y [F, N, J], h [F or 1, N, K] and noise_var [F] to decisions [F, K, J]."""

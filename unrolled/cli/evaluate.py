@@ -14,13 +14,13 @@ from unrolled.cli.config import announce, as_list, build_scenario, instantiated,
 from unrolled.cli.plot import plot_study
 from unrolled.common.checks import InputError, build
 from unrolled.common.modules import parameters_of
-from unrolled.kinds.known import BOUNDS
 from unrolled.kinds.metric import Metric
 from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link
 from unrolled.plots.board import write_board
 from unrolled.saving.catalogue import NAMES
 from unrolled.saving.checkpoint import read_record
+from unrolled.saving.names import BOUNDS
 from unrolled.studies.results import Results
 from unrolled.studies.study import UnmetRequest, evaluate, label_of
 

@@ -12,8 +12,8 @@ from unrolled.evaluation.doubts import CHANCE_SHARE, divergence_warning, is_over
 from unrolled.evaluation.limits import LEAST_ERRORS, Limit, is_undecided, limit_of
 from unrolled.evaluation.metrics import Rate, Tally, metric_names, rests_on_few_frames
 from unrolled.evaluation.roc import Roc
-from unrolled.kinds.known import OPTIMAL, OPTIMAL_COLD
 from unrolled.kinds.registry import stored_kind
+from unrolled.saving.names import OPTIMAL, OPTIMAL_COLD
 
 WITH_FEEDBACK = " (with feedback)"
 CORRECTIONS = "corrections"  # in a study's settings: the names of the mended faults that bear on its points

@@ -16,10 +16,10 @@ from unrolled.kinds.metric import Metric
 from unrolled.link.base import Link
 from unrolled.link.constellation import Constellation
 from unrolled.link.prior import Prior
+from unrolled.saving.names import ENTRIES
 
 Arrays = dict[str, np.ndarray]
 Method = Callable[[Any], Estimate]  # of a link's frames
-Reference = Callable[[Any, Any, int, int], Estimate]  # of frames, their link, all frames to come, and sweeps
 
 
 class Kind:
@@ -46,10 +46,6 @@ class Kind:
         "snr_db": "{} dB",
     }
     side_information: tuple[str, ...] = ("noise_var",)  # what a study may withhold, or ask for
-    shipped: tuple[str, ...] = ()  # the names of our detectors for it
-    baselines: Mapping[str, Callable[[Any], Any]] = {}  # by name: from the link to a detector
-    references: Mapping[str, Reference] = {}  # by name: those that are given the whole frames
-    assumptions: Mapping[str, tuple[str, ...]] = {}  # of each reference, as keys of a link's `departures`
     advice = "Check the detector's inputs, modulation and noise."  # after it has diverged
 
     # Training
@@ -70,6 +66,15 @@ class Kind:
         """The kinds whose detectors it can run."""
         return (self.name,)
 
+    @property
+    def references(self) -> Mapping[str, Callable[..., Estimate]]:
+        """By name: the baselines and bounds that are given the whole frames, like a `Reference`."""
+        return {
+            name: entry.references[self.name]
+            for name, entry in ENTRIES.items()
+            if self.name in entry.references
+        }
+
     @cached_property
     def labels(self) -> dict[str, str]:
         """Of its metrics, by name."""
@@ -89,8 +94,8 @@ class Kind:
 
     def obstacle(self, name: str, link: Link) -> str | None:
         """Why a reference does not hold on a link."""
-        departures = link.departures if name in self.assumptions else {}
-        return next((departures[key] for key in self.assumptions.get(name, ()) if key in departures), None)
+        assumed = getattr(self.references.get(name), "assumes", ())
+        return next((link.departures[key] for key in assumed if key in link.departures), None)
 
     def estimate(self, output: Any, y: Any, matrix: Any, constellation: Constellation) -> Estimate:
         """Checks what a detector returned. An output without `symbols` is rounded to the nearest ones."""

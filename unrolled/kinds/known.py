@@ -2,31 +2,26 @@
 
 import sys
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
 from torch import Tensor, nn
 
-from unrolled.baselines.bounds import MAX_LISTED_USERS, decide, genie_marginals, gibbs_marginals
-from unrolled.baselines.kbest import KBest
-from unrolled.baselines.lmmse import oracle_lmmse
-from unrolled.common.checks import InputError, build
+from unrolled.baselines.bounds import MAX_LISTED_USERS
+from unrolled.common.checks import build
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.diagnosis.residual import misfit_warnings
 from unrolled.files.capture import Capture
-from unrolled.kernels.accelerate import fastest, fits_kernels
+from unrolled.kernels.accelerate import fits_kernels
 from unrolled.kinds.base import Arrays, Kind
 from unrolled.kinds.estimate import Estimate
 from unrolled.link.base import Link
 from unrolled.link.constellation import Constellation
 from unrolled.link.frames import Frames
 from unrolled.link.payloads import KNOWN
-from unrolled.link.prior import Prior
 from unrolled.link.scenario import Scenario
-from unrolled.saving.catalogue import NAMES, RECOMMENDED, load
+from unrolled.saving.catalogue import RECOMMENDED
 
-OPTIMAL, OPTIMAL_COLD = "optimal", "optimal-cold"
 CORRELATED = 3.0
 QUICK_CHECK = 10**5  # entries of H, up to which checking the model takes no more than seconds
 
@@ -39,47 +34,10 @@ def _alignment(h: np.ndarray) -> float:
     return len(h) * (np.linalg.norm(columns.conj().T @ columns) ** 2 - users) / max(users * (users - 1), 1)
 
 
-def _kbest(link: Link) -> KBest:
-    if link.modulation != "bpsk":
-        raise InputError("kbest is set up for BPSK only")
-    return KBest(link.users)
-
-
-def _of_marginals(marginals: Tensor, link: Scenario) -> Estimate:
-    return Estimate(*decide(marginals, link), activity=marginals[..., 1:].sum(-1))
-
-
-def _sampler(batch: Frames, link: Scenario, frames: int, sweeps: int, is_cold: bool = False) -> Estimate:
-    # Its lists, and its cold start, come from a detector that knows nothing of the truth.
-    if link.users <= MAX_LISTED_USERS:
-        starter = load(RECOMMENDED.get(str(link.modulation), "ep-qpsk"), link.modulation).altered(last="list")
-    else:
-        starter = load("vamp-qpsk", link.modulation)
-    detect = fastest(starter, frames * link.rows * link.users * link.slots)
-    guess = link.constellation.nearest(
-        detect(batch.y, batch.true_h, batch.noise_var, prior=Prior.of(link)).symbols
-    )
-    marginals = gibbs_marginals(batch, link, guess if is_cold else batch.indices, sweeps, guess)
-    return _of_marginals(marginals, link)
-
-
 class Known(Kind):
     name, purpose = KNOWN, "known channels (a Scenario, such as scenario=paper)"
     columns = (*Kind.columns, "channel")
     has_roc = has_packets = True
-    shipped = NAMES
-    baselines = {"kbest": _kbest}
-    references = {
-        "oracle-lmmse": lambda batch, link, *_: Estimate(
-            *oracle_lmmse(batch, link), activity=batch.indices.sign().float()
-        ),
-        "genie": lambda batch, link, *_: _of_marginals(genie_marginals(batch, link), link),
-        OPTIMAL: _sampler,
-        OPTIMAL_COLD: partial(_sampler, is_cold=True),
-    }
-    assumptions = {"oracle-lmmse": ("noise", "packet")} | dict.fromkeys(
-        ("genie", OPTIMAL, OPTIMAL_COLD), ("activity", "noise", "packet")
-    )
     advice = "Try an EP detector (ep-bpsk, ep-qpsk, ep-16qam); if it is one, check H, modulation and noise."
     rival = "the paper's detector, GAMP-BG-MC"
 
@@ -125,6 +83,3 @@ class Known(Kind):
             capture.y, capture.h, capture.noise_var, results["symbols"], constellation
         ):
             yield f"warning: {fault}"
-
-
-BOUNDS = tuple(Known.references)

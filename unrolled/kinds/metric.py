@@ -67,7 +67,7 @@ class Metric:
         object.__setattr__(self, "label", str(self.label or self.name))
 
     def count(self, outcome: Outcome) -> np.ndarray:
-        """Each frame's errors and total, [2, F], as integers if they are. The function gets copies to edit."""
+        """Each frame's errors and total, [2, F], as integers if they are. The function gets copies."""
         out = outcome.estimate.output if hasattr(outcome.estimate.output, "symbols") else outcome.estimate
         out = out.map(Tensor.clone) if type(out) is Detection else tree_map_only(Tensor, Tensor.clone, out)
         try:

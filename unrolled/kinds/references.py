@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from unrolled.baselines.covariance import covariance_ml, lmmse_channels, next_steps
+from unrolled.baselines import covariance
+from unrolled.baselines import mmv_amp as amp
+from unrolled.baselines.covariance import lmmse_channels, next_steps
 from unrolled.baselines.interpolation import interpolate
-from unrolled.baselines.mmv_amp import mmv_amp
 from unrolled.common.checks import InputError
 from unrolled.detector.held import with_held_activity
 from unrolled.detector.observation import squared
@@ -30,13 +31,13 @@ def _from_pilots(activity: Tensor, channel: Tensor, flagged: int = 0) -> Estimat
     return Estimate((activity > 0.5).to(channel.dtype), None, Doubts(flagged), activity, channel)
 
 
-def _mmv_amp(frames: FadingFrames, link: Link, *_: int) -> Estimate:
-    activity, channel, diverged = mmv_amp(frames.y, frames.codes, frames.gains, frames.p_active)
+def mmv_amp(frames: FadingFrames, link: Link, *_: int) -> Estimate:
+    activity, channel, diverged = amp.mmv_amp(frames.y, frames.codes, frames.gains, frames.p_active)
     return _from_pilots(activity, channel, int(diverged.sum()))
 
 
-def _covariance_ml(frames: FadingFrames, link: Link, *_: int) -> Estimate:
-    powers = covariance_ml(*frames[:3], ceilings=frames.gains)
+def covariance_ml(frames: FadingFrames, link: Link, *_: int) -> Estimate:
+    powers = covariance.covariance_ml(*frames[:3], ceilings=frames.gains)
     # Many users tie at their ceiling. How hard each presses against it ranks them, as an ROC needs.
     ceilings = frames.gains[..., None]
     scores = powers + (powers >= AT_THE_CEILING * ceilings) * next_steps(*frames[:3], powers).clamp_min(0)
@@ -44,7 +45,7 @@ def _covariance_ml(frames: FadingFrames, link: Link, *_: int) -> Estimate:
     return _from_pilots(odds / (1 + odds), lmmse_channels(*frames[:3], powers))
 
 
-def _oracle_lmmse(frames: FadingFrames, link: Link, *_: int) -> Estimate:
+def oracle_lmmse(frames: FadingFrames, link: Link, *_: int) -> Estimate:
     activity = frames.symbols.real
     return _from_pilots(activity, lmmse_channels(*frames[:3], activity * frames.gains[..., None]))
 
@@ -155,7 +156,7 @@ def _detect_with_estimates(
     )
 
 
-def _separate(frames: FadingFrames, link: Link, *_: int) -> Estimate:
+def separate(frames: FadingFrames, link: Link, *_: int) -> Estimate:
     symbols = frames.y.new_tensor(list(link.pilots.values()))
     energy, prior = squared(symbols).sum(), Prior(Prior.of(link).p_active)
     combined = (frames.y[..., list(link.pilots)] * symbols.conj()).sum(-1, keepdim=True) / energy
@@ -165,7 +166,7 @@ def _separate(frames: FadingFrames, link: Link, *_: int) -> Estimate:
     )
 
 
-def _interpolated(frames: FadingFrames, link: Link, *_: int) -> Estimate:
+def interpolated(frames: FadingFrames, link: Link, *_: int) -> Estimate:
     if (statistics := link.common_knowledge.get("channel_prior")) is None:
         raise InputError("it needs the link's channel_prior")
     y = frames.y[..., list(link.pilots)] / frames.y.new_tensor(list(link.pilots.values()))
@@ -180,13 +181,9 @@ def _interpolated(frames: FadingFrames, link: Link, *_: int) -> Estimate:
     )
 
 
-def _true_channel(frames: FadingFrames, link: Link, *_: int) -> Estimate:
+def true_channel(frames: FadingFrames, link: Link, *_: int) -> Estimate:
     if (response := getattr(frames, "response", None)) is None:
         response = frames.fading[:, :, None, :, None]
     if link.packet:
         return _detect_packets(frames, link, response)
     return _detect_data(frames, link, response, frames.noise_var, Prior.of(link))
-
-
-FOR_PILOTS = {"mmv-amp": _mmv_amp, "covariance-ml": _covariance_ml, "oracle-lmmse": _oracle_lmmse}
-FOR_DATA = {"separate": _separate, "interpolated": _interpolated, "true-channel": _true_channel}

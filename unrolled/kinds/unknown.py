@@ -21,7 +21,6 @@ from unrolled.files.axes import arrange_by_axes
 from unrolled.files.capture import Capture, Roles
 from unrolled.files.channels import usual_codes
 from unrolled.files.optional import ACTIVITY, powers_for
-from unrolled.kinds import references
 from unrolled.kinds.base import Arrays, Kind
 from unrolled.kinds.estimate import METRICS, Doubts, Estimate, by_name, of_symbols
 from unrolled.link.base import Link
@@ -32,7 +31,7 @@ from unrolled.link.payloads import DATA, PILOTS
 from unrolled.link.pilots import USUAL, data_slots
 from unrolled.link.prior import Prior
 from unrolled.link.side_information import POWERS
-from unrolled.saving.catalogue import OFDM_SETTINGS, RECEIVERS
+from unrolled.saving.names import OFDM_SETTINGS
 
 CHANNEL_NMSE = of_symbols("nmse", "channel NMSE", "ratio")
 
@@ -56,13 +55,6 @@ class Unknown(Kind):
     columns = (*Kind.columns, "payload", "antennas", "codes", "estimate_noise", "estimate_gains")
     title = {**Kind.title, "antennas": "M = {}"}
     side_information = (*Kind.side_information, "gains", "channel_prior")
-    shipped = RECEIVERS
-    assumptions = {
-        **dict.fromkeys(("mmv-amp", "covariance-ml", "separate"), ("noise_var", "gains", "codes")),
-        "interpolated": ("noise_var", "gains", "codes"),
-        "oracle-lmmse": ("channel", "noise", "codes"),
-        "true-channel": ("draw", "fading", "noise_var"),
-    }
     advice = "Check the codes, gains, modulation and noise, or the link may be overloaded."
     # A frame is a hundred times the work of one with known channels.
     sizes = {"batch_size": 4, "validation_frames": 64, "test_frames": 200}
@@ -131,7 +123,7 @@ class Unknown(Kind):
 
 class Pilots(Unknown):
     name, purpose = PILOTS, "pilots over unknown channels (a FadingScenario, such as scenario=pilot)"
-    slab, has_symbols, references = "pilot", False, references.FOR_PILOTS
+    slab, has_symbols = "pilot", False
     metrics = METRICS | by_name(of_symbols("ser", "activity error rate"), CHANNEL_NMSE)
     # Papers write N×M for one slot as often as N×J for one antenna.
     roles = Unknown.roles._replace(
@@ -180,7 +172,7 @@ class Pilots(Unknown):
 
 class Data(Unknown):
     name, purpose = DATA, "data over unknown channels (a FadingScenario, such as scenario=joint)"
-    slab, references, has_packets = "joint", references.FOR_DATA, True
+    slab, has_packets = "joint", True
     metrics = METRICS | by_name(
         CHANNEL_NMSE, of_symbols("ser_sent", "errors over symbols sent", "share-if-small")
     )

@@ -5,10 +5,10 @@ from itertools import cycle
 from typing import NamedTuple
 
 from unrolled.common.checks import InputError
+from unrolled.common.styles import SPARE_STYLES, Style
 from unrolled.evaluation.points import SAMPLER, WITH_FEEDBACK, Measurements, Point
-from unrolled.kinds.known import BOUNDS, OPTIMAL
-from unrolled.plots.appearance import LOOKS, SPARE_STYLES, Style
 from unrolled.saving.catalogue import is_fingerprint_of
+from unrolled.saving.names import BOUNDS, ENTRIES, OPTIMAL
 
 
 class Curve(NamedTuple):
@@ -23,13 +23,13 @@ def _looks(results: Measurements, label: str, spare: Iterator[Style]) -> tuple[s
     """A user's detector keeps its label, even one of our names, and none of ours is renamed to it."""
     given = results.given_label(label)
     fingerprint = results.settings["detectors"].get(given, "")
-    if given in LOOKS and is_fingerprint_of(given, fingerprint, results.settings["scenario"]["modulation"]):
-        name, style = LOOKS[given]
+    if given in ENTRIES and is_fingerprint_of(given, fingerprint, results.settings["scenario"]["modulation"]):
+        name, style = ENTRIES[given].label, ENTRIES[given].style
         style = style._replace(line="--") if label.endswith(WITH_FEEDBACK) else style
         if given == OPTIMAL and results.settings.get("sampler") != SAMPLER:
             name += ", earlier sampler"
         return label if name in results.settings["detectors"] else name + label.removeprefix(given), style
-    return label, LOOKS[fingerprint][1] if fingerprint in BOUNDS else next(spare)
+    return label, ENTRIES[fingerprint].style if fingerprint in BOUNDS else next(spare)
 
 
 def curves_of(

@@ -19,7 +19,6 @@ from unrolled.evaluation.methods import (
 )
 from unrolled.evaluation.options import Options
 from unrolled.evaluation.points import SAMPLER, UNAFFECTED
-from unrolled.kinds.known import OPTIMAL, OPTIMAL_COLD
 from unrolled.kinds.metric import Metric
 from unrolled.kinds.registry import kind_of, kind_record
 from unrolled.link.base import Link
@@ -27,6 +26,7 @@ from unrolled.link.idle import warn_of_idle_settings
 from unrolled.link.scenario import Scenario
 from unrolled.link.seen import count_seen
 from unrolled.saving.digests import digest
+from unrolled.saving.names import OPTIMAL, OPTIMAL_COLD
 from unrolled.studies.axis import (
     AXES,
     PROBES,

@@ -12,6 +12,7 @@ from torch.utils._pytree import tree_map_only
 from torch.utils.tensorboard import SummaryWriter
 
 from unrolled.common.modules import evaluating
+from unrolled.common.styles import BLUE, RED, Style
 from unrolled.detector.adapter import Adapter
 from unrolled.detector.base import small_parameters
 from unrolled.detector.outputs import call_on_copies
@@ -21,7 +22,6 @@ from unrolled.evaluation.points import Point
 from unrolled.kinds.metric import Outcome
 from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link
-from unrolled.plots.appearance import BLUE, RED, Style
 from unrolled.plots.board import add_curves
 from unrolled.plots.curves import Curve
 from unrolled.training.batch import Batch

@@ -10,11 +10,11 @@ from typing import Any
 from tensorboard.backend.event_processing.event_accumulator import SCALARS, EventAccumulator
 from torch.utils.tensorboard import SummaryWriter
 
+from unrolled.common.styles import BLUE, GREEN, INDIGO, OLIVE, ORANGE, PINK, RED, SKY, TEAL, WINE, Style
 from unrolled.evaluation.metrics import Rate
 from unrolled.evaluation.points import Point
 from unrolled.evaluation.tables import markdown_table
 from unrolled.plots import figures
-from unrolled.plots.appearance import BLUE, GREEN, INDIGO, OLIVE, ORANGE, PINK, RED, SKY, TEAL, WINE, Style
 from unrolled.plots.board import add_curves
 from unrolled.plots.curves import Curve
 

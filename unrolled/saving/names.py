@@ -1,0 +1,218 @@
+"""Every detector, baseline and bound that has a name: how it is built, described and drawn."""
+
+import pkgutil
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+from unrolled.baselines.kbest import KBest
+from unrolled.baselines.lmmse import Lmmse
+from unrolled.baselines.sbl import pcsbl, sbl
+from unrolled.common.storage import shipped
+from unrolled.common.styles import BLUE, GREEN, INDIGO, OLIVE, ORANGE, PINK, RED, SKY, TEAL, WINE, Style
+from unrolled.detector.receiver import UnrolledReceiver
+from unrolled.detector.stack import UnrolledDetector
+from unrolled.link.payloads import DATA, KNOWN, PILOTS
+from unrolled.saving import checkpoint
+
+POINTS = {"bpsk": "BPSK", "qpsk": "QPSK", "16qam": "16-QAM"}
+OPTIMAL, OPTIMAL_COLD = "optimal", "optimal-cold"
+OFDM_SETTINGS: dict[str, dict[str, Any]] = {  # in place of each flat slab
+    "pilot": {"layers": 24, "slab": "ofdm-pilot"},
+    "joint": {"layers": 30, "linear": "pooled-ep", "slab": "ofdm", "damping": 0.7},
+}
+
+
+class Reference(NamedTuple):
+    """A baseline or a bound that is given the whole frames, the truth included.
+
+    Attributes:
+        path: Of its function in `unrolled.kinds`. It is imported late, since many load detectors by name.
+        assumes: Keys of a link's `departures`, with any of which it does not hold.
+    """
+
+    path: str
+    assumes: tuple[str, ...]
+
+    def __call__(self, frames: Any, link: Any, all_frames: int, sweeps: int) -> Any:
+        return pkgutil.resolve_name(f"unrolled.kinds.{self.path}")(frames, link, all_frames, sweeps)
+
+
+class Entry(NamedTuple):
+    """It is made by one of `analytic`, `trained`, `per_link` and `references`.
+
+    Attributes:
+        help: For `unrolled list`, which leaves out an entry without.
+        label: In a figure's legend.
+        kind: Of the links that it is for. `references` say so themselves.
+        analytic: Builds a module that `load` returns.
+        trained: Reads one, given the user's `code`.
+        per_link: A class whose `for_link(link)` builds a callable.
+        references: By kind.
+    """
+
+    help: str | None
+    label: str
+    style: Style
+    kind: str | None = None
+    analytic: Callable[[], Any] | None = None
+    trained: Callable[[Any], Any] | None = None
+    per_link: Any = None
+    references: Mapping[str, Reference] = {}
+
+    @property
+    def loads(self) -> bool:
+        return bool(self.analytic or self.trained)
+
+
+def _shipped(name: str, code: Any, **changes: Any) -> Any:
+    detector = checkpoint.read(shipped("checkpoints") / f"{name}.pt", code)
+    return detector.altered(**changes) if changes else detector
+
+
+def _family(
+    stem: str, text: str, label: str, style: Style, *points: str, weights: str | None = None, **changes: Any
+) -> dict[str, Entry]:
+    """Trained for known channels, one for each constellation."""
+    return {
+        f"{stem}-{own}": Entry(
+            f"{POINTS[own]}: {text}",
+            label,
+            style,
+            KNOWN,
+            trained=partial(_shipped, f"{weights or stem}-{own}", **changes),
+        )
+        for own in points
+    }
+
+
+def _receiver(name: str, text: str, kind: str, labels: tuple[str, str], **settings: Any) -> dict[str, Entry]:
+    """The trained one and its analytic twin."""
+    styles = (Style(INDIGO, "v"), Style(SKY, "D")) if "ofdm" in name else (Style(RED, "X"), Style(BLUE, "o"))
+    twin = Entry(f"{name}, untrained.", labels[1], styles[1], kind, partial(UnrolledReceiver, **settings))
+    return {
+        name: Entry(text, labels[0], styles[0], kind, trained=partial(_shipped, name)),
+        f"{name}-analytic": twin,
+    }
+
+
+def _receivers_of_data(stem: str, text: str, label: str, **settings: Any) -> dict[str, Entry]:
+    entries: dict[str, Entry] = {}
+    for points in ("bpsk", "qpsk"):
+        labels = label, f"{label}, untrained"
+        entries |= _receiver(
+            f"{stem}-{points}", f"{POINTS[points]}: {text}", DATA, labels, **settings, constellation=points
+        )
+    return entries
+
+
+def _reference(text: str | None, label: str, style: Style, kind: str, path: str, *assumes: str) -> Entry:
+    return Entry(text, label, style, references={kind: Reference(path, assumes)})
+
+
+# fmt: off
+DETECTORS = {
+    "paper": Entry(
+        "GAMP-BG-MC exactly as published.", "GAMP-BG-MC", Style(BLUE, "o"), KNOWN, UnrolledDetector
+    ),
+    "paper-trained": Entry(
+        "GAMP-BG-MC with learned damping and priors.", "GAMP-BG-MC, trained", Style(SKY, "D"), KNOWN,
+        trained=partial(_shipped, "paper-trained"),
+    ),
+    **_family(
+        "ep", "expectation propagation (EP), for up to about a hundred users.",
+        "Unrolled EP", Style(RED, "X"), *POINTS,
+    ),
+    **_family(  # the search has nothing to learn
+        "list", "EP and then a list search, for correlated chips or more users than chips.",
+        "Unrolled EP + list", Style(WINE, "d"), "bpsk", "qpsk", weights="ep", last="list",
+    ),
+    **_family(
+        "vamp", "vector AMP, for hundreds of users or more.",
+        "Unrolled VAMP", Style(INDIGO, "v"), "bpsk", "qpsk",
+    ),
+    **_family(
+        "gamp", "GAMP, which is fast but needs nearly independent entries in H.",
+        "Unrolled GAMP", Style(GREEN, "P"), "bpsk",
+    ),
+}
+RECEIVERS = {
+    **_receiver(
+        "pilot", "Activity and channels from pilots, on flat fading.",
+        PILOTS, ("Unrolled EP", "EP, untrained"),
+    ),
+    **_receivers_of_data(
+        "joint", "activity, channels and data together, on flat fading.", "Joint", layers=30, slab="joint"
+    ),
+    **_receiver(
+        "ofdm-pilot", "Activity and channels from pilots, where the fading differs between subcarriers.",
+        PILOTS, ("OFDM", "OFDM, untrained"), **OFDM_SETTINGS["pilot"],
+    ),
+    **_receivers_of_data(
+        "ofdm", "activity, channels and data, where the fading differs between subcarriers or slots.",
+        "OFDM", **OFDM_SETTINGS["joint"],
+    ),
+}
+EXACT, ALL_GIVEN = ("activity", "noise", "packet"), ("noise_var", "gains", "codes")
+BASELINES = {
+    "sbl": Entry(
+        "Known channels: GAMP with sparse Bayesian learning, one of the paper's baselines.",
+        "GAMP-SBL", Style(ORANGE, "s"), KNOWN, sbl,
+    ),
+    "pcsbl": Entry(
+        "Known channels: its pattern-coupled form, which looks at the neighbouring slots.",
+        "GAMP-PCSBL", Style(PINK, "^"), KNOWN, pcsbl,
+    ),
+    "lmmse": Entry("Known channels: linear MMSE.", "LMMSE", Style(OLIVE, "p"), KNOWN, Lmmse),
+    "kbest": Entry(
+        "Known channels: Sionna's K-best detector, for BPSK.", "K-best", Style(TEAL, "d"), KNOWN,
+        per_link=KBest,
+    ),
+    "oracle-lmmse": Entry(
+        "Known channels, or pilots: linear MMSE that is given who is active.",
+        "Oracle LMMSE", Style("#999999", line="-."),
+        references={
+            KNOWN: Reference("bounds:oracle_lmmse", ("noise", "packet")),
+            PILOTS: Reference("references:oracle_lmmse", ("channel", "noise", "codes")),
+        },
+    ),
+    "genie": _reference(
+        "Known channels: a bound that is given all other users' symbols.",
+        "Genie bound", Style("#555555", line=":"), KNOWN, "bounds:genie", *EXACT,
+    ),
+    OPTIMAL: _reference(
+        "Known channels: the Bayes-optimal detector, by Gibbs sampling.",
+        "Bayes-optimal", Style("black", line="--"), KNOWN, "bounds:optimal", *EXACT,
+    ),
+    OPTIMAL_COLD: _reference(
+        None, "Bayes-optimal, cold start", Style("black", "+", "--"), KNOWN, "bounds:optimal_cold", *EXACT
+    ),
+    "mmv-amp": _reference(
+        "Pilots: vector AMP with the MMSE denoiser (Liu and Yu).",
+        "MMV-AMP", Style(PINK, "^"), PILOTS, "references:mmv_amp", *ALL_GIVEN,
+    ),
+    "covariance-ml": _reference(
+        "Pilots: maximum likelihood on the sample covariance (Fengler et al.).",
+        "Covariance ML", Style(ORANGE, "s"), PILOTS, "references:covariance_ml", *ALL_GIVEN,
+    ),
+    "separate": _reference(
+        "Data on flat fading: channels from the pilot alone, and then the EP detector.",
+        "Separate", Style(GREEN, "s"), DATA, "references:separate", *ALL_GIVEN,
+    ),
+    "interpolated": _reference(
+        "Data on OFDM: channels interpolated from the pilots, and then the EP detector.",
+        "Pilots and LMMSE", Style(TEAL, "d"), DATA, "references:interpolated", *ALL_GIVEN,
+    ),
+    "true-channel": _reference(
+        "Data: the EP detector with the true channels.",
+        "True channel", Style("black", line="--"), DATA, "references:true_channel",
+        "draw", "fading", "noise_var",
+    ),
+}
+# fmt: on
+ENTRIES = DETECTORS | RECEIVERS | BASELINES
+BOUNDS = tuple(name for name, entry in ENTRIES.items() if KNOWN in entry.references)
+
+
+def names_for(kind: str) -> list[str]:
+    return [name for name, entry in ENTRIES.items() if kind == entry.kind or kind in entry.references]
