@@ -34,16 +34,16 @@ PILOT_LINKS = {  # with their frames
     "fengler": (FENGLER, 12),
 }
 JOINT = FadingScenario(200, 30, 14, "qpsk", "fixed", snr_db=15, payload="data")
-TOLD = {
+GIVEN = {
     "all": {"prior": "scenario"},
     "σ²": {"estimate_gains": True},
     "nothing": {"estimate_gains": True, "estimate_noise": True},
 }
 
 
-def measure(detectors: list[str], link: FadingScenario, frames: int, told: str | None = None) -> list[Point]:
+def measure(detectors: list[str], link: FadingScenario, frames: int, given: str | None = None) -> list[Point]:
     return unrolled.evaluate(
-        detectors, link, target_errors=None, max_frames=frames, **TOLD.get(told, {})
+        detectors, link, target_errors=None, max_frames=frames, **GIVEN.get(given, {})
     ).points
 
 
@@ -59,9 +59,9 @@ def pilots() -> None:
         column |= {
             point.detector: with_nmse(point.roc.fewest_errors, point) for point in (amp, likelihood, oracle)
         }
-        for told in TOLD:
-            for point in measure(["pilot-analytic", "pilot"], link, frames, told):
-                column[f"{point.detector.split()[0]}, told {told}"] = with_nmse(point.ser.errors, point)
+        for given in GIVEN:
+            for point in measure(["pilot-analytic", "pilot"], link, frames, given):
+                column[f"{point.detector.split()[0]}, given {given}"] = with_nmse(point.ser.errors, point)
     print(
         markdown_table(
             ["", *columns], ([row, *(column[row] for column in columns.values())] for row in column)
@@ -70,7 +70,7 @@ def pilots() -> None:
 
 
 def joint_rows() -> Iterator[list[object]]:
-    for modulation, active, snr_db, told, frames in [
+    for modulation, active, snr_db, given, frames in [
         ("qpsk", 20, 5, "all", 192),
         ("qpsk", 80, 15, "all", 128),
         ("qpsk", 130, 15, "all", 128),
@@ -81,13 +81,13 @@ def joint_rows() -> Iterator[list[object]]:
         ("bpsk", 160, 10, "all", 64),
     ]:
         link = replace(JOINT, modulation=modulation, p_active=active / JOINT.users, snr_db=snr_db)
-        points = measure([f"joint-{modulation}-analytic", f"joint-{modulation}"], link, frames, told)
+        points = measure([f"joint-{modulation}-analytic", f"joint-{modulation}"], link, frames, given)
         analytic, trained = (point.rates["ser_sent"] for point in points)
         yield [
             modulation,
             active,
             snr_db,
-            told,
+            given,
             frames,
             analytic.errors,
             trained.errors,
@@ -98,7 +98,7 @@ def joint_rows() -> Iterator[list[object]]:
 def joint() -> None:
     print(
         markdown_table(
-            ["", "Active", "SNR, dB", "Told", "Frames", "Analytic", "Trained", "Rate"], joint_rows()
+            ["", "Active", "SNR, dB", "Given", "Frames", "Analytic", "Trained", "Rate"], joint_rows()
         )
     )
 

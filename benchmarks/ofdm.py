@@ -25,7 +25,7 @@ FIGURE_NAMES = {
 }
 ALL = OfdmChannel("tdl-c", 300e-9, max_doppler=11, max_timing_offset=2.3e-6, max_frequency_offset=140)
 LINK = FadingScenario(200, 36, 14, "qpsk", "fixed", snr_db=15, payload="data", channel=ALL)
-TOLD = {
+GIVEN = {
     "All": {"prior": "scenario"},
     "All, and estimate_offsets": {"prior": "scenario", "estimate_offsets": True},
     "Nothing": {"estimate_noise": True, "estimate_gains": True, "estimate_channel_prior": True},
@@ -39,9 +39,9 @@ def with_active(active: int, link: FadingScenario = LINK, **changes: object) -> 
     return replace(link, p_active=active / link.users)
 
 
-def measure(detectors: object, link: FadingScenario, frames: int, told: str = "All") -> list[Point]:
+def measure(detectors: object, link: FadingScenario, frames: int, given: str = "All") -> list[Point]:
     budget = {"target_errors": None, "max_frames": frames, "progress": False}
-    return unrolled.evaluate(detectors, link, **budget, **TOLD[told]).points
+    return unrolled.evaluate(detectors, link, **budget, **GIVEN[given]).points
 
 
 def show(header: list[str], rows: object) -> None:
@@ -49,11 +49,11 @@ def show(header: list[str], rows: object) -> None:
 
 
 def targets() -> None:
-    def row(name: str, link: FadingScenario, told: str = "All") -> list[object]:
-        *analytic, trained = measure(TWINS if told == "All" else TWINS[1], link, 200, told)
+    def row(name: str, link: FadingScenario, given: str = "All") -> list[object]:
+        *analytic, trained = measure(TWINS if given == "All" else TWINS[1], link, 200, given)
         counts = analytic[0].ser.errors if analytic else "", trained.ser.errors
         active, rate = round(link.users * link.p_active), format_rate(trained.rates["ser_sent"])
-        return [name, told, active, *counts, rate, trained.worst_frames[0]]
+        return [name, given, active, *counts, rate, trained.worst_frames[0]]
 
     rows = [
         ("ofdm-selective", with_active(100, channel=OfdmChannel("tdl-c", 300e-9, 11))),
@@ -66,7 +66,7 @@ def targets() -> None:
     ]
     header = [
         "scenario=",
-        "Told",
+        "Given",
         "Active",
         "Errors, analytic",
         "Errors, trained",
@@ -137,14 +137,14 @@ def elsewhere() -> None:
 def stability() -> None:
     """Errors, the worst frame's, and blow-ups, on a small link with 2 and with 5 active users."""
 
-    def cell(name: str, snr_db: float, is_told: bool) -> str:
+    def cell(name: str, snr_db: float, is_given: bool) -> str:
         receiver, errors, blown = unrolled.accelerate(unrolled.load(name)), [], 0
         payload = {"payload": "pilots"} if "pilot" in name else {"modulation": name.split("-")[1]}
         for active in (2, 5):
             link = with_active(active, users=30, chips=12, antennas=2, snr_db=snr_db, **payload)
             for frames in batches(link, 32, 0, "test"):
-                told = (*frames[2:4], Prior.of(link)) if is_told else ()
-                output = receiver(*frames[:2], *told, channel_prior=ALL.prior if is_told else None)
+                given = (*frames[2:4], Prior.of(link)) if is_given else ()
+                output = receiver(*frames[:2], *given, channel_prior=ALL.prior if is_given else None)
                 errors += ((output.symbols - frames.symbols).abs() > 1e-3).sum(dim=(1, 2)).tolist()
                 blown += int(
                     (output.channel.abs().flatten(1).amax(1) > BLOWN_UP * frames.fading.abs().max()).sum()
@@ -153,11 +153,11 @@ def stability() -> None:
 
     snrs = (10, 30, 60)
     rows = (
-        [name, "All" if is_told else "Nothing", *(cell(name, snr_db, is_told) for snr_db in snrs)]
+        [name, "All" if is_given else "Nothing", *(cell(name, snr_db, is_given) for snr_db in snrs)]
         for name in ("ofdm-qpsk", "ofdm-bpsk", "ofdm-pilot")
-        for is_told in (True, False)
+        for is_given in (True, False)
     )
-    show(["Receiver", "Told", *(f"{snr_db} dB" for snr_db in snrs)], rows)
+    show(["Receiver", "Given", *(f"{snr_db} dB" for snr_db in snrs)], rows)
 
 
 def mismatch() -> None:

@@ -10,11 +10,11 @@ DFT_LINK = {"users": 500, "chips": 70, "slots": 10, "modulation": "qpsk", "p_act
 
 
 def on_full_activity(snr_db: float, frames: int) -> list[object]:
-    told = {"told p_off": Prior(p_off=0), "told both": "scenario", "fitted": "fitted"}
-    detectors = {**dict.fromkeys(["plain", *told], "ep-bpsk"), "optimal": "optimal"}
+    given = {"given p_off": Prior(p_off=0), "given both": "scenario", "fitted": "fitted"}
+    detectors = {**dict.fromkeys(["plain", *given], "ep-bpsk"), "optimal": "optimal"}
     link = Scenario(activity="full", snr_db=snr_db)
     points = unrolled.evaluate(
-        detectors, link, prior=told, target_errors=None, max_frames=frames, sweeps=50
+        detectors, link, prior=given, target_errors=None, max_frames=frames, sweeps=50
     ).points
     return [snr_db, f"{points[0].ser.total:,}", *(point.ser.errors for point in points)]
 
@@ -30,9 +30,9 @@ if __name__ == "__main__":
     header = [
         "SNR, dB",
         "Symbols",
-        "Not told",
-        "Told p_off",
-        "Told both",
+        "Not given",
+        "Given p_off",
+        "Given both",
         "Fitted",
         "optimal",
         "optimal-cold",

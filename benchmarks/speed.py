@@ -202,7 +202,7 @@ def receivers() -> None:
 
 
 def settling() -> None:
-    """The errors with every layer, and with frames that stop once they have settled."""
+    """The errors with every layer, and with frames that stop once they have converged."""
     contests = [
         ("pilot", PILOTS, 512),
         ("joint-qpsk", JOINT, 384),
@@ -219,7 +219,7 @@ def settling() -> None:
 
 
 def scaled(name: str, link: Scenario | FadingScenario, frames: int, size: str | None) -> None:
-    """With ten times one size. Receivers are told σ² and the gains, and run every layer."""
+    """With ten times one size. Receivers are given σ² and the gains, and run every layer."""
     detector, options = unrolled.load(name), {}
     if size == "layers":
         detector = detector.at_depth(10 * len(detector.layers))
@@ -227,12 +227,12 @@ def scaled(name: str, link: Scenario | FadingScenario, frames: int, size: str | 
         frames *= 10
     elif size not in (None, "modes"):
         link = replace(link, **{size: 10 * getattr(link, size)})
-    fast, told = unrolled.accelerate(detector, settle=False), 3 if detector.knows_channel else 4
-    fast(*replace(link, users=8, chips=4, slots=2).draw(1)[:told])
+    fast, given = unrolled.accelerate(detector, settle=False), 3 if detector.knows_channel else 4
+    fast(*replace(link, users=8, chips=4, slots=2).draw(1)[:given])
     if not detector.knows_channel:
         ten = torch.fft.fft(torch.eye(link.chips))[:, :10]
         options = {"channel_prior": ChannelPrior(frequency=ten @ ten.mH / 10 if size == "modes" else None)}
-    before, job = peak_gb(), partial(fast, *link.draw(frames)[:told], **options)
+    before, job = peak_gb(), partial(fast, *link.draw(frames)[:given], **options)
     duration = seconds({name: job}, rounds=3)[name] if detector.knows_channel else once(job)
     show(
         f"  {size} × 10" if size else name,

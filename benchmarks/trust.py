@@ -26,13 +26,13 @@ Change = Callable[[Any], Any]  # of frames, to some that the detector's model do
 
 
 def run(
-    detector: Any, link: Any, count: int, change: Change | None = None, told: bool = True
+    detector: Any, link: Any, count: int, change: Change | None = None, given: bool = True
 ) -> Iterator[Any]:
     """Each batch's frames and result."""
     call = unrolled.accelerate(unrolled.load(detector) if isinstance(detector, str) else detector)
     for frames in batches(link, count, 0, STREAM):
         frames = change(frames) if change else frames
-        known = frames[2 : 4 if isinstance(link, FadingScenario) else 3] if told else ()
+        known = frames[2 : 4 if isinstance(link, FadingScenario) else 3] if given else ()
         yield frames, call(*frames[:2], *known)
 
 
@@ -175,9 +175,9 @@ FAILING = {
 }
 
 
-def _suspects(name: str, link: Any, count: int, change: Change | None, told: bool) -> tuple[Tensor, ...]:
+def _suspects(name: str, link: Any, count: int, change: Change | None, given: bool) -> tuple[Tensor, ...]:
     found = [
-        (*errors_and_sent(frames, out), out.suspect) for frames, out in run(name, link, count, change, told)
+        (*errors_and_sent(frames, out), out.suspect) for frames, out in run(name, link, count, change, given)
     ]
     return tuple(map(torch.cat, zip(*found, strict=True)))
 
@@ -185,26 +185,26 @@ def _suspects(name: str, link: Any, count: int, change: Change | None, told: boo
 def suspects() -> None:
     rows = []
     for name, link, count in FITTING:
-        (errors, sent, told), (_, _, blind) = (
-            _suspects(name, link, count, None, told) for told in (True, False)
+        (errors, sent, given), (_, _, blind) = (
+            _suspects(name, link, count, None, given) for given in (True, False)
         )
         where = f"K={link.users}, N={link.chips}, {link.snr_db} dB"
         rows.append(
-            [name, where, f"{errors.sum()} of {sent.sum()}", count, int(told.sum()), int(blind.sum())]
+            [name, where, f"{errors.sum()} of {sent.sum()}", count, int(given.sum()), int(blind.sum())]
         )
-    print(markdown_table(["Detector", "Link", "Errors", "Frames", "Suspect, told", "Told nothing"], rows))
+    print(markdown_table(["Detector", "Link", "Errors", "Frames", "Suspect, given", "Given nothing"], rows))
     rows = []
     for fault, cases in FAILING.items():
         for name, link, count, change in cases:
             cells = []
-            for told in (True, name == "lmmse"):
-                errors, sent, suspect = _suspects(name, link, count, change, told)
+            for given in (True, name == "lmmse"):
+                errors, sent, suspect = _suspects(name, link, count, change, given)
                 is_bad = errors > 0.2 * sent
                 cells.append(f"{suspect[is_bad].sum()} of {is_bad.sum()}")
             rows.append([fault, name, f"K={link.users}", *cells])
     print(
         markdown_table(
-            ["Fault", "Detector", "Link", "Bad frames that are suspect, told", "Told nothing"], rows
+            ["Fault", "Detector", "Link", "Bad frames that are suspect, given", "Given nothing"], rows
         )
     )
 

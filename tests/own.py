@@ -1,4 +1,4 @@
-"""Parts and detectors as users write them, and every way of changing a stock detector."""
+"""Parts and detectors as users write them, and every way of changing a built-in detector."""
 
 import torch
 from torch import nn
@@ -61,13 +61,13 @@ class Shifted(nn.Module):
         return raw - 3
 
 
-def stock(kind=UnrolledDetector, **parts):
+def built_in(kind=UnrolledDetector, **parts):
     return perturbed(kind(4, learn_damping=True, **parts))
 
 
 def _changed(change):
     def build():
-        detector = stock()
+        detector = built_in()
         change(detector)
         return detector
 
@@ -84,9 +84,9 @@ def _overconfident(module, arguments, message):
 
 
 CHANGED = {
-    "given part": lambda: stock(slab=Mute()),
-    "given layer": lambda: stock(layer=Twice),
-    "subclass": lambda: stock(Negated),
+    "given part": lambda: built_in(slab=Mute()),
+    "given layer": lambda: built_in(layer=Twice),
+    "subclass": lambda: built_in(Negated),
     "replaced part": _changed(lambda d: setattr(d.layers[1], "linear", Overconfident(learn_damping=True))),
     "other stock part": _changed(lambda d: setattr(d.layers[1], "linear", Gamp(0.1, learn_damping=True))),
     "unshared slab": _changed(lambda d: setattr(d.layers[3], "slab", GaussianSlab((5, 0.2)))),

@@ -74,8 +74,10 @@ class GraphStage(Refinement):
     def refine(self, message: Message, posterior: Posterior, memory: tuple) -> tuple[Tensor, Tensor, tuple]:
         (overlaps, states), q, v_q = memory, message.q, message.v_q
         own = torch.cat([q.tanh(), v_q.log().tanh(), posterior.mean, posterior.variance]).permute(3, 1, 2, 0)
-        heard = [torch.einsum("fkl,fljw->fkjw", edges, states) for edges in (overlaps, overlaps.square())]
-        states = self.cell(torch.cat([own, *heard], -1).flatten(0, 2), states.flatten(0, 2)).view_as(states)
+        messages = [torch.einsum("fkl,fljw->fkjw", edges, states) for edges in (overlaps, overlaps.square())]
+        states = self.cell(torch.cat([own, *messages], -1).flatten(0, 2), states.flatten(0, 2)).view_as(
+            states
+        )
         shift, log_factor = self.read(states).tanh().permute(3, 1, 2, 0)
         return q + shift * v_q.sqrt(), v_q * (2 * log_factor).exp(), (overlaps, states)
 

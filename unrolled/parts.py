@@ -1,4 +1,4 @@
-"""The parts of a layer: base classes, the messages between them, and the stock parts.
+"""The parts of a layer: base classes, the messages between them, and the built-in parts.
 
     UnrolledDetector(linear=MyStage(), slab=MySlab(), chain=MyChain(), layer=MyLayer)
 

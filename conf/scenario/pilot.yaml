@@ -26,7 +26,7 @@ channel: null  # a piece for the fading; null is Rayleigh
 noise: null
 snr_of: null
 fixed_noise_var: null
-channel_prior: null  # what the ofdm receivers are told; null takes the channel's own
+channel_prior: null  # what the ofdm receivers are given; null takes the channel's own
 pilot_slots: null  # with data; null is [0]
 codes_by_slot: null  # true draws new codes for each slot
 sites: null  # with pilots and a cell_radius: the antennas stand at so many places in the cell

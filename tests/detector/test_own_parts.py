@@ -10,7 +10,7 @@ from ring_slab import RingSlab
 
 import unrolled
 from tests.helpers import FIXTURES, doubled, perturbed, same_weights
-from tests.own import CHANGED, Independent, MatchedFilter, Twice, stock
+from tests.own import CHANGED, Independent, MatchedFilter, Twice, built_in
 from unrolled import Scenario, UnrolledDetector, parts
 from unrolled.detector.inputs import Inputs
 from unrolled.parts import Fit, Message
@@ -19,7 +19,7 @@ FRAMES = Scenario(users=5, chips=8, slots=3).draw(8)
 ARGUMENTS = FRAMES[:3]
 
 
-def test_stock_parts_given_as_objects_are_the_named_ones(tmp_path):
+def test_built_in_parts_given_as_objects_are_the_named_ones(tmp_path):
     named = UnrolledDetector(
         3,
         linear="ep",
@@ -189,7 +189,7 @@ def test_check_names_each_fault(part, cause):
 def test_a_changed_detector_loads_only_with_its_code(change, tmp_path):
     detector, path = perturbed(CHANGED[change](), seed=1), tmp_path / "detector.pt"
     unrolled.save(detector, path)
-    for code in (None, stock()):
+    for code in (None, built_in()):
         with pytest.raises(ValueError, match="needs the code"):
             unrolled.load(path, code=code)
     loaded = unrolled.load(path, code=CHANGED[change]())
@@ -230,12 +230,12 @@ def test_loading_imports_nothing_that_a_file_names(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("wrap", [torch.compile, unrolled.accelerate, torch.nn.DataParallel])
 def test_a_wrapped_detector_is_saved_as_itself(wrap, tmp_path):
-    unrolled.save(wrap(stock()), tmp_path / "detector.pt")
-    assert same_weights(unrolled.load(tmp_path / "detector.pt"), stock())
+    unrolled.save(wrap(built_in()), tmp_path / "detector.pt")
+    assert same_weights(unrolled.load(tmp_path / "detector.pt"), built_in())
 
 
 def test_what_could_not_be_loaded_is_not_saved(tmp_path):
-    detector = stock()
+    detector = built_in()
     detector.training_record = {"scenario": Scenario()}
     with pytest.raises(ValueError, match="Scenario"):
         unrolled.save(detector, tmp_path / "detector.pt")

@@ -16,7 +16,7 @@ from unrolled import ChannelSet, Prior, Scenario, UnrolledDetector, accelerate
 from unrolled.common.threads import map_in_threads
 from unrolled.kernels import blas
 from unrolled.kernels.functions import exp, log
-from unrolled.kernels.grid import Grid
+from unrolled.kernels.grid import LaneMatrix
 from unrolled.kernels.lanes import LANES
 from unrolled.saving.catalogue import NAMES
 
@@ -217,7 +217,7 @@ def test_the_series_for_exp_and_log_are_single_precision():
         for row in range(grid.rows):
             grid[row, 0], grid[row, 1] = exp(grid[row, 0]), log(grid[row, 1])
 
-    grid = Grid(1000, 2, np.float32)
+    grid = LaneMatrix(1000, 2, np.float32)
     grid[:, 0], grid[:, 1] = (
         np.linspace(-60, 60, 1000 * LANES).reshape(-1, LANES),
         np.geomspace(1e-20, 1e20, 1000 * LANES).reshape(-1, LANES),

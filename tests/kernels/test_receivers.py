@@ -1,4 +1,4 @@
-"""The receivers' kernels against the modules, and frames that stop once they have settled."""
+"""The receivers' kernels against the modules, and frames that stop once they have converged."""
 
 from dataclasses import replace
 

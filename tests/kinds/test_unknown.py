@@ -245,11 +245,11 @@ def test_a_gradient_span_keeps_the_last_layers_loss_from_earlier_layers():
 def test_spans_in_threads_have_the_gradients_of_one_graph():
     frames, threads, found = PILOTS.draw(2), torch.get_num_threads(), []
     frames = frames._replace(y=frames.y.cdouble())
-    stock, hooked = (unrolled.load("pilot", layers=7).double() for _ in range(2))
+    built_in, hooked = (unrolled.load("pilot", layers=7).double() for _ in range(2))
     hooked.layers[0].register_forward_hook(lambda *_: None)  # which keeps it in one thread
     torch.set_num_threads(2)
     try:
-        for receiver in (stock, hooked):
+        for receiver in (built_in, hooked):
             loss = Objective(receiver, earlier_layers=0.5, span=2)(Batch(frames, frames.noise_var))
             (3 * loss).backward()
             found.append([loss, *(parameter.grad for parameter in receiver.parameters())])

@@ -65,7 +65,7 @@ def test_the_truth_and_the_snr_hold_whatever_a_piece_draws(link, own):
 
 
 @pytest.mark.parametrize("link", [SMALL, DATA], ids=["known", "unknown"])
-def test_the_stock_pieces_draw_what_their_names_draw(link):
+def test_the_built_in_pieces_draw_what_their_names_draw(link):
     codes = link.codes and Codes(link.codes)
     spelled = replace(
         link, activity=MarkovActivity(link.activity), channel=Rayleigh(), codes=codes, noise=GaussianNoise()

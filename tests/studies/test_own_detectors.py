@@ -14,7 +14,7 @@ from lista import Lista
 
 import unrolled
 from tests.helpers import FIXTURES, ROOT, default_dtype, run_process
-from tests.own import CHANGED, Negated, stock
+from tests.own import CHANGED, Negated, built_in
 from unrolled import ChannelSet, Scenario, UnrolledDetector, accelerate, parts
 from unrolled.evaluation.monte_carlo import batches
 from unrolled.saving.digests import digest
@@ -46,26 +46,26 @@ def fuse_everything(monkeypatch):
 def test_a_changed_detector_runs_its_own_code(change):
     detector = CHANGED[change]()
     own, fast = errors_of(detector), accelerate(detector)
-    assert own != errors_of(stock())
+    assert own != errors_of(built_in())
     assert not fast.fused and [errors_of(fast)] == measured([detector]) == measured([fast]) == [own]
 
 
 def test_patched_classes_and_global_hooks_are_seen(monkeypatch):
-    fast, forward = accelerate(stock()), parts.Gamp.forward
+    fast, forward = accelerate(built_in()), parts.Gamp.forward
 
     def hook(module, arguments, message):
         return message._replace(q=-message.q) if isinstance(module, parts.Gamp) else None
 
     with torch.nn.modules.module.register_module_forward_hook(hook):
-        hooked = errors_of(stock())
+        hooked = errors_of(built_in())
         assert errors_of(fast) == hooked
-    assert fast.fused and hooked > 2 * errors_of(stock())
+    assert fast.fused and hooked > 2 * errors_of(built_in())
     monkeypatch.setattr(parts.Gamp, "forward", lambda self, *given: hook(self, given, forward(self, *given)))
-    assert errors_of(accelerate(stock())) == hooked
+    assert errors_of(accelerate(built_in())) == hooked
 
 
-def test_notes_on_a_stock_detector_keep_it_fused():
-    detector = stock().double().requires_grad_(False)
+def test_notes_on_a_built_in_detector_keep_it_fused():
+    detector = built_in().double().requires_grad_(False)
     detector.note = "third try"
     assert accelerate(detector).fused and accelerate(torch.compile(detector)).fused
 
@@ -85,7 +85,7 @@ def test_a_used_accelerated_detector_can_be_copied(duplicate, name):
 @pytest.mark.parametrize("wrap", [lambda detector: detector, accelerate])
 @pytest.mark.parametrize("change", ["subclass", "pre-hook", "patched forward"])
 def test_the_layers_axis_keeps_the_users_forward(wrap, change):
-    negated = stock().layer_outputs(-FRAMES.y, FRAMES.h, FRAMES.noise_var)
+    negated = built_in().layer_outputs(-FRAMES.y, FRAMES.h, FRAMES.noise_var)
     expected = [(output.symbols != FRAMES.symbols).sum().item() for output in negated]
     detector = CHANGED[change]()
     assert measured([wrap(detector)], axis="layers", values=[1, 2, 3, 4]) == expected
@@ -138,7 +138,7 @@ def test_a_module_is_measured_in_eval_mode_and_left_as_it_was():
 
 
 def test_autocast_and_the_default_dtype_change_no_count():
-    detectors = ["paper", "lmmse", "kbest", "oracle-lmmse", "genie", accelerate(stock())]
+    detectors = ["paper", "lmmse", "kbest", "oracle-lmmse", "genie", accelerate(built_in())]
     expected = measured(detectors)
     for setting in (torch.autocast("cpu"), default_dtype(torch.float64)):
         with setting:
@@ -228,7 +228,7 @@ def test_version_1_results_of_a_function_resume_but_those_of_an_accelerated_dete
     with pytest.warns(UserWarning, match="only by its name"):
         assert resume("ridge-6f49cdbd80e1", ridge).points[0].ser.errors == 393
     with pytest.raises(ValueError, match="cannot be told"):
-        resume("Accelerated-6f49cdbd80e1", accelerate(stock()))
+        resume("Accelerated-6f49cdbd80e1", accelerate(built_in()))
 
 
 def test_version_2_results_open_and_resume(tmp_path):

@@ -20,7 +20,7 @@ from tests.helpers import (
     same_weights,
     scalars,
 )
-from tests.own import CHANGED, stock
+from tests.own import CHANGED, built_in
 from unrolled import ChannelSet, Scenario, UnrolledDetector
 
 SMALL = Scenario(users=6, chips=8, slots=3, snr_db=(3, 6))
@@ -152,7 +152,7 @@ def test_accumulated_batches_are_distinct(tmp_path):
 @pytest.mark.parametrize("change", ["subclass", "pre-hook"])
 def test_a_users_forward_is_what_is_trained_and_charted(change, tmp_path):
     train(CHANGED[change](), tmp_path / "negated", steps=1)
-    train(stock(), tmp_path / "stock", steps=1)
+    train(built_in(), tmp_path / "stock", steps=1)
     negated, plain = (read_events(tmp_path / run / "tensorboard/trained") for run in ("negated", "stock"))
     assert scalars(negated, "loss/training")[1] > scalars(plain, "loss/training")[1] + 0.5
     (wrong, total), (few, _) = (
@@ -176,9 +176,9 @@ def test_a_modules_own_loss_and_a_slabs_own_loss_are_used(tmp_path):
 
 
 def test_autocast_and_the_default_dtype_train_alike(tmp_path):
-    expected = train(stock(), tmp_path / "plain")
-    mixed = train(stock(), tmp_path / "mixed", trainer={"precision": "bf16-mixed"})
-    start = stock().double()
+    expected = train(built_in(), tmp_path / "plain")
+    mixed = train(built_in(), tmp_path / "mixed", trainer={"precision": "bf16-mixed"})
+    start = built_in().double()
     with default_dtype(torch.float64):
         double = train(start, tmp_path / "double")
     for detector in (mixed, double.float()):
@@ -203,7 +203,7 @@ class Deciding(Lista):
         (UnrolledDetector(), {}, "nothing to learn"),
         (Lista(), {"rate": 1}, "no setting 'rate'"),
         (Lista(), {"scenario": "paper"}, "Scenario"),
-        (stock(), {"scenario": Scenario(modulation="qpsk")}, "constellation"),
+        (built_in(), {"scenario": Scenario(modulation="qpsk")}, "constellation"),
         (Deciding(), {}, "soft estimate"),
     ],
 )

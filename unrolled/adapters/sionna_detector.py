@@ -88,7 +88,7 @@ class SionnaDetector(nn.Module):
         if output == "bit" and not given.constellation.bits:
             raise InputError("bits need a constellation of 2, 4, 8 or more points")
         self.output, self.hard_out, self.constellation = output, hard_out, given.constellation
-        self.told = {} if p_active is None else {"prior": Prior(p_active)}
+        self.side_information = {} if p_active is None else {"prior": Prior(p_active)}
         self.has_data = ~resource_grid.pilot_pattern.mask.bool().flatten(0, 1).all(0).flatten()
 
         streams = int(stream_management.num_streams_per_rx)
@@ -116,7 +116,7 @@ class SionnaDetector(nn.Module):
 
     def _detect(self, y: Tensor, h: Tensor) -> Tensor:
         """From white y [F, M, 1] and h [F, M, K] to the points' logits and then P(active), [F, K, Q + 1]."""
-        found = self.detector(y, h, 1.0, **self.told)
+        found = self.detector(y, h, 1.0, **self.side_information)
         if found.probabilities is None:
             points = self.constellation.alphabet(y.dtype, y.device)[1:]
             logits = rough_probabilities(found.mean, found.variance, points).movedim(0, -1).log()

@@ -1,1 +1,1 @@
-"""The detectors and bounds that ours are compared with."""
+"""The detectors and bounds that the unrolled detectors are compared with."""

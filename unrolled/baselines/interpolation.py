@@ -25,8 +25,8 @@ def interpolate(
     y, codes, chips, slots = (
         values.to(torch.complex128) for values in (y, codes, modes.chips[0], modes.slots[0])
     )
-    heard = slots[list(pilots)] * slots.new_tensor(list(pilots.values()))[:, None]
-    columns = torch.einsum("fnk,nl,pr->fnpklr", codes, chips, heard).flatten(3).flatten(1, 2)
+    at_pilots = slots[list(pilots)] * slots.new_tensor(list(pilots.values()))[:, None]
+    columns = torch.einsum("fnk,nl,pr->fnpklr", codes, chips, at_pilots).flatten(3).flatten(1, 2)
     prior = powers.double().repeat_interleave(chips.shape[1] * slots.shape[1], dim=1)
     covariance = (columns * prior[:, None]) @ columns.mH + noise_var[:, None, None] * torch.eye(
         columns.shape[1]

@@ -1,4 +1,4 @@
-"""Linear MMSE detection, blind to activity or told the true support."""
+"""Linear MMSE detection, blind to activity or given the true support."""
 
 import torch
 from torch import Tensor

@@ -65,15 +65,15 @@ def shapes(detector: nn.Module, scenario: Link) -> None:
     kind, is_stack = kind_of(scenario), isinstance(detector, UnrolledDetector)
     for changes in ({}, *(kind.odd_sizes(scenario) if is_stack else [])):
         frames = _draw(scenario.changed(changes))
-        for matrix, told in (
+        for matrix, side_information in (
             (frames[1], {}),
             (frames[1][:1], Adapter(detector).arguments(SideInformation.of({}, frames))),
         ):
             if isinstance(detector, UnrolledDetector):
                 require_contract(
-                    detector, frames, detector.inputs(frames.y, matrix, frames.noise_var, **told)
+                    detector, frames, detector.inputs(frames.y, matrix, frames.noise_var, **side_information)
                 )
-            output = call_on_copies(detector, frames.y, matrix, frames.noise_var, **told)
+            output = call_on_copies(detector, frames.y, matrix, frames.noise_var, **side_information)
             kind.estimate(output, frames.y, matrix, scenario.constellation)
     if not is_stack:
         Adapter(detector).count_layers(scenario)

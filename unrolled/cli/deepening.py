@@ -1,4 +1,4 @@
-"""More layers for the frames that have not settled."""
+"""More layers for the frames that have not converged."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,13 +14,13 @@ DOUBLINGS = 3
 PROGRESS = 0.9  # a frame goes on while twice the layers cut its expected errors to this share
 
 
-def until_settled(
+def until_converged(
     capture: Capture, run: Callable[[Capture, Any], Arrays], detector: UnrolledDetector, kind: Kind
 ) -> Arrays:
     """A deeper result replaces a frame's only if it is not suspect, or clearly expects fewer errors."""
     results, layers = run(capture, detector), len(detector.layers)
     frames = np.flatnonzero(
-        results["suspect"] if kind.may_settle_later else results["cause"] == Cause.UNSETTLED
+        results["suspect"] if kind.may_converge_later else results["cause"] == Cause.UNSETTLED
     )
     for depth in (layers * 2**doubling for doubling in range(1, DOUBLINGS + 1)):
         if not len(frames):

@@ -10,13 +10,13 @@ import numpy as np
 from torch import nn
 
 from unrolled.cli.code import locate
-from unrolled.cli.deepening import until_settled
+from unrolled.cli.deepening import until_converged
 from unrolled.cli.running import decoded_afterwards, run_on
 from unrolled.cli.summary import summary_lines, warning_lines
 from unrolled.common.checks import InputError, build, require_number
 from unrolled.common.edits import warn_of_edits
 from unrolled.detector.adapter import Adapter
-from unrolled.detector.built_in import is_stock
+from unrolled.detector.built_in import is_built_in
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.diagnosis.shared_codes import first_on_each_code, mark_sharing, sharing_warning
 from unrolled.files.axes import LEGEND
@@ -93,7 +93,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--layers",
         type=int,
         metavar="L",
-        help="run just so many (default: more where a frame has not settled)",
+        help="run just so many (default: more where a frame has not converged)",
     )
     sent = parser.add_mutually_exclusive_group().add_argument
     sent("--modulation", choices=RECOMMENDED, type=str.lower, help="(default: the detector's, or bpsk)")
@@ -260,7 +260,7 @@ def main(command_line: list[str]) -> None:
         raise InputError(f"{name} has no chain, so it takes no prior")
 
     read_noise = options.noise_var is None and not options.estimate_noise
-    powers = [power for power in kind.roles.powers if is_stock(detector) or not USES[power].refines]
+    powers = [power for power in kind.roles.powers if is_built_in(detector) or not USES[power].refines]
     roles = kind.roles._replace(powers=() if options.estimate_gains else tuple(powers))
     capture = read_capture(request, roles, read_noise)
     kind = kind.with_pilots(capture.side.pilots or USUAL)
@@ -279,8 +279,8 @@ def main(command_line: list[str]) -> None:
     is_fed_back = adapter.uses("decoder") and not options.no_feedback
     capture.side = replace(capture.side, prior=prior or None, decoder=packet if is_fed_back else None)
     run = partial(run_on, kind=kind, constellation=constellation)
-    may_deepen = options.layers is None and is_stock(detector)
-    whole_run = partial(until_settled, run=run, kind=kind) if may_deepen else run
+    may_deepen = options.layers is None and is_built_in(detector)
+    whole_run = partial(until_converged, run=run, kind=kind) if may_deepen else run
     results = kind.detect(partial(whole_run, detector=detector), capture, prior, adapter.is_ours)
     if packet and "crc_passed" not in results:
         results |= decoded_afterwards(packet, results, slots, constellation, capture.notes)
@@ -293,8 +293,8 @@ def main(command_line: list[str]) -> None:
 
         save_activity_map(results.get("activity", results["symbols"] != 0), options.plot)
     written = write_detections(options.output, results, capture.has_frame_axis)
-    told = f", with the fitted prior {prior}" if options.fit_prior else f", told {prior}" if prior else ""
-    for label, text in summary_lines(name + told, kind, constellation, capture, results).items():
+    of_prior = f", with the fitted prior {prior}" if options.fit_prior else f", told {prior}" if prior else ""
+    for label, text in summary_lines(name + of_prior, kind, constellation, capture, results).items():
         print(f"{label + ':':<16}{text}")
     print(f"Wrote {' and '.join(map(str, [*written, *filter(None, [options.plot])]))}")
     if sharing := sharing_warning(first, results["symbols"]):

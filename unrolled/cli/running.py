@@ -22,7 +22,7 @@ from unrolled.link.constellation import Constellation
 from unrolled.link.packet import Packet, decode_result
 
 CHUNK_ENTRIES = 2**24  # y's samples times K
-DOUBTS = ("diverged", "suspect", "expected_errors")
+SELF_REPORTED = ("diverged", "suspect", "expected_errors")
 # In the order of the CSV's columns.
 WRITTEN = ("symbols", "activity", "mean", "variance", "llr", "channel", "gains", "diverged", "noise_var")
 
@@ -40,7 +40,9 @@ def _fields(
     }
     fields |= {name: fields[name].to(y.dtype) for name in ("symbols", "mean") if name in fields}
     fields |= {
-        name: field_of(output, name, [len(y)]) for name in DOUBTS if getattr(output, name, None) is not None
+        name: field_of(output, name, [len(y)])
+        for name in SELF_REPORTED
+        if getattr(output, name, None) is not None
     }
     if not all(values.isfinite().all() for values in fields.values()):
         raise FloatingPointError("the detector returned NaN or infinity")

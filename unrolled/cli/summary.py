@@ -11,9 +11,9 @@ from unrolled.evaluation.metrics import Tally
 from unrolled.evaluation.tables import format_rate
 from unrolled.files.capture import Capture
 from unrolled.kinds.base import Arrays, Kind
-from unrolled.kinds.estimate import Doubts
+from unrolled.kinds.estimate import SelfReport
 from unrolled.link.constellation import Constellation
-from unrolled.link.packet import is_heard
+from unrolled.link.packet import is_detected
 
 POINT_TOLERANCE = 1e-2  # true symbols saved with a few digits still count as points
 SAME_NOISE = 0.05
@@ -53,8 +53,8 @@ def _count(results: Arrays, name: str) -> str:
     return str(int(results[name].sum())) if name in results else "not reported"
 
 
-def _heard(decided: np.ndarray) -> int:
-    return int(is_heard(torch.from_numpy(decided)).sum())
+def _detected(decided: np.ndarray) -> int:
+    return int(is_detected(torch.from_numpy(decided)).sum())
 
 
 def _noise(given: np.ndarray | None, results: Arrays) -> str:
@@ -84,7 +84,9 @@ def summary_lines(
             f"{results['expected_errors'].sum():.1f} expected, by the detector's own probabilities"
         )
     if "crc_passed" in results:
-        lines["Packets"] = f"{results['crc_passed'].sum()} passed the CRC, of {_heard(decided)} users heard"
+        lines["Packets"] = (
+            f"{results['crc_passed'].sum()} passed the CRC, of {_detected(decided)} users detected"
+        )
     if capture.symbols is not None and kind.has_symbols:
         lines["SER"] = _symbol_errors(kind.scored(capture.symbols), decided, constellation)
     elif capture.symbols is not None:
@@ -101,14 +103,14 @@ def warning_lines(
         yield f"note: all of y was taken for noise. If users were active, check {kind.roles.matrix}"
     if (
         "crc_passed" in results
-        and (heard := _heard(kind.scored(results["symbols"]))) > 10 * results["crc_passed"].sum()
+        and (detected := _detected(kind.scored(results["symbols"]))) > 10 * results["crc_passed"].sum()
     ):
         yield (
-            f"warning: only {results['crc_passed'].sum()} of {heard} packets passed the CRC. "
+            f"warning: only {results['crc_passed'].sum()} of {detected} packets passed the CRC. "
             "Check --packet and the pilot slots. "
             "The code bits must fill the data slots in order, with no scrambling or interleaving"
         )
-    doubts, frames = Doubts.of(SimpleNamespace(**results)), len(capture.y)
-    if doubts.flagged:
-        yield divergence_warning(name, doubts.flagged, frames, kind.advice)
-    yield from suspicion_warnings({name: (doubts.suspects or {}, frames)})
+    report, frames = SelfReport.of(SimpleNamespace(**results)), len(capture.y)
+    if report.flagged:
+        yield divergence_warning(name, report.flagged, frames, kind.advice)
+    yield from suspicion_warnings({name: (report.suspects or {}, frames)})

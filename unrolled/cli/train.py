@@ -20,13 +20,13 @@ from unrolled.cli.config import (
     with_pieces,
 )
 from unrolled.common.checks import InputError
-from unrolled.detector.built_in import is_stock
+from unrolled.detector.built_in import is_built_in
 from unrolled.detector.receiver import build_stack
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.kinds.base import Kind
 from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link
-from unrolled.saving.catalogue import holds_stock_parts, load_for
+from unrolled.saving.catalogue import holds_built_in_parts, load_for
 from unrolled.training.checkpoints import saved_run
 from unrolled.training.revisions import CURRENT, IGNORES_LEARN, NOTES, revision_of
 from unrolled.training.run import run_recipe
@@ -55,7 +55,7 @@ def _trained_detector(
         raise InputError(
             "start_from brings its own detector, so the detector settings cannot be changed with it"
         )
-    if isinstance(code, UnrolledDetector) and not is_stock(code) and holds_stock_parts(name):
+    if isinstance(code, UnrolledDetector) and not is_built_in(code) and holds_built_in_parts(name):
         return code.take_weights(load_for(name, scenario.modulation)), []
     detector = load_for(name, scenario.modulation, code)
     if scenario.learnable and "pieces" in getattr(detector, "training_record", {}):

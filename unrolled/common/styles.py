@@ -14,7 +14,7 @@ BLUE, SKY, ORANGE, PINK, GREEN, RED = "#0072B2", "#56B4E9", "#E69F00", "#CC79A7"
 INDIGO, WINE, OLIVE, TEAL, FOREST = "#332288", "#882255", "#999933", "#44AA99", "#117733"
 
 SPARE_STYLES = [
-    Style(colour, "*h<>"[(place + turn) % 4])
-    for turn in range(4)
+    Style(colour, "*h<>"[(place + cycle) % 4])
+    for cycle in range(4)
     for place, colour in enumerate((FOREST, WINE, INDIGO, OLIVE, TEAL))
 ]

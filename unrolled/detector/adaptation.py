@@ -12,7 +12,7 @@ from unrolled.link.channel_prior import ChannelPrior, modes_of
 # What a receiver assumes at first: delays within a cyclic prefix, and 2% of the spacing in frequency offsets.
 ENVELOPE = ChannelPrior.ofdm(15e3, max_timing_offset=4.7e-6, max_frequency_offset=300)
 LEFT_OUT = 5e-3  # more than of a given prior, since the first pass's own errors are in these covariances
-PRIOR_USERS = 0.05  # the old modes count as so many users, which keeps them where nobody is heard
+PRIOR_USERS = 0.05  # the old modes count as so many users, which keeps them where nobody is detected
 
 
 class Moments(NamedTuple):
@@ -21,7 +21,7 @@ class Moments(NamedTuple):
     Attributes:
         over_chips: [K, F, L, L]: the mean of g_l·conj(g_l'), weighted by the slot modes' powers.
         over_slots: [K, F, R, R], likewise.
-        presence: [K, F]: how surely the user was heard.
+        presence: [K, F]: how surely the user was detected.
     """
 
     over_chips: Tensor
@@ -41,36 +41,36 @@ def moments_of(mean: Tensor, variance: Tensor, powers: tuple[Tensor, Tensor], pr
     )
 
 
-def _turn(modes: Tensor, moments: Tensor) -> Tensor:
+def _offset(modes: Tensor, moments: Tensor) -> Tensor:
     """Each user's mean angle from one place to the next, [K, F], for the modes [K, F, places, modes]."""
     return ((modes[:, :, 1:] @ moments) * modes[:, :, :-1].conj()).sum(dim=(2, 3)).angle()
 
 
-def ramp(turn: Tensor, places: int) -> Tensor:
-    """[K, F] to [K, F, places], with no turn in the middle."""
-    angles = turn[..., None] * (torch.arange(places, device=turn.device) - (places - 1) / 2)
+def ramp(offset: Tensor, places: int) -> Tensor:
+    """[K, F] to [K, F, places], with no offset in the middle."""
+    angles = offset[..., None] * (torch.arange(places, device=offset.device) - (places - 1) / 2)
     return torch.polar(torch.ones_like(angles), angles)
 
 
 class Fitted(NamedTuple):
     """Along the chips or along the slots."""
 
-    covariance: Tensor  # [F, n, n], of the channels with their turns taken out
-    turn: Tensor  # [K, F]
+    covariance: Tensor  # [F, n, n], of the channels with their offsets taken out
+    offset: Tensor  # [K, F]
 
 
 def _fit(modes: Tensor, moments: Tensor, presence: Tensor, per_user: bool) -> Fitted:
     modes = modes.expand(*presence.shape, -1, -1)
-    turn = _turn(modes, moments) if per_user else torch.zeros_like(presence)
-    straight = modes * ramp(-turn, modes.shape[2])[..., None]
+    offset = _offset(modes, moments) if per_user else torch.zeros_like(presence)
+    straight = modes * ramp(-offset, modes.shape[2])[..., None]
     weighted = presence[..., None, None] * moments + PRIOR_USERS / len(presence) * torch.eye(
-        moments.shape[-1], device=turn.device
+        moments.shape[-1], device=offset.device
     )
-    return Fitted(torch.einsum("kfna,kfma->fnm", straight @ weighted, straight.conj()), turn)
+    return Fitted(torch.einsum("kfna,kfma->fnm", straight @ weighted, straight.conj()), offset)
 
 
 def fit_covariances(grid: Grid, moments: Moments, per_user: bool) -> tuple[Fitted, Fitted]:
-    """Over the chips and over the slots: one EM step. With `per_user`, each user has a turn of its own."""
+    """Over the chips and over the slots: one EM step. With `per_user`, each user has an offset of its own."""
     factors = grid.time.new_tensor([*grid.symbols, *[1] * (len(grid.order) - grid.pilots)])[:, None]
     time = grid.in_frame_order(grid.time[:, 0] / factors)
     return (
@@ -80,21 +80,21 @@ def fit_covariances(grid: Grid, moments: Moments, per_user: bool) -> tuple[Fitte
 
 
 def adapted(grid: Grid, moments: Moments) -> Grid:
-    """Each user's own turns, and each frame's modes for what remains of the channels without them."""
+    """Each user's own offsets, and each frame's modes for what remains of the channels without them."""
     over_chips, over_slots = fit_covariances(grid, moments, per_user=True)
     frequency, time = (fitted.covariance.to("cpu", torch.complex128) for fitted in (over_chips, over_slots))
     modes = modes_of(frequency, time, LEFT_OUT)
     new = Grid.of(modes, dict(zip(grid.order, grid.symbols, strict=False)), grid.time)
     return new._replace(
-        chips=new.chips * torch.einsum("kfn->nkf", ramp(over_chips.turn, len(grid.chips)))[:, None],
-        time=new.time * ramp(over_slots.turn, len(grid.order))[..., list(grid.order)].mT,
+        chips=new.chips * torch.einsum("kfn->nkf", ramp(over_chips.offset, len(grid.chips)))[:, None],
+        time=new.time * ramp(over_slots.offset, len(grid.order))[..., list(grid.order)].mT,
         left_out=new.left_out + grid.left_out,
-        turns=(over_chips.turn, over_slots.turn),
+        offsets=(over_chips.offset, over_slots.offset),
     )
 
 
 def in_seconds_and_hertz(prior: ChannelPrior, over_chips: Tensor, over_slots: Tensor) -> dict[str, Tensor]:
-    """The fields of a `Detection`, [F, K], from the turns."""
+    """The fields of a `Detection`, [F, K], from the offsets."""
     known = prior.physical
     return {
         "delay": -over_chips.T / (2 * math.pi * known["subcarrier_spacing"]),

@@ -17,7 +17,7 @@ def is_plain_stack(detector: Any) -> bool:
     return is_stack_class(type(detector)) and not (hooks_of(detector) or replaced_methods(detector))
 
 
-def departure_from_stock(detector: Any) -> str | None:
+def departure_from_built_in(detector: Any) -> str | None:
     """In words: how it differs, but for its weights, from what its `config` builds from named parts."""
     if not is_stack_class(type(detector)):
         return f"{type(detector).__name__} is a class of your own"
@@ -28,11 +28,11 @@ def departure_from_stock(detector: Any) -> str | None:
             return f"{type(module).__name__}.{replaced[0]} was replaced"
         if isinstance(module, Part) and not type(module).__module__.startswith("unrolled."):
             return f"it has a part of your own: {type(module).__name__}"
-    stock = type(detector)(**detector.config.record())
-    if built_alike(stock, detector):
+    built_in = type(detector)(**detector.config.record())
+    if built_alike(built_in, detector):
         return None
-    return difference(*outlines_of(stock, detector)) or "its modules or parameters were changed"
+    return difference(*outlines_of(built_in, detector)) or "its modules or parameters were changed"
 
 
-def is_stock(detector: Any) -> bool:
-    return departure_from_stock(detector) is None
+def is_built_in(detector: Any) -> bool:
+    return departure_from_built_in(detector) is None

@@ -16,7 +16,7 @@ from unrolled.detector.readout.detection import Detection
 from unrolled.detector.state import Decision, Posterior
 from unrolled.link.codecs import MAX_LLR
 from unrolled.link.constellation import Constellation
-from unrolled.link.packet import Packet, decode_result, is_heard
+from unrolled.link.packet import Packet, decode_result, is_detected
 from unrolled.link.pieces import name_of
 
 LATEST_START = 3  # layers
@@ -79,7 +79,7 @@ class Feedback:
         self.is_confirmed = self.is_confirmed | is_new
         return extrinsic
 
-    def advise(self, slab: Slab, posterior: Posterior, decision: Decision) -> Posterior:
+    def feed_back(self, slab: Slab, posterior: Posterior, decision: Decision) -> Posterior:
         """The posterior that the next layer starts from. `decision` is the slab's reading of it."""
         if decision.llr is None:
             raise InputError(NEEDS_LLRS)
@@ -110,7 +110,7 @@ class Feedback:
         llr = detection.llr if given is None else detection.llr + given
         rest = replace(detection, llr=llr * ~self.is_confirmed[..., None, None])
         bits, passed = decode_result(self.decoder, rest, self.slots, constellation)
-        stands = self.is_confirmed & is_heard(detection.symbols[..., self.slots])
+        stands = self.is_confirmed & is_detected(detection.symbols[..., self.slots])
         bits, passed = self.confirmed_bits.to(bits).where(stands[..., None], bits), passed | stands
 
         words = self.decoder.encode(bits[passed], len(self.slots) * constellation.bits)

@@ -24,8 +24,8 @@ class Grid(NamedTuple):
         order: The slots as the layers have them: the pilots, and then the data by their distance from one.
         symbols: Of the pilots.
         left_out: [F or 1]: the share of the channels' power that the modes miss.
-        sites: M, where the layers' frame m·F + f is antenna m of frame f, with gains of its own.
-        turns: [K, F]: each user's estimated angle from chip to chip, and from slot to slot.
+        access_points: M, where the layers' frame m·F + f is antenna m of frame f, with gains of its own.
+        offsets: [K, F]: each user's estimated angle from chip to chip, and from slot to slot.
     """
 
     chips: Tensor
@@ -33,8 +33,8 @@ class Grid(NamedTuple):
     order: tuple[int, ...]
     symbols: tuple[complex, ...]
     left_out: Tensor
-    sites: int = 1
-    turns: tuple[Tensor, Tensor] | None = None
+    access_points: int = 1
+    offsets: tuple[Tensor, Tensor] | None = None
 
     @classmethod
     def of(cls, modes: Modes, pilots: Mapping[int, complex], like: Tensor) -> "Grid":

@@ -10,10 +10,13 @@ from torch import Tensor
 from unrolled.common.checks import InputError
 
 
-def call_on_copies(detector: Callable[..., Any], *arguments: Tensor | None, **told: Any) -> Any:
+def call_on_copies(detector: Callable[..., Any], *arguments: Tensor | None, **side_information: Any) -> Any:
     """A detector may edit its arguments in place, and others need the same frames after it."""
-    told = {name: value.clone() if isinstance(value, Tensor) else value for name, value in told.items()}
-    return detector(*(None if value is None else value.clone() for value in arguments), **told)
+    side_information = {
+        name: value.clone() if isinstance(value, Tensor) else value
+        for name, value in side_information.items()
+    }
+    return detector(*(None if value is None else value.clone() for value in arguments), **side_information)
 
 
 def estimate_of(output: Any) -> Tensor:

@@ -13,7 +13,7 @@ from unrolled.common.copying import copied
 from unrolled.common.modules import built_alike
 from unrolled.detector.assembly import own_roles, settings_replaced_by
 from unrolled.detector.base import Part
-from unrolled.detector.built_in import is_stack_class, is_stock
+from unrolled.detector.built_in import is_built_in, is_stack_class
 
 Stack = TypeVar("Stack", bound=Any)
 BUILT = ("layers", "config", "constellation", "last", "_layer")  # what a stack's constructor makes
@@ -82,12 +82,12 @@ def rebuilt(detector: Stack, changes: Mapping[str, Any], may_outgrow: bool = Fal
     require_count("layers", layers := changes.get("layers", depth))
     values = detector.state_dict(keep_vars=True)
     if may_outgrow and _is_outgrown(detector, layers):
-        if not is_stock(detector):
+        if not is_built_in(detector):
             raise InputError(f"this detector has parts of your own that were trained for {depth} layers")
         values = {
             name.replace(f"layers.{depth - 1}.", f"layers.{layers - 1}."): own for name, own in values.items()
         }
-    elif set(changes) == {"layers"} and not is_stock(detector):
+    elif set(changes) == {"layers"} and not is_built_in(detector):
         resize(copy, layers)
         return copy
     else:

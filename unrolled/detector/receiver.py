@@ -157,16 +157,16 @@ class UnrolledReceiver(UnrolledDetector):
 
     def _frames_at_once(self, inputs: Inputs) -> int:
         assert inputs.grid is not None
-        (_, chips, users, slots), sites = (
+        (_, chips, users, slots), access_points = (
             inputs.sizes,
             1 if inputs.side.antenna_gains is None else inputs.antennas,
         )
-        is_shared = len(inputs.h) == sites == 1 and not self._adaptations(inputs)
+        is_shared = len(inputs.h) == access_points == 1 and not self._adaptations(inputs)
         matrices = slots if inputs.slot_codes is not None else int(not is_shared)
         values = self.working_values(
-            1, chips, inputs.grid.modes * users, slots, matrices, False, inputs.antennas // sites
+            1, chips, inputs.grid.modes * users, slots, matrices, False, inputs.antennas // access_points
         )
-        return frames_that_fit(sites * values)
+        return frames_that_fit(access_points * values)
 
     def _adaptations(self, inputs: Inputs) -> int:
         """The passes through the layers that only serve to narrow the modes."""
@@ -207,9 +207,9 @@ class UnrolledReceiver(UnrolledDetector):
             inputs = replace(inputs, grid=adapted(inputs.grid, self._moments(inputs)))
         return self._on_grid(inputs)
 
-    def _fit_covariances(self, *arguments: Any, **told: Any) -> list[Tensor]:
+    def _fit_covariances(self, *arguments: Any, **side_information: Any) -> list[Tensor]:
         """What `ChannelPrior.fit` does."""
-        inputs = self.inputs(*arguments, **told)
+        inputs = self.inputs(*arguments, **side_information)
 
         def of_some(*own: Any, **settings: Any) -> dict[str, Tensor]:
             some = self.inputs(*own, **settings)
@@ -225,8 +225,10 @@ class UnrolledReceiver(UnrolledDetector):
             return as_antennas(inputs, detection)
         if not inputs.side.estimate_offsets:
             return detection
-        assert observation.grid is not None and observation.grid.turns is not None
-        return replace(detection, **in_seconds_and_hertz(inputs.side.channel_prior, *observation.grid.turns))
+        assert observation.grid is not None and observation.grid.offsets is not None
+        return replace(
+            detection, **in_seconds_and_hertz(inputs.side.channel_prior, *observation.grid.offsets)
+        )
 
     def _first_posterior(self, observation: Observation, log_odds: Tensor) -> Posterior:
         return self.slab.begin(observation, log_odds)

@@ -35,7 +35,7 @@ def as_frames(inputs: Inputs) -> Inputs:
         noise_var=None if inputs.noise_var is None else inputs.noise_var.repeat(antennas),
         antennas=1,
         side=replace(inputs.side, gains=torch.ones_like(amplitudes)),
-        grid=inputs.grid._replace(sites=antennas),
+        grid=inputs.grid._replace(access_points=antennas),
     )
 
 
@@ -57,15 +57,15 @@ def as_antennas(inputs: Inputs, detection: Detection) -> Detection:
         detection.map(lambda values: values.unflatten(0, (inputs.antennas, -1)).movedim(0, 1)),
     )
     assert gains is not None and each.cause is not None and each.expected_errors is not None
-    channel, is_heard = each.mean[:, :, 0] * gains.sqrt()[..., None], gains.any(1)[..., None]
+    channel, is_unblocked = each.mean[:, :, 0] * gains.sqrt()[..., None], gains.any(1)[..., None]
     # The cause that a quarter of the antennas show, or a graver one.
     ranked = each.cause.masked_fill(each.cause == 0, 255).sort(1).values[:, int(MANY * inputs.antennas)]
     cause = ranked.masked_fill(ranked == 255, 0)
     return Detection(
         mean=channel,
         variance=(each.variance * gains[..., None]).mean(1),
-        activity=each.activity[:, 0] * is_heard,
-        symbols=each.symbols[:, 0] * is_heard,
+        activity=each.activity[:, 0] * is_unblocked,
+        symbols=each.symbols[:, 0] * is_unblocked,
         diverged=each.diverged.float().mean(1) > MANY,
         noise_var=each.noise_var.mean(1),
         channel=channel,

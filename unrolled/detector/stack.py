@@ -147,10 +147,10 @@ class UnrolledDetector(Detector):
         """
         return self._run(self.inputs(y, h, noise_var, prior=prior, prior_llr=prior_llr, decoder=decoder))
 
-    def inputs(self, y: Any, h: Any, noise_var: Any = None, **told: Any) -> Inputs:
+    def inputs(self, y: Any, h: Any, noise_var: Any = None, **side_information: Any) -> Inputs:
         """`forward`'s arguments, checked, with their batch axes folded into one."""
-        require_known("the detector", UnrolledDetector.forward, told)
-        return Inputs.of(y, h, noise_var, SideInformation(**told))
+        require_known("the detector", UnrolledDetector.forward, side_information)
+        return Inputs.of(y, h, noise_var, SideInformation(**side_information))
 
     def _run(self, inputs: Inputs) -> Detection:
         with without_autocast(inputs.y.device):
@@ -163,9 +163,11 @@ class UnrolledDetector(Detector):
         faster = observation.backend.unroll
         return deque(faster(self, observation, feedback) if faster else self.unroll(observation, feedback), 2)
 
-    def layer_outputs(self, y: Tensor, h: Tensor, noise_var: NoiseVar = None, **told: Any) -> list[Detection]:
+    def layer_outputs(
+        self, y: Tensor, h: Tensor, noise_var: NoiseVar = None, **side_information: Any
+    ) -> list[Detection]:
         """Every layer's `Detection`, first to last. Arguments and shapes are those of `forward`."""
-        inputs = self.inputs(y, h, noise_var, **told)
+        inputs = self.inputs(y, h, noise_var, **side_information)
         with without_autocast(inputs.y.device):
             observation = self.observe(inputs)
             recent: deque[State] = deque(maxlen=2)
@@ -230,7 +232,7 @@ class UnrolledDetector(Detector):
         for done, layer in enumerate(self.layers):
             if feedback and done >= layers_without_feedback(len(self.layers)):
                 decision = self._decision(state.posterior)
-                state = state._replace(posterior=feedback.advise(layer.slab, state.posterior, decision))
+                state = state._replace(posterior=feedback.feed_back(layer.slab, state.posterior, decision))
             state = layer(system, state)
             yield state
 
@@ -254,7 +256,7 @@ class UnrolledDetector(Detector):
     ) -> Detection:
         """`recent` ends in the state to read, after the one before it if there is one."""
         state = self.finish(observation, recent[-1])
-        # A last stage decides afresh, so it does not matter whether the layers had settled.
+        # A last stage decides afresh, so it does not matter whether the layers had converged.
         earlier = recent[0].posterior if self.last is None else state.posterior
         readout = self._readout(observation, state)
         detection = read_out(observation, state.posterior, state.message.noise_var, readout, earlier)
@@ -270,9 +272,9 @@ class UnrolledDetector(Detector):
         """Undoes what `observe` did to the inputs, beyond their scale."""
         return detection
 
-    def _fit_prior(self, y: Any, h: Any, noise_var: Any, per_user: bool, **told: Any) -> Prior:
+    def _fit_prior(self, y: Any, h: Any, noise_var: Any, per_user: bool, **side_information: Any) -> Prior:
         """What `Prior.fit` does."""
-        return fit_prior(copied(self).eval(), self.inputs(y, h, noise_var, **told), per_user)
+        return fit_prior(copied(self).eval(), self.inputs(y, h, noise_var, **side_information), per_user)
 
     def resize(self, layers: int) -> None:
         """Drop the layers beyond this many, or repeat the last one, in place."""

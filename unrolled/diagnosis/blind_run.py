@@ -1,4 +1,4 @@
-"""Whether a user's codes, gains and σ² fit their frames, judged by a receiver that is told none of them."""
+"""Whether a user's codes, gains and σ² fit their frames, judged by a receiver that is given none of them."""
 
 from collections.abc import Iterator, Mapping
 
@@ -18,10 +18,10 @@ from unrolled.link.fading import spread
 FRAMES, SLOTS = 4, 16  # that it looks at
 LAYERS = 30  # σ² needs one for every 3 dB of SNR
 WRONG_DB = 6.0
-HEARD = 0.99
-MIN_LOOKS, MIN_HEARD = 16, 3  # antennas × slots × frames, and users, below which it says nothing
-ROOM = 0.6  # active users over chips, above which a receiver that is told nothing may be the one at fault
-CLEAR = 3.0  # the conjugate must leave this many times less of y to noise and doubt
+DETECTED = 0.99
+MIN_LOOKS, MIN_DETECTED = 16, 3  # antennas × slots × frames, and users, below which it says nothing
+ROOM = 0.6  # active users over chips, above which a receiver that is given nothing may be the one at fault
+CLEAR = 3.0  # the conjugate must leave this many times less of y to noise and uncertainty
 
 
 def _decibels(ratios: Tensor) -> float:
@@ -30,13 +30,15 @@ def _decibels(ratios: Tensor) -> float:
 
 def _unexplained(y: Tensor, codes: Tensor, blind: Detection) -> float:
     """The power that is left to noise, or to channels of which it is unsure."""
-    doubt = (blind.variance * squared(codes).mean(1)[..., None]).sum(1).mean()
-    return (squared(y - spread(codes, blind.mean)).mean() + doubt).item()
+    uncertain_power = (blind.variance * squared(codes).mean(1)[..., None]).sum(1).mean()
+    return (squared(y - spread(codes, blind.mean)).mean() + uncertain_power).item()
 
 
 def _is_trusted(blind: Detection, chips: int) -> bool:
     has_room = blind.activity.sum(1).mean() < ROOM * chips
-    return bool(has_room and (blind.activity.amax(2) > HEARD).sum() >= MIN_HEARD and not blind.diverged.any())
+    return bool(
+        has_room and (blind.activity.amax(2) > DETECTED).sum() >= MIN_DETECTED and not blind.diverged.any()
+    )
 
 
 def _has_structure(blind: Detection) -> bool:
@@ -60,7 +62,7 @@ def _given_values(blind: Detection, noise_var: np.ndarray | None, gains: np.ndar
             yield f"the given σ² is {gap:+.0f} dB from the noise in y. Is it an SNR? Try --estimate-noise"
     if gains is not None:
         assert blind.gains is not None
-        gap = _decibels((torch.tensor(gains.copy()) / blind.gains)[blind.activity.amax(2) > HEARD])
+        gap = _decibels((torch.tensor(gains.copy()) / blind.gains)[blind.activity.amax(2) > DETECTED])
         if abs(gap) > WRONG_DB:
             yield (
                 f"the given gains are {gap:+.0f} dB from the active users' powers. They must be mean powers, "
@@ -80,7 +82,7 @@ def _of_a_doubtful_run(blind: Detection, chips: int, noise_var: np.ndarray | Non
         yield f"warning: the model does not seem to fit: {crowd}, and they leave structure in it. {causes}"
     elif found >= ROOM * chips:
         yield f"note: the codes, σ² and gains were not checked: {crowd}, which is too many to judge by"
-    elif gap > WRONG_DB and not (blind.activity > HEARD).any():
+    elif gap > WRONG_DB and not (blind.activity > DETECTED).any():
         yield (
             f"warning: the model does not seem to fit: y is {gap:.0f} dB above the given σ², but no user "
             f"stands out in it. {causes}. Or σ² is too low, or far too many users are active"
@@ -116,9 +118,9 @@ def fading_warnings(
             yield f"warning: {words}"
             return
     if _is_trusted(blind, chips):
-        told = (None if values is None else values[chosen] for values in (noise_var, gains))
-        yield from (f"warning: {fault}" for fault in _given_values(blind, *told))
-        sent = blind.mean.transpose(1, 2)[blind.activity.amin(2) > HEARD]
+        given = (None if values is None else values[chosen] for values in (noise_var, gains))
+        yield from (f"warning: {fault}" for fault in _given_values(blind, *given))
+        sent = blind.mean.transpose(1, 2)[blind.activity.amin(2) > DETECTED]
         if data and (better := other_format(sent, *data)):
             yield f"warning: {better}"
     else:

@@ -93,8 +93,8 @@ def _in_words(found: Explanation, own: Constellation) -> str | None:
         causes.append(f"{found.constellation.spec} symbols (--modulation {found.constellation.spec})")
     if abs(found.gain - 1) > SAME_GAIN:
         degrees = round(math.degrees(cmath.phase(found.gain)))
-        turn = f" and turned by {degrees}°" if abs(degrees) > 5 else ""
-        causes.append(f"symbols scaled by {abs(found.gain):.3g}{turn} (multiply H by that)")
+        rotation = f" and turned by {degrees}°" if abs(degrees) > 5 else ""
+        causes.append(f"symbols scaled by {abs(found.gain):.3g}{rotation} (multiply H by that)")
     return " and ".join(causes) or None
 
 

@@ -37,10 +37,10 @@ def listed(numbers: np.ndarray) -> str:
 
 def mark_sharing(results: dict[str, np.ndarray], first: np.ndarray) -> None:
     """Make the frames suspect in which an active user shares its code. `first` is `first_on_each_code`'s."""
-    in_doubt = results["symbols"][:, np.bincount(first)[first] > 1].any(axis=(1, 2))
+    is_ambiguous = results["symbols"][:, np.bincount(first)[first] > 1].any(axis=(1, 2))
     if "cause" in results:
-        results["cause"][in_doubt & ~results["suspect"]] = Cause.SHARED_CODE
-        results["suspect"] |= in_doubt
+        results["cause"][is_ambiguous & ~results["suspect"]] = Cause.SHARED_CODE
+        results["suspect"] |= is_ambiguous
 
 
 def sharing_warning(first: np.ndarray, symbols: np.ndarray) -> str | None:

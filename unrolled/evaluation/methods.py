@@ -8,7 +8,7 @@ from unrolled.common.checks import InputError
 from unrolled.common.modules import Wrapper, unwrapped
 from unrolled.common.precision import without_autocast
 from unrolled.detector.adapter import Adapter
-from unrolled.detector.built_in import is_stock
+from unrolled.detector.built_in import is_built_in
 from unrolled.evaluation.soft_outputs import with_soft_outputs
 from unrolled.kernels.accelerate import accelerated, fastest
 from unrolled.kinds.base import Method
@@ -59,7 +59,7 @@ def _cut_to_depth(detector: Any, adapter: Adapter, layers: int, link: Link) -> C
         return adapter.after(layers) if layers <= adapter.count_layers(link) else None
     if layers > len(stack.layers) and stack.learns_per_layer:
         return None
-    if not is_stock(stack):
+    if not is_built_in(stack):
         return adapter.after(layers)
     cut = stack.altered(layers=layers)
     return accelerated(cut, getattr(detector, "settle", True)) if isinstance(detector, Wrapper) else cut

@@ -21,7 +21,7 @@ from unrolled.evaluation.intervals import (
 from unrolled.evaluation.packets import PACKET_METRICS
 from unrolled.evaluation.roc import AT_THRESHOLD, EER, Roc, RocTally, Threshold
 from unrolled.kinds.base import Kind
-from unrolled.kinds.estimate import METRICS, Doubts, Estimate, by_name
+from unrolled.kinds.estimate import METRICS, Estimate, SelfReport, by_name
 from unrolled.kinds.metric import Metric, Outcome
 from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link
@@ -75,7 +75,7 @@ class Tally:
         counts = {name: metric.count(outcome) for name, metric in self.metrics.items()}
         for name, (errors, totals) in counts.items():
             self._is_share[name] &= errors.dtype.kind == "i" and bool((errors <= totals).all())
-        self._accumulate(np.array(list(counts.values()), float), outcome.estimate.doubts)
+        self._accumulate(np.array(list(counts.values()), float), outcome.estimate.report)
 
     def count_with_roc(self, outcome: Outcome) -> None:
         @torch.no_grad()  # in each thread
@@ -90,14 +90,14 @@ class Tally:
     def roc(self) -> Roc | None:
         return self.scores.roc() if self.scores.frames else None
 
-    def _accumulate(self, counts: np.ndarray, doubts: Doubts) -> None:
+    def _accumulate(self, counts: np.ndarray, report: SelfReport) -> None:
         """`counts` are [metrics, 2, F]."""
         self.frames += counts.shape[2]
-        self.flagged += doubts.flagged
-        if doubts.suspects is not None:
-            self.suspects = Counter(self.suspects) + Counter(doubts.suspects)
-        if doubts.expected_errors is not None:
-            self.expected_errors = (self.expected_errors or 0.0) + doubts.expected_errors
+        self.flagged += report.flagged
+        if report.suspects is not None:
+            self.suspects = Counter(self.suspects) + Counter(report.suspects)
+        if report.expected_errors is not None:
+            self.expected_errors = (self.expected_errors or 0.0) + report.expected_errors
         by_frame = np.sort(np.concatenate([self.worst_frames, counts[0, 0]]))
         self.worst_frames = by_frame[::-1][:FEW_FRAMES].astype(int).tolist()
         self._sums += counts.sum(-1)

@@ -8,7 +8,7 @@ import torch
 from unrolled.kinds.estimate import SAME_SYMBOL, Estimate, by_name
 from unrolled.kinds.metric import Outcome, SharedMetric
 from unrolled.link.base import Link
-from unrolled.link.packet import is_heard
+from unrolled.link.packet import is_detected
 
 
 def _by_metric(sent: Any, lost: Any, false: Any, wrong_bits: Any, bits: Any) -> dict[str, np.ndarray]:
@@ -20,7 +20,7 @@ def _coded(link: Link, frames: Any, estimate: Estimate) -> dict[str, np.ndarray]
     bits, passed = (values.cpu() for values in link.decode(estimate))
     is_sent, length = frames.indices[..., 0] > 0, bits.shape[-1]
     wrong_bits = (
-        (bits != frames.bits).sum(-1).where(is_heard(estimate.symbols.cpu()[..., link.data_slots]), length)
+        (bits != frames.bits).sum(-1).where(is_detected(estimate.symbols.cpu()[..., link.data_slots]), length)
     )
     is_right = is_sent & passed & (wrong_bits == 0)
     by_user = is_sent, is_sent & ~is_right, passed & ~is_right, is_sent * wrong_bits, is_sent * length

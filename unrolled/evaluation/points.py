@@ -47,10 +47,10 @@ class Point:
     @classmethod
     def of(cls, detector: str, value: float, noise_var: float | None, tally: Tally, **link: Any) -> "Point":
         causes = None if tally.suspects is None else dict(tally.suspects)
-        doubts = causes, tally.expected_errors, tally.worst_frames
+        flags = causes, tally.expected_errors, tally.worst_frames
         threshold = tally.threshold and tally.threshold.log_odds
         counts = tally.frames, tally.flagged, tally.rates(), tally.roc()
-        return cls(detector, value, noise_var, *counts, *doubts, **link, threshold=threshold)
+        return cls(detector, value, noise_var, *counts, *flags, **link, threshold=threshold)
 
     @property
     def ser(self) -> Rate:
@@ -120,7 +120,7 @@ class Measurements:
         ]
 
     def given_label(self, label: str) -> str:
-        """Without what the detector was told."""
+        """Without what the detector was given."""
         fitting = [given for given in self.settings["detectors"] if f"{label} (".startswith(f"{given} (")]
         return max(fitting, key=len, default=label)
 

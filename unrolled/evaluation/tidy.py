@@ -23,7 +23,7 @@ def _link_at(results: Measurements, point: Point, columns: Iterable[str]) -> dic
 
 def rate_rows(results: Measurements) -> list[dict[str, Any]]:
     """A folder that an earlier release began keeps its columns."""
-    kind, has_doubts = stored_kind(results.settings), all(point.worst_frames for point in results.points)
+    kind, has_reports = stored_kind(results.settings), all(point.worst_frames for point in results.points)
 
     later = ["ebn0_db"] * all(point.ebn0_db is not None for point in results.points)
     later += ["threshold"] * ("false_alarm_rate" in results.settings)
@@ -36,9 +36,9 @@ def rate_rows(results: Measurements) -> list[dict[str, Any]]:
             for name in names
         }
 
-    def doubts(point: Point) -> dict[str, Any]:
+    def flags(point: Point) -> dict[str, Any]:
         return {
-            name: getattr(point, name) for name in ("suspect", "expected_errors", "few_frames") if has_doubts
+            name: getattr(point, name) for name in ("suspect", "expected_errors", "few_frames") if has_reports
         }
 
     return [
@@ -55,7 +55,7 @@ def rate_rows(results: Measurements) -> list[dict[str, Any]]:
             "seed": results.settings["seed"],
             **_link_at(results, point, kind.columns),
             **options(point, (name for name in FLAGS if name in kind.columns)),
-            **doubts(point),
+            **flags(point),
             **_link_at(results, point, WHERE_SET),
             **options(point, (name for name in in_columns if name in FLAGS)),
             **{name: getattr(point, name) for name in later},

@@ -58,7 +58,7 @@ class View(NamedTuple):
         return self.layout.describe(self.stored.variable.shape)
 
 
-class Doubt(NamedTuple):
+class Oddity(NamedTuple):
     """What speaks against a reading, the weightiest first."""
 
     is_real_through_complex: bool
@@ -75,9 +75,9 @@ class Reading(NamedTuple):
         return {view.order for view in self if view.order}
 
     @property
-    def doubt(self) -> Doubt:
+    def oddity(self) -> Oddity:
         unusual = sum(view.order not in (None, view.stored.usual_frames) for view in self)
-        return Doubt(
+        return Oddity(
             self.h.is_complex and not self.y.is_complex, not (self.y.is_plain and self.h.is_plain), unusual
         )
 
@@ -131,10 +131,10 @@ def _remedies(y: Stored, h: Stored, frames: str | None, one_file: bool) -> list[
 
 def _is_rival(other: Reading, chosen: Reading) -> bool:
     """Beside a plain reading, a rearranged one is worth a word only if it joins real and imaginary parts."""
-    if not other.doubt.is_rearranged:
+    if not other.oddity.is_rearranged:
         return True
-    return not other.doubt.is_real_through_complex and (
-        chosen.doubt.is_rearranged or bool(other.part_flags(chosen))
+    return not other.oddity.is_real_through_complex and (
+        chosen.oddity.is_rearranged or bool(other.part_flags(chosen))
     )
 
 
@@ -142,7 +142,7 @@ def choose_reading(y: Stored, h: Stored, frames: str | None, one_file: bool) -> 
     """The likeliest reading that fits, and notes on it and on the others that do."""
     shapes = f"y is {format_shape(y.variable.shape)} and H is {format_shape(h.variable.shape)}"
     distinct: dict[object, Reading] = {}
-    for reading in sorted(_fitting(y, h, frames, one_file), key=lambda reading: reading.doubt):
+    for reading in sorted(_fitting(y, h, frames, one_file), key=lambda reading: reading.oddity):
         distinct.setdefault((reading.y.outcome, reading.h.outcome), reading)
     if not distinct:
         wanted = {FIRST: "F×N×J and F×N×K", LAST: "N×J×F and N×K×F"}
@@ -156,7 +156,7 @@ def choose_reading(y: Stored, h: Stored, frames: str | None, one_file: bool) -> 
 
     chosen, *others = distinct.values()
     rivals = [other for other in others if _is_rival(other, chosen)]
-    if rivals and chosen.doubt.is_rearranged and rivals[0].doubt == chosen.doubt:
+    if rivals and chosen.oddity.is_rearranged and rivals[0].oddity == chosen.oddity:
         both = f"{chosen.offered_beside(rivals[0])}; or {rivals[0].offered_beside(chosen)}"
         raise InputError(f"{shapes}, which fits in two ways: {both}. Say which")
     notes = []
@@ -166,10 +166,10 @@ def choose_reading(y: Stored, h: Stored, frames: str | None, one_file: bool) -> 
         notes.append(
             f"{shapes}, which fits in more than one way. It took {order}{chosen}. It may also be {rest}"
         )
-    elif chosen.doubt.is_rearranged or (chosen.doubt.unusual_orders and not frames):
+    elif chosen.oddity.is_rearranged or (chosen.oddity.unusual_orders and not frames):
         order = f"with frames {chosen.y.order}" if chosen.y.order else "when rearranged"
         notes.append(f"{shapes}, which fits only {order}. It took {chosen}")
-    if chosen.doubt.is_real_through_complex:
+    if chosen.oddity.is_real_through_complex:
         notes.append(
             "y is real though H is complex. If y's columns are I and Q in turn, add --y-parts columns"
         )

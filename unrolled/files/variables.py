@@ -30,7 +30,7 @@ class Variable:
     shape: tuple[int, ...]  # as the program that wrote it shows it
     read: Callable[[], np.ndarray]
     is_complex: bool = False
-    notes: tuple[str, ...] = ()  # choices made in reading, which whoever takes it must be told
+    notes: tuple[str, ...] = ()  # choices made in reading, which whoever takes it must be given
     cells: tuple["Variable", ...] = ()  # if it was stacked from them, along a new first axis
     may_have_heading: bool = False  # its first row may be a column's name
     read_part: Callable[[tuple[slice, ...]], np.ndarray] | None = None  # where the rest can stay on disk

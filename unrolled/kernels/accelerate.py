@@ -16,7 +16,7 @@ from unrolled.common.memory import require_memory
 from unrolled.common.modules import Wrapper, evaluating, has_global_hooks, unwrapped
 from unrolled.common.precision import without_autocast
 from unrolled.detector.backend import MODULES, Backend
-from unrolled.detector.built_in import departure_from_stock
+from unrolled.detector.built_in import departure_from_built_in
 from unrolled.detector.inputs import Inputs
 from unrolled.detector.linear.inverses import MIN_LARGE
 from unrolled.detector.observation import squared
@@ -44,7 +44,7 @@ WORTH_COMPILING = 2e8  # N·K·J·layers·frames: a few seconds of eager PyTorch
 
 
 def _without_kernels(detector: UnrolledDetector) -> str | None:
-    """Why a stock detector cannot be fused, if so. A part that has a name needs no kernel."""
+    """Why a built-in detector cannot be fused, if so. A part that has a name needs no kernel."""
     if not detector.knows_channel:
         return "a receiver runs as modules, with kernels only for EP and for the joint slab"
     for role, names in FUSED_PARTS.items():
@@ -79,7 +79,7 @@ def _after_search(layers: Symptoms, inputs: Inputs, output: dict[str, Tensor]) -
         for values in (_residual(inputs, output["mean"]), inputs.y)
     )
     return layers._replace(
-        doubt=(1 - output["probabilities"].amax(-1)).clamp_min(0).sum(dim=(1, 2)),
+        expected_errors=(1 - output["probabilities"].amax(-1)).clamp_min(0).sum(dim=(1, 2)),
         sent=(output["symbols"] != 0).sum(dim=(1, 2)),
         movement=torch.zeros_like(layers.movement),
         error=torch.where(y > 0, layers.power * residual / y, layers.error),
@@ -100,7 +100,7 @@ class Frozen(Wrapper):
 
 
 class Accelerated(Frozen):
-    """A copy of a stock detector, which runs as kernels or in chunks of bounded memory."""
+    """A copy of a built-in detector, which runs as kernels or in chunks of bounded memory."""
 
     detector: UnrolledDetector
 
@@ -112,15 +112,17 @@ class Accelerated(Frozen):
         self._backends: dict[torch.dtype | None, Backend] = {}
 
     @torch.no_grad()
-    def __call__(self, *arguments: Any, **told: Any) -> Detection:
+    def __call__(self, *arguments: Any, **side_information: Any) -> Detection:
         """As the detector's `forward`."""
         if has_global_hooks():
             self.why_not_fused = "PyTorch has a hook on all modules"
-            return self.detector(*arguments, **told)
-        if not isinstance(told.get("decoder"), Packet | None):  # it may count on the caller's batch
+            return self.detector(*arguments, **side_information)
+        if not isinstance(
+            side_information.get("decoder"), Packet | None
+        ):  # it may count on the caller's batch
             self.why_not_fused = "a decoder of your own runs between the layers"
-            return self.detector(*arguments, **told)
-        inputs = self.detector.inputs(*arguments, **told)
+            return self.detector(*arguments, **side_information)
+        inputs = self.detector.inputs(*arguments, **side_information)
         self.why_not_fused = obstacle = _without_kernels(self.detector) or self._obstacle(inputs)
         output = None if obstacle else self._run_kernels(inputs)
         if not obstacle and output is None:
@@ -163,7 +165,7 @@ class Accelerated(Frozen):
             symptoms = _after_search(symptoms, inputs, output)
         found = findings(symptoms, 2 * chips * slots, inputs.noise_var is not None)
         if config.slab == "constellation":
-            output["expected_errors"] = symptoms.doubt
+            output["expected_errors"] = symptoms.expected_errors
             if inputs.noise_var is None:
                 found[Cause.STRUCTURE] = is_structured(_residual(inputs, output["mean"]).mT, inputs.y.mT)
         return {name: values for name, values in output.items() if values.numel()} | verdict(found)
@@ -225,14 +227,14 @@ def accelerate(detector: nn.Module, settle: bool = True) -> Callable[..., Detect
     """A callable with the detector's arguments and results, without gradients, and much faster.
 
     It takes y [..., N, J], h [..., N, K] and noise_var, and keeps the weights as they are now. The kernels
-    stand in for stock parts only: with a subclass, a part of your own, a hook, a parametrisation or an
+    stand in for built-in parts only: with a subclass, a part of your own, a hook, a parametrisation or an
     edit of our code, the modules run. Its `fused` says whether one kernel can run all layers, and its
     `why_not_fused` what kept the last call from that, or None. The first call on a machine compiles the
     kernels and caches them.
 
     Args:
         detector: Any module.
-        settle: For a stock receiver: a frame whose estimate has stopped moving skips to the last layer.
+        settle: For a built-in receiver: a frame whose estimate has stopped moving skips to the last layer.
             With False, every frame runs all layers.
     """
     module = unwrapped(detector)
@@ -245,7 +247,9 @@ def accelerate(detector: nn.Module, settle: bool = True) -> Callable[..., Detect
 
 def why_no_kernels(detector: Any) -> str | None:
     """How it differs from the code that the kernels were tested against, if it does."""
-    return departure_from_stock(detector) or next((f"{name} was edited" for name in edits_in(detector)), None)
+    return departure_from_built_in(detector) or next(
+        (f"{name} was edited" for name in edits_in(detector)), None
+    )
 
 
 def accelerated(module: Any, settle: bool = True) -> Frozen:
@@ -266,8 +270,8 @@ def fastest(detector: Any, entries: int, settle: bool = True) -> Callable[..., A
     if isinstance(detector, Accelerated):  # the edit may have come after it was made
         return fastest(detector.detector, entries) if edits_in(detector) else detector
 
-    def call(*arguments: Any, **told: Any) -> Any:
+    def call(*arguments: Any, **side_information: Any) -> Any:
         with evaluating(detector):
-            return call_on_copies(detector, *arguments, **told)
+            return call_on_copies(detector, *arguments, **side_information)
 
     return call

@@ -10,7 +10,7 @@ from unrolled.detector.linear.ep import ExpectationPropagation
 from unrolled.detector.slabs.joint import JointSlab
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.kernels.loading import try_compiled
-from unrolled.kernels.settling import unroll_until_settled
+from unrolled.kernels.settling import unroll_with_early_stopping
 
 
 def has_blas() -> bool:
@@ -36,4 +36,4 @@ def _receiver_kernels(receiver: UnrolledDetector, dtype: torch.dtype) -> Backend
 def for_a_receiver(receiver: UnrolledDetector, dtype: torch.dtype | None, stops_early: bool) -> Backend:
     """With kernels in this precision, or with none."""
     kernels = None if dtype is None else try_compiled(lambda: _receiver_kernels(receiver, dtype))
-    return replace(kernels or Backend(), unroll=unroll_until_settled if stops_early else None)
+    return replace(kernels or Backend(), unroll=unroll_with_early_stopping if stops_early else None)

@@ -4,7 +4,7 @@ from typing import Any
 
 from unrolled.detector.chains.markov import RAREST
 from unrolled.kernels.functions import exp, maximum, minimum
-from unrolled.kernels.grid import Grid, spread
+from unrolled.kernels.grid import LaneMatrix, spread
 from unrolled.kernels.lanes import Lanes, inlined, kernel
 from unrolled.kernels.state import ChainState, Model
 
@@ -18,7 +18,7 @@ def _expected_pair(first: Lanes, second: Lanes) -> Any:
 
 
 @kernel
-def _known_transitions(prior: Grid, counts: Any, chain: ChainState, row: int) -> None:
+def _known_transitions(prior: LaneMatrix, counts: Any, chain: ChainState, row: int) -> None:
     rise, idle, fall, hold, first_on, first_off = counts
     odds, p_off, table = spread(prior, chain.known_odds), spread(prior, chain.known_p_off), chain.transitions
     if chain.known_odds < 0:
@@ -80,7 +80,7 @@ def sweep(chain: ChainState) -> None:
 
 
 @inlined
-def _no_counts(like: Grid) -> Any:
+def _no_counts(like: LaneMatrix) -> Any:
     zero = spread(like, 0.0)
     return zero, zero, zero, zero, zero, zero
 

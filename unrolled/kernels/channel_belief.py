@@ -8,7 +8,7 @@ from typing import NamedTuple
 from unrolled.detector.slabs.channel_belief import TINY
 from unrolled.kernels.complex_lanes import Complex, complex_of, conj, get, put, squared
 from unrolled.kernels.functions import exp, log, maximum
-from unrolled.kernels.grid import Grid, fill, spread
+from unrolled.kernels.grid import LaneMatrix, fill, spread
 from unrolled.kernels.lanes import Lanes, inlined, kernel
 
 TAU, PRECISION, OWN, ALONG, ACROSS, ENERGY = range(6)  # the columns of `Work.products`
@@ -18,22 +18,22 @@ class Work(NamedTuple):
     antennas: int
     modes: int
     pilots: int
-    points: Grid  # complex [Q, 1], beside each one's energy and whether the one before has the same
-    q: Grid
-    v: Grid  # [L, J]
-    time: Grid  # complex [R, J]
-    prior: Grid  # [Q, data slots], or no rows
-    floor: Grid  # [1, 1]
-    site: Grid  # each slot's information, the pilots' too
-    site_precision: Grid  # [L, J]
-    information: Grid  # of the sites on g: [(M, 2, L), R]
-    precision: Grid  # [(R, 2, L), R], without the prior's
-    covariance: Grid
-    g: Grid  # its mean
-    mu: Grid  # the cavity's mean in the slot at hand, [(M, 2, L), 1]
-    products: Grid  # [L, 6]: its τ and 1/τ, |μ|², both parts of μᴴq, and |q|²
-    keep: Grid  # [Q, L]
-    scores: Grid  # [Q, 2]: each point's score, and its probability
+    points: LaneMatrix  # complex [Q, 1], beside each one's energy and whether the one before has the same
+    q: LaneMatrix
+    v: LaneMatrix  # [L, J]
+    time: LaneMatrix  # complex [R, J]
+    prior: LaneMatrix  # [Q, data slots], or no rows
+    floor: LaneMatrix  # [1, 1]
+    site: LaneMatrix  # each slot's information, the pilots' too
+    site_precision: LaneMatrix  # [L, J]
+    information: LaneMatrix  # of the sites on g: [(M, 2, L), R]
+    precision: LaneMatrix  # [(R, 2, L), R], without the prior's
+    covariance: LaneMatrix
+    g: LaneMatrix  # its mean
+    mu: LaneMatrix  # the cavity's mean in the slot at hand, [(M, 2, L), 1]
+    products: LaneMatrix  # [L, 6]: its τ and 1/τ, |μ|², both parts of μᴴq, and |q|²
+    keep: LaneMatrix  # [Q, L]
+    scores: LaneMatrix  # [Q, 2]: each point's score, and its probability
 
 
 @inlined
@@ -69,7 +69,7 @@ def renew(work: Work, slots: int) -> None:
 
 
 @kernel
-def times_covariance(work: Work, information: Grid, mean: Grid) -> None:
+def times_covariance(work: Work, information: LaneMatrix, mean: LaneMatrix) -> None:
     modes, ranks = work.modes, work.g.columns
     for mode in range(modes):
         for antenna in range(work.antennas):
@@ -111,7 +111,7 @@ def solve(work: Work) -> Lanes:
 
 
 @inlined
-def in_slot(work: Work, g: Grid, antenna: int, mode: int, slot: int) -> Complex:
+def in_slot(work: Work, g: LaneMatrix, antenna: int, mode: int, slot: int) -> Complex:
     z = get(g, antenna, 0, mode, work.modes) * get(work.time, 0, slot)
     for rank in range(1, g.columns):
         z += get(g, antenna, rank, mode, work.modes) * get(work.time, rank, slot)
@@ -119,7 +119,7 @@ def in_slot(work: Work, g: Grid, antenna: int, mode: int, slot: int) -> Complex:
 
 
 @inlined
-def quadratic_form(work: Work, matrix: Grid, mode: int, slot: int) -> Lanes:
+def quadratic_form(work: Work, matrix: LaneMatrix, mode: int, slot: int) -> Lanes:
     """T·matrix·Tᴴ."""
     total = spread(work.q, 0.0)
     for row in range(work.g.columns):
@@ -161,7 +161,7 @@ def find_cavity(work: Work, slot: int) -> None:
 
 
 @inlined
-def normalise(scores: Grid) -> Lanes:
+def normalise(scores: LaneMatrix) -> Lanes:
     """The softmax of the first column, into the second. Returns the log of the mean of its exponentials."""
     top, total = scores[0, 0], spread(scores, 0.0)
     for row in range(1, scores.rows):
@@ -186,10 +186,10 @@ def weigh(work: Work, slot: int) -> Lanes:
         else:
             of_ring, match = spread(work.q, 0.0), zero(work)
             for mode in range(work.modes):
-                heard = 1.0 / work.v[mode, slot]
-                added = products[mode, TAU] * heard * energy
+                inverse_v = 1.0 / work.v[mode, slot]
+                added = products[mode, TAU] * inverse_v * energy
                 work.keep[place, mode] = 1.0 / (1.0 + added)
-                weight = work.keep[place, mode] * heard
+                weight = work.keep[place, mode] * inverse_v
                 fit = added * products[mode, ENERGY] - products[mode, OWN] * energy
                 of_ring += fit * weight - log(1.0 + added) * work.antennas
                 match += complex_of(products[mode, ALONG], products[mode, ACROSS]) * weight

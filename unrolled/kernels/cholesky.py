@@ -7,7 +7,7 @@ so one square holds both: L below the diagonal blocks, and U in and above them.
 from typing import Any
 
 from unrolled.kernels.functions import sqrt
-from unrolled.kernels.grid import Grid, spread
+from unrolled.kernels.grid import LaneMatrix, spread
 from unrolled.kernels.lanes import Lanes, inlined, kernel
 
 BLOCK = 4
@@ -18,12 +18,12 @@ def padded(size: int) -> int:
 
 
 @inlined
-def _four(matrix: Grid, row: int, edge: int) -> Any:
+def _four(matrix: LaneMatrix, row: int, edge: int) -> Any:
     return matrix[row, edge], matrix[row, edge + 1], matrix[row, edge + 2], matrix[row, edge + 3]
 
 
 @inlined
-def _put(matrix: Grid, row: int, edge: int, values: Any) -> None:
+def _put(matrix: LaneMatrix, row: int, edge: int, values: Any) -> None:
     matrix[row, edge], matrix[row, edge + 1], matrix[row, edge + 2], matrix[row, edge + 3] = values
 
 
@@ -34,7 +34,7 @@ def _minus(rest: Any, factor: Lanes, values: Any) -> Any:
 
 
 @inlined
-def _reduced(matrix: Grid, row: int, edge: int, begin: int, upper: Any, lower: Any) -> Any:
+def _reduced(matrix: LaneMatrix, row: int, edge: int, begin: int, upper: Any, lower: Any) -> Any:
     """Two rows' entries in the block's columns, less what the columns from `begin` to the block explain."""
     for inner in range(begin, edge):
         values = (
@@ -73,7 +73,7 @@ def _substituted(rest: Any, block: Any) -> Any:
 
 
 @kernel
-def invert_factor(matrix: Grid, size: int) -> None:
+def invert_factor(matrix: LaneMatrix, size: int) -> None:
     """From C's lower triangle to U in the upper one, so that C⁻¹ = UUᵀ. The grid is `padded(size)` square.
 
     Below the diagonal, U's zeros reach to the edge of each block.

@@ -1,4 +1,4 @@
-"""A complex number for each lane, as a pair of `Lanes`. A `Grid` holds its two parts in different rows."""
+"""A complex number in each lane: two `Lanes`. A `LaneMatrix` holds its two parts in different rows."""
 
 import operator
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 from numba.core import cgutils, types
 from numba.extending import make_attribute_wrapper, models, overload, register_model
 
-from unrolled.kernels.grid import Grid
+from unrolled.kernels.grid import LaneMatrix
 from unrolled.kernels.lanes import Lanes, LanesType, inlined, instruction
 
 Complex = Any  # for annotations; the Numba type is `ComplexType`
@@ -82,13 +82,15 @@ def squared(a: Complex) -> Lanes:
 
 
 @inlined
-def get(grid: Grid, index: int, column: int, mode: int = 0, modes: int = 1) -> Complex:
-    """From a grid whose rows are laid out [index, real or imaginary, mode]."""
+def get(lane_matrix: LaneMatrix, index: int, column: int, mode: int = 0, modes: int = 1) -> Complex:
+    """From a matrix whose rows are laid out [index, real or imaginary, mode]."""
     row = 2 * index * modes + mode
-    return complex_of(grid[row, column], grid[row + modes, column])
+    return complex_of(lane_matrix[row, column], lane_matrix[row + modes, column])
 
 
 @inlined
-def put(value: Complex, grid: Grid, index: int, column: int, mode: int = 0, modes: int = 1) -> None:
+def put(
+    value: Complex, lane_matrix: LaneMatrix, index: int, column: int, mode: int = 0, modes: int = 1
+) -> None:
     row = 2 * index * modes + mode
-    grid[row, column], grid[row + modes, column] = value.real, value.imag
+    lane_matrix[row, column], lane_matrix[row + modes, column] = value.real, value.imag

@@ -6,7 +6,7 @@ import numpy as np
 
 from unrolled.detector.readout.suspicion import NEGLIGIBLE_POWER
 from unrolled.kernels.functions import exp, log, maximum, minimum
-from unrolled.kernels.grid import Grid, mean_square, spread
+from unrolled.kernels.grid import LaneMatrix, mean_square, spread
 from unrolled.kernels.lanes import Lanes, if_greater, inlined, kernel
 from unrolled.kernels.observation import unexplained
 from unrolled.kernels.slabs import score_points
@@ -28,7 +28,7 @@ class Output(NamedTuple):
 
 
 @inlined
-def _log_sum(scores: Grid, mask: int, wanted: int) -> Lanes:
+def _log_sum(scores: LaneMatrix, mask: int, wanted: int) -> Lanes:
     """log Σ exp of the scores of the points whose label has the `wanted` value under `mask`."""
     best, total = spread(scores, -1e37), spread(scores, 0.0)
     for point in range(scores.columns):
@@ -44,10 +44,10 @@ def _log_sum(scores: Grid, mask: int, wanted: int) -> Lanes:
 def _most_probable(
     model: Model, work: Workspace, first: int, count: int, probabilities: np.ndarray, llr: np.ndarray
 ) -> Lanes:
-    """Writes the probabilities and LLRs, leaves the decisions in `scratch.users`, and returns the doubt."""
+    """Writes probabilities and LLRs, and decisions into `scratch.users`. Returns the expected errors."""
     posterior, points, decisions = work.posterior, work.scratch.points, work.scratch.users
     users, bits = decisions.rows, llr.shape[3]
-    doubt = spread(points, 0.0)
+    expected_errors = spread(points, 0.0)
     for user in range(users):
         for slot in range(decisions.columns):
             share = (
@@ -62,20 +62,20 @@ def _most_probable(
                 best, index = maximum(best, probability), if_greater(probability, best, point + 1, index)
                 for lane in range(count):
                     probabilities[first + lane, user, slot, point + 1] = points[1, point, lane]
-            decisions[user, slot], doubt = index, doubt + maximum(1.0 - best, 0.0)
+            decisions[user, slot], expected_errors = index, expected_errors + maximum(1.0 - best, 0.0)
             for bit in range(bits):
                 mask = 1 << (bits - 1 - bit)
                 points[1, 0] = _log_sum(points, mask, mask) - _log_sum(points, mask, 0)
                 for lane in range(count):
                     llr[first + lane, user, slot, bit] = points[1, 0, lane]
-    return doubt
+    return expected_errors
 
 
 @kernel
 def _nearest(model: Model, work: Workspace) -> Lanes:
-    """Leaves each decision's index in `scratch.users`, and returns the doubt by `rough_probabilities`."""
+    """Leaves the decisions in `scratch.users`. Returns the expected errors by `rough_probabilities`."""
     mean, variance, decisions = work.posterior.mean, work.posterior.variance, work.scratch.users
-    doubt, points = spread(mean, 0.0), work.scratch.points
+    expected_errors, points = spread(mean, 0.0), work.scratch.points
     for user in range(decisions.rows):
         for slot in range(decisions.columns):
             best = index = spread(mean, 0.0)
@@ -95,12 +95,12 @@ def _nearest(model: Model, work: Workspace) -> Lanes:
             total = exp(-sharpness * best)
             for point in range(model.points.rows):
                 total += exp(sharpness * (points[0, point] - best))
-            doubt += 1.0 - 1.0 / total
-    return doubt
+            expected_errors += 1.0 - 1.0 / total
+    return expected_errors
 
 
 @kernel
-def _movement(mean: Grid, earlier: Grid) -> Lanes:
+def _movement(mean: LaneMatrix, earlier: LaneMatrix) -> Lanes:
     energy = change = spread(mean, 0.0)
     for row in range(mean.rows):
         for slot in range(mean.columns):
@@ -110,7 +110,7 @@ def _movement(mean: Grid, earlier: Grid) -> Lanes:
 
 
 @kernel
-def _find_symptoms(model: Model, work: Workspace, doubt: Lanes) -> None:
+def _find_symptoms(model: Model, work: Workspace, expected_errors: Lanes) -> None:
     """Fill `scratch.symptoms`, in the order of `Symptoms`."""
     symptoms, decisions, mean = work.scratch.symptoms, work.scratch.users, work.posterior.mean
     sent = spread(mean, 0.0)
@@ -118,7 +118,7 @@ def _find_symptoms(model: Model, work: Workspace, doubt: Lanes) -> None:
         for slot in range(decisions.columns):
             sent += minimum(decisions[user, slot], 1.0)
     unexplained(work.observation, mean, work.scratch.chips)
-    symptoms[0, 0], symptoms[0, 1] = doubt, sent
+    symptoms[0, 0], symptoms[0, 1] = expected_errors, sent
     symptoms[0, 2] = _movement(mean, work.scratch.earlier if model.damping.rows > 1 else mean)
     symptoms[0, 3], symptoms[0, 4] = mean_square(work.scratch.chips), mean_square(work.observation.y)
     symptoms[0, 5] = work.message.noise_var[0, 0]
@@ -132,10 +132,10 @@ def read_out(
     posterior, decisions, flags = work.posterior, work.scratch.users, work.scratch.points
     mean, variance, activity, symbols, symptoms, noise_var, probabilities, llr, odds = output
     if model.slab == CONSTELLATION:
-        doubt = _most_probable(model, work, first, count, probabilities, llr)
+        expected_errors = _most_probable(model, work, first, count, probabilities, llr)
     else:
-        doubt = _nearest(model, work)
-    _find_symptoms(model, work, doubt)
+        expected_errors = _nearest(model, work)
+    _find_symptoms(model, work, expected_errors)
     scale = work.observation.scale[0, 0]
     flags[0, 0] = 2.0 * work.message.noise_var[0, 0] * scale * scale
     users, last_part, is_complex = decisions.rows, posterior.mean.rows - decisions.rows, model.dims - 1

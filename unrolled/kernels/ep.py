@@ -4,7 +4,7 @@ from unrolled.detector.linear.guards import MAX_ESTIMATE, MAX_SHARE, MAX_SITE_VA
 from unrolled.detector.linear.noise import MIN_FREEDOM
 from unrolled.detector.observation import MAX_NOISE, MIN_NOISE
 from unrolled.kernels.functions import clamp, exp, lerp, maximum, minimum
-from unrolled.kernels.grid import Grid, fill, mean_square, spread
+from unrolled.kernels.grid import LaneMatrix, fill, mean_square, spread
 from unrolled.kernels.lanes import kernel
 from unrolled.kernels.learned import correction, damp_variance, put_features, step_of, take_logs
 from unrolled.kernels.lmmse import cavities
@@ -23,7 +23,7 @@ def start(message: Message, prior: Posterior) -> None:
 
 
 @kernel
-def site_features(last: Message, posterior: Posterior, features: Grid) -> None:
+def site_features(last: Message, posterior: Posterior, features: LaneMatrix) -> None:
     slots = last.q.columns
     for row in range(last.q.rows):
         user = row % posterior.activity.rows

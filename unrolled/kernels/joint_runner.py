@@ -14,17 +14,17 @@ from unrolled.detector.slabs.channel_belief import Site, rings_of
 from unrolled.detector.slabs.joint import JointBeliefs, JointSlab, Slots, UserFits, before_sites
 from unrolled.detector.state import Message
 from unrolled.kernels.channel_belief import Work
-from unrolled.kernels.grid import Grid
-from unrolled.kernels.joint import Fits, Turns, run
+from unrolled.kernels.grid import LaneMatrix
+from unrolled.kernels.joint import Ambiguity, Fits, run
 from unrolled.kernels.loading import announcing
 
 
-def _as_rows(values: tuple[complex, ...], dtype: np.dtype) -> Grid:
+def _as_rows(values: tuple[complex, ...], dtype: np.dtype) -> LaneMatrix:
     """As `Work.points`."""
     rings, rows = (None, *rings_of(values)[1]), []
     for place, value in enumerate(values):
         rows += [[value.real, abs(value) ** 2], [value.imag, rings[place + 1] == rings[place]]]
-    return Grid.of(rows, dtype)
+    return LaneMatrix.of(rows, dtype)
 
 
 class Sizes(NamedTuple):
@@ -52,9 +52,9 @@ def as_arrays(tensors: Sequence[Tensor]) -> tuple[np.ndarray, ...]:
 
 def with_sites(message: Message, beliefs: JointBeliefs, information: Tensor, precision: Tensor) -> Slots:
     """From the kernel's sites."""
-    grid, (heard, time, from_pilots, floor) = beliefs.grid, before_sites(message, beliefs)
+    grid, (received, time, from_pilots, floor) = beliefs.grid, before_sites(message, beliefs)
     information = by_antenna(grid.of_data(information.unflatten(0, (-1, grid.modes))))
-    return Slots(heard, time, Site(information, grid.of_data(precision)), from_pilots, floor)
+    return Slots(received, time, Site(information, grid.of_data(precision)), from_pilots, floor)
 
 
 class JointKernel:
@@ -73,20 +73,20 @@ class JointKernel:
     def run(self, given: Sequence[Tensor], sizes: Sizes, sites_only: bool) -> list[Tensor]:
         """The `Fits`, or the sites in place of their mean and variance."""
         (_, users, _, frames), arrays = given[0].shape, as_arrays(given)
-        work, turns, fits = workspace(self.slab, sizes, arrays[0].dtype, get_ident())
+        work, ambiguity, fits = workspace(self.slab, sizes, arrays[0].dtype, get_ident())
         found = [given[0].new_empty(field.rows, users, field.columns, frames) for field in fits]
-        run(work, turns, fits, arrays, as_arrays(found), self.slab.REFINEMENTS, sites_only)
+        run(work, ambiguity, fits, arrays, as_arrays(found), self.slab.REFINEMENTS, sites_only)
         return found
 
     def _each_user(self, message: Message, beliefs: JointBeliefs, slots: Any) -> UserFits:
-        evidence, mean, variance, doubt, symbols, observed = self.run(
+        evidence, mean, variance, channel_variance, symbols, observed = self.run(
             *kernel_inputs(message, beliefs), sites_only=False
         )
         by_mode = (
             observed.unflatten(0, (2, -1, beliefs.grid.modes)) if beliefs.gains.centre is not None else None
         )
         return UserFits(
-            evidence[0], mean.view_as(message.q), variance, doubt, torch.complex(*symbols), by_mode
+            evidence[0], mean.view_as(message.q), variance, channel_variance, torch.complex(*symbols), by_mode
         )
 
     def _as_slots(self, found: tuple[Message, JointBeliefs]) -> Slots:
@@ -96,44 +96,44 @@ class JointKernel:
 
 
 @lru_cache(maxsize=32)
-def workspace(slab: JointSlab, sizes: Sizes, dtype: np.dtype, thread: int) -> tuple[Work, Turns, Fits]:
+def workspace(slab: JointSlab, sizes: Sizes, dtype: np.dtype, thread: int) -> tuple[Work, Ambiguity, Fits]:
     """Each thread has its own."""
     (antennas, modes, ranks, slots, pilots, has_prior), points = sizes, slab.constellation.points
     rows, choices = 2 * antennas * modes, len(points)
 
-    def grid(rows: int, columns: int = slots) -> Grid:
-        return Grid(rows, columns, dtype)
+    def zeros(rows: int, columns: int = slots) -> LaneMatrix:
+        return LaneMatrix(rows, columns, dtype)
 
     work = Work(
         antennas,
         modes,
         pilots,
         _as_rows(points, dtype),
-        q=grid(rows),
-        v=grid(modes),
-        time=grid(2 * ranks),
-        prior=grid(choices * has_prior, slots - pilots),
-        floor=grid(1, 1),
-        site=grid(rows),
-        site_precision=grid(modes),
-        information=grid(rows, ranks),
-        precision=grid(2 * ranks * modes, ranks),
-        covariance=grid(2 * ranks * modes, ranks),
-        g=grid(rows, ranks),
-        mu=grid(rows, 1),
-        products=grid(modes, 6),
-        keep=grid(choices, modes),
-        scores=grid(choices, 2),
+        q=zeros(rows),
+        v=zeros(modes),
+        time=zeros(2 * ranks),
+        prior=zeros(choices * has_prior, slots - pilots),
+        floor=zeros(1, 1),
+        site=zeros(rows),
+        site_precision=zeros(modes),
+        information=zeros(rows, ranks),
+        precision=zeros(2 * ranks * modes, ranks),
+        covariance=zeros(2 * ranks * modes, ranks),
+        g=zeros(rows, ranks),
+        mu=zeros(rows, 1),
+        products=zeros(modes, 6),
+        keep=zeros(choices, modes),
+        scores=zeros(choices, 2),
     )
-    turns = Turns(
+    ambiguity = Ambiguity(
         _as_rows(slab.rotations, dtype),
-        Grid.of(slab.turned_places(), dtype),
-        grid(len(slab.rotations), 2),
-        grid(choices, 2),
-        *(grid(rows, ranks) for _ in range(3)),
+        LaneMatrix.of(slab.rotated_places(), dtype),
+        zeros(len(slab.rotations), 2),
+        zeros(choices, 2),
+        *(zeros(rows, ranks) for _ in range(3)),
     )
     return (
         work,
-        turns,
-        Fits(grid(1, 1), grid(rows), grid(modes), grid(modes), grid(2), grid(2 * ranks * modes, 1)),
+        ambiguity,
+        Fits(zeros(1, 1), zeros(rows), zeros(modes), zeros(modes), zeros(2), zeros(2 * ranks * modes, 1)),
     )

@@ -143,7 +143,7 @@ def sum_of_lanes(context: Any, value: Any) -> Any:
 
 
 def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
-    """Of an array's entry, as a pointer to lanes. Unlike a `Grid`'s, it may have any alignment."""
+    """Of an array's entry, as a pointer to lanes. Unlike a `LaneMatrix`'s, it may have any alignment."""
     array = context.make_array(kinds[0])(context, builder, values[0])
     entry = cgutils.get_item_pointer(
         context, builder, kinds[0], array, cgutils.unpack_tuple(builder, values[1])

@@ -3,7 +3,7 @@
 from unrolled.detector.learned import Correction
 from unrolled.detector.linear.guards import MIN_SHARE
 from unrolled.kernels.functions import absolute, clamp, exp, lerp, log, maximum, minimum
-from unrolled.kernels.grid import Grid
+from unrolled.kernels.grid import LaneMatrix
 from unrolled.kernels.lanes import Lanes, inlined, kernel
 from unrolled.kernels.products import multiply
 from unrolled.kernels.state import Model, Scratch
@@ -23,7 +23,7 @@ def damp_variance(old: Lanes, new: Lanes, step: Lanes) -> Lanes:
 
 @inlined
 def put_features(
-    features: Grid,
+    features: LaneMatrix,
     site: int,
     variances: tuple[Lanes, Lanes, Lanes],
     gap: Lanes,
@@ -41,7 +41,7 @@ def put_features(
 
 
 @kernel
-def take_logs(features: Grid) -> None:
+def take_logs(features: LaneMatrix) -> None:
     for feature, weight in enumerate((1 / 3, 1 / 3, 1 / 3, 1.0, 1.0)):
         for site in range(features.columns):
             features[feature, site] = weight * log(features[feature, site])

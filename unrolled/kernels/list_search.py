@@ -211,8 +211,8 @@ def _extend(problem: Problem, work: Work, level: int, count: int) -> int:
     dropped = np.inf
     # The best answer's best symbol goes first: it fills the list almost in order, and few others get in.
     first = _cheapest(alphabet, work.costs[:, user], stand_in, precision, means[now, 0, user])
-    for turn in range(len(alphabet)):
-        symbol = first if turn == 0 else turn - (turn <= first)
+    for attempt in range(len(alphabet)):
+        symbol = first if attempt == 0 else attempt - (attempt <= first)
         cost = work.costs[min(symbol, 1), user] - stand_in * _squared(alphabet[symbol])
         for parent in range(count):
             score = (

@@ -6,7 +6,7 @@ from unrolled.detector.linear.guards import MIN_PRECISION
 from unrolled.detector.linear.lmmse import LOADING, MIN_LEVERAGE
 from unrolled.kernels.cholesky import BLOCK, invert_factor
 from unrolled.kernels.functions import maximum, minimum
-from unrolled.kernels.grid import Grid, spread, transposed
+from unrolled.kernels.grid import LaneMatrix, spread, transposed
 from unrolled.kernels.lanes import Lanes, inlined, kernel
 from unrolled.kernels.observation import unexplained
 from unrolled.kernels.products import multiply, multiply_rows, multiply_to_lower
@@ -26,7 +26,7 @@ def linear_system(observation: Observation) -> None:
 
 
 @kernel
-def _whiten(factor: Grid, values: Grid, slot: int, white: Grid) -> None:
+def _whiten(factor: LaneMatrix, values: LaneMatrix, slot: int, white: LaneMatrix) -> None:
     """white = Uᵀ·values, in four sums at a time, since each waits for its last term."""
     for edge in range(0, factor.columns, BLOCK):
         a = b = c = d = spread(values, 0.0)
@@ -38,7 +38,7 @@ def _whiten(factor: Grid, values: Grid, slot: int, white: Grid) -> None:
 
 
 @inlined
-def _project(filters: Grid, top: int, column: int, white: Grid) -> Any:
+def _project(filters: LaneMatrix, top: int, column: int, white: LaneMatrix) -> Any:
     """A column's energy, and its product with the whitened vector."""
     energy = product = spread(filters, 0.0)
     for row in range(top, filters.rows):
@@ -48,7 +48,9 @@ def _project(filters: Grid, top: int, column: int, white: Grid) -> Any:
 
 
 @kernel
-def _solve_over_symbols(gram: Grid, slot: int, noise: Lanes, message: Message, scratch: Scratch) -> None:
+def _solve_over_symbols(
+    gram: LaneMatrix, slot: int, noise: Lanes, message: Message, scratch: Scratch
+) -> None:
     factor, variance = scratch.factor, message.input_variance
     for row in range(gram.rows):
         for column in range(row):
@@ -64,7 +66,9 @@ def _solve_over_symbols(gram: Grid, slot: int, noise: Lanes, message: Message, s
 
 
 @kernel
-def _solve_over_chips(matrix: Grid, slot: int, noise: Lanes, message: Message, scratch: Scratch) -> None:
+def _solve_over_chips(
+    matrix: LaneMatrix, slot: int, noise: Lanes, message: Message, scratch: Scratch
+) -> None:
     factor, filters, variance = scratch.factor, scratch.filters, message.input_variance
     for row in range(matrix.rows):
         for column in range(matrix.columns):

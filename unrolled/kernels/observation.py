@@ -4,7 +4,7 @@ import numpy as np
 
 from unrolled.detector.observation import FIRST_NOISE_SHARE, MAX_NOISE, MAX_SAMPLE, MIN_NOISE
 from unrolled.kernels.functions import absolute, clamp, maximum
-from unrolled.kernels.grid import Grid, mean_square, spread
+from unrolled.kernels.grid import LaneMatrix, mean_square, spread
 from unrolled.kernels.lanes import LANES, Lanes, if_greater, kernel
 from unrolled.kernels.products import multiply
 from unrolled.kernels.state import Observation
@@ -13,8 +13,8 @@ BAND_ENTRIES = 128  # that all lanes fill before the next, so that they stay in 
 
 
 @kernel
-def _load(values: np.ndarray, first: int, frames: int, grid: Grid) -> None:
-    """Complex [G, rows, columns] into a grid, real above imaginary. Spare lanes repeat the last frame."""
+def _load(values: np.ndarray, first: int, frames: int, lanes: LaneMatrix) -> None:
+    """Complex [G, rows, columns] into a matrix, real above imaginary. Spare lanes repeat the last frame."""
     groups, rows, columns = values.shape
     band = max(1, BAND_ENTRIES // columns)
     for top in range(0, rows, band):
@@ -23,7 +23,7 @@ def _load(values: np.ndarray, first: int, frames: int, grid: Grid) -> None:
             for row in range(top, min(top + band, rows)):
                 for column in range(columns):
                     value = values[group, row, column]
-                    grid[row, column, lane], grid[rows + row, column, lane] = value.real, value.imag
+                    lanes[row, column, lane], lanes[rows + row, column, lane] = value.real, value.imag
 
 
 @kernel
@@ -50,7 +50,7 @@ def load_channel(h: np.ndarray, first: int, frames: int, observation: Observatio
 
 @kernel
 def load_received(
-    y: np.ndarray, given: np.ndarray, first: int, observation: Observation, noise_var: Grid
+    y: np.ndarray, given: np.ndarray, first: int, observation: Observation, noise_var: LaneMatrix
 ) -> Lanes:
     """Returns 0 in the lanes whose y is finite, else NaN."""
     samples, scale = observation.y, observation.scale[0, 0]
@@ -71,7 +71,7 @@ def load_received(
 
 
 @kernel
-def unexplained(observation: Observation, symbols: Grid, error: Grid) -> None:
+def unexplained(observation: Observation, symbols: LaneMatrix, error: LaneMatrix) -> None:
     """error = y − A·symbols"""
     multiply(observation.matrix, symbols, error)
     for row in range(error.rows):

@@ -8,7 +8,7 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils, types
 
-from unrolled.kernels.grid import Grid, spread
+from unrolled.kernels.grid import LaneMatrix, spread
 from unrolled.kernels.lanes import LANES, Lanes, inlined, instruction, kernel
 
 # A tile is 4 × 3. The processors that get 16 lanes have 32 registers, which hold two tiles side by side.
@@ -21,7 +21,7 @@ def _add_row(sums: Any, factor: Lanes, values: Any) -> Any:
 
 
 @inlined
-def _add_term(tile: Any, left: Grid, rows: Any, inner: int, right: Grid, columns: Any) -> Any:
+def _add_term(tile: Any, left: LaneMatrix, rows: Any, inner: int, right: LaneMatrix, columns: Any) -> Any:
     values = right[inner, columns[0]], right[inner, columns[1]], right[inner, columns[2]]
     return (
         _add_row(tile[0], left[rows[0], inner], values),
@@ -32,16 +32,16 @@ def _add_term(tile: Any, left: Grid, rows: Any, inner: int, right: Grid, columns
 
 
 @inlined
-def _store_row(grid: Grid, row: int, columns: Any, sums: Any) -> None:
-    grid[row, columns[0]], grid[row, columns[1]], grid[row, columns[2]] = sums
+def _store_row(lane_matrix: LaneMatrix, row: int, columns: Any, sums: Any) -> None:
+    lane_matrix[row, columns[0]], lane_matrix[row, columns[1]], lane_matrix[row, columns[2]] = sums
 
 
 @inlined
-def _store(grid: Grid, rows: Any, columns: Any, tile: Any) -> None:
-    _store_row(grid, rows[0], columns, tile[0])
-    _store_row(grid, rows[1], columns, tile[1])
-    _store_row(grid, rows[2], columns, tile[2])
-    _store_row(grid, rows[3], columns, tile[3])
+def _store(lane_matrix: LaneMatrix, rows: Any, columns: Any, tile: Any) -> None:
+    _store_row(lane_matrix, rows[0], columns, tile[0])
+    _store_row(lane_matrix, rows[1], columns, tile[1])
+    _store_row(lane_matrix, rows[2], columns, tile[2])
+    _store_row(lane_matrix, rows[3], columns, tile[3])
 
 
 @inlined
@@ -50,7 +50,9 @@ def _three_from(edge: int, last: int) -> Any:
 
 
 @kernel
-def multiply_rows(left: Grid, right: Grid, product: Grid, top: int, terms: int, width: int) -> None:
+def multiply_rows(
+    left: LaneMatrix, right: LaneMatrix, product: LaneMatrix, top: int, terms: int, width: int
+) -> None:
     """Four rows from `top` on, in the first `width` columns, from the first `terms` terms of each sum."""
     last_row, zero = min(left.rows, product.rows) - 1, spread(left, 0.0)
     rows = top, min(top + 1, last_row), min(top + 2, last_row), min(top + 3, last_row)
@@ -71,11 +73,12 @@ def multiply_rows(left: Grid, right: Grid, product: Grid, top: int, terms: int, 
 
 @instruction
 def _multiply_shared(context: Any, left: Any, right: Any, product: Any) -> Any:
-    """For a `SharedGrid` on the left. To BLAS, the lanes of the other two are just more columns."""
+    """For a `SharedMatrix` on the left. To BLAS, the lanes of the other two are just more columns."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         left, right, product = (
-            cgutils.create_struct_proxy(signature.args[0])(context, builder, value=grid) for grid in values
+            cgutils.create_struct_proxy(signature.args[0])(context, builder, value=lane_matrix)
+            for lane_matrix in values
         )
         letter, word, real = ir.IntType(8), ir.IntType(32), context.get_value_type(signature.args[0].dtype)
         rows, terms, columns = (
@@ -91,8 +94,8 @@ def _multiply_shared(context: Any, left: Any, right: Any, product: Any) -> Any:
         def at(value: Any) -> Any:
             return cgutils.alloca_once_value(builder, value)
 
-        def entries(grid: Any) -> Any:
-            return builder.inttoptr(grid.address, real.as_pointer())
+        def entries(lane_matrix: Any) -> Any:
+            return builder.inttoptr(lane_matrix.address, real.as_pointer())
 
         # Fortran sees every matrix transposed, so this asks for productᵀ = rightᵀ·leftᵀ.
         arguments = [
@@ -108,7 +111,7 @@ def _multiply_shared(context: Any, left: Any, right: Any, product: Any) -> Any:
 
 
 @kernel
-def multiply(left: Grid, right: Grid, product: Grid) -> None:
+def multiply(left: LaneMatrix, right: LaneMatrix, product: LaneMatrix) -> None:
     if left.gemm:
         _multiply_shared(left, right, product)
         return
@@ -117,7 +120,7 @@ def multiply(left: Grid, right: Grid, product: Grid) -> None:
 
 
 @kernel
-def multiply_to_lower(left: Grid, right: Grid, product: Grid) -> None:
+def multiply_to_lower(left: LaneMatrix, right: LaneMatrix, product: LaneMatrix) -> None:
     """Only the lower triangle of a square product."""
     for top in range(0, left.rows, 4):
         multiply_rows(left, right, product, top, left.columns, min(top + 4, left.rows))

@@ -46,7 +46,7 @@ def _bases(inputs: Inputs, dims: int) -> np.ndarray:
 
 
 class Runner:
-    """A stock detector's values in one precision. Making one compiles the kernel, or loads it."""
+    """A built-in detector's values in one precision. Making one compiles the kernel, or loads it."""
 
     def __init__(self, detector: UnrolledDetector, inputs: Inputs, output: dict[str, Tensor]) -> None:
         self.dtype = np.dtype(np.float64 if inputs.y.dtype == torch.complex128 else np.float32)

@@ -1,4 +1,4 @@
-"""Running each frame only until it has settled. It then waits for the last layer, which reads it out."""
+"""Running each frame only until it has converged. It then waits for the last layer, which reads it out."""
 
 from collections.abc import Iterator
 from typing import Any, TypeVar
@@ -19,7 +19,7 @@ STILL = 3e-4  # set on validation frames
 MIN_SIZE = 20_000  # N·L·K·J. A smaller frame is cheap, and has too few users for their mean to show a move
 
 
-def _has_settled(state: State, earlier: Posterior) -> Tensor:
+def _has_converged(state: State, earlier: Posterior) -> Tensor:
     """[F]. A change counts against the noise on that estimate, so weak users count as much as strong ones."""
     last = state.posterior
     moved = ((last.mean - earlier.mean).square_().mean(0) / state.message.v_q.mean(0)).mean(dim=(0, 1))
@@ -62,14 +62,14 @@ def _merged(whole: State, chosen: Tensor, some: State) -> State:
     return merged
 
 
-def unroll_until_settled(
+def unroll_with_early_stopping(
     detector: UnrolledDetector, observation: Observation, feedback: Feedback | None = None
 ) -> Iterator[State]:
     """In place of `unroll`: the last two states."""
     _, rows, columns = observation.matrix.shape
     is_small = rows * columns // 4 * observation.y.shape[1] < MIN_SIZE
-    if is_small or feedback or (observation.grid and observation.grid.sites > 1):
-        # A decoder can move a frame that had settled, and antennas that count as frames go together.
+    if is_small or feedback or (observation.grid and observation.grid.access_points > 1):
+        # A decoder can move a frame that had converged, and antennas that count as frames go together.
         yield from detector.unroll(observation, feedback)
         return
     (whole_system, state), (*layers, last) = detector.start(observation), detector.layers
@@ -79,7 +79,7 @@ def unroll_until_settled(
         is_due = done >= FIRST_CHECK and done % CHECK_EVERY == 0 and done + CHECK_EVERY <= len(layers)
         if not is_due or getattr(earlier.beliefs, "warm_up", False):
             continue
-        is_moving = ~_has_settled(state, earlier)
+        is_moving = ~_has_converged(state, earlier)
         if not is_moving.any():
             break
         if not is_moving.all():

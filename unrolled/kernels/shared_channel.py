@@ -8,7 +8,7 @@ from unrolled.common.precision import without_autocast
 from unrolled.detector.linear.vamp import decompose
 from unrolled.detector.observation import real_form
 from unrolled.kernels import blas
-from unrolled.kernels.grid import Grid, SharedGrid
+from unrolled.kernels.grid import LaneMatrix, SharedMatrix
 from unrolled.kernels.state import VAMP, Model, Workspace
 
 
@@ -21,21 +21,21 @@ class SharedChannel:
             matrix, peak = real_form(h.detach(), model.dims)
             vamp = decompose(matrix) if model.linear == VAMP else None
         self.observation = {
-            "matrix": SharedGrid(matrix[0].numpy(), gemm),
-            "scale": Grid.of(peak.numpy(), dtype),
+            "matrix": SharedMatrix(matrix[0].numpy(), gemm),
+            "scale": LaneMatrix.of(peak.numpy(), dtype),
         }
-        self.spectrum: dict[str, Grid] = {}
+        self.spectrum: dict[str, LaneMatrix] = {}
         if vamp is None:
             power = matrix[0, :, :users].square().unflatten(0, (model.dims, -1)).sum(0)
-            self.observation["power"] = SharedGrid(power.numpy(), gemm)
+            self.observation["power"] = SharedMatrix(power.numpy(), gemm)
         else:
             rotated = (vamp.matrix * vamp.norms)[0].numpy()  # the kernel's A keeps its columns' norms
-            self.observation["power"] = Grid.of(torch.square(vamp.norms[0]).numpy(), dtype)
+            self.observation["power"] = LaneMatrix.of(torch.square(vamp.norms[0]).numpy(), dtype)
             self.spectrum = {
-                "basis": SharedGrid(vamp.basis[0].numpy(), gemm),
-                "matrix": SharedGrid(rotated, gemm),
-                "adjoint": SharedGrid(rotated.T, gemm),
-                "strengths": Grid.of(vamp.strengths.numpy(), dtype),
+                "basis": SharedMatrix(vamp.basis[0].numpy(), gemm),
+                "matrix": SharedMatrix(rotated, gemm),
+                "adjoint": SharedMatrix(rotated.T, gemm),
+                "strengths": LaneMatrix.of(vamp.strengths.numpy(), dtype),
             }
 
     def lent_to(self, work: Workspace) -> Workspace:

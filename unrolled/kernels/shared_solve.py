@@ -1,6 +1,6 @@
 """`detector.linear.shared_solve` for one frame at a time, which stays in cache. A lane holds one user.
 
-A `Grid` here has a complex row for each chip, or for each antenna and slot, and the users along it.
+A `LaneMatrix` here has a complex row for each chip, or for each antenna and slot, and the users along it.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from unrolled.detector.linear.guards import MAX_ESTIMATE, MIN_PRECISION
 from unrolled.detector.linear.lmmse import LOADING, MIN_LEVERAGE
 from unrolled.kernels.complex_lanes import Complex, complex_of, conj, get, put, squared
 from unrolled.kernels.functions import clamp, maximum, minimum
-from unrolled.kernels.grid import Grid, spread
+from unrolled.kernels.grid import LaneMatrix, spread
 from unrolled.kernels.lanes import LANES, inlined, kernel, sum_of_lanes
 from unrolled.kernels.loading import cached_jit, source_digest
 
@@ -20,14 +20,14 @@ BLOCK = 4  # rows that share each load. Their number is padded to a multiple of 
 
 
 class Work(NamedTuple):
-    mean: Grid  # row j·M + m
-    shift: Grid
-    weighted: Grid  # a row for each chip
-    users: Grid  # real: the energy of each code, and a group's variance
-    variance: Grid  # real, a row for each slot
-    gain: Grid
-    v_q: Grid
-    square: Grid  # a row for each chip, and the chips along it
+    mean: LaneMatrix  # row j·M + m
+    shift: LaneMatrix
+    weighted: LaneMatrix  # a row for each chip
+    users: LaneMatrix  # real: the energy of each code, and a group's variance
+    variance: LaneMatrix  # real, a row for each slot
+    gain: LaneMatrix
+    v_q: LaneMatrix
+    square: LaneMatrix  # a row for each chip, and the chips along it
     error: np.ndarray  # [N, J·M]
     solved: np.ndarray  # [J·M, N]
     covariance: np.ndarray  # [N, N]
@@ -47,7 +47,7 @@ def _plus(total: Complex, a: Complex, b: Complex) -> Complex:
 
 
 @kernel
-def sum_over_users(codes: Grid, top: int, rows: Grid, out: np.ndarray, is_triangle: bool) -> None:
+def sum_over_users(codes: LaneMatrix, top: int, rows: LaneMatrix, out: np.ndarray, is_triangle: bool) -> None:
     """out[n, r] = Σ_k codes[top + n, k]·rows[r, k], or only its lower triangle."""
     for r in range(0, out.shape[1], BLOCK):
         for chip in range(r if is_triangle else 0, len(out)):
@@ -61,12 +61,14 @@ def sum_over_users(codes: Grid, top: int, rows: Grid, out: np.ndarray, is_triang
 
 
 @inlined
-def _in_lanes(like: Grid, number: complex) -> Complex:
+def _in_lanes(like: LaneMatrix, number: complex) -> Complex:
     return complex_of(spread(like, number.real), number.imag)
 
 
 @kernel
-def sum_over_chips(codes: Grid, top: int, weights: np.ndarray, out: Grid, is_triangle: bool) -> None:
+def sum_over_chips(
+    codes: LaneMatrix, top: int, weights: np.ndarray, out: LaneMatrix, is_triangle: bool
+) -> None:
     """out[r, k] = Σ_n weights[r, n]·codes[top + n, k]."""
     for k in range(out.columns):
         for r in range(0, len(weights), BLOCK):
@@ -84,7 +86,7 @@ def sum_over_chips(codes: Grid, top: int, weights: np.ndarray, out: Grid, is_tri
 
 
 @kernel
-def whiten(covariance: np.ndarray, noise: float, rows: Grid, whitening: np.ndarray) -> None:
+def whiten(covariance: np.ndarray, noise: float, rows: LaneMatrix, whitening: np.ndarray) -> None:
     """From the lower triangle of SVSᴴ to L⁻¹, where LLᴴ = SVSᴴ + noise·I. No pivot is below the noise.
 
     It eliminates in place, with the lanes along the `rows`: each emptied column takes one of the inverse.
@@ -145,7 +147,7 @@ def apply_inverse(work: Work, first: int, last: int, noise: float) -> float:
 
 @kernel
 def solve_group(
-    codes: Grid, top: int, work: Work, first: int, last: int, antennas: int, noise_var: float
+    codes: LaneMatrix, top: int, work: Work, first: int, last: int, antennas: int, noise_var: float
 ) -> float:
     """These slots' gains and cavity variances, and all that `apply_inverse` finds."""
     users, chips, load = work.users, len(work.covariance), spread(codes, 0.0)
@@ -174,7 +176,7 @@ def solve_group(
 
 
 @kernel
-def find_error(codes: Grid, top: int, values: Grid, y: np.ndarray, error: np.ndarray) -> float:
+def find_error(codes: LaneMatrix, top: int, values: LaneMatrix, y: np.ndarray, error: np.ndarray) -> float:
     """y [M, 2, N, J] less the signal of these values. Returns its energy."""
     sum_over_users(codes, top, values, error, False)
     (antennas, _, chips, slots), energy = y.shape, 0.0
@@ -187,36 +189,40 @@ def find_error(codes: Grid, top: int, values: Grid, y: np.ndarray, error: np.nda
 
 
 @kernel
-def _load(values: np.ndarray, frame: int, grid: Grid) -> None:
+def _load(values: np.ndarray, frame: int, lane_matrix: LaneMatrix) -> None:
     """From [parts, K, J, F] to the row j·parts + part."""
     (parts, users, slots, _), own = values.shape, np.uintp(frame)
     for part in range(parts):
         for k in range(users // LANES):
             for slot in range(slots):
                 for lane in range(LANES):
-                    grid[slot * parts + part, k, lane] = values[part, np.uintp(k * LANES + lane), slot, own]
+                    lane_matrix[slot * parts + part, k, lane] = values[
+                        part, np.uintp(k * LANES + lane), slot, own
+                    ]
         for user in range(users - users % LANES, users):
             for slot in range(slots):
-                grid[slot * parts + part, 0, user] = values[part, user, slot, own]
+                lane_matrix[slot * parts + part, 0, user] = values[part, user, slot, own]
 
 
 @kernel
-def _store(grid: Grid, frame: int, values: np.ndarray) -> None:
+def _store(lane_matrix: LaneMatrix, frame: int, values: np.ndarray) -> None:
     (parts, users, slots, _), own = values.shape, np.uintp(frame)
     for part in range(parts):
         for k in range(users // LANES):
             for slot in range(slots):
                 for lane in range(LANES):
-                    values[part, np.uintp(k * LANES + lane), slot, own] = grid[slot * parts + part, k, lane]
+                    values[part, np.uintp(k * LANES + lane), slot, own] = lane_matrix[
+                        slot * parts + part, k, lane
+                    ]
         for user in range(users - users % LANES, users):
             for slot in range(slots):
-                values[part, user, slot, own] = grid[slot * parts + part, 0, user]
+                values[part, user, slot, own] = lane_matrix[slot * parts + part, 0, user]
 
 
 def _build(digest: int, lanes: int) -> Callable[..., int]:
     @cached_jit
     def run(
-        codes: Grid,
+        codes: LaneMatrix,
         work: Work,
         groups: np.ndarray,
         given: tuple[np.ndarray, ...],

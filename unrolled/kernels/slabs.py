@@ -5,7 +5,7 @@ from typing import Any
 from unrolled.detector.slabs.sparse_bayes import SparseBayesSlab
 from unrolled.kernels.chain import FIRST_ODDS
 from unrolled.kernels.functions import absolute, exp, maximum
-from unrolled.kernels.grid import Grid, fill, spread
+from unrolled.kernels.grid import LaneMatrix, fill, spread
 from unrolled.kernels.lanes import Lanes, if_greater, inlined, kernel
 from unrolled.kernels.state import CONSTELLATION, GAUSSIAN, ChainState, Message, Model, Posterior
 
@@ -93,7 +93,7 @@ def gaussian_posterior(model: Model, message: Message, chain: ChainState, poster
 
 
 @inlined
-def score_points(model: Model, message: Message, user: int, users: int, slot: int, points: Grid) -> Any:
+def score_points(model: Model, message: Message, user: int, users: int, slot: int, points: LaneMatrix) -> Any:
     """Each point's score minus the best into row 0 of `points`, and its exponential into row 1.
 
     Returns the best score and the sum of row 1.
@@ -117,7 +117,7 @@ def score_points(model: Model, message: Message, user: int, users: int, slot: in
 
 @kernel
 def constellation_fit(
-    model: Model, message: Message, posterior: Posterior, chain: ChainState, points: Grid
+    model: Model, message: Message, posterior: Posterior, chain: ChainState, points: LaneMatrix
 ) -> None:
     users = chain.on.rows
     for user in range(users):
@@ -158,7 +158,7 @@ def mix(model: Model, chain: ChainState, posterior: Posterior) -> None:
 
 
 @inlined
-def _coupled(values: Grid, row: int, slot: int, coupling: Lanes) -> Lanes:
+def _coupled(values: LaneMatrix, row: int, slot: int, coupling: Lanes) -> Lanes:
     total = values[row, slot]
     if slot > 0:
         total += coupling * values[row, slot - 1]

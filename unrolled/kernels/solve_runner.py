@@ -12,7 +12,7 @@ from torch import Tensor
 from unrolled.detector.linear.lmmse import Cavities
 from unrolled.detector.linear.shared_solve import SharedSystem, shared_system
 from unrolled.detector.observation import Observation
-from unrolled.kernels.grid import Grid
+from unrolled.kernels.grid import LaneMatrix
 from unrolled.kernels.lanes import LANES
 from unrolled.kernels.loading import announcing
 from unrolled.kernels.shared_solve import BLOCK, Work, run
@@ -27,7 +27,7 @@ def _padded(count: int, multiple: int) -> int:
 class KernelSystem(NamedTuple):
     observation: Observation
     groups: Sequence[int]
-    codes: Grid
+    codes: LaneMatrix
 
     def solve(self, mean: Tensor, variance: Tensor, noise_var: Tensor) -> Cavities:
         y, wants_error = self.observation.y, self.observation.tracks_noise
@@ -40,7 +40,7 @@ def system_of(observation: Observation, groups: Sequence[int] | None = None) -> 
     sets, chips, _, users = matrix.shape
     if observation.by_slot is not None or chips > MAX_CHIPS:
         return shared_system(observation, groups)
-    codes = Grid(2 * sets * _padded(chips, BLOCK), _padded(users, LANES) // LANES, matrix.numpy().dtype)
+    codes = LaneMatrix(2 * sets * _padded(chips, BLOCK), _padded(users, LANES) // LANES, matrix.numpy().dtype)
     torch.from_numpy(codes.values).view(sets, -1, 2, codes.columns * LANES)[:, :chips, :, :users] = matrix
     return KernelSystem(observation, groups or [1] * observation.y.shape[1], codes)
 
@@ -53,8 +53,10 @@ def _workspace(chips: int, users: int, antennas: int, slots: int, dtype: np.dtyp
         _padded(antennas * slots, BLOCK),
         _padded(users, LANES) // LANES,
     )
-    grids = [Grid(count, columns, dtype) for count in (2 * rows, 2 * rows, 2 * chips, 2, slots, slots, slots)]
-    grids.append(Grid(2 * chips, _padded(chips, LANES) // LANES, dtype))
+    grids = [
+        LaneMatrix(count, columns, dtype) for count in (2 * rows, 2 * rows, 2 * chips, 2, slots, slots, slots)
+    ]
+    grids.append(LaneMatrix(2 * chips, _padded(chips, LANES) // LANES, dtype))
     shapes = (chips, rows), (rows, chips), (chips, chips), (chips, chips)
     work = Work(*grids, *(np.zeros(shape, np.result_type(dtype, 1j)) for shape in shapes))  # type: ignore[arg-type]
     work.variance[:] = 1
@@ -62,7 +64,7 @@ def _workspace(chips: int, users: int, antennas: int, slots: int, dtype: np.dtyp
 
 
 def _run(
-    codes: Grid,
+    codes: LaneMatrix,
     groups: Sequence[int],
     y: Tensor,
     mean: Tensor,
@@ -87,7 +89,7 @@ def loaded(dtype: torch.dtype) -> Callable[..., KernelSystem | SharedSystem]:
     nothing = torch.empty(2, 1, 1, 0, dtype=dtype)
     with announcing("the receivers' solve", seconds=5):
         _run(
-            Grid(0, 0, nothing.numpy().dtype),
+            LaneMatrix(0, 0, nothing.numpy().dtype),
             [1],
             nothing[:, 0],
             nothing,

@@ -18,7 +18,7 @@ from unrolled.detector.readout.suspicion import Symptoms
 from unrolled.detector.slabs.gaussian import GaussianSlab
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.kernels.cholesky import padded
-from unrolled.kernels.grid import Grid
+from unrolled.kernels.grid import LaneMatrix
 from unrolled.link.prior import Prior
 
 GAMP, EP, VAMP = range(3)
@@ -32,81 +32,81 @@ class Model(NamedTuple):
     slab: int
     pooled: bool
     dims: int
-    damping: Grid  # [layers, 3 or 2], as logits
-    calibration: Grid  # [1, layers]
-    chain_prior: Grid  # [1, 6]
-    slab_prior: Grid  # [1, 2] as (ε, η), or [1, 3] as (a, b, β)
-    points: Grid  # [Q, 2]
-    hidden_weight: Grid  # the correction's; empty without one
-    hidden_bias: Grid
-    output_weight: Grid
+    damping: LaneMatrix  # [layers, 3 or 2], as logits
+    calibration: LaneMatrix  # [1, layers]
+    chain_prior: LaneMatrix  # [1, 6]
+    slab_prior: LaneMatrix  # [1, 2] as (ε, η), or [1, 3] as (a, b, β)
+    points: LaneMatrix  # [Q, 2]
+    hidden_weight: LaneMatrix  # the correction's; empty without one
+    hidden_bias: LaneMatrix
+    output_weight: LaneMatrix
 
 
 class Observation(NamedTuple):
-    y: Grid  # [2N, J]
-    matrix: Grid  # [2N, DK]
-    power: Grid  # GAMP: [N or 2N, K]. Others: each column's energy, [1, DK]
-    gram: Grid  # EP over symbols: [DK, DK], its lower triangle
-    scale: Grid  # [1, 1]
+    y: LaneMatrix  # [2N, J]
+    matrix: LaneMatrix  # [2N, DK]
+    power: LaneMatrix  # GAMP: [N or 2N, K]. Others: each column's energy, [1, DK]
+    gram: LaneMatrix  # EP over symbols: [DK, DK], its lower triangle
+    scale: LaneMatrix  # [1, 1]
     noise_is_known: bool
 
 
 class Spectrum(NamedTuple):
     """VAMP's own. R is the smaller dimension of H."""
 
-    basis: Grid  # U: [2N, R]
-    matrix: Grid  # UᵀH: [R, DK]
-    adjoint: Grid  # its transpose, since striding through a large matrix misses the cache
-    strengths: Grid  # λ: [1, R]
-    y: Grid  # Uᵀy: [R, J]
-    outside: Grid  # [1, 1]
-    filtered: Grid  # [R, J]
-    slots: Grid  # [3, J]: the sites' variance, and two factors
+    basis: LaneMatrix  # U: [2N, R]
+    matrix: LaneMatrix  # UᵀH: [R, DK]
+    adjoint: LaneMatrix  # its transpose, since striding through a large matrix misses the cache
+    strengths: LaneMatrix  # λ: [1, R]
+    y: LaneMatrix  # Uᵀy: [R, J]
+    outside: LaneMatrix  # [1, 1]
+    filtered: LaneMatrix  # [R, J]
+    slots: LaneMatrix  # [3, J]: the sites' variance, and two factors
 
 
 class Message(NamedTuple):
-    q: Grid
-    v_q: Grid
-    input_mean: Grid
-    input_variance: Grid  # EP: [DK, J]. Others: [K, J]
-    residual: Grid  # [2N, J]
-    noise_var: Grid  # [1, 1]
+    q: LaneMatrix
+    v_q: LaneMatrix
+    input_mean: LaneMatrix
+    input_variance: LaneMatrix  # EP: [DK, J]. Others: [K, J]
+    residual: LaneMatrix  # [2N, J]
+    noise_var: LaneMatrix  # [1, 1]
 
 
 class ChainState(NamedTuple):
-    on: Grid  # [K, J]: π→
-    off: Grid
-    transitions: Grid  # [K or 1, 5]: what the Beta beliefs expect
-    odds: Grid  # [K, J]: π←
-    down: Grid  # [K, J]
-    up: Grid
+    on: LaneMatrix  # [K, J]: π→
+    off: LaneMatrix
+    transitions: LaneMatrix  # [K or 1, 5]: what the Beta beliefs expect
+    odds: LaneMatrix  # [K, J]: π←
+    down: LaneMatrix  # [K, J]
+    up: LaneMatrix
     known_odds: float  # of being active, for all users; negative if not known
     known_p_off: float
 
 
 class Posterior(NamedTuple):
-    mean: Grid
-    variance: Grid
-    activity: Grid  # [K, J]
-    silence: Grid
-    beliefs: Grid  # [2K, J]: ε̂ above η̂, or δ above α
+    mean: LaneMatrix
+    variance: LaneMatrix
+    activity: LaneMatrix  # [K, J]
+    silence: LaneMatrix
+    beliefs: LaneMatrix  # [2K, J]: ε̂ above η̂, or δ above α
 
 
 class Scratch(NamedTuple):
-    chips: Grid  # [2N, J]
-    v_p: Grid  # [N or 2N, J]
-    users: Grid  # [K, J]
-    symbols: Grid  # [DK, J]
-    calibration: Grid  # [DK, J]
-    points: Grid  # [2, Q]
-    features: Grid  # EP: the correction's input, [FEATURES, DKJ]
-    hidden: Grid
-    adjustments: Grid
-    factor: Grid  # EP: square, of the smaller dimension padded to whole blocks
-    white: Grid  # EP: one row of that
-    filters: Grid  # EP over chips: [2N, DK]
-    earlier: Grid  # [DK, J]: the mean before the last layer
-    symptoms: Grid  # [1, 6]
+    chips: LaneMatrix  # [2N, J]
+    v_p: LaneMatrix  # [N or 2N, J]
+    users: LaneMatrix  # [K, J]
+    symbols: LaneMatrix  # [DK, J]
+    calibration: LaneMatrix  # [DK, J]
+    points: LaneMatrix  # [2, Q]
+    features: LaneMatrix  # EP: the correction's input, [FEATURES, DKJ]
+    hidden: LaneMatrix
+    adjustments: LaneMatrix
+    factor: LaneMatrix  # EP: square, of the smaller dimension padded to whole blocks
+    white: LaneMatrix  # EP: one row of that
+    filters: LaneMatrix  # EP over chips: [2N, DK]
+    earlier: LaneMatrix  # [DK, J]: the mean before the last layer
+    symptoms: LaneMatrix  # [1, 6]
 
 
 class Workspace(NamedTuple):
@@ -120,7 +120,7 @@ class Workspace(NamedTuple):
 
 @torch.no_grad()
 def model_of(detector: UnrolledDetector, dtype: DTypeLike) -> Model:
-    """The values of a stock detector."""
+    """The values of a built-in detector."""
     layers: Any = detector.layers
     config, first = detector.config, layers[0]
     like = torch.zeros((), dtype=torch.float64)
@@ -140,7 +140,7 @@ def model_of(detector: UnrolledDetector, dtype: DTypeLike) -> Model:
         ),
     )
     kinds = STAGE_CODES[config.linear], SLAB_CODES[config.slab], config.chain == "pooled", detector.parts
-    return Model(*kinds, *(Grid.of(np.asarray(table), dtype) for table in tables))
+    return Model(*kinds, *(LaneMatrix.of(np.asarray(table), dtype) for table in tables))
 
 
 def _known(prior: Any) -> tuple[float, float]:
@@ -155,49 +155,73 @@ def allocate(model: Model, inputs: Inputs, dtype: DTypeLike, holds_channel: bool
     solved, rank = (min(rows, unknowns) if model.linear == stage else 0 for stage in (EP, VAMP))
     over_symbols, sites = solved == unknowns, unknowns * slots if model.linear == EP else 0
 
-    def grid(rows: int, columns: int = slots) -> Grid:
-        return Grid(rows, columns, dtype)
+    def lane_matrix(rows: int, columns: int = slots) -> LaneMatrix:
+        return LaneMatrix(rows, columns, dtype)
 
-    def matrix(rows: int, columns: int) -> Grid:
-        return grid(rows * holds_channel, columns)
+    def matrix(rows: int, columns: int) -> LaneMatrix:
+        return lane_matrix(rows * holds_channel, columns)
 
-    power = matrix(rows // model.dims, users) if model.linear == GAMP else grid(1, unknowns)
-    gram = grid(unknowns * over_symbols, unknowns)
-    input_variance = grid(unknowns if model.linear == EP else users)
-    transitions = grid(1 if model.pooled else users, 5)
+    power = matrix(rows // model.dims, users) if model.linear == GAMP else lane_matrix(1, unknowns)
+    gram = lane_matrix(unknowns * over_symbols, unknowns)
+    input_variance = lane_matrix(unknowns if model.linear == EP else users)
+    transitions = lane_matrix(1 if model.pooled else users, 5)
     return Workspace(
         Observation(
-            grid(rows), matrix(rows, unknowns), power, gram, grid(1, 1), inputs.noise_var is not None
+            lane_matrix(rows),
+            matrix(rows, unknowns),
+            power,
+            gram,
+            lane_matrix(1, 1),
+            inputs.noise_var is not None,
         ),
         Spectrum(
             matrix(rows, rank),
             matrix(rank, unknowns),
             matrix(unknowns, rank),
-            grid(1, rank),
-            grid(rank),
-            grid(1, 1),
-            grid(rank),
-            grid(3),
+            lane_matrix(1, rank),
+            lane_matrix(rank),
+            lane_matrix(1, 1),
+            lane_matrix(rank),
+            lane_matrix(3),
         ),
-        Message(grid(unknowns), grid(unknowns), grid(unknowns), input_variance, grid(rows), grid(1, 1)),
+        Message(
+            lane_matrix(unknowns),
+            lane_matrix(unknowns),
+            lane_matrix(unknowns),
+            input_variance,
+            lane_matrix(rows),
+            lane_matrix(1, 1),
+        ),
         ChainState(
-            grid(users), grid(users), transitions, grid(users), grid(users), grid(users), *_known(prior)
+            lane_matrix(users),
+            lane_matrix(users),
+            transitions,
+            lane_matrix(users),
+            lane_matrix(users),
+            lane_matrix(users),
+            *_known(prior),
         ),
-        Posterior(grid(unknowns), grid(unknowns), grid(users), grid(users), grid(2 * users)),
+        Posterior(
+            lane_matrix(unknowns),
+            lane_matrix(unknowns),
+            lane_matrix(users),
+            lane_matrix(users),
+            lane_matrix(2 * users),
+        ),
         Scratch(
-            chips=grid(rows),
-            v_p=grid(rows // model.dims),
-            users=grid(users),
-            symbols=grid(unknowns),
-            calibration=grid(unknowns),
-            points=grid(2, model.points.rows),
-            features=grid(Correction.FEATURES, sites),
-            hidden=grid(model.hidden_weight.rows, sites),
-            adjustments=grid(Correction.OUTPUTS, sites),
-            factor=grid(padded(solved), padded(solved)),
-            white=grid(1, padded(solved)),
-            filters=grid(0 if over_symbols else solved, unknowns),
-            earlier=grid(unknowns),
-            symptoms=grid(1, len(Symptoms._fields)),
+            chips=lane_matrix(rows),
+            v_p=lane_matrix(rows // model.dims),
+            users=lane_matrix(users),
+            symbols=lane_matrix(unknowns),
+            calibration=lane_matrix(unknowns),
+            points=lane_matrix(2, model.points.rows),
+            features=lane_matrix(Correction.FEATURES, sites),
+            hidden=lane_matrix(model.hidden_weight.rows, sites),
+            adjustments=lane_matrix(Correction.OUTPUTS, sites),
+            factor=lane_matrix(padded(solved), padded(solved)),
+            white=lane_matrix(1, padded(solved)),
+            filters=lane_matrix(0 if over_symbols else solved, unknowns),
+            earlier=lane_matrix(unknowns),
+            symptoms=lane_matrix(1, len(Symptoms._fields)),
         ),
     )

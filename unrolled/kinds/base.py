@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from unrolled.detector.losses import Target, estimate_loss
 from unrolled.detector.outputs import estimate_of, require_shape
 from unrolled.files.capture import Capture, Roles
-from unrolled.kinds.estimate import METRICS, Doubts, Estimate, count_errors
+from unrolled.kinds.estimate import METRICS, Estimate, SelfReport, count_errors
 from unrolled.kinds.metric import Metric
 from unrolled.link.base import Link
 from unrolled.link.constellation import Constellation
@@ -58,7 +58,7 @@ class Kind:
     roles = Roles()
     matrix_key = "channel"  # the setting that a user's own matrices fill
     flags: tuple[str, ...] = ()  # of `unrolled detect`, beyond those of every kind
-    may_settle_later = False  # whether a frame that is suspect for any cause may just lack layers
+    may_converge_later = False  # whether a frame that is suspect for any cause may just lack layers
     has_fading = False  # so that a multiple of a user's column is as good as the column
 
     @property
@@ -67,7 +67,7 @@ class Kind:
         return (self.name,)
 
     @property
-    def references(self) -> Mapping[str, Callable[..., Estimate]]:
+    def references(self) -> Mapping[str, Any]:
         """By name: the baselines and bounds that are given the whole frames, like a `Reference`."""
         return {
             name: entry.references[self.name]
@@ -106,7 +106,7 @@ class Kind:
             require_shape(symbols, shape)
         else:
             symbols = constellation.alphabet()[constellation.nearest(mean.to("cpu", torch.complex64))]
-        return Estimate(symbols, mean, Doubts.of(output))
+        return Estimate(symbols, mean, SelfReport.of(output))
 
     def scored(self, symbols: Any) -> Any:
         """What counts of the true or decided symbols [F, K, J], as a tensor or an array."""

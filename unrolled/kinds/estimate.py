@@ -19,7 +19,7 @@ CAUSE_NAMES = {int(cause): cause.name.lower() for cause in Cause if cause}
 OTHER = "other"  # a user's detector may call a frame suspect and give no cause
 
 
-class Doubts(NamedTuple):
+class SelfReport(NamedTuple):
     """What a detector says of its own result on a batch. None where it says nothing."""
 
     flagged: int = 0  # frames that diverged
@@ -27,7 +27,7 @@ class Doubts(NamedTuple):
     expected_errors: float | None = None
 
     @classmethod
-    def of(cls, output: Any) -> "Doubts":
+    def of(cls, output: Any) -> "SelfReport":
         diverged, suspect, cause, expected = (
             None
             if (values := getattr(output, name, None)) is None
@@ -52,7 +52,7 @@ class Estimate(NamedTuple):
 
     symbols: Tensor  # [F, K, J]
     mean: Tensor | None = None  # [F, K, J]
-    doubts: Doubts = Doubts()
+    report: SelfReport = SelfReport()
     activity: Tensor | None = None  # [F, K, J]
     channel: Tensor | None = None
     llr: Tensor | None = None  # [F, K, J, log₂Q]

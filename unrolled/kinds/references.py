@@ -1,4 +1,4 @@
-"""Baselines and bounds for unknown channels. All are told the true σ², gains and p_a."""
+"""Baselines and bounds for unknown channels. All are given the true σ², gains and p_a."""
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from unrolled.detector.held import with_held_activity
 from unrolled.detector.observation import squared
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.kernels.accelerate import accelerated, fastest
-from unrolled.kinds.estimate import Doubts, Estimate
+from unrolled.kinds.estimate import Estimate, SelfReport
 from unrolled.link.base import Link
 from unrolled.link.channel_prior import ChannelPrior
 from unrolled.link.fading import by_chip_and_slot
@@ -28,7 +28,7 @@ BOUND_LAYERS = 30  # with a decoder in the loop, as many as the receivers have
 
 
 def _from_pilots(activity: Tensor, channel: Tensor, flagged: int = 0) -> Estimate:
-    return Estimate((activity > 0.5).to(channel.dtype), None, Doubts(flagged), activity, channel)
+    return Estimate((activity > 0.5).to(channel.dtype), None, SelfReport(flagged), activity, channel)
 
 
 def mmv_amp(frames: FadingFrames, link: Link, *_: int) -> Estimate:
@@ -73,9 +73,9 @@ def _detect(y: Tensor, h: Tensor, noise_var: Tensor, is_known: Tensor, link: Lin
         whole = values.new_zeros(frames, users, slots)
         return whole.scatter(1, chosen[..., None].expand_as(values), values) * is_known[..., None]
 
-    doubts = Doubts.of(output) if matrices == 1 else Doubts(int(output.diverged.any(1).sum()))
+    report = SelfReport.of(output) if matrices == 1 else SelfReport(int(output.diverged.any(1).sum()))
     llr = torch.stack([of_all_users(bit) for bit in output.llr.unbind(-1)], dim=-1) if link.packet else None
-    return Estimate(of_all_users(output.symbols), None, doubts, of_all_users(output.activity), llr=llr)
+    return Estimate(of_all_users(output.symbols), None, report, of_all_users(output.activity), llr=llr)
 
 
 def _stacked(frames: FadingFrames, link: Link, response: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -95,7 +95,7 @@ def _in_whole_frames(found: Estimate, activity: Tensor, response: Tensor, link: 
         llr = found.llr.new_zeros(*symbols.shape, found.llr.shape[-1])
         llr[:, :, link.data_slots] = found.llr
     channel = response.mean(dim=(2, 4)) * activity.mT
-    return Estimate(symbols, None, found.doubts, activity.expand(symbols.shape), channel, llr)
+    return Estimate(symbols, None, found.report, activity.expand(symbols.shape), channel, llr)
 
 
 def _detect_data(
@@ -138,9 +138,9 @@ def _detect_packets(frames: FadingFrames, link: Link, response: Tensor) -> Estim
         torch.stack([by_user(getattr(output, name)) for output in outputs])
         for name in ("symbols", "activity", "llr")
     )
-    doubts = Doubts(sum(bool(output.diverged.any()) for output in outputs))
+    report = SelfReport(sum(bool(output.diverged.any()) for output in outputs))
     return _in_whole_frames(
-        Estimate(symbols, None, doubts, llr=llr), activity.mean(2, keepdim=True), response, link
+        Estimate(symbols, None, report, llr=llr), activity.mean(2, keepdim=True), response, link
     )
 
 

@@ -22,7 +22,7 @@ from unrolled.files.capture import Capture, Roles
 from unrolled.files.channels import usual_codes
 from unrolled.files.optional import ACTIVITY, powers_for
 from unrolled.kinds.base import Arrays, Kind
-from unrolled.kinds.estimate import METRICS, Doubts, Estimate, by_name, of_symbols
+from unrolled.kinds.estimate import METRICS, Estimate, SelfReport, by_name, of_symbols
 from unrolled.link.base import Link
 from unrolled.link.constellation import Constellation
 from unrolled.link.fading import FadingScenario
@@ -63,7 +63,7 @@ class Unknown(Kind):
     matrix_key = "codes"
     roles = Roles("codes", usual_codes, arrange_by_axes)
     flags: tuple[str, ...] = ("y_axes", "estimate_gains", "channel_prior", "codes_by_slot")
-    may_settle_later = True
+    may_converge_later = True
 
     def _estimate(
         self, output: Any, shape: tuple[int, ...], channel: tuple[int, ...], symbols: Tensor | None
@@ -74,7 +74,7 @@ class Unknown(Kind):
         if ((activity < 0) | (activity > 1)).any():
             raise InputError("its activity must be a probability, from 0 to 1")
         decided = (activity > 0.5).to(torch.complex64) if symbols is None else symbols
-        return Estimate(decided, None, Doubts.of(output), activity, field_of(output, "channel", channel))
+        return Estimate(decided, None, SelfReport.of(output), activity, field_of(output, "channel", channel))
 
     def count(self, frames: FadingFrames, estimate: Estimate) -> Mapping[str, np.ndarray]:
         assert estimate.channel is not None

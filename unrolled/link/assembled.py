@@ -132,7 +132,7 @@ class Assembled(Link):
 
     @property
     def pattern(self) -> Activity | None:
-        """The chain that each user follows, if the activity is one of ours."""
+        """The chain that each user follows, if the activity is built in."""
         piece = self.piece("activity")
         return Activity.of(piece.pattern, self.p_off, self.burst_length) if is_ours(piece) else None
 
@@ -207,7 +207,7 @@ class Assembled(Link):
     def _levels(self) -> dict[str, Level]:
         """The mean power of each piece over its nominal one, so that the SNR is true whatever they draw.
 
-        A piece that is not ours is tried here, before its first frames count.
+        A user's own piece is tried here, before its first frames count.
         """
         nominal = {
             "activity": sum(ends(self.p_active)) / 2,

@@ -170,7 +170,9 @@ class ChannelPrior:
         return cls(*(torch.einsum(axes, values, values.conj()) for axes in ("snj,smj->nm", "sni,snj->ij")))
 
     @classmethod
-    def fit(cls, receiver: Any, y: Any, codes: Any, noise_var: Any = None, **told: Any) -> "ChannelPrior":
+    def fit(
+        cls, receiver: Any, y: Any, codes: Any, noise_var: Any = None, **side_information: Any
+    ) -> "ChannelPrior":
         """From received frames alone: the covariances of the channels that a receiver finds in them.
 
         Args:
@@ -181,8 +183,10 @@ class ChannelPrior:
         if not getattr(module, "estimates_channel_prior", False):
             raise InputError("a channel prior is fitted with one of the ofdm receivers, such as ofdm-qpsk")
         for _ in range(FITTING_ROUNDS):  # each is one step of EM
-            told["channel_prior"] = cls(*module._fit_covariances(y, codes, noise_var, **told))
-        return told["channel_prior"]
+            side_information["channel_prior"] = cls(
+                *module._fit_covariances(y, codes, noise_var, **side_information)
+            )
+        return side_information["channel_prior"]
 
     @property
     def is_flat(self) -> bool:

@@ -40,8 +40,8 @@ def zadoff_chu(chips: int, users: int) -> Tensor:
     """
     length, user = _largest_prime(chips), torch.arange(users)
     root, position = user // length + 1, (torch.arange(chips)[:, None] + user) % length
-    turns = (root * (position * (position + 1) // 2) % length).double() / length
-    return torch.polar(torch.full_like(turns, chips**-0.5), -2 * math.pi * turns).to(torch.complex64)
+    cycles = (root * (position * (position + 1) // 2) % length).double() / length
+    return torch.polar(torch.full_like(cycles, chips**-0.5), -2 * math.pi * cycles).to(torch.complex64)
 
 
 @dataclass(frozen=True)
@@ -66,8 +66,8 @@ class Codes:
             return channels.partial_dft((frames, 1, chips, users), generator)[:, 0]
         if self.family == "gaussian":
             return unit_columns(channels.complex_normal((frames, chips, users), 1, generator))
-        turns = uniform((frames, chips, users), generator)
-        return torch.polar(torch.full_like(turns, chips**-0.5), 2 * math.pi * turns)
+        cycles = uniform((frames, chips, users), generator)
+        return torch.polar(torch.full_like(cycles, chips**-0.5), 2 * math.pi * cycles)
 
 
 def unit_columns(codes: Tensor) -> Tensor:

@@ -75,8 +75,10 @@ class Constellation:
         def is_point(value: complex) -> bool:
             return any(cmath.isclose(value, point, rel_tol=1e-5) for point in self.points)
 
-        turns = (point / self.points[0] for point in self.points)
-        return tuple(turn for turn in turns if all(is_point(turn * point) for point in self.points))
+        rotations = (point / self.points[0] for point in self.points)
+        return tuple(
+            rotation for rotation in rotations if all(is_point(rotation * point) for point in self.points)
+        )
 
     def alphabet(self, dtype: torch.dtype = torch.complex64, device: torch.device | None = None) -> Tensor:
         """Silence followed by the points, [Q + 1]."""

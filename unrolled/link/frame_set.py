@@ -91,7 +91,7 @@ class FrameSet(Link):
         packet: The `Packet` that each active user's data slots carry.
         bits: With a `packet`: the payloads, [F, K, bits]. By default they are decoded from the symbols.
         pilots: With `codes` and data: as a receiver takes them. By default slot 0 carries the symbol 1.
-        channel_prior: With `codes`: what the ofdm receivers are told. Without it they estimate it.
+        channel_prior: With `codes`: what the ofdm receivers are given. Without it they estimate it.
         modulation: A name or points. By default the named one that the symbols fit.
         held_out: The share for validation, and again for tests. Training takes the frames before them.
         source: A name for the frames in records.

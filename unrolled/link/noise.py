@@ -47,7 +47,7 @@ def best_step(bits: int) -> float:
 class Adc(GaussianNoise):
     """Gaussian noise, and then a uniform quantiser on the real and on the imaginary part.
 
-    Its gain follows each frame's power, and its step is the best one for a Gaussian input. A detector is told
+    Its gain follows each frame's power, and its step is the best for a Gaussian input. A detector is given
     the thermal σ² only, so let it estimate σ² instead.
 
     Attributes:

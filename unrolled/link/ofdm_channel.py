@@ -132,6 +132,6 @@ class OfdmChannel:
             torch.arange(1 if link.holds_its_channel else link.slots) * SLOT_LENGTH / self.subcarrier_spacing
         )
         over_chips, over_slots = (
-            torch.exp(2j * math.pi * turns.float()) for turns in (-late * frequencies, detuned * times)
+            torch.exp(2j * math.pi * cycles.float()) for cycles in (-late * frequencies, detuned * times)
         )
         return link.as_channel(fading * (math.sqrt(link.channel_power) * over_chips * over_slots))

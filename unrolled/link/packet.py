@@ -25,7 +25,7 @@ class Decoded(NamedTuple):
     """What a decoder makes of each user's LLRs.
 
     Attributes:
-        bits: [..., K, bits] its best guess of the payload, as 0 and 1. All 0 for a user who was not heard.
+        bits: [..., K, bits] its best guess of the payload, as 0 and 1. All 0 for a user who was not detected.
         crc_passed: [..., K]. Only where it is true is a packet delivered.
     """
 
@@ -127,9 +127,9 @@ class Packet:
             llr.detach().reshape(-1, llr.shape[-1]).to("cpu", torch.float32),
         )
         extrinsic, bits = torch.zeros_like(rows), torch.zeros(len(rows), self.bits, dtype=torch.uint8)
-        passed, heard = torch.zeros(len(rows), dtype=torch.bool), rows.any(1).nonzero()[:, 0]
+        passed, detected = torch.zeros(len(rows), dtype=torch.bool), rows.any(1).nonzero()[:, 0]
         with without_autocast(rows.device):
-            for some in heard.split(ROWS_AT_ONCE) if len(heard) else ():
+            for some in detected.split(ROWS_AT_ONCE) if len(detected) else ():
                 extrinsic[some], bits[some], passed[some] = codec.decode(rows[some], iterations)
         shape, device = llr.shape[:-1], llr.device
         return (
@@ -139,7 +139,7 @@ class Packet:
         )
 
     def decode(self, llr: Any) -> Decoded:
-        """From the code bits' LLRs [..., K, length]. Give zeros for a user who was not heard."""
+        """From the code bits' LLRs [..., K, length]. Give zeros for a user who was not detected."""
         return Decoded(*self._run(_checked(llr), self.iterations)[1:])
 
     def attempt(self, llr: Tensor) -> Attempt:
@@ -177,13 +177,13 @@ def _checked(llr: Any) -> Tensor:
     return llr
 
 
-def is_heard(symbols: Tensor) -> Tensor:
+def is_detected(symbols: Tensor) -> Tensor:
     """Whether a user is called active in most data slots: [..., K, data slots] to [..., K]."""
     return 2 * (symbols != 0).sum(-1) > symbols.shape[-1]
 
 
 def decode_result(packet: Packet, output: Any, slots: list[int], constellation: Constellation) -> Decoded:
-    """Of the users who are heard in these data slots."""
+    """Of the users who are detected in these data slots."""
     if getattr(output, "crc_passed", None) is not None:
         return Decoded(torch.as_tensor(output.bits), torch.as_tensor(output.crc_passed))
     symbols = torch.as_tensor(output.symbols)[..., slots]
@@ -192,4 +192,4 @@ def decode_result(packet: Packet, output: Any, slots: list[int], constellation: 
         llr = HARD_LLR * (2 * constellation.bits_of_indices(indices) - 1) * (indices > 0)[..., None]
     else:
         llr = torch.as_tensor(output.llr)[..., slots, :]
-    return packet.decode(llr.flatten(-2).where(is_heard(symbols)[..., None], 0))
+    return packet.decode(llr.flatten(-2).where(is_detected(symbols)[..., None], 0))

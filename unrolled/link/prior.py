@@ -79,7 +79,14 @@ class Prior:
 
     @classmethod
     def fit(
-        cls, detector: Any, y: Any, h: Any, noise_var: Any = None, *, per_user: bool = False, **told: Any
+        cls,
+        detector: Any,
+        y: Any,
+        h: Any,
+        noise_var: Any = None,
+        *,
+        per_user: bool = False,
+        **side_information: Any,
     ) -> "Prior":
         """The statistics that make a batch of frames likeliest, by EM on a detector's evidence.
 
@@ -90,9 +97,9 @@ class Prior:
             h: [F or 1, N, K] or [N, K]: the channel, or the codes.
             noise_var: A number, [F], or None to estimate it.
             per_user: Fit each user's own statistics, [K], rather than one pair for all.
-            told: A receiver's other arguments, such as `pilots`.
+            side_information: A receiver's other arguments, such as `pilots`.
         """
         module = unwrapped(detector)
         if not hasattr(module, "_fit_prior") or module.layers[-1].chain is None:
             raise InputError("a prior is fitted with an UnrolledDetector that has a chain, such as ep-bpsk")
-        return module._fit_prior(y, h, noise_var, per_user, **told)
+        return module._fit_prior(y, h, noise_var, per_user, **side_information)

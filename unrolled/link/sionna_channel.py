@@ -48,13 +48,13 @@ def cdl_caveat(has_line_of_sight: bool) -> str:
     )
 
 
-def _interpolation(slots: int, turn: float) -> Tensor:
+def _interpolation(slots: int, angle: float) -> Tensor:
     """The weights [samples, J] that give every slot from the fewest evenly spaced samples of a path's gain.
 
-    `turn` is the fastest ray's angle over the frame. Lagrange's remainder stays below rounding.
+    `angle` is the fastest ray's angle over the frame. Lagrange's remainder stays below rounding.
     """
     for samples in range(2, min(slots, MAX_SAMPLES)):
-        if (turn / (samples - 1)) ** samples / (4 * samples) < ROUNDING:
+        if (angle / (samples - 1)) ** samples / (4 * samples) < ROUNDING:
             nodes, times = (torch.linspace(-1, 1, count, dtype=torch.float64) for count in (samples, slots))
             return torch.linalg.solve(*(torch.vander(places, samples).T for places in (nodes, times)))
     return torch.eye(slots)
@@ -143,8 +143,8 @@ class SionnaChannel:
             for start in range(0, frames, step):
                 gains, delays = own._impulse_responses(min(step, frames - start), link.users, *samples)
                 delays = delays[:, :1] if (delays == delays[:, :1]).all() else delays
-                turns = torch.exp(-2j * math.pi * delays[..., None] * frequencies).to(gains)
-                response = torch.einsum("fmkpj,fkpn->fmnkj", gains, turns)
+                phasors = torch.exp(-2j * math.pi * delays[..., None] * frequencies).to(gains)
+                response = torch.einsum("fmkpj,fkpn->fmnkj", gains, phasors)
                 responses.append(response if len(weights) == slots else response @ weights.to(gains))
         if (antennas := responses[0].shape[1]) != link.antennas:
             raise InputError(

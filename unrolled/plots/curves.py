@@ -35,7 +35,7 @@ def _looks(results: Measurements, label: str, spare: Iterator[Style]) -> tuple[s
 def curves_of(
     results: Measurements, only: Iterable[str] | None = None, names: Mapping[str, str] | None = None
 ) -> list[Curve]:
-    """`only` and `names` take a label with or without what the detector was told."""
+    """`only` and `names` take a label with or without what the detector was given."""
     measured, spare = results.curves(), cycle(SPARE_STYLES)
     if not measured:
         raise InputError("the results hold no points")
@@ -50,7 +50,7 @@ def curves_of(
     if only == []:
         raise InputError("only is empty")
 
-    starts, doubted = results.sampler_starts(), {warm.detector for warm, _ in results.unsettled()}
+    starts, poorly_mixed = results.sampler_starts(), {warm.detector for warm, _ in results.unsettled()}
     bounds = [
         label for bound in BOUNDS for label in measured if results.unedited_fingerprints.get(label) == bound
     ]
@@ -62,7 +62,7 @@ def curves_of(
 
     def curve(label: str) -> Curve:
         (name, style), points = looks[label], measured[label]
-        cold = measured[starts[label]] if label in doubted else None
+        cold = measured[starts[label]] if label in poorly_mixed else None
         is_flat = label in bounds and results.axis == "layers" and len(points) == 1
         return Curve(renamed.get(label, name), style, points, cold, is_flat)
 

@@ -66,11 +66,13 @@ def load(
     return detector.eval()
 
 
-def holds_stock_parts(name: str) -> bool:
+def holds_built_in_parts(name: str) -> bool:
     """Whether `load` needs no code for it."""
     path = Path(name).expanduser()
     return (
-        name in LOADABLE or not path.is_file() or checkpoint.read_record(path)["format"] == checkpoint.STOCK
+        name in LOADABLE
+        or not path.is_file()
+        or checkpoint.read_record(path)["format"] == checkpoint.BUILT_IN
     )
 
 
@@ -104,5 +106,5 @@ def is_fingerprint_of(name: str, fingerprint: str, modulation: Any) -> bool:
         return fingerprint.startswith(f"{per_link.__name__}-") if per_link else fingerprint == name
     try:
         return fingerprint == by_config_and_weights(load_for(name, modulation))
-    except InputError:  # ours of that name does not suit the link
+    except InputError:  # the built-in one of that name does not suit the link
         return False

@@ -1,6 +1,6 @@
 """The checkpoint formats: plain values and tensors, so that nothing is ever unpickled.
 
-A stock detector is rebuilt from its config. Any other module needs the user's code, which is held to the
+A built-in detector is rebuilt from its config. Any other module needs the user's code, which is held to the
 outline in the file. No name in a file is ever imported or called.
 """
 
@@ -20,12 +20,12 @@ from unrolled.common.edits import changed_constants, edits_in
 from unrolled.common.modules import Outline, as_text, difference, outline, take_constants, unwrapped
 from unrolled.common.storage import atomic_path, torch_save
 from unrolled.detector.assembly import ROLES, is_layer_class, own_roles
-from unrolled.detector.built_in import is_stock
+from unrolled.detector.built_in import is_built_in
 from unrolled.detector.receiver import build_stack
 from unrolled.detector.stack import UnrolledDetector
 
-STOCK, OWN = "unrolled-detector", "unrolled-module"
-VERSIONS = {STOCK: 1, OWN: 1}
+BUILT_IN, OWN = "unrolled-detector", "unrolled-module"
+VERSIONS = {BUILT_IN: 1, OWN: 1}
 DOUBLE = (torch.float64, torch.complex128)
 LIGHTNING_KEY = "unrolled"  # under which our Lightning checkpoints carry the same record
 
@@ -40,9 +40,9 @@ def pack(module: nn.Module, training: Mapping[str, Any], at_start: Outline | Non
     config = module.config.record() if isinstance(module, UnrolledDetector) else {}
     record: dict[str, Any] = {"config": config, "training": dict(training)}
     constants = {path: str(as_text(value)) for path, value in changed_constants(module).items()}
-    if is_stock(module) and not constants:
+    if is_built_in(module) and not constants:
         weights = {name: value.detach().cpu().clone() for name, value in module.named_parameters()}
-        return {"format": STOCK, "version": VERSIONS[STOCK], **record, "weights": weights}
+        return {"format": BUILT_IN, "version": VERSIONS[BUILT_IN], **record, "weights": weights}
     now = outline(module)
     if at_start is not None:
         now["settings"] = {
@@ -62,7 +62,7 @@ def write_record(record: Mapping[str, Any], path: str | os.PathLike[str]) -> Non
 def save(detector: nn.Module, path: str | os.PathLike[str]) -> None:
     """Write a detector, with its `training_record`, to a file that `unrolled.load` reads.
 
-    It may be any module, also compiled or accelerated. Unless it is all stock parts, `load` needs its `code`.
+    Any module will do, also compiled or accelerated. Unless all parts are built in, `load` needs its `code`.
     """
     module = unwrapped(detector)
     if not isinstance(module, nn.Module):
@@ -91,7 +91,7 @@ def _unpack(path: Path) -> dict[str, Any]:
         ) from None
     if isinstance(record, dict):
         record = record.get(LIGHTNING_KEY, record)
-    if not isinstance(record, dict) or record.get("format") not in (STOCK, OWN):
+    if not isinstance(record, dict) or record.get("format") not in (BUILT_IN, OWN):
         raise InputError("it is a PyTorch file, but not a detector that unrolled wrote")
     if record.get("version") != VERSIONS[record["format"]]:
         raise InputError(f"its format version is {record.get('version')!r}; upgrade unrolled to read it")
@@ -170,10 +170,10 @@ def _assemble(config: Mapping[str, Any], code: Any) -> nn.Module | None:
 
 
 def _rebuild(record: Mapping[str, Any], code: Any) -> nn.Module:
-    if record["format"] == STOCK:
+    if record["format"] == BUILT_IN:
         detector = build_stack("its config", record["config"])
-        if code is not None and not is_stock(_assemble({"layers": 1}, code)):
-            raise InputError("it holds only stock parts, so it takes no code")
+        if code is not None and not is_built_in(_assemble({"layers": 1}, code)):
+            raise InputError("it holds only built-in parts, so it takes no code")
         return detector
     module = _assemble(record["config"], code)
     if module is None:

@@ -80,7 +80,7 @@ def _link_at(link: Any, axis: str, value: Any) -> Link:
 
 @torch.no_grad()
 def probe(link: Link, detectors: Iterable[Any]) -> str:
-    """A digest of all that a value of the axis can change: the frames, and what the receivers are told."""
+    """A digest of all that a value of the axis can change: the frames, and what the receivers are given."""
     frames = link.draw(max(1, min(PROBE_FRAMES, 2**24 // link.bytes_per_frame)), PROBE_SEED, "validation")
     is_told = any(
         detector == "interpolated" or Adapter(detector).uses("channel_prior") for detector in detectors

@@ -1,4 +1,4 @@
-"""Which detector of a study is told what about the users' activity."""
+"""Which detector of a study is given what about the users' activity."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
@@ -83,7 +83,7 @@ def _matrices(drawn: Sequence[Any]) -> Tensor:
 
 
 def prior_at(known: Knowledge | None, detector: Any, link: Link, options: Options) -> Prior | None:
-    """What a detector is told on this link.
+    """What a detector is given on this link.
 
     A prior is fitted on validation frames, never on the test's, and without what the study withholds.
     """

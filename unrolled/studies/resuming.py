@@ -9,7 +9,7 @@ from unrolled.common.checks import InputError, same_setting
 from unrolled.common.edits import EDITED
 from unrolled.common.modules import Wrapper, unwrapped
 from unrolled.common.storage import sweep_around
-from unrolled.detector.built_in import is_stock
+from unrolled.detector.built_in import is_built_in
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.evaluation.methods import DetectorLike, resolve
 from unrolled.evaluation.options import with_defaults
@@ -37,7 +37,7 @@ def fingerprints(labelled: Mapping[str, DetectorLike], scenario: Link) -> dict[s
 
     def fingerprint(given: DetectorLike) -> str:
         detector = unwrapped(resolve(given, scenario))
-        if callable(given) and not is_stock(detector):
+        if callable(given) and not is_built_in(detector):
             return f"{name_of(detector)}-{digest(detector)}{edit_mark(detector)}"
         never_stops = isinstance(given, Accelerated) and not given.settle and not detector.knows_channel
         return by_config_and_weights(detector) + "-every-layer" * never_stops + edit_mark(detector)
@@ -77,7 +77,7 @@ def _require_same_metrics(folder: Path, stored: Mapping[str, Any], settings: Map
 
 
 def _passes_as_version_1(stored: str, given: DetectorLike) -> bool:
-    # That version could not tell accelerated detectors apart, and ran the stock parts in a changed one.
+    # That version could not tell accelerated detectors apart, and ran the built-in parts in a changed one.
     is_unsound = isinstance(given, Wrapper) or type(given) is UnrolledDetector
     return callable(given) and not is_unsound and stored == by_config_and_weights(given)
 

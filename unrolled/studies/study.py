@@ -161,7 +161,7 @@ def evaluate(
         estimate_offsets: Let them estimate each user's timing and frequency offset.
         prior: For every detector with a chain: a `Prior`, "scenario" for each point's true statistics, or
             "fitted" for those fitted on 1,000 validation frames. Or a mapping from labels to these. A
-            detector's label then says what it was told.
+            detector's label then says what it was given.
         feedback: On a link with packets: put the decoder into the loop of every detector that takes one.
             "both" measures each with and without.
         metrics: Your own, each a `Metric`, to measure beside the built-in ones.

@@ -1,4 +1,4 @@
-"""Frames, and what a detector is told of them."""
+"""Frames, and what a detector is given of them."""
 
 from typing import Any, NamedTuple
 
@@ -11,9 +11,9 @@ from unrolled.link.side_information import SideInformation
 
 class Batch(NamedTuple):
     frames: Any
-    noise_var: Tensor | None  # as the detector is told it
+    noise_var: Tensor | None  # as the detector is given it
     module_seed: int = 0  # for what the detector itself draws
-    p_off: float | None = None  # as the detector is told it; Lightning cannot move a `Prior` to a device
+    p_off: float | None = None  # as the detector is given it; Lightning cannot move a `Prior` to a device
     p_active: Any = None
     hides_gains: bool = False
     origin: tuple[int, int] = (0, 0)  # which scenario drew it, and as which batch of its stream
@@ -23,7 +23,7 @@ class Batch(NamedTuple):
     def prior(self) -> Prior:
         return Prior(self.p_active, self.p_off)
 
-    def told(self, detector: Any) -> dict[str, Any]:
+    def side_information(self, detector: Any) -> dict[str, Any]:
         """The keyword arguments of its call."""
         side = SideInformation.of(self.known or {}, self.frames)
         used = Adapter(detector).arguments(side.without("gains") if self.hides_gains else side)

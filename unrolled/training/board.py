@@ -79,11 +79,14 @@ class Board(Callback):
         with evaluating(detector):
             for batch in self.validation:
                 frames = tree_map_only(torch.Tensor, lambda values: values.to(device), batch.frames)
-                arguments, told = frames[:3], batch._replace(frames=frames).told(detector)
+                arguments, side_information = (
+                    frames[:3],
+                    batch._replace(frames=frames).side_information(detector),
+                )
                 outputs = (
-                    Adapter(detector).by_layer(*arguments, **told)
+                    Adapter(detector).by_layer(*arguments, **side_information)
                     if every_layer
-                    else [call_on_copies(detector, *arguments, **told)]
+                    else [call_on_copies(detector, *arguments, **side_information)]
                 )
                 for layer, output in enumerate(outputs):
                     estimate = self.kind.estimate(output, frames[0], frames[1], self.link.constellation)

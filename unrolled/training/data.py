@@ -37,13 +37,15 @@ class TrainingBatches(Dataset[Batch]):
         noise_var = None if _is_due(step, self.data.estimate_noise_every) else frames.noise_var
         tells_all = _is_due(step, self.data.tell_prior_every)
         p_active, p_off = scenario.activity_statistics
-        told = (
+        side_information = (
             p_off if tells_all or _is_due(step, self.data.tell_p_off_every) else None,
             p_active if tells_all else None,
         )
         hides_gains = _is_due(step, self.data.estimate_gains_every)
         origin = step % len(self.scenarios), index
-        return Batch(frames, noise_var, module_seed, *told, hides_gains, origin, scenario.common_knowledge)
+        return Batch(
+            frames, noise_var, module_seed, *side_information, hides_gains, origin, scenario.common_knowledge
+        )
 
 
 class ValidationBatches(Dataset[Batch]):
@@ -66,9 +68,9 @@ class ValidationBatches(Dataset[Batch]):
 
     @torch.no_grad()
     def __getitem__(self, position: int) -> Batch:
-        turn, scenario = divmod(position, len(self.scenarios))
+        cycle, scenario = divmod(position, len(self.scenarios))
         link, hides_gains = self.scenarios[scenario], _is_due(position + 1, self.hide_every)
-        frames = link.take(self.sizes[turn], self.seed, "validation", position, turn * self.sizes[0])
+        frames = link.take(self.sizes[cycle], self.seed, "validation", position, cycle * self.sizes[0])
         return Batch(frames, frames.noise_var, hides_gains=hides_gains, known=link.common_knowledge)
 
 

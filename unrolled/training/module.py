@@ -63,8 +63,8 @@ class DetectorTraining(LightningModule):
             )
             batch = batch._replace(frames=self.transfer_batch_to_device(frames, self.device, 0))
         loss = self.objective(batch)
-        if batch.told(self.detector) and isinstance(self.detector, UnrolledDetector):
-            # What a detector is told leaves some of its priors unused, and DDP waits for every gradient.
+        if batch.side_information(self.detector) and isinstance(self.detector, UnrolledDetector):
+            # What a detector is given leaves some of its priors unused, and DDP waits for every gradient.
             loss = loss + 0 * sum(parameter.real.sum() for parameter in self.parameters())
         if not loss.requires_grad:
             raise InputError(

@@ -14,7 +14,7 @@ from unrolled.common.checks import InputError
 from unrolled.common.modules import unwrapped
 from unrolled.common.precision import without_autocast
 from unrolled.detector.adapter import Adapter
-from unrolled.detector.built_in import is_plain_stack, is_stock
+from unrolled.detector.built_in import is_built_in, is_plain_stack
 from unrolled.detector.layer import Layer
 from unrolled.detector.losses import Target
 from unrolled.detector.observation import Observation
@@ -82,7 +82,7 @@ class Objective:
         span: int | None = None,
     ) -> None:
         self.detector, self.earlier_layers, self.span = detector, earlier_layers, span
-        self._is_stock, self._compiled = bool(span) and is_stock(detector), None
+        self._is_built_in, self._compiled = bool(span) and is_built_in(detector), None
         if compile:
             _announce_compiling()
             self._compiled = torch.compile(
@@ -95,7 +95,7 @@ class Objective:
 
     def _loss(self, batch: Batch) -> Tensor:
         inputs = self.detector.inputs(
-            batch.frames[0], batch.frames[1], batch.noise_var, **batch.told(self.detector)
+            batch.frames[0], batch.frames[1], batch.noise_var, **batch.side_information(self.detector)
         )
         observation = self.detector.observe(inputs)
         truth = batch.frames if inputs.side.antenna_gains is None else truth_by_antenna(batch.frames)
@@ -128,7 +128,7 @@ class Objective:
         """A link's learned pieces are in every span's graph, and a user's part may be too."""
         given = (leaf for leaf in tree_leaves((observation, target)) if isinstance(leaf, Tensor))
         is_plain = all(values.is_cpu and not values.requires_grad for values in given)
-        return bool(self.span) and self._is_stock and is_plain and torch.is_grad_enabled()
+        return bool(self.span) and self._is_built_in and is_plain and torch.is_grad_enabled()
 
     def _span_losses(
         self, step: Step, observation: Observation, target: Target
@@ -161,20 +161,20 @@ class OutputObjective:
             _announce_compiling()
             self._call = torch.compile(self._outputs, dynamic=False)
 
-    def _outputs(self, *arguments: Tensor | None, **told: Any) -> list[Any]:
+    def _outputs(self, *arguments: Tensor | None, **side_information: Any) -> list[Any]:
         detector: Any = self.detector
         return (
-            list(detector.layer_outputs(*arguments, **told))
+            list(detector.layer_outputs(*arguments, **side_information))
             if self._reports_layers
-            else [detector(*arguments, **told)]
+            else [detector(*arguments, **side_information)]
         )
 
     def __call__(self, batch: Batch) -> Tensor:
         frames, arguments = batch.frames, (*batch.frames[:2], batch.noise_var)
-        told = batch.told(self.detector)
+        side_information = batch.side_information(self.detector)
         try:
             outputs = call_on_copies(
-                self._call if torch.is_grad_enabled() else self._outputs, *arguments, **told
+                self._call if torch.is_grad_enabled() else self._outputs, *arguments, **side_information
             )
         except torch._dynamo.exc.BackendCompilerFailed as error:
             _warn_of_eager_mode(error)
@@ -209,7 +209,7 @@ def loss(detector: nn.Module, frames: Any, link: Link, earlier_layers: float = 0
     """What `train` minimises, as a scalar, for a training loop of your own.
 
     Args:
-        detector: Any module that `train` takes. It is told σ², and the gains if it takes them.
+        detector: Any module that `train` takes. It is given σ², and the gains if it takes them.
         frames: From `link.draw`, with y [F, N, J] or [F, M, N, J]. Gradients reach the link's learned pieces.
         link: The scenario or `FrameSet` that drew them.
         earlier_layers: The weight of the earlier layers' mean loss, beside the last layer's 1.

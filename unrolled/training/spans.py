@@ -14,13 +14,13 @@ def sum_in_threads(losses: Iterator[Callable[[], Tensor]], parameters: Sequence[
 
     The threads take turns to run the next span, and each finds its own span's loss and gradient meanwhile.
     """
-    turn, numbered = Lock(), enumerate(losses)
+    lock, numbered = Lock(), enumerate(losses)
     values: dict[int, Tensor] = {}
     gradients: dict[int, Sequence[Tensor | None]] = {}
 
     def work(_: int) -> None:
         while True:
-            with turn:
+            with lock:
                 span, find_loss = next(numbered, (0, None))
             if find_loss is None:
                 return

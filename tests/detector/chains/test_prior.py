@@ -1,4 +1,4 @@
-"""What a receiver is told: activity statistics, and a decoder's LLRs."""
+"""What a receiver is given: activity statistics, and a decoder's LLRs."""
 
 from itertools import pairwise, product
 

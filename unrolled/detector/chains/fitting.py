@@ -19,19 +19,19 @@ from unrolled.detector.inputs import Inputs
 from unrolled.link.prior import Prior
 
 ROUNDS, MAX_STEPS = 3, 200
-SETTLED = 1e-6
+CONVERGED = 1e-6
 RAREST_SWITCH = 0.5  # expected switches in the whole batch; fewer are none
 
 
 def _evidence(detector: Any, inputs: Inputs) -> Tensor:
     """What the last layer's chain is given, [K, J, F]."""
-    heard: deque[Tensor] = deque(maxlen=1)
+    captured: deque[Tensor] = deque(maxlen=1)
 
     def run(chunk: slice) -> dict[str, Tensor]:
         inputs.call(detector, chunk)
-        return {"evidence": heard.pop().movedim(-1, 0)}
+        return {"evidence": captured.pop().movedim(-1, 0)}
 
-    with detector.layers[-1].chain.register_forward_pre_hook(lambda _, given: heard.append(given[0])):
+    with detector.layers[-1].chain.register_forward_pre_hook(lambda _, given: captured.append(given[0])):
         return (
             in_chunks(run, len(inputs.y), detector._frames_at_once(inputs))["evidence"]
             .movedim(0, -1)
@@ -55,7 +55,7 @@ def fit_chain(evidence: Tensor, per_user: bool) -> Prior:
         # A stationary chain rises as often as it falls, so both count.
         p_off = (rise + fall) / (fall + hold + (rise + idle) * p_active / (1 - p_active))
         p_off = torch.minimum(p_off.clamp_max(1), (1 - p_active) / p_active)
-        if (torch.cat([p_active, p_off]) - last).abs().max() < SETTLED:
+        if (torch.cat([p_active, p_off]) - last).abs().max() < CONVERGED:
             break
     p_off = torch.where((rise + fall < RAREST_SWITCH) & (hold > 1 / RAREST_SWITCH), 0, p_off)
     shape = (-1,) if per_user else ()

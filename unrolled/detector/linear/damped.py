@@ -1,4 +1,4 @@
-"""What the stock linear stages have in common: damping, and a factor on the message's variance."""
+"""What the built-in linear stages have in common: damping, and a factor on the message's variance."""
 
 from collections.abc import Sequence
 from typing import Any

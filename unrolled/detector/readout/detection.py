@@ -33,7 +33,7 @@ class Detection:
         suspect: [...] true where the frame should not be trusted, diverged frames included.
         expected_errors: [...] the frame's errors by the detector's own probabilities, if it has any.
         cause: [...] why a frame is suspect: 1 it diverged, 2 what it leaves of y is not white, 3 it expects
-            many errors, 4 the layers had not settled, 5 it leaves more of y than the given σ²,
+            many errors, 4 the layers had not converged, 5 it leaves more of y than the given σ²,
             6 several users have the same data, 8 a slot has nearly as many users as chips. Else 0.
         delay: [..., K] with `estimate_offsets`: each user's timing offset plus its paths' mean delay, in s.
         frequency_offset: [..., K] likewise, in Hz. Both mean nothing for a silent user.
@@ -94,7 +94,7 @@ def read_out(
     with torch.no_grad():
         y, residual = observation.y, residual_of(observation, last.mean)
         symptoms = Symptoms(
-            doubt=(1 - readout.probabilities.gather(0, readout.indices[None]))
+            expected_errors=(1 - readout.probabilities.gather(0, readout.indices[None]))
             .clamp_min(0)
             .sum(dim=(0, 1, 2)),
             sent=(readout.indices > 0).sum(dim=(0, 1)),
@@ -116,5 +116,5 @@ def read_out(
         },
         **verdict(found),
         noise_var=2 * noise_var * observation.scale * observation.scale,
-        expected_errors=symptoms.doubt if readout.is_calibrated else None,
+        expected_errors=symptoms.expected_errors if readout.is_calibrated else None,
     )

@@ -44,20 +44,20 @@ def of_symbols(
     return Readout(fields, own, decision.indices, True, found)
 
 
-def _heard(observation: Observation, reading: Reading) -> tuple[Decision, dict[str, Tensor | None]]:
+def _unblocked(observation: Observation, reading: Reading) -> tuple[Decision, dict[str, Tensor | None]]:
     """The decision, and the fields that every receiver has.
 
     y says nothing of a user whose given gain is 0, so it would keep its prior. It is silent.
     """
     (indices, activity, probabilities, llr), channel, gains = reading
     if observation.gains is not None:
-        is_heard = (observation.gains > BLOCKED)[:, None]
-        indices, activity = indices * is_heard, activity * is_heard
-        channel = channel * (is_heard if channel.ndim == 4 else is_heard[:, 0])
-        gains = None if gains is None else gains * is_heard[:, 0]
+        is_unblocked = (observation.gains > BLOCKED)[:, None]
+        indices, activity = indices * is_unblocked, activity * is_unblocked
+        channel = channel * (is_unblocked if channel.ndim == 4 else is_unblocked[:, 0])
+        gains = None if gains is None else gains * is_unblocked[:, 0]
         if probabilities is not None:
             probabilities = torch.cat(
-                [torch.where(is_heard, probabilities[:1], 1), probabilities[1:] * is_heard]
+                [torch.where(is_unblocked, probabilities[:1], 1), probabilities[1:] * is_unblocked]
             )
     unit = observation.unit
     assert unit is not None
@@ -72,7 +72,7 @@ def _heard(observation: Observation, reading: Reading) -> tuple[Decision, dict[s
 def of_pilots(
     observation: Observation, state: State, reading: Reading, constellation: Constellation
 ) -> Readout:
-    (indices, activity, _, _), fields = _heard(observation, reading)
+    (indices, activity, _, _), fields = _unblocked(observation, reading)
     fields["mean"], fields["symbols"] = fields["channel"], (indices > 0).to(reading.channel.dtype)
     unit, grid = observation.unit, observation.grid
     assert unit is not None and grid is not None
@@ -81,7 +81,7 @@ def of_pilots(
     found = {Cause.STRUCTURE: pilots_leave_structure(observation, state.posterior, state.message.noise_var)}
     # Any N users explain N chips. Only many antennas, through their covariance, tell the right ones.
     chips = len(grid.chips)
-    if observation.antennas * grid.sites < MANY_ANTENNAS * chips:
+    if observation.antennas * grid.access_points < MANY_ANTENNAS * chips:
         found[Cause.CROWDED] = (indices > 0).sum(0).amax(0) >= CROWDED_SHARE * chips
     return Readout(fields, torch.stack([1 - activity, activity]), indices.sign(), True, found)
 
@@ -108,7 +108,7 @@ def _copies(indices: Tensor, chips: int, points: int) -> dict[Cause, Tensor]:
 def of_data(
     observation: Observation, state: State, reading: Reading, constellation: Constellation
 ) -> Readout:
-    (indices, activity, probabilities, llr), fields = _heard(observation, reading)
+    (indices, activity, probabilities, llr), fields = _unblocked(observation, reading)
     assert probabilities is not None
     alphabet = constellation.alphabet(reading.channel.dtype, indices.device)
     mean = (probabilities * alphabet.view(-1, 1, 1, 1)).sum(0)

@@ -13,7 +13,7 @@ from unrolled.detector.state import Posterior
 # A frame has diverged when its residual exceeds what noise can explain by this share of y's power.
 DIVERGED_SHARE, NEGLIGIBLE_POWER = 0.25, 1e-6
 EXCESS_SHARE = 0.01  # likewise, for a residual that is merely too large
-DOUBTFUL_SHARE, DOUBTFUL_SLACK = 0.06, 0.5  # of the symbols decided to be sent, and this many more
+EXPECTED_SHARE, EXPECTED_SLACK = 0.06, 0.5  # of the symbols decided to be sent, and this many more
 MOVING_SHARE, MOVING_SLACK = 0.01, 1.0  # of the estimate's energy, and that of this many symbols more
 
 
@@ -34,7 +34,7 @@ class Cause(IntEnum):
 class Symptoms(NamedTuple):
     """Each is [F]. Powers are means over real samples, in the units of the `Observation`."""
 
-    doubt: Tensor  # the errors to expect
+    expected_errors: Tensor  # the errors to expect
     sent: Tensor  # the symbols that were decided not to be silence
     movement: Tensor  # ‖the last layer's change of the mean‖²/‖mean‖²
     error: Tensor  # the power of y − H·mean
@@ -78,12 +78,12 @@ def has_diverged(symptoms: Symptoms, samples: int, knows_noise: bool) -> Tensor:
 
 def findings(symptoms: Symptoms, samples: int, knows_noise: bool) -> dict[Cause, Tensor]:
     """Whether each cause applies, [F]. `samples` counts the real numbers in a frame's y."""
-    doubt, sent, moved, error, power, noise_var = symptoms
+    expected_errors, sent, moved, error, power, noise_var = symptoms
     # Closer than `noise_allowance`: four standard deviations, above a bias of a quarter.
     noise = noise_var * (1.25 + 4 * math.sqrt(2 / samples))
     return {
         Cause.DIVERGED: has_diverged(symptoms, samples, knows_noise),
-        Cause.DOUBT: doubt > DOUBTFUL_SHARE * sent + DOUBTFUL_SLACK,
+        Cause.DOUBT: expected_errors > EXPECTED_SHARE * sent + EXPECTED_SLACK,
         Cause.UNSETTLED: moved * sent > MOVING_SHARE * sent + MOVING_SLACK,
         Cause.EXCESS: (error > noise + EXCESS_SHARE * power + NEGLIGIBLE_POWER) & knows_noise,
     }

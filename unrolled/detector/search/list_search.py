@@ -108,7 +108,7 @@ class ListSearch(LastStage):
         points = [point if slab.parts == 2 else point.real for point in slab.constellation.points]
         alphabet, log_odds = gram.new_tensor([0, *points]), _by_slot(state.chain.log_odds).to(dtype)
         from_decoder = slab.point_prior(state.posterior.beliefs)
-        costs, told_costs = (_costs(log_odds, logs, len(points)) for logs in (None, from_decoder))
+        costs, costs_with_llrs = (_costs(log_odds, logs, len(points)) for logs in (None, from_decoder))
 
         # The search never sees the decoder, or the list would give a bit's own prior back in its LLR.
         variance = log_odds.sigmoid().clamp_min(MIN_VARIANCE) * slab.constellation.energy / slab.parts
@@ -120,7 +120,7 @@ class ListSearch(LastStage):
         own = _by_slot(slab.read_out(state.posterior, slab.constellation).indices)
         answers = torch.cat([found, own[:, None]], dim=1)
         listed, of_answer = listed_likelihoods(
-            gram / noise[..., None], matched / noise, told_costs, alphabet, answers
+            gram / noise[..., None], matched / noise, costs_with_llrs, alphabet, answers
         )
 
         # The layers speak for the answers that the list misses. Under load, those are nearly all.

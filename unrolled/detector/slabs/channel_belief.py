@@ -146,7 +146,7 @@ def _against(values: Sequence[float], like: Tensor) -> Tensor:
     return like.new_tensor(values).view(-1, *[1] * like.ndim)
 
 
-class Heard(NamedTuple):
+class Received(NamedTuple):
     """The messages of some data slots."""
 
     q: Tensor  # [M, L, K, J, F]
@@ -154,19 +154,21 @@ class Heard(NamedTuple):
     energy: Tensor  # |q|² over the antennas
     prior: Tensor | None  # [Q, K, J, F]: from a decoder, ln P(a) over that of equally likely points
 
-    def within(self, slots: slice) -> "Heard":
-        return Heard._make(None if values is None else values[..., slots, :] for values in self)
+    def within(self, slots: slice) -> "Received":
+        return Received._make(None if values is None else values[..., slots, :] for values in self)
 
 
-def _shrinkage(tau: Tensor, heard: Heard, power: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """For points of this `power`: what the doubt about z adds to v, as a share of it; `keep`; and keep/v."""
-    precision = heard.v.reciprocal()
+def _shrinkage(tau: Tensor, received: Received, power: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For points of this `power`: what the variance of z adds to v, as a share of it; `keep`; and keep/v."""
+    precision = received.v.reciprocal()
     added = power * (tau * precision)
     keep = (1 + added).reciprocal()
     return added, keep, keep * precision
 
 
-def _scores_within_rings(match: Tensor, weight: Tensor, heard: Heard, points: tuple[complex, ...]) -> Tensor:
+def _scores_within_rings(
+    match: Tensor, weight: Tensor, received: Received, points: tuple[complex, ...]
+) -> Tensor:
     """The part of the scores that depends on a point's angle, and the prior."""
     (energies, rings), matched = rings_of(points), (match * weight).sum(MODES)
     along, across = torch.view_as_real(matched if len(energies) == 1 else matched[list(rings)]).unbind(-1)
@@ -174,28 +176,33 @@ def _scores_within_rings(match: Tensor, weight: Tensor, heard: Heard, points: tu
         2, -1, *[1] * (along.ndim - 1)
     )
     scores = real * along + imag * across
-    return scores if heard.prior is None else scores + heard.prior
+    return scores if received.prior is None else scores + received.prior
 
 
 def scored(
-    tau: Tensor, own: Tensor, match: Tensor, heard: Heard, points: tuple[complex, ...]
+    tau: Tensor, own: Tensor, match: Tensor, received: Received, points: tuple[complex, ...]
 ) -> tuple[Tensor, Tensor, Tensor]:
     """A `Weighing`'s scores, keep and take, from τ, |μ|² and μᴴq."""
     energies, rings = rings_of(points)
     power = _against(energies, own)
-    added, keep, weight = _shrinkage(tau, heard, power)
-    fit = (added * heard.energy - power * own) * weight
-    of_ring = (fit - heard.q.shape[ANTENNAS] * torch.log1p(added)).sum(MODES)
+    added, keep, weight = _shrinkage(tau, received, power)
+    fit = (added * received.energy - power * own) * weight
+    of_ring = (fit - received.q.shape[ANTENNAS] * torch.log1p(added)).sum(MODES)
     of_ring = of_ring if len(energies) == 1 else of_ring[list(rings)]
-    return of_ring + _scores_within_rings(match, weight, heard, points), keep, weight * tau
+    return of_ring + _scores_within_rings(match, weight, received, points), keep, weight * tau
 
 
-def weigh(belief: Site, heard: Heard, points: tuple[complex, ...]) -> Weighing:
+def weigh(belief: Site, received: Received, points: tuple[complex, ...]) -> Weighing:
     tau = belief.precision.reciprocal()
     mean = belief.information * tau
-    own, match = energy_of(mean), inner(mean, heard.q)
+    own, match = energy_of(mean), inner(mean, received.q)
     return Weighing(
-        *scored(tau, own, match, heard, points), tau, mean, heard.q, (own, match, heard.energy), points
+        *scored(tau, own, match, received, points),
+        tau,
+        mean,
+        received.q,
+        (own, match, received.energy),
+        points,
     )
 
 
@@ -255,28 +262,30 @@ def sent_moments(weighing: Weighing) -> tuple[Tensor, Tensor]:
     return keep * weighing.mean + take * weighing.q, variance
 
 
-def _weigh_on_one_ring(belief: Site, heard: Heard, points: tuple[complex, ...]) -> Weighing:
+def _weigh_on_one_ring(belief: Site, received: Received, points: tuple[complex, ...]) -> Weighing:
     """As `weigh`, without |μ|² and without the term that all the scores share."""
     tau = belief.precision.reciprocal()
     mean, (_, keep, weight) = (
         belief.information * tau,
-        _shrinkage(tau, heard, _against(rings_of(points)[0], tau)),
+        _shrinkage(tau, received, _against(rings_of(points)[0], tau)),
     )
-    match = inner(mean, heard.q)
+    match = inner(mean, received.q)
     scores, products = (
-        _scores_within_rings(match, weight, heard, points),
-        (tau.new_empty(0), match, heard.energy),
+        _scores_within_rings(match, weight, received, points),
+        (tau.new_empty(0), match, received.energy),
     )
-    return Weighing(scores, keep, weight * tau, tau, mean, heard.q, products, points)
+    return Weighing(scores, keep, weight * tau, tau, mean, received.q, products, points)
 
 
-def site_of(belief: Site, heard: Heard, points: tuple[complex, ...]) -> Site:
+def site_of(belief: Site, received: Received, points: tuple[complex, ...]) -> Site:
     """What a slot adds to the belief, by matching moments. It never widens the belief."""
-    weighing = (_weigh_on_one_ring if len(rings_of(points)[0]) == 1 else weigh)(belief, heard, points)
+    weighing = (_weigh_on_one_ring if len(rings_of(points)[0]) == 1 else weigh)(belief, received, points)
     keep, take, variance = _mixture(weighing, of_symbol=False)
     added = (variance.reciprocal() - belief.precision).relu()
     precision = belief.precision + added
-    return Site((keep * precision - belief.precision) * weighing.mean + (take * precision) * heard.q, added)
+    return Site(
+        (keep * precision - belief.precision) * weighing.mean + (take * precision) * received.q, added
+    )
 
 
 def crowding(symbols: Tensor, activity: Tensor) -> Tensor:

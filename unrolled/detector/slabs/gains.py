@@ -81,12 +81,12 @@ class GainPrior(nn.Module):
         return self._grid((TYPICAL_ACTIVITY / activity.mean(dim=(0, 1))).log() - spread.square() / 2, spread)
 
     def update(self, gains: Gains, weights: Tensor, presence: Tensor) -> Gains:
-        """From each user's weights on the levels [L, K, 1, F], and how surely it was heard [K, 1, F]."""
+        """From each user's weights on the levels [L, K, 1, F], and how surely it was detected [K, 1, F]."""
         if gains.centre is None:
             return gains
         guess, worth = self.prior(presence)
-        logs, weights, heard = gains.levels.log(), weights * presence, presence.sum(dim=(0, 1))
-        # One more user at the old centre keeps it in place where nobody is heard.
-        centre = ((weights * logs).sum(dim=(0, 1, 2)) + gains.centre) / (heard + 1)
+        logs, weights, detected = gains.levels.log(), weights * presence, presence.sum(dim=(0, 1))
+        # One more user at the old centre keeps it in place where nobody is detected.
+        centre = ((weights * logs).sum(dim=(0, 1, 2)) + gains.centre) / (detected + 1)
         scatter = (weights * (logs - centre).square()).sum(dim=(0, 1, 2))
-        return self._grid(centre, ((scatter + worth * (NEPERS * guess).square()) / (heard + worth)).sqrt())
+        return self._grid(centre, ((scatter + worth * (NEPERS * guess).square()) / (detected + worth)).sqrt())

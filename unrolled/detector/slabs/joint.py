@@ -20,7 +20,7 @@ from unrolled.detector.observation import Observation, by_antenna, from_antennas
 from unrolled.detector.slabs.channel_belief import (
     MODES,
     Belief,
-    Heard,
+    Received,
     Site,
     Solved,
     Weighing,
@@ -48,7 +48,7 @@ CROWDED = 1.25  # times the alignment that random symbols have
 class Slots(NamedTuple):
     """The data slots' messages and sites, and the belief about g that they and the pilots give."""
 
-    heard: Heard
+    received: Received
     time: Tensor  # their part of T
     sites: Site
     from_pilots: Belief  # the prior times the pilots
@@ -72,15 +72,15 @@ class UserFits(NamedTuple):
     evidence: Tensor  # [K, 1, F]
     mean: Tensor  # of b·z, [2M, L·K, J, F]
     variance: Tensor  # [L, K, J, F]
-    doubt: Tensor  # the variance of z alone
+    channel_variance: Tensor  # the variance of z alone
     symbols: Tensor  # complex [K, J, F]: each slot's mean, projected on the first slot's
     observed: Tensor | None  # [2, R, L, K, 1, F]: the sites' |information|² and precision on g, for unknown β
 
 
-class Turned(NamedTuple):
-    """As a `Weighing`, for a μ of scale·(of_pilots + rotation·of_rest). The turns are the second axis."""
+class Rotated(NamedTuple):
+    """As a `Weighing`, for a μ of scale·(of_pilots + rotation·of_rest). The rotations are the second axis."""
 
-    scores: Tensor  # normalised over the points and turns
+    scores: Tensor  # normalised over the points and rotations
     keep: Tensor
     take: Tensor
     scale: Tensor
@@ -95,7 +95,7 @@ class JointBeliefs(NamedTuple):
     warm_up: int  # layers still to go that ignore the constellation
     weights: Tensor | None = None  # [levels, K, 1, F]: each user's posterior on the levels of β
     slots: Any = None  # what `_find_sites` gave
-    prior: Tensor | None = None  # as in `Heard`, for the next layer
+    prior: Tensor | None = None  # as in `Received`, for the next layer
     kernel: Any = None  # the backend's
 
 
@@ -107,16 +107,16 @@ def _outwards(grid: Grid) -> Iterator[slice]:
         block = slice(block.stop, 2 * block.stop)
 
 
-def before_sites(message: Message, beliefs: JointBeliefs) -> tuple[Heard, Tensor, Belief, Tensor]:
+def before_sites(message: Message, beliefs: JointBeliefs) -> tuple[Received, Tensor, Belief, Tensor]:
     """The other fields of `Slots`."""
     grid, floor = beliefs.grid, 1 / beliefs.gain
     q, v = grid.by_mode(by_antenna(message.q)), grid.by_mode(2 * message.v_q.mean(0))
     pilot_q, pilot_v, pilot_time = (grid.of_pilots(values) for values in (q, v, grid.time))
     pilots = Belief.of(Site(pilot_q / pilot_v, 1 / pilot_v), pilot_time)
     identity = torch.eye(len(grid.time), device=v.device, dtype=v.dtype)[..., None, None, None, None]
-    heard = Heard(grid.of_data(q), grid.of_data(v), energy_of(grid.of_data(q)), beliefs.prior)
+    received = Received(grid.of_data(q), grid.of_data(v), energy_of(grid.of_data(q)), beliefs.prior)
     from_pilots = pilots._replace(precision=pilots.precision + identity * floor)
-    return heard, grid.of_data(grid.time), from_pilots, floor
+    return received, grid.of_data(grid.time), from_pilots, floor
 
 
 class JointSlab(FadingSlab):
@@ -141,8 +141,10 @@ class JointSlab(FadingSlab):
         return self.gains.learned_values()
 
     def working_values(self, job: Job) -> int:
-        turns, points = len(self.rotations), len(self.constellation.points)
-        return (job.parts * (10 + 3 * turns) + 6 * points * turns) * job.users * job.slots * job.frames
+        rotations, points = len(self.rotations), len(self.constellation.points)
+        return (
+            (job.parts * (10 + 3 * rotations) + 6 * points * rotations) * job.users * job.slots * job.frames
+        )
 
     def _energies(self, grid: Grid) -> Tensor:
         """The mean of |b_j·z_j|² over β, [K or 1, J, F or 1]."""
@@ -177,16 +179,18 @@ class JointSlab(FadingSlab):
 
     def _find_sites(self, message: Message, beliefs: JointBeliefs) -> Slots:
         """First in turn, outwards from the pilots, and then all at once."""
-        heard, time, from_pilots, floor = before_sites(message, beliefs)
+        received, time, from_pilots, floor = before_sites(message, beliefs)
         points, belief, blocks = self.constellation.points, from_pilots, []
         for block in _outwards(beliefs.grid):
             own_time = time[..., block, :]
-            blocks.append(site_of(Solved.of(belief, floor).marginal(own_time), heard.within(block), points))
+            blocks.append(
+                site_of(Solved.of(belief, floor).marginal(own_time), received.within(block), points)
+            )
             belief = belief.times(Belief.of(blocks[-1], own_time))
         sites = Site(*(torch.cat(fields, dim=-2) for fields in zip(*blocks, strict=True)))
-        slots = Slots(heard, time, sites, from_pilots, floor)
+        slots = Slots(received, time, sites, from_pilots, floor)
         for _ in range(self.REFINEMENTS):
-            fresh = site_of(slots.cavities(slots.solved()), heard, points)
+            fresh = site_of(slots.cavities(slots.solved()), received, points)
             slots = slots._replace(
                 sites=Site(
                     *(old.add(new - old, alpha=STEP) for old, new in zip(slots.sites, fresh, strict=True))
@@ -211,20 +215,20 @@ class JointSlab(FadingSlab):
             by_level.logsumexp(0), *gaussian_moments(q, v, levels, grid.for_each_mode(weights)), beliefs
         )
 
-    def turned_places(self) -> list[list[int]]:
+    def rotated_places(self) -> list[list[int]]:
         """For each rotation of g and each point, the point that makes up for it."""
         points, places = self.constellation.points, range(len(self.constellation.points))
         return [
-            [min(places, key=lambda place: abs(points[place] * turn - point)) for point in points]
-            for turn in self.rotations
+            [min(places, key=lambda place: abs(points[place] * rotation - point)) for point in points]
+            for rotation in self.rotations
         ]
 
     def _code_on_rotations(self, slots: Slots, weighing: Weighing) -> Tensor:
-        """What each slot's prior says of each rotation of g, [turns, K, J, F]."""
-        prior = slots.heard.prior
+        """What each slot's prior says of each rotation of g, [rotations, K, J, F]."""
+        prior = slots.received.prior
         assert prior is not None
         likelihoods = weighing.scores - prior
-        return torch.stack([(likelihoods + prior[places]).logsumexp(0) for places in self.turned_places()])
+        return torch.stack([(likelihoods + prior[places]).logsumexp(0) for places in self.rotated_places()])
 
     def _of_pilots(
         self, slots: Slots, solved: Solved, weighing: Weighing, time: Tensor
@@ -241,17 +245,17 @@ class JointSlab(FadingSlab):
         match = inner(of_pilots, of_data).sum(dim=(0, 1))
         rotations = match.new_tensor(self.rotations).view(-1, 1, 1, 1)
         logits = 2 * (rotations * match).real
-        if slots.heard.prior is not None:
+        if slots.received.prior is not None:
             logits = logits + self._code_on_rotations(slots, weighing).sum(2, keepdim=True)
-        _, turn, spread = by_ring(logits.softmax(0), self.rotations)
-        turned = in_slots(of_data, time)
-        mean = in_slots(solved.mean(of_pilots), time) + turn[0] * turned
-        return mean, solved.variance(time) + spread[0] * energy_of(turned) / len(turned)
+        _, rotation, spread = by_ring(logits.softmax(0), self.rotations)
+        rotated = in_slots(of_data, time)
+        mean = in_slots(solved.mean(of_pilots), time) + rotation[0] * rotated
+        return mean, solved.variance(time) + spread[0] * energy_of(rotated) / len(rotated)
 
     def _each_user(self, message: Message, beliefs: JointBeliefs, slots: Slots) -> UserFits:
         grid, solved = beliefs.grid, slots.solved()
         cavities = slots.cavities(solved)
-        weighing = weigh(cavities, slots.heard, self.constellation.points)
+        weighing = weigh(cavities, slots.received, self.constellation.points)
         by_kind = self._of_pilots(slots, solved, weighing, grid.of_pilots(grid.time)), sent_moments(weighing)
         mean, variance = (torch.cat(fields, dim=-2) for fields in zip(*by_kind, strict=True))
 
@@ -267,8 +271,10 @@ class JointSlab(FadingSlab):
             precision = (squared(grid.time) * precisions).sum(-2, keepdim=True)
             observed = torch.stack([energy_of(solved.belief.information), precision])
         symbols = inner(mean[..., :1, :], mean).sum(0)
-        doubt = solved.variance(grid.time)
-        return UserFits(evidence, from_antennas(mean.flatten(1, 2)), variance, doubt, symbols, observed)
+        channel_variance = solved.variance(grid.time)
+        return UserFits(
+            evidence, from_antennas(mean.flatten(1, 2)), variance, channel_variance, symbols, observed
+        )
 
     def fit(self, message: Message, beliefs: JointBeliefs) -> Fit:
         grid, antennas, worker = beliefs.grid, len(message.q) // 2, self._worker(beliefs)
@@ -278,12 +284,16 @@ class JointSlab(FadingSlab):
         beliefs = beliefs._replace(slots=slots, gains=gains)
         if beliefs.warm_up:
             return self._warm_up(message, beliefs)
-        evidence, mean, variance, doubt, symbols, observed = worker._each_user(message, beliefs, slots)
+        evidence, mean, variance, channel_variance, symbols, observed = worker._each_user(
+            message, beliefs, slots
+        )
 
         # Users who send the same symbols have the same errors in every slot, which averaging does not reduce.
         # Overlooked, this lets silent users copy an active one's symbols and take over part of its channel.
         excess = (crowding(symbols, evidence.sigmoid()) - CROWDED).clamp_min(0)
-        variance = variance.addcmul(excess * (self._energies(grid) / squared(grid.time).sum(0)), doubt)
+        variance = variance.addcmul(
+            excess * (self._energies(grid) / squared(grid.time).sum(0)), channel_variance
+        )
 
         if observed is not None:
             # The sites together are one Gaussian observation of each coefficient. It weighs β's levels.
@@ -306,7 +316,7 @@ class JointSlab(FadingSlab):
         gains = self.gains.update(beliefs.gains, beliefs.weights, posterior.log_odds.sigmoid())
         return posterior._replace(beliefs=beliefs._replace(gains=gains))
 
-    def _weigh_rotations(self, slots: Slots) -> Turned:
+    def _weigh_rotations(self, slots: Slots) -> Rotated:
         """Each data slot against the pilots and every rotation of the other slots.
 
         A user whose pilots leave the rotation in doubt thus gets doubtful symbols.
@@ -325,34 +335,43 @@ class JointSlab(FadingSlab):
         points, logits = self.constellation.points, 2 * (rotations * match).real
 
         # The scores need only inner products, so no rotation needs a μ of its own at each antenna.
-        turns, heard = rotations[:, None], slots.heard
-        own = scale.square() * (energy_of(of_pilots) + energy_of(of_rest) + 2 * (turns * overlap).real)
-        along = scale * inner(of_pilots, heard.q) + turns.conj() * (scale * inner(of_rest, heard.q))
-        scores, keep, take = scored(1 / cavities.precision, own, along, heard._replace(prior=None), points)
-        if heard.prior is not None:
-            by_slot = self._code_on_rotations(slots, weigh(cavities, heard, points))
-            logits, scores = logits + (by_slot.sum(2, keepdim=True) - by_slot), scores + heard.prior[:, None]
+        factors, received = rotations[:, None], slots.received
+        own = scale.square() * (energy_of(of_pilots) + energy_of(of_rest) + 2 * (factors * overlap).real)
+        along = scale * inner(of_pilots, received.q) + factors.conj() * (scale * inner(of_rest, received.q))
+        scores, keep, take = scored(1 / cavities.precision, own, along, received._replace(prior=None), points)
+        if received.prior is not None:
+            by_slot = self._code_on_rotations(slots, weigh(cavities, received, points))
+            logits, scores = (
+                logits + (by_slot.sum(2, keepdim=True) - by_slot),
+                scores + received.prior[:, None],
+            )
         scores = scores + logits.log_softmax(0)
         scores = scores.flatten(0, 1).log_softmax(0).view_as(scores)
-        return Turned(scores, keep, take, scale, of_pilots, of_rest)
+        return Rotated(scores, keep, take, scale, of_pilots, of_rest)
 
-    def _mean_of_z(self, turned: Turned, q: Tensor) -> Tensor:
+    def _mean_of_z(self, rotated: Rotated, q: Tensor) -> Tensor:
         """In the data slots."""
-        share, point, _ = by_ring(turned.scores.exp(), self.constellation.points)
-        kept = (share * turned.keep).sum(0) * turned.scale
-        turns = q.new_tensor(self.rotations).view(-1, 1, 1, 1, 1)
-        taken = ((share * point.conj()).sum(1, keepdim=True) * turned.take).sum(dim=(0, 1))
+        share, point, _ = by_ring(rotated.scores.exp(), self.constellation.points)
+        kept = (share * rotated.keep).sum(0) * rotated.scale
+        factors = q.new_tensor(self.rotations).view(-1, 1, 1, 1, 1)
+        taken = ((share * point.conj()).sum(1, keepdim=True) * rotated.take).sum(dim=(0, 1))
         return (
-            (taken * q).addcmul(kept.sum(0), turned.of_pilots).addcmul((kept * turns).sum(0), turned.of_rest)
+            (taken * q)
+            .addcmul(kept.sum(0), rotated.of_pilots)
+            .addcmul((kept * factors).sum(0), rotated.of_rest)
         )
 
     def _decide(
-        self, posterior: Posterior, slots: Slots, turned: Turned, constellation: Constellation
+        self, posterior: Posterior, slots: Slots, rotated: Rotated, constellation: Constellation
     ) -> Decision:
-        logs, grid = turned.scores.logsumexp(1), posterior.beliefs.grid
+        logs, grid = rotated.scores.logsumexp(1), posterior.beliefs.grid
         llr = bit_llrs(logs, constellation.bits) if constellation.bits else None
         if llr is not None:
-            llr = llr if slots.heard.prior is None else llr - bit_llrs(slots.heard.prior, constellation.bits)
+            llr = (
+                llr
+                if slots.received.prior is None
+                else llr - bit_llrs(slots.received.prior, constellation.bits)
+            )
             llr = functional.pad(llr, (0, 0, grid.pilots, 0))
         no_data = logs.new_zeros(*logs.shape[:2], grid.pilots, logs.shape[3]).log_softmax(0)
         logs = torch.cat([no_data, logs], dim=2)
@@ -364,17 +383,19 @@ class JointSlab(FadingSlab):
 
     def read(self, posterior: Posterior, constellation: Constellation) -> Reading:
         slots, grid = self._slots_of(posterior), posterior.beliefs.grid
-        turned = self._weigh_rotations(slots)
-        decision = self._decide(posterior, slots, turned, constellation)
-        channel = grid.mean_over_chips(self._mean_of_z(turned, slots.heard.q)).mean(2)
+        rotated = self._weigh_rotations(slots)
+        decision = self._decide(posterior, slots, rotated, constellation)
+        channel = grid.mean_over_chips(self._mean_of_z(rotated, slots.received.q)).mean(2)
         return Reading(decision, decision.activity[:, 0] * channel, posterior.beliefs.gain[:, 0])
 
     def second_guess(self, posterior: Posterior, attempt: int) -> Tensor:
         """The data's own LLRs under each rotation in turn. Under load, the pilots may pick a wrong one."""
-        slots, turn = self._slots_of(posterior), self.rotations[attempt % len(self.rotations)]
+        slots, rotation = self._slots_of(posterior), self.rotations[attempt % len(self.rotations)]
         information, precision = slots.cavities(slots.solved())
         weighing = weigh(
-            Site(turn * information, precision), slots.heard._replace(prior=None), self.constellation.points
+            Site(rotation * information, precision),
+            slots.received._replace(prior=None),
+            self.constellation.points,
         )
         return functional.pad(
             bit_llrs(weighing.scores, self.constellation.bits), (0, 0, posterior.beliefs.grid.pilots, 0)

@@ -58,8 +58,8 @@ class PilotSlab(FadingSlab):
         energy, (levels, log_weights, _) = q.square().sum(0), beliefs.gains
         levels = grid.for_each_mode(levels, users=len(v) // grid.modes)
         by_level = grid.over_modes(gaussian_evidence(energy, v, levels, antennas))
-        if grid.sites > 1:  # a user is active at all of a frame's antennas or at none
-            by_level = by_level.unflatten(-1, (grid.sites, -1)).sum(-2).tile(grid.sites)
+        if grid.access_points > 1:  # a user is active at all of a frame's antennas or at none
+            by_level = by_level.unflatten(-1, (grid.access_points, -1)).sum(-2).tile(grid.access_points)
         of_user = log_weights
         if len(levels) > 1:
             of_slot = functional.softplus(by_level + beliefs.prior_log_odds)  # active or not

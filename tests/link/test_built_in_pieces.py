@@ -1,4 +1,4 @@
-"""The stock pieces against closed forms, and Sionna's channels against Sionna."""
+"""The built-in pieces against closed forms, and Sionna's channels against Sionna."""
 
 import pytest
 import torch
