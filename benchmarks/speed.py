@@ -75,7 +75,7 @@ def show(label: str, text: str) -> None:
 @torch.no_grad()
 def inference() -> None:
     from unrolled.baselines.kbest import KBest
-    from unrolled.kernels.lanes import LANES
+    from unrolled.kernels.simd.lanes import LANES
 
     first_call = partial(unrolled.accelerate(UnrolledDetector()), *Scenario().draw(8)[:3])
     show(f"compiling the kernels for {LANES} lanes", f"{once(first_call):.0f} s")

@@ -89,7 +89,7 @@ NO_COMPILER = "import numba; numba.core.dispatcher.Dispatcher.compile = lambda *
 
 def test_compiled_code_runs_with_nowhere_to_cache_it():
     code = f"""{NO_CACHE}
-import unrolled, unrolled.kernels.stack, unrolled.baselines.rows
+import unrolled, unrolled.kernels.known.stack, unrolled.baselines.rows
 print(unrolled.evaluate("lmmse", max_frames=1000, progress=False).points[0].ser.errors)
 from unrolled.kernels.counting import count
 assert count.signatures

@@ -15,9 +15,9 @@ from tests.helpers import KINDS, assert_rounds_like, assert_same_decisions, doub
 from unrolled import ChannelSet, Prior, Scenario, UnrolledDetector, accelerate
 from unrolled.common.threads import map_in_threads
 from unrolled.kernels import blas
-from unrolled.kernels.functions import exp, log
-from unrolled.kernels.grid import LaneMatrix
-from unrolled.kernels.lanes import LANES
+from unrolled.kernels.simd.functions import exp, log
+from unrolled.kernels.simd.lanes import LANES
+from unrolled.kernels.simd.matrix import LaneMatrix
 from unrolled.saving.catalogue import NAMES
 
 

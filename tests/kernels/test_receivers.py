@@ -11,7 +11,7 @@ import unrolled
 from tests.helpers import perturbed
 from unrolled import ChannelPrior, FadingScenario, Prior, UnrolledReceiver, accelerate
 from unrolled.detector.layer import Layer
-from unrolled.kernels import joint_runner, solve_runner
+from unrolled.kernels.receiver import joint_backend, solve_backend
 
 pytestmark = pytest.mark.usefixtures("no_gradients")
 
@@ -64,15 +64,15 @@ def test_all_kernels_run_and_an_overflow_leaves_no_trace(monkeypatch):
     frames, fast, calls = LINK.draw(2)[:4], accelerate(unrolled.load("joint-qpsk", layers=4)), set()
     before = fast(*frames)
 
-    def poisoned(codes, work, groups, given, *rest, run=solve_runner.run):
+    def poisoned(codes, work, groups, given, *rest, run=solve_backend.run):
         calls.add("solve")
         work.mean[:] = float("nan")
         work.mean[2 * 4 * 8 :] = 0  # no frame writes these rows
         return run(codes, work, groups, given, *rest)
 
-    monkeypatch.setattr(solve_runner, "run", poisoned)
+    monkeypatch.setattr(solve_backend, "run", poisoned)
     monkeypatch.setattr(
-        joint_runner, "run", lambda *all_, run=joint_runner.run: calls.add("slab") or run(*all_)
+        joint_backend, "run", lambda *all_, run=joint_backend.run: calls.add("slab") or run(*all_)
     )
     torch.testing.assert_close(fast(*frames).tensors(), before.tensors(), rtol=0, atol=0)
     assert calls == {"solve", "slab"}
@@ -81,7 +81,7 @@ def test_all_kernels_run_and_an_overflow_leaves_no_trace(monkeypatch):
 @pytest.mark.parametrize(("name", "told"), [("joint-qpsk", 4), ("ofdm-qpsk", 2), ("pilot", 4)])
 def test_a_settled_frame_stops_whatever_its_batch(name, told, monkeypatch):
     link = replace(LINK, payload="pilots", modulation="bpsk", p_active=0.15) if name == "pilot" else LINK
-    monkeypatch.setattr("unrolled.kernels.settling.MIN_SIZE", 0)
+    monkeypatch.setattr("unrolled.kernels.early_stopping.MIN_SIZE", 0)
     drawn, receiver, work = link.draw(8, stream="validation"), unrolled.load(name), []
     frames, options = doubled(drawn)[:told], {"channel_prior": ChannelPrior(), "prior": Prior(p_off=0)}
     whole, fast = accelerate(receiver, settle=False)(*frames, **options), accelerate(receiver)

@@ -7,8 +7,8 @@ import pytest
 from numba.core import config
 
 from tests.helpers import ROOT, run_process
-from unrolled.kernels import processor
-from unrolled.kernels.lanes import LANES
+from unrolled.kernels.simd import processor
+from unrolled.kernels.simd.lanes import LANES
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,7 @@ def _lists(frames: Frames, scenario: Scenario, guess: Tensor | None) -> tuple[np
     count, users, slots = frames.indices.shape
     if guess is None or users > MAX_LISTED_USERS:
         return np.zeros((count, slots, 0, users), np.int16), np.zeros((count, slots), np.int64)
-    from unrolled.kernels.list_runner import lists_of
+    from unrolled.kernels.search.backend import lists_of
 
     p_active = frames.p_active.view(-1, 1, 1).clamp(0.01, 0.99)
     edge = p_active.expand(-1, users, 1)

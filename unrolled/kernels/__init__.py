@@ -1,1 +1,1 @@
-"""The fused CPU path. Each file mirrors the module of the same name in `unrolled.detector`."""
+"""The fast path on a CPU. It computes what `unrolled.detector` does, for built-in parts only."""

@@ -108,7 +108,7 @@ class Accelerated(Frozen):
         """A receiver's job that `is_brief` is not worth compiling for."""
         super().__init__(detector, _without_kernels(detector))
         self.fused, self.settle, self._is_brief = self.why_not_fused is None, settle, is_brief
-        self._runners: dict[torch.dtype, Any] = {}
+        self._kernels: dict[torch.dtype, Any] = {}
         self._backends: dict[torch.dtype | None, Backend] = {}
 
     @torch.no_grad()
@@ -154,13 +154,13 @@ class Accelerated(Frozen):
         """None if they cannot run."""
         config, (_, chips, _, slots) = self.detector.config, inputs.sizes
         output = self._allocate(inputs)
-        if (runner := self._runner(inputs, output)) is None:
+        if (kernel := self._kernel(inputs, output)) is None:
             return None
-        runner(inputs, output, self._shares_h(inputs))
+        kernel(inputs, output, self._shares_h(inputs))
         odds, symptoms = output.pop("odds"), Symptoms(*output.pop("symptoms").T.contiguous())
         if config.last:
             search = inputs, output, odds, self.detector.constellation, config.list_size
-            if not try_compiled(lambda: import_module("unrolled.kernels.list_runner").refine(*search)):
+            if not try_compiled(lambda: import_module("unrolled.kernels.search.backend").refine(*search)):
                 return None
             symptoms = _after_search(symptoms, inputs, output)
         found = findings(symptoms, 2 * chips * slots, inputs.noise_var is not None)
@@ -190,17 +190,17 @@ class Accelerated(Frozen):
             "odds": y.new_empty(frames, users, slots if config.last else 0, dtype=real),
         }
 
-    def _runner(self, inputs: Inputs, output: dict[str, Tensor]) -> Any:
+    def _kernel(self, inputs: Inputs, output: dict[str, Tensor]) -> Any:
         """None where the kernels cannot run."""
 
         def load() -> Any:
-            from unrolled.kernels.runner import Runner
+            from unrolled.kernels.known.backend import StackKernel
 
-            return Runner(self.detector, inputs, output)
+            return StackKernel(self.detector, inputs, output)
 
-        if self._runners.get(inputs.y.dtype) is None:
-            self._runners[inputs.y.dtype] = try_compiled(load)
-        return self._runners[inputs.y.dtype]
+        if self._kernels.get(inputs.y.dtype) is None:
+            self._kernels[inputs.y.dtype] = try_compiled(load)
+        return self._kernels[inputs.y.dtype]
 
     def _backend(self, inputs: Inputs) -> Backend:
         if self.detector.knows_channel:

@@ -9,8 +9,8 @@ from unrolled.detector.backend import Backend
 from unrolled.detector.linear.ep import ExpectationPropagation
 from unrolled.detector.slabs.joint import JointSlab
 from unrolled.detector.stack import UnrolledDetector
+from unrolled.kernels.early_stopping import unroll_with_early_stopping
 from unrolled.kernels.loading import try_compiled
-from unrolled.kernels.settling import unroll_with_early_stopping
 
 
 def has_blas() -> bool:
@@ -27,9 +27,9 @@ def for_a_large_channel() -> Backend:
 def _receiver_kernels(receiver: UnrolledDetector, dtype: torch.dtype) -> Backend:
     first, system, slab = receiver.layers[0], None, None
     if isinstance(first.linear, ExpectationPropagation):
-        system = import_module("unrolled.kernels.solve_runner").loaded(dtype)
+        system = import_module("unrolled.kernels.receiver.solve_backend").loaded(dtype)
     if isinstance(first.slab, JointSlab):
-        slab = import_module("unrolled.kernels.joint_runner").JointKernel(first.slab, dtype)
+        slab = import_module("unrolled.kernels.receiver.joint_backend").JointKernel(first.slab, dtype)
     return Backend(shared_system=system, joint_slab=slab)
 
 

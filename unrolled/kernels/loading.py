@@ -22,7 +22,7 @@ def source_digest() -> int:
     Numba checks only the kernel's own file before it trusts its cache, but keys that on a closure's values.
     """
     package = Path(__file__).parents[1]
-    files = sorted([*package.glob("kernels/*.py"), *package.glob("detector/**/*.py")])
+    files = sorted([*package.glob("kernels/**/*.py"), *package.glob("detector/**/*.py")])
     return int.from_bytes(hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()[:4])
 
 

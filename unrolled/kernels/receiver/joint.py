@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from unrolled.detector.slabs.joint import STEP
-from unrolled.kernels import channel_belief as belief
-from unrolled.kernels.channel_belief import OWN, PRECISION, Work, zero
-from unrolled.kernels.complex_lanes import conj, get, put, squared
-from unrolled.kernels.functions import log
-from unrolled.kernels.grid import LaneMatrix, copy, fill, gather, scatter, spread
-from unrolled.kernels.lanes import LANES, Lanes, inlined, kernel
 from unrolled.kernels.loading import cached_jit, source_digest
+from unrolled.kernels.receiver import channel_belief as belief
+from unrolled.kernels.receiver.channel_belief import OWN, PRECISION, Work, zero
+from unrolled.kernels.simd.complex_lanes import conj, get, put, squared
+from unrolled.kernels.simd.functions import log
+from unrolled.kernels.simd.lanes import LANES, Lanes, inlined, kernel
+from unrolled.kernels.simd.matrix import LaneMatrix, copy, fill, gather, scatter, spread
 
 
 class Ambiguity(NamedTuple):

@@ -10,11 +10,11 @@ import numpy as np
 
 from unrolled.detector.linear.guards import MAX_ESTIMATE, MIN_PRECISION
 from unrolled.detector.linear.lmmse import LOADING, MIN_LEVERAGE
-from unrolled.kernels.complex_lanes import Complex, complex_of, conj, get, put, squared
-from unrolled.kernels.functions import clamp, maximum, minimum
-from unrolled.kernels.grid import LaneMatrix, spread
-from unrolled.kernels.lanes import LANES, inlined, kernel, sum_of_lanes
 from unrolled.kernels.loading import cached_jit, source_digest
+from unrolled.kernels.simd.complex_lanes import Complex, complex_of, conj, get, put, squared
+from unrolled.kernels.simd.functions import clamp, maximum, minimum
+from unrolled.kernels.simd.lanes import LANES, inlined, kernel, sum_of_lanes
+from unrolled.kernels.simd.matrix import LaneMatrix, spread
 
 BLOCK = 4  # rows that share each load. Their number is padded to a multiple of it
 

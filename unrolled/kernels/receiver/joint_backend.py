@@ -13,10 +13,10 @@ from unrolled.detector.observation import by_antenna
 from unrolled.detector.slabs.channel_belief import Site, rings_of
 from unrolled.detector.slabs.joint import JointBeliefs, JointSlab, Slots, UserFits, before_sites
 from unrolled.detector.state import Message
-from unrolled.kernels.channel_belief import Work
-from unrolled.kernels.grid import LaneMatrix
-from unrolled.kernels.joint import Ambiguity, Fits, run
 from unrolled.kernels.loading import announcing
+from unrolled.kernels.receiver.channel_belief import Work
+from unrolled.kernels.receiver.joint import Ambiguity, Fits, run
+from unrolled.kernels.simd.matrix import LaneMatrix
 
 
 def _as_rows(values: tuple[complex, ...], dtype: np.dtype) -> LaneMatrix:

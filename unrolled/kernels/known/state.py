@@ -17,8 +17,8 @@ from unrolled.detector.linear.ep import ExpectationPropagation
 from unrolled.detector.readout.suspicion import Symptoms
 from unrolled.detector.slabs.gaussian import GaussianSlab
 from unrolled.detector.stack import UnrolledDetector
-from unrolled.kernels.cholesky import padded
-from unrolled.kernels.grid import LaneMatrix
+from unrolled.kernels.simd.cholesky import padded
+from unrolled.kernels.simd.matrix import LaneMatrix
 from unrolled.link.prior import Prior
 
 GAMP, EP, VAMP = range(3)

@@ -13,12 +13,12 @@ from unrolled.detector.linear.lmmse import LOADING
 from unrolled.detector.linear.noise import MIN_FREEDOM
 from unrolled.detector.linear.vamp import MAX_SHARE
 from unrolled.detector.observation import MAX_NOISE, MIN_NOISE
-from unrolled.kernels.functions import clamp, lerp, maximum, minimum, sqrt
-from unrolled.kernels.grid import fill, spread, transposed
-from unrolled.kernels.lanes import LANES, kernel
-from unrolled.kernels.learned import damp_variance, step_of
-from unrolled.kernels.products import multiply
-from unrolled.kernels.state import Message, Model, Observation, Posterior, Scratch, Spectrum
+from unrolled.kernels.known.learned import damp_variance, step_of
+from unrolled.kernels.known.state import Message, Model, Observation, Posterior, Scratch, Spectrum
+from unrolled.kernels.simd.functions import clamp, lerp, maximum, minimum, sqrt
+from unrolled.kernels.simd.lanes import LANES, kernel
+from unrolled.kernels.simd.matrix import fill, spread, transposed
+from unrolled.kernels.simd.products import multiply
 
 
 @kernel

@@ -6,10 +6,10 @@ A slot's vectors are laid out as in a message, [(M, real or imaginary, L), J].
 from typing import NamedTuple
 
 from unrolled.detector.slabs.channel_belief import TINY
-from unrolled.kernels.complex_lanes import Complex, complex_of, conj, get, put, squared
-from unrolled.kernels.functions import exp, log, maximum
-from unrolled.kernels.grid import LaneMatrix, fill, spread
-from unrolled.kernels.lanes import Lanes, inlined, kernel
+from unrolled.kernels.simd.complex_lanes import Complex, complex_of, conj, get, put, squared
+from unrolled.kernels.simd.functions import exp, log, maximum
+from unrolled.kernels.simd.lanes import Lanes, inlined, kernel
+from unrolled.kernels.simd.matrix import LaneMatrix, fill, spread
 
 TAU, PRECISION, OWN, ALONG, ACROSS, ENERGY = range(6)  # the columns of `Work.products`
 

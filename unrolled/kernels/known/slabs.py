@@ -3,11 +3,11 @@
 from typing import Any
 
 from unrolled.detector.slabs.sparse_bayes import SparseBayesSlab
-from unrolled.kernels.chain import FIRST_ODDS
-from unrolled.kernels.functions import absolute, exp, maximum
-from unrolled.kernels.grid import LaneMatrix, fill, spread
-from unrolled.kernels.lanes import Lanes, if_greater, inlined, kernel
-from unrolled.kernels.state import CONSTELLATION, GAUSSIAN, ChainState, Message, Model, Posterior
+from unrolled.kernels.known.chain import FIRST_ODDS
+from unrolled.kernels.known.state import CONSTELLATION, GAUSSIAN, ChainState, Message, Model, Posterior
+from unrolled.kernels.simd.functions import absolute, exp, maximum
+from unrolled.kernels.simd.lanes import Lanes, if_greater, inlined, kernel
+from unrolled.kernels.simd.matrix import LaneMatrix, fill, spread
 
 FIRST_PRECISION = SparseBayesSlab.FIRST_PRECISION
 

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from unrolled.detector.readout.suspicion import NEGLIGIBLE_POWER
-from unrolled.kernels.functions import exp, log, maximum, minimum
-from unrolled.kernels.grid import LaneMatrix, mean_square, spread
-from unrolled.kernels.lanes import Lanes, if_greater, inlined, kernel
-from unrolled.kernels.observation import unexplained
-from unrolled.kernels.slabs import score_points
-from unrolled.kernels.state import CONSTELLATION, SPARSE_BAYES, Model, Workspace
+from unrolled.kernels.known.observation import unexplained
+from unrolled.kernels.known.slabs import score_points
+from unrolled.kernels.known.state import CONSTELLATION, SPARSE_BAYES, Model, Workspace
+from unrolled.kernels.simd.functions import exp, log, maximum, minimum
+from unrolled.kernels.simd.lanes import Lanes, if_greater, inlined, kernel
+from unrolled.kernels.simd.matrix import LaneMatrix, mean_square, spread
 
 
 class Output(NamedTuple):

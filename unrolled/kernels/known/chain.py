@@ -3,10 +3,10 @@
 from typing import Any
 
 from unrolled.detector.chains.markov import RAREST
-from unrolled.kernels.functions import exp, maximum, minimum
-from unrolled.kernels.grid import LaneMatrix, spread
-from unrolled.kernels.lanes import Lanes, inlined, kernel
-from unrolled.kernels.state import ChainState, Model
+from unrolled.kernels.known.state import ChainState, Model
+from unrolled.kernels.simd.functions import exp, maximum, minimum
+from unrolled.kernels.simd.lanes import Lanes, inlined, kernel
+from unrolled.kernels.simd.matrix import LaneMatrix, spread
 
 SWITCH_ON, STAY_OFF, SWITCH_OFF, STAY_ON, FIRST_ODDS = range(5)
 

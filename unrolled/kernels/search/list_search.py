@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from unrolled.kernels.aligned import aligned_zeros
 from unrolled.kernels.loading import cached_jit
+from unrolled.kernels.simd.aligned import aligned_zeros
 
 # These allocate nothing, and counting references to their many arrays would cost more than their arithmetic.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}, "_nrt": False}

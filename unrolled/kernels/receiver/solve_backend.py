@@ -12,10 +12,10 @@ from torch import Tensor
 from unrolled.detector.linear.lmmse import Cavities
 from unrolled.detector.linear.shared_solve import SharedSystem, shared_system
 from unrolled.detector.observation import Observation
-from unrolled.kernels.grid import LaneMatrix
-from unrolled.kernels.lanes import LANES
 from unrolled.kernels.loading import announcing
-from unrolled.kernels.shared_solve import BLOCK, Work, run
+from unrolled.kernels.receiver.shared_solve import BLOCK, Work, run
+from unrolled.kernels.simd.lanes import LANES
+from unrolled.kernels.simd.matrix import LaneMatrix
 
 MAX_CHIPS = 96  # its elimination is not blocked, so larger matrices go to LAPACK
 

@@ -4,13 +4,13 @@ from typing import Any
 
 from unrolled.detector.linear.guards import MIN_PRECISION
 from unrolled.detector.linear.lmmse import LOADING, MIN_LEVERAGE
-from unrolled.kernels.cholesky import BLOCK, invert_factor
-from unrolled.kernels.functions import maximum, minimum
-from unrolled.kernels.grid import LaneMatrix, spread, transposed
-from unrolled.kernels.lanes import Lanes, inlined, kernel
-from unrolled.kernels.observation import unexplained
-from unrolled.kernels.products import multiply, multiply_rows, multiply_to_lower
-from unrolled.kernels.state import Message, Observation, Scratch
+from unrolled.kernels.known.observation import unexplained
+from unrolled.kernels.known.state import Message, Observation, Scratch
+from unrolled.kernels.simd.cholesky import BLOCK, invert_factor
+from unrolled.kernels.simd.functions import maximum, minimum
+from unrolled.kernels.simd.lanes import Lanes, inlined, kernel
+from unrolled.kernels.simd.matrix import LaneMatrix, spread, transposed
+from unrolled.kernels.simd.products import multiply, multiply_rows, multiply_to_lower
 
 
 @kernel

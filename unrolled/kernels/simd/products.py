@@ -8,8 +8,8 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils, types
 
-from unrolled.kernels.grid import LaneMatrix, spread
-from unrolled.kernels.lanes import LANES, Lanes, inlined, instruction, kernel
+from unrolled.kernels.simd.lanes import LANES, Lanes, inlined, instruction, kernel
+from unrolled.kernels.simd.matrix import LaneMatrix, spread
 
 # A tile is 4 × 3. The processors that get 16 lanes have 32 registers, which hold two tiles side by side.
 TILES = LANES // 8

@@ -2,12 +2,12 @@
 
 from unrolled.detector.linear.guards import MAX_ESTIMATE, MIN_PRECISION
 from unrolled.detector.observation import MAX_NOISE, MIN_NOISE
-from unrolled.kernels.functions import clamp, lerp, maximum
-from unrolled.kernels.grid import fill, spread, transposed
-from unrolled.kernels.lanes import kernel
-from unrolled.kernels.learned import damp_variance, step_of
-from unrolled.kernels.products import multiply
-from unrolled.kernels.state import Message, Model, Observation, Posterior, Scratch
+from unrolled.kernels.known.learned import damp_variance, step_of
+from unrolled.kernels.known.state import Message, Model, Observation, Posterior, Scratch
+from unrolled.kernels.simd.functions import clamp, lerp, maximum
+from unrolled.kernels.simd.lanes import kernel
+from unrolled.kernels.simd.matrix import fill, spread, transposed
+from unrolled.kernels.simd.products import multiply
 
 
 @kernel

@@ -6,9 +6,9 @@ so one square holds both: L below the diagonal blocks, and U in and above them.
 
 from typing import Any
 
-from unrolled.kernels.functions import sqrt
-from unrolled.kernels.grid import LaneMatrix, spread
-from unrolled.kernels.lanes import Lanes, inlined, kernel
+from unrolled.kernels.simd.functions import sqrt
+from unrolled.kernels.simd.lanes import Lanes, inlined, kernel
+from unrolled.kernels.simd.matrix import LaneMatrix, spread
 
 BLOCK = 4
 

@@ -2,11 +2,11 @@
 
 from unrolled.detector.learned import Correction
 from unrolled.detector.linear.guards import MIN_SHARE
-from unrolled.kernels.functions import absolute, clamp, exp, lerp, log, maximum, minimum
-from unrolled.kernels.grid import LaneMatrix
-from unrolled.kernels.lanes import Lanes, inlined, kernel
-from unrolled.kernels.products import multiply
-from unrolled.kernels.state import Model, Scratch
+from unrolled.kernels.known.state import Model, Scratch
+from unrolled.kernels.simd.functions import absolute, clamp, exp, lerp, log, maximum, minimum
+from unrolled.kernels.simd.lanes import Lanes, inlined, kernel
+from unrolled.kernels.simd.matrix import LaneMatrix
+from unrolled.kernels.simd.products import multiply
 
 LIMIT = Correction.LIMIT
 

@@ -3,11 +3,11 @@
 import numpy as np
 
 from unrolled.detector.observation import FIRST_NOISE_SHARE, MAX_NOISE, MAX_SAMPLE, MIN_NOISE
-from unrolled.kernels.functions import absolute, clamp, maximum
-from unrolled.kernels.grid import LaneMatrix, mean_square, spread
-from unrolled.kernels.lanes import LANES, Lanes, if_greater, kernel
-from unrolled.kernels.products import multiply
-from unrolled.kernels.state import Observation
+from unrolled.kernels.known.state import Observation
+from unrolled.kernels.simd.functions import absolute, clamp, maximum
+from unrolled.kernels.simd.lanes import LANES, Lanes, if_greater, kernel
+from unrolled.kernels.simd.matrix import LaneMatrix, mean_square, spread
+from unrolled.kernels.simd.products import multiply
 
 BAND_ENTRIES = 128  # that all lanes fill before the next, so that they stay in the first cache
 

@@ -14,7 +14,7 @@ from numba.core import cgutils, types
 from numba.core.typeconv import Conversion
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model, type_callable
 
-from unrolled.kernels.processor import lane_count
+from unrolled.kernels.simd.processor import lane_count
 
 LANES = lane_count()
 FUSE = ("contract",)  # lets a product and a sum become one instruction

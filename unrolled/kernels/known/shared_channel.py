@@ -8,8 +8,8 @@ from unrolled.common.precision import without_autocast
 from unrolled.detector.linear.vamp import decompose
 from unrolled.detector.observation import real_form
 from unrolled.kernels import blas
-from unrolled.kernels.grid import LaneMatrix, SharedMatrix
-from unrolled.kernels.state import VAMP, Model, Workspace
+from unrolled.kernels.known.state import VAMP, Model, Workspace
+from unrolled.kernels.simd.matrix import LaneMatrix, SharedMatrix
 
 
 class SharedChannel:

@@ -14,12 +14,12 @@ from unrolled.detector.linear.vamp import basis_of, column_norms
 from unrolled.detector.observation import real_form
 from unrolled.detector.stack import OVERFLOW_MESSAGE, UnrolledDetector
 from unrolled.kernels.blas import one_thread_each
-from unrolled.kernels.detection import Output
-from unrolled.kernels.lanes import LANES
+from unrolled.kernels.known.detection import Output
+from unrolled.kernels.known.shared_channel import SharedChannel
+from unrolled.kernels.known.stack import detect
+from unrolled.kernels.known.state import VAMP, Workspace, allocate, model_of
 from unrolled.kernels.loading import announcing
-from unrolled.kernels.shared_channel import SharedChannel
-from unrolled.kernels.stack import detect
-from unrolled.kernels.state import VAMP, Workspace, allocate, model_of
+from unrolled.kernels.simd.lanes import LANES
 
 CHUNK_ENTRIES = 2**18  # of H, so that a chunk stays in cache
 
@@ -45,7 +45,7 @@ def _bases(inputs: Inputs, dims: int) -> np.ndarray:
     return torch.cat(map_in_threads(decompose, chunks)).contiguous().numpy()
 
 
-class Runner:
+class StackKernel:
     """A built-in detector's values in one precision. Making one compiles the kernel, or loads it."""
 
     def __init__(self, detector: UnrolledDetector, inputs: Inputs, output: dict[str, Tensor]) -> None:

@@ -3,13 +3,13 @@
 from unrolled.detector.linear.guards import MAX_ESTIMATE, MAX_SHARE, MAX_SITE_VARIANCE, MIN_SHARE, NO_MESSAGE
 from unrolled.detector.linear.noise import MIN_FREEDOM
 from unrolled.detector.observation import MAX_NOISE, MIN_NOISE
-from unrolled.kernels.functions import clamp, exp, lerp, maximum, minimum
-from unrolled.kernels.grid import LaneMatrix, fill, mean_square, spread
-from unrolled.kernels.lanes import kernel
-from unrolled.kernels.learned import correction, damp_variance, put_features, step_of, take_logs
-from unrolled.kernels.lmmse import cavities
-from unrolled.kernels.observation import unexplained
-from unrolled.kernels.state import Message, Model, Observation, Posterior, Scratch
+from unrolled.kernels.known.learned import correction, damp_variance, put_features, step_of, take_logs
+from unrolled.kernels.known.lmmse import cavities
+from unrolled.kernels.known.observation import unexplained
+from unrolled.kernels.known.state import Message, Model, Observation, Posterior, Scratch
+from unrolled.kernels.simd.functions import clamp, exp, lerp, maximum, minimum
+from unrolled.kernels.simd.lanes import kernel
+from unrolled.kernels.simd.matrix import LaneMatrix, fill, mean_square, spread
 
 
 @kernel

@@ -5,7 +5,14 @@ from typing import Any
 
 from numba.extending import overload
 
-from unrolled.kernels.lanes import Lanes, binary_exponent, if_greater, inlined, llvm_function, power_of_two
+from unrolled.kernels.simd.lanes import (
+    Lanes,
+    binary_exponent,
+    if_greater,
+    inlined,
+    llvm_function,
+    power_of_two,
+)
 
 LN2 = math.log(2)
 LN2_HIGH = 355 / 512  # few enough bits that its product with an exponent is exact

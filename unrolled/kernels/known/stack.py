@@ -4,14 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from unrolled.kernels import chain, ep, gamp, slabs, vamp
-from unrolled.kernels.detection import Output, read_out
-from unrolled.kernels.grid import copy
-from unrolled.kernels.lanes import LANES, kernel
-from unrolled.kernels.lmmse import linear_system
+from unrolled.kernels.known import chain, ep, gamp, slabs, vamp
+from unrolled.kernels.known.detection import Output, read_out
+from unrolled.kernels.known.lmmse import linear_system
+from unrolled.kernels.known.observation import load_channel, load_received
+from unrolled.kernels.known.state import CONSTELLATION, EP, GAUSSIAN, VAMP, Model, Workspace
 from unrolled.kernels.loading import cached_jit, source_digest
-from unrolled.kernels.observation import load_channel, load_received
-from unrolled.kernels.state import CONSTELLATION, EP, GAUSSIAN, VAMP, Model, Workspace
+from unrolled.kernels.simd.lanes import LANES, kernel
+from unrolled.kernels.simd.matrix import copy
 
 
 @kernel
