@@ -12,7 +12,7 @@ import unrolled
 from unrolled import Detection, FadingScenario, Scenario
 from unrolled.evaluation.monte_carlo import batches
 from unrolled.evaluation.tables import markdown_table
-from unrolled.link.channels import complex_normal
+from unrolled.link.channels.models import complex_normal
 from unrolled.link.seeds import batch_generator
 from unrolled.saving.names import ENTRIES, RECEIVERS
 

@@ -14,19 +14,19 @@ from unrolled.detector.readout.detection import Detection
 from unrolled.detector.receiver import UnrolledReceiver
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.kinds.metric import Metric
-from unrolled.link.activity import GroupActivity, MarkovActivity
-from unrolled.link.channel_prior import ChannelPrior
-from unrolled.link.channel_set import ChannelSet
-from unrolled.link.channels import Rayleigh, Rician
-from unrolled.link.codes import Codes, LearnedCodes
-from unrolled.link.fading import FadingScenario
+from unrolled.link.channels.models import Rayleigh, Rician
+from unrolled.link.channels.ofdm import OfdmChannel
+from unrolled.link.channels.prior import ChannelPrior
+from unrolled.link.channels.recorded import ChannelSet
+from unrolled.link.channels.sionna import SionnaChannel
 from unrolled.link.frame_set import FrameSet
-from unrolled.link.noise import Adc, GaussianNoise
-from unrolled.link.ofdm_channel import OfdmChannel
-from unrolled.link.packet import Packet
 from unrolled.link.prior import Prior
-from unrolled.link.scenario import Scenario
-from unrolled.link.sionna_channel import SionnaChannel
+from unrolled.link.simulation.fading import FadingScenario
+from unrolled.link.simulation.noise import Adc, GaussianNoise
+from unrolled.link.simulation.scenario import Scenario
+from unrolled.link.transmit.activity import GroupActivity, MarkovActivity
+from unrolled.link.transmit.codes import Codes, LearnedCodes
+from unrolled.link.transmit.packet import Packet
 from unrolled.saving.catalogue import load
 from unrolled.saving.checkpoint import save
 

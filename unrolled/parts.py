@@ -26,7 +26,7 @@ from unrolled.detector.slabs.joint import JointSlab
 from unrolled.detector.slabs.pilot import PilotSlab
 from unrolled.detector.slabs.sparse_bayes import SparseBayesSlab
 from unrolled.detector.state import ChainState, Decision, Fit, Message, Posterior, Reading, State
-from unrolled.link.constellation import Constellation
+from unrolled.link.transmit.constellation import Constellation
 
 if TYPE_CHECKING:
     from unrolled.checking.checks import check

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from unrolled import ChannelSet, FadingScenario
-from unrolled.link.codes import FAMILIES, zadoff_chu
+from unrolled.link.transmit.codes import FAMILIES, zadoff_chu
 
 DATA = {"payload": "data", "activity": "full", "modulation": "qpsk"}
 

@@ -6,8 +6,8 @@ import torch
 
 from tests.helpers import default_dtype
 from unrolled import ChannelSet, Scenario
-from unrolled.link.constellation import Constellation
 from unrolled.link.seeds import STREAMS, batch_generator
+from unrolled.link.transmit.constellation import Constellation
 
 
 def power(values):

@@ -9,11 +9,12 @@ import torch
 import unrolled
 from tests.helpers import run_process
 from unrolled import FadingScenario, OfdmChannel, Packet
-from unrolled.link import ofdm_channel, sionna_import
+from unrolled.link import sionna_import
+from unrolled.link.channels import ofdm
 
 
 def test_cdls_users_all_move_at_the_given_speed():
-    model = ofdm_channel._sionna_model("cdl-c", 300e-9, 222, 4e9, 1)
+    model = ofdm._sionna_model("cdl-c", 300e-9, 222, 4e9, 1)
     speeds = model._get_velocity(50).norm(dim=1)
     torch.testing.assert_close(speeds, torch.full((50,), 222 * 299_792_458 / 4e9))
 

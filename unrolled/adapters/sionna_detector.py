@@ -16,9 +16,9 @@ from unrolled.detector.held import with_held_activity
 from unrolled.detector.readout.suspicion import rough_probabilities
 from unrolled.detector.slabs.constellation import bit_llrs, point_logs_of
 from unrolled.detector.stack import UnrolledDetector
-from unrolled.link.constellation import Constellation
 from unrolled.link.prior import Prior
 from unrolled.link.sionna_import import require_sionna, sionna
+from unrolled.link.transmit.constellation import Constellation
 from unrolled.saving.catalogue import load
 
 

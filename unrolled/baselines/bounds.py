@@ -11,7 +11,7 @@ from unrolled.common.memory import require_memory
 from unrolled.common.threads import split_in_threads
 from unrolled.kernels.loading import announcing, failure, try_compiled
 from unrolled.link.frames import Frames
-from unrolled.link.scenario import Scenario
+from unrolled.link.simulation.scenario import Scenario
 
 LIST_WIDTH, LIST_HORIZON = 48, 22.0  # wider than a detector's, since the search knows the prior only roughly
 MAX_LISTED_USERS = 128  # the search is cubic in them

@@ -12,10 +12,10 @@ from unrolled.detector.observation import as_complex, observe
 from unrolled.detector.readout.detection import Detection, read_out
 from unrolled.detector.readout.fields import of_symbols
 from unrolled.detector.state import Decision, Posterior
-from unrolled.link.constellation import Constellation, ConstellationLike
 from unrolled.link.frames import Frames
 from unrolled.link.payloads import KNOWN
-from unrolled.link.scenario import Scenario
+from unrolled.link.simulation.scenario import Scenario
+from unrolled.link.transmit.constellation import Constellation, ConstellationLike
 
 SILENT_VARIANCE = 1e-9
 

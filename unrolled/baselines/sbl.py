@@ -4,7 +4,7 @@
 """
 
 from unrolled.detector.stack import UnrolledDetector
-from unrolled.link.constellation import ConstellationLike
+from unrolled.link.transmit.constellation import ConstellationLike
 
 
 def sbl(constellation: ConstellationLike = "bpsk") -> UnrolledDetector:

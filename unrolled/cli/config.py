@@ -21,7 +21,7 @@ from unrolled.files.channels import read_channels
 from unrolled.kinds.registry import KINDS, stored_kind
 from unrolled.link.base import Link
 from unrolled.link.payloads import KNOWN
-from unrolled.link.simulated import LATER_SETTINGS
+from unrolled.link.simulation.simulated import LATER_SETTINGS
 
 FILE_KEYS = ("file", "variable", "frames", "parts")  # after channel_ or codes_
 

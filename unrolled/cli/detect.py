@@ -29,12 +29,12 @@ from unrolled.files.table import number_in
 from unrolled.files.writer import SUFFIXES, packets_path, require_writable, write_detections
 from unrolled.kinds.base import Kind
 from unrolled.kinds.registry import KINDS, foreign_flags, kind_of
-from unrolled.link.channel_prior import ChannelPrior
-from unrolled.link.constellation import Constellation
-from unrolled.link.packet import Packet
-from unrolled.link.pilots import USUAL
+from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.prior import Prior
 from unrolled.link.side_information import POWERS, USES, SideInformation
+from unrolled.link.transmit.constellation import Constellation
+from unrolled.link.transmit.packet import Packet
+from unrolled.link.transmit.pilots import USUAL
 from unrolled.saving.catalogue import RECOMMENDED, load, load_for
 from unrolled.studies.priors import FITTING_FRAMES
 

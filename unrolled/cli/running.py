@@ -18,8 +18,8 @@ from unrolled.files.capture import Capture
 from unrolled.files.writer import LAST_COLUMNS
 from unrolled.kernels.accelerate import FULL_LANES, fastest
 from unrolled.kinds.base import Arrays, Kind
-from unrolled.link.constellation import Constellation
-from unrolled.link.packet import Packet, decode_result
+from unrolled.link.transmit.constellation import Constellation
+from unrolled.link.transmit.packet import Packet, decode_result
 
 CHUNK_ENTRIES = 2**24  # y's samples times K
 SELF_REPORTED = ("diverged", "suspect", "expected_errors")

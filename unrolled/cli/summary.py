@@ -12,8 +12,8 @@ from unrolled.evaluation.tables import format_rate
 from unrolled.files.capture import Capture
 from unrolled.kinds.base import Arrays, Kind
 from unrolled.kinds.estimate import SelfReport
-from unrolled.link.constellation import Constellation
-from unrolled.link.packet import is_detected
+from unrolled.link.transmit.constellation import Constellation
+from unrolled.link.transmit.packet import is_detected
 
 POINT_TOLERANCE = 1e-2  # true symbols saved with a few digits still count as points
 SAME_NOISE = 0.05

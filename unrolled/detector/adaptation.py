@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unrolled.detector.grid import Grid
-from unrolled.link.channel_prior import ChannelPrior, modes_of
+from unrolled.link.channels.prior import ChannelPrior, modes_of
 
 # What a receiver assumes at first: delays within a cyclic prefix, and 2% of the spacing in frequency offsets.
 ENVELOPE = ChannelPrior.ofdm(15e3, max_timing_offset=4.7e-6, max_frequency_offset=300)

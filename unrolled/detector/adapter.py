@@ -13,8 +13,8 @@ from unrolled.detector.built_in import is_plain_stack
 from unrolled.detector.outputs import call_on_copies, estimate_of
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.link.base import Link
-from unrolled.link.constellation import Constellation
 from unrolled.link.side_information import USES, SideInformation
+from unrolled.link.transmit.constellation import Constellation
 
 
 class Adapter:

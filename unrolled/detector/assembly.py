@@ -20,7 +20,7 @@ from unrolled.detector.slabs.gaussian import GaussianSlab
 from unrolled.detector.slabs.joint import JointSlab, OfdmSlab
 from unrolled.detector.slabs.pilot import OfdmPilotSlab, PilotSlab
 from unrolled.detector.slabs.sparse_bayes import SparseBayesSlab
-from unrolled.link.constellation import Constellation
+from unrolled.link.transmit.constellation import Constellation
 
 ROLES: dict[str, type[Part]] = {"linear": LinearStage, "slab": Slab, "chain": Chain, "last": LastStage}
 # A named part takes those of the detector's arguments that its constructor names, and keeps them, with its

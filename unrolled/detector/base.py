@@ -11,9 +11,9 @@ from unrolled.common.checks import InputError
 from unrolled.detector.losses import CHANNEL_SHARE, Target, activity_loss, estimate_loss, relative_error
 from unrolled.detector.observation import Observation, as_complex, by_antenna
 from unrolled.detector.state import ChainState, Decision, Fit, Message, Posterior, Reading, State
-from unrolled.link.constellation import Constellation, ConstellationLike
 from unrolled.link.payloads import PILOTS
 from unrolled.link.prior import Prior
+from unrolled.link.transmit.constellation import Constellation, ConstellationLike
 
 MAX_LOGGED = 32  # a larger parameter is a matrix of weights, which no chart of scalars helps to read
 

@@ -14,10 +14,10 @@ from unrolled.detector.base import Slab
 from unrolled.detector.inputs import MAX_PRIOR_LLR, Inputs, holds
 from unrolled.detector.readout.detection import Detection
 from unrolled.detector.state import Decision, Posterior
-from unrolled.link.codecs import MAX_LLR
-from unrolled.link.constellation import Constellation
-from unrolled.link.packet import Packet, decode_result, is_detected
-from unrolled.link.pieces import name_of
+from unrolled.link.simulation.pieces import name_of
+from unrolled.link.transmit.codecs import MAX_LLR
+from unrolled.link.transmit.constellation import Constellation
+from unrolled.link.transmit.packet import Packet, decode_result, is_detected
 
 LATEST_START = 3  # layers
 HOPELESS = 0.5  # of the payload: LLRs that hold fewer bits than this are not worth decoding

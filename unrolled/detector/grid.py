@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unrolled.link.channel_prior import Modes
-from unrolled.link.pilots import data_slots
+from unrolled.link.channels.prior import Modes
+from unrolled.link.transmit.pilots import data_slots
 
 ROUNDING = 1e-13
 

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from unrolled.detector.observation import from_antennas, squared
-from unrolled.link.constellation import Constellation
 from unrolled.link.frames import FadingFrames, Frames
+from unrolled.link.transmit.constellation import Constellation
 
 SOFT_CAP = 10.0  # nats; beyond it one confidently wrong frame would drown the batch's gradient
 LOSS_FLOOR = 1e-3  # an error-free batch has nothing to teach

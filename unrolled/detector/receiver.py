@@ -22,11 +22,11 @@ from unrolled.detector.readout.fields import of_data, of_pilots
 from unrolled.detector.sites import as_antennas, as_frames
 from unrolled.detector.stack import OVERFLOW_MESSAGE, UnrolledDetector
 from unrolled.detector.state import Decision, Posterior, State
-from unrolled.link.channel_prior import ChannelPrior
+from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.payloads import DATA, PILOTS
-from unrolled.link.pilots import as_pilots
 from unrolled.link.prior import Prior
 from unrolled.link.side_information import USES, SideInformation
+from unrolled.link.transmit.pilots import as_pilots
 
 READOUTS = {PILOTS: of_pilots, DATA: of_data}
 MARGIN, MAX_FLOOR = 4.0, 0.015  # σ² is at least so many times what the modes miss, up to this share of y

@@ -24,10 +24,10 @@ from unrolled.detector.observation import Observation, observe
 from unrolled.detector.readout.detection import Detection, Readout, read_out
 from unrolled.detector.readout.fields import of_symbols
 from unrolled.detector.state import Decision, Posterior, State
-from unrolled.link.constellation import Constellation, ConstellationLike
 from unrolled.link.payloads import KNOWN
 from unrolled.link.prior import Prior
 from unrolled.link.side_information import SideInformation
+from unrolled.link.transmit.constellation import Constellation, ConstellationLike
 
 OVERFLOW_MESSAGE = "the detector overflowed: check the scale of y against h, and its weights"
 

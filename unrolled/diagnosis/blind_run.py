@@ -12,8 +12,8 @@ from unrolled.detector.readout.suspicion import Cause
 from unrolled.detector.receiver import UnrolledReceiver
 from unrolled.diagnosis.frame_format import other_format
 from unrolled.kernels.accelerate import Accelerated
-from unrolled.link.constellation import Constellation
-from unrolled.link.fading import spread
+from unrolled.link.simulation.fading import spread
+from unrolled.link.transmit.constellation import Constellation
 
 FRAMES, SLOTS = 4, 16  # that it looks at
 LAYERS = 30  # σ² needs one for every 3 dB of SNR

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from unrolled.detector.stack import UnrolledDetector
-from unrolled.link.constellation import Constellation
+from unrolled.link.transmit.constellation import Constellation
 from unrolled.saving.catalogue import RECOMMENDED
 
 SAMPLES, MAX_SLOTS = 480, 16  # of y

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from unrolled.detector.observation import squared
-from unrolled.link.constellation import NAMED, Constellation
-from unrolled.link.pilots import data_slots
+from unrolled.link.transmit.constellation import NAMED, Constellation
+from unrolled.link.transmit.pilots import data_slots
 
 CLOSE = 0.04  # the mean squared distance to the nearest point, over that between neighbouring points
 CLEARLY = 4.0  # the given model must be this many times further off

@@ -13,7 +13,7 @@ from scipy import special
 from torch import Tensor
 
 from unrolled.diagnosis.explanations import better_explanation
-from unrolled.link.constellation import Constellation
+from unrolled.link.transmit.constellation import Constellation
 
 SIGNIFICANCE = 1e-5  # of each test on frames that do fit
 TOLERATED_RATIO = 2.0  # a misfit of less than 3 dB costs few errors, and every real capture has some

@@ -8,7 +8,7 @@ import torch
 from unrolled.kinds.estimate import SAME_SYMBOL, Estimate, by_name
 from unrolled.kinds.metric import Outcome, SharedMetric
 from unrolled.link.base import Link
-from unrolled.link.packet import is_detected
+from unrolled.link.transmit.packet import is_detected
 
 
 def _by_metric(sent: Any, lost: Any, false: Any, wrong_bits: Any, bits: Any) -> dict[str, np.ndarray]:

@@ -15,7 +15,7 @@ from unrolled.evaluation.tables import (
 )
 from unrolled.kinds.estimate import METRICS
 from unrolled.kinds.registry import stored_kind
-from unrolled.link.simulated import OWN_MATRICES
+from unrolled.link.simulation.simulated import OWN_MATRICES
 
 
 def _print_other_rates(results: Measurements, names: dict[str, str]) -> None:

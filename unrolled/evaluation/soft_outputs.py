@@ -10,7 +10,7 @@ from unrolled.detector.adapter import Adapter
 from unrolled.detector.outputs import field_of
 from unrolled.kinds.estimate import Estimate
 from unrolled.link.base import Link
-from unrolled.link.constellation import Constellation
+from unrolled.link.transmit.constellation import Constellation
 
 SHARPNESS = 8.0  # the log odds that an estimate gets for lying right on the smallest point
 

@@ -21,8 +21,8 @@ from unrolled.files.optional import (
 from unrolled.files.request import Arrangement, Files, Request
 from unrolled.files.streaming import frames_in, mapped
 from unrolled.files.variables import Variable
-from unrolled.link.pilots import Pilots, as_pilots
 from unrolled.link.side_information import SideInformation
+from unrolled.link.transmit.pilots import Pilots, as_pilots
 
 OFFSET_FRAMES = 1000  # on which an ADC's offset is measured
 

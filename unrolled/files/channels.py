@@ -10,7 +10,7 @@ from unrolled.files.contents import CODE_NAMES, FIRST, LAST, UNNAMED, Contents
 from unrolled.files.layout import PARTS, Layout, layouts
 from unrolled.files.reader import list_contents
 from unrolled.files.variables import Variable, format_shape
-from unrolled.link.channel_set import ChannelSet
+from unrolled.link.channels.recorded import ChannelSet
 
 
 def choose_layout(

@@ -27,7 +27,7 @@ from unrolled.detector.readout.whiteness import is_structured
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.kernels.backends import for_a_large_channel, for_a_receiver, has_blas
 from unrolled.kernels.loading import failure, try_compiled
-from unrolled.link.packet import Packet
+from unrolled.link.transmit.packet import Packet
 
 FUSED_PARTS = {
     "linear": ("gamp", "ep", "vamp"),

@@ -14,8 +14,8 @@ from unrolled.files.capture import Capture, Roles
 from unrolled.kinds.estimate import METRICS, Estimate, SelfReport, count_errors
 from unrolled.kinds.metric import Metric
 from unrolled.link.base import Link
-from unrolled.link.constellation import Constellation
 from unrolled.link.prior import Prior
+from unrolled.link.transmit.constellation import Constellation
 from unrolled.saving.names import ENTRIES
 
 Arrays = dict[str, np.ndarray]

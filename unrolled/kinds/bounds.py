@@ -10,7 +10,7 @@ from unrolled.kernels.accelerate import fastest
 from unrolled.kinds.estimate import Estimate
 from unrolled.link.frames import Frames
 from unrolled.link.prior import Prior
-from unrolled.link.scenario import Scenario
+from unrolled.link.simulation.scenario import Scenario
 from unrolled.saving.catalogue import RECOMMENDED, load
 
 

@@ -16,10 +16,10 @@ from unrolled.kernels.accelerate import fits_kernels
 from unrolled.kinds.base import Arrays, Kind
 from unrolled.kinds.estimate import Estimate
 from unrolled.link.base import Link
-from unrolled.link.constellation import Constellation
 from unrolled.link.frames import Frames
 from unrolled.link.payloads import KNOWN
-from unrolled.link.scenario import Scenario
+from unrolled.link.simulation.scenario import Scenario
+from unrolled.link.transmit.constellation import Constellation
 from unrolled.saving.catalogue import RECOMMENDED
 
 CORRELATED = 3.0

@@ -14,10 +14,10 @@ from unrolled.detector.stack import UnrolledDetector
 from unrolled.kernels.accelerate import accelerated, fastest
 from unrolled.kinds.estimate import Estimate, SelfReport
 from unrolled.link.base import Link
-from unrolled.link.channel_prior import ChannelPrior
-from unrolled.link.fading import by_chip_and_slot
+from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.frames import FadingFrames
 from unrolled.link.prior import Prior
+from unrolled.link.simulation.fading import by_chip_and_slot
 from unrolled.saving.catalogue import RECOMMENDED, load
 
 POWER_THRESHOLD = 0.4  # of a user's gain, above which covariance ML calls it active

@@ -24,13 +24,13 @@ from unrolled.files.optional import ACTIVITY, powers_for
 from unrolled.kinds.base import Arrays, Kind
 from unrolled.kinds.estimate import METRICS, Estimate, SelfReport, by_name, of_symbols
 from unrolled.link.base import Link
-from unrolled.link.constellation import Constellation
-from unrolled.link.fading import FadingScenario
 from unrolled.link.frames import FadingFrames
 from unrolled.link.payloads import DATA, PILOTS
-from unrolled.link.pilots import USUAL, data_slots
 from unrolled.link.prior import Prior
 from unrolled.link.side_information import POWERS
+from unrolled.link.simulation.fading import FadingScenario
+from unrolled.link.transmit.constellation import Constellation
+from unrolled.link.transmit.pilots import USUAL, data_slots
 from unrolled.saving.names import OFDM_SETTINGS
 
 CHANNEL_NMSE = of_symbols("nmse", "channel NMSE", "ratio")

@@ -7,10 +7,10 @@ from typing import Any, Self
 from torch import Tensor, nn
 
 from unrolled.common.checks import InputError
-from unrolled.link.channel_set import ChannelSet
-from unrolled.link.constellation import Constellation, ConstellationLike
-from unrolled.link.packet import Decoded, Packet, decode_result
-from unrolled.link.pilots import USUAL, Pilots, data_slots
+from unrolled.link.channels.recorded import ChannelSet
+from unrolled.link.transmit.constellation import Constellation, ConstellationLike
+from unrolled.link.transmit.packet import Decoded, Packet, decode_result
+from unrolled.link.transmit.pilots import USUAL, Pilots, data_slots
 
 POINT_TOLERANCE = 1e-2  # symbols that were saved with a few digits still count as points
 

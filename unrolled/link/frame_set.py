@@ -15,18 +15,18 @@ from torch import Tensor
 from unrolled.common.checks import InputError, require_choice, require_count, require_flag, require_number
 from unrolled.common.precision import as_dense_tensor
 from unrolled.link.base import POINT_TOLERANCE, Link
-from unrolled.link.channel_prior import ChannelPrior
-from unrolled.link.channel_set import split_of
-from unrolled.link.codecs import MAX_LLR
-from unrolled.link.constellation import NAMED, Constellation, ConstellationLike
-from unrolled.link.fading import ONE_MATRIX, FadingScenario, as_response, mean_fading, received
+from unrolled.link.channels.prior import ChannelPrior
+from unrolled.link.channels.recorded import split_of
 from unrolled.link.frames import FadingFrames, Frames, with_bits, with_details
-from unrolled.link.packet import Packet, as_packet
 from unrolled.link.payloads import DATA, KNOWN, PILOTS
-from unrolled.link.pieces import describe
-from unrolled.link.pilots import Pilots, as_pilots
 from unrolled.link.seeds import STREAMS, batch_generator
 from unrolled.link.side_information import POWERS, USES
+from unrolled.link.simulation.fading import ONE_MATRIX, FadingScenario, as_response, mean_fading, received
+from unrolled.link.simulation.pieces import describe
+from unrolled.link.transmit.codecs import MAX_LLR
+from unrolled.link.transmit.constellation import NAMED, Constellation, ConstellationLike
+from unrolled.link.transmit.packet import Packet, as_packet
+from unrolled.link.transmit.pilots import Pilots, as_pilots
 
 REAL = ("noise_var", *POWERS)
 ARRAYS = ("y", "h", "codes", "symbols", "channel", "bits", *REAL)

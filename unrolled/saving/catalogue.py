@@ -12,8 +12,8 @@ from unrolled.common.checks import InputError
 from unrolled.detector.adapter import Adapter
 from unrolled.detector.base import Detector
 from unrolled.detector.stack import UnrolledDetector
-from unrolled.link.constellation import Constellation, ConstellationLike
 from unrolled.link.payloads import KNOWN
+from unrolled.link.transmit.constellation import Constellation, ConstellationLike
 from unrolled.saving import checkpoint
 from unrolled.saving.names import ENTRIES, POINTS
 

@@ -16,8 +16,8 @@ from torch import Tensor, nn
 
 from unrolled.common.edits import EDITED, edits_in
 from unrolled.common.modules import hooks_of, is_library_file, names_used, unwrapped
-from unrolled.link.simulated import Simulated
-from unrolled.link.sionna_channel import SionnaChannel
+from unrolled.link.channels.sionna import SionnaChannel
+from unrolled.link.simulation.simulated import Simulated
 
 MAX_DEPTH = 60
 # What every module has, or what says nothing of its result.

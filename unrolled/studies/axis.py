@@ -9,7 +9,7 @@ import torch
 from unrolled.common.checks import InputError, require_count, require_number
 from unrolled.detector.adapter import Adapter
 from unrolled.link.base import Link
-from unrolled.link.pieces import PROBE_SEED, describe
+from unrolled.link.simulation.pieces import PROBE_SEED, describe
 from unrolled.saving.digests import digest
 
 AXES = ("snr_db", "p_active", "layers", "users", "chips", "slots", "antennas", "active_users", "ebn0_db")

@@ -6,7 +6,7 @@ from typing import Any
 from unrolled.common.checks import InputError
 from unrolled.evaluation.points import CORRECTIONS
 from unrolled.link.base import Link
-from unrolled.link.rebuilding import has_gained_state
+from unrolled.link.simulation.rebuilding import has_gained_state
 from unrolled.studies.axis import links_along
 from unrolled.studies.priors import was_fitted_wrongly
 from unrolled.studies.results import Results

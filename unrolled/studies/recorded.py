@@ -11,11 +11,11 @@ from unrolled.files.capture import read_capture
 from unrolled.files.request import Request
 from unrolled.files.streaming import mapped
 from unrolled.kinds.registry import KINDS, foreign_flags
-from unrolled.link.channel_prior import ChannelPrior
-from unrolled.link.constellation import ConstellationLike
+from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.frame_set import FrameSet
-from unrolled.link.packet import Packet
 from unrolled.link.payloads import KNOWN
+from unrolled.link.transmit.constellation import ConstellationLike
+from unrolled.link.transmit.packet import Packet
 
 FILES = ("y", "h", "symbols")
 

@@ -22,9 +22,9 @@ from unrolled.evaluation.points import SAMPLER, UNAFFECTED
 from unrolled.kinds.metric import Metric
 from unrolled.kinds.registry import kind_of, kind_record
 from unrolled.link.base import Link
-from unrolled.link.idle import warn_of_idle_settings
-from unrolled.link.scenario import Scenario
 from unrolled.link.seen import count_seen
+from unrolled.link.simulation.idle import warn_of_idle_settings
+from unrolled.link.simulation.scenario import Scenario
 from unrolled.saving.digests import digest
 from unrolled.saving.names import OPTIMAL, OPTIMAL_COLD
 from unrolled.studies.axis import (

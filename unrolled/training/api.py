@@ -15,8 +15,8 @@ from unrolled.common.modules import Wrapper, unwrapped
 from unrolled.common.storage import new_run_folder
 from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link
-from unrolled.link.scenario import Scenario
-from unrolled.link.spans import ends
+from unrolled.link.simulation.scenario import Scenario
+from unrolled.link.simulation.spans import ends
 from unrolled.training.run import run_recipe
 from unrolled.training.settings import DataSettings, OptimizerSettings, Recipe, describe, run_record
 

@@ -23,7 +23,7 @@ from unrolled.evaluation.tables import (
 )
 from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link
-from unrolled.link.spans import ends
+from unrolled.link.simulation.spans import ends
 from unrolled.training.module import LOWER_THE_RATES
 from unrolled.training.settings import Recipe
 

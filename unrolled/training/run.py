@@ -17,8 +17,8 @@ from unrolled.common.modules import outline
 from unrolled.common.storage import locked
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.evaluation.metrics import Tally
-from unrolled.link.idle import warn_of_idle_settings
 from unrolled.link.seen import seen_record
+from unrolled.link.simulation.idle import warn_of_idle_settings
 from unrolled.saving import checkpoint
 from unrolled.training.board import Board
 from unrolled.training.checkpoints import BestAndLast, saved_run

@@ -12,8 +12,8 @@ from unrolled.detector.stack import UnrolledDetector
 from unrolled.kinds.base import Kind
 from unrolled.kinds.registry import kind_of, require_suited
 from unrolled.link.base import Link
-from unrolled.link.constellation import Constellation
-from unrolled.link.simulated import LATER_SETTINGS
+from unrolled.link.simulation.simulated import LATER_SETTINGS
+from unrolled.link.transmit.constellation import Constellation
 
 # Unset, they stay out of a run's record, which then equals that of a release without them.
 LATER_KEYS = {

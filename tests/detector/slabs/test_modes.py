@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from unrolled import ChannelPrior, Prior, UnrolledReceiver
-from unrolled.link.constellation import Constellation
+from unrolled.link.transmit.constellation import Constellation
 
 pytestmark = pytest.mark.usefixtures("no_gradients")
 

@@ -9,7 +9,7 @@ from torch.distributions import MultivariateNormal
 from unrolled import FadingScenario, Prior, UnrolledReceiver
 from unrolled.detector.linear.lmmse import cavities, linear_system
 from unrolled.detector.linear.shared_solve import shared_cavities, shared_system
-from unrolled.link.constellation import Constellation
+from unrolled.link.transmit.constellation import Constellation
 
 pytestmark = pytest.mark.usefixtures("no_gradients")
 

@@ -10,7 +10,7 @@ from unrolled.detector.readout.detection import Readout
 from unrolled.detector.readout.suspicion import Cause, rough_probabilities
 from unrolled.detector.readout.whiteness import data_leave_structure, pilots_leave_structure
 from unrolled.detector.state import Decision, Posterior, Reading, State
-from unrolled.link.constellation import Constellation
+from unrolled.link.transmit.constellation import Constellation
 
 LARGE_PRIME = 2**31 - 1
 MIN_COPIES, UNLIKELY = 6, 1e-3

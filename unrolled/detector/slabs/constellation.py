@@ -10,7 +10,7 @@ from unrolled.common.checks import InputError
 from unrolled.detector.base import Job, Slab
 from unrolled.detector.losses import Target, cross_entropy_loss
 from unrolled.detector.state import Decision, Fit, Message, Posterior
-from unrolled.link.constellation import Constellation, ConstellationLike
+from unrolled.link.transmit.constellation import Constellation, ConstellationLike
 
 
 def bit_llrs(log_weights: Tensor, bits: int) -> Tensor:

@@ -37,8 +37,8 @@ from unrolled.detector.slabs.channel_belief import (
 from unrolled.detector.slabs.constellation import bit_llrs, point_logs_of
 from unrolled.detector.slabs.gains import GainPrior, Gains, gaussian_evidence, gaussian_moments
 from unrolled.detector.state import Decision, Fit, Message, Posterior, Reading
-from unrolled.link.constellation import Constellation, ConstellationLike
 from unrolled.link.payloads import DATA
+from unrolled.link.transmit.constellation import Constellation, ConstellationLike
 
 STEP = 0.7  # of the sites
 WARM_UP_LAYERS = 8

@@ -13,7 +13,7 @@ from unrolled.detector.losses import Target
 from unrolled.detector.observation import Observation, by_antenna, from_antennas
 from unrolled.detector.slabs.gains import LEVELS, GainPrior, Gains, gaussian_evidence, gaussian_moments
 from unrolled.detector.state import Decision, Fit, Message, Posterior, Reading
-from unrolled.link.constellation import Constellation
+from unrolled.link.transmit.constellation import Constellation
 
 
 class PilotBeliefs(NamedTuple):

@@ -11,7 +11,7 @@ from unrolled.detector.search.list_search import MIN_PROBABILITY, MIN_VARIANCE
 from unrolled.detector.search.tree_search import DROPPED_WEIGHT, HORIZON, NEGLIGIBLE
 from unrolled.kernels.loading import announcing
 from unrolled.kernels.search.list_search import Problem, Results, allocate, find_lists, weigh_lists
-from unrolled.link.constellation import Constellation
+from unrolled.link.transmit.constellation import Constellation
 
 
 def _problem(

@@ -10,14 +10,14 @@ from torch import Tensor
 
 from unrolled.common.checks import InputError, require_count
 from unrolled.common.memory import require_memory
-from unrolled.link import pieces
-from unrolled.link.activity import MarkovActivity
-from unrolled.link.adjustable import Adjustable
-from unrolled.link.assembled import ROLES
 from unrolled.link.frames import with_bits
-from unrolled.link.noise import GaussianNoise
 from unrolled.link.seeds import batch_generator
-from unrolled.link.spans import Span, draw_span, ends
+from unrolled.link.simulation import pieces
+from unrolled.link.simulation.adjustable import Adjustable
+from unrolled.link.simulation.assembled import ROLES
+from unrolled.link.simulation.noise import GaussianNoise
+from unrolled.link.simulation.spans import Span, draw_span, ends
+from unrolled.link.transmit.activity import MarkovActivity
 
 # A config leaves these null if it does not use them.
 LATER_SETTINGS = (

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from unrolled.common.checks import InputError, require_choice, require_count
 from unrolled.common.memory import require_memory
-from unrolled.link import channels
+from unrolled.link.channels import models
 from unrolled.link.seeds import batch_generator, uniform
 
 FAMILIES = ("gaussian", "random-phase", "dft", "zadoff-chu")
@@ -63,9 +63,9 @@ class Codes:
         if self.family == "zadoff-chu":
             return zadoff_chu(chips, users)[None].clone()
         if self.family == "dft":
-            return channels.partial_dft((frames, 1, chips, users), generator)[:, 0]
+            return models.partial_dft((frames, 1, chips, users), generator)[:, 0]
         if self.family == "gaussian":
-            return unit_columns(channels.complex_normal((frames, chips, users), 1, generator))
+            return unit_columns(models.complex_normal((frames, chips, users), 1, generator))
         cycles = uniform((frames, chips, users), generator)
         return torch.polar(torch.full_like(cycles, chips**-0.5), 2 * math.pi * cycles)
 

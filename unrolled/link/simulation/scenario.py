@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from unrolled.common.checks import InputError, require_count, require_number
-from unrolled.link import channels
-from unrolled.link.channel_set import ChannelSet
+from unrolled.link.channels import models
+from unrolled.link.channels.ofdm import OfdmChannel
+from unrolled.link.channels.recorded import ChannelSet
 from unrolled.link.frames import Frames
-from unrolled.link.ofdm_channel import OfdmChannel
 from unrolled.link.payloads import KNOWN
-from unrolled.link.pieces import Piece
-from unrolled.link.simulated import Sent, Simulated
+from unrolled.link.simulation.pieces import Piece
+from unrolled.link.simulation.simulated import Sent, Simulated
 
 
 @dataclass(frozen=True)
@@ -30,10 +30,10 @@ class Scenario(Simulated):
     link_kind = KNOWN
     holds_its_channel = True
     named_channels: ClassVar[Mapping[str, Piece]] = {
-        "iid": channels.Rayleigh(),
-        "correlated": channels.correlated,
-        "multipath": channels.multipath,
-        "dft": channels.dft,
+        "iid": models.Rayleigh(),
+        "correlated": models.correlated,
+        "multipath": models.multipath,
+        "dft": models.dft,
     }
 
     channel: str | Piece = "iid"
@@ -99,10 +99,10 @@ class Scenario(Simulated):
         h = true_h
         if error := self.estimate_error:
             # An MMSE estimate: what it misses is uncorrelated with it and has `error` of the power.
-            noise = channels.complex_normal((frames, self.rows, self.users), self._entry_power, generator)
+            noise = models.complex_normal((frames, self.rows, self.users), self._entry_power, generator)
             h = (1 - error) * true_h + math.sqrt(error * (1 - error)) * noise
         if self.power_spread_db:
-            gains = channels.user_gains(frames, self.users, self.power_spread_db, generator)[:, None]
+            gains = models.user_gains(frames, self.users, self.power_spread_db, generator)[:, None]
             h, true_h = h * gains, true_h * gains
         y = add_noise(true_h[0] @ sent.symbols if len(true_h) == 1 else true_h @ sent.symbols)
         return Frames(y, h, sent.noise_var, sent.symbols, sent.indices, true_h, sent.p_active)

@@ -9,17 +9,18 @@ import torch
 from torch import Tensor
 
 from unrolled.common.checks import InputError, require_choice, require_count, require_flag, require_number
-from unrolled.link import channels, pieces
 from unrolled.link.base import Link
-from unrolled.link.channel_prior import ChannelPrior
-from unrolled.link.channel_set import ChannelSet
+from unrolled.link.channels import models
+from unrolled.link.channels.prior import ChannelPrior
+from unrolled.link.channels.recorded import ChannelSet
 from unrolled.link.frames import FadingFrames, with_details
 from unrolled.link.payloads import DATA, PILOTS
-from unrolled.link.pieces import Piece
-from unrolled.link.pilots import Pilots, as_pilots
 from unrolled.link.seeds import uniform
-from unrolled.link.simulated import Sent, Simulated
-from unrolled.link.spans import Span
+from unrolled.link.simulation import pieces
+from unrolled.link.simulation.pieces import Piece
+from unrolled.link.simulation.simulated import Sent, Simulated
+from unrolled.link.simulation.spans import Span
+from unrolled.link.transmit.pilots import Pilots, as_pilots
 
 ONE_MATRIX = "it takes one matrix of codes for all slots"
 
@@ -36,7 +37,7 @@ class FadingScenario(Simulated):
 
     max_batch = 32
     holds_its_channel = False
-    named_channels: ClassVar[Mapping[str, Piece]] = {"rayleigh": channels.Rayleigh()}
+    named_channels: ClassVar[Mapping[str, Piece]] = {"rayleigh": models.Rayleigh()}
 
     users: int = 200
     p_active: Span = 0.1
@@ -139,7 +140,7 @@ class FadingScenario(Simulated):
         reason = (
             f"it assumes flat, independent Rayleigh fading, but the channel is {pieces.describe(channel)}"
         )
-        own = {} if channel == channels.Rayleigh() else {"channel": reason}
+        own = {} if channel == models.Rayleigh() else {"channel": reason}
         if self.sites > 1:
             own["channel"] = "it assumes the same gains at all antennas, but the link has several sites"
         if self.codes_by_slot:
@@ -206,7 +207,7 @@ class FadingScenario(Simulated):
         """[F, M, K], or [F, 1, K] at one site."""
         gains = torch.ones(frames, self.sites, self.users, dtype=torch.float32)
         if self.power_spread_db:
-            amplitudes = channels.user_gains(frames, self.users, self.power_spread_db, generator)
+            amplitudes = models.user_gains(frames, self.users, self.power_spread_db, generator)
             gains *= amplitudes.square()[:, None]
         if self.cell_radius is not None:
             gains *= self.path_gain(self._distances(frames, self.cell_radius, generator))

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from unrolled.common.checks import InputError, require_number
-from unrolled.link.channel_prior import SLOT_LENGTH
+from unrolled.link.channels.prior import SLOT_LENGTH
 from unrolled.link.seeds import batch_generator
 from unrolled.link.sionna_import import sionna
 

@@ -10,19 +10,19 @@ from torch import Tensor, nn
 
 from unrolled.common.checks import InputError, require_choice, require_count, require_number
 from unrolled.common.memory import explaining_memory, require_memory
-from unrolled.link import pieces
-from unrolled.link.activity import Activity, GroupActivity, MarkovActivity
 from unrolled.link.base import Link
-from unrolled.link.channel_set import ChannelSet
-from unrolled.link.channels import complex_normal
-from unrolled.link.codes import Codes, Matrix, require_possible, unit_columns
-from unrolled.link.constellation import ConstellationLike
-from unrolled.link.levels import Level, measure_level
-from unrolled.link.noise import GaussianNoise
-from unrolled.link.packet import Packet, as_packet
-from unrolled.link.pieces import PROBE_SEED, Piece, is_ours
+from unrolled.link.channels.models import complex_normal
+from unrolled.link.channels.recorded import ChannelSet
 from unrolled.link.seeds import batch_generator
-from unrolled.link.spans import Span, ends, require_span
+from unrolled.link.simulation import pieces
+from unrolled.link.simulation.levels import Level, measure_level
+from unrolled.link.simulation.noise import GaussianNoise
+from unrolled.link.simulation.pieces import PROBE_SEED, Piece, is_ours
+from unrolled.link.simulation.spans import Span, ends, require_span
+from unrolled.link.transmit.activity import Activity, GroupActivity, MarkovActivity
+from unrolled.link.transmit.codes import Codes, Matrix, require_possible, unit_columns
+from unrolled.link.transmit.constellation import ConstellationLike
+from unrolled.link.transmit.packet import Packet, as_packet
 
 ROLES = ("activity", "channel", "codes", "noise")
 PROBE_FRAMES, PROBE_USERS, PROBE_BYTES = (

@@ -5,12 +5,12 @@ import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from unrolled.link import channels
-from unrolled.link.assembled import ROLES
 from unrolled.link.base import Link
-from unrolled.link.pieces import describe, settings_of
-from unrolled.link.simulated import Simulated
-from unrolled.link.spans import ends
+from unrolled.link.channels import models
+from unrolled.link.simulation.assembled import ROLES
+from unrolled.link.simulation.pieces import describe, settings_of
+from unrolled.link.simulation.simulated import Simulated
+from unrolled.link.simulation.spans import ends
 
 OF_A_CELL = ("min_distance", "loss_at_1km_db", "loss_per_decade_db")
 SAME_LOAD = 0.01
@@ -20,8 +20,8 @@ def _needs(link: Any) -> dict[str, tuple[bool, str]]:
     """For each setting that depends on another: whether it acts, and on what."""
     channel, pattern = link.piece("channel"), getattr(link.piece("activity"), "pattern", None)
     return {
-        "correlation": (channel is channels.correlated, "channel=correlated"),
-        "paths": (channel is channels.multipath, "channel=multipath"),
+        "correlation": (channel is models.correlated, "channel=correlated"),
+        "paths": (channel is models.multipath, "channel=multipath"),
         "p_off": (pattern == "partial", "activity=partial"),
         "burst_length": (pattern == "burst", "activity=burst"),
         "snr_of": (link.fixed_noise_var is None, "an SNR in place of fixed_noise_var"),

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from unrolled.common.checks import require_count, require_number
-from unrolled.link.channels import complex_normal
+from unrolled.link.channels.models import complex_normal
 
 MAX_BITS = 16
 

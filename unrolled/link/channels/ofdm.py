@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from unrolled.common.checks import InputError, require_choice, require_number
-from unrolled.link.channel_prior import SLOT_LENGTH, ChannelPrior, require_physical
-from unrolled.link.channels import complex_normal
+from unrolled.link.channels.models import complex_normal
+from unrolled.link.channels.prior import SLOT_LENGTH, ChannelPrior, require_physical
+from unrolled.link.channels.sionna import SionnaChannel, cdl_caveat
 from unrolled.link.seeds import uniform
-from unrolled.link.sionna_channel import SionnaChannel, cdl_caveat
 from unrolled.link.sionna_import import require_sionna, sionna
 
 MODELS = ("flat", *(f"{family}-{profile}" for family in ("tdl", "cdl") for profile in "abcde"), "uma")

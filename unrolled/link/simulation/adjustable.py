@@ -11,13 +11,13 @@ import torch
 from torch import Tensor, nn
 
 from unrolled.common.checks import InputError
-from unrolled.link import pieces
-from unrolled.link.assembled import PROBE_FRAMES, ROLES, Assembled
-from unrolled.link.channel_set import ChannelSet
-from unrolled.link.pieces import is_ours
-from unrolled.link.rebuilding import with_setting
+from unrolled.link.channels.recorded import ChannelSet
 from unrolled.link.seeds import batch_generator
-from unrolled.link.spans import ends
+from unrolled.link.simulation import pieces
+from unrolled.link.simulation.assembled import PROBE_FRAMES, ROLES, Assembled
+from unrolled.link.simulation.pieces import is_ours
+from unrolled.link.simulation.rebuilding import with_setting
+from unrolled.link.simulation.spans import ends
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from unrolled.common.checks import InputError
 from unrolled.common.modules import parameters_of
-from unrolled.link.pieces import is_function, is_ours, name_of, setting_of, settings_of
+from unrolled.link.simulation.pieces import is_function, is_ours, name_of, setting_of, settings_of
 
 BOOKKEEPING = vars(nn.Module()).keys() - {"training"}
 

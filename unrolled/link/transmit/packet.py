@@ -11,9 +11,9 @@ from torch.nn import functional
 
 from unrolled.common.checks import InputError, build, require_choice, require_count
 from unrolled.common.precision import as_dense_tensor, without_autocast
-from unrolled.link.codecs import CODECS, CRC_NAMES, MAX_LLR, Codec, codec_of, decodes_without_noise
-from unrolled.link.constellation import Constellation
 from unrolled.link.sionna_import import require_sionna
+from unrolled.link.transmit.codecs import CODECS, CRC_NAMES, MAX_LLR, Codec, codec_of, decodes_without_noise
+from unrolled.link.transmit.constellation import Constellation
 
 HARD_LLR = 3.0  # for a bare decision: right 19 times in 20
 CERTAIN = 30.0  # the LLR of a bit that a CRC has confirmed

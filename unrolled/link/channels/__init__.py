@@ -1,0 +1,1 @@
+"""Channel models, recorded channels, and what a receiver knows of them."""

@@ -1,0 +1,1 @@
+"""Scenarios: links that draw their frames from pieces."""

@@ -1,0 +1,1 @@
+"""What users send: activity, constellations, codes, pilots and packets."""
