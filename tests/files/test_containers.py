@@ -14,9 +14,9 @@ from scipy import io
 from tests.helpers import CASES, INPUTS
 from tests.saving.test_checkpoint import RunsCode
 from unrolled.common.checks import InputError
-from unrolled.files.capture import read_capture
+from unrolled.files.captures.capture import read_capture
+from unrolled.files.captures.request import Request
 from unrolled.files.reader import list_contents
-from unrolled.files.request import Request
 
 STORED = io.loadmat(CASES / "struct.mat")["data"][0, 0]
 Y, H = (np.moveaxis(STORED[name], -1, 0)[:3] for name in "YH")

@@ -9,9 +9,9 @@ from scipy import io, sparse
 
 from tests.helpers import INPUTS
 from unrolled.common.checks import InputError
-from unrolled.files.capture import read_capture
+from unrolled.files.captures.capture import read_capture
+from unrolled.files.captures.request import Request
 from unrolled.files.reader import list_contents
-from unrolled.files.request import Request
 
 TRUTH = dict(np.load(INPUTS / "numpy.npz"))
 Y, H = TRUTH["y"], TRUTH["h"]

@@ -6,9 +6,9 @@ from scipy import io
 
 from tests.helpers import CASES, INPUTS
 from unrolled.common.checks import InputError
-from unrolled.files.capture import read_capture
+from unrolled.files.captures.capture import read_capture
+from unrolled.files.captures.request import Request
 from unrolled.files.channels import read_channels
-from unrolled.files.request import Request
 
 TRUTH = dict(np.load(INPUTS / "numpy.npz"))
 Y, H, B = TRUTH["y"], TRUTH["h"], TRUTH["symbols"]

@@ -12,7 +12,7 @@ from torch.utils.data import TensorDataset
 
 import unrolled
 from unrolled import FadingScenario, FrameSet, Results, Scenario, UnrolledDetector
-from unrolled.files import streaming
+from unrolled.files.arrays import streaming
 
 FRAMES = Scenario(6, 8, 3, snr_db=3).draw(50)
 ARRAYS = {name: getattr(FRAMES, name) for name in ("y", "h", "symbols", "noise_var")}

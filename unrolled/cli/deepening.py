@@ -7,7 +7,7 @@ import numpy as np
 
 from unrolled.detector.readout.suspicion import Cause
 from unrolled.detector.stack import UnrolledDetector
-from unrolled.files.capture import Capture
+from unrolled.files.captures.capture import Capture
 from unrolled.kinds.base import Arrays, Kind
 
 DOUBLINGS = 3

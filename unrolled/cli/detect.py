@@ -19,13 +19,13 @@ from unrolled.detector.adapter import Adapter
 from unrolled.detector.built_in import is_built_in
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.diagnosis.shared_codes import first_on_each_code, mark_sharing, sharing_warning
-from unrolled.files.axes import LEGEND
-from unrolled.files.capture import Capture, read_capture
-from unrolled.files.contents import DEFAULT_LIMIT_GB, FIRST, LAST
-from unrolled.files.layout import PARTS
-from unrolled.files.optional import STORED_POWERS
-from unrolled.files.request import Request
-from unrolled.files.table import number_in
+from unrolled.files.arrays.contents import DEFAULT_LIMIT_GB, FIRST, LAST
+from unrolled.files.arrays.layout import PARTS
+from unrolled.files.captures.axes import LEGEND
+from unrolled.files.captures.capture import Capture, read_capture
+from unrolled.files.captures.optional import STORED_POWERS
+from unrolled.files.captures.request import Request
+from unrolled.files.formats.table import number_in
 from unrolled.files.writer import SUFFIXES, packets_path, require_writable, write_detections
 from unrolled.kinds.base import Kind
 from unrolled.kinds.registry import KINDS, foreign_flags, kind_of

@@ -14,7 +14,7 @@ from unrolled.common.chunks import in_chunks
 from unrolled.detector.adapter import Adapter
 from unrolled.detector.outputs import field_of
 from unrolled.detector.readout.detection import Detection
-from unrolled.files.capture import Capture
+from unrolled.files.captures.capture import Capture
 from unrolled.files.writer import LAST_COLUMNS
 from unrolled.kernels.accelerate import FULL_LANES, fastest
 from unrolled.kinds.base import Arrays, Kind

@@ -9,7 +9,7 @@ import torch
 from unrolled.evaluation.doubts import divergence_warning, suspicion_warnings
 from unrolled.evaluation.metrics import Tally
 from unrolled.evaluation.tables import format_rate
-from unrolled.files.capture import Capture
+from unrolled.files.captures.capture import Capture
 from unrolled.kinds.base import Arrays, Kind
 from unrolled.kinds.estimate import SelfReport
 from unrolled.link.transmit.constellation import Constellation

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 
 from unrolled.common.checks import InputError, require_choice
-from unrolled.files.contents import CODE_NAMES, FIRST, LAST, UNNAMED, Contents
-from unrolled.files.layout import PARTS, Layout, layouts
+from unrolled.files.arrays.contents import CODE_NAMES, FIRST, LAST, UNNAMED, Contents
+from unrolled.files.arrays.layout import PARTS, Layout, layouts
+from unrolled.files.arrays.variables import Variable, format_shape
 from unrolled.files.reader import list_contents
-from unrolled.files.variables import Variable, format_shape
 from unrolled.link.channels.recorded import ChannelSet
 
 

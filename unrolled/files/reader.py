@@ -8,14 +8,14 @@ from pathlib import Path
 import h5py
 
 from unrolled.common.checks import InputError
-from unrolled.files import foreign, octave_text
-from unrolled.files.contents import DEFAULT_LIMIT_GB, UNNAMED, Contents, require_size
-from unrolled.files.delimited import list_delimited
-from unrolled.files.halves import joined, pair_up
-from unrolled.files.hdf5 import list_hdf5
-from unrolled.files.matlab import list_matlab
-from unrolled.files.numpy_files import list_npy, list_npz
-from unrolled.files.torch_files import LEGACY_SIGNATURE, list_torch
+from unrolled.files.arrays.contents import DEFAULT_LIMIT_GB, UNNAMED, Contents, require_size
+from unrolled.files.arrays.halves import joined, pair_up
+from unrolled.files.formats import foreign, octave_text
+from unrolled.files.formats.delimited import list_delimited
+from unrolled.files.formats.hdf5 import list_hdf5
+from unrolled.files.formats.matlab import list_matlab
+from unrolled.files.formats.numpy_files import list_npy, list_npz
+from unrolled.files.formats.torch_files import LEGACY_SIGNATURE, list_torch
 
 TEXT_GROWTH = 8  # parsed text takes several times its size on disk
 MARKS = (  # UTF-32 first: its little-endian mark starts with UTF-16's
@@ -44,7 +44,7 @@ def _list_archive(path: Path, limit_gb: float) -> Contents:
     with zipfile.ZipFile(path) as archive:
         names, size = archive.namelist(), sum(member.file_size for member in archive.infolist())
     if "xl/workbook.xml" in names:
-        from unrolled.files.workbook import list_workbook
+        from unrolled.files.formats.workbook import list_workbook
 
         require_size(str(path), TEXT_GROWTH * size, limit_gb)
         return list_workbook(path)

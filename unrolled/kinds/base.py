@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from unrolled.detector.losses import Target, estimate_loss
 from unrolled.detector.outputs import estimate_of, require_shape
-from unrolled.files.capture import Capture, Roles
+from unrolled.files.captures.capture import Capture, Roles
 from unrolled.kinds.estimate import METRICS, Estimate, SelfReport, count_errors
 from unrolled.kinds.metric import Metric
 from unrolled.link.base import Link

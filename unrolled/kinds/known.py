@@ -11,7 +11,7 @@ from unrolled.baselines.bounds import MAX_LISTED_USERS
 from unrolled.common.checks import build
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.diagnosis.residual import misfit_warnings
-from unrolled.files.capture import Capture
+from unrolled.files.captures.capture import Capture
 from unrolled.kernels.accelerate import fits_kernels
 from unrolled.kinds.base import Arrays, Kind
 from unrolled.kinds.estimate import Estimate

@@ -17,10 +17,10 @@ from unrolled.detector.receiver import UnrolledReceiver
 from unrolled.diagnosis.blind_run import fading_warnings
 from unrolled.diagnosis.residual import offset_warning
 from unrolled.diagnosis.shared_codes import first_on_each_code
-from unrolled.files.axes import arrange_by_axes
-from unrolled.files.capture import Capture, Roles
+from unrolled.files.captures.axes import arrange_by_axes
+from unrolled.files.captures.capture import Capture, Roles
+from unrolled.files.captures.optional import ACTIVITY, powers_for
 from unrolled.files.channels import usual_codes
-from unrolled.files.optional import ACTIVITY, powers_for
 from unrolled.kinds.base import Arrays, Kind
 from unrolled.kinds.estimate import METRICS, Estimate, SelfReport, by_name, of_symbols
 from unrolled.link.base import Link

@@ -7,9 +7,9 @@ from typing import Any
 
 from unrolled.common.checks import InputError, require_choice
 from unrolled.common.console import printable
-from unrolled.files.capture import read_capture
-from unrolled.files.request import Request
-from unrolled.files.streaming import mapped
+from unrolled.files.arrays.streaming import mapped
+from unrolled.files.captures.capture import read_capture
+from unrolled.files.captures.request import Request
 from unrolled.kinds.registry import KINDS, foreign_flags
 from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.frame_set import FrameSet

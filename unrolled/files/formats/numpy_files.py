@@ -11,8 +11,8 @@ import numpy as np
 from numpy.lib import format as npy
 from scipy import sparse
 
-from unrolled.files.contents import FIRST, Contents
-from unrolled.files.variables import Node, Variable, dense, guarded
+from unrolled.files.arrays.contents import FIRST, Contents
+from unrolled.files.arrays.variables import Node, Variable, dense, guarded
 
 SPARSE_MEMBERS = {"format", "shape", "data"}
 

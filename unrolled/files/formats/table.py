@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from unrolled.common.checks import InputError
-from unrolled.files.halves import pair_up
-from unrolled.files.variables import Variable
+from unrolled.files.arrays.halves import pair_up
+from unrolled.files.arrays.variables import Variable
 
 REAL = r"(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|nan|inf)"
 NUMBER = re.compile(rf"[+-]?{REAL}(?:[+-]{REAL}?j|j)?|[+-]?j", re.ASCII)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unrolled.files.contents import FIRST, LAST
-from unrolled.files.halves import complex_of
-from unrolled.files.variables import Variable, format_shape
+from unrolled.files.arrays.contents import FIRST, LAST
+from unrolled.files.arrays.halves import complex_of
+from unrolled.files.arrays.variables import Variable, format_shape
 
 Shape = tuple[int, ...]
 

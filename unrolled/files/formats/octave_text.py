@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from unrolled.common.checks import InputError
-from unrolled.files.contents import LAST, Contents
-from unrolled.files.variables import MAX_NESTING, Node, Variable, guarded
+from unrolled.files.arrays.contents import LAST, Contents
+from unrolled.files.arrays.variables import MAX_NESTING, Node, Variable, guarded
 
 KEYWORD = re.compile(r"[#%] (\w+): ?(.*)")
 SIGNATURE = re.compile(r"[#%] name: [^\r\n]*[\r\n]+[#%] type: ")

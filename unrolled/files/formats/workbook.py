@@ -8,9 +8,9 @@ from typing import Any
 import openpyxl
 
 from unrolled.common.checks import InputError
-from unrolled.files.contents import FIRST, Contents
-from unrolled.files.table import LOOKALIKES, Row, read_table
-from unrolled.files.variables import Node
+from unrolled.files.arrays.contents import FIRST, Contents
+from unrolled.files.arrays.variables import Node
+from unrolled.files.formats.table import LOOKALIKES, Row, read_table
 
 
 def _cells(path: Path, computed: bool) -> dict[str, list[Any]]:

@@ -9,10 +9,10 @@ import h5py
 import numpy as np
 from scipy import sparse
 
-from unrolled.files.contents import FIRST, LAST, Contents
-from unrolled.files.halves import complex_of
-from unrolled.files.matlab import object_advice
-from unrolled.files.variables import MAX_NESTING, Node, Variable, dense, guarded
+from unrolled.files.arrays.contents import FIRST, LAST, Contents
+from unrolled.files.arrays.halves import complex_of
+from unrolled.files.arrays.variables import MAX_NESTING, Node, Variable, dense, guarded
+from unrolled.files.formats.matlab import object_advice
 
 NUMERIC_CLASSES = {"double", "single", "logical"} | {
     f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)

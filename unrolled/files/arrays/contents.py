@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from unrolled.common.checks import InputError
-from unrolled.files.halves import joined, pair_up
-from unrolled.files.variables import Node, Variable, flatten, format_shape
+from unrolled.files.arrays.halves import joined, pair_up
+from unrolled.files.arrays.variables import Node, Variable, flatten, format_shape
 
 FIRST, LAST = "first", "last"  # where the axis of frames is
 DEFAULT_LIMIT_GB = 4.0

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from unrolled.files.contents import Contents
+from unrolled.files.arrays.contents import Contents
 
 Arrange = Callable[[np.ndarray], np.ndarray]  # from the stored array to one with the frames first
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from unrolled.files.variables import Variable
+from unrolled.files.arrays.variables import Variable
 
 SPELLINGS = (
     ("real", "imag"),

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 
 from unrolled.common.checks import InputError
-from unrolled.files.contents import FIRST, Contents
-from unrolled.files.variables import MAX_NESTING, Node, Variable
+from unrolled.files.arrays.contents import FIRST, Contents
+from unrolled.files.arrays.variables import MAX_NESTING, Node, Variable
 
 LEGACY_SIGNATURE = b"\x80\x02\x8a\x0al\xfc\x9cF"
 WIDER = {torch.bfloat16: torch.float32, torch.complex32: torch.complex64}  # which NumPy lacks

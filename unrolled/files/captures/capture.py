@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from unrolled.files.contents import FIRST, Contents
-from unrolled.files.matching import arrange_by_fit
-from unrolled.files.offsets import unsigned_offset
-from unrolled.files.optional import (
+from unrolled.files.arrays.contents import FIRST, Contents
+from unrolled.files.arrays.streaming import frames_in, mapped
+from unrolled.files.arrays.variables import Variable
+from unrolled.files.captures.matching import arrange_by_fit
+from unrolled.files.captures.offsets import unsigned_offset
+from unrolled.files.captures.optional import (
     NOISE,
     STORED_POWERS,
     SYMBOLS,
@@ -18,9 +20,7 @@ from unrolled.files.optional import (
     load_noise,
     load_symbols,
 )
-from unrolled.files.request import Arrangement, Files, Request
-from unrolled.files.streaming import frames_in, mapped
-from unrolled.files.variables import Variable
+from unrolled.files.captures.request import Arrangement, Files, Request
 from unrolled.link.side_information import SideInformation
 from unrolled.link.transmit.pilots import Pilots, as_pilots
 

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from unrolled.common.checks import InputError
-from unrolled.files.contents import FIRST, Contents
-from unrolled.files.table import LOOKALIKES, Row, is_heading, number_in, read_table
+from unrolled.files.arrays.contents import FIRST, Contents
+from unrolled.files.formats.table import LOOKALIKES, Row, is_heading, number_in, read_table
 
 SPACES = " "
 

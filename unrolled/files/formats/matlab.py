@@ -16,8 +16,8 @@ import numpy as np
 from scipy import io
 
 from unrolled.common.checks import InputError
-from unrolled.files.contents import LAST, Contents
-from unrolled.files.variables import MAX_NESTING, Node, Variable, dense, guarded
+from unrolled.files.arrays.contents import LAST, Contents
+from unrolled.files.arrays.variables import MAX_NESTING, Node, Variable, dense, guarded
 
 HEADER_BYTES, TAG_BYTES, BLOCK_BYTES = 128, 8, 2**20
 TEXT, MATRIX, COMPRESSED = 1, 14, 15  # types of element

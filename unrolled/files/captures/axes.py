@@ -8,12 +8,12 @@ from itertools import permutations
 import numpy as np
 
 from unrolled.common.checks import InputError
+from unrolled.files.arrays.contents import FIRST, LAST
+from unrolled.files.arrays.halves import complex_of
+from unrolled.files.arrays.layout import Layout, Shape, layouts
+from unrolled.files.arrays.variables import Variable, format_shape
+from unrolled.files.captures.request import Arrangement, Files, Request
 from unrolled.files.channels import choose_layout
-from unrolled.files.contents import FIRST, LAST
-from unrolled.files.halves import complex_of
-from unrolled.files.layout import Layout, Shape, layouts
-from unrolled.files.request import Arrangement, Files, Request
-from unrolled.files.variables import Variable, format_shape
 
 AXES, PARTS, SPARE = "FMNJ", "P", "1"
 LEGEND = "F frames, M antennas, N chips, J slots, P real and imaginary parts"

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from unrolled.common.checks import InputError
-from unrolled.files.contents import FIRST, Contents, outermost, path_of
-from unrolled.files.layout import Layout, Shape, layouts
-from unrolled.files.streaming import frames_in
-from unrolled.files.variables import format_shape
+from unrolled.files.arrays.contents import FIRST, Contents, outermost, path_of
+from unrolled.files.arrays.layout import Layout, Shape, layouts
+from unrolled.files.arrays.streaming import frames_in
+from unrolled.files.arrays.variables import format_shape
 from unrolled.link.side_information import USES
 
 

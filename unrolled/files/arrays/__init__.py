@@ -1,0 +1,1 @@
+"""The arrays that a file holds, whatever its format, and what their axes may mean."""
