@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import torch
 
-from unrolled.evaluation.doubts import divergence_warning, suspicion_warnings
+from unrolled.evaluation.cautions import divergence_warning, suspicion_warnings
 from unrolled.evaluation.metrics import Tally
 from unrolled.evaluation.tables import format_rate
 from unrolled.files.captures.capture import Capture

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from unrolled.common.checks import InputError, require_known
 from unrolled.common.chunks import frames_that_fit, in_chunks
+from unrolled.detector.access_points import as_antennas, as_frames
 from unrolled.detector.adaptation import ENVELOPE, Moments, adapted, fit_covariances, in_seconds_and_hertz
 from unrolled.detector.base import Chain, FadingSlab, LinearStage, Slab
 from unrolled.detector.config import FADING_SLABS
@@ -19,7 +20,6 @@ from unrolled.detector.inputs import Inputs, NoiseVar, holds
 from unrolled.detector.observation import Observation
 from unrolled.detector.readout.detection import Detection, Readout
 from unrolled.detector.readout.fields import of_data, of_pilots
-from unrolled.detector.sites import as_antennas, as_frames
 from unrolled.detector.stack import OVERFLOW_MESSAGE, UnrolledDetector
 from unrolled.detector.state import Decision, Posterior, State
 from unrolled.link.channels.prior import ChannelPrior

@@ -8,7 +8,12 @@ from typing import Any
 
 from unrolled.common.checks import require_choice, require_number
 from unrolled.common.edits import EDITED
-from unrolled.evaluation.doubts import CHANCE_SHARE, divergence_warning, is_overconfident, suspicion_warnings
+from unrolled.evaluation.cautions import (
+    CHANCE_SHARE,
+    divergence_warning,
+    is_overconfident,
+    suspicion_warnings,
+)
 from unrolled.evaluation.limits import LEAST_ERRORS, Limit, is_undecided, limit_of
 from unrolled.evaluation.metrics import Rate, Tally, metric_names, rests_on_few_frames
 from unrolled.evaluation.roc import Roc

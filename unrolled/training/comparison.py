@@ -10,7 +10,7 @@ from torch import nn
 from unrolled.common.console import printable
 from unrolled.common.storage import write_text
 from unrolled.detector.stack import UnrolledDetector
-from unrolled.evaluation.doubts import divergence_warning
+from unrolled.evaluation.cautions import divergence_warning
 from unrolled.evaluation.methods import as_method
 from unrolled.evaluation.metrics import Rate, Tally, rests_on_few_frames
 from unrolled.evaluation.monte_carlo import Budget, run_point
