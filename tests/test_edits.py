@@ -13,7 +13,10 @@ from unrolled import FadingScenario, Scenario, accelerate
 from unrolled.common import edits
 from unrolled.detector import assembly
 from unrolled.detector.chains import markov
+from unrolled.detector.config import DetectorConfig
+from unrolled.detector.linear import noise
 from unrolled.detector.slabs.joint import JointSlab
+from unrolled.kernels import accelerate as kernels
 from unrolled.parts import GaussianSlab, SparseBayesSlab
 
 pytestmark = pytest.mark.usefixtures("no_gradients")
@@ -120,6 +123,20 @@ def test_an_edit_leaves_the_kernels_to_detectors_that_do_not_run_it(monkeypatch)
     with pytest.warns(UserWarning, match="JointSlab.REFINEMENTS"):
         fast = accelerate(receiver := unrolled.load("joint-qpsk", layers=2))
     assert torch.equal(fast(*frames[:4]).mean, receiver(*frames[:4]).mean)
+
+
+def test_an_edit_counts_in_a_file_that_is_imported_as_a_whole(monkeypatch):
+    monkeypatch.setattr(noise, "Tensor", None)
+    assert "noise.Tensor" in edits.edits_in(unrolled.load("ep-bpsk"))
+
+
+def test_the_kernels_step_aside_from_a_setting_that_they_do_not_know(monkeypatch):
+    record = DetectorConfig.record
+    monkeypatch.setattr(kernels, "departure_from_built_in", lambda _: None)
+    monkeypatch.setattr(DetectorConfig, "record", lambda self: record(self) | {"momentum": 0.5})
+    assert (
+        kernels.why_no_kernels(unrolled.UnrolledDetector(2)) == "the kernels do not know the setting momentum"
+    )
 
 
 def test_a_part_of_ones_own_under_our_name_gets_no_kernel(monkeypatch):

@@ -9,7 +9,6 @@ imported. Comments, docstrings and layout do not count.
 import ast
 import hashlib
 import json
-import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
@@ -132,6 +131,18 @@ def _patches() -> Iterator[tuple[str, str, Any]]:
             yield file, function.__qualname__, (function.__code__.co_code, function.__code__.co_consts)
 
 
+@cache
+def _imports(source: str) -> list[str]:
+    """The names of all that may be a module: `from a import b` gives a and a.b."""
+    names = []
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            names += [f"{node.module}", *(f"{node.module}.{alias.name}" for alias in node.names)]
+    return names
+
+
 def _files_run_by(detector: Any) -> set[str]:
     """Those of its classes, and all that they import. Of any other code than ours, nobody can tell."""
     members = detector.modules() if isinstance(detector, nn.Module) else [detector]
@@ -143,8 +154,7 @@ def _files_run_by(detector: Any) -> set[str]:
     while waiting:
         if (file := waiting.pop()) in _sources and file not in found:
             found.add(file)
-            imports = re.findall(r"\bunrolled(?:\.\w+)+", _sources[file])
-            waiting += [] if file == LISTS_ALL_PARTS else map(_file_of, imports)
+            waiting += [] if file == LISTS_ALL_PARTS else map(_file_of, _imports(_sources[file]))
     return found
 
 

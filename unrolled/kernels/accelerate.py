@@ -35,6 +35,21 @@ FUSED_PARTS = {
     "chain": ("per-user", "pooled"),
     "last": (None, "list"),
 }
+# A setting that is not listed here sends a detector to the modules, so a new one needs no kernel.
+FUSED_SETTINGS = {
+    *FUSED_PARTS,
+    *(
+        "layers",
+        "constellation",
+        "damping",
+        "learn_damping",
+        "tie_damping",
+        "learn_calibration",
+        "correction",
+    ),
+    *("beta_prior", "first_prior", "learn_beta", "gamma_prior", "learn_gamma", "sbl_prior", "gain_prior"),
+    "list_size",
+}
 # A matrix's size is its real entries. The kernels take as long for one frame as for all their lanes.
 MAX_FUSED_MATRIX, MAX_FUSED_SOLVE = 2**18, 128  # up to which they win even so
 FULL_LANES = 16  # from this many frames on, they win at any solve
@@ -117,9 +132,8 @@ class Accelerated(Frozen):
         if has_global_hooks():
             self.why_not_fused = "PyTorch has a hook on all modules"
             return self.detector(*arguments, **side_information)
-        if not isinstance(
-            side_information.get("decoder"), Packet | None
-        ):  # it may count on the caller's batch
+        decoder = side_information.get("decoder")
+        if not isinstance(decoder, Packet | None):  # it may count on the caller's batch
             self.why_not_fused = "a decoder of your own runs between the layers"
             return self.detector(*arguments, **side_information)
         inputs = self.detector.inputs(*arguments, **side_information)
@@ -247,9 +261,11 @@ def accelerate(detector: nn.Module, settle: bool = True) -> Callable[..., Detect
 
 def why_no_kernels(detector: Any) -> str | None:
     """How it differs from the code that the kernels were tested against, if it does."""
-    return departure_from_built_in(detector) or next(
-        (f"{name} was edited" for name in edits_in(detector)), None
-    )
+    if departure := departure_from_built_in(detector):
+        return departure
+    if unknown := sorted(detector.config.record().keys() - FUSED_SETTINGS):
+        return f"the kernels do not know the setting {unknown[0]}"
+    return next((f"{name} was edited" for name in edits_in(detector)), None)
 
 
 def accelerated(module: Any, settle: bool = True) -> Frozen:
