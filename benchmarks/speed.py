@@ -173,6 +173,24 @@ def training(name: str) -> None:
     )
 
 
+def receiver_training() -> None:
+    """A step at the first size of each recipe."""
+    from unrolled.training.batch import Batch
+    from unrolled.training.objective import Objective
+
+    recipes = {
+        "joint-qpsk": (replace(JOINT, users=140, chips=21, p_active=0.63), 4, 5),
+        "pilot": (FadingScenario(140, 21), 12, None),
+    }
+    for name, (link, size, span) in recipes.items():
+        frames = link.draw(size, stream="train")
+        loss = partial(
+            Objective(unrolled.load(name).train(), 1.0, span=span), Batch(frames, frames.noise_var)
+        )
+        duration = seconds({name: lambda loss=loss: loss().backward()}, rounds=5)[name]
+        show(f"{name}: a training step on {size} frames", f"{duration:.2f} s")
+
+
 def receivers() -> None:
     """The share of the matrix-product rate, with every layer run, and how much of a study is drawing."""
     from unrolled.evaluation.monte_carlo import batches
@@ -201,21 +219,28 @@ def receivers() -> None:
     show("a study on TDL-C", f"{study / 80e-3:.0f} ms a frame, {drawing / study:.0%} of it drawing")
 
 
-def settling() -> None:
-    """The errors with every layer, and with frames that stop once they have converged."""
+def early_stopping() -> None:
+    """The errors and the time with every layer, and with frames that stop once they have converged."""
     contests = [
         ("pilot", PILOTS, 512),
         ("joint-qpsk", JOINT, 384),
+        ("ofdm-qpsk", JOINT, 384),
         ("ofdm-qpsk", replace(JOINT, p_active=0.65), 128),
         ("ofdm-qpsk", OFDM, 100),
     ]
     for name, link, frames in contests:
-        both = {str(settle): unrolled.accelerate(unrolled.load(name), settle) for settle in (False, True)}
-        whole, settled = unrolled.evaluate(
+        both = {str(stops): unrolled.accelerate(unrolled.load(name), stops) for stops in (False, True)}
+        whole, stopped = unrolled.evaluate(
             both, link, target_errors=None, max_frames=frames, progress=False
         ).points
-        label = f"{name}, N={link.chips}, p_a={link.p_active}, {frames} frames"
-        show(label, f"{whole.ser.errors} errors with every layer, {settled.ser.errors} with settling")
+        statistics = link.common_knowledge.get("channel_prior", ChannelPrior())
+        timed = partial(both["True"], *link.draw(64)[:4], channel_prior=statistics)
+        duration = seconds({name: timed}, rounds=3)[name]
+        show(
+            f"{name}, N={link.chips}, p_a={link.p_active}, {frames} frames",
+            f"{whole.ser.errors} errors with every layer, {stopped.ser.errors} with early stopping, "
+            f"at {1e3 * duration / 64:.3g} ms a frame",
+        )
 
 
 def scaled(name: str, link: Scenario | FadingScenario, frames: int, size: str | None) -> None:
@@ -248,7 +273,8 @@ SECTIONS = {
     "training": [partial(training, name) for name in ("paper-trained", "ep-bpsk")],
     "scale": [partial(scaled, "paper", Scenario(), 4096, size) for size in SIZES],
     "receivers": [receivers],
-    "settling": [settling],
+    "receivers-training": [receiver_training],
+    "early-stopping": [early_stopping],
     "receivers-scale": [
         partial(scaled, name, link, frames if size in (None, "frames") else frames // 16, size)
         for name, (link, frames) in RECEIVERS.items()
