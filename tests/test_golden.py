@@ -59,7 +59,8 @@ def measure(name, run=lambda detector: detector):
 def test_a_shipped_name_gives_what_it_was_released_with(name, run):
     stored = json.loads(GOLDEN.read_text())[name]
     assert stored["errors"] >= 10, "so few errors would not show a change"
-    assert measure(name, run) == pytest.approx(stored, rel=1e-4)
+    rounded = {key: pytest.approx(stored[key], rel=1e-4) for key in ("power", "energy")}
+    assert measure(name, run) == stored | rounded
 
 
 if __name__ == "__main__":
