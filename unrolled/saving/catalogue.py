@@ -81,7 +81,8 @@ def load_for(name: str | os.PathLike[str], modulation: ConstellationLike, code: 
     adapter, wanted = Adapter(load(name, code=code)), Constellation.of(modulation)
     if (built_on := adapter.fixed_points) is not None and built_on != wanted:
         raise InputError(f"{name} detects {built_on.spec}, but the modulation is {wanted.spec}")
-    return load(name, modulation, code=code) if adapter.is_ours else adapter.module
+    is_to_change = adapter.is_ours and adapter.constellation != wanted
+    return load(name, modulation, code=code) if is_to_change else adapter.module
 
 
 def name_of(detector: Any) -> str:
