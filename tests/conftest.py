@@ -2,12 +2,16 @@ import gc
 import io
 import os
 import pickle
+import re
 import sys
+from functools import cache
 from pathlib import Path
 
 import numpy as np
+import omegaconf
 import pytest
 import torch
+from hydra._internal.hydra import Hydra
 from hypothesis import settings
 from omegaconf import OmegaConf
 
@@ -31,8 +35,12 @@ def quick_processes():
 
 @pytest.fixture(scope="session", autouse=True)
 def configs_parsed_once():
-    """Hydra parses some twenty files for every command, and does so twice."""
+    """Hydra parses some twenty files for every command, and composes them once more to learn its mode."""
     parsed = {}
+
+    def mode(hydra, config_name, overrides, get_mode=Hydra.get_mode):
+        may_set_it = any(re.search("sweep=|hydra", word) for word in overrides)
+        return get_mode(hydra, config_name, overrides) if may_set_it else None
 
     def load_once(file, load=OmegaConf.load):
         if not isinstance(file, io.TextIOBase):
@@ -44,6 +52,8 @@ def configs_parsed_once():
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(OmegaConf, "load", staticmethod(load_once))
+        patch.setattr(Hydra, "get_mode", mode)
+        patch.setattr("omegaconf.base.parse", cache(omegaconf.base.parse))
         yield
 
 

@@ -95,6 +95,7 @@ PATCHES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("patch", PATCHES)
 def test_an_edit_in_memory_runs_and_is_not_resumed(patch, monkeypatch, tmp_path):
     (name, *change), frames = PATCHES[patch], Scenario().draw(2048)

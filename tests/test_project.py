@@ -20,15 +20,17 @@ def python_blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES if python_blocks(page)],
     ids=lambda page: f"{page.parent.name}/{page.name}",
 )
-def test_the_docs_python_examples_run_and_print(page, tmp_path, monkeypatch, capsys):
+def test_the_docs_python_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(python_blocks(page)), page.name, "exec"), {"__name__": "__main__"})
-    assert capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert printed and not re.search(r"\bnan\b", printed)
 
 
 def commands():
@@ -71,6 +73,7 @@ def test_the_docs_links_lead_somewhere(page):
         assert target.exists() and (not anchor or anchor in anchors(target)), (path, anchor)
 
 
+@pytest.mark.slow
 def test_the_wheel_trains_and_loads_from_any_folder(tmp_path):
     site = tmp_path / "site"
     run_process([sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, ROOT])

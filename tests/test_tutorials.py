@@ -28,25 +28,30 @@ def tutorial(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_the_layer_written_out_is_the_librarys(tutorial):
     found = tutorial(1, figures=7)
     torch.testing.assert_close(found["b_hat"], found["layers"][0].mean, atol=1e-4, rtol=0)
 
 
+@pytest.mark.slow
 def test_the_graph_stage_starts_as_ep_and_learns(tutorial):
     found = tutorial(2, figures=4)
     shipped, untrained = ([point.ser.errors for point in curve] for curve in found["start"].curves().values())
     assert shipped == untrained and found["best"].layers[0].linear.read.weight.any()
 
 
+@pytest.mark.slow
 def test_activity_from_pilots(tutorial):
     found = tutorial(3, figures=4)
     assert found["found"].activity[0, found["active"]].mean() > 0.5
 
 
+@pytest.mark.slow
 def test_packets_get_through(tutorial):
     assert tutorial(4, figures=3)["delivered"].float().mean() > 0.5
 
 
+@pytest.mark.slow
 def test_a_recording_is_measured_on_its_test_frames(tutorial):
     assert [point.frames for point in tutorial(5, figures=4)["results"].points] == [4] * 3

@@ -35,6 +35,7 @@ def test_lmmse_is_the_closed_form(chips):
     torch.testing.assert_close(output.variance[0, :, 0], covariance[0].diag().real, atol=0, rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_error_rates_match_an_independent_implementation():
     """Its figures have two digits, hence the 3% beside our own interval."""
     reference = {
@@ -52,6 +53,7 @@ def test_error_rates_match_an_independent_implementation():
             assert point.ser.low / 1.03 <= figure <= 1.03 * point.ser.high
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sbl", "pcsbl"])
 def test_the_shipped_depth_does_not_weaken_a_baseline(name):
     detectors = {"shipped": name, "shorter": unrolled.load(name).altered(layers=30)}

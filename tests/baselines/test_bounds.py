@@ -51,6 +51,7 @@ def marginals_of(indices, weights, size):
     return np.einsum("c,ckjm->kjm", weights / weights.sum(), np.eye(size)[indices])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", CASES)
 def test_the_sampler_matches_enumeration_from_both_starts(settings):
     scenario = Scenario(chips=2, snr_db=0, **settings)
@@ -62,6 +63,7 @@ def test_the_sampler_matches_enumeration_from_both_starts(settings):
             np.testing.assert_allclose(sampled[frame], exact, atol=0.015)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [

@@ -16,6 +16,7 @@ def detect(command, *arguments):
     return printed, np.load("out.npz")["symbols"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "truth", "said"),
     [
@@ -47,6 +48,7 @@ def test_a_file_gives_its_symbols_and_no_warning(command, arguments, truth, said
     assert said in printed.out + printed.err and "warning" not in printed.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
@@ -62,6 +64,7 @@ def test_a_model_that_does_not_fit_is_named(command, arguments, cause):
     assert cause in detect(command, *arguments.split())[0].err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sizes", "change", "cause"),
     [
@@ -79,6 +82,7 @@ def test_a_misfit_shows_without_spare_chips_and_with_other_frames_h(command, siz
     assert cause in warnings if cause else not warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "powers"), [("far_users_last.npy", "8.7e-06"), ("blocked_last.npy", "power 0,")]
 )

@@ -22,12 +22,15 @@ PARTNERS = {
         f"scenario={name}": ["detector=pilot"]
         for name in ("pilot", "pilot-array", "pilot-unequal", "cell", "cell-free", "fengler")
     },
+    "scenario=correlated": ["detector=ep"],  # GAMP diverges there
     "scenario=joint": ["detector=joint"],
     "scenario=ofdm-pilot": ["detector=ofdm-pilot"],
     "detector=ofdm-pilot": ["scenario=ofdm-pilot"],
+    **{f"scenario=ofdm{name}": ["detector=ofdm"] for name in ("", "-selective", "-detuned", "-fast")},
+    # Sionna's models take seconds for 200 users, and 20 are too few to measure the power.
     **{
-        f"scenario=ofdm{name}": ["detector=ofdm"]
-        for name in ("", "-selective", "-detuned", "-fast", "-cdl", "-uma")
+        f"scenario=ofdm-{name}": ["detector=ofdm", "scenario.users=20", "scenario.fixed_noise_var=0.01"]
+        for name in ("cdl", "uma")
     },
     **{f"scenario=packets{name}": ["detector=ofdm"] for name in ("", "-selective", "-ofdm")},
     "detector=ofdm": ["scenario=joint"],
@@ -43,15 +46,22 @@ def recipe_of(*overrides):
     return build_recipe(settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("choice", CHOICES)
-def test_every_config_gives_a_finite_loss(choice, short_probe):
+def test_every_config_has_a_lower_loss_with_the_right_matrix(choice, short_probe):
     recipe = recipe_of(choice, *PARTNERS.get(choice, []), "data.batch_size=1")
     recipe.detector.resize(2)
-    batches = TrainingBatches(recipe, range(len(recipe.scenarios)), 0, 1)
+    right, *_ = TrainingBatches(recipe, range(len(recipe.scenarios)), 0, 1)
+    of_other_users = {right.frames._fields[1]: right.frames[1].roll(1, -1)}
+    wrong, objective = (
+        right._replace(frames=right.frames._replace(**of_other_users)),
+        Objective(recipe.detector, 0.1),
+    )
     with torch.no_grad():
-        assert all(Objective(recipe.detector, 0.1)(batch).isfinite() for batch in batches)
+        assert objective(right) < objective(wrong)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SHIPPED)
 def test_each_shipped_checkpoint_came_from_its_recipe(name):
     assert unrolled.load(name).training_record["config"] == recipe_of(f"experiment={name}").record["config"]

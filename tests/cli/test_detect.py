@@ -11,6 +11,7 @@ from unrolled import Scenario
 TRUTH = dict(np.load(INPUTS / "numpy.npz"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["numpy.npz", "octave_v6.mat", "octave_v7.mat", "octave.h5", "octave_text.mat", "matio_v73.mat"]
 )
@@ -40,6 +41,7 @@ def read_output(path):
     )
 
 
+@pytest.mark.slow
 def test_the_three_outputs_hold_the_same_values(command, tmp_path):
     for suffix in ("npz", "mat", "csv"):
         command("detect", INPUTS / "octave_v7.mat", "-o", f"out.{suffix}", "--plot", "map.png")
@@ -68,6 +70,7 @@ def test_outputs_keep_the_layout_of_version_1(command, tmp_path, suffix):
         np.testing.assert_allclose(now[name], values, atol=1e-8, strict=True)
 
 
+@pytest.mark.slow
 def test_chunks_on_the_fast_path_change_nothing(command, monkeypatch):
     frames = Scenario(modulation="qpsk", snr_db=(12, 20)).draw(50)
     np.savez("in.npz", Y=frames.y.cdouble(), H=frames.h, N0=frames.noise_var, x=frames.symbols)
@@ -79,6 +82,7 @@ def test_chunks_on_the_fast_path_change_nothing(command, monkeypatch):
     assert "Check --modulation" in command("detect", "in.npz", "-o", "wrong.npz").out
 
 
+@pytest.mark.slow
 def test_a_prior_is_given_or_fitted(command, refusal):
     frames = Scenario(activity="full", snr_db=1).draw(100)
     np.savez("in.npz", y=frames.y, h=frames.h, symbols=frames.symbols)
@@ -100,6 +104,7 @@ def test_a_prior_is_given_or_fitted(command, refusal):
     assert "no chain" in refusal("detect", "in.npz", "-o", "out.npz", "--p-off", "0", "--detector", "lmmse")
 
 
+@pytest.mark.slow
 def test_a_large_h_gets_the_faster_choice(command):
     frames = Scenario(users=140, chips=70, slots=1, p_active=0.1, snr_db=15).draw(1)
     np.savez("in.npz", y=frames.y, h=frames.h, symbols=frames.symbols)

@@ -18,6 +18,7 @@ def stored(link, folder):
     return frames.bits.numpy(), (frames.indices[..., 0] > 0).numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("link", "flags"),
     [
@@ -37,6 +38,7 @@ def test_it_writes_the_bits_and_each_verdict(link, flags, command, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_packets_in_matlab_files_and_as_the_stored_csv(command, tmp_path):
     bits, active = stored(KNOWN, tmp_path)
     for name in ("out.mat", "out.csv"):
@@ -47,6 +49,7 @@ def test_packets_in_matlab_files_and_as_the_stored_csv(command, tmp_path):
     assert np.genfromtxt("out.csv", delimiter=",", names=True)["crc_passed"].sum() == 24 * active.sum()
 
 
+@pytest.mark.slow
 def test_feedback_changes_the_result_and_a_wrong_code_gets_a_warning(command, tmp_path):
     stored(KNOWN.changed({"snr_db": 3, "packet": Packet(12)}), tmp_path)
     for name, flags in {"a.npz": ["12"], "b.npz": ["12", "--no-feedback"], "c.npz": ["14"]}.items():

@@ -28,6 +28,7 @@ def detect(command, tmp_path):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "link"), [("pilot", PILOTS), ("joint-qpsk", DATA)])
 def test_it_writes_what_the_call_returns(name, link, detect):
     frames = link.draw(20)
@@ -44,6 +45,7 @@ def test_it_writes_what_the_call_returns(name, link, detect):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "arrays"),
     [
@@ -82,6 +84,7 @@ def test_the_csv_keeps_its_stored_columns_and_values(name, command, tmp_path):
     assert np.abs(now["channel_1_re"].reshape(len(sent), -1)[:, :1] - sent.real).max() < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "words"),
     [

@@ -10,6 +10,7 @@ from unrolled.saving.catalogue import NAMES, RECEIVERS
 from unrolled.studies.results import Results
 
 
+@pytest.mark.slow
 @pytest.mark.renders
 def test_evaluate_writes_a_table_figures_and_tensorboard(command, tmp_path, monkeypatch):
     settings = (
@@ -37,12 +38,19 @@ def test_evaluate_writes_a_table_figures_and_tensorboard(command, tmp_path, monk
     assert len(events.Images("by_p_active/ser")) == 1 and not events.Tags()["scalars"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("setting", "label"),
-    [("prior={p_off:0}", "paper (told p_off=0)"), ("prior={paper:scenario}", "paper (told the true")],
+    ("setting", "prior"),
+    [("prior={p_off:0}", unrolled.Prior(p_off=0)), ("prior={paper:scenario}", "scenario")],
 )
-def test_a_prior_on_the_command_line(command, setting, label):
-    assert label in command("evaluate", "detectors=[paper,lmmse]", "values=3", "max_frames=8", setting).out
+def test_a_prior_on_the_command_line(command, setting, prior):
+    command("evaluate", "detectors=[paper,lmmse]", "values=3", "max_frames=8", "output=out", setting)
+    point = unrolled.Results.read("out").points[0]
+    given, plain = (
+        unrolled.evaluate("paper", values=[3], max_frames=8, prior=one).points[0] for one in (prior, None)
+    )
+    assert point.detector == given.detector != plain.detector
+    assert point.ser.errors == given.ser.errors != plain.ser.errors
 
 
 def test_divergence_warns_and_suggests_ep(command):
@@ -50,6 +58,7 @@ def test_divergence_warns_and_suggests_ep(command):
     assert "paper diverged on 20 of 20" in warning and "ep-bpsk" in warning
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("setting", "cause"),
     [
@@ -63,6 +72,7 @@ def test_a_bad_setting_gets_a_short_message(refusal, setting, cause):
     assert cause in refusal("evaluate", setting)
 
 
+@pytest.mark.slow
 @pytest.mark.renders
 def test_reproduce_draws_three_figures_for_both_patterns(command, tmp_path, monkeypatch):
     monkeypatch.setattr("unrolled.cli.evaluate.write_board", lambda *_: None)  # thirty more figures
@@ -93,6 +103,7 @@ def test_reproduce_draws_three_figures_for_both_patterns(command, tmp_path, monk
     assert {"sbl", "pcsbl", "paper", "paper-trained", "genie", "optimal"} <= {row["detector"] for row in rows}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("detectors", "labels"),
     [

@@ -127,6 +127,7 @@ EVALUATION = [
     "values=[-9,20] target=0.05 resolution=8",
     "detectors=lmmse max_frames=2049 target_errors=null",
     "detectors=optimal sweeps=2 sweeps=3",
+    "metrics=[{_target_:unrolled.Metric,name:frame_error,function:tests.studies.test_own_metrics.frame_errors}]",
     "scenario=pilot detectors=pilot estimate_gains=true",
     "scenario=pilot detectors=ofdm-pilot estimate_channel_prior=true",
     "scenario=ofdm-detuned detectors=ofdm-qpsk estimate_offsets=true",
@@ -190,6 +191,7 @@ def test_every_key_of_a_scenario_changes_its_frames(name, tmp_path, monkeypatch)
         assert before != after, entry
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DETECTORS)
 def test_every_key_of_a_detector_changes_its_loss_or_what_it_learns(name):
     link = ["scenario=joint", "scenario.p_active=0.3", "data.estimate_gains_every=1"] * (name == "pilot")
@@ -215,6 +217,7 @@ def assert_each_changes(entries, effect):
         assert effect(*context) != effect(*context, change), entry
 
 
+@pytest.mark.slow
 def test_every_key_of_a_run_changes_its_weights_or_its_table(command, tmp_path_factory):
     def effect(*words):
         folder, sizes = (
@@ -240,6 +243,7 @@ def test_every_key_of_a_run_changes_its_weights_or_its_table(command, tmp_path_f
     assert_each_changes(TRAINING, effect)
 
 
+@pytest.mark.slow
 def test_every_key_of_a_study_changes_its_points(command, tmp_path_factory, monkeypatch):
     monkeypatch.setattr("unrolled.cli.evaluate.plot_study", lambda *_: None)
 

@@ -61,6 +61,7 @@ def test_setup_prefers_a_python_that_the_pinned_versions_serve(tmp_path):
     assert "needs Python 3.11" in chosen()
 
 
+@pytest.mark.slow
 @pytest.mark.renders
 def test_a_cp1252_stream_gets_spelled_out_symbols(tmp_path):
     runs = [["detect", "--help"], ["train", *TINY], list(SMALL_STUDY)]
@@ -87,6 +88,7 @@ NO_NUMBA = "sys.modules['numba'] = None"
 NO_COMPILER = "import numba; numba.core.dispatcher.Dispatcher.compile = lambda *_: 1 / 0"
 
 
+@pytest.mark.slow
 def test_compiled_code_runs_with_nowhere_to_cache_it():
     code = f"""{NO_CACHE}
 import unrolled, unrolled.kernels.known.stack, unrolled.baselines.rows
@@ -98,6 +100,7 @@ assert count.signatures
     assert int(done.stdout) > 1000 and not done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", [NO_NUMBA, NO_COMPILER])
 def test_without_kernels_the_modules_run_and_that_is_said_once(fault):
     code = f"""import sys; {fault}
@@ -111,6 +114,7 @@ assert unrolled.evaluate("paper", max_frames=1000, progress=False).points[0].ser
     assert run_process([sys.executable, "-c", code]).stderr.count("the slower modules do") == 1
 
 
+@pytest.mark.slow
 def test_sigterm_is_no_success_and_the_run_resumes(command, tmp_path):
     settings = [*TINY, "optimizer.steps=60", "output=run"]
     with subprocess.Popen(
@@ -124,6 +128,7 @@ def test_sigterm_is_no_success_and_the_run_resumes(command, tmp_path):
     assert "Resuming from step" in command("train", *settings).err and (tmp_path / "run/detector.pt").exists()
 
 
+@pytest.mark.slow
 def test_following_a_sweeps_hint_trains_nothing_again(command, tmp_path):
     sweep = "train", "-m", *TINY, "seed=0,1"
     (hint,) = set(re.findall("repeat the command with (.*)", command(*sweep).out))
@@ -131,12 +136,14 @@ def test_following_a_sweeps_hint_trains_nothing_again(command, tmp_path):
     assert len(list(tmp_path.glob("runs/**/detector.pt"))) == 2
 
 
+@pytest.mark.slow
 def test_runs_from_the_same_second_have_folders_of_their_own(command, tmp_path, monkeypatch):
     monkeypatch.setattr("unrolled.common.storage.time", type("Stopped", (), {"strftime": lambda _: "noon"}))
     command(*SMALL_STUDY), command(*SMALL_STUDY)
     assert len(list(tmp_path.glob("runs/evaluate/noon*/results.json"))) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["snr=3/h.npz", "~/h.npz", "Kanäle (neu)/h.npz"])
 def test_an_unusual_path_gets_a_hint_that_works(command, refusal, tmp_path, monkeypatch, name):
     monkeypatch.setenv("HOME", str(tmp_path / "home"))

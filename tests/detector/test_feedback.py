@@ -35,6 +35,7 @@ def lost(link, frames, output):
     return int(((frames.symbols[..., 0] != 0) & ~(passed & (bits == frames.bits).all(-1))).sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_feedback_saves_packets_and_a_passed_crc_fixes_the_symbols(name):
     link, frames = CASES[name], CASES[name].draw(8)
@@ -51,6 +52,7 @@ def test_feedback_saves_packets_and_a_passed_crc_fixes_the_symbols(name):
     )
 
 
+@pytest.mark.slow
 def test_feedback_reaches_the_channel_and_the_activity():
     frames = UNKNOWN.changed({"snr_db": 3}).draw(4)
     genie = true_llr(UNKNOWN, frames)
@@ -119,6 +121,7 @@ def test_a_function_sees_the_callers_batch_and_the_data_slots_in_order():
     assert ((seen[-1][:, 0] * truth)[frames.active] > 0).float().mean() > 0.98
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "code"), [("list-qpsk", "ldpc"), ("vamp-qpsk", "polar")])
 def test_other_stages_and_codes_and_the_fast_path(name, code):
     link = KNOWN.changed({"packet": Packet(21, code), "snr_db": 5})

@@ -54,6 +54,7 @@ def test_precision_follows_the_inputs_and_real_is_complex():
     assert torch.equal(detector(Y.real, H.real, 0.1).mean, detector(Y.real + 0j, H.real + 0j, 0.1).mean)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("knows_noise", [True, False])
 def test_the_call_and_the_loss_assume_no_device(kind, knows_noise):
@@ -136,6 +137,7 @@ def test_a_job_that_cannot_fit_is_refused_with_its_size():
         UnrolledDetector()(torch.zeros(1, 1).expand(10**7, 2, 100), torch.ones(2, 10**5), 0.1)
 
 
+@pytest.mark.slow
 def test_importing_loads_no_heavy_library():
     code = "import sys, unrolled; unrolled.load('paper-trained'); print(*sys.modules)"
     loaded = set(run_process([sys.executable, "-c", code]).stdout.split())

@@ -115,6 +115,7 @@ def test_altered_keeps_a_users_code_or_refuses():
         CHANGED["replaced part"]().altered(constellation="qpsk")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "part",
     [
@@ -157,6 +158,7 @@ class FixedStep(Lista):
         return [self.log_step.sum() * self.log_gain.exp().sum() * self.log_threshold.sum() * (h.mH @ y)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("part", "cause"),
     [
@@ -185,6 +187,7 @@ def test_check_names_each_fault(part, cause):
         parts.check(part)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", CHANGED)
 def test_a_changed_detector_loads_only_with_its_code(change, tmp_path):
     detector, path = perturbed(CHANGED[change](), seed=1), tmp_path / "detector.pt"

@@ -48,6 +48,7 @@ def test_every_quantity_of_every_layer_matches_the_vectors(name):
     assert_layers_agree(reference.iterations(*arguments, 6, **priors), stored)
 
 
+@pytest.mark.slow
 @given(
     sizes=st.tuples(st.integers(2, 24), st.integers(8, 32), st.integers(1, 8)),
     modulation=st.sampled_from(["bpsk", "qpsk", "16qam"]),

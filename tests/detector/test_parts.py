@@ -96,10 +96,15 @@ def test_probabilities_moments_and_decisions_agree_for_a_users_points():
 
 @pytest.mark.parametrize("name", ["gamp-bpsk", "ep-bpsk", "ep-16qam"])
 @pytest.mark.parametrize("snr_db", [-60, 150])
-def test_llrs_are_finite_at_any_snr(name, snr_db):
+def test_llrs_say_nothing_in_noise_and_give_the_bits_without_it(name, snr_db):
     detector = unrolled.load(name)
     frames = Scenario(snr_db=snr_db, modulation=detector.constellation.spec).draw(8)
-    assert detector(*frames[:3]).llr.isfinite().all()
+    llr, constellation = detector(*frames[:3]).llr, detector.constellation
+    nearest = (frames.symbols[..., None] - torch.tensor(constellation.points)).abs().argmin(-1)
+    places = torch.arange(constellation.bits).flip(0)  # point i carries the bits of i
+    bits, sent = (nearest[..., None] >> places & 1).bool(), frames.symbols != 0
+    assert llr.isfinite().all()
+    assert llr.abs().max() < 0.1 if snr_db < 0 else torch.equal((llr > 0)[sent], bits[sent])
 
 
 def test_the_pooled_chain_learns_the_frames_activity():
@@ -110,6 +115,7 @@ def test_the_pooled_chain_learns_the_frames_activity():
     assert (counts[:, 0] / counts.sum(1)).tolist() == pytest.approx([0.1, 0.4, 0.2], abs=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["paper", "gamp-bpsk", "ep-bpsk"])
 def test_estimating_the_noise_finds_it_and_costs_little(name):
     detector, frames = unrolled.accelerate(unrolled.load(name)), Scenario(snr_db=6).draw(4000)

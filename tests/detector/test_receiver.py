@@ -47,6 +47,7 @@ def test_batch_axes_broadcast_and_accelerate_agrees(link, monkeypatch):
     torch.testing.assert_close(unrolled.accelerate(receiver)(*arguments).tensors(), output.tensors())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["pilot", "joint-qpsk"])
 @pytest.mark.parametrize("told", [0, 1, 2])
 def test_the_scales_of_y_and_of_the_codes_change_nothing(name, told):
@@ -61,6 +62,7 @@ def test_the_scales_of_y_and_of_the_codes_change_nothing(name, told):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*LINKS, "pilot-analytic", "joint-qpsk-analytic"])
 def test_nothing_is_nan_at_any_snr_and_a_clean_link_has_no_errors(name):
     link, receiver = replace(LINKS[name.removesuffix("-analytic")], activity="fixed"), unrolled.load(name)
@@ -110,6 +112,7 @@ def test_as_many_users_as_chips_with_the_same_data_are_flagged():
     assert flags == [[False, False], [True, True]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", [PILOTS, DATA], ids=["pilots", "data"])
 @pytest.mark.parametrize("linear", ["gamp", "vamp"])
 def test_the_other_linear_stages_serve_too(link, linear):
@@ -154,6 +157,7 @@ def test_a_slab_of_your_own_needs_only_fit():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "part",
     [PilotSlab(learn_gamma=True), perturbed(small(DATA, 10, correction=3, **LEARNED))],
@@ -163,6 +167,7 @@ def test_the_parts_pass_the_check(part):
     check(part)
 
 
+@pytest.mark.slow
 def test_a_saved_receiver_loads_without_code_and_takes_other_points(tmp_path):
     receiver, frames = perturbed(small(DATA, 3, correction=3, **LEARNED)), DATA.draw(2)
     unrolled.save(receiver, tmp_path / "joint.pt")
@@ -206,6 +211,7 @@ def test_a_slab_belongs_in_its_own_kind_of_stack():
         UnrolledReceiver(slab="gaussian")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", [PILOTS, DATA], ids=["pilots", "data"])
 def test_it_assumes_no_device_and_no_global_precision(link):
     receiver, frames = small(link, 9, correction=2), link.draw(2)

@@ -20,6 +20,7 @@ def assert_finite(detector, y, h, noise_var):
     )
 
 
+@pytest.mark.slow
 @every_kind
 @pytest.mark.parametrize("snr_db", [-10, 20, 60])
 @pytest.mark.parametrize(
@@ -46,6 +47,7 @@ def test_outputs_and_gradients_are_finite(kind, snr_db, case):
     assert_finite(detector, y, h, None)
 
 
+@pytest.mark.slow
 @every_kind
 def test_all_zero_input_is_silence(kind):
     detector = UnrolledDetector(**KINDS[kind])
@@ -66,6 +68,7 @@ def test_ranges_hold_whatever_the_raw_parameters(kind, raw):
     assert (output.variance >= 0).all() and output.activity.isfinite().all()
 
 
+@pytest.mark.slow
 @every_kind
 @pytest.mark.parametrize("chips", [2, 4])
 @pytest.mark.parametrize("knows_noise", [True, False])
@@ -85,6 +88,7 @@ def test_gradcheck(kind, chips, knows_noise):
         assert torch.autograd.gradcheck(run, inputs, fast_mode=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("scale", [1e-7, 1e4])
 @torch.no_grad()

@@ -32,6 +32,7 @@ def detect(command):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "flags", "words"),
     [
@@ -60,6 +61,7 @@ def test_it_is_read_rightly_and_without_a_warning(file, flags, words, detect):
     assert not written["suspect"].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "flags", "words"),
     [
@@ -96,6 +98,7 @@ def test_a_refusal_names_the_way_out(file, flags, words, refusal):
     assert words in refusal("detect", FOLDER / file, "-o", "out.npz", *flags)
 
 
+@pytest.mark.slow
 def test_codes_stored_as_0_and_1_are_named(detect):
     signs = 2.0 * torch.randint(2, (16, 40), generator=torch.Generator().manual_seed(0)) - 1
     frames = FadingScenario(slots=4, snr_db=20, codes=unrolled.ChannelSet(signs)).draw(2)
@@ -104,6 +107,7 @@ def test_codes_stored_as_0_and_1_are_named(detect):
     assert "as 2H − 1" in detect({"y": frames.y, "h": signs[:, :8] > 0})[0].err
 
 
+@pytest.mark.slow
 def test_known_channels_get_the_same_care(detect):
     frames = Scenario(modulation=[1, 1j, -1, -1j], snr_db=20).draw(4)
     counts = torch.view_as_real(40 * frames.y).add(127.5).round().to(torch.uint8)
@@ -138,6 +142,7 @@ class Correlator(nn.Module):
         return SimpleNamespace(channel=channel, activity=(channel.abs().square().mean(1) > 0.1).float())
 
 
+@pytest.mark.slow
 def test_a_receiver_from_scratch_runs(detect, command, tmp_path):
     frames = replace(FadingScenario(8, 8, 3, p_active=0.3, snr_db=30, antennas=8), codes="dft").draw(20)
     unrolled.save(Correlator(), "mine.pt")

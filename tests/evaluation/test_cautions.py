@@ -23,6 +23,7 @@ def study(detector, link=CLEAN, frames=200, **options):
     )
 
 
+@pytest.mark.slow
 def test_the_command_counts_suspects_and_names_their_cause(command, tmp_path):
     printed = command(
         "evaluate", "detectors=[ep-bpsk,oracle-lmmse]", "values=[-3,12]", "max_frames=40", "output=out"

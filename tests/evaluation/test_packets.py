@@ -103,6 +103,7 @@ def test_the_threshold_and_the_equal_error_rate_follow_the_closed_form():
     )  # other frames set it
 
 
+@pytest.mark.slow
 def test_the_equal_error_rates_interval_covers_clustered_frames():
     generator, covered = torch.Generator().manual_seed(0), 0
     for _ in range(60):
@@ -132,6 +133,7 @@ def test_independent_false_packets_get_poissons_interval():
     assert of_events(Sums(4000, counts.sum(), 4000, pairs @ pairs.T)) == pytest.approx(exact, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_known_channels_have_an_roc_and_baselines_are_ranked_by_their_estimates():
     paper, sbl, bare = evaluate(
         ["paper", "sbl", lambda y, h, _: torch.linalg.pinv(h) @ y], max_frames=500
@@ -143,6 +145,7 @@ def test_known_channels_have_an_roc_and_baselines_are_ranked_by_their_estimates(
         assert len(set(point.roc.missed)) > 20
 
 
+@pytest.mark.slow
 def test_covariance_ml_has_points_at_low_false_alarm_rates():
     (point,) = evaluate(
         "covariance-ml", FadingScenario(40, 6, 2), max_frames=128, false_alarm_rate=0.01
@@ -159,6 +162,7 @@ def test_the_metric_decides_when_a_point_ends(metric, frames):
     assert point.frames == frames and point.ser.errors > 1000
 
 
+@pytest.mark.slow
 def test_a_search_finds_the_closed_forms_snr_and_resumes(tmp_path):
     options = {
         "metric": "ber",
@@ -178,6 +182,7 @@ def test_a_search_finds_the_closed_forms_snr_and_resumes(tmp_path):
         evaluate(matched, ONE_USER, "ebn0_db", [0, 12], **options | {"target": 0.02})
 
 
+@pytest.mark.slow
 def test_a_search_for_the_most_users_agrees_with_the_whole_curve():
     link, options = (
         Scenario(12, 6, 2, activity="fixed", snr_db=12),
@@ -192,6 +197,7 @@ def test_a_search_for_the_most_users_agrees_with_the_whole_curve():
     )
 
 
+@pytest.mark.slow
 def test_a_study_decodes_afterwards_and_in_the_loop():
     plain, fed = evaluate("ep-qpsk", CODED, feedback="both", max_frames=8).points
     frames = next(batches(CODED, 8, 0, "test"))
@@ -203,6 +209,7 @@ def test_a_study_decodes_afterwards_and_in_the_loop():
         assert evaluate("lmmse", CODED, values=[25], max_frames=8).points[0].rates["packet_loss"].estimate < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("channel", ["rayleigh", unrolled.OfdmChannel("flat", max_frequency_offset=100)])
 def test_the_true_channel_bounds_the_receivers_packet_loss(channel):
     link = FadingScenario(
@@ -246,6 +253,7 @@ def test_settings_without_meaning_are_refused(link, options, cause):
         evaluate("paper", link, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [3, 4])
 def test_stored_results_open_and_are_drawn(version):
     results = Results.read(FIXTURES / f"formats/results-v{version}")
@@ -289,6 +297,7 @@ def test_where_scores_tie_no_threshold_is_claimed(detect):
     assert results.points[0].threshold is None and results.rows()[0]["threshold"] is None
 
 
+@pytest.mark.slow
 def test_a_search_with_too_few_frames_says_how_many_it_needs():
     search = {"values": [0, 12], "target": 1e-7, "max_frames": 100, "progress": False}
     with pytest.warns(UserWarning, match="at least 250,000 frames"):  # 3 errors in 120 symbols a frame

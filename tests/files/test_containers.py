@@ -90,6 +90,7 @@ def test_a_flipped_bit_in_a_compressed_struct_is_noticed(tmp_path):
         contents.load(contents.require("h", None, "--h-name", False)[0])
 
 
+@pytest.mark.slow
 @given(
     rows=st.integers(1, 600),
     dtype=st.sampled_from(["f4", "f8", "c16", "i1", "u2", "?"]),

@@ -55,6 +55,7 @@ def assert_same(fast, slow, tolerance):
         )
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(
     detector=detectors(),
@@ -76,6 +77,7 @@ def test_kernels_match_the_modules_in_double(detector, sizes, snr_db, scale, sha
     assert_same(accelerate(detector)(*arguments, **told), detector(*arguments, **told), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize(("snr_db", "scale"), [(0, 1), (9, 1e-7), (60, 1e4)])
 @torch.no_grad()
@@ -105,6 +107,7 @@ def test_degenerate_channels_stay_finite_in_single(kind, chips):
     h[..., 0], h[..., 1], h[32:] = 0, h[..., 2], h[32:, :, 3:4] * h[32:, :1]
     output = accelerate(UnrolledDetector(**KINDS[kind]))(h @ frames.symbols, h, frames.noise_var)
     assert all(value.isfinite().all() for value in output.tensors().values())
+    assert output.mean[:32, 0].abs().max() < 1e-3  # of a user whose channel is 0, y says nothing
 
 
 @pytest.mark.parametrize("h_batch", [(), (3,), (5, 1), (5, 3)])
@@ -125,6 +128,7 @@ def limits():
     return importlib.import_module("unrolled.kernels.accelerate")
 
 
+@pytest.mark.slow
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     detector=detectors().filter(lambda detector: detector.config.linear != "ep"),
@@ -145,6 +149,7 @@ def test_one_h_for_all_lanes_matches_the_modules(limits, monkeypatch, detector, 
     assert_same(accelerate(detector)(*arguments), detector(*arguments), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "users", "shares_h"),
     [("ep-qpsk", 90, False), ("ep-bpsk", 150, True), ("ep-bpsk", 130, False), ("vamp-qpsk", 90, True)],

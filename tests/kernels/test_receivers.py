@@ -23,6 +23,7 @@ def doubled(frames):
     return frames.y.cdouble(), frames.codes.cdouble(), frames.noise_var.double(), frames.gains.double()
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     sizes=st.tuples(*(st.integers(*ends) for ends in ((1, 19), (1, 9), (3, 7), (1, 3)))),
@@ -78,6 +79,7 @@ def test_all_kernels_run_and_an_overflow_leaves_no_trace(monkeypatch):
     assert calls == {"solve", "slab"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "told"), [("joint-qpsk", 4), ("ofdm-qpsk", 2), ("pilot", 4)])
 def test_a_settled_frame_stops_whatever_its_batch(name, told, monkeypatch):
     link = replace(LINK, payload="pilots", modulation="bpsk", p_active=0.15) if name == "pilot" else LINK

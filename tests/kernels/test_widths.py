@@ -33,6 +33,7 @@ def test_another_width_is_refused(monkeypatch):
         processor.lane_count()
 
 
+@pytest.mark.slow
 def test_the_other_width_passes_the_same_tests_from_the_same_cache_folder():
     (other,) = set(processor.WIDTHS) - {LANES}
     chosen = "(held_to_double and 9-1e-07 and not list) or threads or series"

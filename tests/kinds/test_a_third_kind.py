@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pytest
 import torch
 from torch import Tensor, nn
 
@@ -75,6 +76,7 @@ class Threshold(nn.Module):
         return 8 * (torch.linalg.pinv(powers.real) @ y.real - self.level)
 
 
+@pytest.mark.slow
 def test_it_is_trained_measured_drawn_and_run_on_a_file(command, refusal, tmp_path, monkeypatch):
     link = "~scenario", f"+scenario={{_target_:{__name__}.EnergyLink,users:4,chips:12}}"
     module = "~detector", f"+detector._target_={__name__}.Threshold", "optimizer.learning_rate=0.25"

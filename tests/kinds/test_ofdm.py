@@ -37,6 +37,7 @@ def small_batches(monkeypatch):
     monkeypatch.setattr(FadingScenario, "max_batch", 4)
 
 
+@pytest.mark.slow
 def test_a_study_ranks_the_receiver_and_its_baselines():
     names = ["true-channel", "ofdm-qpsk", "interpolated", "joint-qpsk"]
     bound, ours, from_pilots, flat = errors(names, replace(TWO_PILOTS, p_active=0.6))
@@ -52,6 +53,7 @@ def test_pilots_count_for_no_errors_and_are_in_the_results(tmp_path):
         errors(lambda y, codes, noise_var: y, TWO_PILOTS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "changes"),
     [
@@ -61,15 +63,24 @@ def test_pilots_count_for_no_errors_and_are_in_the_results(tmp_path):
             "ofdm-bpsk",
             {"modulation": "bpsk", "channel": OfdmChannel("cdl-b", 100e-9, 50, subcarrier_spacing=30e3)},
         ),
-        ("ofdm-qpsk", {"channel": OfdmChannel("uma", 600e-9, 11), "users": 12}),
+        (
+            "ofdm-qpsk",
+            {
+                "channel": OfdmChannel("uma", 600e-9, 11),
+                "users": 12,
+                "fixed_noise_var": 3e-3,
+            },
+        ),
         ("ofdm-qpsk", {"codes_by_slot": True}),
         ("ofdm-pilot", {"payload": "pilots", "slots": 3, "p_active": 0.1}),
     ],
 )
 def test_the_same_weights_work_on_other_links(name, changes, short_probe):
-    assert errors(name, replace(LINK, **changes), frames=2)[0] <= 2
+    link = replace(LINK, **changes)
+    assert errors(name, link, frames=2, axis="slots", values=[link.slots])[0] <= 2
 
 
+@pytest.mark.slow
 def test_told_nothing_it_estimates_the_channel_prior():
     frames = LINK.draw(3)
     blind, flat = receive("ofdm-qpsk", frames), receive("ofdm-qpsk", frames, channel_prior=ChannelPrior())
@@ -78,6 +89,7 @@ def test_told_nothing_it_estimates_the_channel_prior():
     assert wrong(receive("joint-qpsk", frames, channel_prior=OFFSETS.prior), frames) <= 2
 
 
+@pytest.mark.slow
 def test_a_prior_fitted_to_frames_is_that_of_their_channels():
     frames = replace(LINK, channel=replace(OFFSETS, max_timing_offset=1.5e-6)).draw(4)
     fitted = ChannelPrior.fit(unrolled.load("ofdm-qpsk"), *frames[:3])
@@ -119,6 +131,7 @@ def test_interpolation_is_the_lmmse_estimate():
     assert (fading[0, 0, :, 0].flatten() - expected).norm() < 0.05 * expected.norm()
 
 
+@pytest.mark.slow
 def test_gains_by_antenna_beat_their_mean_and_train():
     receiver = unrolled.load("pilot")
     by_antenna, by_mean = errors(
@@ -142,6 +155,7 @@ def test_training_reaches_every_weight_through_the_modes():
     assert all(weight.grad.isfinite().all() and weight.grad.any() for weight in receiver.parameters())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "told", "words"),
     [
@@ -175,6 +189,7 @@ def test_impossible_links(changes, words):
         replace(LINK, **changes)
 
 
+@pytest.mark.slow
 def test_detect_takes_pilots_and_physical_numbers(command, refusal):
     frames = TWO_PILOTS.draw(2)
     np.savez("in.npz", y=frames.y, codes=frames.codes, symbols=frames.symbols, noise_var=frames.noise_var)
@@ -213,6 +228,7 @@ def test_detect_reads_gains_by_site(command, refusal):
     assert "a row for each site" in refusal(*start, "--antenna-gains-name", "odd")
 
 
+@pytest.mark.slow
 def test_more_layers_on_demand(command):
     link = FadingScenario(
         300, 40, 4, p_active=0.07, p_off=0.45, snr_db=45, antennas=2, cell_radius=350, min_distance=5
@@ -231,6 +247,7 @@ def test_more_layers_on_demand(command):
     assert "went on" not in command(*start, "--layers", "16").err
 
 
+@pytest.mark.slow
 def test_a_slot_with_as_many_users_as_chips_is_suspect():
     """At a high SNR, deep layers settle there on wrong users, and are sure of them."""
     link = FadingScenario(200, 40, 1, activity="fixed", p_active=0.19, snr_db=45, antennas=2, cell_radius=350)
@@ -240,6 +257,7 @@ def test_a_slot_with_as_many_users_as_chips_is_suspect():
     assert output.suspect[is_bad].double().mean() > 0.9 and (output.cause[is_bad] == 8).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_told", [True, False])
 def test_what_the_modes_miss_switches_nobody_on_at_a_high_snr(is_told):
     link = replace(LINK, users=30, chips=12, antennas=2, modulation="bpsk", p_active=0.1, snr_db=60)

@@ -59,6 +59,7 @@ def test_mmv_amp_comes_near_the_bound_on_a_large_light_link():
     assert (channel - frames.channel).norm() < 1.1 * (bound - frames.channel).norm()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("link", "frames", "told", "limit"),
     [
@@ -74,6 +75,7 @@ def test_pilot_holds_its_standing_against_covariance_ml(link, frames, told, limi
     assert ours.ser.errors <= limit * rival.roc.fewest_errors
 
 
+@pytest.mark.slow
 def test_joint_reception_lies_between_its_baseline_and_its_bound():
     link = replace(DATA, users=60, chips=10, slots=14, antennas=4, p_active=0.4, snr_db=10)
     study = unrolled.evaluate(["separate", "joint-qpsk", "true-channel"], link, max_frames=16, **BRIEF)
@@ -81,6 +83,7 @@ def test_joint_reception_lies_between_its_baseline_and_its_bound():
     assert bound < joint < 0.04 and separate > 0.3
 
 
+@pytest.mark.slow
 def test_joint_qpsk_carries_80_users_when_told_nothing():
     link = FadingScenario(200, 30, 14, "qpsk", "fixed", 0.4, snr_db=15, payload="data")
     untold = {"estimate_noise": True, "estimate_gains": True}
@@ -88,6 +91,7 @@ def test_joint_qpsk_carries_80_users_when_told_nothing():
     assert point.rates["ser_sent"].estimate < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", [PILOTS, DATA], ids=["pilots", "data"])
 def test_every_metric_and_the_roc_match_a_count_by_hand(link):
     receiver = unrolled.load("pilot-analytic" if link is PILOTS else "joint-qpsk-analytic")
@@ -131,7 +135,7 @@ def test_a_callable_gets_the_gains_only_if_it_takes_them_and_they_are_not_withhe
         ("pilot", Scenario(), "pilot is for pilots over unknown channels"),
         ("pilot", DATA, "but the link has data"),
         ("joint-bpsk", DATA, "detects bpsk"),
-        ("optimal", PILOTS, "baselines and bounds are mmv-amp"),
+        ("optimal", PILOTS, "baselines and bounds are oracle-lmmse, mmv-amp"),
         ("separate", Scenario(), "is for data over unknown channels"),
         (lambda y, codes, noise_var: y, PILOTS, "without `activity`"),
     ],
@@ -145,6 +149,7 @@ def read_csv(path):
     return list(csv.DictReader(path.read_text(encoding="utf-8").splitlines()))
 
 
+@pytest.mark.slow
 @pytest.mark.renders
 def test_the_command_sweeps_antennas_with_your_codes_and_draws_the_roc(command, refusal, tmp_path):
     np.savez(tmp_path / "codes.npz", S=PILOTS.draw(1).codes[0], other=np.eye(2))
@@ -164,6 +169,7 @@ def test_the_command_sweeps_antennas_with_your_codes_and_draws_the_roc(command, 
     assert "estimate_gains" in refusal(*study, "estimate_gains=true")
 
 
+@pytest.mark.slow
 def test_stored_results_of_receivers_open_and_resume(tmp_path):
     stored = FIXTURES / "formats/results-v2-fading"
     Results.read(stored / "results.json").save(tmp_path)
@@ -176,6 +182,7 @@ def test_stored_results_of_receivers_open_and_resume(tmp_path):
     assert [point.rates["ser_sent"].total for point in results.points] == [4 * 6 * 3, 4 * 12 * 3]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["pilot", "joint"])
 def test_the_command_sweeps_a_receiver_against_its_analytic_form(kind, command, tmp_path):
     steps = [
@@ -214,6 +221,7 @@ class Thresholding(torch.nn.Module):
         return SimpleNamespace(activity=activity, channel=activity[:, None] * matched)
 
 
+@pytest.mark.slow
 def test_a_receiver_of_your_own_trains(tmp_path):
     trained = unrolled.train(
         Thresholding(),
@@ -228,6 +236,7 @@ def test_a_receiver_of_your_own_trains(tmp_path):
     assert trained.level > 0.5
 
 
+@pytest.mark.slow
 def test_training_refuses_what_cannot_work(refusal):
     assert "is for known channels" in refusal("train", "scenario=pilot")
     assert "is for pilots" in refusal("train", "detector=pilot")
@@ -259,6 +268,7 @@ def test_spans_in_threads_have_the_gradients_of_one_graph():
     torch.testing.assert_close(*found)
 
 
+@pytest.mark.slow
 def test_the_axis_layers_cuts_a_receiver_short():
     study = unrolled.evaluate("pilot", PILOTS, "layers", [1, 16], max_frames=16, prior="scenario", **BRIEF)
     whole = unrolled.evaluate("pilot", PILOTS, max_frames=16, prior="scenario", **BRIEF)

@@ -75,6 +75,7 @@ def test_the_adapter_gives_sionnas_own_frequency_response():
     assert torch.equal(config.torch_rng("cpu").get_state(), before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -104,6 +105,7 @@ def test_any_model_follows_our_seeds_and_our_snr(model, monkeypatch):
     assert digest(channel) == known_as != digest(SionnaChannel(tdl(3e-7)))
 
 
+@pytest.mark.slow
 def test_a_receiver_meets_selective_fading_and_says_so(monkeypatch):
     monkeypatch.setattr("unrolled.link.simulation.assembled.PROBE_USERS", 256)
     link = FadingScenario(

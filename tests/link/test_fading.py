@@ -14,6 +14,7 @@ def received(frames):
     return (frames.codes[:, None] @ frames.sent).cdouble()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("codes", FAMILIES)
 @pytest.mark.parametrize("settings", [{}, DATA, {"power_spread_db": 20}])
 def test_codes_have_norm_one_and_the_snr_is_as_stated(codes, settings):

@@ -24,6 +24,7 @@ def errors_of(name, *arguments, symbols=FRAMES.symbols):
         return int(((unrolled.load(name)(*arguments).symbols - symbols).abs() > 1e-3).sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [
@@ -52,6 +53,7 @@ def test_without_a_noise_level_it_is_estimated_and_a_channel_may_be_shared(capsy
     assert "frames 0 to 49" in capsys.readouterr().out and results.points[0].noise_var is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "payload"), [("pilot", "pilots"), ("joint-qpsk", "data")])
 def test_codes_in_place_of_a_channel(name, payload, tmp_path):
     frames = FadingScenario(10, 6, 4, "qpsk", "full", 0.3, snr_db=3, payload=payload).draw(12)
@@ -123,6 +125,7 @@ def test_what_recorded_frames_cannot_give_is_refused():
         study("paper", TensorDataset(*ARRAYS.values()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["npy", "hdf5", "frames last", "in two halves"])
 def test_a_large_file_is_never_read_whole(kind, tmp_path, monkeypatch):
     monkeypatch.setattr(streaming, "WORTH_STREAMING", 500)
@@ -142,6 +145,7 @@ def test_a_large_file_is_never_read_whole(kind, tmp_path, monkeypatch):
     assert torch.equal(drawn.y, FrameSet(**ARRAYS).draw(8, stream="train").y)
 
 
+@pytest.mark.slow
 def test_the_commands_take_a_file(command, refusal):
     io.savemat("in.mat", {name: np.moveaxis(values.numpy(), 0, -1) for name, values in ARRAYS.items()})
     recorded = "scenario=recorded", "scenario.file=in.mat"
@@ -184,6 +188,7 @@ def test_a_split_has_its_own_share_of_active_users():
     assert data.split("test").whole().draw(1).p_active == (FRAMES.symbols[40:] != 0).float().mean()
 
 
+@pytest.mark.slow
 @torch.no_grad()
 def test_gains_by_antenna_reach_the_receiver(tmp_path):
     frames = FadingScenario(30, 6, 1, antennas=8, sites=4, cell_radius=1000, snr_db=0).draw(16)
@@ -204,6 +209,7 @@ def test_gains_by_antenna_reach_the_receiver(tmp_path):
         unrolled.read_frames(file, payload="data", antenna_gains_name="antenna_gains")
 
 
+@pytest.mark.slow
 @torch.no_grad()
 @pytest.mark.parametrize("shared", [False, True])
 def test_codes_by_slot_from_arrays_and_files(shared, command, tmp_path):
@@ -229,6 +235,7 @@ def test_codes_by_slot_from_arrays_and_files(shared, command, tmp_path):
     assert f"{wanted} errors in 210" in said.out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_known", [True, False])
 def test_recorded_packets_count_as_drawn_ones(is_known, tmp_path):
     packet, sizes = unrolled.Packet(8, crc=6), (6, 4, 16, "qpsk", "full", 0.5)
@@ -273,6 +280,7 @@ def test_the_true_channel_is_a_bound_only_if_it_explains_y():
     assert 10 < drawn.ser.errors <= recorded.ser.errors < 1.3 * drawn.ser.errors  # it is not told p_a
 
 
+@pytest.mark.slow
 def test_training_frames_are_known_however_they_come_again(tmp_path, monkeypatch):
     detector = UnrolledDetector(2, learn_damping=True)
     unrolled.train(detector, FrameSet(**ARRAYS), steps=1, batch_size=4, output=tmp_path / "first")

@@ -30,6 +30,7 @@ def db(ratio):
     return 10 * math.log10(ratio)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "shape", [{}, {"near": 100.0, "shadowing_db": 6.0}, {"near": 499.0, "shadowing_db": 7.0}]
 )
@@ -58,6 +59,7 @@ def test_a_piece_of_nominal_power_keeps_the_nominal_noise():
     assert own.mean_noise_var == Scenario(chips=4).mean_noise_var and not own.corrections
 
 
+@pytest.mark.slow
 def test_a_mean_that_cannot_be_measured_is_refused_with_the_way_out():
     piece = partial(cell, near=1.0, shadowing_db=12.0)
     with pytest.raises(ValueError, match=r"SNR cannot be set.* \+\d+\.\d to \+\d+\.\d dB.*fixed_noise_var"):

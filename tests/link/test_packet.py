@@ -46,6 +46,7 @@ def test_a_link_sends_what_sionnas_own_chain_would(code, modulation, bits):
     assert (frames.symbols[active][:, [2, 11]] == 1).all()
 
 
+@pytest.mark.slow
 def test_the_verdict_is_that_of_sionnas_decoder():
     packet, bits = Packet(), payloads(200)
     llr = noisy_llr(packet.encode(bits, 112), 0.85)
@@ -68,6 +69,7 @@ def test_silence_is_no_packet_although_zeros_have_a_right_crc(code):
     assert packet.decode(torch.full((112,), -5.0)).crc_passed
 
 
+@pytest.mark.slow
 def test_a_crc_that_passes_by_chance_confirms_nothing():
     packet, noise = Packet(crc=6), 2 * torch.randn(1000, 112, generator=torch.Generator().manual_seed(0))
     assert 4 <= packet.decode(noise).crc_passed.sum() <= 32  # one in 64

@@ -186,6 +186,7 @@ def test_a_study_resumes_with_the_same_piece_only(tmp_path):
         study("lmmse", link(0.2), output=tmp_path)
 
 
+@pytest.mark.slow
 def test_pieces_come_from_the_command_line(command):
     pieces = (
         f"scenario.activity={{_target_:{__name__}.half_active}}",

@@ -34,6 +34,7 @@ def test_whole_bursts_have_the_fixed_length():
     assert {len(run) for row in rows for run in row.split("0")[1:-1] if run} == {4}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [

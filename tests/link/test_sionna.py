@@ -19,6 +19,7 @@ def test_cdls_users_all_move_at_the_given_speed():
     torch.testing.assert_close(speeds, torch.full((50,), 222 * 299_792_458 / 4e9))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("short_probe")
 def test_cdls_doppler_is_that_of_a_random_direction_in_space(capsys):
     link = FadingScenario(

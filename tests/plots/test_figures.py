@@ -112,6 +112,7 @@ def test_it_adds_to_what_the_users_axes_hold():
     assert legend(axes) == ["theory", "_mine"] and axes.get_xlim()[0] < -5 and axes.get_ylim()[0] < 1e-7
 
 
+@pytest.mark.slow
 def test_a_figure_is_one_column_wide_whatever_its_labels(tmp_path):
     labels = [r"$\oops{$", "runs/" + "a-long-folder/" * 9 + "detector.pt", *(f"net {n}" for n in range(12))]
     results = made_up({label: [100, 10] for label in labels})
@@ -134,6 +135,7 @@ def test_the_roc_is_the_counts():
     assert shown and shown == {pair for pair in counted if all(pair)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("folder", "metric", "name"), [("results-v1", "ser", "GAMP-BG-MC"), ("results-v2-fading", "roc", None)]
 )

@@ -26,12 +26,14 @@ def optimum(frames, sweeps=100, **settings):
     return run_point(sampler, link, Budget(None, frames), seed=0)["optimal"].errors
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("snr_db", "frames", "ratio"), [(6, 20_000, 0.9), (9, 100_000, 0.8)])
 def test_training_beats_the_paper(snr_db, frames, ratio):
     counts = errors(["paper", "paper-trained"], frames, snr_db=snr_db)
     assert counts["paper-trained"] <= ratio * counts["paper"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "frames", "limits"),
     [
@@ -47,6 +49,7 @@ def test_the_gap_to_the_optimum(settings, frames, limits):
         assert counts[name] <= limit * best
 
 
+@pytest.mark.slow
 def test_a_prior_closes_the_gap_on_full_activity():
     link, options = {"activity": "full", "snr_db": 0}, {"prior": {"told": "scenario", "fitted": "fitted"}}
     counts = errors(dict.fromkeys(["plain", "told", "fitted"], "ep-bpsk"), 3000, options, **link)
@@ -54,6 +57,7 @@ def test_a_prior_closes_the_gap_on_full_activity():
     assert counts["told"] <= 1.10 * best and counts["fitted"] <= 1.25 * best and counts["plain"] > 2 * best
 
 
+@pytest.mark.slow
 def test_vamp_holds_its_standing_on_partial_dft_codes():
     link = {"users": 500, "chips": 70, "slots": 10, "modulation": "qpsk", "p_active": 0.1, "snr_db": 4}
     options = {"prior": Prior(p_off=0), "estimate_noise": True}
@@ -61,6 +65,7 @@ def test_vamp_holds_its_standing_on_partial_dft_codes():
     assert counts["vamp-qpsk"] <= 2.2e-2 * 60 * 5000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "settings"),
     [

@@ -33,6 +33,7 @@ def loud(clean, noise_var, generator, excess_db=0):
     return Loud(excess_db)(clean, noise_var, generator)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("axis", "values", "built"),
     [
@@ -106,6 +107,7 @@ def test_a_load_that_the_groups_cannot_make_is_refused_or_named():
         study()
 
 
+@pytest.mark.slow
 def test_an_axis_without_effect_is_refused_however_its_values_come(command, refusal, tmp_path):
     study = "evaluate", "detectors=lmmse", "axis=correlation", "max_frames=4"
     assert "has no effect" in refusal(study[0], "-m", *study[1:], "values=0.1,0.5", "output=split")

@@ -69,6 +69,7 @@ STUDIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:no threshold")
 @pytest.mark.parametrize("name", STUDIES)
 def test_a_stored_study_goes_on_unless_its_points_are_wrong(name, tmp_path, request):

@@ -23,6 +23,7 @@ def held(folder):
         return {(row["detector"], row["value"]) for row in csv.DictReader(file)}
 
 
+@pytest.mark.slow
 def test_a_split_study_adds_to_its_own_folder_and_keeps_out_of_others(command, refusal, tmp_path):
     command(*STUDY, "detectors=lmmse", "values=0")
     assert "other detectors" in refusal("evaluate", "-m", *STUDY[1:], "detectors=sbl", "values=6,9")

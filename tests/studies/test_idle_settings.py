@@ -13,6 +13,7 @@ LATE = OfdmChannel("flat", max_timing_offset=1e-6)
 OFDM = FadingScenario(6, 8, 4, "qpsk", "full", 0.3, payload="data", antennas=2, channel=LATE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flag", ["estimate_offsets", "estimate_channel_prior"])
 def test_a_flag_of_the_ofdm_receivers_is_recorded_for_them_alone(flag):
     flat, ofdm = (unrolled.load(name, layers=2) for name in ("joint-qpsk", "ofdm-qpsk"))
@@ -42,6 +43,7 @@ def test_the_polar_decoder_has_no_iterations():
         unrolled.Packet(code="polar", iterations=5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("idle", "needs"),
     [

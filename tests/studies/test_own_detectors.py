@@ -41,6 +41,7 @@ def fuse_everything(monkeypatch):
     monkeypatch.setattr(sys.modules[accelerate.__module__], "WORTH_COMPILING", 0)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("fuse_everything")
 @pytest.mark.parametrize("change", CHANGED)
 def test_a_changed_detector_runs_its_own_code(change):
@@ -64,12 +65,14 @@ def test_patched_classes_and_global_hooks_are_seen(monkeypatch):
     assert errors_of(accelerate(built_in())) == hooked
 
 
+@pytest.mark.slow
 def test_notes_on_a_built_in_detector_keep_it_fused():
     detector = built_in().double().requires_grad_(False)
     detector.note = "third try"
     assert accelerate(detector).fused and accelerate(torch.compile(detector)).fused
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda fast: pickle.loads(pickle.dumps(fast))])
 @pytest.mark.parametrize("name", ["paper-trained", "lmmse"])
 def test_a_used_accelerated_detector_can_be_copied(duplicate, name):
@@ -82,6 +85,7 @@ def test_a_used_accelerated_detector_can_be_copied(duplicate, name):
     assert torch.equal(twin(*FRAMES[:3]).mean, expected.mean)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda detector: detector, accelerate])
 @pytest.mark.parametrize("change", ["subclass", "pre-hook", "patched forward"])
 def test_the_layers_axis_keeps_the_users_forward(wrap, change):
@@ -116,6 +120,7 @@ def test_the_layers_axis_on_a_deeper_subclass_a_module_and_a_function():
         evaluate([Stale()], axis="layers", values=[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("channel", ["iid", ChannelSet(FRAMES.h[0])])
 def test_editing_the_frames_in_place_harms_nobody_else(channel):
     def vandal(y, h, noise_var):
@@ -137,6 +142,7 @@ def test_a_module_is_measured_in_eval_mode_and_left_as_it_was():
     assert measured([module]) == measured([Lista()]) and module.training
 
 
+@pytest.mark.slow
 def test_autocast_and_the_default_dtype_change_no_count():
     detectors = ["paper", "lmmse", "kbest", "oracle-lmmse", "genie", accelerate(built_in())]
     expected = measured(detectors)
@@ -179,6 +185,7 @@ FAMILIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_folder_resumes_for_the_same_detector_only(family, tmp_path):
     build = FAMILIES[family]
@@ -204,6 +211,7 @@ def test_a_changed_global_makes_another_detector(tmp_path, monkeypatch):
         evaluate([ridge], output=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_fingerprint_is_the_same_in_another_process():
     code = "from tests.own import CHANGED; from unrolled.saving.digests import digest; "
     code += "print(digest([build() for build in CHANGED.values()]))"

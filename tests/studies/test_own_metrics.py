@@ -44,6 +44,7 @@ def test_a_copy_of_a_built_in_metric_gives_its_rate_and_interval():
         assert point.rates["energy"] == pytest.approx(point.rates["nmse"], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_share_of_frames_has_the_binomial_interval():
     (point,) = study("lmmse", Scenario(snr_db=9), metrics=[FRAME_ERROR], max_frames=2048).points
     frames = Scenario(snr_db=9).draw(2048)
@@ -66,6 +67,7 @@ def test_it_gets_a_receivers_whole_result():
     assert given.estimate < 1e-5 and estimated.estimate > 0.05
 
 
+@pytest.mark.slow
 def test_it_ends_a_point_and_is_a_target(monkeypatch):
     monkeypatch.setattr(Scenario, "max_batch", 16)
     (point,) = study("lmmse", metric=FRAME_ERROR, target_errors=40).points
@@ -134,6 +136,7 @@ def test_other_mistakes_are_named_too():
         study("lmmse", metrics=[Metric("bits", lambda out, frames: out.llr > 0)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("described", "name"),
     [

@@ -46,6 +46,7 @@ def test_a_shorter_run_sees_the_first_frames_of_a_longer_one():
     assert len(short) == 2100 and torch.equal(short, long[:2100])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("axis", "values"),
     [
@@ -104,6 +105,7 @@ def test_a_label_stays_text_in_the_csv(tmp_path):
     assert float(row["noise_var"]) == pytest.approx(6 * 0.3 / 8 * 10**0.3)
 
 
+@pytest.mark.slow
 def test_labels_say_who_was_told_what(tmp_path):
     full, paper = Scenario(6, 8, 3, activity="full", snr_db=3), UnrolledDetector()
     detectors = {"plain": "paper", "told": "paper", "true": paper, "fit": "paper"}
@@ -143,6 +145,7 @@ def test_results_of_the_first_sampler_stay_marked(tmp_path):
     assert "too low" in next(Results.read(tmp_path / "results.json").warnings())
 
 
+@pytest.mark.slow
 @pytest.mark.renders
 def test_poor_mixing_is_reported(capsys, tmp_path):
     stuck = evaluate("optimal", Scenario(users=40, chips=5, snr_db=25), max_frames=50, sweeps=10)

@@ -1,15 +1,19 @@
 import os
 
+import pytest
 import torch
 from torch._dynamo.utils import counters
 
+import unrolled
 from tests.helpers import KINDS, TINY, UNROLLED, assert_rounds_like, perturbed, run_process
 from unrolled import Scenario, UnrolledDetector
 from unrolled.training.batch import Batch
 from unrolled.training.objective import Objective
 
 
-def test_compiled_gradients_match_eager_from_one_graph_for_all_layers(caplog):
+@pytest.mark.slow
+def test_compiled_gradients_match_eager_from_one_graph_for_all_layers(caplog, monkeypatch):
+    monkeypatch.setattr("torch._inductor.config.cpp.vec_isa_ok", True)  # spares its trial compilations
     detector = perturbed(UnrolledDetector(4, **KINDS["gamp-gaussian"]))
     eager, compiled = Objective(detector, 0.1), Objective(detector, 0.1, compile=True)
     counters.clear()
@@ -26,13 +30,19 @@ def test_compiled_gradients_match_eager_from_one_graph_for_all_layers(caplog):
     assert counters["stats"]["unique_graphs"] == 1 and "eager mode" not in caplog.text
 
 
-def test_without_a_compiler_it_says_so_and_trains(tmp_path):
+@pytest.mark.slow
+def test_without_a_compiler_it_says_so_and_trains(tmp_path, command):
     environment = {
         **os.environ,
         "CXX": str(tmp_path / "none"),
         "TORCHINDUCTOR_CACHE_DIR": str(tmp_path / "cache"),
     }
     done = run_process(
-        [*UNROLLED, "train", *TINY, "scenario.slots=1", "compile=true"], cwd=tmp_path, env=environment
+        [*UNROLLED, "train", *TINY, "scenario.slots=1", "compile=true", "output=fell"],
+        cwd=tmp_path,
+        env=environment,
     )
-    assert "runs in eager mode" in done.stdout + done.stderr and "trained/analytic" in done.stdout
+    assert "runs in eager mode" in done.stdout + done.stderr
+    command("train", *TINY, "scenario.slots=1", "output=plain")
+    fell, plain = (unrolled.load(tmp_path / name / "detector.pt").state_dict() for name in ("fell", "plain"))
+    torch.testing.assert_close(fell, plain, rtol=1e-3, atol=1e-4)

@@ -27,6 +27,7 @@ RUNS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(path.name for path in (STORED / "interrupted").iterdir()))
 def test_an_interrupted_run_ends_as_its_release_would_have_ended_it(name, command, tmp_path):
     stored = STORED / "interrupted" / name
@@ -45,6 +46,7 @@ def test_an_interrupted_run_ends_as_its_release_would_have_ended_it(name, comman
     assert distance(now) < 0.1 * distance(half)
 
 
+@pytest.mark.slow
 def test_an_earlier_run_keeps_its_rules_through_a_second_interruption(command, tmp_path, monkeypatch):
     shutil.copytree(STORED / "interrupted/release2-correction/checkpoints", tmp_path / "run/checkpoints")
     arguments = "train", *SIZES, *RUNS["correction"], "output=run"
@@ -60,13 +62,18 @@ def test_an_earlier_run_keeps_its_rules_through_a_second_interruption(command, t
     assert unrolled.load("run/detector.pt").training_record["revision"] == 2
 
 
-@pytest.mark.parametrize(
-    ("arguments", "words"),
-    [
-        (["train", *TINY], "trained/analytic"),
-        (["evaluate", "detectors=lmmse", "max_frames=4"], "lmmse"),
-        (["evaluate", "detectors=lmmse", "max_frames=4", "axis=antennas"], "antennas"),
-    ],
-)
-def test_a_copy_of_the_first_conf_folder_still_runs(arguments, words, command):
-    assert words in command(arguments[0], "--config-path", STORED / "conf-v1", *arguments[1:]).out
+@pytest.mark.slow
+@pytest.mark.parametrize("axis", [[], ["axis=antennas"]])
+def test_a_copy_of_the_first_conf_folder_counts_the_same_errors(axis, command):
+    for output, conf in (("old", ["--config-path", STORED / "conf-v1"]), ("new", [])):
+        command("evaluate", *conf, "detectors=lmmse", "max_frames=4", *axis, f"output={output}")
+    old, new = ([point.ser for point in unrolled.Results.read(name).points] for name in ("old", "new"))
+    assert old == new and old[0].errors
+
+
+@pytest.mark.slow
+def test_a_copy_of_the_first_conf_folder_trains_the_same_weights(command):
+    for output, conf in (("old", ["--config-path", STORED / "conf-v1"]), ("new", [])):
+        command("train", *conf, *TINY, f"output={output}")
+    old, new = (unrolled.load(f"{name}/detector.pt").state_dict() for name in ("old", "new"))
+    torch.testing.assert_close(old, new)

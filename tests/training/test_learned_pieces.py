@@ -24,6 +24,7 @@ def errors(detector, link):
     )
 
 
+@pytest.mark.slow
 def test_learned_pilots_beat_their_random_start_and_are_saved(tmp_path):
     link = replace(LINK, codes=LearnedCodes(4, 8))
     receiver = unrolled.train(UnrolledReceiver(10), link, steps=40, output=tmp_path, **BRIEF)
@@ -51,6 +52,7 @@ def test_a_parameter_moves_in_place_and_cannot_buy_power(tmp_path):
     assert link.draw(500).h.abs().square().mean().item() == pytest.approx(1 / 8, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_run_with_learned_codes_resumes_as_if_it_had_never_stopped(command, monkeypatch, one_thread):
     codes = "scenario.codes={_target_:unrolled.LearnedCodes,chips:4,users:8}"
     link = "scenario=pilot", "scenario.users=8", "scenario.chips=4", "scenario.slots=1", codes
@@ -91,6 +93,9 @@ def test_the_public_loss_is_the_one_that_training_reports(tmp_path):
     ] == pytest.approx(first.item())
 
 
+@pytest.mark.slow
 def test_the_example_runs(tmp_path):
     results = learned_pilots.compare(tmp_path, steps=1, frames=8)
-    assert [len(measured.points) for measured in results.values()] == [3, 3]
+    for measured in results.values():
+        at_5_db, _, at_15_db = (point.ser for point in measured.points)
+        assert at_15_db.errors < at_5_db.errors < 0.1 * at_5_db.total

@@ -2,6 +2,7 @@
 
 import json
 import runpy
+from functools import partial
 
 import pytest
 import torch
@@ -73,6 +74,7 @@ class Watch(Callback):
         self.seen.append(batch.frames.y.flatten()[0].item())
 
 
+@pytest.mark.slow
 def test_a_plain_module_gets_all_that_the_command_brings(tmp_path, capsys):
     module = Lista(3)
     assert train(module, tmp_path, steps=12, learning_rate=0.05) is module and not module.training
@@ -90,12 +92,14 @@ def test_a_plain_module_gets_all_that_the_command_brings(tmp_path, capsys):
     ]
 
 
+@pytest.mark.slow
 def test_python_and_the_command_train_alike(command, tmp_path):
     command("train", *TINY, "scenario.snr_db=[3,6]", "output=command")
     detector = UnrolledDetector(3, learn_damping=True, learn_beta=True, learn_gamma=True)
     assert same_weights(train(detector, "python"), unrolled.load("command/detector.pt"))
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_to_the_same_weights(tmp_path):
     whole = train(network(), tmp_path / "whole").state_dict()
     for name in ("same module", "new module"):
@@ -108,6 +112,7 @@ def test_an_interrupted_run_resumes_to_the_same_weights(tmp_path):
     torch.testing.assert_close(loaded.state_dict(), whole, rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_a_folder_resumes_only_the_same_run(tmp_path):
     channels = Scenario(6, 8).draw(10).h
     link = Scenario(slots=3, channel=ChannelSet(channels))
@@ -129,6 +134,7 @@ def test_a_folder_resumes_only_the_same_run(tmp_path):
             train(**{"module": network(), "output": tmp_path, "scenario": link, **changes})
 
 
+@pytest.mark.slow
 def test_a_resumed_fine_tuning_knows_its_start(tmp_path):
     module = unrolled.load("paper-trained")
     with pytest.raises(KeyboardInterrupt):
@@ -149,6 +155,7 @@ def test_accumulated_batches_are_distinct(tmp_path):
     assert list(scalars(read_events(tmp_path / "tensorboard/trained"), "loss/training")) == [1, 2, 3, 4, 5, 6]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", ["subclass", "pre-hook"])
 def test_a_users_forward_is_what_is_trained_and_charted(change, tmp_path):
     train(CHANGED[change](), tmp_path / "negated", steps=1)
@@ -161,6 +168,7 @@ def test_a_users_forward_is_what_is_trained_and_charted(change, tmp_path):
     assert wrong > 0.2 * total > few
 
 
+@pytest.mark.slow
 def test_a_modules_own_loss_and_a_slabs_own_loss_are_used(tmp_path):
     class Pulled(Lista):
         def training_loss(self, output, frames):
@@ -175,6 +183,7 @@ def test_a_modules_own_loss_and_a_slabs_own_loss_are_used(tmp_path):
     assert scalars(read_events(tmp_path / "slab/tensorboard/trained"), "priors/radius")[6] > 1.3
 
 
+@pytest.mark.slow
 def test_autocast_and_the_default_dtype_train_alike(tmp_path):
     expected = train(built_in(), tmp_path / "plain")
     mixed = train(built_in(), tmp_path / "mixed", trainer={"precision": "bf16-mixed"})
@@ -212,6 +221,7 @@ def test_a_bad_call_is_named(module, options, cause, tmp_path):
         train(module, tmp_path, **options)
 
 
+@pytest.mark.slow
 def test_the_commands_take_a_module_by_target(command, refusal, tmp_path):
     command(
         "train", *CONFIGS, "-m", "detector=lista", "detector.layers=2,3", *WITHOUT_DETECTOR, "output=sweep"
@@ -227,6 +237,7 @@ def test_the_commands_take_a_module_by_target(command, refusal, tmp_path):
     assert "nowhere" in refusal("train", "~detector", "+detector._target_=nowhere.Net")
 
 
+@pytest.mark.slow
 def test_a_part_by_target_trains_fine_tunes_and_detects(command, refusal):
     command("train", *CONFIGS, "detector=ring", *TINY, "output=first")
     assert "before" in command("train", *CONFIGS, "detector=ring", *TINY, "start_from=first/detector.pt").out
@@ -251,6 +262,7 @@ def test_detect_runs_a_module_that_gives_a_bare_estimate(command, refusal):
     assert "--noise-var" in refusal(*detect, "--estimate-noise")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("start", "learn", "moved"),
     [
@@ -277,8 +289,12 @@ def test_learning_what_the_start_lacks_is_refused(refusal):
     assert "learn_gamma" in refusal("train", "experiment=fine-tune", "learn=gamma")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", ["ring_slab", "lista"])
-@pytest.mark.renders
-def test_an_example_trains_and_draws(example, tmp_path):
+def test_an_example_trains_and_draws(example, tmp_path, monkeypatch):
+    drawn = []
+    monkeypatch.setattr(unrolled.Results, "plot", lambda results, stem: drawn.append(results))
+    monkeypatch.setattr(unrolled, "evaluate", partial(unrolled.evaluate, sweeps=5))
     runpy.run_path(str(EXAMPLES / f"{example}.py"))["main"](steps=2, frames=64, folder=str(tmp_path))
-    assert (tmp_path / "ser.png").read_bytes().startswith(b"\x89PNG")
+    own, paper, *_, optimal = ([point.ser.errors for point in curve] for curve in drawn[0].curves().values())
+    assert own[0] > own[-1] and sum(optimal) < min(sum(own), sum(paper))

@@ -20,6 +20,7 @@ def summary(folder):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "runs"), [("depth", 4), ("ablation", 6), ("snr", 4), ("activity", 4)])
 def test_a_ready_sweep_ends_in_one_table(command, tmp_path, name, runs):
     settings = [setting for setting in TINY if name != "depth" or "layers" not in setting]
@@ -29,18 +30,21 @@ def test_a_ready_sweep_ends_in_one_table(command, tmp_path, name, runs):
     assert len(list(tmp_path.glob("sweep/*/tensorboard/trained"))) == runs
 
 
+@pytest.mark.slow
 def test_optuna_picks_the_lowest_validation_ser(command, tmp_path):
     command("train", "sweep=optuna", "hydra.sweeper.n_trials=3", *TINY, "output=sweep")
     best = min(float(row["validation_ser"]) for row in summary(tmp_path / "sweep"))
     assert f"best_value: {best}" in (tmp_path / "sweep/optimization_results.yaml").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["joblib", "submitit-local"])
 def test_a_launcher_runs_a_sweep(command, tmp_path, launcher):
     command("train", "-m", f"launcher={launcher}", *TINY, "seed=0,1", f"output={tmp_path}/sweep")
     assert {row["seed"] for row in summary(tmp_path / "sweep")} == {"0", "1"}
 
 
+@pytest.mark.slow
 def test_ddp_ranks_draw_different_frames_and_end_with_the_same_weights(tmp_path):
     done = run_process(
         [sys.executable, Path(__file__).with_name("ddp_probe.py"), "train", "-m", "trainer=ddp", *TINY],
@@ -72,6 +76,7 @@ def test_a_sweep_marks_the_rates_that_rest_on_few_frames(tmp_path, capsys, marke
         assert text.count("†") == 2 * len(marked)  # the cell and the note
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["joblib", "submitit-local"])
 def test_a_study_split_by_points_has_the_numbers_of_one_process(command, tmp_path, launcher):
     study = "evaluate", "detectors=[paper,lmmse]", "max_frames=64"
@@ -86,6 +91,7 @@ def test_a_study_split_by_points_has_the_numbers_of_one_process(command, tmp_pat
     assert (tmp_path / "split/tensorboard/study").is_dir()
 
 
+@pytest.mark.slow
 def test_a_sweep_over_other_settings_is_not_merged(command, tmp_path):
     command("evaluate", "-m", "detectors=lmmse", "values=3", "max_frames=8,16", "output=sweep")
     assert (
@@ -94,6 +100,7 @@ def test_a_sweep_over_other_settings_is_not_merged(command, tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.renders
 def test_a_sweep_ends_in_one_figure_and_runs_named_by_their_settings(command, tmp_path):
     settings = [setting for setting in TINY if "layers" not in setting]

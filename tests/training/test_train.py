@@ -11,6 +11,7 @@ import unrolled
 from tests.helpers import FIXTURES, INPUTS, TINY, UNROLLED, board_table, read_events, same_weights, scalars
 
 
+@pytest.mark.slow
 @pytest.mark.renders
 def test_a_run_leaves_checkpoints_a_table_and_matching_charts(command, tmp_path):
     printed = command("train", *TINY, "output=run").out
@@ -45,6 +46,7 @@ def test_a_run_leaves_checkpoints_a_table_and_matching_charts(command, tmp_path)
     assert b"detector.layers" in b"".join(trained.PluginTagToContent("hparams").values())
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("one_thread")  # as the workers have
 def test_the_seed_alone_decides_the_result(command):
     for name, extra in {"a": "seed=0", "b": "data.workers=2", "c": "seed=1"}.items():
@@ -53,6 +55,7 @@ def test_the_seed_alone_decides_the_result(command):
     assert same_weights(first, again) and not same_weights(first, other)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_weights(command, refusal, tmp_path):
     settings = [*TINY, "optimizer.steps=100", "optimizer.validate_every=15"]
     last = tmp_path / "killed/checkpoints/last.ckpt"
@@ -71,6 +74,7 @@ def test_a_killed_run_resumes_to_the_same_weights(command, refusal, tmp_path):
         assert same_weights(unrolled.load(f"killed/{file}"), unrolled.load(f"whole/{file}"))
 
 
+@pytest.mark.slow
 def test_a_version_1_run_resumes(command, tmp_path):
     stored = FIXTURES / "formats" / "run-v1"
     shutil.copytree(stored, tmp_path / "run")
@@ -85,6 +89,7 @@ def test_a_version_1_run_resumes(command, tmp_path):
     assert now["points"][0]["analytic"]["total"] == then["points"][0]["analytic"]["total"]
 
 
+@pytest.mark.slow
 def test_training_on_own_channels_from_a_shipped_checkpoint(command):
     settings = [setting for setting in TINY if not setting.startswith("detector")]
     file = f"scenario.channel_file={INPUTS / 'octave_v7.mat'}"
@@ -97,6 +102,7 @@ def test_training_on_own_channels_from_a_shipped_checkpoint(command):
     assert torch.allclose(tuned.layers[0].chain.prior.raw, start.layers[0].chain.prior.raw, atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("setting", "cause"),
     [

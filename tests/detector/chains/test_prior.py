@@ -88,6 +88,7 @@ def test_a_prior_is_fitted_from_frames():
     assert each.p_off[1:] == pytest.approx([0.2] * 3, abs=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["paper", "ep-bpsk", "list-bpsk", "vamp-bpsk"])
 @pytest.mark.parametrize(
     "prior", [Prior(0.3, 0), Prior(p_off=0), Prior(0, 0), Prior(1, 0), Prior(0.5, 1), Prior(1)], ids=str
@@ -95,8 +96,11 @@ def test_a_prior_is_fitted_from_frames():
 def test_extreme_priors_stay_finite_even_when_they_are_wrong(name, prior):
     frames = Scenario(users=6, chips=8, slots=30, snr_db=(-10, 60)).draw(6)
     y = frames.y.requires_grad_()
-    output = unrolled.load(name).altered(layers=4)(y, frames.h, frames.noise_var, prior=prior)
+    detector = unrolled.load(name).altered(layers=4)
+    output = detector(y, frames.h, frames.noise_var, prior=prior)
     assert all(values.isfinite().all() for values in output.tensors().values())
+    assert ((output.activity >= 0) & (output.activity <= 1)).all()
+    assert (output.activity - detector(y, frames.h, frames.noise_var).activity).abs().max() > 0.1
     assert torch.autograd.grad(output.activity.sum(), y)[0].isfinite().all()
 
 
@@ -143,6 +147,7 @@ def test_extrinsic_llrs_of_a_lone_user_are_sionnas_less_the_prior(last):
     torch.testing.assert_close(ours, theirs.view_as(fed) - fed, rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["gamp-bpsk", "ep-bpsk", "list-bpsk", "vamp-bpsk"])
 @torch.no_grad()
 def test_no_feedback_changes_nothing_and_true_feedback_helps(name):

@@ -28,6 +28,7 @@ def from_shipped(name):
     return source, source.altered(linear=Recurrent(source.layers[0].linear)).take_weights(source)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "link"), [("ep-bpsk", Scenario()), ("pilot", FadingScenario(12, 6, 2))])
 def test_it_starts_as_the_shipped_detector(name, link):
     source, mine = from_shipped(name)
@@ -46,6 +47,7 @@ def test_each_layer_gets_the_memory_of_the_one_before_and_each_call_begins_anew(
     )
 
 
+@pytest.mark.slow
 def test_check_passes_it():
     assert parts.check(perturbed(Recurrent(parts.ExpectationPropagation())), skip=["scale"]) is None
 
@@ -55,6 +57,7 @@ def test_weights_that_have_no_place_are_refused():
         UnrolledDetector(16, linear="ep", slab="constellation").take_weights(unrolled.load("ep-bpsk"))
 
 
+@pytest.mark.slow
 def test_the_closing_table_tells_training_from_the_choice_of_detector(command, tmp_path):
     learned = "learn_damping:true,learn_calibration:true,correction:12"
     stage = f"{{_target_:unrolled.parts.ExpectationPropagation,{learned}}}"

@@ -1,6 +1,7 @@
 """The VAMP stage against a direct solve."""
 
 import numpy as np
+import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -45,6 +46,7 @@ def test_vamp_decomposes_each_distinct_h_once(monkeypatch):
     assert sizes == [2]
 
 
+@pytest.mark.slow
 def test_vamps_gradient_is_right_for_orthogonal_rows():
     y, h, noise_var = doubled(Scenario(users=6, chips=3, slots=2, channel="dft").draw(1))
     detector = UnrolledDetector(3, linear="vamp")

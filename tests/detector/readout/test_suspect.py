@@ -19,6 +19,7 @@ def errors_of(out, frames):
     return ((out.symbols - frames.symbols)[..., first:].abs() > 1e-3).sum(dim=(1, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("told", [3, 2], ids=["given", "estimated"])
 @pytest.mark.parametrize(
     ("name", "link", "count"),
@@ -43,6 +44,7 @@ def selective(frames):
     return frames._replace(codes=codes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "link", "arguments", "cause"),
     [
@@ -72,6 +74,7 @@ def test_failing_frames_are_suspect_for_the_right_cause(name, link, arguments, c
     assert out.suspect.sum() >= 11 and out.cause.mode().values == cause
 
 
+@pytest.mark.slow
 def test_frames_on_which_vamp_still_swings_are_suspect():
     frames, detector = Scenario(channel="correlated", snr_db=9).draw(1000)[:3], unrolled.load("vamp-bpsk")
     earlier, last = detector.altered(layers=23)(*frames), detector(*frames)
@@ -79,6 +82,7 @@ def test_frames_on_which_vamp_still_swings_are_suspect():
     assert swings.any() and last.suspect[swings].all() and (last.cause == Cause.UNSETTLED).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "link", "count"),
     [
@@ -99,6 +103,7 @@ def test_a_detector_without_probabilities_expects_nothing():
     assert detector(*frames).expected_errors is unrolled.accelerate(detector)(*frames).expected_errors is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", [4, 8])
 def test_the_joint_receiver_stays_stable_where_a_given_noise_level_made_it_blow_up(index):
     frames = SMALL.draw(100, 0, "validation", index)
@@ -106,6 +111,7 @@ def test_the_joint_receiver_stays_stable_where_a_given_noise_level_made_it_blow_
     assert out.channel.abs().max() < 2 * frames.fading.abs().max() and errors_of(out, frames).max() < 30
 
 
+@pytest.mark.slow
 def test_half_the_noise_level_breaks_no_receiver():
     frames = SMALL.draw(24)
     out = unrolled.load("joint-qpsk")(frames.y, frames.codes, frames.noise_var / 2, frames.gains)

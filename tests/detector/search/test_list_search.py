@@ -10,11 +10,13 @@ from tests.helpers import doubled
 from unrolled import Prior, Scenario, UnrolledDetector, parts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", [parts.Vamp(learn_damping=True), parts.ListSearch(4)], ids=["vamp", "list"])
 def test_check_passes_them(part):
     assert parts.check(part) is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("modulation", ["bpsk", "qpsk"])
 @pytest.mark.parametrize("fast", [False, True])
 def test_a_wide_list_gives_the_exact_posterior_and_a_narrow_one_its_peak(modulation, fast):
@@ -41,6 +43,7 @@ def test_a_wide_list_gives_the_exact_posterior_and_a_narrow_one_its_peak(modulat
     assert torch.equal(probabilities(6).argmax(-1)[is_clear], answers[weights.argmax(1)][is_clear])
 
 
+@pytest.mark.slow
 @torch.no_grad()
 def test_the_lists_probabilities_are_better_calibrated_than_eps():
     frames = Scenario(channel="correlated", snr_db=7).draw(3000)
@@ -55,6 +58,7 @@ def test_the_lists_probabilities_are_better_calibrated_than_eps():
     assert surprise < 0.8 * eps_surprise and abs(surprise - entropy) < (eps_surprise - eps_entropy) / 3
 
 
+@pytest.mark.slow
 def test_a_searching_detector_is_saved_cut_and_told_apart(tmp_path):
     detector, arguments = unrolled.load("list-bpsk").altered(list_size=4, layers=3), Scenario().draw(3)[:3]
     unrolled.save(detector, tmp_path / "list.pt")
@@ -70,6 +74,7 @@ def test_a_searching_detector_is_saved_cut_and_told_apart(tmp_path):
             UnrolledDetector(**options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "link",
     [Scenario(60, 20, 6, "qpsk", snr_db=15), Scenario(40, 20, 6, "qpsk", snr_db=12)],
