@@ -78,8 +78,8 @@ def test_notes_on_a_built_in_detector_keep_it_fused():
 def test_a_used_accelerated_detector_can_be_copied(duplicate, name):
     fast = accelerate(unrolled.load(name))
     expected, twin = fast(*FRAMES[:3]), duplicate(fast)
-    for runner in getattr(fast, "_runners", {}).values():
-        runner.model.damping[:] = -5  # the copy must not be reading this storage
+    for kernel in getattr(fast, "_kernels", {}).values():
+        kernel.model.damping[:] = -5  # the copy must not be reading this storage
     del fast
     gc.collect()
     assert torch.equal(twin(*FRAMES[:3]).mean, expected.mean)
