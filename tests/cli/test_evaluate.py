@@ -76,6 +76,7 @@ def test_a_bad_setting_gets_a_short_message(refusal, setting, cause):
 @pytest.mark.renders
 def test_reproduce_draws_three_figures_for_both_patterns(command, tmp_path, monkeypatch):
     monkeypatch.setattr("unrolled.cli.evaluate.write_board", lambda *_: None)  # thirty more figures
+    monkeypatch.setattr("unrolled.plots.figures.DPI", 50)
     caps = [f"groups.{group}.max_frames=16" for group in ("detectors", "genie", "oracle", "optimal")]
     command(
         "reproduce",

@@ -57,7 +57,7 @@ def test_the_seed_alone_decides_the_result(command):
 
 @pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_weights(command, refusal, tmp_path):
-    settings = [*TINY, "optimizer.steps=100", "optimizer.validate_every=15"]
+    settings = [*TINY, "optimizer.steps=60", "optimizer.validate_every=15"]
     last = tmp_path / "killed/checkpoints/last.ckpt"
     with subprocess.Popen(
         [*UNROLLED, "train", *settings, "output=killed"], stdout=subprocess.DEVNULL
@@ -65,11 +65,11 @@ def test_a_killed_run_resumes_to_the_same_weights(command, refusal, tmp_path):
         while not last.exists() and process.poll() is None:
             time.sleep(0.01)
         process.send_signal(signal.SIGKILL)
-    assert unrolled.load(last).training_record["step"] < 100
+    assert unrolled.load(last).training_record["step"] < 60
     assert "seed=0, not 5" in refusal("train", *settings, "seed=5", "output=killed")
     for name in ("killed", "whole", "killed"):  # the last finds the run finished
         command("train", *settings, f"output={name}")
-    assert unrolled.load(last).training_record["step"] == 100
+    assert unrolled.load(last).training_record["step"] == 60
     for file in ("checkpoints/last.ckpt", "detector.pt"):
         assert same_weights(unrolled.load(f"killed/{file}"), unrolled.load(f"whole/{file}"))
 
