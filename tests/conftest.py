@@ -27,7 +27,7 @@ settings.load_profile("seeded")
 def quick_processes():
     """Each full search for cycles would walk all that the libraries define, here and in every child."""
     gc.freeze()
-    gc.set_threshold(500_000)
+    gc.set_threshold(50_000)
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("PYTHONPATH", str(Path(__file__).with_name("children")), prepend=os.pathsep)
         yield
