@@ -46,8 +46,9 @@ def _file_of(module_name: str) -> str:
     return module_name.removeprefix("unrolled.").replace(".", "/") + ".py"
 
 
-def _is_ours(kind: type) -> bool:
-    return kind.__module__.startswith("unrolled.")
+def is_our_code(value: Any) -> bool:
+    """Whether this class or function, or this object's class, is defined in this package."""
+    return getattr(value, "__module__", "").startswith("unrolled.")
 
 
 def _remember(file: str, owner: str, namespace: Mapping[str, Any], names: Iterable[str]) -> None:
@@ -67,7 +68,7 @@ def remember_imported_code() -> None:
             _remember(file, Path(file).stem, vars(module), vars(module))
             for kind in vars(module).values():
                 if isinstance(kind, type) and kind.__module__ == name:
-                    inherited = {key for base in filter(_is_ours, kind.__mro__) for key in vars(base)}
+                    inherited = {key for base in filter(is_our_code, kind.__mro__) for key in vars(base)}
                     _remember(file, kind.__name__, vars(kind), sorted(inherited))
 
 
@@ -147,7 +148,7 @@ def _files_run_by(detector: Any) -> set[str]:
     """Those of its classes, and all that they import. Of any other code than ours, nobody can tell."""
     members = detector.modules() if isinstance(detector, nn.Module) else [detector]
     kinds = {type(member) for member in members} - {nn.ModuleList}
-    if not all(map(_is_ours, kinds)):
+    if not all(map(is_our_code, kinds)):
         return set(_sources)
     found = {file for file in _sources if file.startswith("kernels/")}
     waiting = [_file_of(kind.__module__) for kind in kinds]
@@ -173,12 +174,14 @@ def changed_constants(detector: nn.Module) -> dict[str, Any]:
     """By path: the constants of our classes that have another value here, on the instance or on its class."""
     patched, changed = {name for _, name, _ in _patches()}, {}
     for path, member in detector.named_modules():
-        bases = list(filter(_is_ours, type(member).__mro__))
+        bases = list(filter(is_our_code, type(member).__mro__))
         for name in sorted({name for base in bases for name in vars(base) if not name.startswith("_")}):
             value = getattr(type(member), name)
             if callable(value) or isinstance(value, property):
                 continue
-            is_shadowed = name.isupper() and _is_ours(type(member)) and _differs(getattr(member, name), value)
+            is_shadowed = (
+                name.isupper() and is_our_code(type(member)) and _differs(getattr(member, name), value)
+            )
             if is_shadowed or any(f"{base.__name__}.{name}" in patched for base in bases):
                 changed[f"{path}.{name}".lstrip(".")] = getattr(member, name)
     return changed

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from unrolled.common.edits import is_our_code
 from unrolled.common.modules import built_alike, difference, hooks_of, outlines_of, replaced_methods
 from unrolled.detector.assembly import own_roles
 from unrolled.detector.base import Part
@@ -26,7 +27,7 @@ def departure_from_built_in(detector: Any) -> str | None:
     for module in detector.modules():  # the comparison below would miss a patched class
         if replaced := replaced_methods(module):
             return f"{type(module).__name__}.{replaced[0]} was replaced"
-        if isinstance(module, Part) and not type(module).__module__.startswith("unrolled."):
+        if isinstance(module, Part) and not is_our_code(type(module)):
             return f"it has a part of your own: {type(module).__name__}"
     built_in = type(detector)(**detector.config.record())
     if built_alike(built_in, detector):

@@ -82,10 +82,10 @@ def _link_at(link: Any, axis: str, value: Any) -> Link:
 def probe(link: Link, detectors: Iterable[Any]) -> str:
     """A digest of all that a value of the axis can change: the frames, and what the receivers are given."""
     frames = link.draw(max(1, min(PROBE_FRAMES, 2**24 // link.bytes_per_frame)), PROBE_SEED, "validation")
-    is_told = any(
+    is_given = any(
         detector == "interpolated" or Adapter(detector).uses("channel_prior") for detector in detectors
     )
-    statistics = link.common_knowledge.get("channel_prior") if is_told else None
+    statistics = link.common_knowledge.get("channel_prior") if is_given else None
     return digest([frames[0], frames[1], frames.symbols, link.packet, statistics])
 
 

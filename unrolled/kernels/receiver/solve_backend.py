@@ -53,12 +53,12 @@ def _workspace(chips: int, users: int, antennas: int, slots: int, dtype: np.dtyp
         _padded(antennas * slots, BLOCK),
         _padded(users, LANES) // LANES,
     )
-    grids = [
+    matrices = [
         LaneMatrix(count, columns, dtype) for count in (2 * rows, 2 * rows, 2 * chips, 2, slots, slots, slots)
     ]
-    grids.append(LaneMatrix(2 * chips, _padded(chips, LANES) // LANES, dtype))
+    matrices.append(LaneMatrix(2 * chips, _padded(chips, LANES) // LANES, dtype))
     shapes = (chips, rows), (rows, chips), (chips, chips), (chips, chips)
-    work = Work(*grids, *(np.zeros(shape, np.result_type(dtype, 1j)) for shape in shapes))  # type: ignore[arg-type]
+    work = Work(*matrices, *(np.zeros(shape, np.result_type(dtype, 1j)) for shape in shapes))  # type: ignore[arg-type]
     work.variance[:] = 1
     return work
 

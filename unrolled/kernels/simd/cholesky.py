@@ -74,7 +74,7 @@ def _substituted(rest: Any, block: Any) -> Any:
 
 @kernel
 def invert_factor(matrix: LaneMatrix, size: int) -> None:
-    """From C's lower triangle to U in the upper one, so that C⁻¹ = UUᵀ. The grid is `padded(size)` square.
+    """From C's lower triangle to U in the upper one, so that C⁻¹ = UUᵀ. It is `padded(size)` square.
 
     Below the diagonal, U's zeros reach to the edge of each block.
     """

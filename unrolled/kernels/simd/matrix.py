@@ -96,10 +96,10 @@ for _field in ("rows", "columns", "gemm"):
 
 
 @unbox(LaneMatrixType)
-def _unbox(kind: LaneMatrixType, python_grid: Any, unboxer: Any) -> NativeValue:
+def _unbox(kind: LaneMatrixType, in_python: Any, unboxer: Any) -> NativeValue:
     lane_matrix = cgutils.create_struct_proxy(kind)(unboxer.context, unboxer.builder)
     for field in FIELDS:
-        attribute = unboxer.pyapi.object_getattr_string(python_grid, field)
+        attribute = unboxer.pyapi.object_getattr_string(in_python, field)
         setattr(lane_matrix, field, unboxer.pyapi.number_as_ssize_t(attribute))
         unboxer.pyapi.decref(attribute)
     return NativeValue(lane_matrix._getvalue())

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from unrolled.common.edits import is_our_code
 from unrolled.link.base import Link
 from unrolled.link.channels import models
 from unrolled.link.simulation.assembled import ROLES
@@ -38,13 +39,11 @@ def _is_set(link: Any, path: str) -> bool:
     return is_setting and getattr(holder, name) != getattr(type(holder), name, None)
 
 
-def _is_our_code(value: Any) -> bool:
-    return value is None or getattr(value, "__module__", "").startswith("unrolled.")
-
-
 def idle_settings(link: Link) -> Iterator[tuple[str, str]]:
     """Each with the reason. A user's piece or subclass may read any setting, so then there are none."""
-    if not isinstance(link, Simulated) or not all(map(_is_our_code, (link, *map(link.piece, ROLES)))):
+    if not isinstance(link, Simulated):
+        return
+    if not all(code is None or is_our_code(code) for code in (link, *map(link.piece, ROLES))):
         return
     for path, (acts, condition) in _needs(link).items():
         if not acts and _is_set(link, path):

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from unrolled.common.checks import InputError
+from unrolled.common.edits import is_our_code
 from unrolled.common.modules import parameters_of
 from unrolled.common.precision import as_dense_tensor
 from unrolled.link.seeds import batch_generator
@@ -21,7 +22,7 @@ PROBE_SEED = 2**31  # of the validation frames on which a piece is tried and mea
 def is_ours(piece: Any) -> bool:
     """Whether its output and its statistics are known without trying it. A subclass's are not."""
     owner = piece if inspect.isfunction(piece) else type(piece)
-    return owner.__module__.startswith("unrolled.") and not getattr(piece, "wraps_a_model", False)
+    return is_our_code(owner) and not getattr(piece, "wraps_a_model", False)
 
 
 def name_of(piece: Any) -> str:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from unrolled.common.checks import InputError
+from unrolled.common.edits import is_our_code
 from unrolled.common.modules import parameters_of
 from unrolled.link.simulation.pieces import is_function, is_ours, name_of, setting_of, settings_of
 
@@ -95,7 +96,7 @@ def with_setting(piece: Any, path: str, value: Any, draw: Callable[[Any], Tensor
         raise InputError(
             f"{name_of(piece)} cannot be built anew: keep its argument {min(lost)!r} as an attribute"
         )
-    if type(piece).__module__.startswith("unrolled.") and not isinstance(piece, nn.Module):
+    if is_our_code(type(piece)) and not isinstance(piece, nn.Module):
         return type(piece)(**settings | {name: value})
     for fills_gaps in (False, True):
         if draw is None or torch.equal(draw(piece), draw(_with_state(piece, {}, fills_gaps))):
