@@ -51,14 +51,15 @@ def recipe_of(*overrides):
 def test_every_config_has_a_lower_loss_with_the_right_matrix(choice, short_probe):
     recipe = recipe_of(choice, *PARTNERS.get(choice, []), "data.batch_size=1")
     recipe.detector.resize(2)
-    right, *_ = TrainingBatches(recipe, range(len(recipe.scenarios)), 0, 1)
+    right, *others = TrainingBatches(recipe, range(len(recipe.scenarios)), 0, 1)
     of_other_users = {right.frames._fields[1]: right.frames[1].roll(1, -1)}
     wrong, objective = (
         right._replace(frames=right.frames._replace(**of_other_users)),
         Objective(recipe.detector, 0.1),
     )
     with torch.no_grad():
-        assert objective(right) < objective(wrong)
+        losses = [objective(batch) for batch in (right, *others)]
+        assert all(loss.isfinite() for loss in losses) and losses[0] < objective(wrong)
 
 
 @pytest.mark.slow

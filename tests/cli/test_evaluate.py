@@ -40,11 +40,15 @@ def test_evaluate_writes_a_table_figures_and_tensorboard(command, tmp_path, monk
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("setting", "prior"),
-    [("prior={p_off:0}", unrolled.Prior(p_off=0)), ("prior={paper:scenario}", "scenario")],
+    ("setting", "prior", "label"),
+    [
+        ("prior={p_off:0}", unrolled.Prior(p_off=0), "paper (told p_off=0)"),
+        ("prior={paper:scenario}", "scenario", "paper (told the true"),
+    ],
 )
-def test_a_prior_on_the_command_line(command, setting, prior):
-    command("evaluate", "detectors=[paper,lmmse]", "values=3", "max_frames=8", "output=out", setting)
+def test_a_prior_on_the_command_line(command, setting, prior, label):
+    study = "detectors=[paper,lmmse]", "values=3", "max_frames=8", "output=out"
+    assert label in command("evaluate", *study, setting).out
     point = unrolled.Results.read("out").points[0]
     given, plain = (
         unrolled.evaluate("paper", values=[3], max_frames=8, prior=one).points[0] for one in (prior, None)

@@ -62,6 +62,7 @@ def test_setup_prefers_a_python_that_the_pinned_versions_serve(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.renders
 def test_a_cp1252_stream_gets_spelled_out_symbols(tmp_path):
     runs = [["detect", "--help"], ["train", *TINY], list(SMALL_STUDY)]
     code = f"""

@@ -42,7 +42,7 @@ def test_without_a_compiler_it_says_so_and_trains(tmp_path, command):
         cwd=tmp_path,
         env=environment,
     )
-    assert "runs in eager mode" in done.stdout + done.stderr
+    assert "runs in eager mode" in done.stdout + done.stderr and "trained/analytic" in done.stdout
     command("train", *TINY, "scenario.slots=1", "output=plain")
     fell, plain = (unrolled.load(tmp_path / name / "detector.pt").state_dict() for name in ("fell", "plain"))
     torch.testing.assert_close(fell, plain, rtol=1e-3, atol=1e-4)

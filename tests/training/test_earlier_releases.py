@@ -66,7 +66,8 @@ def test_an_earlier_run_keeps_its_rules_through_a_second_interruption(command, t
 @pytest.mark.parametrize("axis", [[], ["axis=antennas"]])
 def test_a_copy_of_the_first_conf_folder_counts_the_same_errors(axis, command):
     for output, conf in (("old", ["--config-path", STORED / "conf-v1"]), ("new", [])):
-        command("evaluate", *conf, "detectors=lmmse", "max_frames=4", *axis, f"output={output}")
+        printed = command("evaluate", *conf, "detectors=lmmse", "max_frames=4", *axis, f"output={output}").out
+        assert ("antennas" if axis else "lmmse") in printed
     old, new = ([point.ser for point in unrolled.Results.read(name).points] for name in ("old", "new"))
     assert old == new and old[0].errors
 
@@ -74,6 +75,6 @@ def test_a_copy_of_the_first_conf_folder_counts_the_same_errors(axis, command):
 @pytest.mark.slow
 def test_a_copy_of_the_first_conf_folder_trains_the_same_weights(command):
     for output, conf in (("old", ["--config-path", STORED / "conf-v1"]), ("new", [])):
-        command("train", *conf, *TINY, f"output={output}")
+        assert "trained/analytic" in command("train", *conf, *TINY, f"output={output}").out
     old, new = (unrolled.load(f"{name}/detector.pt").state_dict() for name in ("old", "new"))
     torch.testing.assert_close(old, new)

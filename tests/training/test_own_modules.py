@@ -291,10 +291,12 @@ def test_learning_what_the_start_lacks_is_refused(refusal):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("example", ["ring_slab", "lista"])
+@pytest.mark.renders
 def test_an_example_trains_and_draws(example, tmp_path, monkeypatch):
-    drawn = []
-    monkeypatch.setattr(unrolled.Results, "plot", lambda results, stem: drawn.append(results))
+    drawn, plot = [], unrolled.Results.plot
+    monkeypatch.setattr(unrolled.Results, "plot", lambda own, stem: drawn.append(own) or plot(own, stem))
     monkeypatch.setattr(unrolled, "evaluate", partial(unrolled.evaluate, sweeps=5))
     runpy.run_path(str(EXAMPLES / f"{example}.py"))["main"](steps=2, frames=64, folder=str(tmp_path))
+    assert (tmp_path / "ser.png").read_bytes().startswith(b"\x89PNG")
     own, paper, *_, optimal = ([point.ser.errors for point in curve] for curve in drawn[0].curves().values())
     assert own[0] > own[-1] and sum(optimal) < min(sum(own), sum(paper))
