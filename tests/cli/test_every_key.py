@@ -145,7 +145,15 @@ EVALUATION = [
     ),
 ]
 # These must not change the result, or have tests of their own that take a process each.
-ELSEWHERE = {"output", "compile", "data.workers", "trainer.accelerator", "trainer.devices", "pieces_from"}
+ELSEWHERE = {
+    "reference",
+    "output",
+    "compile",
+    "data.workers",
+    "trainer.accelerator",
+    "trainer.devices",
+    "pieces_from",
+}
 SMALL = TINY[:3]
 
 

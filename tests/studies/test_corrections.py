@@ -97,8 +97,10 @@ def test_users_who_stand_still_in_cdl_are_as_they_were():
     assert not OfdmChannel("cdl-a").corrections and not OfdmChannel("tdl-a", max_doppler=100).corrections
 
 
-def test_version_5_results_open_whole(tmp_path):
-    stored = FIXTURES / "formats/results-v5"
+@pytest.mark.parametrize("version", [5, 6])
+def test_later_results_open_whole(tmp_path, version):
+    stored = FIXTURES / f"formats/results-v{version}"
     Results.read(stored).save(tmp_path)
-    for path in stored.iterdir():
-        assert (tmp_path / path.name).read_bytes() == path.read_bytes()
+    assert (tmp_path / "results.csv").read_bytes() == (stored / "results.csv").read_bytes()
+    now, then = (json.loads((folder / "results.json").read_text()) for folder in (tmp_path, stored))
+    assert now == then | {"version": 6, "points": [{"blocks": None} | point for point in then["points"]]}

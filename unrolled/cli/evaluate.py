@@ -12,7 +12,7 @@ from torch import nn
 from unrolled.cli.code import locate
 from unrolled.cli.config import announce, as_list, build_scenario, instantiated, is_overridden, section
 from unrolled.cli.plot import plot_study
-from unrolled.common.checks import InputError, build
+from unrolled.common.checks import InputError, build, require_choice
 from unrolled.common.modules import parameters_of
 from unrolled.kinds.metric import Metric
 from unrolled.kinds.registry import kind_of
@@ -22,23 +22,23 @@ from unrolled.saving.catalogue import NAMES
 from unrolled.saving.checkpoint import read_record
 from unrolled.saving.names import BOUNDS
 from unrolled.studies.results import Results
-from unrolled.studies.study import UnmetRequest, evaluate, label_of
+from unrolled.studies.study import UnmetRequest, by_label, evaluate, label_of
 
 # A user's copy of an earlier conf/ lacks the later keys, so each has its default here too.
 LATER_VALUES = {"antennas": [1, 2, 4, 8], "active_users": [4, 8, 12, 16], "ebn0_db": [0, 3, 6, 9]}
 
 
-def report(results: Results, folder: Path) -> None:
+def report(results: Results, folder: Path, reference: str | None = None) -> None:
     """The table, the warnings and TensorBoard."""
-    results.print()
+    results.print(reference)
     for warning in results.warnings():
         print(warning, file=sys.stderr)
     write_board(results, folder / "tensorboard" / "study")
 
 
-def conclude(results: Results, folder: Path) -> None:
-    report(results, folder)
-    plot_study(results, folder)
+def conclude(results: Results, folder: Path, reference: str | None) -> None:
+    report(results, folder, reference)
+    plot_study(results, folder, None, reference)
     print(f"Wrote results.csv, figures and TensorBoard logs to {folder}")
 
 
@@ -99,6 +99,17 @@ def _metric(described: Any, seed: int) -> Any:
     return instantiated(settings, seed)
 
 
+def _reference(given: Any, detectors: Any) -> str | None:
+    """Checked before the study runs."""
+    if given is None:
+        return None
+    labels = list(by_label(detectors))
+    require_choice("reference", str(given), labels)
+    if len(labels) == 1:
+        raise InputError(f"there is no other detector to compare with {given}")
+    return str(given)
+
+
 def run(settings: dict[str, Any], folder: Path) -> None:
     scenario = build_scenario(settings["scenario"], seed=settings["seed"])
     if (source := settings.pop("pieces_from", None)) is not None:
@@ -113,9 +124,10 @@ def run(settings: dict[str, Any], folder: Path) -> None:
     settings["detectors"] = _told_apart(described, instantiated(described, settings["seed"]))
     settings["metrics"] = [_metric(own, settings["seed"]) for own in as_list(settings.get("metrics") or [])]
     settings["metric"] = _metric(settings.get("metric"), settings["seed"])
+    reference = _reference(settings.pop("reference", None), settings["detectors"])
     announce(folder)
     warnings.simplefilter("ignore", UnmetRequest)  # the report ends with them
     results = build(
         "evaluate", evaluate, {**settings, "scenario": scenario, "values": values, "output": folder}
     )
-    conclude(results, folder)
+    conclude(results, folder, reference)

@@ -10,7 +10,7 @@ from unrolled.common.checks import InputError
 from unrolled.common.storage import in_each_run, locked
 
 
-def merge(folder: Path) -> None:
+def merge(folder: Path, reference: str | None = None) -> None:
     """Write the parts below `folder` as one study, unless the sweep changed more than the values."""
     from unrolled.cli.evaluate import conclude
     from unrolled.studies.results import Results
@@ -25,12 +25,13 @@ def merge(folder: Path) -> None:
             whole = Results.joined([*parts, *earlier])
             whole.save(folder)
         print(f"The {len(parts)} parts together:")
-        conclude(whole, folder)
+        conclude(whole, folder, reference)
 
 
 class MergeParts(Callback):
     def on_multirun_end(self, config: Any, **_: Any) -> None:
         try:
-            merge(Path(config.hydra.sweep.dir))
+            reference = config.get("reference")
+            merge(Path(config.hydra.sweep.dir), None if reference is None else str(reference))
         except (InputError, OSError) as error:  # of which Hydra would only warn
             sys.exit(f"unrolled: {error}")

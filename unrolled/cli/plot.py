@@ -2,11 +2,12 @@
 
 import argparse
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from unrolled.common.checks import InputError, require_choice
+from unrolled.evaluation.report import compared_metric
 from unrolled.plots.curves import curves_of
 from unrolled.plots.figures import rate_figure, save_figure
 from unrolled.studies.axis import AXES
@@ -27,13 +28,23 @@ def build_parser() -> argparse.ArgumentParser:
     add("--metric", nargs="+", help="such as ser, nmse or roc (default: those that the run drew)")
     add("--only", nargs="+", metavar="LABEL", help="these detectors, in this order")
     add("--name", nargs=2, action="append", metavar=("LABEL", "TEXT"), help="a detector's name in the legend")
+    add("--reference", metavar="LABEL", help="also draw each detector's errors over this one's")
     add("--title", metavar="TEXT", help="in place of the link's sizes; '' for none")
     return parser
 
 
-def plot_study(results: Results, folder: Path, metrics: Iterable[str] | None = None, **options: Any) -> None:
+def plot_study(
+    results: Results,
+    folder: Path,
+    metrics: Sequence[str] | None = None,
+    reference: str | None = None,
+    **options: Any,
+) -> None:
     for metric in metrics or results.figures:
         results.plot(folder / metric, metric, **options)
+    if reference is not None:
+        for metric in metrics or [compared_metric(results)]:
+            results.plot(folder / f"{metric}-ratio", metric, reference=reference, **options)
 
 
 def plot_patterns(
@@ -70,12 +81,16 @@ def main(arguments: list[str]) -> None:
         raise InputError(f"the output must be a folder, but {folder} is a file")
     options = {"only": given.only, "names": dict(given.name or []), "title": given.title}
     reproduction = _panels_in(source)
+    if reproduction and given.reference is not None:
+        raise InputError(f"--reference is for one study: name one of the folders in {source}")
     studies = [results for panels in reproduction for results in panels.values()] or [Results.read(source)]
     for panels in reproduction:
         for metric in given.metric or ["ser"]:
             plot_patterns(panels, folder, metric, **options)
     if not reproduction:
-        plot_study(studies[0], folder, given.metric, **options)
+        plot_study(studies[0], folder, given.metric, given.reference, **options)
+    if given.reference is not None:
+        studies[0].print(given.reference)
     for warning in dict.fromkeys(warning for results in studies for warning in results.warnings()):
         print(warning, file=sys.stderr)
     print(f"Wrote the figures to {folder}")

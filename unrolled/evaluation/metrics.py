@@ -1,4 +1,4 @@
-"""Counting errors, in constant memory."""
+"""Counting errors, without keeping the frames."""
 
 import math
 from collections import Counter
@@ -11,6 +11,7 @@ from scipy import special
 from torch import Tensor
 
 from unrolled.common.threads import map_in_threads
+from unrolled.evaluation import paired
 from unrolled.evaluation.intervals import (
     ALPHA,
     INTERVALS,
@@ -58,6 +59,7 @@ class Tally:
         self.worst_frames: list[int] = []  # their errors, the most first
         self._sums = np.zeros((len(self.metrics), 2))
         self._products = np.zeros((len(self.metrics), 2, 2))
+        self._blocks = np.zeros((len(self.metrics), 0))
         self._is_share = dict.fromkeys(self.metrics, True)  # by its counts so far
 
     @classmethod
@@ -92,6 +94,7 @@ class Tally:
 
     def _accumulate(self, counts: np.ndarray, report: SelfReport) -> None:
         """`counts` are [metrics, 2, F]."""
+        self._blocks = paired.added(self._blocks, counts[:, 0], self.frames)
         self.frames += counts.shape[2]
         self.flagged += report.flagged
         if report.suspects is not None:
@@ -106,6 +109,18 @@ class Tally:
     @property
     def errors(self) -> int:
         return int(self._sums[0, 0])
+
+    def blocks(self) -> dict[str, list[float]]:
+        """Each metric's errors in the blocks of `paired`, as integers if they are."""
+        return {
+            metric: (own.astype(int) if (own % 1 == 0).all() else own).tolist()
+            for metric, own in zip(self.metrics, self._blocks, strict=True)
+        }
+
+    def over(self, reference: "Tally") -> paired.Ratio:
+        """Its errors over those of another detector on the same frames."""
+        ours, theirs = self.blocks()["ser"], reference.blocks()["ser"]
+        return paired.paired_ratio(0, ours, self.frames, theirs, reference.frames)
 
     def rate(self, metric: str) -> Rate:
         if metric == EER:

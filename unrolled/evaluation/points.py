@@ -1,12 +1,13 @@
 """What a study has measured. Tables, files and figures are all made from this."""
 
 import math
+import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from unrolled.common.checks import require_choice, require_number
+from unrolled.common.checks import InputError, require_choice, require_number
 from unrolled.common.edits import EDITED
 from unrolled.evaluation.cautions import (
     CHANCE_SHARE,
@@ -16,7 +17,8 @@ from unrolled.evaluation.cautions import (
 )
 from unrolled.evaluation.limits import LEAST_ERRORS, Limit, is_undecided, limit_of
 from unrolled.evaluation.metrics import Rate, Tally, metric_names, rests_on_few_frames
-from unrolled.evaluation.roc import Roc
+from unrolled.evaluation.paired import Ratio, paired_ratio
+from unrolled.evaluation.roc import AT_THRESHOLD, EER, Roc
 from unrolled.kinds.registry import stored_kind
 from unrolled.saving.names import OPTIMAL, OPTIMAL_COLD
 
@@ -45,9 +47,8 @@ class Point:
     worst_frames: list[int] = field(default_factory=list)  # the errors of the five worst
     snr_db: float | None = None
     ebn0_db: float | None = None
-    threshold: float | None = (
-        None  # on the log odds of activity, for the study's false-alarm rate, if one gives it
-    )
+    threshold: float | None = None  # on the log odds, for the study's false-alarm rate, if one gives it
+    blocks: dict[str, list[float]] | None = field(default=None, repr=False)  # of errors, for `compare`
 
     @classmethod
     def of(cls, detector: str, value: float, noise_var: float | None, tally: Tally, **link: Any) -> "Point":
@@ -55,7 +56,9 @@ class Point:
         flags = causes, tally.expected_errors, tally.worst_frames
         threshold = tally.threshold and tally.threshold.log_odds
         counts = tally.frames, tally.flagged, tally.rates(), tally.roc()
-        return cls(detector, value, noise_var, *counts, *flags, **link, threshold=threshold)
+        return cls(
+            detector, value, noise_var, *counts, *flags, **link, threshold=threshold, blocks=tally.blocks()
+        )
 
     @property
     def ser(self) -> Rate:
@@ -70,6 +73,34 @@ class Point:
     def few_frames(self) -> bool:
         """Whether a few frames hold most errors, so that the interval may be too narrow."""
         return rests_on_few_frames(self.worst_frames, self.ser.errors, self.frames)
+
+
+def ratio_of(point: Point, reference: Point, metric: str) -> Ratio:
+    """Without an interval if an earlier release measured either."""
+    ours, theirs = point.rates[metric], reference.rates[metric]
+    is_same_count = point.frames == reference.frames
+    if is_same_count and not math.isclose(ours.total, theirs.total, rel_tol=1e-5):
+        raise InputError(
+            f"{point.detector} and {reference.detector} have different totals in {metric}, "
+            "so the ratio of their errors is not that of their rates"
+        )
+    if point.blocks is None or reference.blocks is None:
+        ratio = ours.errors / theirs.errors if theirs.errors and is_same_count else None
+        return Ratio(point.value, ratio, None, None, ours.errors, theirs.errors, point.frames)
+    return paired_ratio(
+        point.value, point.blocks[metric], point.frames, reference.blocks[metric], reference.frames
+    )
+
+
+def unpaired_note(axis: str, pairs: Iterable[tuple[Point, Point]]) -> str | None:
+    values = sorted({point.value for pair in pairs for point in pair if point.blocks is None})
+    return (
+        f"the points at {axis}={', '.join(f'{value:g}' for value in values)} come from an earlier release, "
+        "which did not store the errors frame by frame. A paired interval needs those: measure the points "
+        "again with another output"
+        if values
+        else None
+    )
 
 
 def _disagree(warm: Point, cold: Point) -> bool:
@@ -123,6 +154,42 @@ class Measurements:
             limit_of(label, [(point.value, point.rates[metric]) for point in points], target)
             for label, points in self.curves().items()
         ]
+
+    @property
+    def paired_metrics(self) -> list[str]:
+        """Those that are counted frame by frame. The rest are read off the ROC of all frames."""
+        return [metric for metric in self.metrics if metric not in (EER, *AT_THRESHOLD)]
+
+    def pairs(self, detector: str, reference: str) -> list[tuple[Point, Point]]:
+        """Their points, at each value of the axis that both have."""
+        ours, theirs = (self.curves()[self.full_label(label)] for label in (detector, reference))
+        return [(point, other) for point in ours for other in theirs if point.value == other.value]
+
+    def compare(self, detector: str, reference: str, metric: str = "ser") -> list[Ratio]:
+        """One detector's errors over another's, at each value of the axis that both have.
+
+        A `Ratio` has the `value`, the `ratio`, and its 95% interval `low` to `high`, which is paired over the
+        frames. `errors` and `reference_errors` are the counts, on the `frames` that both detectors ran.
+        Where the reference made no errors, `ratio` and `high` are None.
+        """
+        require_choice("metric", metric, self.paired_metrics)
+        if not (pairs := self.pairs(detector, reference)):
+            raise InputError(f"{detector} and {reference} were measured at no common value of {self.axis}")
+        if missing := unpaired_note(self.axis, pairs):
+            if not any(point.blocks and other.blocks for point, other in pairs):
+                raise InputError(missing)
+            warnings.warn(missing, stacklevel=2)
+        return [ratio_of(*pair, metric) for pair in pairs]
+
+    def full_label(self, label: str) -> str:
+        """With what the detector was given, if the label lacks that."""
+        measured = list(dict.fromkeys(point.detector for point in self.points))
+        fitting = (
+            [label] if label in measured else [own for own in measured if self.given_label(own) == label]
+        )
+        if not fitting:
+            raise InputError(f"no detector is called {label!r}; the results have {', '.join(measured)}")
+        return fitting[0]
 
     def given_label(self, label: str) -> str:
         """Without what the detector was given."""

@@ -3,13 +3,14 @@
 from unrolled.common.console import printable
 from unrolled.evaluation.metrics import Rate
 from unrolled.evaluation.options import ROLES
-from unrolled.evaluation.points import Measurements, Point
+from unrolled.evaluation.points import Measurements, Point, ratio_of, unpaired_note
 from unrolled.evaluation.tables import (
     FEW_FRAMES_MARK,
     FEW_FRAMES_NOTE,
     format_noise,
     format_range,
     format_rate,
+    format_ratio,
     print_table,
     scientific,
 )
@@ -53,7 +54,31 @@ def _print_limits(results: Measurements) -> None:
     )
 
 
-def print_results(results: Measurements) -> None:
+def compared_metric(results: Measurements) -> str:
+    """The one that ends the study's points, if it can be paired."""
+    metric: str = results.settings.get("metric", "ser")
+    return metric if metric in results.paired_metrics else "ser"
+
+
+def _print_ratios(results: Measurements, reference: str) -> None:
+    metric, reference = compared_metric(results), results.full_label(reference)
+    pairs = [
+        pair for label in results.curves() if label != reference for pair in results.pairs(label, reference)
+    ]
+    rows = []
+    for point, other in sorted(pairs, key=lambda pair: pair[0].value):
+        found = ratio_of(point, other, metric)
+        shown = format_ratio(found.ratio, found.low, found.high)
+        mark = FEW_FRAMES_MARK * (point.few_frames or other.few_frames)
+        counts = f"{found.errors:.7g} / {found.reference_errors:.7g}"
+        rows.append([f"{point.value:g}", point.detector, shown + mark, counts, f"{found.frames:,}"])
+    title = f"{results.metrics[metric]} over that of {reference}, paired by frame."
+    print_table(title, [results.axis, "detector", "ratio [95%]", "errors", "frames"], rows)
+    if missing := unpaired_note(results.axis, pairs):
+        print(printable(f"Some ratios have no interval: {missing}."))
+
+
+def print_results(results: Measurements, reference: str | None = None) -> None:
     ranges = {
         (warm.detector, warm.value): format_range(warm.ser, cold.ser) for warm, cold in results.unsettled()
     }
@@ -93,6 +118,8 @@ def print_results(results: Measurements) -> None:
     _print_other_rates(
         results, {metric: name for metric, name in results.metrics.items() if metric not in own}
     )
+    if reference is not None:
+        _print_ratios(results, reference)
     if "target" in results.settings:
         _print_limits(results)
     if any(point.few_frames for point in results.points):

@@ -42,6 +42,19 @@ def format_rate(rate: Rate, detail: str = "interval") -> str:
     return f"{scientific(rate.estimate)} [{scientific(rate.low, 1)}, {scientific(rate.high, 1)}]"
 
 
+def format_ratio(ratio: float | None, low: float | None, high: float | None) -> str:
+    """With a third decimal where two would not tell the interval's ends apart from it."""
+    if ratio is None:
+        return f"> {low:.2f}" if low else "n/a"
+    if low is None or high is None:
+        return f"{ratio:.2f}"
+    if ratio < 0.1:
+        return f"{ratio:.2g} [{low:.2g}, {high:.2g}]"
+    digits = 3 if high - low < 0.05 else 2
+    ends = f"{low:.{digits}f}, {high:.{digits}f}" if high < 1e4 else f"{low:.2f}, {scientific(high, 0)}"
+    return f"{ratio:.{digits}f} [{ends}]"
+
+
 def format_noise(noise_var: float | None) -> str:
     return "unknown" if noise_var is None else f"{noise_var:.3g}"
 

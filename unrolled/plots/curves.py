@@ -1,12 +1,14 @@
 """From a study's results to the curves of a figure."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from itertools import cycle
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from unrolled.common.checks import InputError
+from unrolled.common.checks import InputError, require_choice
 from unrolled.common.styles import SPARE_STYLES, Style
-from unrolled.evaluation.points import SAMPLER, WITH_FEEDBACK, Measurements, Point
+from unrolled.evaluation.intervals import Rate
+from unrolled.evaluation.points import SAMPLER, WITH_FEEDBACK, Measurements, Point, ratio_of
 from unrolled.saving.catalogue import is_fingerprint_of
 from unrolled.saving.names import BOUNDS, ENTRIES, OPTIMAL
 
@@ -39,14 +41,8 @@ def curves_of(
     measured, spare = results.curves(), cycle(SPARE_STYLES)
     if not measured:
         raise InputError("the results hold no points")
-    full = {results.given_label(label): label for label in reversed(measured)} | {
-        label: label for label in measured
-    }
     if only is not None:
         only = [only] if isinstance(only, str) else list(only)
-    for label in [*(only or []), *(names or {})]:
-        if label not in full:
-            raise InputError(f"no detector is called {label!r}; the results have {', '.join(measured)}")
     if only == []:
         raise InputError("only is empty")
 
@@ -54,9 +50,13 @@ def curves_of(
     bounds = [
         label for bound in BOUNDS for label in measured if results.unedited_fingerprints.get(label) == bound
     ]
-    chosen = [full[label] for label in only] if only else [*(x for x in measured if x not in bounds), *bounds]
+    chosen = (
+        [results.full_label(label) for label in only]
+        if only
+        else [*(x for x in measured if x not in bounds), *bounds]
+    )
     second_starts = {starts[label] for label in chosen if label in starts}
-    renamed = {full[label]: name for label, name in (names or {}).items()}
+    renamed = {results.full_label(label): name for label, name in (names or {}).items()}
     # For all labels, so that leaving a curve out changes no other's style.
     looks = {label: _looks(results, label, spare) for label in measured}
 
@@ -67,3 +67,26 @@ def curves_of(
         return Curve(renamed.get(label, name), style, points, cold, is_flat)
 
     return [curve(label) for label in chosen if label not in second_starts]
+
+
+def ratio_curves(results: Measurements, reference: str, metric: str, **options: Any) -> list[Curve]:
+    """Each other detector's errors over the reference's, in place of its rates."""
+
+    def over_the_reference(point: Point, other: Point) -> Point:
+        found = ratio_of(point, other, metric)
+        rate = Rate(found.ratio, found.low, found.high, found.errors, found.reference_errors)
+        return replace(point, rates={metric: rate})
+
+    require_choice("the metric of a ratio", metric, results.paired_metrics)
+    curves = []
+    for curve in curves_of(results, **options):
+        label = curve.points[0].detector
+        if label != results.full_label(reference):
+            points = [over_the_reference(*pair) for pair in results.pairs(label, reference)]
+            cold = curve.cold and [
+                over_the_reference(*pair) for pair in results.pairs(curve.cold[0].detector, reference)
+            ]
+            curves.append(Curve(curve.name, curve.style, points, cold))
+    if not curves:
+        raise InputError(f"there is no other detector to compare with {reference}")
+    return curves

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable, Sequence
 from math import nan
-from typing import Any
+from typing import Any, Literal
 
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from unrolled.evaluation.points import Point
 from unrolled.plots.curves import Curve
@@ -29,6 +29,7 @@ AXIS_NAMES = {
 FRACTIONAL = ("snr_db", "ebn0_db", "p_active")
 NO_ERRORS = ": no errors"
 BELOW_THE_AXIS = 1e-30
+NARROW = 4  # the range of ratios below which a log axis has too few round ticks
 BAND: dict[str, Any] = {"alpha": 0.25, "zorder": 1}
 BOUND_ORDER = 2.5  # above the other lines, so that a detector that reaches a bound does not hide it
 
@@ -108,6 +109,19 @@ def draw_rates(axes: Axes, curves: Sequence[Curve], axis: str, metric: str, name
     axes.update_datalim([(point.value, 1) for curve in curves for point in curve.points], updatey=False)
     axes.autoscale_view()
     return artists
+
+
+def mark_ratios(axes: Axes, which: Literal["x", "y"] = "y") -> None:
+    """A line at 1, and plain numbers on the log axis."""
+    (axes.axhline if which == "y" else axes.axvline)(1, color="grey", linewidth=0.8, linestyle=":")
+    axis = axes.yaxis if which == "y" else axes.xaxis
+    low, high = axis.get_view_interval()
+    is_narrow = high < NARROW * low
+    axis.set_major_locator(
+        MaxNLocator(5) if is_narrow else LogLocator(subs=(1, 2, 5) if high < 200 * low else (1,))
+    )
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(NullLocator())
 
 
 def legend_of(

@@ -3,7 +3,6 @@
 import json
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,7 +21,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-FORMAT, VERSION = "unrolled-results", 5  # earlier ones lack some rates, the points' last fields and settings
+    from unrolled.plots.curves import Curve
+
+FORMAT, VERSION = "unrolled-results", 6  # earlier ones lack some rates, the points' last fields and settings
 SAME_STUDY = (
     "scenario",
     "channels",
@@ -46,9 +47,9 @@ class Results(Measurements):
         """What roc.csv holds: a row for each point and each threshold on the log odds of activity."""
         return tidy.roc_rows(self)
 
-    def print(self) -> None:
-        """Print every point as a table."""
-        print_results(self)
+    def print(self, reference: str | None = None) -> None:
+        """Print every point as a table, and with a `reference`, each detector's errors over that one's."""
+        print_results(self, reference)
 
     def draw(
         self,
@@ -58,6 +59,7 @@ class Results(Measurements):
         only: Iterable[str] | None = None,
         names: Mapping[str, str] | None = None,
         legend: bool = True,
+        reference: str | None = None,
     ) -> None:
         """Draw a metric against the axis on your own Matplotlib axes, on a log scale.
 
@@ -67,15 +69,15 @@ class Results(Measurements):
             only: The labels to draw, in this order.
             names: From labels to the text in the legend.
             legend: Whether to add a legend. The curves have labels either way.
+            reference: A label. Each other detector's errors are then drawn over this one's, as in `compare`.
         """
-        from unrolled.plots.curves import curves_of
         from unrolled.plots.drawing import add_legend, draw_rates, draw_roc
 
-        require_choice("metric", metric, self.figures)
-        curves, values = curves_of(self, only, names), {point.value for point in self.points}
+        curves, name = self._curves(metric, reference, only=only, names=names)
+        values = {point.value for point in self.points}
         if metric != "roc":
-            artists = draw_rates(axes, curves, self.axis, metric, self.metrics[metric])
-            self._mark_target(axes, metric)
+            artists = draw_rates(axes, curves, self.axis, metric, name)
+            self._mark(axes, metric, reference)
         elif len(values) == 1:
             artists = draw_roc(axes, curves, values.pop())
         else:
@@ -91,25 +93,41 @@ class Results(Measurements):
             raise InputError(f"nothing was measured at {self.axis}={value!r}")
         return Results(self.settings, points)
 
-    def figure(self, metric: str = "ser", *, title: str | None = None, **options: Any) -> "Figure":
+    def figure(
+        self, metric: str = "ser", *, title: str | None = None, reference: str | None = None, **options: Any
+    ) -> "Figure":
         """`draw` on a new figure as wide as one column of a two-column paper, with the legend below.
 
         `title` replaces the link's sizes, and the `options` are `only` and `names`. "roc"
         draws missed detections against false alarms, in a panel for each value.
         """
-        from unrolled.plots.curves import curves_of
         from unrolled.plots.figures import rate_figure, roc_figure
 
-        require_choice("metric", metric, self.figures)
-        curves, title = curves_of(self, **options), title_of(self) if title is None else title
+        curves, name = self._curves(metric, reference, **options)
+        title = title_of(self) if title is None else title
         if metric == "roc":
             return roc_figure(title, curves, self.axis)
-        figure = rate_figure({title: curves}, self.axis, metric, self.metrics[metric])
-        self._mark_target(figure.axes[0], metric)
+        figure = rate_figure({title: curves}, self.axis, metric, name)
+        self._mark(figure.axes[0], metric, reference)
         return figure
 
-    def _mark_target(self, axes: "Axes", metric: str) -> None:
-        if "target" in self.settings and metric == self.settings.get("metric", "ser"):
+    def _curves(self, metric: str, reference: str | None, **options: Any) -> tuple[list["Curve"], str]:
+        """And the name of what they show."""
+        from unrolled.plots.curves import curves_of, ratio_curves
+
+        require_choice("metric", metric, self.figures)
+        if reference is None:
+            return curves_of(self, **options), self.metrics.get(metric, metric)
+        curves = ratio_curves(self, reference, metric, **options)
+        (own,) = curves_of(self, [reference], options.get("names"))
+        return curves, f"{self.metrics[metric]} over that of\n{own.name}"
+
+    def _mark(self, axes: "Axes", metric: str, reference: str | None) -> None:
+        from unrolled.plots.drawing import mark_ratios
+
+        if reference is not None:
+            mark_ratios(axes)
+        elif "target" in self.settings and metric == self.settings.get("metric", "ser"):
             axes.axhline(self.settings["target"], color="grey", linewidth=0.8, linestyle=":")
 
     def plot(self, path: str | os.PathLike[str], metric: str = "ser", **options: Any) -> None:
@@ -122,7 +140,12 @@ class Results(Measurements):
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write results.json, results.csv, roc.csv and, after a search, limits.csv."""
-        record = {"format": FORMAT, "version": VERSION, **asdict(self)}
+        record = {
+            "format": FORMAT,
+            "version": VERSION,
+            "settings": self.settings,
+            "points": [*map(vars, self.points)],
+        }
         write_text(Path(folder, "results.json"), json.dumps(record))
         self._save_tables(Path(folder))
 

@@ -55,7 +55,7 @@ def label_of(detector: Any) -> str:
     return getattr(detector, "__name__", type(detector).__name__) if callable(detector) else str(detector)
 
 
-def _labelled(detectors: Detectors) -> dict[str, DetectorLike]:
+def by_label(detectors: Detectors) -> dict[str, DetectorLike]:
     if isinstance(detectors, Mapping):
         labelled = {str(label): detector for label, detector in detectors.items()}
     else:
@@ -183,7 +183,7 @@ def evaluate(
         raise InputError(
             f"scenario must be a Scenario or a FadingScenario, got {type(scenario).__name__}. {hint}"
         )
-    scenario, labelled = (Scenario() if scenario is None else scenario).whole(), _labelled(detectors)
+    scenario, labelled = (Scenario() if scenario is None else scenario).whole(), by_label(detectors)
     axis = RECORDED if scenario.is_recorded and axis == "snr_db" and values is None else axis
     options, links = Options.of(locals(), scenario), links_along(scenario, axis, values)
     if target is not None and len(links) < 2:
