@@ -7,6 +7,7 @@ from typing import Any
 
 from unrolled.common.checks import InputError, require_choice
 from unrolled.detector.base import Chain, FadingSlab, LastStage, LinearStage, Part, Slab
+from unrolled.detector.chains.independent import IndependentSlots
 from unrolled.detector.chains.markov import MarkovChain
 from unrolled.detector.layer import Layer
 from unrolled.detector.linear.each_antenna import EachAntenna
@@ -36,7 +37,11 @@ NAMED: dict[str, dict[str, Callable[..., Any]]] = {
         "ofdm": OfdmSlab,
         "ofdm-pilot": OfdmPilotSlab,
     },
-    "chain": {"per-user": partial(MarkovChain, pooled=False), "pooled": partial(MarkovChain, pooled=True)},
+    "chain": {
+        "per-user": partial(MarkovChain, pooled=False),
+        "pooled": partial(MarkovChain, pooled=True),
+        "independent": IndependentSlots,
+    },
     "last": {"list": ListSearch},
 }
 

@@ -44,7 +44,8 @@ class UnrolledDetector(Detector):
         linear: The linear stage: "gamp", "ep", "vamp", a receiver's "pooled-ep", or a `LinearStage`, which
             each layer gets a copy of.
         slab: The prior on an active symbol: "gaussian", "constellation", the baselines' "sbl", or a `Slab`.
-        chain: Beta beliefs "per-user" or "pooled" over a frame's users, or a `Chain`.
+        chain: The Markov chain, with Beta beliefs "per-user" or "pooled" over a frame's users. "independent"
+            for none, or a `Chain`.
         last: A stage after the layers: "list" for list search, or a `LastStage`.
         layer: `Layer` or a subclass, which is built for each layer from its three parts.
         constellation: "bpsk", "qpsk", "16qam" or your own points, [Q]. By default the slab's, or BPSK.
@@ -52,7 +53,8 @@ class UnrolledDetector(Detector):
         learn_damping: Learn the steps, for each layer.
         tie_damping: Use one set of steps for all layers.
         beta_prior: (e, f) for P(off→on) and (c, d) for P(on→off).
-        first_prior: The pooled chain's Beta prior for being active in the first slot.
+        first_prior: The pooled chain's Beta prior for being active in the first slot, and the independent
+            one's for any slot.
         learn_beta: Learn the Beta priors.
         gamma_prior: The Gaussian slab's (ε, η).
         learn_gamma: Learn the Gamma priors, or a receiver's `gain_prior`.
