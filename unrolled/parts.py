@@ -15,7 +15,7 @@ from unrolled.detector.layer import Layer
 from unrolled.detector.learned import Damping, Positive
 from unrolled.detector.linear.ep import ExpectationPropagation
 from unrolled.detector.linear.gamp import Gamp
-from unrolled.detector.linear.refinement import Refinement
+from unrolled.detector.linear.refinement import Refinement, as_features, from_features
 from unrolled.detector.linear.vamp import Vamp
 from unrolled.detector.losses import Target
 from unrolled.detector.observation import Observation, multiply
@@ -63,7 +63,9 @@ __all__ = [
     "State",
     "Target",
     "Vamp",
+    "as_features",
     "check",
+    "from_features",
     "multiply",
 ]
 

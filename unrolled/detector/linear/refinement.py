@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from unrolled.detector.base import Job, LinearStage, small_parameters
@@ -28,9 +29,13 @@ class Refinement(LinearStage):
     def refine(self, message: Message, posterior: Posterior, memory: Any) -> tuple[Tensor, Tensor, Any]:
         """New q [D, K, J, F] and v_q [D or 1, K, J, F], and the memory for the next layer.
 
-        `memory` is what you returned in the layer before, such as a GRU's state, and None in the first.
+        `memory` is what you returned in the layer before, such as a GRU's state, or your `first_memory`.
         """
         raise NotImplementedError(f"{type(self).__name__} needs refine(message, posterior, memory)")
+
+    def first_memory(self, observation: Observation, prior: Posterior) -> Any:
+        """The first layer's `memory`, by default None. It can hold what you need of y and H, too."""
+        return None
 
     def _own(self) -> list[nn.Module | nn.Parameter]:
         return [
@@ -60,10 +65,20 @@ class Refinement(LinearStage):
 
     def start(self, observation: Observation, prior: Posterior) -> Message:
         first = self.stage.start(observation, prior)
-        return first._replace(residual=(first.residual, None))
+        return first._replace(residual=(first.residual, self.first_memory(observation, prior)))
 
     def forward(self, system: Any, last: Message, posterior: Posterior) -> Message:
         residual, memory = last.residual
         message = self.stage(system, last._replace(residual=residual), posterior)
         q, v_q, memory = self.refine(message, posterior, memory)
         return message._replace(q=q, v_q=v_q, residual=(message.residual, memory))
+
+
+def as_features(*values: Tensor) -> Tensor:
+    """Tensors [D, K, J, F] as one of [F, J, K, features], which is how PyTorch's own layers take them."""
+    return torch.cat(values).permute(3, 2, 1, 0)
+
+
+def from_features(features: Tensor) -> Tensor:
+    """The reverse: [F, J, K, features] to [features, K, J, F]."""
+    return features.permute(3, 2, 1, 0)
