@@ -64,7 +64,6 @@ def test_a_shipped_name_gives_what_it_was_released_with(name, run):
 
 
 if __name__ == "__main__":
-    known = json.loads(GOLDEN.read_text()) if GOLDEN.exists() else {}
-    GOLDEN.write_text(
-        json.dumps({name: measure(name) for name in (*NAMES, *RECEIVERS)} | known, indent=1) + "\n"
-    )
+    known = json.loads(GOLDEN.read_text())
+    added = {name: measure(name) for name in (*NAMES, *RECEIVERS) if name not in known}
+    GOLDEN.write_text(json.dumps(known | added, indent=1) + "\n")

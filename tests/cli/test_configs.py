@@ -7,8 +7,10 @@ from omegaconf import OmegaConf
 
 import unrolled
 from tests.helpers import SHIPPED
+from tests.test_golden import link_for
 from unrolled.cli.train import build_recipe
 from unrolled.common.storage import shipped
+from unrolled.saving.names import ENTRIES
 from unrolled.training.data import TrainingBatches
 from unrolled.training.objective import Objective
 
@@ -72,3 +74,16 @@ def test_the_paper_config_has_the_classes_defaults():
     defaults = inspect.signature(unrolled.UnrolledDetector).parameters
     for key, value in OmegaConf.to_container(OmegaConf.load(shipped("conf") / "detector/paper.yaml")).items():
         assert defaults[key].default == (tuple(value) if isinstance(value, list) else value)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name, entry in ENTRIES.items() if entry.trained])
+def test_each_trained_name_has_a_twin_that_is_the_same_with_its_weights_at_their_start(name):
+    trained, twin = unrolled.load(name), unrolled.load(f"{name}-analytic")
+    start, frames = type(trained)(**trained.config.record()), link_for(name).draw(2)
+    with torch.no_grad():
+        untrained, analytic = (
+            own(*(values.cdouble() for values in frames[:2]), 0.1).mean for own in (start, twin)
+        )
+    torch.testing.assert_close(analytic, untrained)
+    assert not list(twin.parameters())

@@ -10,7 +10,7 @@ from unrolled.baselines.lmmse import Lmmse
 from unrolled.baselines.sbl import pcsbl, sbl
 from unrolled.common.storage import shipped
 from unrolled.common.styles import BLUE, GREEN, INDIGO, OLIVE, ORANGE, PINK, RED, SKY, TEAL, WINE, Style
-from unrolled.detector.receiver import UnrolledReceiver
+from unrolled.detector.receiver import UnrolledReceiver, build_stack
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.link.payloads import DATA, KNOWN, PILOTS
 from unrolled.saving import checkpoint
@@ -70,20 +70,35 @@ def _shipped(name: str, code: Any, **changes: Any) -> Any:
     return detector.altered(**changes) if changes else detector
 
 
+def _untrained(name: str, **changes: Any) -> Any:
+    """A shipped detector as its training began, with nothing to learn."""
+    config = checkpoint.read_record(shipped("checkpoints") / f"{name}.pt")["config"]
+    analytic = {key: False for key in config if key.startswith("learn_")} | {"correction": 0}
+    return build_stack(name, config | analytic | changes)
+
+
+def _with_twin(
+    name: str, text: str, label: str, style: Style, weights: str, **changes: Any
+) -> dict[str, Entry]:
+    """A trained detector for known channels, and the same untrained."""
+    untrained = f"{label.removesuffix(', trained')}, untrained", style._replace(line="--")
+    return {
+        name: Entry(text, label, style, KNOWN, trained=partial(_shipped, weights, **changes)),
+        f"{name}-analytic": Entry(
+            f"{name}, untrained.", *untrained, KNOWN, partial(_untrained, weights, **changes)
+        ),
+    }
+
+
 def _family(
     stem: str, text: str, label: str, style: Style, *points: str, weights: str | None = None, **changes: Any
 ) -> dict[str, Entry]:
-    """Trained for known channels, one for each constellation."""
-    return {
-        f"{stem}-{own}": Entry(
-            f"{POINTS[own]}: {text}",
-            label,
-            style,
-            KNOWN,
-            trained=partial(_shipped, f"{weights or stem}-{own}", **changes),
-        )
-        for own in points
-    }
+    """One for each constellation."""
+    entries: dict[str, Entry] = {}
+    for own in points:
+        about = f"{POINTS[own]}: {text}", label, style
+        entries |= _with_twin(f"{stem}-{own}", *about, f"{weights or stem}-{own}", **changes)
+    return entries
 
 
 def _receiver(name: str, text: str, kind: str, labels: tuple[str, str], **settings: Any) -> dict[str, Entry]:
@@ -115,9 +130,9 @@ DETECTORS = {
     "paper": Entry(
         "GAMP-BG-MC exactly as published.", "GAMP-BG-MC", Style(BLUE, "o"), KNOWN, UnrolledDetector
     ),
-    "paper-trained": Entry(
-        "GAMP-BG-MC with learned damping and priors.", "GAMP-BG-MC, trained", Style(SKY, "D"), KNOWN,
-        trained=partial(_shipped, "paper-trained"),
+    **_with_twin(
+        "paper-trained", "GAMP-BG-MC with learned damping and priors.",
+        "GAMP-BG-MC, trained", Style(SKY, "D"), "paper-trained",
     ),
     **_family(
         "ep", "expectation propagation (EP), for up to about a hundred users.",
