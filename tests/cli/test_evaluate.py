@@ -132,3 +132,11 @@ def test_the_list_has_a_line_on_every_detector_scenario_and_recipe(command):
     ]
     references = [name for kind in KINDS.values() for name in kind.references if not name.endswith("-cold")]
     assert {*NAMES, *RECEIVERS, *references, "kbest", *configs} <= described
+
+
+def test_nobody_is_advised_to_try_what_they_run():
+    link = unrolled.Scenario(channel="correlated", snr_db=9)
+    results = unrolled.evaluate(["paper", "ep-bpsk"], link, max_frames=4, progress=False)
+    object.__setattr__(results.points[1], "flagged", 1)
+    of_gamp, of_ep = (text for text in results.warnings() if "diverged" in text)
+    assert "independent entries" in of_gamp and "Try" not in of_gamp + of_ep and "Check H" in of_ep

@@ -112,5 +112,5 @@ def warning_lines(
         )
     report, frames = SelfReport.of(SimpleNamespace(**results)), len(capture.y)
     if report.flagged:
-        yield divergence_warning(name, report.flagged, frames, kind.advice)
+        yield divergence_warning(name, report.flagged, frames, kind.advice_for(name))
     yield from suspicion_warnings({name: (report.suspects or {}, frames)})

@@ -269,9 +269,8 @@ class Measurements:
         curves = self.curves()
         for label, points in curves.items():
             if flagged := sum(point.flagged for point in points):
-                yield divergence_warning(
-                    label, flagged, sum(point.frames for point in points), stored_kind(self.settings).advice
-                )
+                advice = stored_kind(self.settings).advice_for(self.given_label(label), list(curves))
+                yield divergence_warning(label, flagged, sum(point.frames for point in points), advice)
             for point in points:
                 if is_overconfident(point.ser.errors, point.expected_errors):
                     yield (

@@ -1,6 +1,6 @@
 """All that training, evaluation and the commands need to know about one kind of link."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -46,7 +46,7 @@ class Kind:
         "snr_db": "{} dB",
     }
     side_information: tuple[str, ...] = ("noise_var",)  # what a study may withhold, or ask for
-    advice = "Check the detector's inputs, modulation and noise."  # after it has diverged
+    advice = "Check the detector's inputs, modulation and noise."  # after any detector has diverged
 
     # Training
     has_symbols = True  # from a constellation
@@ -91,6 +91,10 @@ class Kind:
     def default_detectors(self, link: Link) -> list[str] | None:
         """What `unrolled evaluate` runs in place of its `detectors`, which are for known channels."""
         return None
+
+    def advice_for(self, detector: Any, others: Collection[str] = ()) -> str:
+        """After this module, or the detector of this name, has diverged. The user runs the `others` too."""
+        return self.advice
 
     def obstacle(self, name: str, link: Link) -> str | None:
         """Why a reference does not hold on a link."""

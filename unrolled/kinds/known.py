@@ -1,7 +1,7 @@
 """Links whose detector is given the channel."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from unrolled.baselines.bounds import MAX_LISTED_USERS
 from unrolled.common.checks import build
+from unrolled.detector.adapter import Adapter
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.diagnosis.residual import misfit_warnings
 from unrolled.files.captures.capture import Capture
@@ -20,7 +21,7 @@ from unrolled.link.frames import Frames
 from unrolled.link.payloads import KNOWN
 from unrolled.link.simulation.scenario import Scenario
 from unrolled.link.transmit.constellation import Constellation
-from unrolled.saving.catalogue import RECOMMENDED
+from unrolled.saving.catalogue import NAMES, RECOMMENDED, load
 
 CORRELATED = 3.0
 QUICK_CHECK = 10**5  # entries of H, up to which checking the model takes no more than seconds
@@ -38,12 +39,22 @@ class Known(Kind):
     name, purpose = KNOWN, "known channels (a Scenario, such as scenario=paper)"
     columns = (*Kind.columns, "channel")
     has_roc = has_packets = True
-    advice = "Try an EP detector (ep-bpsk, ep-qpsk, ep-16qam); if it is one, check H, modulation and noise."
+    advice = "Check H, the modulation and the noise."
     rival = "the paper's detector, GAMP-BG-MC"
 
     def default_detectors(self, link: Link) -> list[str] | None:
         name = RECOMMENDED.get(str(link.modulation))
         return [name] if link.packet and name else None
+
+    def advice_for(self, detector: Any, others: Collection[str] = ()) -> str:
+        stack = Adapter(load(detector) if isinstance(detector, str) and detector in NAMES else detector).stack
+        if stack is None or stack.config.linear != "gamp":
+            return self.advice
+        cause = "GAMP needs nearly independent entries in H."
+        if any(other.startswith(("ep-", "list-")) for other in others):
+            return cause
+        names = ", ".join(RECOMMENDED.values())
+        return f"{cause} Try an EP detector ({names}), or check the modulation and noise."
 
     def roc_scores(self, frames: Frames, estimate: Estimate) -> tuple[Tensor, Tensor]:
         assert estimate.activity is not None
