@@ -1,5 +1,6 @@
 """Running any detector on a user's file, in chunks and with a progress bar."""
 
+from contextlib import closing
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
@@ -7,10 +8,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from unrolled.common.checks import InputError
 from unrolled.common.chunks import in_chunks
+from unrolled.common.progress import Progress
 from unrolled.detector.adapter import Adapter
 from unrolled.detector.outputs import field_of
 from unrolled.detector.readout.detection import Detection
@@ -73,13 +74,13 @@ def run_on(capture: Capture, detector: Any, kind: Kind, constellation: Constella
             if some.side.gains is None and adapter.takes("gains"):
                 raise InputError(f"the detector failed without gains ({error}): give --gains-name") from None
             raise
-        bar.update(len(y))
+        bar.advance(len(y))
         fields = ({} if noise_var is None else {"noise_var": noise_var}) | _fields(
             output, kind, y, h, constellation
         )
         return {name: fields[name] for name in (*WRITTEN, *LAST_COLUMNS, "bits") if name in fields}
 
-    with tqdm(total=frames, unit="frame", leave=False, disable=frames <= step) as bar:
+    with closing(Progress("Detecting" if frames > step else None, frames, "frame")) as bar:
         return {name: values.numpy() for name, values in in_chunks(run, frames, step).items()}
 
 

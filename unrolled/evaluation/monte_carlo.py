@@ -1,13 +1,14 @@
 """One Monte Carlo point: several methods on the same frames, until enough errors are seen."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
 import torch
-from tqdm.auto import tqdm
 
 from unrolled.common.checks import InputError, require_count
+from unrolled.common.progress import Progress
 from unrolled.common.threads import map_in_threads
 from unrolled.evaluation.metrics import Rate, Tally
 from unrolled.evaluation.roc import RocTally, Threshold
@@ -75,13 +76,7 @@ def run_point(
 ) -> dict[str, Tally]:
     """Each method's tally, with a user's `metrics`. `progress` labels a progress bar."""
     tallies = {label: Tally.for_study(scenario, (thresholds or {}).get(label), metrics) for label in methods}
-    with tqdm(
-        total=min(budget.max_frames, scenario.available(stream)),
-        desc=progress,
-        unit="frame",
-        leave=False,
-        disable=not progress,
-    ) as bar:
+    with closing(Progress(progress, min(budget.max_frames, scenario.available(stream)), "frame")) as bar:
         for frames in batches(scenario, budget.max_frames, seed, stream):
             for label, method in methods.items():
                 try:
@@ -91,8 +86,7 @@ def run_point(
                 except (FloatingPointError, InputError) as error:
                     raise InputError(f"{label}: {error}") from error.__cause__
             rates = [tally.as_counts(budget.metric) for tally in tallies.values()]
-            bar.set_postfix(errors=round(min(rate.errors for rate in rates)), refresh=False)
-            bar.update(len(frames.y))
+            bar.advance(len(frames.y), f"at least {min(rate.errors for rate in rates):,.0f} errors")
             if all(map(budget.is_enough, rates)):
                 break
     return tallies

@@ -1,5 +1,6 @@
 """Whole figures, at the size at which a two-column paper prints them."""
 
+import logging
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -91,6 +92,7 @@ def roc_figure(title: str, curves: Sequence[Curve], axis: str) -> Figure:
 
 def save_figure(figure: Figure, stem: Path) -> None:
     """As `stem`.png and `stem`.pdf."""
+    logging.getLogger("fontTools").setLevel(logging.WARNING)  # or Hydra prints each table of each font
     with matplotlib.rc_context(SETTINGS):
         # Once for both files: the layout takes longer than the drawing.
         if engine := figure.get_layout_engine():

@@ -1,0 +1,42 @@
+"""Progress: a bar in a terminal or a notebook, and a few plain lines in a log."""
+
+import sys
+import time
+
+from tqdm.auto import tqdm
+
+FIRST_LINE, LONGEST_GAP = 10, 600  # seconds. In between, each line waits twice as long as the last
+
+
+def is_watched() -> bool:
+    return sys.stderr.isatty() or "ipykernel" in sys.modules
+
+
+class Progress:
+    """Without a `label`, it shows nothing."""
+
+    def __init__(self, label: str | None, total: float, unit: str, done: int = 0) -> None:
+        self.label, self.total, self.unit, self.done, self.note = label, int(total), unit, done, ""
+        is_shown = label and is_watched()
+        self._bar = (
+            tqdm(desc=label, total=self.total, initial=done, unit=unit, leave=False) if is_shown else None
+        )
+        self._began, self._next_line = time.monotonic(), float(FIRST_LINE)
+
+    def advance(self, count: int, note: str = "") -> None:
+        self.done, self.note = self.done + count, note or self.note
+        if self._bar is not None:
+            self._bar.set_postfix_str(self.note, refresh=False)
+            self._bar.update(count)
+        elif (elapsed := time.monotonic() - self._began) >= self._next_line:
+            self._next_line = elapsed + min(elapsed, LONGEST_GAP)
+            self.print_line()
+
+    def print_line(self) -> None:
+        if self.label:
+            counts = f"{self.done:,} of {self.total:,} {self.unit}s in {time.monotonic() - self._began:.0f} s"
+            print(f"{self.label}: {', '.join(filter(None, [counts, self.note]))}", file=sys.stderr)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
