@@ -32,6 +32,7 @@ from unrolled.saving.checkpoint import save
 
 if TYPE_CHECKING:
     from unrolled.kernels.accelerate import accelerate
+    from unrolled.studies.complexity import complexity
     from unrolled.studies.recorded import read_frames
     from unrolled.studies.results import Results
     from unrolled.studies.study import evaluate
@@ -63,6 +64,7 @@ __all__ = [
     "UnrolledDetector",
     "UnrolledReceiver",
     "accelerate",
+    "complexity",
     "evaluate",
     "load",
     "loss",
@@ -78,6 +80,7 @@ remember_imported_code()
 _LAZY = {
     "Results": "unrolled.studies.results",
     "accelerate": "unrolled.kernels.accelerate",
+    "complexity": "unrolled.studies.complexity",
     "evaluate": "unrolled.studies.study",
     "loss": "unrolled.training.objective",
     "read_frames": "unrolled.studies.recorded",

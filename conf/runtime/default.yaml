@@ -1,5 +1,5 @@
 # @package _global_
-# Hydra's own settings, for all three commands.
+# Hydra's own settings, for all commands.
 hydra:
   run:
     dir: ${output}

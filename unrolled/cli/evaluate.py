@@ -83,6 +83,11 @@ def _told_apart(described: Any, built: Any) -> Any:
     return dict(zip(own, built, strict=True)) if len(set(own)) == len(own) else built
 
 
+def built_detectors(settings: dict[str, Any], scenario: Link) -> Any:
+    described = _detectors(settings, scenario)
+    return _told_apart(described, instantiated(described, settings["seed"]))
+
+
 def _metric(described: Any, seed: int) -> Any:
     """From a `_target_` that is a `Metric` or builds one. A function of (out, frames) is not called here."""
     if not isinstance(described, Mapping) or not isinstance(described.get("_target_"), str):
@@ -120,8 +125,7 @@ def run(settings: dict[str, Any], folder: Path) -> None:
     if scenario.is_recorded:  # every recorded frame runs, unless the command says otherwise
         for key in (key for key in ("target_errors", "max_frames") if not is_overridden(key)):
             settings.pop(key, None)
-    described = _detectors(settings, scenario)
-    settings["detectors"] = _told_apart(described, instantiated(described, settings["seed"]))
+    settings["detectors"] = built_detectors(settings, scenario)
     settings["metrics"] = [_metric(own, settings["seed"]) for own in as_list(settings.get("metrics") or [])]
     settings["metric"] = _metric(settings.get("metric"), settings["seed"])
     reference = _reference(settings.pop("reference", None), settings["detectors"])

@@ -10,15 +10,16 @@ from unrolled.common.console import spell_out_on_standard_streams
 from unrolled.common.memory import explaining_memory
 
 USAGE = """\
-usage: unrolled train     [key=value ...]   train a detector and compare it with the paper's
-       unrolled evaluate  [key=value ...]   error rates of any detectors along one axis
-       unrolled reproduce [key=value ...]   the paper's three figures, with the bounds
-       unrolled plot FOLDER                 draw the figures of either again
-       unrolled detect FILE -o OUT          detect the frames in your own file
-       unrolled list                        the detectors, scenarios and recipes
+usage: unrolled train      [key=value ...]   train a detector and compare it with its start and the paper's
+       unrolled evaluate   [key=value ...]   error rates of any detectors along one axis
+       unrolled reproduce  [key=value ...]   the paper's three figures, with the bounds
+       unrolled complexity [key=value ...]   parameters, FLOPs and time for a frame
+       unrolled plot FOLDER                  draw a study's figures again, or what a detector has learned
+       unrolled detect FILE -o OUT           detect the frames in your own file
+       unrolled list                         the detectors, scenarios and recipes
 
 Each command takes --help."""
-HYDRA_COMMANDS = ("train", "evaluate", "reproduce")
+HYDRA_COMMANDS = ("train", "evaluate", "reproduce", "complexity")
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -1,0 +1,149 @@
+"""Counting the real floating-point operations (FLOPs) of all that PyTorch runs.
+
+PyTorch's own counter knows products and convolutions only. A solve counts as its textbook cost (Golub and Van
+Loan, "Matrix Computations"). Any other arithmetic counts once for each number, also an exponential.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._decomp import decomposition_table
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils.flop_counter import flop_registry
+
+PRODUCTS = {"mm", "bmm", "mv", "dot", "vdot", "addmm", "baddbmm", "addmv"}
+# For one real matrix of m ≥ n rows and columns, and r right-hand sides.
+FACTORISATIONS: dict[str, Callable[[int, int, int], float]] = {
+    "linalg_cholesky_ex": lambda m, n, r: n**3 / 3,
+    "cholesky_inverse": lambda m, n, r: 2 * n**3 / 3,
+    "cholesky_solve": lambda m, n, r: 2 * n**2 * r,
+    "linalg_solve_triangular": lambda m, n, r: n**2 * r,
+    "linalg_lu_factor_ex": lambda m, n, r: 2 * n**3 / 3,
+    "linalg_lu_solve": lambda m, n, r: 2 * n**2 * r,
+    "linalg_solve_ex": lambda m, n, r: 2 * n**3 / 3 + 2 * n**2 * r,
+    "linalg_inv_ex": lambda m, n, r: 2 * n**3,
+    "linalg_slogdet": lambda m, n, r: 2 * n**3 / 3,
+    "linalg_det": lambda m, n, r: 2 * n**3 / 3,
+    "linalg_eigh": lambda m, n, r: 9 * n**3,
+    "linalg_qr": lambda m, n, r: 4 * m * n**2 - 4 * n**3 / 3,
+    "linalg_lstsq": lambda m, n, r: 2 * m * n**2 - 2 * n**3 / 3 + 4 * m * n * r,
+    "linalg_svd": lambda m, n, r: 14 * m * n**2 + 8 * n**3,
+    "linalg_pinv": lambda m, n, r: 16 * m * n**2 + 8 * n**3,
+}
+REDUCTIONS = {"sum", "mean", "prod", "cumsum", "amax", "amin", "aminmax", "max", "min", "argmax", "argmin"}
+SORTS = {"sort", "topk", "median", "kthvalue"}
+SEVERAL_STEPS = {"addcmul": 2, "addcdiv": 2, "lerp": 3, "mse_loss": 2}
+# A name that begins with one of these only makes, moves or checks numbers.
+NO_ARITHMETIC = (
+    *(
+        "clone",
+        "copy",
+        "to_copy",
+        "cat",
+        "stack",
+        "index",
+        "gather",
+        "scatter",
+        "take",
+        "flip",
+        "roll",
+        "repeat",
+    ),
+    *(
+        "new_",
+        "empty",
+        "zero",
+        "ones",
+        "full",
+        "fill",
+        "eye",
+        "arange",
+        "scalar_tensor",
+        "lift_fresh",
+        "complex",
+    ),
+    *("unsafe_", "diag_embed", "tril", "triu", "constant_pad", "masked_", "nonzero", "local_scalar", "equal"),
+    *(
+        "linalg_check_errors",
+        "assert",
+        "conj",
+        "all",
+        "any",
+        "squeeze",
+        "unsqueeze",
+        "transpose",
+        "rand",
+        "set",
+    ),
+)
+
+
+def _factorisation(name: str, given: Sequence[Tensor], result: Tensor) -> float:
+    matrix = given[1] if name == "cholesky_solve" else given[0]
+    m, n = max(matrix.shape[-2:]), min(matrix.shape[-2:])
+    matrices = matrix.shape[:-2].numel()
+    return matrices * FACTORISATIONS[name](m, n, result.numel() // (matrices * n))
+
+
+def _elementwise(name: str, result: Tensor, is_complex: bool) -> float:
+    for_complex = 2 if name in ("add", "sub", "rsub", "neg", "where") else 6
+    return result.numel() * SEVERAL_STEPS.get(name, 1) * (for_complex if is_complex else 1)
+
+
+def flops_of(operation: Any, arguments: Sequence[Any], options: dict[str, Any], result: Any) -> float | None:
+    """None for an operation that no rule covers."""
+    name = operation.overloadpacket.__name__.strip("_")
+    given = [one for one in tree_leaves((arguments, options)) if isinstance(one, Tensor)]
+    is_numeric = any(one.is_floating_point() or one.is_complex() for one in given)
+    if not is_numeric or operation.is_view or name.startswith(NO_ARITHMETIC):
+        return 0
+    first, is_complex = tree_leaves(result)[0], any(one.is_complex() for one in given)
+    product = 4 if is_complex else 1  # a complex multiply-add is four real ones
+    if name in PRODUCTS:
+        return product * 2 * first.numel() * given[name.startswith(("add", "badd"))].shape[-1]
+    if name in FACTORISATIONS:
+        return product * _factorisation(name, given, first)
+    if operation.overloadpacket in flop_registry:
+        return product * flop_registry[operation.overloadpacket](*arguments, **options, out_val=result)
+    if name.startswith("fft"):
+        return 5 * first.numel() * math.log2(math.prod(first.shape[axis] for axis in arguments[1]))
+    if name in SORTS:
+        return given[0].numel() * math.log2(max(2, given[0].shape[-1]))
+    if name in REDUCTIONS:
+        return given[0].numel() * (2 if is_complex else 1)
+    return _elementwise(name, first, is_complex) if torch.Tag.pointwise in operation.tags else None
+
+
+class OperationCounter(TorchDispatchMode):
+    """In this thread. `unknown` names the operations that it could not count."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.flops, self.unknown = 0.0, set[str]()
+
+    def __torch_dispatch__(self, operation: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
+        options = options or {}
+        result = operation(*arguments, **options)
+        if (flops := flops_of(operation, arguments, options, result)) is not None:
+            self.flops += flops
+        elif operation in decomposition_table:  # such as a softmax, which is made of operations with a rule
+            with self:
+                decomposition_table[operation](*tree_map_only(Tensor, Tensor.clone, arguments), **options)
+        else:
+            self.unknown.add(operation.overloadpacket.__name__)
+        return result
+
+
+class NumpyWatcher(TorchFunctionMode):
+    """Notices numbers that leave PyTorch, where nothing can be counted."""
+
+    has_left = False
+
+    def __torch_function__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
+        self.has_left |= function in (Tensor.numpy, Tensor.__array__)
+        return function(*arguments, **options or {})
