@@ -64,6 +64,7 @@ def unseen_figures(request, monkeypatch):
         monkeypatch.setenv("UNSEEN_FIGURES", "1")  # for tests/children
         for module in (figures, plot):
             monkeypatch.setattr(module, "save_figure", lambda figure, stem: None)
+        monkeypatch.setattr(figures, "save_drawing", lambda *_: None)
         monkeypatch.setattr(board, "screen_picture", lambda *_: np.zeros((1, 1, 3), np.uint8))
 
 

@@ -22,7 +22,7 @@ class UnseenFigures:
 
         def execute(module, run=spec.loader.exec_module):
             run(module)
-            module.save_figure = lambda figure, stem: None
+            module.save_figure = module.save_drawing = lambda *_: None
             module.screen_picture = lambda *_: module.np.zeros((1, 1, 3), "uint8")
 
         spec.loader.exec_module = execute

@@ -6,6 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
+from lista import Lista
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.image import imread
@@ -16,6 +18,7 @@ from tests.helpers import FIXTURES
 from unrolled import Results, Scenario
 from unrolled.evaluation.metrics import Rate
 from unrolled.evaluation.points import SAMPLER, Point
+from unrolled.plots.learned import by_layer, draw_learned
 
 pytestmark = pytest.mark.renders
 FORMATS = FIXTURES / "formats"
@@ -202,3 +205,15 @@ def test_no_label_is_left_for_matplotlib_3_9_to_drop(monkeypatch):
         == [text.get_text() for text in results.figure().legends[0].texts]
         == ["other", "_mine"]
     )
+
+
+@pytest.mark.slow
+@pytest.mark.renders
+def test_the_learned_values_are_drawn_against_the_layer(command, refusal, tmp_path):
+    detector, axes = unrolled.load("gamp-bpsk"), Figure().subplots()
+    lines = {line.get_label(): line for line in draw_learned(by_layer(detector, 16), axes)}
+    steps = [layer.linear.damping(torch.zeros(()))[1].item() for layer in detector.layers]
+    assert list(lines["damping variance"].get_ydata()) == steps and len(lines) == 4
+    assert list(by_layer(Lista(4), 4)) == ["log_step", "log_threshold", "log_gain"]
+    assert "first_on" in command("plot", "gamp-bpsk").out and (tmp_path / "learned.pdf").exists()
+    assert "learned nothing" in refusal("plot", "paper")

@@ -3,13 +3,18 @@
 import argparse
 import sys
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from unrolled.common.checks import InputError, require_choice
 from unrolled.evaluation.report import compared_metric
+from unrolled.evaluation.tables import print_table
+from unrolled.plots import figures
 from unrolled.plots.curves import curves_of
 from unrolled.plots.figures import rate_figure, save_figure
+from unrolled.plots.learned import by_layer, draw_learned, learned_values
+from unrolled.saving.catalogue import LOADABLE, load
 from unrolled.studies.axis import AXES
 from unrolled.studies.results import Results
 
@@ -19,11 +24,16 @@ PATTERNS = ("partial", "full")  # the panels of `reproduce`
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="unrolled plot",
-        description="Draw the figures of an evaluate or reproduce run again, without running anything.",
+        description="Draw the figures of an evaluate or reproduce run again, or what a detector has learned.",
         allow_abbrev=False,
     )
     add = parser.add_argument
-    add("folder", type=Path, metavar="FOLDER", help="the run's folder, or a results.json")
+    add(
+        "folder",
+        type=Path,
+        metavar="FOLDER",
+        help="the run's folder, a results.json, or a detector's name or checkpoint",
+    )
     add("-o", "--output", type=Path, metavar="FOLDER", help="where the figures go (default: the same folder)")
     add("--metric", nargs="+", help="such as ser, nmse or roc (default: those that the run drew)")
     add("--only", nargs="+", metavar="LABEL", help="these detectors, in this order")
@@ -73,12 +83,30 @@ def _panels_in(folder: Path) -> list[dict[str, Results]]:
     return [panels for panels in by_axis if panels]
 
 
+def _plot_learned(name: str, folder: Path, title: str) -> None:
+    detector = load(name)
+    if not list(detector.parameters()):
+        raise InputError(f"{name} has learned nothing")
+    figures.save_drawing(
+        partial(draw_learned, by_layer(detector, len(detector.layers))), folder / "learned", title
+    )
+    rows = [
+        (tag.removeprefix("priors/"), f"{value:.3g}")
+        for tag, value in learned_values(detector)
+        if tag.startswith("priors/")
+    ]
+    print_table("Shared by all layers", ["prior", "value"], rows)
+    print(f"Wrote learned.png and learned.pdf to {folder}")
+
+
 def main(arguments: list[str]) -> None:
     given = build_parser().parse_args(arguments)
     source = given.folder.expanduser()
-    folder = given.output.expanduser() if given.output else source.parent if source.is_file() else source
+    folder = given.output.expanduser() if given.output else source if source.is_dir() else source.parent
     if folder.is_file():
         raise InputError(f"the output must be a folder, but {folder} is a file")
+    if source.suffix in (".pt", ".ckpt") or (str(source) in LOADABLE and not source.exists()):
+        return _plot_learned(str(source), folder, given.title or "")
     options = {"only": given.only, "names": dict(given.name or []), "title": given.title}
     reproduction = _panels_in(source)
     if reproduction and given.reference is not None:

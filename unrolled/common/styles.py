@@ -18,3 +18,9 @@ SPARE_STYLES = [
     for cycle in range(4)
     for place, colour in enumerate((FOREST, WINE, INDIGO, OLIVE, TEAL))
 ]
+DISTINCT_STYLES = [
+    Style(colour, marker)
+    for colour, marker in zip(
+        (BLUE, RED, GREEN, ORANGE, PINK, SKY, INDIGO, WINE, OLIVE, TEAL), "oXs^Dv<>Ph", strict=True
+    )
+]

@@ -9,19 +9,38 @@ from pathlib import Path
 
 from torch.utils.tensorboard import SummaryWriter
 
-from unrolled.evaluation.points import Measurements
+from unrolled.evaluation.points import Measurements, Point
 from unrolled.evaluation.tables import FEW_FRAMES_MARK, FEW_FRAMES_NOTE, format_rate, markdown_table
 from unrolled.plots.curves import Curve, curves_of
-from unrolled.plots.figures import screen_picture
+from unrolled.plots.drawing import draw_rates
+from unrolled.plots.figures import Drawing, screen_picture
+
+
+def add_picture(writer: SummaryWriter, tag: str, draw: Drawing, step: int = 0) -> None:
+    writer.add_image(tag, screen_picture(draw), step, dataformats="HWC")
 
 
 def add_curves(
     writer: SummaryWriter, tag: str, curves: Sequence[Curve], axis: str, metric: str, name: str, step: int = 0
 ) -> None:
     """The figure, and its numbers as a table."""
-    writer.add_image(tag, screen_picture(curves, axis, metric, name), step, dataformats="HWC")
+    add_picture(writer, tag, lambda axes: draw_rates(axes, curves, axis, metric, name), step)
+    add_table(
+        writer,
+        tag,
+        [point for curve in curves for point in (*curve.points, *(curve.cold or ()))],
+        axis,
+        metric,
+        name,
+        step,
+    )
+
+
+def add_table(
+    writer: SummaryWriter, tag: str, points: Sequence[Point], axis: str, metric: str, name: str, step: int = 0
+) -> None:
     rows = []
-    for point in (point for curve in curves for point in (*curve.points, *(curve.cold or ()))):
+    for point in points:
         rate = point.rates[metric]
         rows.append(
             [

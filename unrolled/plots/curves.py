@@ -1,6 +1,6 @@
 """From a study's results to the curves of a figure."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import cycle
 from typing import Any, NamedTuple
@@ -19,6 +19,7 @@ class Curve(NamedTuple):
     points: list[Point]
     cold: list[Point] | None = None  # the sampler's second start, if the two disagree anywhere
     is_flat: bool = False  # a bound, measured once for all depths
+    repeats: Sequence[list[Point]] = ()  # of which the points are the mean
 
 
 def _looks(results: Measurements, label: str, spare: Iterator[Style]) -> tuple[str, Style]:

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterable, Sequence
 from math import nan
-from typing import Any, Literal
+from typing import Any
 
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
@@ -29,7 +30,7 @@ AXIS_NAMES = {
 FRACTIONAL = ("snr_db", "ebn0_db", "p_active")
 NO_ERRORS = ": no errors"
 BELOW_THE_AXIS = 1e-30
-NARROW = 4  # the range of ratios below which a log axis has too few round ticks
+NARROW, WIDE = 4, 50  # a log axis' highest value over its lowest
 BAND: dict[str, Any] = {"alpha": 0.25, "zorder": 1}
 BOUND_ORDER = 2.5  # above the other lines, so that a detector that reaches a bound does not hide it
 
@@ -55,13 +56,11 @@ def _line_settings(curve: Curve) -> dict[str, Any]:
 
 
 def _draw_band(axes: Axes, curve: Curve, metric: str) -> Artist:
-    """The sampler's two starts, and all between them."""
-    assert curve.cold is not None
+    """From the lowest to the highest of its repeats, or of the sampler's two starts."""
     values, colour = [point.value for point in curve.points], curve.style.colour
-    ends = [
-        sorted(point.rates[metric].estimate or BELOW_THE_AXIS for point in pair)
-        for pair in zip(curve.points, curve.cold, strict=True)
-    ]
+    by_value = zip(*(curve.repeats or (curve.points, curve.cold or ())), strict=True)
+    rates = [[point.rates[metric].estimate or BELOW_THE_AXIS for point in points] for points in by_value]
+    ends = [(min(own), max(own)) for own in rates]
     axes.update_datalim(
         [(x, y) for x, pair in zip(values, ends, strict=True) for y in pair if y > BELOW_THE_AXIS]
     )
@@ -105,23 +104,26 @@ def draw_rates(axes: Axes, curves: Sequence[Curve], axis: str, metric: str, name
     axes.grid(which="major", alpha=0.35, linewidth=0.5)
     if axis in AXIS_NAMES and axis not in FRACTIONAL:
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    for curve in (curve for curve in curves if curve.repeats):
+        _draw_band(axes, curve, metric)
     artists = [(_draw_band if curve.cold else _draw_line)(axes, curve, metric) for curve in curves]
     axes.update_datalim([(point.value, 1) for curve in curves for point in curve.points], updatey=False)
     axes.autoscale_view()
     return artists
 
 
-def mark_ratios(axes: Axes, which: Literal["x", "y"] = "y") -> None:
-    """A line at 1, and plain numbers on the log axis."""
-    (axes.axhline if which == "y" else axes.axvline)(1, color="grey", linewidth=0.8, linestyle=":")
-    axis = axes.yaxis if which == "y" else axes.xaxis
+def with_plain_ticks(axis: Axis) -> None:
+    """For a log axis that may span too little for powers of ten."""
     low, high = axis.get_view_interval()
-    is_narrow = high < NARROW * low
-    axis.set_major_locator(
-        MaxNLocator(5) if is_narrow else LogLocator(subs=(1, 2, 5) if high < 200 * low else (1,))
-    )
+    by_decade = LogLocator(subs=(1, 2, 5) if high < WIDE * low else (1,))
+    axis.set_major_locator(MaxNLocator(4) if high < NARROW * low or low <= 0 else by_decade)
     axis.set_major_formatter("{x:g}")
     axis.set_minor_locator(NullLocator())
+
+
+def mark_ratios(axes: Axes) -> None:
+    axes.axhline(1, color="grey", linewidth=0.8, linestyle=":")
+    with_plain_ticks(axes.yaxis)
 
 
 def legend_of(

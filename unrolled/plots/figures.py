@@ -1,8 +1,7 @@
 """Whole figures, at the size at which a two-column paper prints them."""
 
-import logging
 import textwrap
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
@@ -32,6 +32,8 @@ SETTINGS: dict[Any, Any] = {
     "text.usetex": False,
     "text.parse_math": True,
 }
+
+Drawing = Callable[[Axes], Sequence[Artist]]  # it returns what the legend shows
 
 
 @contextmanager
@@ -92,7 +94,6 @@ def roc_figure(title: str, curves: Sequence[Curve], axis: str) -> Figure:
 
 def save_figure(figure: Figure, stem: Path) -> None:
     """As `stem`.png and `stem`.pdf."""
-    logging.getLogger("fontTools").setLevel(logging.WARNING)  # or Hydra prints each table of each font
     with matplotlib.rc_context(SETTINGS):
         # Once for both files: the layout takes longer than the drawing.
         if engine := figure.get_layout_engine():
@@ -103,16 +104,26 @@ def save_figure(figure: Figure, stem: Path) -> None:
                 figure.savefig(scratch, dpi=DPI)
 
 
-def screen_picture(curves: Sequence[Curve], axis: str, metric: str, name: str) -> np.ndarray:
+def save_drawing(draw: Drawing, stem: Path, title: str = "") -> None:
+    """In a column's width."""
+    with _new_figure(1) as figure:
+        axes = figure.subplots()
+        artists = draw(axes)
+        axes.set_title(_wrapped(as_text(title), COLUMN))
+        _add_legend(figure, artists)
+    save_figure(figure, stem)
+
+
+def screen_picture(draw: Drawing) -> np.ndarray:
     """[height, width, 3], shaped like TensorBoard's cards, in which a paper's figure shrinks past reading."""
     with matplotlib.rc_context({**SETTINGS, "font.size": 10, "legend.fontsize": 9}):
         figure = Figure(figsize=CARD, dpi=SCREEN_DPI, layout="constrained")
-        artists = draw_rates(figure.subplots(), curves, axis, metric, name)
-        labels = [textwrap.fill(str(artist.get_label()), CARD_LETTERS) for artist in artists]
-        legend = legend_of(
-            figure, artists, labels, loc="outside right upper", frameon=False, handlelength=1.4
-        )
-        figure.set_figheight(max(CARD[1], 0.2 + legend.get_window_extent().height / SCREEN_DPI))
+        if artists := draw(figure.subplots()):
+            labels = [textwrap.fill(str(artist.get_label()), CARD_LETTERS) for artist in artists]
+            legend = legend_of(
+                figure, artists, labels, loc="outside right upper", frameon=False, handlelength=1.4
+            )
+            figure.set_figheight(max(CARD[1], 0.2 + legend.get_window_extent().height / SCREEN_DPI))
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
     return np.asarray(canvas.buffer_rgba())[..., :3]
