@@ -27,7 +27,9 @@ data:
   estimate_gains_every: null  # with unknown channels, every n-th step and validation batch has gains=None
   mix: []  # each step trains on the next of these variants of the scenario: [{users: 40}, {channel: correlated}]
 
-optimizer:  # Adam, with rates that fall linearly after the first third
+optimizer:
+  algorithm: null  # such as {_target_: torch.optim.AdamW, weight_decay: 0.1}. null is Adam
+  scheduler: null  # such as {_target_: torch.optim.lr_scheduler.StepLR, step_size: 100}. null falls linearly after the first third
   steps: 300
   validate_every: 50  # also how often the checkpoints are written
   damping_rate: 0.02  # for calibration too
@@ -38,6 +40,8 @@ optimizer:  # Adam, with rates that fall linearly after the first third
   earlier_layers: 0.1  # weight of the earlier layers' mean loss beside the last layer's
   max_gradient_norm: 1.0
   gradient_span: null  # cut the gradient after every n layers, counted from the last
+  steps_per_layer: null  # layer by layer: so many steps with one layer, then with two, and so on; the rest with all
+  freeze_earlier: null  # true: meanwhile only the newest layer learns, and what all layers share
 
 test:  # the closing table
   snr_db: [3, 6, 9]

@@ -31,11 +31,12 @@ def test_a_run_leaves_checkpoints_a_table_and_matching_charts(command, tmp_path)
         )
     for tag, values in {"comparison/ser_by_layer": [1, 2, 3], "comparison/ser_by_snr": [3, 6]}.items():
         assert list(board_table(trained, tag)) == [
-            (run, x) for run in ("analytic", "trained") for x in values
+            (run, x) for run in ("analytic", "untrained", "trained") for x in values
         ]
         assert [image.width for image in trained.Images(tag)] == [740] and tag not in trained.Tags()[
             "scalars"
         ]
+    assert trained.Images("comparison/learned_by_layer") and (run / "learned.pdf").exists()
     last_layer = board_table(trained, "comparison/ser_by_layer")["analytic", 3]
     assert last_layer == (scalars(analytic, "comparison/symbol_errors")[0], 64 * 6 * 3)
     # Untrained, it is the analytic detector, so equal values mean equal frames.

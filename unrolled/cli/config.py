@@ -1,8 +1,9 @@
 """From Hydra's config to plain values and to scenarios."""
 
 import inspect
+import re
 import sys
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,9 @@ from omegaconf import DictConfig, OmegaConf
 
 from unrolled.cli.code import import_from_here, locate
 from unrolled.cli.quoting import path_override
-from unrolled.common.checks import InputError, require_choice, require_count
+from unrolled.common.checks import InputError, nearest_key, require_choice, require_count
 from unrolled.common.console import printable
+from unrolled.common.overrides import key_of, parse_overrides, values_of
 from unrolled.files.channels import read_channels
 from unrolled.kinds.registry import KINDS, stored_kind
 from unrolled.link.base import Link
@@ -42,6 +44,32 @@ def overrides() -> list[str]:
 
 def is_overridden(key: str) -> bool:
     return any(override.lstrip("+~").startswith(key) for override in overrides())
+
+
+def swept() -> dict[str, Any]:
+    """This run's values of the keys that its sweep varies."""
+    if not HydraConfig.initialized() or HydraConfig.get().mode != RunMode.MULTIRUN:
+        return {}
+    in_config = (f"{key}={values}" for key, values in (HydraConfig.get().sweeper.get("params") or {}).items())
+    typed = (word for word in sys.argv if "=" in word and not word.startswith("-"))
+    varies = {key_of(one): one.is_sweep_override() for one in parse_overrides([*in_config, *typed])}
+    return {key: value for key, value in values_of(overrides()).items() if varies.get(key)}
+
+
+def warn_of_unread_keys(config: DictConfig, read: Collection[str], others: Collection[str] = ()) -> None:
+    """`read` has whole groups and single keys. `others` are real too, but need not be in a config."""
+    raw: Any = OmegaConf.to_container(config)
+    groups = [(key, value) for key, value in raw.items() if isinstance(value, dict)]
+    keys = [*raw, *(f"{group}.{key}" for group, members in groups for key in members)]
+    real = [key for key in keys if key in read or key.partition(".")[0] in read]
+    partly_read = {key.partition(".")[0] for key in read if "." in key}
+    for key in keys:
+        group = key.partition(".")[0]
+        is_judged = (group in partly_read) == ("." in key)
+        if is_judged and key not in real and not re.search(rf"\$\{{[^}}]*\b{re.escape(key)}\b", str(raw)):
+            nearest = nearest_key(key, [*real, *others])
+            guess = f" Did you mean {nearest}?" if nearest else ""
+            print(f"warning: nothing reads the key {key}, so it has no effect.{guess}", file=sys.stderr)
 
 
 def chosen(group: str) -> str | None:

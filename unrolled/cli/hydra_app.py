@@ -1,6 +1,7 @@
 """Running a command under Hydra."""
 
 import argparse
+import logging
 import os
 import re
 import sys
@@ -11,10 +12,11 @@ from typing import Any
 
 import hydra
 from hydra.errors import HydraException, OverrideParseException
+from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from unrolled.cli.config import plain
+from unrolled.cli.config import plain, warn_of_unread_keys
 from unrolled.cli.quoting import quoting_hint
 from unrolled.common.checks import InputError
 from unrolled.common.storage import run_name, shipped
@@ -57,14 +59,27 @@ def _in_short(error: Exception) -> str:
     return message
 
 
+def _processes(devices: Any) -> int:
+    """How many Lightning expects Slurm to start on a node, for its `devices`."""
+    if isinstance(devices, int):
+        return max(devices, 1)
+    return 1 if isinstance(devices, str) else len(devices)
+
+
 def run_with_hydra(command: str) -> None:
+    OmegaConf.register_new_resolver("unrolled.processes", _processes, replace=True)
+    for library in ("fontTools", "tensorboard"):  # after a sweep, Hydra would print all that they log
+        logging.getLogger(library).setLevel(logging.WARNING)
     command_line = list(sys.argv)
 
     def task(config: Any) -> Any:
         sys.argv = command_line  # Lightning starts the other DDP ranks from it
         if command == "train" and "lightning" not in sys.modules:
             print("Loading Lightning", file=sys.stderr)
-        return import_module(f"unrolled.cli.{command}").run(*plain(config))
+        module = import_module(f"unrolled.cli.{command}")
+        if hasattr(module, "READ"):  # the others refuse a key that they do not know
+            warn_of_unread_keys(config, module.READ, getattr(module, "OPTIONAL", ()))
+        return module.run(*plain(config))
 
     given = map(_expand_home, command_line[2:])
     sys.argv = [command_line[0], *(part for argument in given for part in _with_mapping(argument))]

@@ -13,6 +13,8 @@ from unrolled.studies.axis import AXES
 from unrolled.studies.results import Results
 from unrolled.studies.study import evaluate
 
+READ = ("output", "seed", "scenario", "axes", "groups", "target_errors", "sweeps")
+
 
 def _run_panel(
     settings: dict[str, Any], scenario: Link, axis: str, values: list[Any], folder: Path

@@ -1,10 +1,12 @@
 """`unrolled train`."""
 
+import inspect
 import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from lightning import Trainer
 from torch import nn
 
 from unrolled.cli.config import (
@@ -17,6 +19,7 @@ from unrolled.cli.config import (
     is_overridden,
     overrides,
     section,
+    swept,
     with_pieces,
 )
 from unrolled.common.checks import InputError
@@ -31,7 +34,16 @@ from unrolled.training.checkpoints import saved_run
 from unrolled.training.revisions import CURRENT, IGNORES_LEARN, NOTES, revision_of
 from unrolled.training.run import run_recipe
 from unrolled.training.selection import select
-from unrolled.training.settings import Recipe, describe, run_record
+from unrolled.training.settings import BUILT_BY_USERS, OptimizerSettings, Recipe, describe, run_record
+
+READ = (
+    *("output", "seed", "start_from", "compile", "scenario", "detector", "data", "optimizer", "trainer"),
+    *("test.snr_db", "test.p_active", "test.frames"),
+)
+OPTIONAL = (
+    *(f"optimizer.{key}" for key in inspect.signature(OptimizerSettings).parameters),
+    *(f"trainer.{key}" for key in inspect.signature(Trainer).parameters),
+)
 
 
 def _new_detector(settings: dict[str, Any], scenario: Link) -> nn.Module:
@@ -80,6 +92,15 @@ def _with_sizes(settings: dict[str, Any], sizes: Mapping[str, int]) -> dict[str,
     return settings | groups
 
 
+def _with_objects(settings: dict[str, Any]) -> dict[str, Any]:
+    """The optimizer and its scheduler are built later, from the parameters."""
+    optimizer = {
+        key: {**value, "_partial_": True} if key in BUILT_BY_USERS and has_target(value) else value
+        for key, value in settings["optimizer"].items()
+    }
+    return instantiated({"optimizer": optimizer, "trainer": settings["trainer"]}, settings["seed"])
+
+
 def build_recipe(settings: dict[str, Any], revision: int = CURRENT) -> Recipe:
     link = with_pieces(settings["scenario"], settings["seed"])
     scenario = build_scenario(link)
@@ -94,7 +115,8 @@ def build_recipe(settings: dict[str, Any], revision: int = CURRENT) -> Recipe:
     described = settings["detector"] if has_target(settings.get("detector")) else describe(detector)
     config = {**settings, "detector": described, **({"learn": chosen("learn")} if tied else {})}
     record = run_record(config, scenario, overrides())
-    return Recipe.of(config, detector, mix or [scenario], tested, record=record, tied=tied)
+    config |= _with_objects(settings)
+    return Recipe.of(config, detector, mix or [scenario], tested, record=record, tied=tied, swept=swept())
 
 
 def run(settings: dict[str, Any], folder: Path) -> float | None:

@@ -1,5 +1,6 @@
 """Checks on settings, each with a message that names the setting."""
 
+import difflib
 import inspect
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -68,11 +69,20 @@ def as_flags(**flags: Any) -> dict[str, bool]:
     return flags
 
 
+def nearest_key(key: str, known: Collection[str]) -> str | None:
+    """Among dotted keys. One with a like last part wins, since a key is often put into the wrong group."""
+    by_end = {one.rpartition(".")[2]: one for one in reversed(list(known))}
+    if ends := difflib.get_close_matches(key.rpartition(".")[2], by_end, 1):
+        return by_end[ends[0]]
+    return next(iter(difflib.get_close_matches(key, known, 1, cutoff=0.3)), None)
+
+
 def require_known(name: str, factory: Callable[..., Any], settings: Mapping[str, Any]) -> None:
     known = inspect.signature(factory).parameters
     for key in settings:
         if key not in known:
-            raise InputError(f"{name} has no setting {key!r}; it has {', '.join(known)}")
+            guess = "".join(f" Did you mean {near}?" for near in difflib.get_close_matches(key, known, 1))
+            raise InputError(f"{name} has no setting {key!r}; it has {', '.join(known)}.{guess}")
 
 
 def build(name: str, factory: Callable[..., T], settings: Mapping[str, Any]) -> T:

@@ -99,7 +99,7 @@ class Adapter:
         return self.has_depth and not is_inherited and not hooks_of(self.module)
 
     @contextmanager
-    def _resized(self, layers: int) -> Iterator[None]:
+    def resized(self, layers: int) -> Iterator[None]:
         """In place for a while: a user's stack may hold what cannot be copied."""
         own = self.module.layers, self.module.config
         self.module.resize(layers)
@@ -115,7 +115,7 @@ class Adapter:
             with evaluating(self.module):
                 if not self.stack:
                     return list(self.module.layer_outputs(*arguments, **side))[layers - 1]
-                with self._resized(layers):
+                with self.resized(layers):
                     return self.module(*arguments, **side)
 
         return call

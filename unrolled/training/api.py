@@ -17,6 +17,7 @@ from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link
 from unrolled.link.simulation.scenario import Scenario
 from unrolled.link.simulation.spans import ends
+from unrolled.training.optimizers import described
 from unrolled.training.run import run_recipe
 from unrolled.training.settings import DataSettings, OptimizerSettings, Recipe, describe, run_record
 
@@ -63,9 +64,10 @@ def train(
             and the middle of its range.
         test_frames: For each row: by default 20,000, or 200 with unknown channels.
         compile: Run the training step through `torch.compile`.
-        trainer: Arguments of Lightning's `Trainer`.
+        trainer: Arguments of Lightning's `Trainer`, such as `callbacks`, `logger` and `plugins`.
         settings: Any key of `data` and `optimizer` in conf/train.yaml, such as `batch_size`,
-            `learning_rate`, `validate_every` or `validation_frames`.
+            `learning_rate`, `validate_every` or `validation_frames`. `algorithm` is an optimizer's class and
+            `scheduler` a scheduler's. Each may also be a `partial`, a function that builds one, or built.
     """
     if isinstance(module, Wrapper) or not isinstance(module, nn.Module):
         raise InputError(
@@ -92,7 +94,8 @@ def train(
         "test": {"snr_db": snrs, "frames": test_frames},
         "trainer": options,
     }
-    recipe = Recipe.of(config, detector, links, links[0], record=run_record(config, links[0]))
+    recorded = config | {"optimizer": {key: described(value) for key, value in optimizer.items()}}
+    recipe = Recipe.of(config, detector, links, links[0], record=run_record(recorded, links[0]))
     folder = new_run_folder("train") if output is None else Path(output).expanduser()
     print(printable(f"Writing to {folder}. To resume, repeat the call with output={str(folder)!r}"))
     run_recipe(recipe, folder)

@@ -18,6 +18,7 @@ class Batch(NamedTuple):
     hides_gains: bool = False
     origin: tuple[int, int] = (0, 0)  # which scenario drew it, and as which batch of its stream
     known: dict[str, Any] | None = None  # its link's `common_knowledge`
+    depth: int | None = None  # how many of a module's `layer_outputs` count, if not all
 
     @property
     def prior(self) -> Prior:

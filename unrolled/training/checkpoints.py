@@ -41,7 +41,7 @@ class BestAndLast(Checkpoint):
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         if VALIDATION_LOSS not in trainer.callback_metrics:
-            return  # on resuming, Lightning ends the saved epoch once more
+            return  # the trainer was told to validate less often
         loss = trainer.callback_metrics[VALIDATION_LOSS].item()
         if loss < self.best_loss:
             self.best_loss = loss

@@ -1,6 +1,6 @@
 """Frames drawn on the fly. A batch depends only on the seed, its place in the run and the rank."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
@@ -73,6 +73,17 @@ class ValidationBatches(Dataset[Batch]):
         frames = link.take(self.sizes[cycle], self.seed, "validation", position, cycle * self.sizes[0])
         return Batch(frames, frames.noise_var, hides_gains=hides_gains, known=link.common_knowledge)
 
+    def __iter__(self) -> Iterator[Batch]:
+        return (self[position] for position in range(len(self)))
+
+
+def validation_batches(recipe: Recipe, as_shown: bool = False) -> ValidationBatches:
+    """The run's own, or those in its charts and tables, which a sweep's runs have in common."""
+    data, seed = recipe.data, recipe.frames_seed if as_shown else recipe.seed
+    is_shared = as_shown and "data.batch_size" in recipe.swept  # batches of another size hold other frames
+    size = 4 * (recipe.kind.sizes["batch_size"] if is_shared else data.batch_size)
+    return ValidationBatches(recipe.scenarios, data.validation_frames, size, seed, data.estimate_gains_every)
+
 
 class FrameData(LightningDataModule):
     """An epoch is the steps between two validations."""
@@ -91,12 +102,4 @@ class FrameData(LightningDataModule):
         return DataLoader(batches, batch_size=None, num_workers=self.recipe.data.workers)
 
     def val_dataloader(self) -> DataLoader[Batch]:
-        recipe = self.recipe
-        batches = ValidationBatches(
-            recipe.scenarios,
-            recipe.data.validation_frames,
-            4 * recipe.data.batch_size,
-            recipe.seed,
-            recipe.data.estimate_gains_every,
-        )
-        return DataLoader(batches, batch_size=None)
+        return DataLoader(validation_batches(self.recipe), batch_size=None)

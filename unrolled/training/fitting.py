@@ -4,20 +4,25 @@ import logging
 import signal
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import DeviceStatsMonitor, LearningRateMonitor, ProgressBar
+from lightning.pytorch.loggers import Logger, TensorBoardLogger
+from lightning.pytorch.plugins.io import CheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
-from tqdm.auto import tqdm
+from torch import nn
 
-from unrolled.common.checks import InputError
+from unrolled.common.checks import InputError, require_known
+from unrolled.common.progress import Progress
 from unrolled.training.checkpoints import AtomicCheckpointIO
 from unrolled.training.data import FrameData
-from unrolled.training.module import LOWER_THE_RATES, VALIDATION_LOSS
+from unrolled.training.module import VALIDATION_LOSS
+from unrolled.training.optimizers import LOWER_THE_RATES
 from unrolled.training.settings import Recipe
 
 # Lightning's advice is for data sets on disk, and for hardware that the user has not asked for.
@@ -26,36 +31,42 @@ IRRELEVANT_WARNINGS = (
     ".*exists and is not empty.*",
     ".*LeafSpec.*",
     ".*available but not used.*",
+    ".*smaller than the logging interval.*",
+    ".*dataloader is not resumable.*",
+    r".*`lr_scheduler.step\(\)` before `optimizer.step\(\)`.*",  # as when a scaler skips the first step
 )
+NEED_A_LOGGER = (LearningRateMonitor, DeviceStatsMonitor)
+OURS_TO_SET = {
+    "max_steps": "set optimizer.steps",
+    "max_epochs": "set optimizer.steps. An epoch is the steps between two validations",
+    "reload_dataloaders_every_n_epochs": "every epoch draws new frames",
+    "use_distributed_sampler": "every rank draws its own frames",
+}
 LOGGERS = ("lightning.pytorch", "lightning.fabric", "lightning_utilities")
 
 
-class Progress(Callback):
+class Steps(Callback):
+    """Shows the progress."""
+
     def __init__(self, enabled: bool) -> None:
-        self.enabled = enabled
-        self.bar = tqdm(disable=True)
+        self.enabled, self.progress = enabled, Progress(None, 0, "step")
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
-        self.bar = tqdm(
-            desc="Training",
-            total=trainer.max_steps,
-            initial=trainer.global_step,
-            unit="step",
-            mininterval=0.1 if sys.stderr.isatty() else 10,  # a log keeps every redrawing
-            disable=not (self.enabled and trainer.is_global_zero),
-        )
+        label = "Training" if self.enabled and trainer.is_global_zero else None
+        self.progress = Progress(label, trainer.max_steps, "step", trainer.global_step)
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        self.bar.update(trainer.global_step - self.bar.n)
+        self.progress.advance(trainer.global_step - self.progress.done)
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
-        loss = trainer.callback_metrics[VALIDATION_LOSS].item()
-        self.bar.set_postfix_str(f"validation loss {loss:.3f}", refresh=False)
+        self.progress.advance(0, f"validation loss {trainer.callback_metrics[VALIDATION_LOSS].item():.3f}")
 
-    def teardown(self, *_: Any, **__: Any) -> None:
-        self.bar.close()
+    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
+        self.progress.close()
+        self.progress.print_line()
 
-    on_exception = teardown
+    def on_exception(self, *_: Any, **__: Any) -> None:
+        self.progress.close()
 
 
 @contextmanager
@@ -73,36 +84,94 @@ def _quiet() -> Iterator[None]:
                 logger.setLevel(level)
 
 
+def _listed(key: str, given: Any, bases: Any) -> list[Any]:
+    """From one, a list, or a mapping by name, as in configs that compose them."""
+    members = (
+        given.values()
+        if isinstance(given, Mapping)
+        else given
+        if isinstance(given, list | tuple)
+        else [given]
+    )
+    members = [member for member in members if member is not None]
+    for member in members:
+        if not isinstance(member, bases):
+            raise InputError(
+                f"trainer.{key} takes Lightning's objects, or their _target_s; got {member!r:.60}"
+            )
+    return members
+
+
+def _logger(given: Any, callbacks: Sequence[Callback], folder: Path) -> Any:
+    if isinstance(given, bool):
+        return given
+    if given is None and any(isinstance(callback, NEED_A_LOGGER) for callback in callbacks):
+        return TensorBoardLogger(folder, "tensorboard", "lightning", default_hp_metric=False)
+    return _listed("logger", given, Logger) or False
+
+
 def build_trainer(recipe: Recipe, folder: Path, callbacks: Sequence[Callback]) -> Trainer:
     options = dict(recipe.trainer)
-    progress = Progress(options.pop("enable_progress_bar", True))
+    for key in options.keys() & OURS_TO_SET:
+        raise InputError(f"trainer.{key} cannot be set: {OURS_TO_SET[key]}")
+    require_known("trainer", Trainer, options)
+    own = _listed("callbacks", options.pop("callbacks", None), Callback)
+    plugins = _listed("plugins", options.pop("plugins", None), object)
+    has_own_bar = any(isinstance(callback, ProgressBar) for callback in own)
+    steps = Steps(options.pop("enable_progress_bar", True) and not has_own_bar)
+    usual: dict[str, Any] = {
+        "num_sanity_val_steps": 0,
+        "enable_model_summary": False,
+        "default_root_dir": folder,
+        "log_every_n_steps": 1,
+    }
     try:
         with _quiet():
-            return Trainer(
+            trainer = Trainer(
                 max_steps=recipe.optimizer.steps,
                 max_epochs=-1,
                 reload_dataloaders_every_n_epochs=1,
                 use_distributed_sampler=False,
-                num_sanity_val_steps=0,
-                logger=False,
-                enable_model_summary=False,
-                enable_progress_bar=False,
-                default_root_dir=folder,
-                plugins=[AtomicCheckpointIO()],
-                callbacks=[*options.pop("callbacks", []), progress, *callbacks],
-                **options,
+                enable_progress_bar=has_own_bar,
+                logger=_logger(options.pop("logger", None), own, folder),
+                plugins=plugins
+                + [AtomicCheckpointIO()] * (not any(isinstance(one, CheckpointIO) for one in plugins)),
+                callbacks=[*own, steps, *callbacks],
+                **usual | options,
             )
     except (MisconfigurationException, TypeError, ValueError) as error:
         raise InputError(f"trainer: {error}") from None
+    if trainer.precision in ("16-true", "bf16-true"):
+        raise InputError(
+            f"trainer.precision={trainer.precision} keeps too few digits for the variances, and small steps "
+            f"of the weights vanish. Take 32-true, or {trainer.precision.replace('true', 'mixed')}"
+        )
+    return trainer
+
+
+@contextmanager
+def _keeping_precision(module: nn.Module) -> Iterator[None]:
+    """Lightning's 64-true would leave the module unable to run on a link's frames."""
+    before = {name: values.dtype for name, values in (*module.named_parameters(), *module.named_buffers())}
+    try:
+        yield
+    finally:
+        for name, values in (*module.named_parameters(), *module.named_buffers()):
+            if values.dtype != before.get(name, values.dtype):
+                values.grad, values.data = None, values.data.to(before[name])
 
 
 def fit(trainer: Trainer, training: LightningModule, data: FrameData, resume_from: Path | None) -> None:
     """Lightning turns Ctrl-C into an exit with status 1 and SIGTERM into one with 0. This undoes both."""
     try:
-        with _quiet(), torch.random.fork_rng(devices=[]):
+        with _quiet(), _keeping_precision(training), torch.random.fork_rng(devices=[]):
             trainer.fit(training, datamodule=data, ckpt_path=resume_from, weights_only=True)
     except SIGTERMException:
         pass
+    except (MisconfigurationException, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "conditioned on metric" not in str(error):
+            raise
+        raise InputError(f"trainer: {error}") from None
     except FloatingPointError as error:
         if not trainer.global_step:
             raise

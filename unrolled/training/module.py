@@ -6,37 +6,24 @@ from typing import Any
 import torch
 from lightning import LightningModule
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import ReduceLROnPlateau
+from torch.utils._pytree import tree_map_only
 
-from unrolled.common.checks import InputError, require_choice
+from unrolled.common.checks import InputError
 from unrolled.common.modules import Outline
 from unrolled.detector.stack import UnrolledDetector
+from unrolled.evaluation.metrics import Tally
 from unrolled.saving import checkpoint
 from unrolled.training.batch import Batch
+from unrolled.training.data import ValidationBatches, validation_batches
+from unrolled.training.growth import Growth
 from unrolled.training.objective import objective_for, require_honest_layers
-from unrolled.training.revisions import CURRENT, SHARES_RATES
-from unrolled.training.settings import OptimizerSettings, Recipe
+from unrolled.training.optimizers import LOWER_THE_RATES, build_optimizer, build_scheduler
+from unrolled.training.settings import Recipe, flatten
+from unrolled.training.validation import in_double, tally
 
-VALIDATION_LOSS = "validation_loss"
-FINAL_RATE_SHARE, PIECE_RATE = 0.02, 0.03
-RATES = ("damping_rate", "prior_rate", "correction_rate", "learning_rate")
-LOWER_THE_RATES = "lower the optimizer's rates, or set one learning_rate for all"
-
-
-def learning_rates(
-    detector: nn.Module, settings: OptimizerSettings, revision: int = CURRENT
-) -> dict[nn.Parameter, float]:
-    """Each parameter takes the rate that the innermost module around it asks for."""
-    chosen = dict.fromkeys(detector.parameters(), settings.correction_rate)
-    # A shared module must be visited in every layer, or the next layer's stage would overwrite its rate.
-    for _, module in detector.named_modules(remove_duplicate=revision == SHARES_RATES):
-        if setting := getattr(module, "rate_setting", None):
-            require_choice(f"{type(module).__name__}.rate_setting", setting, RATES)
-            chosen |= dict.fromkeys(module.parameters(), getattr(settings, setting))
-    return {
-        parameter: settings.learning_rate or rate
-        for parameter, rate in chosen.items()
-        if parameter.requires_grad
-    }
+TRAINING_LOSS, VALIDATION_LOSS, VALIDATION_SER = "training_loss", "validation_loss", "validation_ser"
+STOPPED_EARLY = "stopped_early"  # in a checkpoint's record
 
 
 class DetectorTraining(LightningModule):
@@ -52,7 +39,26 @@ class DetectorTraining(LightningModule):
             recipe.compile,
             settings.gradient_span,
         )
+        self.growth = Growth(recipe)
         self.detector, self.pieces = recipe.detector.train(), nn.ModuleDict(recipe.pieces)
+        self._tallies: dict[tuple[Any, ...], Tally] = {}
+
+    @property
+    def is_double(self) -> bool:
+        return self.trainer.precision == "64-true"
+
+    def setup(self, stage: str) -> None:
+        if self.is_double:  # Lightning leaves complex numbers as they are
+            self._apply(in_double)
+
+    def on_after_batch_transfer(self, batch: Any, index: int) -> Any:
+        return (
+            batch._replace(frames=tree_map_only(Tensor, in_double, batch.frames)) if self.is_double else batch
+        )
+
+    def on_train_start(self) -> None:
+        for logger in self.loggers:
+            logger.log_hyperparams(dict(flatten(self.record["config"])))
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         torch.manual_seed(batch.module_seed)  # so that dropout, too, resumes as if it had never stopped
@@ -61,50 +67,85 @@ class DetectorTraining(LightningModule):
             frames = self.recipe.scenarios[scenario].draw(
                 len(batch.frames.y), self.recipe.seed, "train", number
             )
-            batch = batch._replace(frames=self.transfer_batch_to_device(frames, self.device, 0))
-        loss = self.objective(batch)
-        if batch.side_information(self.detector) and isinstance(self.detector, UnrolledDetector):
-            # What a detector is given leaves some of its priors unused, and DDP waits for every gradient.
+            frames = self.transfer_batch_to_device(frames, self.device, 0)
+            batch = self.on_after_batch_transfer(batch._replace(frames=frames), 0)
+        loss = self.growth.loss(self.objective, batch, self.global_step)
+        is_told = batch.side_information(self.detector) and isinstance(self.detector, UnrolledDetector)
+        if is_told or self.growth.depth(self.global_step):
+            # Some priors or layers then go unused, and DDP waits for every gradient.
             loss = loss + 0 * sum(parameter.real.sum() for parameter in self.parameters())
         if not loss.requires_grad:
             raise InputError(
                 "the loss does not depend on the parameters: return a soft estimate, not decisions"
             )
+        self.log(TRAINING_LOSS, loss.detach(), batch_size=len(batch.frames.y))
         return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        scaler = getattr(self.trainer.precision_plugin, "scaler", None)
+        if scaler and getattr(optimizer, "_step_supports_amp_scaling", False):
+            scaler.unscale_(optimizer)  # a fused optimizer would do that only after the clipping
+        for parameter in self.growth.resting(self.global_step):
+            parameter.grad = None
         for tied in self.recipe.tied:
             total = torch.stack([parameter.grad for parameter in tied if parameter.grad is not None]).sum(0)
             for parameter in tied:
                 parameter.grad = total.clone()
         norm = torch.nn.utils.clip_grad_norm_(self.parameters(), self.recipe.optimizer.max_gradient_norm)
-        if not norm.isfinite():
+        # A scaler skips the step and halves its scale. Once that is down to 1, the scale is not to blame.
+        if not norm.isfinite() and not (scaler and scaler.get_scale() > 1):
             advice = LOWER_THE_RATES if self.global_step else "unrolled.parts.check may show why"
             raise InputError(f"the gradient is not finite at step {self.global_step}: {advice}")
+
+    def tally(self, batches: ValidationBatches) -> Tally:
+        """The detector's errors as it is now. The charts and a user's callbacks may both ask for them."""
+        key = self.global_step, batches.seed, batches.sizes[0]
+        if key not in self._tallies:
+            link = self.recipe.scenarios[0]
+            self._tallies = {key: tally(self.detector, batches, link, double=self.is_double)[0]}
+        return self._tallies[key]
 
     def validation_step(self, batch: Batch, index: int) -> None:
         self.log(VALIDATION_LOSS, self.objective(batch), batch_size=len(batch.frames.y), sync_dist=True)
 
+    def on_validation_epoch_end(self) -> None:
+        if self.loggers or self.recipe.trainer.get("callbacks"):  # nobody else would read it
+            ser = self.tally(validation_batches(self.recipe)).rate("ser").estimate
+            self.log(VALIDATION_SER, ser or 0.0, sync_dist=True)
+
+    def on_validation_end(self) -> None:
+        """Lightning would take this step after the checkpoint, so a resumed run would lack it."""
+        if (
+            isinstance(scheduler := self.lr_schedulers(), ReduceLROnPlateau)
+            and not self.trainer.sanity_checking
+        ):
+            scheduler.step(self.trainer.callback_metrics[VALIDATION_LOSS].item())
+
+    def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
+        if not isinstance(scheduler, ReduceLROnPlateau):
+            scheduler.step()
+
     def configure_optimizers(self) -> Any:
-        settings = self.recipe.optimizer
-        groups: dict[float, list[Tensor]] = {}
-        for parameter, rate in learning_rates(self.detector, settings, self.record["revision"]).items():
-            groups.setdefault(rate, []).append(parameter)
-        for parameter in self.pieces.parameters():
-            if parameter.requires_grad and parameter not in set(self.detector.parameters()):
-                groups.setdefault(settings.piece_rate or settings.learning_rate or PIECE_RATE, []).append(
-                    parameter
-                )
-        optimizer = torch.optim.Adam(
-            [{"params": group, "lr": lr} for lr, group in groups.items()], betas=(0.9, 0.99)
+        optimizer = build_optimizer(
+            self.detector, self.pieces, self.recipe.optimizer, self.record["revision"]
         )
-        schedule = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda step: max(FINAL_RATE_SHARE, min(1.0, 1.5 * (1 - step / settings.steps)))
-        )
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+        scheduler = build_scheduler(optimizer, self.recipe.optimizer)
+        interval = "epoch" if isinstance(scheduler, ReduceLROnPlateau) else "step"
+        schedule = {"scheduler": scheduler, "interval": interval, "monitor": VALIDATION_LOSS}
+        return {"optimizer": optimizer, "lr_scheduler": schedule}
+
+    def on_load_checkpoint(self, saved: dict[str, Any]) -> None:
+        """Ours are written as an epoch ends. Lightning would end it once more, with nothing to monitor."""
+        loop = saved["loops"]["fit_loop"]
+        for epochs in loop["epoch_progress"].values():
+            epochs["completed"] = epochs["processed"]
+        batches = loop["epoch_loop.batch_progress"]
+        batches.update(current=dict.fromkeys(batches["current"], 0), is_last_batch=False)
 
     def on_save_checkpoint(self, saved: dict[str, Any]) -> None:
         record = {**self.record, "step": self.global_step}
+        if any(callback.stopping_reason.value for callback in self.trainer.early_stopping_callbacks):
+            record[STOPPED_EARLY] = True
         if self.pieces:
             record["pieces"] = {role: checkpoint.weights_of(piece) for role, piece in self.pieces.items()}
         saved[checkpoint.LIGHTNING_KEY] = checkpoint.pack(self.detector, record, self.at_start)

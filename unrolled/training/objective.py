@@ -180,6 +180,7 @@ class OutputObjective:
             _warn_of_eager_mode(error)
             self._call = self._outputs
             return self(batch)
+        outputs = outputs[: batch.depth]
         own_loss = getattr(self.detector, "training_loss", self._usual_loss)
         weighted = zip(_weights(len(outputs), self.earlier_layers), outputs, strict=True)
         return torch.stack([weight * own_loss(output, frames) for weight, output in weighted]).sum()

@@ -1,6 +1,6 @@
 """Telling whether a folder's checkpoints belong to the run that is asked for."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +37,14 @@ MEANINGS = {
 def _ingredients_digest(link: Link) -> str:
     """Learned pieces count by their code, as the checkpoint replaces their parameters."""
     return digest(link.ingredients() | {role: code_digest(piece) for role, piece in link.learnable.items()})
+
+
+def describe_links(links: Sequence[Link]) -> list[Any]:
+    """All that decides their frames, but for the seed."""
+    return [
+        [link.record(), _ingredients_digest(link), link.own_matrices and digest(link.own_matrices.matrices)]
+        for link in links
+    ]
 
 
 def identify(recipe: Recipe, ranks: int) -> dict[str, Any]:

@@ -2,11 +2,11 @@
 
 import shlex
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from lightning import Trainer
-from torch import nn
 
 from unrolled.common.checks import InputError
 from unrolled.common.console import printable
@@ -15,10 +15,12 @@ from unrolled.common.edits import warn_of_edits
 from unrolled.common.memory import explaining_memory
 from unrolled.common.modules import outline
 from unrolled.common.storage import locked
+from unrolled.detector.built_in import is_plain_stack
 from unrolled.detector.stack import UnrolledDetector
-from unrolled.evaluation.metrics import Tally
 from unrolled.link.seen import seen_record
 from unrolled.link.simulation.idle import warn_of_idle_settings
+from unrolled.plots import figures
+from unrolled.plots.learned import by_layer, draw_learned
 from unrolled.saving import checkpoint
 from unrolled.training.board import Board
 from unrolled.training.checkpoints import BestAndLast, saved_run
@@ -31,25 +33,12 @@ from unrolled.training.comparison import (
 )
 from unrolled.training.data import FrameData
 from unrolled.training.fitting import build_trainer, fit
-from unrolled.training.module import LOWER_THE_RATES, DetectorTraining, learning_rates
+from unrolled.training.module import STOPPED_EARLY, DetectorTraining
+from unrolled.training.optimizers import LOWER_THE_RATES, learning_rates
 from unrolled.training.resuming import identify, require_same_run
 from unrolled.training.revisions import NOTES, SHARES_RATES, revision_of
-from unrolled.training.settings import Recipe, describe
-
-
-def _log_summaries(board: Board, recipe: Recipe) -> None:
-    by_snr = tally_by_snr(board.detectors, recipe, "validation", recipe.data.validation_frames)
-    curves: dict[str, dict[str, dict[float, Tally]]] = {"layers": {}, "snr_db": {}}
-    for run, detector in board.detectors.items():
-        by_layer = board.tally(detector, every_layer=True)
-        curves["layers"][run] = dict(enumerate(by_layer, start=1))
-        curves["snr_db"][run] = {
-            snr_db: tallies[run] for snr_db, tallies in by_snr.items() if snr_db is not None
-        }
-        board.log_settings(run, {**recipe.record["config"], "detector": describe(detector)}, by_layer[-1])
-    for axis, tallies in curves.items():
-        if tallies["trained"]:
-            board.log_curves(axis, tallies, error_rate_name(recipe.tests[0]), recipe.optimizer.steps)
+from unrolled.training.settings import Recipe
+from unrolled.training.validation import tally
 
 
 def _print_paths(folder: Path) -> None:
@@ -58,20 +47,32 @@ def _print_paths(folder: Path) -> None:
     print(printable(f"Detector:    {folder / 'detector.pt'}\nTensorBoard: {shlex.join(command)}"))
 
 
-def _conclude(
-    recipe: Recipe, folder: Path, board: Board, start: nn.Module, was_trained: bool
-) -> dict[str, Any]:
+def _conclude(recipe: Recipe, folder: Path, board: Board) -> dict[str, Any]:
+    detectors, measure = board.detectors, error_rate_name(recipe.tests[0])
+    _, start, _ = detectors
     print(f"Comparing it with its start and {recipe.kind.rival}", file=sys.stderr)
-    _log_summaries(board, recipe)
-    at_start, at_end = (board.tally(detector)[0] for detector in (start, recipe.detector))
-    detectors = {
-        "analytic": board.detectors["analytic"],
-        "before" if was_trained else "untrained": start,
-        "trained": recipe.detector,
+    by_snr = tally_by_snr(detectors, recipe, "validation", recipe.data.validation_frames)
+    layers = {
+        run: tally(own, board.validation, board.link, every_layer=True) for run, own in detectors.items()
     }
-    comparison = compare(detectors, recipe, at_end, folder)
-    print_comparison(comparison, recipe.tests[0], board.detectors["analytic"])
-    for warning in training_warnings(comparison, at_start, at_end, recipe.kind.advice):
+    validation = {
+        run: (layers[run] if is_plain_stack(own) else tally(own, board.validation, board.link))[-1]
+        for run, own in detectors.items()
+    }
+    board.log_curves("layers", {run: dict(enumerate(own, start=1)) for run, own in layers.items()}, measure)
+    if snrs := [snr_db for snr_db in by_snr if snr_db is not None]:
+        board.log_curves(
+            "snr_db", {run: {snr: by_snr[snr][run] for snr in snrs} for run in detectors}, measure
+        )
+    for run in detectors:
+        board.log_settings(run, validation[run])
+    if learned := by_layer(recipe.detector, len(layers["trained"])):
+        board.log_learned(learned)
+        figures.save_drawing(partial(draw_learned, learned), folder / "learned")
+
+    comparison = compare(detectors, recipe, validation, by_snr.values(), folder)
+    print_comparison(comparison, recipe.tests[0], detectors["analytic"])
+    for warning in training_warnings(comparison, validation[start], validation["trained"], recipe):
         print(warning, file=sys.stderr)
     _print_paths(folder)
     return comparison
@@ -82,12 +83,8 @@ def run_recipe(recipe: Recipe, folder: Path) -> dict[str, Any] | None:
 
     Returns the comparison, or None on a rank above 0.
     """
-    detector, checkpoints, data = recipe.detector, BestAndLast(folder / "checkpoints"), FrameData(recipe)
-    depth = {"layers": len(detector.layers)} if isinstance(detector, UnrolledDetector) else {}
-    detectors = {"analytic": recipe.kind.analytic(recipe.scenarios[0], **depth), "trained": detector}
+    board, checkpoints = Board(folder / "tensorboard", recipe), BestAndLast(folder / "checkpoints")
     warn_of_idle_settings(recipe.scenarios)
-    warn_of_edits(detectors.values())
-    board = Board(folder / "tensorboard", detectors, data.val_dataloader(), recipe.scenarios[0])
     trainer = build_trainer(recipe, folder, [board, checkpoints])
     with locked(folder if trainer.is_global_zero else None), explaining_memory("This training"):
         return _run(recipe, folder, trainer, board, checkpoints)
@@ -121,8 +118,18 @@ def _run(
         detector, recipe.optimizer
     ):
         print(f"note: {NOTES[SHARES_RATES]}", file=sys.stderr)
+    depth = {"layers": len(detector.layers)} if isinstance(detector, UnrolledDetector) else {}
+    board.detectors = {
+        "analytic": recipe.kind.analytic(recipe.scenarios[0], **depth),
+        "untrained" if identity["start"] is None else "before": start,
+        "trained": detector,
+    }
+    warn_of_edits([board.detectors["analytic"], detector])
+    has_stopped = saved and saved["training"].get(STOPPED_EARLY) and trainer.early_stopping_callbacks
     try:
-        if done < recipe.optimizer.steps:
+        if has_stopped:
+            print(f"EarlyStopping ended this run at step {done}. Leave it out to go on", file=sys.stderr)
+        elif done < recipe.optimizer.steps:
             training = DetectorTraining(recipe, record, at_start)
             checkpoints.start_record = (
                 None if saved else checkpoint.pack(start, getattr(start, "training_record", {}))
@@ -137,7 +144,9 @@ def _run(
         checkpoint.restore(detector.eval(), best)
         for role, piece in recipe.pieces.items():
             piece.load_state_dict(best["training"]["pieces"][role])
+        weights = checkpoint.weights_of(detector)  # in its own precision, whatever the trainer's was
+        best["weights"] = {name: weights[name] for name in best["weights"]}
         checkpoint.write_record(best, folder / "detector.pt")
-        return _conclude(recipe, folder, board, start, was_trained=identity["start"] is not None)
+        return _conclude(recipe, folder, board)
     finally:
         board.close()

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 from torch import nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
 
 from unrolled.common.checks import InputError, build, require_count, require_flag, require_number
 from unrolled.detector.stack import UnrolledDetector
@@ -17,10 +19,23 @@ from unrolled.link.transmit.constellation import Constellation
 
 # Unset, they stay out of a run's record, which then equals that of a release without them.
 LATER_KEYS = {
-    "optimizer": ("learning_rate", "gradient_span", "piece_rate"),
+    "optimizer": (
+        "learning_rate",
+        "gradient_span",
+        "piece_rate",
+        "algorithm",
+        "scheduler",
+        "steps_per_layer",
+        "freeze_earlier",
+    ),
     "scenario": ("channel_parts", *LATER_SETTINGS),
     "data": ("tell_p_off_every", "tell_prior_every", "estimate_gains_every"),
 }
+BUILT_BY_USERS = {
+    "algorithm": (Optimizer, "torch.optim.AdamW"),
+    "scheduler": (LRScheduler, "torch.optim.lr_scheduler.StepLR"),
+}
+SWEEP_SEED = 0  # picks the frames on which runs that differ in their seeds are compared
 
 
 @dataclass(frozen=True)
@@ -54,6 +69,10 @@ class OptimizerSettings:
     learning_rate: float | None = None
     gradient_span: int | None = None
     piece_rate: float | None = None
+    algorithm: Any = None  # builds an `Optimizer` from groups of parameters, or is one
+    scheduler: Any = None  # builds an `LRScheduler` from the optimizer, or is one
+    steps_per_layer: int | None = None
+    freeze_earlier: bool | None = None
 
     def __post_init__(self) -> None:
         require_count("optimizer.steps", self.steps)
@@ -61,8 +80,19 @@ class OptimizerSettings:
         for name in ("damping_rate", "prior_rate", "correction_rate", "max_gradient_norm"):
             require_number(f"optimizer.{name}", getattr(self, name), 0, ends="()")
         require_number("optimizer.earlier_layers", self.earlier_layers, 0, ends="[)")
-        if self.gradient_span is not None:
-            require_count("optimizer.gradient_span", self.gradient_span)
+        for name in ("gradient_span", "steps_per_layer"):
+            if getattr(self, name) is not None:
+                require_count(f"optimizer.{name}", getattr(self, name))
+        require_flag("optimizer.freeze_earlier", self.freeze_earlier or False)
+        if self.freeze_earlier and not self.steps_per_layer:
+            raise InputError("optimizer.freeze_earlier is for training layer by layer: set steps_per_layer")
+        for name, (base, example) in BUILT_BY_USERS.items():
+            given = getattr(self, name)
+            if not (given is None or callable(given) or isinstance(given, base)):
+                raise InputError(
+                    f"optimizer.{name} must be a class such as {example}, or in a config its _target_; "
+                    f"got {given!r:.60}"
+                )
         for name in ("learning_rate", "piece_rate"):
             if getattr(self, name) is not None:
                 require_number(f"optimizer.{name}", getattr(self, name), 0, ends="()")
@@ -83,6 +113,9 @@ class Recipe:
     trainer: Mapping[str, Any] = field(default_factory=dict)  # for Lightning's Trainer
     record: Mapping[str, Any] = field(default_factory=dict)  # what the checkpoints say of the run
     tied: Sequence[Sequence[nn.Parameter]] = ()  # each group takes one step together
+    swept: Mapping[str, Any] = field(
+        default_factory=dict
+    )  # this run's values of the keys that a sweep varies
 
     @classmethod
     def of(
@@ -138,6 +171,11 @@ class Recipe:
             if set(found.setdefault(role, piece).parameters()) != set(piece.parameters()):
                 raise InputError(f"the scenarios learn different {role}: give them all the same piece")
         return found
+
+    @property
+    def frames_seed(self) -> int:
+        """Of the frames in its charts and tables. The best checkpoint is still chosen by its own seed's."""
+        return SWEEP_SEED if "seed" in self.swept else self.seed
 
     @property
     def kind(self) -> Kind:

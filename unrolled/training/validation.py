@@ -1,0 +1,50 @@
+"""Counting a detector's errors on the validation frames."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
+
+from unrolled.common.modules import evaluating
+from unrolled.detector.adapter import Adapter
+from unrolled.detector.outputs import call_on_copies
+from unrolled.evaluation.metrics import Tally
+from unrolled.kinds.metric import Outcome
+from unrolled.kinds.registry import kind_of
+from unrolled.link.base import Link
+from unrolled.training.batch import Batch
+
+
+def in_double(values: Tensor) -> Tensor:
+    is_whole = not (values.is_complex() or values.is_floating_point())
+    return values if is_whole else values.to(torch.promote_types(values.dtype, torch.float64))
+
+
+@torch.no_grad()
+def tally(
+    detector: nn.Module, batches: Iterable[Batch], link: Link, every_layer: bool = False, double: bool = False
+) -> list[Tally]:
+    """Of its result, or of each layer's."""
+    tallies: dict[int, Tally] = {}
+    kind, device = kind_of(link), next(detector.parameters(), torch.zeros(())).device
+
+    def moved(values: Tensor) -> Any:
+        return (in_double(values) if double else values).to(device)
+
+    with evaluating(detector):
+        for batch in batches:
+            frames = tree_map_only(Tensor, moved, batch.frames)
+            side_information = batch._replace(frames=frames).side_information(detector)
+            outputs = (
+                Adapter(detector).by_layer(*frames[:3], **side_information)
+                if every_layer
+                else [call_on_copies(detector, *frames[:3], **side_information)]
+            )
+            for layer, output in enumerate(outputs):
+                estimate = kind.estimate(output, frames[0], frames[1], link.constellation)
+                tallies.setdefault(layer, Tally(kind.metrics.values())).count(
+                    Outcome(kind, link, frames, estimate)
+                )
+    return list(tallies.values())
