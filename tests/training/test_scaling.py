@@ -21,11 +21,14 @@ def summary(folder):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "runs"), [("depth", 4), ("ablation", 6), ("snr", 4), ("activity", 4)])
+@pytest.mark.parametrize(
+    ("name", "runs"), [("depth", 4), ("ablation", 6), ("snr", 4), ("activity", 4), ("chain", 3)]
+)
 def test_a_ready_sweep_ends_in_one_table(command, tmp_path, name, runs):
     settings = [setting for setting in TINY if name != "depth" or "layers" not in setting]
     printed = command("train", f"sweep={name}", *settings, "optimizer.steps=2", "output=sweep").out
     assert printed.count("Choose by the validation column") == 1
+    assert ("validation is on the tested one" in printed) == (name in ("snr", "activity"))
     assert len({row["settings"] for row in summary(tmp_path / "sweep")}) == runs
     assert len(list(tmp_path.glob("sweep/*/tensorboard/trained"))) == runs
 
@@ -41,7 +44,10 @@ def test_optuna_picks_the_lowest_validation_ser(command, tmp_path):
 @pytest.mark.parametrize("launcher", ["joblib", "submitit-local"])
 def test_a_launcher_runs_a_sweep(command, tmp_path, launcher):
     command("train", "-m", f"launcher={launcher}", *TINY, "seed=0,1", f"output={tmp_path}/sweep")
-    assert {row["seed"] for row in summary(tmp_path / "sweep")} == {"0", "1"}
+    baselines = [
+        row for row in summary(tmp_path / "sweep") if (row["detector"], row["snr_db"]) == ("analytic", "3")
+    ]
+    assert [row["seed"] for row in baselines] == ["0", "1"] and baselines[0]["low"] == baselines[1]["low"]
 
 
 @pytest.mark.slow
@@ -104,7 +110,7 @@ def test_a_sweep_over_other_settings_is_not_merged(command, tmp_path):
 @pytest.mark.renders
 def test_a_sweep_ends_in_one_figure_and_runs_named_by_their_settings(command, tmp_path):
     settings = [setting for setting in TINY if "layers" not in setting]
-    command("train", "-m", *settings, "detector.layers=1,3", "output=sweep")
+    assert command("train", "-m", *settings, "detector.layers=1,3", "output=sweep").out.count("[HYDRA]") == 3
     summarise(tmp_path / "sweep")  # again, as when the sweep is resumed
     board = EventMultiplexer().AddRunsFromDirectory(str(tmp_path / "sweep")).Reload()
     for run, name in (("0", "0 layers=1"), ("1", "1 layers=3")):
@@ -116,6 +122,6 @@ def test_a_sweep_ends_in_one_figure_and_runs_named_by_their_settings(command, tm
     (table,) = board.Tensors("all_runs", "all_runs/ser_by_snr/text_summary")
     text = table.tensor_proto.string_val[0].decode()
     for row in summary(tmp_path / "sweep"):
-        label = "analytic" if row["detector"] == "analytic" else row["settings"].removeprefix("detector.")
+        label = row["settings"].removeprefix("detector.") if row["detector"] == "trained" else row["detector"]
         assert re.search(rf"\| {row['run']}: {label} \|.*\| {float(row['errors']):g} \|", text)
     assert board.Images("all_runs", "all_runs/ser_by_snr") and (tmp_path / "sweep/ser.png").exists()

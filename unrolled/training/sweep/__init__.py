@@ -1,0 +1,26 @@
+"""The tables and figures at the end of a Hydra sweep."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from hydra.experimental.callback import Callback
+
+from unrolled.training.sweep.board import show
+from unrolled.training.sweep.runs import Sweep
+from unrolled.training.sweep.tables import print_sweep, write_tables
+
+
+def summarise(folder: Path) -> None:
+    """Print the runs below `folder` and write their tables and figures there."""
+    if sweep := Sweep.read(folder):
+        write_tables(sweep, folder)
+        print_sweep(sweep)
+        show(sweep, folder)
+        print(f"Summary: {folder / 'summary.csv'} and by_setting.csv\nFigure:  {folder / 'ser.png'}")
+
+
+class SweepSummary(Callback):
+    def on_multirun_end(self, config: Any, **_: Any) -> None:
+        if os.environ.get("LOCAL_RANK", "0") == "0":  # DDP's other ranks run the whole command too
+            summarise(Path(config.hydra.sweep.dir))
