@@ -67,8 +67,8 @@ def test_seeds_are_repeats_on_common_frames(command, tmp_path):
     starts = {board.Scalars(f"{run}/tensorboard/trained", "comparison/ser")[0].value for run in range(4)}
     assert starts == {event.value for event in untrained} != {event.value for event in analytic}
     columns = board.PluginRunToTagToContent("hparams")["0/tensorboard/trained"][metadata.EXPERIMENT_TAG]
-    names = [column.name for column in metadata.parse_experiment_plugin_data(columns).hparam_infos]
-    assert set(names[:3]) == {"data.batch_size", "seed", "run"}
+    columns = metadata.parse_experiment_plugin_data(columns).hparam_infos
+    assert {column.name for column in columns if column.differs} == {"data.batch_size", "seed", "run"}
 
 
 def test_version_1_of_a_sweeps_tables(tmp_path):

@@ -30,7 +30,7 @@ AXIS_NAMES = {
 FRACTIONAL = ("snr_db", "ebn0_db", "p_active")
 NO_ERRORS = ": no errors"
 BELOW_THE_AXIS = 1e-30
-NARROW, WIDE = 4, 50  # a log axis' highest value over its lowest
+NARROW, WIDE = 8, 100  # a log axis' highest value over its lowest
 BAND: dict[str, Any] = {"alpha": 0.25, "zorder": 1}
 BOUND_ORDER = 2.5  # above the other lines, so that a detector that reaches a bound does not hide it
 

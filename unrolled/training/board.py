@@ -7,8 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from lightning import Callback, Trainer
+from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 from torch import nn
 from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams
 
 from unrolled.common.styles import BLUE, GREEN, RED, Style
 from unrolled.evaluation.metrics import Tally
@@ -23,6 +25,7 @@ from unrolled.training.validation import tally
 
 RUN_STYLES = {"analytic": Style(BLUE, "o"), "trained": Style(RED, "X")}
 START_STYLE = Style(GREEN, "s", "--")
+HPARAMS_SER = "hparams/validation_ser"
 CURVE_TAGS = {"layers": "comparison/ser_by_layer", "snr_db": "comparison/ser_by_snr"}
 
 
@@ -105,11 +108,19 @@ class Board(Callback):
         add_picture(self.writer("trained"), "comparison/learned_by_layer", draw, self.recipe.optimizer.steps)
 
     def log_settings(self, run: str, validation: Tally) -> None:
-        """HParams opens on the first few columns, so the swept keys go there."""
+        """HParams opens on the columns that are marked as differing, which are the swept keys and the run."""
         config = {**self.recipe.record["config"], "detector": describe(self.detectors[run])}
-        swept, settings = dict(flatten(self.recipe.swept)), dict(flatten(config))
-        metrics = {"hparams/validation_ser": validation.rate("ser").estimate}
-        self.writer(run).add_hparams({**swept, "run": run, **settings, **swept}, metrics, run_name=".")
+        first = {**dict(flatten(self.recipe.swept)), "run": run}
+        ser, writer = validation.rate("ser").estimate, self.writer(run)
+        experiment, *session = hparams(dict(flatten(config)) | first, {HPARAMS_SER: ser})
+        stored = experiment.value[0].metadata.plugin_data
+        content = HParamsPluginData.FromString(stored.content)
+        for column in content.experiment.hparam_infos:
+            column.differs = column.name in first
+        stored.content = content.SerializeToString()
+        for summary in (experiment, *session):
+            writer._get_file_writer().add_summary(summary)
+        writer.add_scalar(HPARAMS_SER, ser)
 
     def close(self) -> None:
         while self._writers:

@@ -33,6 +33,7 @@ IRRELEVANT_WARNINGS = (
     ".*available but not used.*",
     ".*smaller than the logging interval.*",
     ".*dataloader is not resumable.*",
+    ".*overridden `on_after_batch_transfer`.*",
     r".*`lr_scheduler.step\(\)` before `optimizer.step\(\)`.*",  # as when a scaler skips the first step
 )
 NEED_A_LOGGER = (LearningRateMonitor, DeviceStatsMonitor)

@@ -27,7 +27,7 @@ TAGS = {"comparison/ser": "all_runs/ser", "loss/validation": "all_runs/validatio
 MAX_NAME = 120  # bytes, well within what a folder's name may have
 MAX_RANKED, TITLE_LETTERS, LABEL_LETTERS = 6, 62, 22  # what one of TensorBoard's cards holds
 
-Scalars = tuple[tuple[str, float, int], ...]  # tag, value and step
+Scalars = list[tuple[str, float, int, float]]  # tag, value, step and time
 
 
 class _FromFewFrames(Point):
@@ -122,15 +122,15 @@ def draw_ranking(sweep: Sweep, axes: Axes) -> list[Artist]:
 
 def _scalars(source: Path) -> Scalars:
     if not source.is_dir():
-        return ()
+        return []
     events = EventAccumulator(str(source), size_guidance={SCALARS: 0}).Reload()
     tags = sorted(TAGS.keys() & events.Tags()[SCALARS])
-    return tuple((TAGS[tag], event.value, event.step) for tag in tags for event in events.Scalars(tag))
+    return [(TAGS[tag], one.value, one.step, one.wall_time) for tag in tags for one in events.Scalars(tag)]
 
 
 def _lines(sweep: Sweep, folder: Path) -> Iterator[tuple[str, Scalars]]:
     """Each run's, and each baseline's under the name of the first run that has it, unless all have."""
-    baselines: dict[tuple[str, Scalars], list[str]] = {}
+    baselines: dict[Any, list[tuple[str, Scalars]]] = {}
     for run in sweep.runs:
         name = f"{run.name} {run.short_settings}".strip()
         for detector in run.detectors:
@@ -138,9 +138,12 @@ def _lines(sweep: Sweep, folder: Path) -> Iterator[tuple[str, Scalars]]:
             if detector == "trained":
                 yield name, scalars
             else:
-                baselines.setdefault((detector, scalars), []).append(name)
-    for (detector, scalars), names in baselines.items():
-        yield detector if len(names) == len(sweep.runs) else f"{detector} of {names[0]}", scalars
+                baselines.setdefault((detector, *(scalar[:3] for scalar in scalars)), []).append(
+                    (name, scalars)
+                )
+    for (detector, *_), alike in baselines.items():
+        first, scalars = alike[0]
+        yield detector if len(alike) == len(sweep.runs) else f"{detector} of {first}", scalars
 
 
 def show(sweep: Sweep, folder: Path) -> None:
