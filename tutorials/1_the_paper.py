@@ -141,9 +141,9 @@ plt.show()
 # %%
 # The comparison in TensorBoard
 # -----------------------------
-# ``tensorboard --logdir runs`` shows two runs for this training: ``trained``, and ``analytic``, which is
-# the paper's detector on the same validation frames. This is its chart ``comparison/ser``, read from the
-# same files.
+# ``tensorboard --logdir runs`` shows three runs on the same validation frames: ``trained``, the same
+# detector ``untrained``, and ``analytic``, which is the paper's. Here the last two are the same. This is the
+# chart ``comparison/ser``, read from TensorBoard's files.
 
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator  # noqa: E402
 
