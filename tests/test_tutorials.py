@@ -1,10 +1,14 @@
 """Each tutorial runs at a tiny size, and draws its figures."""
 
+import re
 import runpy
+import shutil
 
 import matplotlib.pyplot as plt
+import nbclient
+import nbformat
 import pytest
-import torch
+from sphinx_gallery.notebook import python_to_jupyter_cli
 
 from tests.helpers import ROOT
 
@@ -29,16 +33,34 @@ def tutorial(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_layer_written_out_is_the_librarys(tutorial):
-    found = tutorial(1, figures=7)
-    torch.testing.assert_close(found["b_hat"], found["layers"][0].mean, atol=1e-4, rtol=0)
+def test_they_become_notebooks_and_the_layer_written_out_is_the_librarys(tutorial, tmp_path):
+    python_to_jupyter_cli([str(shutil.copy(path, tmp_path)) for path in ROOT.glob("tutorials/*.py")])
+    first, *others = (nbformat.read(path, 4) for path in sorted(tmp_path.glob("*.ipynb")))
+    for notebook in (first, *others):
+        nbformat.validate(notebook)
+        prose = [cell.source for cell in notebook.cells if cell.cell_type == "markdown"]
+        assert (
+            len(others) == 4
+            and len(prose) > 3
+            and not re.search(r":math:|^\.\. ", "\n".join(prose), re.MULTILINE)
+        )
+    first.cells.append(
+        nbformat.from_dict({**first.cells[1], "source": "float((b_hat - layers[0].mean).abs().max())"})
+    )
+    nbclient.execute(first, timeout=300)
+    outputs = [output.get("data", {}) for cell in first.cells for output in cell.get("outputs", ())]
+    assert sum("image/png" in output for output in outputs) == 7 and float(outputs[-1]["text/plain"]) < 1e-4
 
 
 @pytest.mark.slow
-def test_the_graph_stage_starts_as_ep_and_learns(tutorial):
-    found = tutorial(2, figures=4)
+def test_the_graph_stage_starts_as_ep_learns_and_resumes(tutorial, capsys, monkeypatch):
+    found = tutorial(2, figures=5)
     shipped, untrained = ([point.ser.errors for point in curve] for curve in found["start"].curves().values())
     assert shipped == untrained and found["best"].layers[0].linear.read.weight.any()
+    monkeypatch.setattr("unrolled.training.run._conclude", lambda *_: None)  # to save time
+    again = tutorial(2, figures=10)
+    assert capsys.readouterr().err.count("Resuming from step 2 of 2") == 3
+    assert again["results"].points == found["results"].points
 
 
 @pytest.mark.slow
