@@ -93,6 +93,11 @@ class RocTally:
             Sums(self.frames, float(count), float(total), np.array([[squares, mixed], [mixed, of_users]]))
         )
 
+    def _intervals(self, side: int) -> np.ndarray:
+        """At every position, [positions, 2]. Many have the same counts."""
+        _, places, kinds = np.unique(self._moments[side], axis=1, return_index=True, return_inverse=True)
+        return np.array([self._rate(side, place)[1:3] for place in places])[kinds.ravel()]
+
     def rate_at(self, side: int, position: float) -> Rate:
         place = min(int(position), len(THRESHOLDS))
         lower, upper, share = self._rate(side, place), self._rate(side, place + 1), position - place
@@ -124,10 +129,7 @@ class RocTally:
         rate = self.rate_at(MISSED, _crossing(false_alarms - missed))
         if self.frames == 1:
             return rate._replace(low=None, high=None)
-        places = range(len(THRESHOLDS) + 2)
-        ends = np.array(
-            [[self._rate(side, place)[1:3] for place in places] for side in (FALSE_ALARMS, MISSED)]
-        )
+        ends = np.array([self._intervals(side) for side in (FALSE_ALARMS, MISSED)])
         low, high = (_height_of_crossing(*ends[..., end]) for end in (0, 1))
         return rate._replace(low=min(low, rate.estimate or 0), high=max(high, rate.estimate or 0))
 

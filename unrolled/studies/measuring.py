@@ -3,7 +3,9 @@
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from torch import nn
 
 from unrolled.common.checks import InputError
 from unrolled.detector.adapter import Adapter
@@ -22,16 +24,24 @@ from unrolled.studies.resuming import AFTER_RUNNING, fingerprints, metric_digest
 
 class Study(NamedTuple):
     labelled: Mapping[str, DetectorLike]
+    resolved: Mapping[str, Any]  # for the scenario
     priors: Mapping[str, Knowledge]
     scenario: Link
     options: Options
     folder: Path | None
 
+    def detector(self, label: str, link: Link) -> Any:
+        """A module is loaded once. All else may depend on the link."""
+        is_same = (
+            isinstance(self.resolved[label], nn.Module) and link.constellation == self.scenario.constellation
+        )
+        return self.resolved[label] if is_same else resolve(self.labelled[label], link)
+
     def runs(self, link: Link) -> dict[str, tuple[str, bool]]:
         """By the name in tables: the detector's label, and whether the decoder is in its loop."""
         feedback, runs = self.options.feedback, {}
-        for label, given in self.labelled.items():
-            is_able = bool(feedback) and Adapter(resolve(given, link)).uses("decoder")
+        for label in self.labelled:
+            is_able = bool(feedback) and Adapter(self.detector(label, link)).uses("decoder")
             for is_fed in (False, True) if is_able and feedback == BOTH else (is_able,):
                 runs[full_label(label, self.priors.get(label), link) + WITH_FEEDBACK * is_fed] = label, is_fed
         if feedback and not any(is_fed for _, is_fed in runs.values()):
@@ -40,7 +50,7 @@ class Study(NamedTuple):
 
     def method(self, label: str, is_fed: bool, link: Link, value: float) -> Method | None:
         """None beyond the depth that the detector was trained for."""
-        detector, options = resolve(self.labelled[label], link), self.options
+        detector, options = self.detector(label, link), self.options
         if isinstance(detector, str):
             return reference_method(detector, link, options.max_frames, options.sweeps)
         layers = int(value) if options.axis == "layers" else None
@@ -91,7 +101,7 @@ class Study(NamedTuple):
             results.points += self.points(link, value, names)
         finally:  # a point that is interrupted has run the detectors too
             if self.folder is not None and results.points:
-                results.settings[AFTER_RUNNING] = fingerprints(self.labelled, self.scenario) | metric_digests(
+                results.settings[AFTER_RUNNING] = fingerprints(self.labelled, self.resolved) | metric_digests(
                     self.options.metrics
                 )
                 results.save(self.folder)

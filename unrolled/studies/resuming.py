@@ -11,7 +11,7 @@ from unrolled.common.modules import Wrapper, unwrapped
 from unrolled.common.storage import sweep_around
 from unrolled.detector.built_in import is_built_in
 from unrolled.detector.stack import UnrolledDetector
-from unrolled.evaluation.methods import DetectorLike, resolve
+from unrolled.evaluation.methods import DetectorLike
 from unrolled.evaluation.options import with_defaults
 from unrolled.evaluation.points import OWN_METRICS, UNAFFECTED
 from unrolled.kernels.accelerate import Accelerated
@@ -32,17 +32,16 @@ OF_ONE_RUN = (
 )  # settings in which runs of one study may differ
 
 
-def fingerprints(labelled: Mapping[str, DetectorLike], scenario: Link) -> dict[str, str]:
+def fingerprints(labelled: Mapping[str, DetectorLike], resolved: Mapping[str, Any]) -> dict[str, str]:
     """What tells a resumed run that it has the same detectors."""
 
-    def fingerprint(given: DetectorLike) -> str:
-        detector = unwrapped(resolve(given, scenario))
+    def fingerprint(given: DetectorLike, detector: Any) -> str:
         if callable(given) and not is_built_in(detector):
             return f"{name_of(detector)}-{digest(detector)}{edit_mark(detector)}"
         never_stops = isinstance(given, Accelerated) and not given.settle and not detector.knows_channel
         return by_config_and_weights(detector) + "-every-layer" * never_stops + edit_mark(detector)
 
-    return {label: fingerprint(given) for label, given in labelled.items()}
+    return {label: fingerprint(given, unwrapped(resolved[label])) for label, given in labelled.items()}
 
 
 def _metric_key(name: str) -> str:

@@ -91,13 +91,14 @@ def _warn_of_what_was_trained_on(label: str, detector: Any, link: Link) -> None:
         )
 
 
-def _settings(study: Study, resolved: Mapping[str, Any], links: Mapping[float, Link]) -> dict[str, Any]:
+def _settings(study: Study, links: Mapping[float, Link]) -> dict[str, Any]:
     """All that a study stores beside its points."""
     scenario, options, axis = study.scenario, study.options, study.options.axis
+    resolved = study.resolved
     settings = {
         **options.record(kind_of(scenario)),
         "scenario": scenario.record(setting_behind(axis)),
-        "detectors": fingerprints(study.labelled, scenario),
+        "detectors": fingerprints(study.labelled, resolved),
         "priors": {label: record(known) for label, known in study.priors.items()},
         "sampler": SAMPLER,
         **kind_record(kind_of(scenario)),
@@ -189,9 +190,10 @@ def evaluate(
     if target is not None and len(links) < 2:
         raise InputError("a search for the target needs at least two values, one on each side of it")
     folder = None if output is None else Path(output)
-    study = Study(labelled, assign(prior, labelled, scenario), scenario, options, folder)
+    priors = assign(prior, labelled, scenario)
     resolved = {label: resolve(given, scenario) for label, given in labelled.items()}
-    settings = _settings(study, resolved, links)
+    study = Study(labelled, resolved, priors, scenario, options, folder)
+    settings = _settings(study, links)
 
     warn_of_idle_settings(links.values(), setting_behind(axis))
     warn_of_edits(resolved[label] for label, given in labelled.items() if not isinstance(given, Wrapper))
