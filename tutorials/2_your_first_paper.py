@@ -168,7 +168,7 @@ results.draw(plt.subplots(layout="constrained")[1], only=shown, reference="fine-
 plt.show()
 
 # %%
-# Against ``ep-bpsk``, the proposed detector gains about 2% at 6 dB and 6% at 14 dB. But the control gains most
-# of that with no graph at all. What is left for the new stage is 1% or less, and the list search gains far
-# more. It is better to learn that now than from a reviewer. The intervals also cover only the frames, and
+# Against ``ep-bpsk``, the proposed detector gains about 2% at 6 dB and 6% at 14 dB. But the control gains
+# most of that with no graph at all. What is left for the new stage is about 1% or less, and the list search
+# gains more. It is better to learn that now than from a reviewer. The intervals also cover only the frames:
 # another training seed may move so small a gain. To give the idea a fair chance, set ``TUTORIAL_SCALE=10``.

@@ -9,7 +9,7 @@ FIRST_LINE, LONGEST_GAP = 10, 600  # seconds. In between, each line waits twice 
 
 
 def is_watched() -> bool:
-    return sys.stderr.isatty() or "ipykernel" in sys.modules
+    return sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")
 
 
 class Progress:
