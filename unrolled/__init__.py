@@ -25,7 +25,7 @@ from unrolled.link.simulation.fading import FadingScenario
 from unrolled.link.simulation.noise import Adc, GaussianNoise
 from unrolled.link.simulation.scenario import Scenario
 from unrolled.link.transmit.activity import GroupActivity, MarkovActivity
-from unrolled.link.transmit.codes import Codes, LearnedCodes
+from unrolled.link.transmit.codes import Codes, FixedCodes, LearnedCodes
 from unrolled.link.transmit.packet import Packet
 from unrolled.saving.catalogue import load
 from unrolled.saving.checkpoint import save
@@ -46,6 +46,7 @@ __all__ = [
     "Codes",
     "Detection",
     "FadingScenario",
+    "FixedCodes",
     "FrameSet",
     "GaussianNoise",
     "GroupActivity",

@@ -2,7 +2,7 @@
 users: 20
 chips: 30
 slots: 6
-modulation: bpsk  # bpsk, qpsk, 16qam, or points as [[re, im], ...]
+modulation: bpsk  # bpsk, qpsk, 16qam, 64qam, or points as [[re, im], ...]
 activity: partial  # partial (Markov), full, burst, fixed
 p_active: 0.3  # or [low, high]
 p_off: 0.2  # partial: P(on→off)

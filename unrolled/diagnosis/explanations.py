@@ -14,8 +14,8 @@ from torch import Tensor
 
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.link.transmit.constellation import Constellation
-from unrolled.saving.catalogue import RECOMMENDED
 
+COMMON = ("bpsk", "qpsk", "16qam")  # a denser one would explain any y
 SAMPLES, MAX_SLOTS = 480, 16  # of y
 MAX_EP_SIZE = 48  # of the smaller of N and K; above it EP would take many seconds
 ACTIVE_SHARES = (1.0, 0.5, 0.25, 0.12, 0.06, 0.03)  # each gives a first guess at the scale
@@ -74,7 +74,7 @@ def _alternatives(y: Tensor, h: Tensor, own: Constellation) -> Iterator[Explanat
     for change, other in changes.items():
         yield _explain(y, other, own, [1], change)[0]
     all_active = (y.abs().square().mean() / h.abs().square().sum(2).mean()).item()
-    for constellation in dict.fromkeys([own, *map(Constellation.of, RECOMMENDED)]):
+    for constellation in dict.fromkeys([own, *map(Constellation.of, COMMON)]):
         gains: list[complex] = [
             1,
             *(math.sqrt(all_active / share / constellation.energy) for share in ACTIVE_SHARES),

@@ -70,6 +70,28 @@ class Codes:
         return torch.polar(torch.full_like(cycles, chips**-0.5), 2 * math.pi * cycles)
 
 
+@dataclass(frozen=True)
+class FixedCodes:
+    """One draw from a family of `Codes`, for all frames. It serves as a link's `codes` or as its `channel`.
+
+    Attributes:
+        family: As for `Codes`.
+        seed: Picks the draw. A study's or a run's own seed leaves it as it is.
+    """
+
+    family: str = "gaussian"
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require_choice("codes", self.family, FAMILIES)
+        require_count("the codes' seed", self.seed, least=0)
+
+    def __call__(self, link: Any, frames: int, generator: torch.Generator) -> Tensor:
+        """[1, N, K]."""
+        require_possible(self.family, link.chips, link.users)
+        return Codes(self.family)(link, 1, batch_generator(self.seed, "train", -1))
+
+
 def unit_columns(codes: Tensor) -> Tensor:
     return codes / torch.linalg.vector_norm(codes, dim=-2, keepdim=True).clamp_min(1e-30)
 

@@ -1,6 +1,6 @@
 """Constellations. Point i carries the bits of i, most significant first.
 
-QPSK and 16-QAM are those of 3GPP TS 38.211. BPSK is ±1, where the standard's is ±(1 + j)/√2.
+QPSK, 16-QAM and 64-QAM are those of 3GPP TS 38.211. BPSK is ±1, where the standard's is ±(1 + j)/√2.
 """
 
 import cmath
@@ -15,12 +15,21 @@ from torch import Tensor
 
 from unrolled.common.checks import InputError, require_choice
 
+
+class _NamedOnlyByName(tuple[complex, ...]):
+    """Stored files know the same points, given as numbers, by those numbers."""
+
+
 SIGNS = (1, -1)  # of bit 0 and bit 1
 NAMED: dict[str, tuple[complex, ...]] = {
     "bpsk": tuple(complex(sign) for sign in SIGNS),
     "qpsk": tuple(complex(a, b) / math.sqrt(2) for a, b in product(SIGNS, repeat=2)),
     "16qam": tuple(
         complex(a * (2 - c), b * (2 - d)) / math.sqrt(10) for a, b, c, d in product(SIGNS, repeat=4)
+    ),
+    "64qam": _NamedOnlyByName(
+        complex(a * (4 - c * (2 - e)), b * (4 - d * (2 - f))) / math.sqrt(42)
+        for a, b, c, d, e, f in product(SIGNS, repeat=6)
     ),
 }
 
@@ -51,7 +60,7 @@ class Constellation:
     @property
     def spec(self) -> str | list[list[float]]:
         """The name, or else the points as plain pairs: what `of` takes and a checkpoint can hold."""
-        names = {points: name for name, points in NAMED.items()}
+        names = {points: name for name, points in NAMED.items() if type(points) is type(self.points)}
         return names.get(self.points) or [[point.real, point.imag] for point in self.points]
 
     @property
