@@ -6,6 +6,8 @@ from pathlib import Path
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from unrolled.saving.catalogue import NAMES
+
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
 INPUTS = FIXTURES / "inputs"
@@ -30,6 +32,16 @@ KINDS = {
     "vamp-gaussian": {**_LEARNED, "linear": "vamp", "learn_gamma": True},
     "list-bpsk": {**_LEARNED, "linear": "vamp", "slab": "constellation", "last": "list", "list_size": 3},
     "ep-16qam": {**_LEARNED, "linear": "ep", "slab": "constellation", "constellation": "16qam"},
+    "mimo-qpsk": {
+        **_LEARNED,
+        "linear": "ep",
+        "slab": "constellation",
+        "constellation": "qpsk",
+        "damping_power": -0.6,
+        "correction": 3,
+        "watch_fit": True,
+        "last": "caution",
+    },
 }
 
 
@@ -106,3 +118,4 @@ def board_table(events, tag):
 
 
 SHIPPED = sorted(path.stem for path in (ROOT / "checkpoints").glob("*.pt"))
+UNTWINNED = [name for name in NAMES if not name.endswith("-analytic")]  # a twin runs the same code

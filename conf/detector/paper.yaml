@@ -13,3 +13,5 @@ gamma_prior: [1, 1]
 learn_gamma: false
 learn_calibration: false
 correction: 0
+damping_power: null
+watch_fit: false

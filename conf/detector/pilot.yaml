@@ -13,3 +13,5 @@ gain_prior: [6, 2]
 learn_gamma: true
 learn_calibration: false  # with many antennas, a percent of bias in a variance costs more than it gains
 correction: 0
+damping_power: null
+watch_fit: false

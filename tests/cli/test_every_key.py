@@ -82,6 +82,8 @@ STACK = [
     "learn_gamma=false",
     "learn_calibration=true",
     "linear=ep correction=3",
+    "linear=ep damping_power=-1",
+    "linear=ep correction=3 watch_fit=true",
     "linear=vamp",
 ]
 DETECTORS = {

@@ -2,9 +2,8 @@ import pytest
 import torch
 
 import unrolled
-from tests.helpers import KINDS, assert_same_decisions, doubled, perturbed
+from tests.helpers import KINDS, UNTWINNED, assert_same_decisions, doubled, perturbed
 from unrolled import Scenario, UnrolledDetector
-from unrolled.saving.catalogue import NAMES
 
 every_kind = pytest.mark.parametrize("kind", KINDS)
 
@@ -89,7 +88,7 @@ def test_gradcheck(kind, chips, knows_noise):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", UNTWINNED)
 @pytest.mark.parametrize("scale", [1e-7, 1e4])
 @torch.no_grad()
 def test_path_loss_changes_no_decision(name, scale):

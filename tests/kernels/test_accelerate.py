@@ -11,14 +11,13 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import unrolled
-from tests.helpers import KINDS, assert_rounds_like, assert_same_decisions, doubled, perturbed
+from tests.helpers import KINDS, UNTWINNED, assert_rounds_like, assert_same_decisions, doubled, perturbed
 from unrolled import ChannelSet, Prior, Scenario, UnrolledDetector, accelerate
 from unrolled.common.threads import map_in_threads
 from unrolled.kernels import blas
 from unrolled.kernels.simd.functions import exp, log
 from unrolled.kernels.simd.lanes import LANES
 from unrolled.kernels.simd.matrix import LaneMatrix
-from unrolled.saving.catalogue import NAMES
 
 
 @st.composite
@@ -39,8 +38,12 @@ def detectors(draw):
         learn_beta=slab != "sbl" and draw(st.booleans()),
         learn_gamma=slab == "gaussian" and draw(st.booleans()),
         learn_calibration=draw(st.booleans()),
-        correction=draw(st.sampled_from([0, 5])) if linear == "ep" else 0,
-        last=draw(st.sampled_from([None, "list"])) if slab == "constellation" else None,
+        correction=(correction := draw(st.sampled_from([0, 5])) if linear == "ep" else 0),
+        watch_fit=bool(correction) and draw(st.booleans()),
+        damping_power=draw(st.sampled_from([None, -1, -0.3, 0])) if linear == "ep" else None,
+        last=draw(st.sampled_from([None, "list", "caution" if linear == "ep" else None]))
+        if slab == "constellation"
+        else None,
         sbl_prior=(1.0, 1e-3, draw(st.sampled_from([0.0, 1.0]))),
     )
     return perturbed(detector, seed=draw(st.integers(0, 9)))
@@ -78,7 +81,7 @@ def test_kernels_match_the_modules_in_double(detector, sizes, snr_db, scale, sha
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", UNTWINNED)
 @pytest.mark.parametrize(("snr_db", "scale"), [(0, 1), (9, 1e-7), (60, 1e4)])
 @torch.no_grad()
 def test_both_paths_in_single_are_held_to_double(name, snr_db, scale):

@@ -244,3 +244,8 @@ def test_version_2_results_open_and_resume(tmp_path):
     shutil.copytree(stored, tmp_path, dirs_exist_ok=True)
     results = evaluate(["paper-trained", "lmmse"], values=[3, 6], output=tmp_path)
     assert results.points[:2] == Results.read(stored / "results.json").points and len(results.points) == 4
+
+
+def test_a_users_stack_keeps_the_digest_by_which_stored_studies_know_it():
+    stack = unrolled.UnrolledDetector(2, linear="ep", slab="constellation")
+    assert digest(stack) == "e0aa255456e8e962"

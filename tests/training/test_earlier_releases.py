@@ -78,3 +78,10 @@ def test_a_copy_of_the_first_conf_folder_trains_the_same_weights(command):
         assert "trained/analytic" in command("train", *conf, *TINY, f"output={output}").out
     old, new = (unrolled.load(f"{name}/detector.pt").state_dict() for name in ("old", "new"))
     torch.testing.assert_close(old, new)
+
+
+@pytest.mark.slow
+def test_a_run_with_a_part_of_the_users_resumes_under_todays_conf_folder(command):
+    own = "detector.slab={_target_:ring_slab.RingSlab}", "detector.learn_gamma=false", "output=run"
+    command("train", "--config-path", STORED / "conf-v1", *TINY, *own)
+    assert "Resuming from step 6" in command("train", *TINY, *own).err

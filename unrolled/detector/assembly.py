@@ -15,6 +15,10 @@ from unrolled.detector.linear.ep import ExpectationPropagation
 from unrolled.detector.linear.gamp import Gamp
 from unrolled.detector.linear.pooled_ep import PooledEp
 from unrolled.detector.linear.vamp import Vamp
+from unrolled.detector.rivals.cespedes import CespedesEp
+from unrolled.detector.rivals.gepnet import GraphEp
+from unrolled.detector.rivals.oamp_net import OampNet
+from unrolled.detector.search.caution import Caution
 from unrolled.detector.search.list_search import ListSearch
 from unrolled.detector.slabs.constellation import ConstellationSlab
 from unrolled.detector.slabs.gaussian import GaussianSlab
@@ -27,7 +31,15 @@ ROLES: dict[str, type[Part]] = {"linear": LinearStage, "slab": Slab, "chain": Ch
 # A named part takes those of the detector's arguments that its constructor names, and keeps them, with its
 # own name, as `settings`.
 NAMED: dict[str, dict[str, Callable[..., Any]]] = {
-    "linear": {"gamp": Gamp, "ep": ExpectationPropagation, "vamp": Vamp, "pooled-ep": PooledEp},
+    "linear": {
+        "gamp": Gamp,
+        "ep": ExpectationPropagation,
+        "vamp": Vamp,
+        "pooled-ep": PooledEp,
+        "cespedes": CespedesEp,
+        "oamp-net": OampNet,
+        "gepnet": GraphEp,
+    },
     "slab": {
         "gaussian": GaussianSlab,
         "constellation": ConstellationSlab,
@@ -42,7 +54,7 @@ NAMED: dict[str, dict[str, Callable[..., Any]]] = {
         "pooled": partial(MarkovChain, pooled=True),
         "independent": IndependentSlots,
     },
-    "last": {"list": ListSearch},
+    "last": {"list": ListSearch, "caution": Caution},
 }
 
 
@@ -64,7 +76,7 @@ def _require_used(role: str, arguments: Mapping[str, Any], defaults: Mapping[str
             continue
         if isinstance(given, Part):
             raise InputError(f"{key} is a setting of a named {role} part; give it to {type(given).__name__}")
-        if isinstance(arguments[key], int):  # a flag or a count; a prior that no part has does no harm
+        if not isinstance(arguments[key], list):  # a prior that no part has does no harm
             owners = " or ".join(f"{role}={name}" for name, settings in by_name.items() if key in settings)
             raise InputError(f"{key} needs {'a chain, and this slab has none' if absent else owners}")
 

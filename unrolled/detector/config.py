@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 FADING_SLABS = ("pilot", "joint", "ofdm", "ofdm-pilot")
+LATER = ("damping_power", "watch_fit")  # settings that leave no trace while they have their defaults
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,6 +29,15 @@ class DetectorConfig:
     last: str | None = None
     list_size: int = 16
     gain_prior: Sequence[float] = (6.0, 2.0)
+    damping_power: float | None = None
+    watch_fit: bool = False
+
+    def __post_init__(self) -> None:
+        for name in self._unset():  # stored digests of a user's stack cover the attributes that it had
+            del vars(self)[name]
+
+    def _unset(self) -> list[str]:
+        return [name for name in LATER if getattr(self, name) is getattr(DetectorConfig, name)]
 
     def record(self) -> dict[str, Any]:
         """The arguments that build this detector, as plain values.
@@ -36,6 +46,7 @@ class DetectorConfig:
         """
         unused = [] if self.last else ["last", "list_size"]
         unused += [] if self.slab in FADING_SLABS else ["gain_prior"]
+        unused += self._unset()
         return {key: value for key, value in asdict(self).items() if key not in unused}
 
     def __repr__(self) -> str:

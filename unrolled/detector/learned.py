@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 MAX_LOG_FACTOR = 8.0
+MAX_WEIGHTED_STEP = 0.999  # in a weighted mean, the old value must keep some weight
 
 
 class Positive(nn.Module):
@@ -54,6 +55,39 @@ def damp_variance(old: Tensor, new: Tensor, step: Tensor) -> Tensor:
     return torch.maximum(torch.lerp(old, new, step), torch.minimum(old, new) / 2)
 
 
+class DampingPower(nn.Module):
+    """The exponent of `power_mean`. It starts at `initial`, and stays within ±2."""
+
+    MOST, LEAST = 2.0, 1e-3  # in magnitude. The formula divides by it, so 0 is a limit
+
+    def __init__(self, initial: float, learn: bool = True) -> None:
+        super().__init__()
+        self.initial = math.atanh(initial / self.MOST)
+        self.raw = nn.Parameter(torch.zeros(1)) if learn else None
+
+    def forward(self, like: Tensor) -> Tensor:
+        """[1], with the precision and device of `like`."""
+        raw = like.new_zeros(1) if self.raw is None else self.raw.to(like)
+        power = self.MOST * torch.tanh(self.initial + raw)
+        return power + self.LEAST * (power.abs() < self.LEAST) * (1 - 2 * (power < 0))
+
+
+def power_mean(old: Tensor, new: Tensor, step: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
+    """The damped variance ((1 − s)·old^p + s·new^p)^(1/p), and the new mean's weight (new/old)^((p − 1)/2).
+
+    With p = 1 that damps a Gaussian's moments, and with p = −1 its natural parameters.
+    """
+    log_ratio, step = torch.log(new / old), step.clamp_max(MAX_WEIGHTED_STEP)
+    growth = torch.log1p(step * torch.expm1(power * log_ratio)) / power
+    return old * growth.exp(), torch.exp((power - 1) / 2 * log_ratio)
+
+
+def weighted_step(step: Tensor, weight: Tensor) -> Tensor:
+    """From the old mean, which weighs 1 − s, to the new, which weighs s·weight."""
+    step = step.clamp_max(MAX_WEIGHTED_STEP)
+    return step * weight / (1 - step + step * weight)
+
+
 class Correction(nn.Module):
     """A small network that adjusts each EP site from that symbol's messages alone.
 
@@ -64,19 +98,20 @@ class Correction(nn.Module):
     LIMIT = 4.0
     rate_setting = "correction_rate"
 
-    def __init__(self, hidden: int) -> None:
+    def __init__(self, hidden: int, features: int = FEATURES) -> None:
         super().__init__()
         # A generator of its own: building a detector neither reads nor moves the global seed.
         generator = torch.Generator().manual_seed(0)
-        start = torch.randn(hidden, self.FEATURES + 1, generator=generator, dtype=torch.float32)
+        start = torch.randn(hidden, features + 1, generator=generator, dtype=torch.float32)
         start = start.to(torch.get_default_dtype())
         self.hidden_weight = nn.Parameter(0.4 * start[:, 1:])
         self.hidden_bias = nn.Parameter(0.4 * start[:, 0])
         self.output_weight = nn.Parameter(torch.zeros(self.OUTPUTS, hidden))
 
-    def forward(self, features: Tensor) -> Tensor:
-        """[FEATURES, ...] to [OUTPUTS, ...], each within ±LIMIT."""
+    def forward(self, features: Tensor, layer_bias: Tensor | None = None) -> Tensor:
+        """[features, ...] to [OUTPUTS, ...], each within ±LIMIT. A layer may add a bias, [hidden]."""
         weight, bias = self.hidden_weight.to(features), self.hidden_bias.to(features)
+        bias = bias if layer_bias is None else bias + layer_bias.to(features)
         hidden = torch.addmm(bias[:, None], weight, features.flatten(1)).relu_()
         output = self.output_weight.to(features) @ hidden
         return (output / (1 + output.abs() / self.LIMIT)).view(self.OUTPUTS, *features.shape[1:])

@@ -42,13 +42,14 @@ class UnrolledDetector(Detector):
     Args:
         layers: The number of iterations.
         linear: The linear stage: "gamp", "ep", "vamp", a receiver's "pooled-ep", or a `LinearStage`, which
-            each layer gets a copy of.
+            each layer gets a copy of. The rivals' are "cespedes", "oamp-net" and "gepnet".
         slab: The prior on an active symbol: "gaussian", "constellation", the baselines' "sbl", or a `Slab`.
         chain: The Markov chain, with Beta beliefs "per-user" or "pooled" over a frame's users. "independent"
             for none, or a `Chain`.
-        last: A stage after the layers: "list" for list search, or a `LastStage`.
+        last: A stage after the layers: "list" for list search, "caution" to calibrate EP's
+            probabilities, or a `LastStage`.
         layer: `Layer` or a subclass, which is built for each layer from its three parts.
-        constellation: "bpsk", "qpsk", "16qam" or your own points, [Q]. By default the slab's, or BPSK.
+        constellation: "bpsk", "qpsk", "16qam", "64qam" or points, [Q]. By default the slab's, or BPSK.
         damping: The step from old to new messages, in (0, 2). By default 1, 0.6 for EP, 0.8 for VAMP.
         learn_damping: Learn the steps, for each layer.
         tie_damping: Use one set of steps for all layers.
@@ -64,6 +65,10 @@ class UnrolledDetector(Detector):
         list_size: The answers that list search keeps for each slot.
         gain_prior: For `UnrolledReceiver`'s slabs: a guess at the standard deviation of unknown gains in dB,
             and how many users it is worth.
+        damping_power: What EP damps: from 1 for a site's mean and variance, which None does too, to −1 for
+            its natural parameters. With `learn_damping`, each layer learns its own.
+        watch_fit: EP's `correction` also sees how well each slot's estimate explains y, and has a bias for
+            each layer. So it can learn to leave a wrong answer.
     """
 
     knows_channel = True
@@ -93,6 +98,8 @@ class UnrolledDetector(Detector):
         sbl_prior: Sequence[float] = (1.0, 1e-4, 0.0),
         list_size: int = 16,
         gain_prior: Sequence[float] = (6.0, 2.0),
+        damping_power: float | None = None,
+        watch_fit: bool = False,
     ) -> None:
         super().__init__()
         require_count("layers", layers)

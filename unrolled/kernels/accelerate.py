@@ -33,7 +33,7 @@ FUSED_PARTS = {
     "linear": ("gamp", "ep", "vamp"),
     "slab": ("gaussian", "constellation", "sbl"),
     "chain": ("per-user", "pooled"),
-    "last": (None, "list"),
+    "last": (None, "list", "caution"),
 }
 # A setting that is not listed here sends a detector to the modules, so a new one needs no kernel.
 FUSED_SETTINGS = {
@@ -48,7 +48,7 @@ FUSED_SETTINGS = {
         "correction",
     ),
     *("beta_prior", "first_prior", "learn_beta", "gamma_prior", "learn_gamma", "sbl_prior", "gain_prior"),
-    "list_size",
+    *("list_size", "damping_power", "watch_fit"),
 }
 # A matrix's size is its real entries. The kernels take as long for one frame as for all their lanes.
 MAX_FUSED_MATRIX, MAX_FUSED_SOLVE = 2**18, 128  # up to which they win even so
@@ -65,6 +65,8 @@ def _without_kernels(detector: UnrolledDetector) -> str | None:
     for role, names in FUSED_PARTS.items():
         if (name := getattr(detector.config, role)) not in names:
             return f"{role}={name} has no kernel"
+    if detector.config.last == "caution" and detector.config.linear != "ep":
+        return "last=caution has a kernel only after EP"
     return None
 
 
@@ -172,7 +174,7 @@ class Accelerated(Frozen):
             return None
         kernel(inputs, output, self._shares_h(inputs))
         odds, symptoms = output.pop("odds"), Symptoms(*output.pop("symptoms").T.contiguous())
-        if config.last:
+        if config.last == "list":
             search = inputs, output, odds, self.detector.constellation, config.list_size
             if not try_compiled(lambda: import_module("unrolled.kernels.search.backend").refine(*search)):
                 return None
@@ -201,7 +203,7 @@ class Accelerated(Frozen):
             "noise_var": y.new_empty(frames, dtype=real),
             "probabilities": y.new_empty((*shape, choices), dtype=real),
             "llr": y.new_empty((*shape, bits), dtype=real),
-            "odds": y.new_empty(frames, users, slots if config.last else 0, dtype=real),
+            "odds": y.new_empty(frames, users, slots if config.last == "list" else 0, dtype=real),
         }
 
     def _kernel(self, inputs: Inputs, output: dict[str, Tensor]) -> Any:

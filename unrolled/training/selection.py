@@ -10,7 +10,7 @@ from unrolled.detector.stack import UnrolledDetector
 
 # The modules whose parameters each flag stands for.
 MODULES = {
-    "learn_damping": (".damping.",),
+    "learn_damping": (".damping.", ".damping_power."),
     "learn_beta": (".chain.",),
     "learn_gamma": (".epsilon.", ".eta.", ".gains."),
 }

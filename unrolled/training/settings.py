@@ -10,6 +10,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from unrolled.common.checks import InputError, build, require_count, require_flag, require_number
+from unrolled.detector.config import LATER, DetectorConfig
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.kinds.base import Kind
 from unrolled.kinds.registry import kind_of, require_suited
@@ -212,6 +213,11 @@ def run_record(config: Mapping[str, Any], scenario: Link, overrides: Sequence[st
         config[group] = {
             key: value for key, value in config[group].items() if key not in keys or value is not None
         }
+    config["detector"] = {  # with a part of the user's, it is the whole group of the config
+        key: value
+        for key, value in config["detector"].items()
+        if key not in LATER or value != getattr(DetectorConfig, key)
+    }
     return _plain(
         {"seed": config["seed"], "scenario": scenario.record(), "config": config, "overrides": overrides}
     )

@@ -9,7 +9,8 @@ for high-order high-dimensional MIMO systems", IEEE Trans. Commun. 62(8), 2014.
     (35), (36)  the site that gives those moments        `site_variance_ratio`, `site_mean`
     (37), (38)  damping                                  `sites`
 
-A site is kept as its mean and variance, not as the natural parameters there, and is damped in that form.
+A site is kept as its mean and variance, and by default damped in that form. They damp its natural parameters,
+which is better where most users are active. `damping_power` chooses either, or anything between.
 """
 
 from collections.abc import Sequence
@@ -18,14 +19,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from unrolled.common.checks import require_count
+from unrolled.common.checks import require_count, require_flag, require_number
 from unrolled.detector.base import Job
-from unrolled.detector.learned import Correction, damp_variance, step_of
+from unrolled.detector.learned import (
+    Correction,
+    DampingPower,
+    damp_variance,
+    power_mean,
+    step_of,
+    weighted_step,
+)
 from unrolled.detector.linear import noise, step_control, systems
 from unrolled.detector.linear.damped import DampedStage
 from unrolled.detector.linear.guards import MIN_SHARE, NO_MESSAGE, bounded_share, bounded_site_variance
 from unrolled.detector.linear.lmmse import Cavities
-from unrolled.detector.linear.site_features import site_features
+from unrolled.detector.linear.site_features import misfit_of_slots, site_features
 from unrolled.detector.linear.systems import EpSystem
 from unrolled.detector.observation import Observation
 from unrolled.detector.state import Message, Posterior
@@ -63,14 +71,34 @@ class ExpectationPropagation(DampedStage):
         tie_damping: bool = False,
         learn_calibration: bool = False,
         correction: int = 0,
+        damping_power: float | None = None,
+        watch_fit: bool = False,
     ) -> None:
         super().__init__(damping, learn_damping, tie_damping, learn_calibration)
         require_count("correction", correction, least=0)
+        require_flag("watch_fit", watch_fit)
         self.settings["correction"] = int(correction)
-        self.correction = Correction(correction) if correction else None
+        self.correction = Correction(correction, Correction.FEATURES + watch_fit) if correction else None
+        # Unused, the later settings leave no attribute, since stored studies know a stage by its attributes.
+        if watch_fit:
+            require_count("with watch_fit, correction", correction)
+            self.settings["watch_fit"], self.layer_bias = True, nn.Parameter(torch.zeros(correction))
+        if damping_power is not None:
+            require_number("damping_power", damping_power, -1, 1)
+            self.settings["damping_power"] = float(damping_power)
+            self.damping_power = DampingPower(damping_power, learn_damping)
+
+    @property
+    def has_power(self) -> bool:
+        return "damping_power" in self.settings
 
     def shared(self) -> Sequence[nn.Module]:
-        return [*super().shared(), *([self.correction] if self.correction else [])]
+        power = [self.damping_power] if self.has_power and self.settings["tie_damping"] else []
+        return [*super().shared(), *power, *([self.correction] if self.correction else [])]
+
+    def learned_values(self) -> dict[str, float]:
+        power = {"damping_power": self.damping_power(torch.zeros(())).item()} if self.has_power else {}
+        return super().learned_values() | power
 
     def working_values(self, job: Job) -> int:
         return systems.working_values(job, self.settings["correction"])
@@ -87,28 +115,44 @@ class ExpectationPropagation(DampedStage):
         )
         return Message(prior.mean, v_q, prior.mean, variance, control, observation.noise_var)
 
-    def _tuning(self, last: Message, posterior: Posterior, share: Tensor, ratio: Tensor) -> Tuning:
+    def _tuning(
+        self, last: Message, posterior: Posterior, share: Tensor, ratio: Tensor, *misfit: Tensor
+    ) -> Tuning:
         (mean_logit, variance_logit), calibration = self.damping.logits(last.q), self.calibration(last.q)
         if self.correction is not None:
-            features = site_features(last, posterior, share)
-            to_mean_step, to_variance_step, log_ratio, log_calibration = self.correction(features)
+            features = site_features(last, posterior, share, *misfit)
+            adjustments = self.correction(features, *[self.layer_bias] if misfit else [])
+            to_mean_step, to_variance_step, log_ratio, log_calibration = adjustments
             mean_logit, variance_logit = mean_logit + to_mean_step, variance_logit + to_variance_step
             calibration, ratio = calibration * log_calibration.exp(), ratio * log_ratio.exp()
         return Tuning(ratio, step_of(mean_logit), step_of(variance_logit), calibration)
 
-    def sites(self, last: Message, posterior: Posterior) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def sites(
+        self, last: Message, posterior: Posterior, *misfit: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Eqs. (35) to (38): the damped sites, a factor on the next v_q, and the step control."""
         share = posterior.variance / last.v_q
-        tuning = self._tuning(last, posterior, share, site_variance_ratio(bounded_share(share, len(last.q))))
+        ratio = site_variance_ratio(bounded_share(share, len(last.q)))
+        tuning = self._tuning(last, posterior, share, ratio, *misfit)
         variance = bounded_site_variance(tuning.ratio * last.v_q)
         mean = site_mean(posterior.mean, last.q, last.v_q, variance)
 
         control = step_control.updated(last, variance, self.training)
-        mean = torch.lerp(last.input_mean, mean, step_control.applied(control, tuning.mean_step))
-        variance = damp_variance(
-            last.input_variance, variance, step_control.applied(control, tuning.variance_step)
+        steps = (step_control.applied(control, step) for step in (tuning.mean_step, tuning.variance_step))
+        return *self._damped(last, mean, variance, *steps), tuning.calibration, control
+
+    def _damped(
+        self, last: Message, mean: Tensor, variance: Tensor, mean_step: Tensor, variance_step: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Eqs. (37) and (38): from the last sites towards the new ones."""
+        if self.has_power:
+            variance, weight = power_mean(
+                last.input_variance, variance, variance_step, self.damping_power(mean)
+            )
+            return torch.lerp(last.input_mean, mean, weighted_step(mean_step, weight)), variance
+        return torch.lerp(last.input_mean, mean, mean_step), damp_variance(
+            last.input_variance, variance, variance_step
         )
-        return mean, variance, tuning.calibration, control
 
     def solve(self, system: EpSystem, mean: Tensor, variance: Tensor, noise_var: Tensor) -> Cavities:
         """Eqs. (28), (29), (31) and (32): from the sites to the cavities. `lmmse` has the algebra."""
@@ -116,7 +160,9 @@ class ExpectationPropagation(DampedStage):
         return cavities
 
     def forward(self, system: EpSystem, last: Message, posterior: Posterior) -> Message:
-        mean, variance, calibration, control = self.sites(last, posterior)
+        watches = "watch_fit" in self.settings
+        misfit = [misfit_of_slots(system.observation, posterior, last.noise_var)] if watches else []
+        mean, variance, calibration, control = self.sites(last, posterior, *misfit)
         (q, v_q, error), noise_var = self.solve(system, mean, variance, last.noise_var), last.noise_var
         if error is not None:
             leverage = variance / (variance + v_q)

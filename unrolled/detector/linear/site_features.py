@@ -6,7 +6,10 @@ from torch.nn import functional
 from torch.nn.functional import hardtanh
 
 from unrolled.detector.linear.guards import MIN_SHARE
+from unrolled.detector.observation import Observation
 from unrolled.detector.state import Message, Posterior
+
+MAX_MISFIT = 1e3
 
 
 def activity_of_sites(posterior: Posterior, like: Tensor) -> Tensor:
@@ -14,8 +17,18 @@ def activity_of_sites(posterior: Posterior, like: Tensor) -> Tensor:
     return posterior.log_odds.sigmoid().tile(like.shape[1] // len(posterior.log_odds), 1, 1).expand_as(like)
 
 
-def site_features(last: Message, posterior: Posterior, share: Tensor) -> Tensor:
-    """[6, D or 1, K, J, F]. `share` is the posterior's variance over the cavity's."""
+def misfit_of_slots(observation: Observation, posterior: Posterior, noise_var: Tensor) -> Tensor:
+    """How much more the estimate leaves of y than noise would, [J, F]: standard deviations, on a log scale.
+
+    Where EP has locked on to a wrong answer, each site looks sure. Only this shows it.
+    """
+    squares = (observation.y - observation.signal(posterior.mean)).square()
+    excess = (squares.mean(0) / noise_var - 1) * (len(squares) / 2) ** 0.5
+    return hardtanh(excess, -MAX_MISFIT, MAX_MISFIT).asinh() / 3
+
+
+def site_features(last: Message, posterior: Posterior, share: Tensor, *of_slots: Tensor) -> Tensor:
+    """[6 or more, D or 1, K, J, F]. `share` is the posterior's variance over the cavity's."""
 
     def gap(mean: Tensor) -> Tensor:
         squares = functional.mse_loss(posterior.mean, mean, reduction="none")  # in one pass
@@ -28,5 +41,6 @@ def site_features(last: Message, posterior: Posterior, share: Tensor) -> Tensor:
         (1 + hardtanh(gap(last.q) / last.v_q, 0, 100)).log(),
         (1 + hardtanh(gap(last.input_mean) / (last.input_variance + last.v_q), 0, 100)).log(),
         activity_of_sites(posterior, share),
+        *(values.expand_as(share) for values in of_slots),
     ]
     return torch.stack(features)

@@ -1,15 +1,25 @@
 """The expectation-propagation linear stage."""
 
+from unrolled.detector.learned import MAX_WEIGHTED_STEP, Correction
 from unrolled.detector.linear.guards import MAX_ESTIMATE, MAX_SHARE, MAX_SITE_VARIANCE, MIN_SHARE, NO_MESSAGE
 from unrolled.detector.linear.noise import MIN_FREEDOM
 from unrolled.detector.observation import MAX_NOISE, MIN_NOISE
-from unrolled.kernels.known.learned import correction, damp_variance, put_features, step_of, take_logs
+from unrolled.kernels.known.learned import (
+    correction,
+    damp_variance,
+    misfit_of_slot,
+    put_features,
+    step_of,
+    take_logs,
+)
 from unrolled.kernels.known.lmmse import cavities
 from unrolled.kernels.known.observation import unexplained
 from unrolled.kernels.known.state import Message, Model, Observation, Posterior, Scratch
-from unrolled.kernels.simd.functions import clamp, exp, lerp, maximum, minimum
-from unrolled.kernels.simd.lanes import kernel
+from unrolled.kernels.simd.functions import clamp, exp, lerp, log, maximum, minimum
+from unrolled.kernels.simd.lanes import Lanes, kernel
 from unrolled.kernels.simd.matrix import LaneMatrix, fill, mean_square, spread
+
+FEATURES = Correction.FEATURES
 
 
 @kernel
@@ -37,12 +47,43 @@ def site_features(last: Message, posterior: Posterior, features: LaneMatrix) -> 
 
 
 @kernel
+def put_misfits(observation: Observation, last: Message, posterior: Posterior, scratch: Scratch) -> None:
+    """Into the last row of the features."""
+    unexplained(observation, posterior.mean, scratch.chips)
+    for slot in range(last.q.columns):
+        misfit = misfit_of_slot(scratch.chips, slot, last.noise_var[0, 0])
+        for row in range(last.q.rows):
+            scratch.features[FEATURES, row * last.q.columns + slot] = misfit
+
+
+@kernel
+def power_mean(power: Lanes, sites: LaneMatrix, last: Message) -> None:
+    """The rows of `sites` are the two steps, the new variance over the old, and the new mean."""
+    slots = last.q.columns
+    for symbol in range(sites.columns):
+        sites[2, symbol] = log(sites[2, symbol])
+    for symbol in range(sites.columns):
+        step = minimum(sites[0, symbol], MAX_WEIGHTED_STEP)
+        weight = step * exp(0.5 * (power - 1.0) * sites[2, symbol])
+        sites[0, symbol] = weight / (1.0 - step + weight)
+        step = minimum(sites[1, symbol], MAX_WEIGHTED_STEP)
+        sites[1, symbol] = 1.0 - step + step * exp(power * sites[2, symbol])
+    for symbol in range(sites.columns):
+        sites[1, symbol] = log(sites[1, symbol]) / power
+    for row in range(last.q.rows):
+        for slot in range(slots):
+            symbol = row * slots + slot
+            last.input_mean[row, slot] = lerp(last.input_mean[row, slot], sites[3, symbol], sites[0, symbol])
+            last.input_variance[row, slot] *= exp(sites[1, symbol])
+
+
+@kernel
 def sites(model: Model, layer: int, last: Message, posterior: Posterior, scratch: Scratch) -> None:
     """Short loops one after another, so that the processor overlaps many symbols' exponentials."""
     factors = scratch.adjustments
     if scratch.hidden.rows:
         site_features(last, posterior, scratch.features)
-        correction(model, scratch)
+        correction(model, layer, scratch)
     else:
         fill(factors, 0.0)
     for symbol in range(factors.columns):
@@ -60,11 +101,16 @@ def sites(model: Model, layer: int, last: Message, posterior: Posterior, scratch
             mean = posterior.mean[row, slot] + variance / v_q * (
                 posterior.mean[row, slot] - last.q[row, slot]
             )
+            scratch.calibration[row, slot] = model.calibration[0, layer] * factors[3, symbol]
+            if model.damping_power.columns:
+                factors[2, symbol], factors[3, symbol] = variance / last.input_variance[row, slot], mean
+                continue
             last.input_mean[row, slot] = lerp(last.input_mean[row, slot], mean, mean_step)
             last.input_variance[row, slot] = damp_variance(
                 last.input_variance[row, slot], variance, variance_step
             )
-            scratch.calibration[row, slot] = model.calibration[0, layer] * factors[3, symbol]
+    if model.damping_power.columns:
+        power_mean(model.damping_power[0, layer], factors, last)
 
 
 @kernel
@@ -76,6 +122,8 @@ def forward(
     posterior: Posterior,
     scratch: Scratch,
 ) -> None:
+    if scratch.features.rows > FEATURES:
+        put_misfits(observation, message, posterior, scratch)
     sites(model, layer, message, posterior, scratch)
     cavities(observation, message, scratch)
     used = spread(message.q, 0.0)

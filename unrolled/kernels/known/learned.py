@@ -2,10 +2,11 @@
 
 from unrolled.detector.learned import Correction
 from unrolled.detector.linear.guards import MIN_SHARE
+from unrolled.detector.linear.site_features import MAX_MISFIT
 from unrolled.kernels.known.state import Model, Scratch
-from unrolled.kernels.simd.functions import absolute, clamp, exp, lerp, log, maximum, minimum
+from unrolled.kernels.simd.functions import absolute, clamp, exp, lerp, log, maximum, minimum, sqrt
 from unrolled.kernels.simd.lanes import Lanes, inlined, kernel
-from unrolled.kernels.simd.matrix import LaneMatrix
+from unrolled.kernels.simd.matrix import LaneMatrix, spread
 from unrolled.kernels.simd.products import multiply
 
 LIMIT = Correction.LIMIT
@@ -41,6 +42,16 @@ def put_features(
 
 
 @kernel
+def misfit_of_slot(left: LaneMatrix, slot: int, noise_var: Lanes) -> Lanes:
+    """From what the estimate leaves of y."""
+    energy = spread(left, 0.0)
+    for row in range(left.rows):
+        energy += left[row, slot] * left[row, slot]
+    excess = minimum((energy / (noise_var * left.rows) - 1.0) * (left.rows / 2) ** 0.5, MAX_MISFIT)
+    return log(excess + sqrt(excess * excess + 1.0)) * (1 / 3)
+
+
+@kernel
 def take_logs(features: LaneMatrix) -> None:
     for feature, weight in enumerate((1 / 3, 1 / 3, 1 / 3, 1.0, 1.0)):
         for site in range(features.columns):
@@ -48,13 +59,13 @@ def take_logs(features: LaneMatrix) -> None:
 
 
 @kernel
-def correction(model: Model, scratch: Scratch) -> None:
+def correction(model: Model, layer: int, scratch: Scratch) -> None:
     """From `scratch.features` to `scratch.adjustments`, with one column for each symbol."""
     hidden, output = scratch.hidden, scratch.adjustments
     multiply(model.hidden_weight, scratch.features, hidden)
     for unit in range(hidden.rows):
         for symbol in range(hidden.columns):
-            hidden[unit, symbol] = maximum(hidden[unit, symbol] + model.hidden_bias[0, unit], 0.0)
+            hidden[unit, symbol] = maximum(hidden[unit, symbol] + model.hidden_bias[layer, unit], 0.0)
     multiply(model.output_weight, hidden, output)
     for row in range(output.rows):
         for symbol in range(output.columns):

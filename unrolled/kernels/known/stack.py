@@ -4,12 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 
+from unrolled.detector.search.caution import BASE, MAX_WIDTH, ONSET, PER_MISFIT, PER_SPARE
 from unrolled.kernels.known import chain, ep, gamp, slabs, vamp
 from unrolled.kernels.known.detection import Output, read_out
+from unrolled.kernels.known.learned import misfit_of_slot
 from unrolled.kernels.known.lmmse import linear_system
-from unrolled.kernels.known.observation import load_channel, load_received
+from unrolled.kernels.known.observation import load_channel, load_received, unexplained
 from unrolled.kernels.known.state import CONSTELLATION, EP, GAUSSIAN, VAMP, Model, Workspace
 from unrolled.kernels.loading import cached_jit, source_digest
+from unrolled.kernels.simd.functions import clamp, exp, log, maximum
 from unrolled.kernels.simd.lanes import LANES, kernel
 from unrolled.kernels.simd.matrix import copy
 
@@ -47,6 +50,26 @@ def run_layer(model: Model, layer: int, work: Workspace) -> None:
         slabs.sparse_bayes_posterior(model, message, posterior)
 
 
+@kernel
+def caution(model: Model, work: Workspace) -> None:
+    observation, _, message, activity_chain, posterior, scratch = work
+    noise_var, spare = message.noise_var[0, 0], max(0.0, 1 - message.q.rows / observation.y.rows)
+    unexplained(observation, posterior.mean, scratch.chips)
+    for slot in range(message.q.columns):
+        excess = maximum(misfit_of_slot(scratch.chips, slot, noise_var) - ONSET, 0.0)
+        for row in range(message.v_q.rows):
+            v_q = message.v_q[row, slot]
+            width = clamp(v_q * observation.power[0, row] / noise_var, 1.0, MAX_WIDTH)
+            message.v_q[row, slot] = v_q * exp(BASE + PER_SPARE * spare * log(width) + PER_MISFIT * excess)
+    slabs.constellation_fit(model, message, posterior, activity_chain, scratch.points)
+    for user in range(activity_chain.on.rows):  # the evidence of activity as it was
+        for slot in range(activity_chain.on.columns):
+            activity_chain.on[user, slot] = posterior.activity[user, slot] / activity_chain.odds[user, slot]
+            activity_chain.off[user, slot] = posterior.silence[user, slot]
+    slabs.mix(model, activity_chain, posterior)
+    copy(posterior.mean, scratch.earlier)
+
+
 def _build(digest: int, lanes: int) -> Callable[..., bool]:
     @cached_jit
     def detect(
@@ -78,6 +101,8 @@ def _build(digest: int, lanes: int) -> Callable[..., bool]:
                 if layer == model.damping.rows - 1:
                     copy(work.posterior.mean, work.scratch.earlier)
                 run_layer(model, layer, work)
+            if model.is_cautious:
+                caution(model, work)
             poison += read_out(model, work, alphabet, first, min(lanes, end - first), output)
         work.scratch.points[0, 0] = poison
         total = 0.0

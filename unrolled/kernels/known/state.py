@@ -32,13 +32,15 @@ class Model(NamedTuple):
     slab: int
     pooled: bool
     dims: int
+    is_cautious: bool
     damping: LaneMatrix  # [layers, 3 or 2], as logits
+    damping_power: LaneMatrix  # EP's, [1, layers]; empty where it damps the moments
     calibration: LaneMatrix  # [1, layers]
     chain_prior: LaneMatrix  # [1, 6]
     slab_prior: LaneMatrix  # [1, 2] as (ε, η), or [1, 3] as (a, b, β)
     points: LaneMatrix  # [Q, 2]
     hidden_weight: LaneMatrix  # the correction's; empty without one
-    hidden_bias: LaneMatrix
+    hidden_bias: LaneMatrix  # [layers, hidden]
     output_weight: LaneMatrix
 
 
@@ -128,19 +130,22 @@ def model_of(detector: UnrolledDetector, dtype: DTypeLike) -> Model:
         first.slab.prior(like).flatten() if isinstance(first.slab, GaussianSlab) else config.sbl_prior
     )
     network = (isinstance(first.linear, ExpectationPropagation) and first.linear.correction) or Correction(0)
+    biases = torch.stack(
+        [network.hidden_bias.double() + getattr(layer.linear, "layer_bias", 0) for layer in layers]
+    )
     tables = (
         torch.stack([layer.linear.damping.logits(like) for layer in layers]),
+        [layer.linear.damping_power(like).item() for layer in layers if config.damping_power is not None],
         torch.cat([layer.linear.calibration(like) for layer in layers]),
         torch.ones(6) if first.chain is None else first.chain.prior_counts(like).flatten(),
         slab_prior,
         [(point.real, point.imag) for point in detector.constellation.points],
-        *(
-            weights.detach().cpu()
-            for weights in (network.hidden_weight, network.hidden_bias, network.output_weight)
-        ),
+        *(weights.detach().cpu() for weights in (network.hidden_weight, biases, network.output_weight)),
     )
     kinds = STAGE_CODES[config.linear], SLAB_CODES[config.slab], config.chain == "pooled", detector.parts
-    return Model(*kinds, *(LaneMatrix.of(np.asarray(table), dtype) for table in tables))
+    return Model(
+        *kinds, config.last == "caution", *(LaneMatrix.of(np.asarray(table), dtype) for table in tables)
+    )
 
 
 def _known(prior: Any) -> tuple[float, float]:
@@ -215,7 +220,7 @@ def allocate(model: Model, inputs: Inputs, dtype: DTypeLike, holds_channel: bool
             symbols=lane_matrix(unknowns),
             calibration=lane_matrix(unknowns),
             points=lane_matrix(2, model.points.rows),
-            features=lane_matrix(Correction.FEATURES, sites),
+            features=lane_matrix(model.hidden_weight.columns, sites),
             hidden=lane_matrix(model.hidden_weight.rows, sites),
             adjustments=lane_matrix(Correction.OUTPUTS, sites),
             factor=lane_matrix(padded(solved), padded(solved)),
