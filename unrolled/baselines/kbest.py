@@ -1,4 +1,4 @@
-"""Sionna's K-best detector on the points −1, 0 and 1, slot by slot. It needs the `sionna` extra."""
+"""Sionna's K-best detector, slot by slot: on −1, 0 and 1, or on a QAM. It needs the `sionna` extra."""
 
 from typing import Any
 
@@ -9,27 +9,36 @@ from unrolled.common.checks import InputError
 from unrolled.common.precision import without_autocast
 from unrolled.link.base import Link
 from unrolled.link.sionna_import import require_sionna, sionna
+from unrolled.link.transmit.constellation import NAMED, Constellation
 
 # Sionna wants a power of two of points, so the fourth is too far away to be chosen.
 POINTS = (0.0, 1.0, -1.0, 1e3)
+QAM_PATHS = 64
 
 
 class KBest:
-    def __init__(self, users: int, paths: int = 16) -> None:
+    def __init__(self, users: int, paths: int = 16, qam: Constellation | None = None) -> None:
         require_sionna("kbest")
-        self.points = torch.tensor(POINTS, dtype=torch.complex64)
-        constellation = sionna("mapping").Constellation(
-            "custom", 2, points=self.points, normalize=False, center=False, device="cpu"
-        )
+        if qam is None:
+            self.points = torch.tensor(POINTS, dtype=torch.complex64)
+            own = {"points": self.points, "normalize": False, "center": False, "device": "cpu"}
+            on = {"constellation": sionna("mapping").Constellation("custom", 2, **own)}
+        else:
+            self.points = qam.alphabet()[1:]
+            on = {"constellation_type": "qam", "num_bits_per_symbol": qam.bits}
         self.search: Any = sionna("mimo").KBestDetector(
-            "symbol", users, paths, constellation=constellation, hard_out=True, device="cpu"
+            "symbol", users, paths, **on, hard_out=True, device="cpu"
         )
 
     @classmethod
     def for_link(cls, link: Link) -> "KBest":
-        if link.modulation != "bpsk":
-            raise InputError("kbest is set up for BPSK only")
-        return cls(link.users)
+        if link.modulation == "bpsk":
+            return cls(link.users)
+        if link.modulation not in list(NAMED) or link.activity_statistics[0] != 1:
+            raise InputError("kbest takes BPSK, or a named QAM where everybody is active (p_active=1)")
+        return cls(
+            link.users, min(QAM_PATHS, len(link.constellation.points) ** link.users), link.constellation
+        )
 
     def __call__(self, y: Tensor, h: Tensor, noise_var: Tensor | None) -> Tensor:
         """y [F, N, J], h [F or 1, N, K] and noise_var [F] to decisions [F, K, J]."""

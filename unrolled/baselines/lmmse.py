@@ -3,24 +3,19 @@
 import torch
 from torch import Tensor
 
-from unrolled.common.checks import InputError, require_number
-from unrolled.common.precision import without_autocast
-from unrolled.detector.base import Detector
-from unrolled.detector.inputs import Inputs, NoiseVar
+from unrolled.baselines.one_pass import OnePass
+from unrolled.common.checks import require_number
+from unrolled.detector.inputs import Inputs
 from unrolled.detector.linear.lmmse import cavities, linear_system
-from unrolled.detector.observation import as_complex, observe
-from unrolled.detector.readout.detection import Detection, read_out
-from unrolled.detector.readout.fields import of_symbols
-from unrolled.detector.state import Decision, Posterior
+from unrolled.detector.observation import Observation, as_complex, observe
 from unrolled.link.frames import Frames
-from unrolled.link.payloads import KNOWN
 from unrolled.link.simulation.scenario import Scenario
-from unrolled.link.transmit.constellation import Constellation, ConstellationLike
+from unrolled.link.transmit.constellation import ConstellationLike
 
 SILENT_VARIANCE = 1e-9
 
 
-class Lmmse(Detector):
+class Lmmse(OnePass):
     """b̂ = (HᴴH + σ²/v·I)⁻¹Hᴴy, then the nearest of silence and the points.
 
     Args:
@@ -28,33 +23,19 @@ class Lmmse(Detector):
         prior_variance: v. `scripts/benchmark baselines` chose the default on validation frames.
     """
 
-    link_kind = KNOWN
+    NAME = "lmmse"
 
     def __init__(self, constellation: ConstellationLike = "bpsk", prior_variance: float = 0.6) -> None:
-        super().__init__()
+        super().__init__(constellation)
         require_number("prior_variance", prior_variance, 0, ends="()")
-        self.constellation, self.prior_variance = Constellation.of(constellation), prior_variance
+        self.prior_variance = prior_variance
 
-    def forward(self, y: Tensor, h: Tensor, noise_var: NoiseVar = None) -> Detection:
-        """y [..., N, J] and h [..., N, K] to a `Detection` with [..., K, J] entries."""
-        if noise_var is None:
-            raise InputError("lmmse needs noise_var: it has no layers in which to estimate it")
-        inputs = Inputs.of(y, h, noise_var)
-        inputs.require_finite()
-        with without_autocast(inputs.y.device):
-            return self._detect(inputs)
-
-    def _detect(self, inputs: Inputs) -> Detection:
-        observation = observe(inputs, dims=2)
-        frames, _, users, slots = inputs.sizes
-        prior = observation.y.new_full((2, users, slots, frames), self.prior_variance / 2)
+    def estimate(self, observation: Observation) -> tuple[Tensor, Tensor]:
+        y, users = observation.y, observation.matrix.shape[2] // 2
+        prior = y.new_full((2, users, *y.shape[1:]), self.prior_variance / 2)
         q, v_q = cavities(linear_system(observation), torch.zeros_like(prior), prior, observation.noise_var)
         gain = prior / (prior + v_q)
-        posterior = Posterior(gain * q, gain * v_q, torch.zeros_like(q[0]), q.new_empty(0))
-        indices = self.constellation.nearest(as_complex(posterior.mean))
-        decision = Decision(indices, (indices > 0).to(q.dtype))
-        readout = of_symbols(observation, posterior, decision, self.constellation)
-        return read_out(observation, posterior, observation.noise_var, readout, posterior).map(inputs.unfold)
+        return gain * q, gain * v_q
 
 
 def oracle_lmmse(frames: Frames, scenario: Scenario) -> tuple[Tensor, Tensor]:

@@ -6,9 +6,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning import Trainer
 from torch import nn
 
+from unrolled.cli.code import locate
 from unrolled.cli.config import (
     announce,
     as_list,
@@ -46,9 +48,23 @@ OPTIONAL = (
 )
 
 
+def _needs_link(options: Mapping[str, Any]) -> bool:
+    """Whether its `_target_` has an argument `link` that nothing fills, to take its sizes from."""
+    if not isinstance(options.get("_target_"), str) or "link" in options:
+        return False
+    target = locate(options["_target_"])
+    link = inspect.signature(target).parameters.get("link") if callable(target) else None
+    return link is not None and link.default is link.empty
+
+
 def _new_detector(settings: dict[str, Any], scenario: Link) -> nn.Module:
     options = section("detector", settings.get("detector"))
-    built = instantiated(options, settings["seed"])
+    needs_link = _needs_link(options)
+    built = instantiated(options | {"_partial_": True} if needs_link else options, settings["seed"])
+    if needs_link:
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(settings["seed"])
+            built = built(link=scenario)
     if "_target_" not in options:
         return build_stack("detector", {"constellation": scenario.modulation, **built})
     if not isinstance(built, nn.Module):

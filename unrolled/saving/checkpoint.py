@@ -14,6 +14,9 @@ from typing import Any
 import torch
 from torch import nn
 
+from unrolled.baselines.fixed_codes import ForFixedCodes
+from unrolled.baselines.lamp import Lamp
+from unrolled.baselines.lista import Lista
 from unrolled.common.checks import InputError
 from unrolled.common.copying import copied
 from unrolled.common.edits import changed_constants, edits_in
@@ -26,6 +29,7 @@ from unrolled.detector.stack import UnrolledDetector
 
 BUILT_IN, OWN = "unrolled-detector", "unrolled-module"
 VERSIONS = {BUILT_IN: 1, OWN: 1}
+RIVALS = {rival.NAME: rival for rival in (Lista, Lamp)}
 DOUBLE = (torch.float64, torch.complex128)
 LIGHTNING_KEY = "unrolled"  # under which our Lightning checkpoints carry the same record
 
@@ -38,6 +42,9 @@ def weights_of(module: nn.Module) -> dict[str, Any]:
 def pack(module: nn.Module, training: Mapping[str, Any], at_start: Outline | None = None) -> dict[str, Any]:
     """An attribute that has changed since the outline `at_start` is no setting, and is left out."""
     config = module.config.record() if isinstance(module, UnrolledDetector) else {}
+    config = (
+        module.record() if isinstance(module, ForFixedCodes) and type(module) in RIVALS.values() else config
+    )
     record: dict[str, Any] = {"config": config, "training": dict(training)}
     constants = {path: str(as_text(value)) for path, value in changed_constants(module).items()}
     if is_built_in(module) and not constants:
@@ -164,9 +171,17 @@ def _assemble(config: Mapping[str, Any], code: Any) -> nn.Module | None:
         if role is None:
             return module
         parts[role] = module
-    if not config or not set(own_roles(config)) <= set(parts):
+    if not config or "rival" in config or not set(own_roles(config)) <= set(parts):
         return None
     return build_stack("its config", {**config, **parts})
+
+
+def _rival(record: Mapping[str, Any]) -> nn.Module | None:
+    """One of ours that is no stack, and so needs no code from the user."""
+    config, codes = record["config"], record["weights"].get("codes")
+    if str(config.get("rival")) not in RIVALS or not torch.is_tensor(codes) or codes.ndim != 2:
+        return None
+    return RIVALS[config["rival"]](codes, config.get("layers"), config.get("constellation"))
 
 
 def _rebuild(record: Mapping[str, Any], code: Any) -> nn.Module:
@@ -175,7 +190,7 @@ def _rebuild(record: Mapping[str, Any], code: Any) -> nn.Module:
         if code is not None and not is_built_in(_assemble({"layers": 1}, code)):
             raise InputError("it holds only built-in parts, so it takes no code")
         return detector
-    module = _assemble(record["config"], code)
+    module = _assemble(record["config"], _rival(record) if code is None else code)
     if module is None:
         needed = [str(record["config"][role]).strip("<>") for role in own_roles(record["config"])]
         fault = f"it was built from {' and '.join(needed) or record['outline']['modules'].get('')}"
