@@ -16,7 +16,7 @@ from unrolled.saving.catalogue import NAMES, RECEIVERS
 GOLDEN = FIXTURES / "golden.json"
 FRAMES, SEED = 24, 11
 OFDM = unrolled.OfdmChannel("tdl-c", 1e-6, 100, 1e-6, 100)
-SNRS = {"bpsk": 3, "qpsk": 6, "16qam": 12}
+SNRS = {"bpsk": 3, "qpsk": 6, "16qam": 12, "64qam": 18}
 
 
 def link_for(name):

@@ -17,14 +17,17 @@ from unrolled.training.objective import Objective
 CHOICES = [
     f"{path.parent.name}={path.stem}"
     for path in sorted(shipped("conf").glob("*/*.yaml"))
-    if path.parent.name != "runtime" and not path.match("detector/paper.yaml") and path.stem != "recorded"
+    if path.parent.name != "runtime"
+    and not path.match("detector/paper.yaml")
+    and path.stem not in ("recorded", "lista", "lamp")
 ]
 PARTNERS = {
     **{
         f"scenario={name}": ["detector=pilot"]
-        for name in ("pilot", "pilot-array", "pilot-unequal", "cell", "cell-free", "fengler")
+        for name in ("pilot", "pilot-array", "pilot-unequal", "cell", "cell-free", "fengler", "pilot-fixed")
     },
     "scenario=correlated": ["detector=ep"],  # GAMP diverges there
+    "scenario=mimo": ["detector=mimo", "scenario.snr_db=20"],
     "scenario=joint": ["detector=joint"],
     "scenario=ofdm-pilot": ["detector=ofdm-pilot"],
     "detector=ofdm-pilot": ["scenario=ofdm-pilot"],

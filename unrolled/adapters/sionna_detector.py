@@ -50,7 +50,8 @@ class SionnaDetector(nn.Module):
 
     Args:
         detector: For known channels: a name, a checkpoint's path or an `UnrolledDetector`, of which it runs a
-            frozen copy. Its constellation must be the mapper's. "qpsk" and "16qam" are Sionna's "qam".
+            frozen copy. Its constellation must be the mapper's. Our named QAMs are Sionna's "qam".
+            Where half or more of the transmitters are active, take a mimo-*, and else an ep-*.
         output: "bit" or "symbol".
         resource_grid: Sionna's `ResourceGrid`.
         stream_management: Sionna's `StreamManagement`.

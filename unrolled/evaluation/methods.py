@@ -16,7 +16,7 @@ from unrolled.kinds.estimate import Estimate
 from unrolled.kinds.registry import KINDS, kind_of, require_suited
 from unrolled.link.base import Link
 from unrolled.link.side_information import SideInformation
-from unrolled.saving.catalogue import LOADABLE, load, load_for
+from unrolled.saving.catalogue import LOADABLE, load, load_for, unknown_name
 from unrolled.saving.names import ENTRIES, names_for
 
 DetectorLike = str | os.PathLike[str] | Callable[..., Any]
@@ -38,16 +38,15 @@ def resolve(detector: DetectorLike, scenario: Link) -> Any:
     if entry and entry.per_link and entry.kind == kind.name:
         return entry.per_link.for_link(scenario)
     if entry and entry.loads:  # before its modulation could be blamed
-        require_suited(str(detector), load(detector), scenario)
+        if entry.kind not in kind.takes:
+            require_suited(str(detector), load(detector), scenario)
     elif not os.path.isfile(os.path.expanduser(detector)):
         names = dict.fromkeys([*names_for(kind.name), *kind.references])
         if entry:
             own = ", ".join(name for name in names if name not in LOADABLE)
             purpose = KINDS[entry.kind or next(iter(entry.references))].purpose
             raise InputError(f"{detector} is for {purpose}. This link's baselines and bounds are {own}")
-        raise InputError(
-            f"{os.fspath(detector)!r} is neither a file nor a detector's name ({', '.join(names)})"
-        )
+        raise unknown_name(detector, names)
     loaded = load_for(detector, scenario.modulation)
     require_suited(os.fspath(detector), loaded, scenario)
     return loaded

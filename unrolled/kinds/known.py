@@ -51,9 +51,9 @@ class Known(Kind):
         if stack is None or stack.config.linear != "gamp":
             return self.advice
         cause = "GAMP needs nearly independent entries in H."
-        if any(other.startswith(("ep-", "list-")) for other in others):
+        if any(other.startswith(("ep-", "list-", "mimo-")) for other in others):
             return cause
-        names = ", ".join(RECOMMENDED.values())
+        names = ", ".join(name for name in RECOMMENDED.values() if name.startswith("ep-"))
         return f"{cause} Try an EP detector ({names}), or check the modulation and noise."
 
     def roc_scores(self, frames: Frames, estimate: Estimate) -> tuple[Tensor, Tensor]:

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +16,21 @@ from unrolled.detector.stack import UnrolledDetector
 from unrolled.link.payloads import KNOWN
 from unrolled.link.transmit.constellation import Constellation, ConstellationLike
 from unrolled.saving import checkpoint
-from unrolled.saving.names import ENTRIES, POINTS
+from unrolled.saving.names import BASELINES, ENTRIES, POINTS, RECIPES_ONLY
 
-RECOMMENDED = {points: f"ep-{points}" for points in POINTS}
+RECOMMENDED = {points: f"ep-{points}" for points in POINTS} | {"64qam": "mimo-64qam"}
 LOADABLE = {name: entry for name, entry in ENTRIES.items() if entry.loads}
 NAMES = tuple(name for name, entry in LOADABLE.items() if entry.kind == KNOWN)
 RECEIVERS = tuple(name for name in LOADABLE if name not in NAMES)
+
+
+def unknown_name(name: str | os.PathLike[str], known: Iterable[str]) -> InputError:
+    if name in RECIPES_ONLY:
+        return InputError(
+            f"{name} has no shipped weights. Train it on your link: unrolled train experiment={name}"
+        )
+    names = ", ".join(own for own in known if not own.endswith("-analytic"))
+    return InputError(f"{os.fspath(name)!r} is neither a file nor a detector's name ({names})")
 
 
 def load(
@@ -52,9 +62,7 @@ def load(
     elif (path := Path(os.path.expanduser(name))).is_file():
         detector = checkpoint.read(path, code)
     else:
-        raise InputError(
-            f"{os.fspath(name)!r} is neither a file nor a detector's name ({', '.join(LOADABLE)})"
-        )
+        raise unknown_name(name, LOADABLE)
     if constellation is not None and Constellation.of(constellation) != Adapter(detector).constellation:
         if not isinstance(detector, Detector):
             raise InputError(f"{name} is a module of your own, so its constellation cannot be changed")
@@ -79,7 +87,8 @@ def holds_built_in_parts(name: str) -> bool:
 def load_for(name: str | os.PathLike[str], modulation: ConstellationLike, code: Any = None) -> Any:
     """`load` for a link with this modulation. Refuses a detector that was built on other points."""
     adapter, wanted = Adapter(load(name, code=code)), Constellation.of(modulation)
-    if (built_on := adapter.fixed_points) is not None and built_on != wanted:
+    serves_any = name in BASELINES and BASELINES[str(name)].analytic
+    if (built_on := adapter.fixed_points) is not None and built_on != wanted and not serves_any:
         raise InputError(f"{name} detects {built_on.spec}, but the modulation is {wanted.spec}")
     is_to_change = adapter.is_ours and adapter.constellation != wanted
     return load(name, modulation, code=code) if is_to_change else adapter.module

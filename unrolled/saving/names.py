@@ -8,14 +8,29 @@ from typing import Any, NamedTuple
 from unrolled.baselines.kbest import KBest
 from unrolled.baselines.lmmse import Lmmse
 from unrolled.baselines.sbl import pcsbl, sbl
+from unrolled.baselines.somp import Somp
 from unrolled.common.storage import shipped
-from unrolled.common.styles import BLUE, GREEN, INDIGO, OLIVE, ORANGE, PINK, RED, SKY, TEAL, WINE, Style
+from unrolled.common.styles import (
+    BLUE,
+    FOREST,
+    GREEN,
+    INDIGO,
+    OLIVE,
+    ORANGE,
+    PINK,
+    RED,
+    SKY,
+    TEAL,
+    WINE,
+    Style,
+)
 from unrolled.detector.receiver import UnrolledReceiver, build_stack
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.link.payloads import DATA, KNOWN, PILOTS
 from unrolled.saving import checkpoint
 
-POINTS = {"bpsk": "BPSK", "qpsk": "QPSK", "16qam": "16-QAM"}
+POINTS = {"bpsk": "BPSK", "qpsk": "QPSK", "16qam": "16-QAM", "64qam": "64-QAM"}
+RECIPES_ONLY = ("gepnet", "lista", "lamp")  # rivals that ship without weights
 OPTIMAL, OPTIMAL_COLD = "optimal", "optimal-cold"
 OFDM_SETTINGS: dict[str, dict[str, Any]] = {  # in place of each flat slab
     "pilot": {"layers": 24, "slab": "ofdm-pilot"},
@@ -73,7 +88,10 @@ def _shipped(name: str, code: Any, **changes: Any) -> Any:
 def _untrained(name: str, **changes: Any) -> Any:
     """A shipped detector as its training began, with nothing to learn."""
     config = checkpoint.read_record(shipped("checkpoints") / f"{name}.pt")["config"]
-    analytic = {key: False for key in config if key.startswith("learn_")} | {"correction": 0}
+    analytic = {key: False for key in config if key.startswith("learn_")} | {
+        "correction": 0,
+        "watch_fit": False,
+    }
     return build_stack(name, config | analytic | changes)
 
 
@@ -136,11 +154,15 @@ DETECTORS = {
     ),
     **_family(
         "ep", "expectation propagation (EP), for up to about a hundred users.",
-        "Unrolled EP", Style(RED, "X"), *POINTS,
+        "Unrolled EP", Style(RED, "X"), "bpsk", "qpsk", "16qam",
     ),
     **_family(  # the search has nothing to learn
         "list", "EP and then a list search, for correlated chips or more users than chips.",
-        "Unrolled EP + list", Style(WINE, "d"), "bpsk", "qpsk", weights="ep", last="list",
+        "Unrolled EP + list", Style(WINE, "d"), "bpsk", "qpsk", "16qam", weights="ep", last="list",
+    ),
+    **_family(
+        "mimo", "EP for links where half or more of the users are active.",
+        "Unrolled EP, dense", Style(GREEN, "X"), "qpsk", "16qam", "64qam",
     ),
     **_family(
         "vamp", "vector AMP, for hundreds of users or more.",
@@ -179,8 +201,21 @@ BASELINES = {
         "GAMP-PCSBL", Style(PINK, "^"), KNOWN, pcsbl,
     ),
     "lmmse": Entry("Known channels: linear MMSE.", "LMMSE", Style(OLIVE, "p"), KNOWN, Lmmse),
+    "somp": Entry(
+        "Known channels: simultaneous orthogonal matching pursuit.", "SOMP", Style(FOREST, "h"), KNOWN, Somp
+    ),
+    "cespedes-ep": Entry(
+        "Known channels: the textbook EP of Céspedes et al., as in Sionna.",
+        "EP (Céspedes et al.)", Style(ORANGE, "o"), KNOWN,
+        partial(UnrolledDetector, linear="cespedes", slab="constellation", chain="independent"),
+    ),
+    **_with_twin(
+        "oamp-net", "Known channels: OAMP-Net2, trained for BPSK on the paper's link.",
+        "OAMP-Net2", Style(PINK, "v"), "oamp-net",
+    ),
     "kbest": Entry(
-        "Known channels: Sionna's K-best detector, for BPSK.", "K-best", Style(TEAL, "d"), KNOWN,
+        "Known channels: Sionna's K-best detector, for BPSK, or for a QAM where all are active.",
+        "K-best", Style(TEAL, "d"), KNOWN,
         per_link=KBest,
     ),
     "oracle-lmmse": Entry(
