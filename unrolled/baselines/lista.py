@@ -35,8 +35,8 @@ class Lista(ForFixedCodes):
 
     def unroll(self, given: Given) -> Iterator[Recovered]:
         codes, largest = self.codes, torch.linalg.matrix_norm(self.codes, 2).square()
-        b = (codes.mH + MATRIX_RATE * 5 * squared(codes).mean().sqrt() * self.b_change) / largest
-        interference = b @ codes + MATRIX_RATE / codes.shape[1] ** 0.5 * self.s_change  # I − S
+        b = (codes.mH + MATRIX_RATE / 2 * squared(codes).mean().sqrt() * self.b_change) / largest
+        interference = b @ codes + MATRIX_RATE / codes.shape[1] * self.s_change  # I − S
         matched, power = b @ given.y, given.gains.mean(2, keepdim=True)
         noise = (given.noise_var * squared(codes).sum(0)[:, None]).sqrt() / largest
         weight = (power / given.gains.clamp_min(1e-6 * power)) ** 0.25  # a weak user explains less of y

@@ -61,7 +61,8 @@ class Tuning(NamedTuple):
 class ExpectationPropagation(DampedStage):
     """Divide the last cavity out of the posterior to get a site, damp it, and solve for new cavities."""
 
-    NAME, DEFAULT_STEPS = "ep", (0.6, 0.6)
+    NAME = "ep"
+    DEFAULT_STEPS: tuple[float, ...] = (0.6, 0.6)
     takes_slot_codes = True
 
     def __init__(
