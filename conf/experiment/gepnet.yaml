@@ -1,7 +1,7 @@
 # @package _global_
 # The rival EP with a graph network, on any link with known channels. Its cost is quadratic in the users.
 defaults:
-  - override /detector: gepnet
+  - override /detector: rival-gepnet
 data:
   batch_size: 64
   validation_frames: 2048

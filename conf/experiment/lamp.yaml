@@ -1,7 +1,7 @@
 # @package _global_
 # The rival LAMP, on any link with one fixed matrix, such as scenario=pilot-fixed.
 defaults:
-  - override /detector: lamp
+  - override /detector: rival-lamp
   - override /scenario: fixed-codes
 optimizer:
   steps: 1200

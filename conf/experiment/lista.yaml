@@ -1,7 +1,7 @@
 # @package _global_
 # The rival LISTA, on any link with one fixed matrix, such as scenario=pilot-fixed.
 defaults:
-  - override /detector: lista
+  - override /detector: rival-lista
   - override /scenario: fixed-codes
 optimizer:
   steps: 1200

@@ -19,7 +19,7 @@ CHOICES = [
     for path in sorted(shipped("conf").glob("*/*.yaml"))
     if path.parent.name != "runtime"
     and not path.match("detector/paper.yaml")
-    and path.stem not in ("recorded", "lista", "lamp")
+    and path.stem not in ("recorded", "lista", "lamp", "rival-lista", "rival-lamp")
 ]
 PARTNERS = {
     **{

@@ -1,3 +1,3 @@
 # EP with a graph network, in the manner of GEPNet (Kosasih et al., 2022).
-defaults: [oamp-net, _self_]
+defaults: [rival-oamp-net, _self_]
 linear: gepnet
