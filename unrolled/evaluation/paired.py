@@ -64,7 +64,7 @@ def _effective_trials(ours: np.ndarray, theirs: np.ndarray) -> float:
     unevenness = np.square(squares - squares.mean()).sum()
     freedom = min(np.count_nonzero(both) - 1, 2 * scatter**2 / unevenness if unevenness else np.inf)
     widening = special.ndtri(1 - ALPHA / 2) / special.stdtrit(freedom, 1 - ALPHA / 2)
-    return float(widening**2 * share * (1 - share) * both.sum() ** 2 / scatter)
+    return max(1.0, float(widening**2 * share * (1 - share) * both.sum() ** 2 / scatter))
 
 
 def _interval(ours: np.ndarray, theirs: np.ndarray) -> tuple[float, float | None]:

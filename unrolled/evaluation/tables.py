@@ -48,6 +48,8 @@ def format_ratio(ratio: float | None, low: float | None, high: float | None) -> 
         return f"> {low:.2f}" if low else "n/a"
     if low is None or high is None:
         return f"{ratio:.2f}"
+    if ratio >= 100:
+        return f"{ratio:,.0f} [{low:,.0f}, {f'{high:,.0f}' if high < 1e6 else scientific(high, 0)}]"
     if ratio < 0.1:
         return f"{ratio:.2g} [{low:.2g}, {high:.2g}]"
     digits = 3 if high - low < 0.05 else 2
