@@ -22,7 +22,9 @@ def test_shipped_checkpoints_are_small_plain_and_say_how_they_were_made(name):
     path = shipped("checkpoints") / f"{name}.pt"
     record = torch.load(path, weights_only=True)
     assert path.stat().st_size < 50_000 and record["version"] == 1
-    assert record["training"]["seed"] == 0 and record["training"]["scenario"]["users"] == 20
+    assert record["training"]["seed"] == 0 and record["training"]["scenario"]["users"] == (
+        8 if "mimo" in name else 20
+    )
     assert record["training"]["overrides"] == [f"experiment={name}"]
 
 

@@ -1,14 +1,21 @@
-"""The shipped detectors keep their measured standing. docs/results/known-channels.md has the larger runs."""
+"""The shipped detectors keep their measured standing. docs/results/known-channels.md has the larger runs.
 
+The optimum's errors on these frames are a stored yardstick. A missing one is measured and added.
+"""
+
+import json
 import sys
 from unittest.mock import patch
 
 import pytest
 
 import unrolled
+from tests.helpers import FIXTURES
 from unrolled import Prior, Scenario
 from unrolled.evaluation.methods import reference_method
 from unrolled.evaluation.monte_carlo import Budget, run_point
+
+OPTIMUM = FIXTURES / "optimum.json"
 
 
 def errors(detectors, frames, options=None, **settings):
@@ -21,9 +28,13 @@ def errors(detectors, frames, options=None, **settings):
 
 def optimum(frames, sweeps=100, **settings):
     """On the same frames, from the truth alone: that start is the harder one to come near."""
-    link = Scenario(**settings)
-    sampler = {"optimal": reference_method("optimal", link, frames, sweeps)}
-    return run_point(sampler, link, Budget(None, frames), seed=0)["optimal"].errors
+    link, known = Scenario(**settings), json.loads(OPTIMUM.read_text())
+    key = f"{frames} frames, {sweeps} sweeps, {settings}"
+    if key not in known:
+        sampler = {"optimal": reference_method("optimal", link, frames, sweeps)}
+        known[key] = run_point(sampler, link, Budget(None, frames), seed=0)["optimal"].errors
+        OPTIMUM.write_text(json.dumps(known, indent=1) + "\n")
+    return known[key]
 
 
 @pytest.mark.slow
