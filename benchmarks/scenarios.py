@@ -24,7 +24,7 @@ BASELINES = ["lmmse", "sbl", "pcsbl", "paper", "kbest"]
 FAMILIES = ["gamp", "vamp", "ep", "list"]  # each for the row's modulation, where there is one
 BOUNDS = ["optimal", "genie", "oracle-lmmse"]
 SHOWN = ["paper", *FAMILIES]
-SHOWN_ROWS = [("paper", 6), ("overloaded", 9), ("correlated", 9), ("unequal-power", 9), ("dft", 6)]
+SHOWN_ROWS = [("unequal-power", 9), ("dft", 6)]
 COLUMNS = [
     "snr_db",
     "noise_var",
@@ -60,7 +60,7 @@ ROWS = [
     Row("correlated", 40, 2_000),
     Row("full", 3, 4_000),
     Row("qpsk", 9, 4_000),
-    Row("16qam", 15, 2_000),
+    Row("16qam", 15, 2_000, skip=("list",)),
     Row("unequal-power", 9, 4_000),
     Row("multipath", 9, 4_000),
     Row("antennas", 9, 4_000),
