@@ -203,7 +203,11 @@ def test_the_command_sweeps_a_receiver_against_its_analytic_form(kind, command, 
         *frames,
         "output=s",
     )
-    assert {row["detector"] for row in read_csv(tmp_path / "s/summary.csv")} == {"analytic", "trained"}
+    assert {row["detector"] for row in read_csv(tmp_path / "s/summary.csv")} == {
+        "analytic",
+        "untrained",
+        "trained",
+    }
     trained, analytic = (read_events(tmp_path / "s/1/tensorboard" / run) for run in ("trained", "analytic"))
     assert scalars(trained, "comparison/nmse")[0] == pytest.approx(scalars(analytic, "comparison/nmse")[0])
     assert scalars(trained, "priors/gain_spread_db")[4] != scalars(analytic, "priors/gain_spread_db")[4]

@@ -78,5 +78,7 @@ def test_the_closing_table_tells_training_from_the_choice_of_detector(command, t
         *run, "detector=gamp", "detector.layers=16", *own, "start_from=ep-bpsk", "output=run"
     ).out
     point = json.loads((tmp_path / "run/comparison.json").read_text())["points"][0]
-    assert point["before"] == point["trained"] and re.search(r"1\.00 +none: analytic diverged", printed)
+    assert point["before"] == point["trained"] and re.search(
+        r"1\.00+ \[.*\] +none: analytic diverged", printed
+    )
     assert "analytic: the paper's detector, GAMP-BG-MC with 16 layers" in printed
