@@ -16,6 +16,7 @@ from matplotlib.legend import Legend
 import unrolled
 from tests.helpers import FIXTURES
 from unrolled import Results, Scenario
+from unrolled.baselines.lamp import Lamp
 from unrolled.evaluation.metrics import Rate
 from unrolled.evaluation.points import SAMPLER, Point
 from unrolled.plots.learned import by_layer, draw_learned
@@ -216,4 +217,7 @@ def test_the_learned_values_are_drawn_against_the_layer(command, refusal, tmp_pa
     assert list(lines["damping variance"].get_ydata()) == steps and len(lines) == 4
     assert list(by_layer(Lista(4), 4)) == ["log_step", "log_threshold", "log_gain"]
     assert "first_on" in command("plot", "gamp-bpsk").out and (tmp_path / "learned.pdf").exists()
+    unrolled.save(Lamp(torch.eye(4), layers=3), "lamp.pt")  # no stack
+    command("plot", "lamp.pt", "-o", "lamp")
+    assert (tmp_path / "lamp/learned.pdf").exists()
     assert "learned nothing" in refusal("plot", "paper")

@@ -87,9 +87,8 @@ def _plot_learned(name: str, folder: Path, title: str) -> None:
     detector = load(name)
     if not list(detector.parameters()):
         raise InputError(f"{name} has learned nothing")
-    figures.save_drawing(
-        partial(draw_learned, by_layer(detector, len(detector.layers))), folder / "learned", title
-    )
+    layers = detector.layers if isinstance(detector.layers, int) else len(detector.layers)
+    figures.save_drawing(partial(draw_learned, by_layer(detector, layers)), folder / "learned", title)
     rows = [
         (tag.removeprefix("priors/"), f"{value:.3g}")
         for tag, value in learned_values(detector)
