@@ -20,8 +20,8 @@ READ = ("output", "seed", "scenario", "detectors", "frames", "accelerated")
 
 
 def _row(detector: Any, link: Link, frames: int | None, accelerated: bool) -> dict[str, Any]:
-    plain = complexity(detector, link, frames)
     module = resolve(detector, link)
+    plain = complexity(module, link, frames)
     fast = (
         complexity(accelerate(module), link, frames) if accelerated and not why_no_kernels(module) else None
     )
