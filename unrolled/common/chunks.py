@@ -7,14 +7,17 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor
 
+from unrolled.common.devices import CPU, free_bytes
 from unrolled.common.memory import require_memory
 from unrolled.common.threads import map_in_threads
 
-CHUNK_VALUES = 2**26  # real numbers that PyTorch may hold at once
+CHUNK_VALUES = 2**26  # real numbers that PyTorch may hold at once on the CPU
+DEVICE_BYTES = 16  # of an accelerator's free memory for each, which leaves room for double precision
 
 
-def frames_that_fit(values_per_frame: int) -> int:
-    return max(1, CHUNK_VALUES // values_per_frame)
+def frames_that_fit(values_per_frame: int, device: torch.device = CPU) -> int:
+    free = free_bytes(device)
+    return max(1, (CHUNK_VALUES if free is None else free // DEVICE_BYTES) // values_per_frame)
 
 
 def in_chunks(

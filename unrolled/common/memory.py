@@ -7,6 +7,8 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
+import torch
+
 CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -36,6 +38,8 @@ def explaining_memory(job: str) -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
+        if isinstance(error, torch.OutOfMemoryError):
+            raise MemoryError(f"{job} needs more memory than its device has free") from error
         if "can't allocate memory" not in str(error) and "size calculation overflowed" not in str(error):
             raise
         if asked := re.search(r"allocate (\d+) bytes", str(error)):

@@ -20,6 +20,8 @@ def as_dense_tensor(name: str, value: Any) -> Tensor:
     """From a tensor, an array or a list, dense or sparse."""
     if isinstance(value, Tensor):
         return (value if value.layout == torch.strided else value.to_dense()).resolve_conj()
+    if isinstance(value, float):  # without NumPy, which a compiler cannot follow here
+        return torch.tensor(value, dtype=torch.float64)
     try:
         array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
         return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
