@@ -79,17 +79,17 @@ def test_only_code_counts_as_an_edit():
     assert hashes[0] == hashes[1] != hashes[2]
 
 
-def without_memory(on, off, chain, sweep=markov.sweep):
-    return tuple(torch.ones_like(odds) for odds in sweep(on, off, chain))
+def without_memory(evidence, weights, sweep=markov.sweep):
+    return tuple(torch.ones_like(odds) for odds in sweep(evidence, weights))
 
 
 PATCHES = {
     "a function": ("paper", markov, "sweep", without_memory),
     "a function's code": (
         "ep-bpsk",
-        markov.both_ways,
+        markov.psi,
         "__code__",
-        (lambda e: torch.stack([e.transpose(0, 1)] * 2, 1).unbind(0)).__code__,
+        (lambda x: 0 * x).__code__,
     ),
     "a class's constant": ("sbl", SparseBayesSlab, "FIRST_PRECISION", 2000.0),
 }

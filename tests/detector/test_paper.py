@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from tests.detector import reference
 from tests.helpers import FIXTURES, doubled
 from unrolled import Scenario, UnrolledDetector
-from unrolled.detector.chains.markov import Transitions, both_ways, expected_counts, sweep
+from unrolled.detector.chains.markov import Evidence, Weights, expected_counts, from_other_slots
 from unrolled.detector.inputs import Inputs
 
 
@@ -80,13 +80,11 @@ def test_the_chain_matches_enumeration(slots, seed):
         marginals += weight * np.array(states)
         np.add.at(counts, [*steps, 5 - states[0]], weight)
 
-    on, chain = torch.tensor(evidence).view(1, -1, 1), Transitions(*torch.tensor(weights).view(5, 1, 1))
-    down, up = sweep(both_ways(on), both_ways(1 - on), chain)
-    odds = (down * up * on / (1 - on)).flatten()
-    np.testing.assert_allclose(odds / (1 + odds), marginals / total, atol=1e-12)
-    np.testing.assert_allclose(
-        expected_counts(on, 1 - on, down, up, chain).flatten(), counts / total, atol=1e-12
-    )
+    log_odds = torch.tensor(evidence).logit()
+    given = Evidence.of(log_odds.view(1, -1, 1)), Weights.of(torch.tensor([*weights, 1]).log().view(6, 1, 1))
+    activity = (from_other_slots(*given).flatten() + log_odds).sigmoid()
+    np.testing.assert_allclose(activity, marginals / total, atol=1e-12)
+    np.testing.assert_allclose(expected_counts(*given).flatten(), counts / total, atol=1e-12)
 
 
 @pytest.mark.parametrize(

@@ -8,13 +8,7 @@ import torch
 from torch import Tensor
 
 from unrolled.common.chunks import in_chunks
-from unrolled.detector.chains.markov import (
-    both_ways,
-    expected_counts,
-    on_and_off,
-    stationary_transitions,
-    sweep,
-)
+from unrolled.detector.chains.markov import Evidence, Weights, expected_counts, stationary_transitions
 from unrolled.detector.inputs import Inputs
 from unrolled.link.prior import Prior
 
@@ -35,19 +29,18 @@ def _evidence(detector: Any, inputs: Inputs) -> Tensor:
         return (
             in_chunks(run, len(inputs.y), detector._frames_at_once(inputs))["evidence"]
             .movedim(0, -1)
+            .cpu()
             .double()
         )
 
 
 def fit_chain(evidence: Tensor, per_user: bool) -> Prior:
     """The stationary chain for independent slots' log odds [K, J, F]."""
-    on, off = on_and_off(evidence)
-    slots = both_ways(on), both_ways(off)
-    axes = (-1,) if per_user else (-2, -1)
+    odds, axes = Evidence.of(evidence), (-1,) if per_user else (-2, -1)
     p_active, p_off = (evidence.new_full((len(evidence) if per_user else 1, 1), 0.2) for _ in range(2))
     for _ in range(MAX_STEPS):
         chain = stationary_transitions(p_active / (1 - p_active), p_off)
-        counts = expected_counts(on, off, *sweep(*slots, chain), chain)
+        counts = expected_counts(odds, Weights.of(chain))
         # A trace of every count keeps a user who was never active, or never silent, in range.
         rise, idle, fall, hold, first_on, first_off = counts.flatten(0, 1).sum(axes, keepdim=True) + 1e-3
         last = torch.cat([p_active, p_off])

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from unrolled.common.checks import as_flags, as_prior
+from unrolled.common.constants import constant
 from unrolled.detector.base import Chain, posterior_log_odds
 from unrolled.detector.chains.markov import MIN_COUNT, RAREST
 from unrolled.detector.learned import Positive
@@ -35,7 +36,7 @@ class IndependentSlots(Chain):
     def told(self, start: ChainState, prior: Prior) -> ChainState:
         if prior.p_active is None:
             return start
-        known = start.log_odds.new_tensor(prior.p_active).view(-1, 1, 1).logit(RAREST)
+        known = constant(prior.p_active, start.log_odds).view(-1, 1, 1).logit(RAREST)
         return ChainState(start.beliefs, known.expand_as(start.log_odds), known)
 
     def forward(self, evidence: Tensor, last: ChainState) -> ChainState:

@@ -1,17 +1,20 @@
 """The Markov chain that couples a user's slots, with Beta beliefs about its transitions.
 
 These are Parts 2 and 3 of the paper, whose numbers the functions give.
-Messages are odds, P(active)/P(silent), and the evidence is a pair (on, off). Neither ever subtracts from 1,
-so both stay exact in float32 when a user is almost surely active.
+Messages are odds, P(active)/P(silent), and so is the evidence. Odds never subtract from 1, so they stay
+exact in float32 when a user is almost surely active.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import hardtanh
 
 from unrolled.common.checks import as_flags, as_prior
+from unrolled.common.constants import constant
 from unrolled.detector.base import Chain
 from unrolled.detector.learned import Positive
 from unrolled.detector.state import ChainState
@@ -28,84 +31,103 @@ class Known(NamedTuple):
     p_off: Tensor | None
 
 
-class Transitions(NamedTuple):
-    """exp⟨ln p⟩ of each transition, the paper's c₂, c₃, c₄ and c₁, and the first slot's odds."""
-
-    switch_on: Tensor
-    stay_off: Tensor
-    switch_off: Tensor
-    stay_on: Tensor
-    first_odds: Tensor
-
-
-def on_and_off(evidence: Tensor) -> tuple[Tensor, Tensor]:
-    """Eqs. (12) and (13): π→ = temp/(temp + 1) and 1 − π→, from ln temp."""
-    return torch.sigmoid(evidence), torch.sigmoid(-evidence)
+# Transitions are [6, K or 1, F or 1]: ⟨ln p⟩ of switching on, staying off, switching off and staying on,
+# which are the logs of the paper's c₂, c₃, c₄ and c₁, and then of being on and off in the first slot.
+# `Weights` are products of these powers of them.
+POWERS = (
+    (0, 0, 1, -1, 1, -1),
+    (1, 0, 0, -1, 0, 0),
+    (0, -1, 0, 1, 0, 0),
+    (1, -1, 1, -1, 0, 0),
+    (-1, 0, -1, 2, 0, 0),
+)
 
 
-def expected_transitions(beliefs: Tensor) -> Transitions:
-    """Eq. (17): exp(ψ(a) − ψ(a + b)) with the paper's ψ(x) = ln x − 1/(2x), for Beta counts [3, 2, ...]."""
-    total = beliefs.sum(1, keepdim=True)
-    weights = beliefs / total * torch.exp(0.5 / total - 0.5 / beliefs)
-    switch_on, stay_off, switch_off, stay_on, first_on, first_off = weights.flatten(0, 1)
-    return Transitions(switch_on, stay_off, switch_off, stay_on, first_on / first_off)
+class Weights(NamedTuple):
+    """The transitions as `sweep` needs them. It counts ξ↓ in units of c₁/c₄, and ξ↑ in units of c₁/c₂."""
+
+    ends: Tensor  # the first slot's ξ↓, and the last slot's ξ↑ of 1, [2, K or 1, F or 1]
+    holding: Tensor  # c₁/c₃, [1, K or 1, F or 1]
+    mixing: Tensor  # c₂c₄/(c₁c₃)
+    unit: Tensor  # of ξ↓·ξ↑
+
+    @classmethod
+    def of(cls, transitions: Tensor) -> "Weights":
+        products = (constant(POWERS, transitions) @ transitions.flatten(1)).exp()
+        return cls(*products.view(-1, *transitions.shape[1:]).split([2, 1, 1, 1]))
 
 
-def stationary_transitions(odds: Tensor, p_off: Tensor) -> Transitions:
+class Evidence(NamedTuple):
+    """Eqs. (12) and (13): temp, the odds of π→."""
+
+    temp: Tensor  # [J, K, F]
+    both_ways: Tensor  # [J, 2, K, F]: from the first slot on, and from the last one back
+
+    @classmethod
+    def of(cls, evidence: Tensor) -> "Evidence":
+        """From ln temp, [K, J, F]. The bound leaves room for its products with other odds."""
+        bound = math.log(torch.finfo(evidence.dtype).max) / 2
+        temp = hardtanh(evidence.transpose(0, 1).contiguous(), -bound, bound).exp()
+        return cls(temp, torch.stack([temp, temp.flip(0)], dim=1))
+
+
+class Updated(ChainState):
+    """It keeps its beliefs' `Weights` for the next layer. A state that is made from it has none."""
+
+    weights: Weights | None = None
+
+
+def psi(x: Tensor) -> Tensor:
+    """The paper's ψ(x) = ln x − 1/(2x)."""
+    return x.log().sub(x.reciprocal(), alpha=0.5)
+
+
+def expected_transitions(beliefs: Tensor) -> Tensor:
+    """Eq. (17): ψ(a) − ψ(a + b), for Beta counts [3, 2, ...]."""
+    return (psi(beliefs) - psi(beliefs.sum(1, keepdim=True))).flatten(0, 1)
+
+
+def stationary_transitions(odds: Tensor, p_off: Tensor) -> Tensor:
     """The chain that keeps these odds of being active: P(off→on) = p_off·odds."""
-    p_off = p_off.clamp_min(RAREST)
+    odds, p_off = torch.broadcast_tensors(odds, p_off.clamp_min(RAREST))
     p_on = p_off * odds
-    return Transitions(
-        p_on.clamp_max(1), (1 - p_on).clamp_min(RAREST), p_off, (1 - p_off).clamp_min(RAREST), odds
-    )
+    switches = p_on.clamp_max(1), (1 - p_on).clamp_min(RAREST), p_off, (1 - p_off).clamp_min(RAREST)
+    return torch.stack([*switches, odds, torch.ones_like(odds)]).log()
 
 
-def both_ways(evidence: Tensor) -> Sequence[Tensor]:
-    """[K, J, F] to J times [2, K, F]: the slots from the first one on, and from the last one back."""
-    slots = evidence.transpose(0, 1)
-    return torch.stack([slots, slots.flip(0)], dim=1).unbind(0)
+def sweep(evidence: Evidence, weights: Weights) -> tuple[Tensor, Tensor]:
+    """Eqs. (14) to (20): the odds ξ↓ from the earlier slots and ξ↑ from the later ones, [J, K, F].
 
-
-def next_odds(odds: Tensor, on: Tensor, off: Tensor, chain: Transitions) -> Tensor:
-    """Eq. (16), and backwards (20): take in a slot's evidence, which gives ξ⇓, and step to the next slot."""
-    was_on, was_off = odds * on, off
-    return (was_on * chain.stay_on + was_off * chain.switch_on) / (
-        was_on * chain.switch_off + was_off * chain.stay_off
-    )
-
-
-def sweep(on: Sequence[Tensor], off: Sequence[Tensor], chain: Transitions) -> tuple[Tensor, Tensor]:
-    """Eqs. (14) and (19): the odds ξ↓ from the earlier slots and ξ↑ from the later ones, [K, J, F].
-
-    The evidence comes `both_ways`. The two run side by side: going back in time only swaps switching on with
-    switching off.
+    Eq. (16) takes in a slot's evidence, ξ⇓ = ξ↓·temp, and steps on to (ξ⇓·c₁ + c₂)/(ξ⇓·c₄ + c₃). Eq. (20)
+    does so backwards, with c₂ and c₄ swapped. In the units of `Weights`, both are (x + mixing)/(x + 1), with
+    x = odds·temp·holding. So the two run side by side, in four operations a slot.
     """
-    first = chain.first_odds.expand_as(on[0][0])
-    if len(on) == 1:  # as with data, whose activity holds for the frame
-        return first[:, None], torch.ones_like(first[:, None])
-    switch_on = torch.stack(torch.broadcast_tensors(chain.switch_on, chain.switch_off))
-    weights = switch_on, chain.stay_off, switch_on.flip(0), chain.stay_on
-    both = Transitions(*(weight.expand_as(on[0]) for weight in weights), first_odds=first)  # type: ignore[misc]
-    odds = [torch.stack([first, torch.ones_like(first)])]
-    for slot in range(len(on) - 1):
-        odds.append(next_odds(odds[-1], on[slot], off[slot], both))
-    down, up = torch.stack(odds, dim=2)
-    return down, up.flip(1)
+    steps, one = (evidence.both_ways * weights.holding).unbind(0), constant(1, evidence.temp)
+    odds, mixing = [weights.ends.expand_as(steps[0])], weights.mixing.expand_as(steps[0])
+    for step in steps[:-1]:
+        x = odds[-1] * step
+        odds.append((x + mixing) / (x + one))
+    down, up = torch.stack(odds, dim=1)
+    return down, up.flip(0)
 
 
-def expected_counts(on: Tensor, off: Tensor, down: Tensor, up: Tensor, chain: Transitions) -> Tensor:
-    """The sums in eq. (21): how often each transition happened, and the first slot's state, [3, 2, K, F]."""
-    was_on, was_off = (down * on)[:, :-1], off[:, :-1]
-    is_on, is_off = (up * on)[:, 1:], off[:, 1:]
-    switch_on, stay_off = (
-        was_off * is_on * chain.switch_on[:, None],
-        was_off * is_off * chain.stay_off[:, None],
-    )
-    switch_off, stay_on = was_on * is_off * chain.switch_off[:, None], was_on * is_on * chain.stay_on[:, None]
-    share = 1 / (switch_on + stay_off + switch_off + stay_on)
-    counts = [(pair * share).sum(1) for pair in (switch_on, stay_off, switch_off, stay_on)]
-    first_on, first_off = down[:, 0] * up[:, 0] * on[:, 0], off[:, 0]
-    counts += [first_on / (first_on + first_off), first_off / (first_on + first_off)]
+def expected_counts(evidence: Evidence, weights: Weights) -> Tensor:
+    """The sums in eq. (21): how often each transition happened, and the first slot's state, [3, 2, K, F].
+
+    Only switching off needs pairs of slots. The rest follows from how often the user is on.
+    """
+    (down, up), one = sweep(evidence, weights), constant(1, evidence.temp)
+    so_far = down * evidence.temp  # ξ⇓
+    odds = so_far * (up * weights.unit)
+    off = (odds + one).reciprocal()
+    on = odds * off
+    was_on = so_far[:-1] * weights.holding  # the odds of that, if it is off in the next slot
+    switch_off = (off[1:] * was_on / (was_on + one)).sum(0)
+    first_on, last_on = on[0], on[-1]
+    falls_or_ends = switch_off + last_on  # once for each stretch of being on
+    switch_on, stay_on = falls_or_ends - first_on, on.sum(0) - falls_or_ends
+    stay_off = constant(len(on) - 1, on) - (switch_on + switch_off + stay_on)
+    counts = switch_on, stay_off, switch_off, stay_on, first_on, one - first_on
     return torch.stack(counts).unflatten(0, (3, 2))
 
 
@@ -113,13 +135,15 @@ def beta_update(prior: Tensor, counts: Tensor, pooled: bool) -> Tensor:
     """Eq. (21): (ê, f̂) and (ĉ, d̂) are the priors plus the counts. The first slot is a step from silence."""
     if pooled:  # not the paper's: all users count together, and the first slot has beliefs of its own
         return prior + counts.sum(2, keepdim=True)
-    from_silence = counts[0] + counts[2]
-    return prior + torch.stack([from_silence, counts[1], from_silence])
+    from_off, from_on, first = counts
+    from_silence = from_off + first
+    return prior + torch.stack([from_silence, from_on, from_silence])
 
 
-def from_other_slots(down: Tensor, up: Tensor) -> Tensor:
-    """Eqs. (22) and (23): π←, as log odds."""
-    return torch.log(down * up)
+def from_other_slots(evidence: Evidence, weights: Weights) -> Tensor:
+    """Eqs. (22) and (23): π← = ξ↓·ξ↑, as log odds [K, J, F]."""
+    down, up = sweep(evidence, weights)
+    return torch.log(down * (up * weights.unit)).transpose(0, 1).contiguous()
 
 
 class MarkovChain(Chain):
@@ -163,21 +187,21 @@ class MarkovChain(Chain):
         """The priors, for `like` [..., J, F]."""
         slots, frames = like.shape[-2:]
         beliefs = self.prior_counts(like).expand(3, 2, 1 if self.pooled else users, frames)
-        log_odds = expected_transitions(beliefs).first_odds.log()
-        return ChainState(beliefs, log_odds[:, None].expand(users, slots, frames))
+        *_, first_on, first_off = expected_transitions(beliefs)
+        return ChainState(beliefs, (first_on - first_off)[:, None].expand(users, slots, frames))
 
     def told(self, start: ChainState, prior: Prior) -> ChainState:
         p_active, p_off = (
-            None if share is None else start.log_odds.new_tensor(share).view(-1, 1)
+            None if share is None else constant(share, start.log_odds).view(-1, 1)
             for share in (prior.p_active, prior.p_off)
         )
         odds = None if p_active is None else p_active.clamp_min(RAREST) / (1 - p_active).clamp_min(RAREST)
         known = Known(odds, p_off)
         counts = start.beliefs.new_zeros(3, 2, *start.log_odds[:, 0].shape)
-        first_odds = self._known_transitions(counts, known).first_odds
-        return ChainState(counts, first_odds.log()[:, None].expand_as(start.log_odds), known)
+        *_, first_on, first_off = self._known_transitions(counts, known)
+        return ChainState(counts, (first_on - first_off)[:, None].expand_as(start.log_odds), known)
 
-    def _known_transitions(self, counts: Tensor, known: Known) -> Transitions:
+    def _known_transitions(self, counts: Tensor, known: Known) -> Tensor:
         """From each user's counts [3, 2, K, F]. The one statistic that is not known is a ratio of counts."""
         (rise, idle), (fall, hold), (first_on, first_off) = counts
         prior, (odds, p_off) = self.prior_counts(counts), known
@@ -197,21 +221,22 @@ class MarkovChain(Chain):
             p_off = p_off.clamp_max(1)
         return stationary_transitions(odds, p_off)
 
-    def _forward_known(self, on: Tensor, off: Tensor, counts: Tensor, known: Known) -> ChainState:
+    def _forward_known(self, evidence: Evidence, counts: Tensor, known: Known) -> ChainState:
         """Its beliefs are the counts alone."""
-        slots, transitions = (both_ways(on), both_ways(off)), self._known_transitions(counts, known)
+        weights = Weights.of(self._known_transitions(counts, known))
         if known.odds is None or known.p_off is None:
-            counts = expected_counts(on, off, *sweep(*slots, transitions), transitions)
-            transitions = self._known_transitions(counts, known)
-        return ChainState(counts, from_other_slots(*sweep(*slots, transitions)), known)
+            counts = expected_counts(evidence, weights)
+            weights = Weights.of(self._known_transitions(counts, known))
+        return ChainState(counts, from_other_slots(evidence, weights), known)
 
     def forward(self, evidence: Tensor, last: ChainState) -> ChainState:
         """`evidence` is π→ as log odds, [K, J, F]."""
-        on, off = on_and_off(evidence)
+        odds = Evidence.of(evidence)
         if last.known is not None:
-            return self._forward_known(on, off, last.beliefs, last.known)
-        slots = both_ways(on), both_ways(off)
-        transitions = expected_transitions(last.beliefs)
-        counts = expected_counts(on, off, *sweep(*slots, transitions), transitions)
-        beliefs = beta_update(self.prior_counts(evidence), counts, self.pooled)
-        return ChainState(beliefs, from_other_slots(*sweep(*slots, expected_transitions(beliefs))))
+            return self._forward_known(odds, last.beliefs, last.known)
+        weights = getattr(last, "weights", None) or Weights.of(expected_transitions(last.beliefs))
+        beliefs = beta_update(self.prior_counts(evidence), expected_counts(odds, weights), self.pooled)
+        weights = Weights.of(expected_transitions(beliefs))
+        state = Updated(beliefs, from_other_slots(odds, weights))
+        state.weights = weights
+        return state
