@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unrolled.common.devices import in_double_on_the_cpu
 from unrolled.detector.grid import Grid
 from unrolled.link.channels.prior import ChannelPrior, modes_of
 
@@ -82,7 +83,7 @@ def fit_covariances(grid: Grid, moments: Moments, per_user: bool) -> tuple[Fitte
 def adapted(grid: Grid, moments: Moments) -> Grid:
     """Each user's own offsets, and each frame's modes for what remains of the channels without them."""
     over_chips, over_slots = fit_covariances(grid, moments, per_user=True)
-    frequency, time = (fitted.covariance.to("cpu", torch.complex128) for fitted in (over_chips, over_slots))
+    frequency, time = (in_double_on_the_cpu(fitted.covariance) for fitted in (over_chips, over_slots))
     modes = modes_of(frequency, time, LEFT_OUT)
     new = Grid.of(modes, dict(zip(grid.order, grid.symbols, strict=False)), grid.time)
     return new._replace(
@@ -90,6 +91,7 @@ def adapted(grid: Grid, moments: Moments) -> Grid:
         time=new.time * ramp(over_slots.offset, len(grid.order))[..., list(grid.order)].mT,
         left_out=new.left_out + grid.left_out,
         offsets=(over_chips.offset, over_slots.offset),
+        is_flat=False,
     )
 
 

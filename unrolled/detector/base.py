@@ -122,13 +122,12 @@ def posterior_log_odds(evidence: Tensor, prior_log_odds: Tensor) -> Tensor:
 def mixed_with_silence(mean: Tensor, variance: Tensor, log_odds: Tensor) -> tuple[Tensor, Tensor]:
     """Eq. (28): b̂ = B·μ̂ and v_b = B·(ϑ + (1 − B)·|μ̂|²), which is the paper's without its subtraction."""
     modes = mean.shape[1] // len(log_odds)  # a user's columns, where its channel has several modes
-    on, off = (
-        torch.sigmoid(odds if modes == 1 else odds.tile(modes, 1, 1)) for odds in (log_odds, -log_odds)
-    )
-    energy = mean.square()
-    if len(variance) == 1:
-        energy = energy.mean(0, keepdim=True)
-    return on * mean, on * (variance + off * energy)
+    log_odds = log_odds[None] if modes == 1 else log_odds.tile(1, modes, 1, 1)
+    on, off = torch.sigmoid(log_odds), torch.sigmoid(-log_odds)
+    energy, parts = mean * mean, len(mean) // len(variance)  # which share a variance
+    if parts > 1:
+        energy = energy.sum(0, keepdim=True)
+    return on * mean, on * variance.add(off * energy, alpha=1 / parts)
 
 
 class Slab(Part):

@@ -26,6 +26,7 @@ class Grid(NamedTuple):
         left_out: [F or 1]: the share of the channels' power that the modes miss.
         access_points: M, where the layers' frame m·F + f is antenna m of frame f, with gains of its own.
         offsets: [K, F]: each user's estimated angle from chip to chip, and from slot to slot.
+        is_flat: Whether `chips` is one mode of ones, which is then the channel itself.
     """
 
     chips: Tensor
@@ -35,6 +36,7 @@ class Grid(NamedTuple):
     left_out: Tensor
     access_points: int = 1
     offsets: tuple[Tensor, Tensor] | None = None
+    is_flat: bool = False
 
     @classmethod
     def of(cls, modes: Modes, pilots: Mapping[int, complex], like: Tensor) -> "Grid":
@@ -45,16 +47,20 @@ class Grid(NamedTuple):
             key=lambda slot: min((abs(slot - pilot) for pilot in pilots), default=0),
         )
         order, factors = (*pilots, *data), like.new_tensor([*pilots.values(), *[1] * len(data)])
-        time = torch.einsum("fjr->rjf", modes.slots.to(like)[:, list(order)]) * factors[:, None]
+        time = (
+            torch.einsum("fjr->rjf", modes.slots.to(like.dtype).to(like.device)[:, list(order)])
+            * factors[:, None]
+        )
         # Real modes come with imaginary parts of rounding. Their products are subnormal, which is slow.
         time = torch.view_as_complex(torch.view_as_real(time).hardshrink(ROUNDING))
-        chips = torch.einsum("fnl->nlf", modes.chips.to(like))[:, :, None]
+        chips = torch.einsum("fnl->nlf", modes.chips.to(like.dtype).to(like.device))[:, :, None]
         return cls(
             chips,
             time[:, None, None].contiguous(),
             order,
             tuple(pilots.values()),
-            modes.left_out.to(like.real),
+            modes.left_out.to(like.real.dtype).to(like.device),
+            is_flat=bool((modes.chips == 1).all()) and modes.chips.shape[-1] == 1,
         )
 
     @property
@@ -83,11 +89,12 @@ class Grid(NamedTuple):
 
     def over_modes(self, values: Tensor) -> Tensor:
         """The sum, from [..., L·K, J, F] to [..., K, J, F]."""
-        return self.by_mode(values).sum(-4)
+        return values if self.modes == 1 else self.by_mode(values).sum(-4)
 
     def for_each_mode(self, values: Tensor, users: int = -1) -> Tensor:
         """[..., K or 1, J, F] to [..., L·K, J, F]."""
-        return values.expand(*values.shape[:-3], users, -1, -1).tile(self.modes, 1, 1)
+        values = values.expand(*values.shape[:-3], users, -1, -1)
+        return values if self.modes == 1 else values.tile(self.modes, 1, 1)
 
     def mean_over_chips(self, z: Tensor) -> Tensor:
         """The channel's, from its modes: [M, L, K, J, F] to [M, K, J, F]."""

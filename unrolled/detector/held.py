@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unrolled.common.constants import constant
 from unrolled.common.copying import copied
 from unrolled.detector.base import Chain
 from unrolled.detector.chains.markov import RAREST
@@ -34,7 +35,7 @@ class HeldActivity(Chain):
     def told(self, start: ChainState, prior: Prior) -> ChainState:
         if prior.p_active is None:
             return start
-        log_odds = start.log_odds.new_tensor(prior.p_active).logit(RAREST).view(-1, 1)
+        log_odds = constant(prior.p_active, start.log_odds).logit(RAREST).view(-1, 1)
         return ChainState(log_odds, log_odds[..., None].expand_as(start.log_odds), known=True)
 
     def forward(self, evidence: Tensor, last: ChainState) -> ChainState:

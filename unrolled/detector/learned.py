@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from unrolled.common.constants import constant
+
 MAX_LOG_FACTOR = 8.0
 MAX_WEIGHTED_STEP = 0.999  # in a weighted mean, the old value must keep some weight
 
@@ -20,11 +22,14 @@ class Positive(nn.Module):
 
     def forward(self, like: Tensor) -> Tensor:
         """The values, [count], with the precision and device of `like`."""
-        initial = like.new_tensor(self.initial)
         if self.raw is None:
-            return initial
-        log_factor = MAX_LOG_FACTOR * torch.tanh(self.raw.to(like) / MAX_LOG_FACTOR)
-        return self.floor + (initial - self.floor) * log_factor.exp()
+            return constant(self.initial, like).clone()
+        most = constant(MAX_LOG_FACTOR, like)
+        factor = torch.exp(most * torch.tanh(self.raw.to(like) / most))
+        return (
+            constant(self.floor, like)
+            + constant(tuple(value - self.floor for value in self.initial), like) * factor
+        )
 
 
 class Damping(nn.Module):
@@ -38,8 +43,8 @@ class Damping(nn.Module):
         self.raw = nn.Parameter(torch.zeros(len(initial))) if learn else None
 
     def logits(self, like: Tensor) -> Tensor:
-        logits = like.new_tensor(self.initial_logits)
-        return logits if self.raw is None else logits + self.raw.to(like)
+        logits = constant(self.initial_logits, like)
+        return logits.clone() if self.raw is None else logits + self.raw.to(like)
 
     def forward(self, like: Tensor) -> Tensor:
         """The steps, in the order of `NAMES`, with the precision and device of `like`."""
@@ -47,12 +52,17 @@ class Damping(nn.Module):
 
 
 def step_of(logit: Tensor) -> Tensor:
-    return 2 * torch.sigmoid(logit)
+    return torch.sigmoid(logit) * constant(2, logit)
+
+
+def at_least(values: Tensor, floor: Tensor) -> Tensor:
+    """`maximum`, for a floor that is not negative, with a gradient that is several times as fast."""
+    return floor + (values - floor).relu_()
 
 
 def damp_variance(old: Tensor, new: Tensor, step: Tensor) -> Tensor:
-    # Only an over-relaxed step can reach the floor, which keeps the variance positive.
-    return torch.maximum(torch.lerp(old, new, step), torch.minimum(old, new) / 2)
+    """An over-relaxed step stops at half the new variance, which keeps it positive."""
+    return at_least(torch.lerp(old, new, step), new * (step.detach() - 1).sign_().clamp_(0, 0.5))
 
 
 class DampingPower(nn.Module):
@@ -112,6 +122,9 @@ class Correction(nn.Module):
         """[features, ...] to [OUTPUTS, ...], each within ±LIMIT. A layer may add a bias, [hidden]."""
         weight, bias = self.hidden_weight.to(features), self.hidden_bias.to(features)
         bias = bias if layer_bias is None else bias + layer_bias.to(features)
-        hidden = torch.addmm(bias[:, None], weight, features.flatten(1)).relu_()
+        hidden = (weight @ features.flatten(1)).add_(bias[:, None]).relu_()
         output = self.output_weight.to(features) @ hidden
-        return (output / (1 + output.abs() / self.LIMIT)).view(self.OUTPUTS, *features.shape[1:])
+        # output/(1 + |output|/LIMIT), without the slow gradients of abs and of a division
+        slope = output.detach().sign().div_(self.LIMIT)
+        softened = output * (output * slope).add_(1).reciprocal_()
+        return softened.view(self.OUTPUTS, *features.shape[1:])

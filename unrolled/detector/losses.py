@@ -14,6 +14,7 @@ from unrolled.link.transmit.constellation import Constellation
 SOFT_CAP = 10.0  # nats; beyond it one confidently wrong frame would drown the batch's gradient
 LOSS_FLOOR = 1e-3  # an error-free batch has nothing to teach
 CHANNEL_SHARE = 0.3  # of a pilot receiver's loss
+MAX_MARGIN = 20.0  # nats, so that a diverging frame cannot overflow
 SOFTNESS = 0.1  # of a soft decision, in squared distances between the two closest symbols
 
 
@@ -54,51 +55,60 @@ class Target(NamedTuple):
         )
 
 
-def squared_error(mean: Tensor, target: Target) -> Tensor:
-    """Each frame's: [2, K, J, F] to [F]."""
-    return (mean - target.symbols).square().mean(dim=(1, 2)).sum(0) * target.weight
+def squared_errors(mean: Tensor, target: Target) -> Tensor:
+    """Each frame's sum: [2, K, J, F] to [F]."""
+    return functional.mse_loss(mean, target.symbols, reduction="none").sum(dim=(0, 1, 2))
 
 
 def soft_errors(mean: Tensor, target: Target) -> Tensor:
-    """A smooth SER of nearest-point decisions: [2, K, J, F] to [F]."""
-    distances = (mean - target.alphabet[..., None, None, None]).square().sum(1)
-    own = (mean - target.symbols).square().sum(0)
-    # Bounded, so that a diverging frame cannot overflow.
-    rivals = ((own - distances) / target.temperature).clamp_max(20).exp().sum(0)
-    return (1 - 1 / rivals).mean(dim=(0, 1)) * target.weight
+    """A smooth count of the errors of nearest-point decisions: [2, K, J, F] to [F]."""
+    # (2·mean·a − |a|²)/T differs from −|mean − a|²/T by the same amount for every symbol a.
+    points, sent, sharpness = target.alphabet, target.symbols, 2 / target.temperature
+    sharp = sharpness * points
+    of_points = torch.addmm((sharp * points).sum(1, keepdim=True), sharp, mean.flatten(1), beta=-0.5)
+    less_sent = (mean.sub(sent, alpha=0.5) * (sent * -sharpness)).sum(0)
+    margins = of_points.add_(less_sent.view(-1))
+    is_right = functional.hardtanh(margins, -MAX_MARGIN, MAX_MARGIN).exp_().sum(0).reciprocal()
+    by_frame = is_right.view(-1, mean.shape[-1])
+    return len(by_frame) - by_frame.sum(0)
 
 
-def _relative(frame_losses: Tensor) -> Tensor:
+def _relative(loss: Tensor) -> Tensor:
     """A logarithm, so that easy and hard scenarios count alike: by their relative gain."""
-    return torch.log(frame_losses.mean() + LOSS_FLOOR)
+    return torch.log(loss + LOSS_FLOOR)
 
 
 def estimate_loss(mean: Tensor, target: Target) -> Tensor:
     """For means [D, K, J, F]. The squared error alone would shrink them until more round to silence."""
     if len(mean) == 1:
         mean = torch.cat([mean, torch.zeros_like(mean)])
-    return (_relative(squared_error(mean, target)) + _relative(soft_errors(mean, target))) / 2
+    errors = torch.stack([squared_errors(mean, target), soft_errors(mean, target)])
+    return torch.log(errors @ (target.weight / target.indices.numel()) + LOSS_FLOOR).mean()
+
+
+def _surprise(log_odds: Tensor, target: Target) -> Tensor:
+    """−ln P(the true activity)."""
+    return functional.softplus(log_odds * (1 - 2 * target.indices.sign().to(log_odds)))
 
 
 def cross_entropy_loss(log_odds: Tensor, point_logs: Tensor, target: Target) -> Tensor:
     """For the log odds of activity [K, J, F] and the points' log probabilities if active [Q, K, J, F]."""
-    active = target.indices > 0
-    points = torch.arange(1, len(point_logs) + 1, device=active.device).view(-1, 1, 1, 1)
-    of_point = (point_logs * (target.indices == points)).sum(0)
-    surprise = functional.softplus(torch.where(active, -log_odds, log_odds)) - of_point
+    points = torch.arange(1, len(point_logs) + 1, device=point_logs.device).view(-1, 1, 1, 1)
+    of_point = (point_logs * (target.indices == points).to(point_logs)).sum(0)
+    surprise = _surprise(log_odds, target) - of_point
     return _capped(surprise)
 
 
 def _capped(surprise: Tensor) -> Tensor:
-    return _relative(SOFT_CAP * torch.log1p(surprise / SOFT_CAP).mean(dim=(0, 1)))
+    return _relative(torch.log1p(surprise * (1 / SOFT_CAP)).sum() * (SOFT_CAP / surprise.numel()))
 
 
 def activity_loss(log_odds: Tensor, target: Target) -> Tensor:
     """The cross-entropy of activity, for its log odds [K, J or 1, F]."""
-    return _capped(functional.softplus(torch.where(target.indices > 0, -log_odds, log_odds)))
+    return _capped(_surprise(log_odds, target))
 
 
 def relative_error(estimate: Tensor, truth: Tensor) -> Tensor:
     """The squared error over the truth's energy, as a logarithm. A batch of silence teaches nothing."""
     energy = squared(truth).sum()
-    return _relative(squared(estimate - truth).sum() * (energy > 0) / torch.where(energy > 0, energy, 1))
+    return _relative(squared(estimate - truth).sum() * ((energy > 0) / torch.where(energy > 0, energy, 1)))

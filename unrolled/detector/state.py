@@ -118,3 +118,8 @@ class Reading(NamedTuple):
     decision: Decision
     channel: Tensor
     gains: Tensor | None = None
+
+
+def over_parts(values: Tensor) -> Tensor:
+    """The mean over a symbol's parts, [D or 1, K, J, F] to [K, J, F]. A mean of one would cost a copy."""
+    return values.squeeze(0) if len(values) == 1 else values.mean(0)

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from unrolled.common.constants import constant
 from unrolled.detector.observation import BLOCKED, Observation, as_complex, squared
 from unrolled.detector.readout.detection import Readout
 from unrolled.detector.readout.suspicion import Cause, rough_probabilities
@@ -116,7 +117,7 @@ def of_data(
     grid = observation.grid
     assert grid is not None
     is_pilot = (torch.arange(len(grid.order), device=indices.device) < grid.pilots)[:, None]
-    pilots = alphabet.new_tensor([*grid.symbols, *[0] * (len(grid.order) - grid.pilots)])[:, None]
+    pilots = constant((*grid.symbols, *[0] * (len(grid.order) - grid.pilots)), alphabet)[:, None]
     by_slot = {
         "mean": torch.where(is_pilot, activity * pilots, mean),
         "variance": torch.where(is_pilot, activity * probabilities[0] * squared(pilots), variance),

@@ -5,7 +5,6 @@ symbol a. Vectors are complex [..., M, L, K, J, F], and variances [L, K, J, F]. 
 """
 
 import math
-from collections.abc import Sequence
 from functools import cache, reduce
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unrolled.common.constants import constant
 from unrolled.detector.observation import squared
 
 ANTENNAS, MODES = -5, -4
@@ -142,8 +142,13 @@ class Weighing(NamedTuple):
         return self.scores.logsumexp(0) - math.log(len(self.scores))
 
 
-def _against(values: Sequence[float], like: Tensor) -> Tensor:
-    return like.new_tensor(values).view(-1, *[1] * like.ndim)
+def _against(values: tuple[float, ...], like: Tensor) -> Tensor:
+    return constant(values, like).view(-1, *[1] * like.ndim)
+
+
+def _for_each_point(by_ring: Tensor, rings: tuple[int, ...]) -> Tensor:
+    """[E, ...] to [Q, ...]. One ring is left to broadcast."""
+    return by_ring if len(by_ring) == 1 else by_ring[constant(rings, by_ring, torch.long)]
 
 
 class Received(NamedTuple):
@@ -170,11 +175,10 @@ def _scores_within_rings(
     match: Tensor, weight: Tensor, received: Received, points: tuple[complex, ...]
 ) -> Tensor:
     """The part of the scores that depends on a point's angle, and the prior."""
-    (energies, rings), matched = rings_of(points), (match * weight).sum(MODES)
-    along, across = torch.view_as_real(matched if len(energies) == 1 else matched[list(rings)]).unbind(-1)
-    real, imag = along.new_tensor([(2 * a.real, 2 * a.imag) for a in points]).T.view(
-        2, -1, *[1] * (along.ndim - 1)
-    )
+    matched = _for_each_point((match * weight).sum(MODES), rings_of(points)[1])
+    along, across = torch.view_as_real(matched).unbind(-1)
+    doubled = constant(tuple((2 * a.real, 2 * a.imag) for a in points), along)
+    real, imag = doubled.T.view(2, -1, *[1] * (along.ndim - 1))
     scores = real * along + imag * across
     return scores if received.prior is None else scores + received.prior
 
@@ -188,8 +192,11 @@ def scored(
     added, keep, weight = _shrinkage(tau, received, power)
     fit = (added * received.energy - power * own) * weight
     of_ring = (fit - received.q.shape[ANTENNAS] * torch.log1p(added)).sum(MODES)
-    of_ring = of_ring if len(energies) == 1 else of_ring[list(rings)]
-    return of_ring + _scores_within_rings(match, weight, received, points), keep, weight * tau
+    return (
+        _for_each_point(of_ring, rings) + _scores_within_rings(match, weight, received, points),
+        keep,
+        weight * tau,
+    )
 
 
 def weigh(belief: Site, received: Received, points: tuple[complex, ...]) -> Weighing:
@@ -207,7 +214,7 @@ def weigh(belief: Site, received: Received, points: tuple[complex, ...]) -> Weig
 
 
 @cache
-def _ring_table(points: tuple[complex, ...]) -> list[list[float]]:
+def _ring_table(points: tuple[complex, ...]) -> tuple[tuple[float, ...], ...]:
     """Rows to multiply the points' weights by.
 
     For each ring: its members, their real parts, and their imaginary parts. Then for each point: half its
@@ -217,16 +224,14 @@ def _ring_table(points: tuple[complex, ...]) -> list[list[float]]:
     members = np.arange(len(energies))[:, None] == np.array(rings)
     values = np.array(points, complex)
     distances = abs(values[:, None] - values) ** 2 / 2 * (members.T @ members)
-    table: list[list[float]] = np.vstack(
-        [members, members * values.real, members * values.imag, distances]
-    ).tolist()
-    return table
+    table = np.vstack([members, members * values.real, members * values.imag, distances])
+    return tuple(map(tuple, table.tolist()))
 
 
 def by_ring(weights: Tensor, points: tuple[complex, ...]) -> tuple[Tensor, Tensor, Tensor]:
     """Each ring's weight, mean point, and weighted scatter: [Q, ...] to [E, ..., 1, K, J, F]."""
     rings, flat = len(rings_of(points)[0]), weights.flatten(1)
-    table = flat.new_tensor(_ring_table(points))
+    table = constant(_ring_table(points), flat)
     share, real, imag, distances = (table @ flat).split([rings] * 3 + [len(points)])
     scale = (share + TINY**0.5).reciprocal()
     # From the distances between pairs of points, since 1 − |mean|² would cancel where one point is sure.

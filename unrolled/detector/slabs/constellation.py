@@ -7,8 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from unrolled.common.checks import InputError
+from unrolled.common.constants import constant
 from unrolled.detector.base import Job, Slab
 from unrolled.detector.losses import Target, cross_entropy_loss
+from unrolled.detector.observation import squared
 from unrolled.detector.state import Decision, Fit, Message, Posterior
 from unrolled.link.transmit.constellation import Constellation, ConstellationLike
 
@@ -23,7 +25,7 @@ def point_logs_of(llrs: Tensor, bits: int) -> Tensor:
     """The reverse, for independent bits: [bits, K, J, F] to [Q, K, J, F]."""
     if len(llrs) != bits:
         raise InputError(f"prior_llr has {len(llrs)} bits for each symbol, but the constellation has {bits}")
-    signs = llrs.new_tensor(list(product((-1, 1), repeat=bits)))[..., None, None, None]
+    signs = constant(tuple(product((-1, 1), repeat=bits)), llrs)[..., None, None, None]
     return nn.functional.logsigmoid(signs * llrs).sum(1)
 
 
@@ -48,7 +50,7 @@ class ConstellationSlab(Slab):
         return 4 * len(self.coordinates) * job.parts * job.users * job.slots * job.frames
 
     def start(self, log_odds: Tensor) -> Posterior:
-        points = log_odds.new_tensor(self.coordinates)
+        points = constant(self.coordinates, log_odds)
         variance = points.square().mean(0).view(-1, 1, 1, 1) * log_odds.sigmoid()
         beliefs = log_odds.new_full((len(points), *log_odds.shape), -math.log(len(points)))
         return self.zero_mean(variance, log_odds, beliefs)
@@ -67,25 +69,24 @@ class ConstellationSlab(Slab):
         return beliefs[len(self.coordinates) :] if len(beliefs) > len(self.coordinates) else None
 
     def fit(self, message: Message, beliefs: Tensor) -> Fit:
-        points = message.q.new_tensor(self.coordinates)[..., None, None, None]
-        precision = 1 / message.v_q
-        return self.weigh(
-            (points * (message.q * precision) - points.square() / 2 * precision).sum(1), beliefs
-        )
+        points, precision = constant(self.coordinates, message.q), message.v_q.reciprocal()
+        # Σ (a·q − a²/2)/v_q over the parts, for all points a in one product.
+        moments = torch.cat([message.q * precision, precision.expand_as(message.q)])
+        scores = torch.cat([points, points * points / -2], dim=1) @ moments.flatten(1)
+        return self.weigh(scores.view(-1, *moments.shape[1:]), beliefs)
 
     def weigh(self, scores: Tensor, beliefs: Tensor) -> Fit:
         """The fit from each point's log likelihood over that of silence, [Q, K, J, F]."""
-        points, prior = scores.new_tensor(self.coordinates)[..., None, None, None], self.point_prior(beliefs)
+        points, prior = constant(self.coordinates, scores), self.point_prior(beliefs)
         if prior is not None:
             scores = scores + prior + math.log(len(points))
         best = scores.detach().amax(0)
-        weights = torch.exp(scores - best)
-        total = weights.sum(0)
-        weights = (weights / total)[:, None]
-        mean = (weights * points).sum(0)
-        variance = (weights * (points - mean).square()).sum(0)
-        log_total = total.log()
-        point_logs = scores - best - log_total
+        below_best = scores - best
+        log_total = below_best.exp().sum(0).log()
+        point_logs = below_best - log_total
+        weights = point_logs.exp()
+        mean = (points.T @ weights.flatten(1)).view(-1, *best.shape)
+        variance = (weights[:, None] * squared(points[..., None, None, None] - mean)).sum(0)
         beliefs = point_logs if prior is None else torch.cat([point_logs, prior])
         return Fit(best + log_total - math.log(len(points)), mean, variance, beliefs)
 

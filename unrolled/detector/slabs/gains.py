@@ -8,8 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from unrolled.common.checks import as_flags, as_prior
+from unrolled.common.constants import constant
 from unrolled.detector.learned import Positive
-from unrolled.detector.observation import TYPICAL_ACTIVITY
+from unrolled.detector.observation import TYPICAL_ACTIVITY, squared
 
 NEPERS = math.log(10) / 10  # in a dB of power
 LEVELS, REACH = 15, 3.0  # the grid's values, and its half-width in standard deviations
@@ -40,14 +41,18 @@ class Gains(NamedTuple):
 
 def gaussian_evidence(energy: Tensor, v: Tensor, gain: Tensor, antennas: int) -> Tensor:
     """ln CN(q; 0, (β + v)·I)/CN(q; 0, v·I), where `energy` is |q|² over the antennas."""
-    return energy / v * (gain / (gain + v)) - antennas * torch.log1p(gain / v)
+    precision = v.reciprocal()
+    snr = gain * precision
+    return (energy * precision * (snr / (snr + constant(1, snr)))).sub(snr.log1p(), alpha=antennas)
 
 
 def gaussian_moments(q: Tensor, v: Tensor, levels: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """A `Fit`'s mean and variance for CN(0, β·I), from q [2M, K, J, F] and weights on the levels of β."""
     shrinkage = levels / (levels + v)
+    if len(shrinkage) == 1:  # known gains
+        return shrinkage * q, shrinkage * v / 2
     factor = (weights * shrinkage).sum(0)
-    scatter = (weights * (shrinkage - factor).square()).sum(0) * q.square().mean(0)
+    scatter = (weights * squared(shrinkage - factor)).sum(0) * squared(q).mean(0)
     return factor * q, (factor * v / 2 + scatter)[None]
 
 

@@ -9,16 +9,20 @@ import torch
 from torch import Tensor
 
 from unrolled.common.checks import as_flags, as_prior
+from unrolled.common.constants import constant
 from unrolled.detector.base import Slab, posterior_log_odds
 from unrolled.detector.chains.markov import MIN_COUNT
 from unrolled.detector.learned import Positive
-from unrolled.detector.state import Fit, Message, Posterior
+from unrolled.detector.state import Fit, Message, Posterior, over_parts
 
 
-def log_evidence(q: Tensor, v_q: Tensor, v_active: Tensor, shrinkage: Tensor, epsilon: Tensor) -> Tensor:
-    """Eq. (13): ln temp = ln CN(q; 0, v_active)/CN(q; 0, v_q) + ψ(ε̂) − ln ε̂."""
-    log_likelihood_ratio = q.square().sum(0) * shrinkage / v_q + torch.log(v_q / v_active)
-    return log_likelihood_ratio - 0.5 / epsilon  # with the paper's ψ(x) = ln x − 1/(2x)
+def log_evidence(q: Tensor, mu: Tensor, precision: Tensor, rest: Tensor, per_epsilon: Tensor) -> Tensor:
+    """Eq. (13): ln temp = ln CN(q; 0, v_q + η̂/ε̂)/CN(q; 0, v_q) + ψ(ε̂) − ln ε̂.
+
+    It takes μ̂ from eq. (25), the `precision` 1/v_q, and the `rest` v_q/(v_q + η̂/ε̂).
+    """
+    log_likelihood_ratio = (q * mu).sum(0) * precision + rest.log()
+    return log_likelihood_ratio.sub(per_epsilon, alpha=0.5)  # with the paper's ψ(x) = ln x − 1/(2x)
 
 
 def moments_if_active(q: Tensor, v_q: Tensor, shrinkage: Tensor) -> tuple[Tensor, Tensor]:
@@ -26,9 +30,9 @@ def moments_if_active(q: Tensor, v_q: Tensor, shrinkage: Tensor) -> tuple[Tensor
     return shrinkage * q, shrinkage * v_q
 
 
-def gamma_update(prior: Tensor, activity: Tensor, mu: Tensor, theta: Tensor) -> Tensor:
+def gamma_update(prior: Tensor, activity: Tensor, mu: Tensor, theta_of_part: Tensor) -> Tensor:
     """Eq. (27): ε̂ = ε + B and η̂ = η + B·(|μ̂|² + ϑ), where B is the `activity`."""
-    return prior + torch.stack([activity, activity * (mu.square().sum(0) + theta)])
+    return torch.stack([activity, activity * (mu * mu).sum(0).add(theta_of_part, alpha=2)]).add_(prior)
 
 
 class GaussianSlab(Slab):
@@ -52,16 +56,16 @@ class GaussianSlab(Slab):
         return self.zero_mean((log_odds.sigmoid() * beliefs[1] / beliefs[0] / 2)[None], log_odds, beliefs)
 
     def fit(self, message: Message, beliefs: Tensor) -> Fit:
-        epsilon, eta = beliefs
-        q, v_q, v_symbol = message.q, 2 * message.v_q.mean(0), eta / epsilon
-        v_active = v_q + v_symbol  # of q, if the user is active
-        shrinkage = v_symbol / v_active
-        evidence = log_evidence(q, v_q, v_active, shrinkage, epsilon)
-        mu, theta = moments_if_active(q, v_q, shrinkage)
-        return Fit(evidence, mu, (theta / 2)[None], beliefs)
+        (epsilon, eta), of_part = beliefs, over_parts(message.v_q)
+        precision, per_epsilon = (of_part + of_part).reciprocal(), epsilon.reciprocal()
+        snr = eta * per_epsilon * precision  # of q, if the user is active
+        rest = (snr + constant(1, snr)).reciprocal()
+        mu, theta_of_part = moments_if_active(message.q, of_part, shrinkage=snr * rest)
+        evidence = log_evidence(message.q, mu, precision, rest, per_epsilon)
+        return Fit(evidence, mu, theta_of_part[None], beliefs)
 
     def posterior(self, message: Message, fit: Fit, prior_log_odds: Tensor) -> Posterior:
         """Part 4: update the Gamma beliefs, and fit again with them under the same π←."""
         activity = torch.sigmoid(posterior_log_odds(fit.evidence, prior_log_odds))
-        beliefs = gamma_update(self.prior(activity), activity, fit.mean, 2 * fit.variance[0])
+        beliefs = gamma_update(self.prior(activity), activity, fit.mean, fit.variance.squeeze(0))
         return super().posterior(message, self.fit(message, beliefs), prior_log_odds)

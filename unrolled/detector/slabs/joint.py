@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from unrolled.common.constants import constant
 from unrolled.detector.adaptation import Moments, moments_of
 from unrolled.detector.base import FadingSlab, Job
 from unrolled.detector.grid import Grid
@@ -148,9 +149,9 @@ class JointSlab(FadingSlab):
 
     def _energies(self, grid: Grid) -> Tensor:
         """The mean of |b_j·z_j|² over β, [K or 1, J, F or 1]."""
-        of_symbols = [1.0] * grid.pilots + [self.constellation.energy] * (len(grid.order) - grid.pilots)
+        of_symbols = (1.0,) * grid.pilots + (self.constellation.energy,) * (len(grid.order) - grid.pilots)
         of_channel = squared(grid.time).sum(dim=(0, 1))
-        return of_channel.new_tensor(of_symbols)[:, None] * of_channel
+        return constant(of_symbols, of_channel)[:, None] * of_channel
 
     def begin(self, observation: Observation, log_odds: Tensor) -> Posterior:
         activity, grid = log_odds.sigmoid(), observation.grid
@@ -228,7 +229,8 @@ class JointSlab(FadingSlab):
         prior = slots.received.prior
         assert prior is not None
         likelihoods = weighing.scores - prior
-        return torch.stack([(likelihoods + prior[places]).logsumexp(0) for places in self.rotated_places()])
+        by_rotation = constant(tuple(map(tuple, self.rotated_places())), prior, torch.long)
+        return torch.stack([(likelihoods + prior[places]).logsumexp(0) for places in by_rotation])
 
     def _of_pilots(
         self, slots: Slots, solved: Solved, weighing: Weighing, time: Tensor
@@ -243,7 +245,7 @@ class JointSlab(FadingSlab):
             solved.mean(solved.belief.information - slots.from_pilots.information),
         )
         match = inner(of_pilots, of_data).sum(dim=(0, 1))
-        rotations = match.new_tensor(self.rotations).view(-1, 1, 1, 1)
+        rotations = constant(self.rotations, match).view(-1, 1, 1, 1)
         logits = 2 * (rotations * match).real
         if slots.received.prior is not None:
             logits = logits + self._code_on_rotations(slots, weighing).sum(2, keepdim=True)
@@ -331,7 +333,7 @@ class JointSlab(FadingSlab):
         # How well the rest agrees with the pilots, once this slot's site is taken out of the precision.
         match = inner(slots.from_pilots.information, of_data).sum(0) - inner(of_pilots, information)
         match = (match + precision * scale * overlap).sum(MODES)
-        rotations = match.new_tensor(self.rotations).view(-1, 1, 1, 1)
+        rotations = constant(self.rotations, match).view(-1, 1, 1, 1)
         points, logits = self.constellation.points, 2 * (rotations * match).real
 
         # The scores need only inner products, so no rotation needs a μ of its own at each antenna.
@@ -353,7 +355,7 @@ class JointSlab(FadingSlab):
         """In the data slots."""
         share, point, _ = by_ring(rotated.scores.exp(), self.constellation.points)
         kept = (share * rotated.keep).sum(0) * rotated.scale
-        factors = q.new_tensor(self.rotations).view(-1, 1, 1, 1, 1)
+        factors = constant(self.rotations, q).view(-1, 1, 1, 1, 1)
         taken = ((share * point.conj()).sum(1, keepdim=True) * rotated.take).sum(dim=(0, 1))
         return (
             (taken * q)
@@ -412,7 +414,9 @@ class JointSlab(FadingSlab):
         """The cross-entropy of the data slots' symbols, silence included."""
         logs = self._weigh_rotations(self._slots_of(posterior)).scores.logsumexp(1)
         grid = posterior.beliefs.grid
-        truth = target._replace(indices=target.indices[:, list(grid.order[grid.pilots :])])
+        truth = target._replace(
+            indices=target.indices[:, constant(grid.order[grid.pilots :], target.indices)]
+        )
         return cross_entropy_loss(posterior.log_odds.expand_as(logs[0]), logs, truth)
 
 

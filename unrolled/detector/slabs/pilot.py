@@ -10,9 +10,9 @@ from unrolled.detector.adaptation import Moments, moments_of
 from unrolled.detector.base import FadingSlab, Job
 from unrolled.detector.grid import Grid
 from unrolled.detector.losses import Target
-from unrolled.detector.observation import Observation, by_antenna, from_antennas
+from unrolled.detector.observation import Observation, by_antenna, from_antennas, squared
 from unrolled.detector.slabs.gains import LEVELS, GainPrior, Gains, gaussian_evidence, gaussian_moments
-from unrolled.detector.state import Decision, Fit, Message, Posterior, Reading
+from unrolled.detector.state import Decision, Fit, Message, Posterior, Reading, over_parts
 from unrolled.link.transmit.constellation import Constellation
 
 
@@ -53,9 +53,9 @@ class PilotSlab(FadingSlab):
         )
 
     def fit(self, message: Message, beliefs: PilotBeliefs) -> Fit:
-        q, v, antennas, grid = message.q, 2 * message.v_q.mean(0), len(message.q) // 2, beliefs.grid
+        q, v, antennas, grid = message.q, 2 * over_parts(message.v_q), len(message.q) // 2, beliefs.grid
         beliefs = beliefs._replace(gains=beliefs.gains.audible(grid.by_mode(v)[0], antennas))
-        energy, (levels, log_weights, _) = q.square().sum(0), beliefs.gains
+        energy, (levels, log_weights, _) = squared(q).sum(0), beliefs.gains
         levels = grid.for_each_mode(levels, users=len(v) // grid.modes)
         by_level = grid.over_modes(gaussian_evidence(energy, v, levels, antennas))
         if grid.access_points > 1:  # a user is active at all of a frame's antennas or at none
@@ -67,7 +67,8 @@ class PilotSlab(FadingSlab):
             of_user = log_weights + of_slot.sum(2, keepdim=True)
             by_level = by_level + (of_user - of_slot).log_softmax(0)
         mean, variance = gaussian_moments(q, v, levels, grid.for_each_mode(by_level.softmax(0)))
-        return Fit(by_level.logsumexp(0), mean, variance, beliefs._replace(weights=of_user.softmax(0)))
+        evidence = by_level.logsumexp(0) if len(levels) > 1 else by_level.squeeze(0)
+        return Fit(evidence, mean, variance, beliefs._replace(weights=of_user.softmax(0)))
 
     def posterior(self, message: Message, fit: Fit, prior_log_odds: Tensor) -> Posterior:
         posterior, (grid, gains, _, weights, _) = self.mix(fit, prior_log_odds), fit.beliefs
@@ -89,7 +90,9 @@ class PilotSlab(FadingSlab):
         )
 
     def loss(self, posterior: Posterior, target: Target) -> Tensor:
-        return super().loss(posterior._replace(mean=from_antennas(self._channel(posterior))), target)
+        if not posterior.beliefs.grid.is_flat:
+            posterior = posterior._replace(mean=from_antennas(self._channel(posterior)))
+        return super().loss(posterior, target)
 
     def moments(self, posterior: Posterior) -> Moments:
         """The slots count as more antennas."""
