@@ -7,6 +7,7 @@ variance is that of one part, so half the complex one.
 With unknown channels a user has two parts for each antenna, so D is 2M and y has 2N rows for each antenna.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -93,6 +94,16 @@ class Observation(NamedTuple):
         return torch.minimum(self.noise_var + 2 * excess, estimate).maximum(self.noise_var)
 
 
+def for_each_frame(values: Tensor, frames: int) -> Tensor:
+    """From one for each matrix, [..., G], to [..., F]."""
+    return values.tile(frames // values.shape[-1])
+
+
+def is_fused() -> bool:
+    """Whether a compiler will fuse the operations. An exported graph runs them one by one."""
+    return torch.compiler.is_compiling() and not torch.compiler.is_exporting()
+
+
 def real_form(h: Tensor, dims: int) -> tuple[Tensor, Tensor]:
     """H [G, N, K] as a real matrix [G, 2N, DK] whose largest entry is 1, and what it was divided by, [G]."""
     h = torch.view_as_real(h)
@@ -117,7 +128,7 @@ def _unit_of_channels(inputs: Inputs, matrix: Tensor, peak: Tensor) -> Tensor:
     power = 2 * (y / top.view(-1, 1, 1, 1)).square().mean(dim=(1, 2, 3)) + MIN_NOISE
     noise = FIRST_NOISE_SHARE * power if inputs.noise_var is None else inputs.noise_var / top / top
     signal = torch.maximum(power - noise, MIN_SIGNAL_SHARE * noise)
-    full_power = matrix.square().sum(2).mean(1).clamp_min(MIN_NOISE).repeat(len(y) // len(matrix))
+    full_power = for_each_frame(matrix.square().sum(2).mean(1).clamp_min(MIN_NOISE), len(y))
     return top / peak * (signal / (TYPICAL_ACTIVITY * full_power)).sqrt()
 
 
@@ -129,7 +140,7 @@ def observe(inputs: Inputs, dims: int) -> Observation:
         by_slot, peak = real_form(inputs.slot_codes.flatten(1, 2), dims)
         by_slot = by_slot.unflatten(1, (2, inputs.slot_codes.shape[1], -1)).transpose(1, 2).flatten(2, 3)
         matrix = by_slot[:, 0]
-    scale, unit, gains = peak.repeat(len(y) // len(matrix)), None, None
+    scale, unit, gains = for_each_frame(peak, y.shape[0]), None, None
     if inputs.antennas:
         unit = _unit_of_channels(inputs, matrix, scale)
         gains = None if inputs.side.gains is None else (inputs.side.gains.T / unit / unit).clamp_min(BLOCKED)
@@ -185,7 +196,7 @@ def squared(values: Tensor) -> Tensor:
     return (
         torch.addcmul(values.real.square(), values.imag, values.imag)
         if values.is_complex()
-        else values.square()
+        else values * values
     )
 
 
@@ -196,22 +207,40 @@ def multiply(matrix: Tensor, values: Tensor) -> Tensor:
     """
     groups, rows, columns = matrix.shape
     slots, frames = values.shape[-2:]
-    antennas = values.shape[:-2].numel() // columns
+    antennas = math.prod(values.shape[:-2]) // columns
     if groups == 1:
         return (matrix[0] @ values.reshape(antennas, columns, -1).squeeze(0)).reshape(-1, slots, frames)
-    if torch.compiler.is_compiling() and antennas == 1:
+    if is_fused() and antennas == 1:
         # These fuse into one loop with frames across the vector lanes, which loads each entry of the
         # matrix once for all slots. Eagerly, the products would be huge temporaries.
         entries = matrix.permute(1, 2, 0)[:, :, None]
         by_slot = values.reshape(columns, slots, -1, groups).unbind(1)
         return torch.stack([(entries * slot).sum(1) for slot in by_slot], dim=1).view(rows, slots, frames)
     # With the short slot axis first, the batched product runs along the long ones.
-    by_frame = values.reshape(antennas, columns, -1, groups).permute(3, 0, 2, 1).contiguous()
-    product = by_frame.flatten(1, 2) @ matrix.mT
-    if product.requires_grad and not torch.compiler.is_compiling():
-        # A gradient in the layers' order would be multiplied frame by frame.
-        product.register_hook(lambda gradient: None if gradient is None else gradient.contiguous())
+    if antennas == 1 and groups == frames:  # the usual case, which needs fewer views
+        by_frame = _with_a_dense_gradient(values.reshape(columns, slots, frames)).transpose(0, 2).contiguous()
+        return _with_a_dense_gradient(by_frame.bmm(matrix.mT)).transpose(0, 2).contiguous()
+    by_frame = _with_a_dense_gradient(values.reshape(antennas, columns, -1, groups)).permute(3, 0, 2, 1)
+    product = _with_a_dense_gradient(by_frame.contiguous().flatten(1, 2).bmm(matrix.mT))
     return product.unflatten(1, (antennas, -1)).permute(1, 3, 2, 0).contiguous().view(-1, slots, frames)
+
+
+def matched_error(matrix: Tensor, y: Tensor, values: Tensor) -> Tensor:
+    """Aᵀ(y − A·values), shaped as for `multiply`."""
+    columns, (_, slots, frames) = matrix.shape[2], y.shape
+    if torch.compiler.is_compiling() or len(matrix) != frames or frames == 1:
+        return multiply(matrix.mT, y - multiply(matrix, values))
+    # The error stays with its frames first, as the products have it.
+    by_frame = _with_a_dense_gradient(values.reshape(columns, slots, frames)).transpose(0, 2).contiguous()
+    error = torch.baddbmm(y.transpose(0, 2), by_frame, matrix.mT, alpha=-1)
+    return _with_a_dense_gradient(error.bmm(matrix)).transpose(0, 2).contiguous()
+
+
+def _with_a_dense_gradient(values: Tensor) -> Tensor:
+    """A gradient that comes back through `permute` is in another order, which slows all that follows."""
+    if values.requires_grad and not torch.compiler.is_compiling():
+        values.register_hook(lambda gradient: None if gradient is None else gradient.contiguous())
+    return values
 
 
 def _in_each_slot(matrices: Tensor, values: Tensor) -> Tensor:

@@ -7,8 +7,8 @@ import torch
 from torch.distributions import MultivariateNormal
 
 from unrolled import FadingScenario, Prior, UnrolledReceiver
-from unrolled.detector.linear.lmmse import cavities, linear_system
-from unrolled.detector.linear.shared_solve import shared_cavities, shared_system
+from unrolled.detector.linear.lmmse import linear_system
+from unrolled.detector.linear.shared_solve import shared_system
 from unrolled.link.transmit.constellation import Constellation
 
 pytestmark = pytest.mark.usefixtures("no_gradients")
@@ -103,11 +103,13 @@ def test_one_shared_solve_equals_a_solve_for_each_antenna(users, chips, matrices
     mean = torch.randn(6, users, sum(groups), 6, generator=generator).double()
     variance = torch.rand(1, users, len(groups), 6, generator=generator).double() + 0.1
     variance = variance.repeat_interleave(torch.tensor(groups), dim=2)
-    shift, v_q = shared_cavities(shared_system(observation, groups), mean, variance, observation.noise_var)
+    q, v_q, error = shared_system(observation, groups).solve(mean, variance, observation.noise_var)
     for antenna, own_y in enumerate(observation.y.chunk(3)):
         system, own = linear_system(observation._replace(y=own_y)), slice(2 * antenna, 2 * antenna + 2)
-        expected = cavities(system, mean[own], variance.expand(2, -1, -1, -1), observation.noise_var)
-        torch.testing.assert_close((shift[own], v_q.expand(2, -1, -1, -1)), expected)
+        expected = system.solve(mean[own], variance.expand(2, -1, -1, -1), observation.noise_var)
+        torch.testing.assert_close((q[own], v_q.expand(2, -1, -1, -1)), expected[:2])
+        error = error - expected.error
+    torch.testing.assert_close(error, torch.zeros_like(error))
 
 
 def test_a_constellations_rotations():

@@ -46,7 +46,7 @@ def site_variance_ratio(share: Tensor) -> Tensor:
 
 def site_mean(posterior_mean: Tensor, q: Tensor, v_q: Tensor, site_variance: Tensor) -> Tensor:
     """Eq. (36): with it, site × cavity has the posterior's mean, whatever variance the bounds have left."""
-    return torch.addcmul(posterior_mean, site_variance / v_q, posterior_mean - q)
+    return posterior_mean + site_variance / v_q * (posterior_mean - q)
 
 
 class Tuning(NamedTuple):

@@ -17,7 +17,7 @@ from unrolled.detector.linear import noise
 from unrolled.detector.linear.damped import DampedStage
 from unrolled.detector.linear.guards import limited, variance_of
 from unrolled.detector.observation import Observation, multiply
-from unrolled.detector.state import Message, Posterior
+from unrolled.detector.state import Message, Posterior, over_parts
 
 
 class GampSystem(NamedTuple):
@@ -31,7 +31,7 @@ def output_step(
     """The new s and v_s: what the estimate b leaves of y, with Onsager's term v_p·s from the last s."""
     y, matrix = system.observation.y, system.observation.matrix
     v_p = multiply(system.power, v_b)
-    v_s = 1 / (v_p + noise_var)
+    v_s = (v_p + noise_var).reciprocal()
     by_part = (-1, *v_p.shape)  # real and imaginary parts share a variance
     y_minus_p = (y - multiply(matrix, b)).view(by_part) + v_p * s.view(by_part)
     return y_minus_p * v_s, v_s
@@ -56,7 +56,7 @@ class Gamp(DampedStage):
         observation, noise_var = system.observation, last.noise_var
         mean_step, variance_step, residual_step = self.damping(observation.y)
         b = torch.lerp(last.input_mean, posterior.mean, mean_step)
-        v_b = damp_variance(last.input_variance, posterior.variance.mean(0, keepdim=True), variance_step)
+        v_b = damp_variance(last.input_variance, over_parts(posterior.variance)[None], variance_step)
 
         new_s, v_s = output_step(system, b, v_b, last.residual, noise_var)
         s = torch.lerp(last.residual, new_s.view_as(last.residual), residual_step)

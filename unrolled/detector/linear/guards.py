@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import hardtanh  # clamp, with a much faster gradient
+from torch.nn.functional import hardtanh, threshold  # as clamp and clamp_min, with much faster gradients
 
 MIN_PRECISION = 1e-10  # a zero column of H has none
 MAX_ESTIMATE = 1e6  # keeps a diverging run finite, so that it can be flagged
@@ -15,12 +15,11 @@ NO_MESSAGE = 1e2  # the cavity variance before the first layer
 
 
 def limited(q: Tensor) -> Tensor:
-    """Within ±MAX_ESTIMATE. A factor rather than `clamp`, whose mask compiled code is slow to store."""
-    return q * (MAX_ESTIMATE / q.detach().abs().clamp_min(MAX_ESTIMATE))
+    return hardtanh(q, -MAX_ESTIMATE, MAX_ESTIMATE)
 
 
 def variance_of(precision: Tensor) -> Tensor:
-    return 1 / precision.clamp_min(MIN_PRECISION)
+    return threshold(precision, MIN_PRECISION, MIN_PRECISION).reciprocal()
 
 
 def bounded_share(share: Tensor, parts: int) -> Tensor:
@@ -34,4 +33,6 @@ def bounded_site_variance(variance: Tensor) -> Tensor:
 
 def no_sharper_than_alone(v_q: Tensor, noise: Tensor, energy: Tensor, site_variance: Tensor) -> Tensor:
     """No cavity is sharper than with all other symbols known; only rounding says otherwise."""
-    return torch.maximum(v_q, torch.minimum(noise / energy.clamp_min(MIN_PRECISION), site_variance))
+    with torch.no_grad():  # so it is a correction of the value, and the gradient stays that of the cavity
+        rounding = (torch.minimum(noise / energy.clamp_min(MIN_PRECISION), site_variance) - v_q).relu_()
+    return v_q + rounding

@@ -5,7 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unrolled.common.devices import is_limited
 from unrolled.common.precision import without_autocast
+from unrolled.detector.observation import is_fused
 
 MAX_ELIMINATED, MIN_ELIMINATED_BATCH = 64, 128  # where a few vector operations beat a LAPACK call for each
 MIN_LARGE = 96  # from this size on, it pays to skip the zeros of a triangle
@@ -13,6 +15,10 @@ MIN_LARGE = 96  # from this size on, it pays to skip the zeros of a triangle
 
 def _inverse(matrix: Tensor) -> Tensor:
     """[..., n, n]"""
+    if matrix.is_complex() and is_limited(matrix.device):  # in real form, [[A, −B], [B, A]]
+        real, imag = matrix.real, matrix.imag
+        whole = _inverse(torch.cat([torch.cat([real, -imag], -1), torch.cat([imag, real], -1)], -2))
+        return torch.complex(*whole.chunk(2, dim=-1)[0].chunk(2, dim=-2))
     factor = torch.linalg.cholesky_ex(matrix).L
     if matrix.shape[-1] >= MIN_LARGE and matrix.is_cpu:
         return torch.cholesky_inverse(factor)
@@ -21,23 +27,30 @@ def _inverse(matrix: Tensor) -> Tensor:
     return half.mH @ half
 
 
-def _eliminated(gram: Tensor, ridge: Tensor) -> Tensor:
-    """(gram + diag(ridge))⁻¹ by Gauss-Jordan, [n, n, S, G]: each step works on all matrices at once."""
-    matrix = gram.expand(len(ridge), *ridge.shape).clone(memory_format=torch.contiguous_format)
-    matrix.diagonal().add_(ridge.movedim(0, -1))
-    identity = torch.eye(len(ridge), dtype=ridge.dtype, device=ridge.device).view(len(ridge), -1, 1, 1)
-    for pivot, (row, column, unit) in enumerate(zip(matrix, matrix.unbind(1), identity, strict=True)):
-        multiples = column.clone()
-        column.copy_(unit)
-        scaled = row / multiples[pivot]
-        matrix.addcmul_(multiples[:, None], scaled, value=-1)
+def _eliminated(gram: Tensor, ridge: Tensor, target: Tensor) -> Tensor:
+    """Σ = (gram + diag(ridge))⁻¹ and, as a last column, Σ·target: [n, n + 1, S, G].
+
+    It is Gauss-Jordan in place, where each step works on all matrices at once.
+    """
+    matrix = torch.cat([gram.expand(len(ridge), *ridge.shape), target[:, None]], dim=1)
+    diagonal = matrix.diagonal().movedim(-1, 0).add_(ridge)
+    multiples = torch.empty_like(matrix[:, :1])
+    for row, column, pivot in zip(matrix, matrix.split(1, dim=1), diagonal, strict=False):
+        multiples.copy_(column)
+        factor = pivot.reciprocal()
+        column.zero_()
+        pivot.fill_(1)
+        scaled = row * factor
+        matrix.addcmul_(multiples, scaled, value=-1)
         row.copy_(scaled)
     return matrix
 
 
 # `torch.compile` would turn each step in place into a copy, so it gets the whole as one operation.
 _eliminated_at_once = torch.library.custom_op("unrolled::eliminated", _eliminated, mutates_args=())
-_eliminated_at_once.register_fake(lambda gram, ridge: ridge.new_empty(len(ridge), *ridge.shape))
+_eliminated_at_once.register_fake(
+    lambda gram, ridge, _: ridge.new_empty(len(ridge), len(ridge) + 1, *ridge.shape[1:])
+)
 
 
 class _PositiveInverse(torch.autograd.Function):
@@ -72,11 +85,16 @@ class _RidgeSolve(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, gram: Tensor, ridge: Tensor, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        if len(ridge) <= MAX_ELIMINATED and ridge[0].numel() >= MIN_ELIMINATED_BATCH:
-            inverse = (_eliminated_at_once if torch.compiler.is_compiling() else _eliminated)(gram, ridge)
+        # A graph takes any batch size, and an exported one must load without our own operation.
+        are_many = is_fused() if torch.compiler.is_compiling() else ridge[0].numel() >= MIN_ELIMINATED_BATCH
+        if len(ridge) <= MAX_ELIMINATED and are_many:
+            both = (_eliminated_at_once if torch.compiler.is_compiling() else _eliminated)(
+                gram, ridge, target
+            )
+            inverse, solution = both[:, :-1], both[:, -1].clone()
         else:
             inverse = _batch_last(_inverse(_batch_first(gram) + torch.diag_embed(ridge.movedim(0, -1))))
-        solution = (inverse * target).sum(1)
+            solution = (inverse * target).sum(1)
         ctx.save_for_backward(inverse, solution)
         ctx.set_materialize_grads(False)
         ctx.gram_shape = gram.shape
@@ -88,11 +106,14 @@ class _RidgeSolve(torch.autograd.Function):
         of_diagonal, of_solution = (
             torch.zeros_like(solution) if given is None else given for given in (of_diagonal, of_solution)
         )
-        of_target = (inverse * of_solution).sum(1)
+        terms = inverse * of_solution
+        of_target = terms.sum(1)
         # The inverse is an output only for the sake of second derivatives, which compiled code does not have.
         is_first_derivative = of_inverse is None or torch.compiler.is_compiling()
         if is_first_derivative and not ctx.needs_input_grad[0]:
-            return None, -(inverse * of_diagonal).mul_(inverse).sum(1) - of_target * solution, of_target
+            # Unless a graph holds them, the terms' memory serves again while it is in the cache.
+            terms = torch.mul(inverse, of_diagonal, out=None if torch.is_grad_enabled() else terms)
+            return None, -terms.mul_(inverse).sum(1) - of_target * solution, of_target
         whole, of_whole = _batch_first(inverse).contiguous(), torch.diag_embed(of_diagonal.movedim(0, -1))
         if not is_first_derivative:
             of_whole = of_whole + _batch_first(of_inverse)

@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import threshold
 
 from unrolled.detector.base import Job
 from unrolled.detector.linear.guards import limited, no_sharper_than_alone
 from unrolled.detector.linear.inverses import positive_inverse, ridge_solve
-from unrolled.detector.observation import Observation, multiply
+from unrolled.detector.observation import Observation, matched_error, multiply
 
 # Noise added in proportion to the sites' received power. It bounds the condition number, so that a
 # rank-deficient H factorises in float32 at any SNR.
@@ -32,13 +33,20 @@ class Cavities(NamedTuple):
 
     @classmethod
     def of(
-        cls, observation: Observation, mean: Tensor, variance: Tensor, shift: Tensor, v_q: Tensor
+        cls,
+        observation: Observation,
+        mean: Tensor,
+        variance: Tensor,
+        shift: Tensor,
+        v_q: Tensor,
+        left: Tensor | None = None,
     ) -> "Cavities":
-        """From the sites, and each cavity's mean minus its site's."""
+        """From the sites, each cavity's mean minus its site's, and what the fit leaves of y, if known."""
         error = None
         if observation.tracks_noise:
-            fit = observation.signal(mean.addcmul(variance / (variance + v_q), shift))
-            error = (observation.y - fit).square().sum(dim=(0, 1))
+            if left is None:
+                left = observation.y - observation.signal(mean.addcmul(variance / (variance + v_q), shift))
+            error = (left * left).sum(dim=(0, 1))
         return cls(limited(mean + shift), v_q, error)
 
 
@@ -71,8 +79,8 @@ def _solve_over_symbols(
     ridge = noise / variance
     diagonal, solution = ridge_solve(gram[:, :, None], ridge, matched)
     kept = diagonal * ridge
-    leverage = (1 - kept).clamp_min(MIN_LEVERAGE)
-    return solution / leverage, variance * kept / leverage
+    per_leverage = threshold(1 - kept, MIN_LEVERAGE, MIN_LEVERAGE).reciprocal()
+    return solution * per_leverage, variance * kept * per_leverage
 
 
 def project(matrix: Tensor, error: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
@@ -111,19 +119,24 @@ def cavities(
     """Each cavity's mean minus the site's, and its variance. Sites and results are [D, K, J, F]."""
     matrix, solvers = system.observation.matrix, system.observation.backend.dense_solvers or PLAIN
     groups, _, columns = matrix.shape
-    error = system.observation.y - multiply(matrix, mean)
+    y = system.observation.y
     if system.gram is None:
-        solve, operator, target = partial(_solve_over_chips, solvers.project), matrix, error
+        solve, operator, target = (
+            partial(_solve_over_chips, solvers.project),
+            matrix,
+            y - multiply(matrix, mean),
+        )
     else:
         solve, operator = partial(_solve_over_symbols, solvers.ridge_solve), system.gram
-        target = multiply(matrix.mT, error)
+        target = matched_error(matrix, y, mean)
+
     # From here on, values are [length, solves for each H, G].
     target = target.reshape(len(target), -1, groups)
     variances, energy = variance.reshape(columns, -1, groups), system.energy
     noise = noise_var.expand(mean.shape[2:]).reshape(1, -1, groups) + LOADING * (energy * variances).sum(0)
 
-    size = max(1, MAX_CHUNK_ENTRIES // operator.numel())
-    if size >= target.shape[1]:
+    size = 0 if torch.compiler.is_compiling() else max(1, MAX_CHUNK_ENTRIES // operator.numel())
+    if not size or size >= target.shape[1]:  # a graph for any batch size has no chunks
         shift, v_q = solve(operator, target, variances, noise)
     else:
         chunks = zip(*(values.split(size, dim=1) for values in (target, variances, noise)), strict=True)

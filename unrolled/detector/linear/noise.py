@@ -25,7 +25,7 @@ def from_lmmse_fit(
     observation: Observation, last: Tensor, error: Tensor, leverage: Tensor, parts: int
 ) -> Tensor:
     """For EP. An unknown's `leverage` [D or 1, K, J, F] is the share of a degree of freedom that it uses."""
-    used = parts * leverage.mean(0).sum(dim=(0, 1))
+    used = parts / len(leverage) * leverage.sum(dim=(0, 1, 2))
     estimate, freedom = per_degree_of_freedom(error, observation.y[..., 0].numel() - used)
     if observation.antennas:  # ahead of the sites it would overshoot, and silent users would fill the gap
         estimate = torch.maximum(estimate, last / 2)

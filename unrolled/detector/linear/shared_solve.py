@@ -1,6 +1,7 @@
 """EP's solve where the antennas share their sites' variances: one complex system for each group of slots.
 
-For the codes S and the sites' variances V, that system's matrix is C = SVSᴴ + σ²I. Inside, frames come first.
+For the codes S and the sites' variances V, that system's matrix is C = SVSᴴ + σ²I over the chips, or
+SᴴS + σ²V⁻¹ over the columns, whichever is smaller. Inside, frames come first.
 """
 
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from unrolled.detector.base import Job
+from unrolled.detector.learned import at_least
 from unrolled.detector.linear.guards import no_sharper_than_alone
 from unrolled.detector.linear.inverses import positive_inverse
 from unrolled.detector.linear.lmmse import LOADING, MIN_LEVERAGE, Cavities
@@ -51,26 +53,61 @@ class Table(NamedTuple):
 
     def covariance(self, variances: Tensor) -> Tensor:
         both = torch.einsum("fgsk,gkab->fgsab", variances / 2, self.outer)
-        return torch.complex(both + both.mT, both - both.mT)
+        transposed = both.mT.contiguous()
+        return torch.complex(both + transposed, both - transposed)
 
     def gains(self, inverse: Tensor) -> Tensor:
-        return torch.einsum("fgsab,gkab->fgsk", inverse.real + inverse.imag, self.outer)
+        return torch.einsum(
+            "fgsab,gkab->fgsk", torch.add(*torch.view_as_real(inverse).unbind(-1)), self.outer
+        )
+
+
+class Solved(NamedTuple):
+    """What either side's solve gives. For each code s, and the error e that the sites' means leave of y:"""
+
+    matched: Tensor  # sᴴC⁻¹e, [2M·K, J, F]
+    gain: Tensor  # sᴴC⁻¹s, [F/G, G, solves, K]
+    v_q: Tensor  # 1/gain − variance, likewise
+    filtered: Tensor | None = None  # C⁻¹e, shaped like y
 
 
 class SharedSystem(NamedTuple):
     observation: Observation
     groups: Sequence[int]  # how many slots in a row share each solve
-    products: Products | Table
+    products: Products | Table | None  # for a solve over the chips
+    gram: Tensor | None  # for one over the columns: the transposes of SᴴS, [G, J or 1, K, K]
     energy: Tensor  # of each code, [G, J or 1, K]
 
     def solve(self, mean: Tensor, variance: Tensor, noise_var: Tensor) -> Cavities:
-        return Cavities.of(
-            self.observation, mean, variance, *shared_cavities(self, mean, variance, noise_var)
+        """As `lmmse.LinearSystem.solve`, for means [2M, K, J, F] and variances [1, K, J, F]."""
+        observation, groups, energy = self.observation, self.groups, self.energy
+        variances = (
+            group_means(variance.squeeze(0), groups)
+            .transpose(0, 2)
+            .contiguous()
+            .unflatten(0, (-1, len(energy)))
         )
+        noise = noise_var.view(-1, len(energy), 1, 1) + LOADING * (energy * variances).sum(-1, keepdim=True)
+        solve = _over_chips if self.gram is None else _over_columns
+        matched, gain, v_q, filtered = solve(self, observation.y - observation.signal(mean), variances, noise)
+
+        per_gain, v_q = (
+            for_each_slot(values.flatten(0, 1).transpose(0, 2).contiguous(), groups)[None]
+            for values in (gain.reciprocal(), no_sharper_than_alone(v_q, noise, energy, variances))
+        )
+        left = None
+        if filtered is not None and len(groups) == sum(groups):  # e − SVSᴴC⁻¹e is σ²C⁻¹e, with no product
+            left = filtered * noise.view(-1, len(groups)).T
+        return Cavities.of(observation, mean, variance, matched.view_as(mean) * per_gain, v_q, left)
+
+
+def is_over_columns(chips: int, columns: int) -> bool:
+    return columns < chips
 
 
 def working_values(job: Job) -> int:
-    each = 8 * job.chips * (job.users + job.chips)
+    smaller = min(job.chips, job.users)
+    each = 8 * smaller * (job.users + smaller)
     return job.frames * job.slots * each + job.channels * min(job.users * job.chips**2, MAX_TABLE)
 
 
@@ -78,11 +115,14 @@ def shared_system(observation: Observation, groups: Sequence[int] | None = None)
     """By default each slot has a solve of its own."""
     codes, (slots, _) = observation.codes.mT.contiguous(), observation.y.shape[1:]
     groups, (_, sets, users, chips) = groups or [1] * slots, codes.shape
+    energy = squared(codes).sum(3)
+    if is_over_columns(chips, users):
+        return SharedSystem(observation, groups, None, codes @ codes.mH, energy)
     if sets == 1 and len(groups) >= MIN_TABLE_USES and users * chips**2 <= MAX_TABLE:
-        products: Products | Table = Table.of(codes[:, 0])
-    else:
-        products = Products(codes, codes.mH.resolve_conj().contiguous())
-    return SharedSystem(observation, groups, products, squared(codes).sum(3))
+        return SharedSystem(observation, groups, Table.of(codes[:, 0]), None, energy)
+    return SharedSystem(
+        observation, groups, Products(codes, codes.mH.resolve_conj().contiguous()), None, energy
+    )
 
 
 def _times(rows: Tensor, matrix: Tensor) -> Tensor:
@@ -118,24 +158,27 @@ def _solved(error: Tensor, inverse: Tensor, groups: Sequence[int]) -> Tensor:
     return from_antennas(torch.einsum("fjmn->mnjf", solved)).flatten(0, 1)
 
 
-def shared_cavities(
-    system: SharedSystem, mean: Tensor, variance: Tensor, noise_var: Tensor
-) -> tuple[Tensor, Tensor]:
-    """As `lmmse.cavities`, for means [2M, K, J, F] and variances [1, K, J, F]."""
-    observation, groups, products, energy = system
-    variances = group_means(variance[0], groups).permute(2, 1, 0).contiguous().unflatten(0, (-1, len(energy)))
-    noise = noise_var.view(-1, len(energy), 1, 1) + LOADING * (energy * variances).sum(-1, keepdim=True)
-    covariance = products.covariance(variances)
+def _over_chips(system: SharedSystem, error: Tensor, variances: Tensor, noise: Tensor) -> Solved:
+    assert system.products is not None
+    covariance = system.products.covariance(variances)
     identity = torch.eye(covariance.shape[-1], dtype=noise.dtype, device=noise.device)
     inverse = positive_inverse(covariance + noise[..., None] * identity)
-    gain = products.gains(inverse).clamp_min(MIN_LEVERAGE / variances)
-    matched = observation.matched(
-        _solved(observation.y - observation.signal(mean), inverse.flatten(0, 1), groups)
-    )
+    gain = at_least(system.products.gains(inverse), MIN_LEVERAGE / variances)
+    filtered = _solved(error, inverse.flatten(0, 1), system.groups)
+    return Solved(system.observation.matched(filtered), gain, gain.reciprocal() - variances, filtered)
 
-    v_q = no_sharper_than_alone(1 / gain - variances, noise, energy, variances)
-    gain, v_q = (
-        for_each_slot(values.flatten(0, 1).permute(2, 1, 0).contiguous(), groups)[None]
-        for values in (gain, v_q)
+
+def _over_columns(system: SharedSystem, error: Tensor, variances: Tensor, noise: Tensor) -> Solved:
+    """By the matrix inversion lemma, SᴴC⁻¹ = V⁻¹ΣSᴴ with Σ = (SᴴS + σ²V⁻¹)⁻¹."""
+    assert system.gram is not None
+    ridge, groups = noise / variances, system.groups
+    inverse = positive_inverse(system.gram + torch.diag_embed(ridge))
+    kept = inverse.diagonal(dim1=-2, dim2=-1).real * ridge
+    # The leverage is 1 − kept. Where that would cancel, it is the diagonal of ΣSᴴS.
+    leverage = torch.where(kept < 0.5, 1 - kept, (inverse * system.gram.mT).sum(-1).real).clamp_min(
+        MIN_LEVERAGE
     )
-    return matched.view_as(mean) / gain, v_q
+    matched = _solved(
+        system.observation.matched(error), (inverse / variances[..., None, :]).flatten(0, 1), groups
+    )
+    return Solved(matched, leverage / variances, variances * kept / leverage)

@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn import functional
 from torch.nn.functional import hardtanh
 
+from unrolled.common.constants import constant
 from unrolled.detector.linear.guards import MIN_SHARE
 from unrolled.detector.observation import Observation
 from unrolled.detector.state import Message, Posterior
@@ -14,7 +15,8 @@ MAX_MISFIT = 1e3
 
 def activity_of_sites(posterior: Posterior, like: Tensor) -> Tensor:
     """A user has a site for each mode of its channel."""
-    return posterior.log_odds.sigmoid().tile(like.shape[1] // len(posterior.log_odds), 1, 1).expand_as(like)
+    activity, modes = posterior.log_odds.sigmoid(), like.shape[1] // len(posterior.log_odds)
+    return (activity if modes == 1 else activity.tile(modes, 1, 1)).expand_as(like)
 
 
 def misfit_of_slots(observation: Observation, posterior: Posterior, noise_var: Tensor) -> Tensor:
@@ -34,12 +36,13 @@ def site_features(last: Message, posterior: Posterior, share: Tensor, *of_slots:
         squares = functional.mse_loss(posterior.mean, mean, reduction="none")  # in one pass
         return squares if len(squares) == len(share) else squares.mean(0, keepdim=True)
 
+    precision, one, third = last.v_q.reciprocal(), constant(1, share), constant(1 / 3, share)
     features = [
-        hardtanh(share, MIN_SHARE, 10).log() / 3,
-        hardtanh(last.v_q, 1e-3, 10).log() / 3,
-        hardtanh(last.input_variance / last.v_q, MIN_SHARE, 100).log() / 3,
-        (1 + hardtanh(gap(last.q) / last.v_q, 0, 100)).log(),
-        (1 + hardtanh(gap(last.input_mean) / (last.input_variance + last.v_q), 0, 100)).log(),
+        hardtanh(share, MIN_SHARE, 10).log() * third,
+        hardtanh(last.v_q, 1e-3, 10).log() * third,
+        hardtanh(last.input_variance * precision, MIN_SHARE, 100).log() * third,
+        (one + hardtanh(gap(last.q) * precision, 0, 100)).log(),
+        (one + hardtanh(gap(last.input_mean) / (last.input_variance + last.v_q), 0, 100)).log(),
         activity_of_sites(posterior, share),
         *(values.expand_as(share) for values in of_slots),
     ]

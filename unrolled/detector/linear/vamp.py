@@ -3,18 +3,20 @@
 It follows Rangan, Schniter and Fletcher, "Vector approximate message passing" (2019), in its SVD form.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from unrolled.common.devices import with_fallback
 from unrolled.detector.base import Job
 from unrolled.detector.learned import damp_variance
 from unrolled.detector.linear.damped import DampedStage
 from unrolled.detector.linear.guards import MAX_SITE_VARIANCE, MIN_PRECISION, MIN_SHARE, NO_MESSAGE, limited
 from unrolled.detector.linear.lmmse import LOADING
 from unrolled.detector.linear.noise import per_degree_of_freedom
-from unrolled.detector.observation import Observation, multiply
+from unrolled.detector.observation import Observation, for_each_frame, multiply
 from unrolled.detector.state import Message, Posterior
 
 MAX_SHARE = 0.98  # of a mean over all users, which unlike one user's stays below 1 of itself
@@ -60,7 +62,7 @@ def decompose(matrix: Tensor) -> Decomposition:
     unit = matrix / norms
     # Equal eigenvalues, as of orthogonal codes, leave U without a gradient. So U is held fixed, and
     # `coupling` carries what a change of H does to the solve.
-    basis = basis_of(unit.detach(), whole=unit.requires_grad)
+    basis = with_fallback(partial(basis_of, whole=unit.requires_grad), unit.detach())
     rotated, coupling = basis.mT @ unit, None
     strengths = rotated.square().sum(2)
     if unit.requires_grad:
@@ -92,14 +94,20 @@ class Vamp(DampedStage):
         return 4 * job.channels * rows * (columns + min(rows, columns))
 
     def prepare(self, observation: Observation, parts: int) -> VampSystem:
-        y, repeats = observation.y, observation.y.shape[-1] // len(observation.matrix)
+        y, frames = observation.y, observation.y.shape[-1]
         norms, basis, matrix, strengths, coupling = decompose(observation.matrix)
         rotated = multiply(basis.mT, y)
         outside = (y - multiply(basis, rotated)).square().sum(dim=(0, 1))
-        norms = norms[:, 0].T.repeat(1, repeats).view(parts, -1, 1, y.shape[-1])[:1]
+        norms = for_each_frame(norms[:, 0].T, frames).view(parts, -1, 1, frames)[:1]
         rotated = rotated.unflatten(0, (-1, matrix.shape[1]))
         return VampSystem(
-            observation, norms, matrix, rotated, strengths.T.repeat(1, repeats)[:, None], outside, coupling
+            observation,
+            norms,
+            matrix,
+            rotated,
+            for_each_frame(strengths.T, frames)[:, None],
+            outside,
+            coupling,
         )
 
     def start(self, observation: Observation, prior: Posterior) -> Message:

@@ -7,6 +7,7 @@ the same few directions among the chips, at every antenna and in every slot.
 import torch
 from torch import Tensor
 
+from unrolled.common.devices import with_fallback
 from unrolled.common.precision import without_autocast
 from unrolled.detector.observation import Observation, squared
 from unrolled.detector.readout.suspicion import residual_of
@@ -65,20 +66,38 @@ def pilots_leave_structure(observation: Observation, posterior: Posterior, noise
     The residual would not do: each slot has channels of its own, and fitting them colours it.
     """
     y = _complex(observation.y, observation.antennas)
-    frames, slots, _, chips = y.shape
-    by_slot = observation.codes.expand(-1, slots, -1, -1).unbind(1)
     powers = 2 * (posterior.mean.square().mean(0) + posterior.variance.mean(0))
-    identity = torch.eye(chips, device=y.device, dtype=y.dtype)
     floor = FLOOR * squared(y).mean(dim=(1, 2, 3)).view(-1, 1, 1)
-    whitened, colours = [], []
-    for samples, power, codes in zip(y.unbind(1), powers.unbind(1), by_slot, strict=True):
-        weighted = codes * power.T.reshape(frames // len(codes), len(codes), 1, -1)
-        covariance = (weighted @ codes.mH).flatten(0, 1) + (2 * noise_var.view(-1, 1, 1) + floor) * identity
-        whitening = torch.linalg.solve_triangular(
-            torch.linalg.cholesky_ex(covariance).L, identity, upper=False
-        )
-        whitened.append(samples @ whitening.mT)
-        # y does not hold the floor, so even a right result leaves this covariance, and not the identity.
-        left = identity - floor * whitening @ whitening.mH
-        colours.append(chips * squared(left).sum(dim=(1, 2)) / left.diagonal(0, 1, 2).real.sum(1).square())
+    noise, by_slot = 2 * noise_var.view(-1, 1, 1) + floor, observation.codes.expand(-1, y.shape[1], -1, -1)
+    whitened, colours = zip(
+        *(
+            with_fallback(_whitened, samples, codes, power.T, noise, floor)
+            for samples, codes, power in zip(y.unbind(1), by_slot.unbind(1), powers.unbind(1), strict=True)
+        ),
+        strict=True,
+    )
     return _are_aligned(torch.stack(whitened, dim=1), colour=torch.stack(colours, dim=1))
+
+
+def _whitened(
+    samples: Tensor, codes: Tensor, power: Tensor, noise: Tensor, floor: Tensor
+) -> tuple[Tensor, Tensor]:
+    """One slot's samples [F, M, N] and their colour [F], for the codes [G, N, K] with the powers [F, K]."""
+    (sets, chips, columns), basis = codes.shape, None
+    if columns < chips:  # outside the codes' span there is only noise
+        basis, codes = torch.linalg.qr(codes)
+    weighted = codes * power.reshape(-1, sets, 1, columns)
+    identity = torch.eye(codes.shape[1], device=codes.device, dtype=codes.dtype)
+    covariance = (weighted @ codes.mH).flatten(0, 1) + noise * identity
+    whitening = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(covariance).L, identity, upper=False)
+
+    # y does not hold the floor, so even a right result leaves this covariance, and not the identity.
+    left, outside = identity - floor * whitening @ whitening.mH, (1 - floor / noise).view(-1)
+    spare = chips - len(identity)
+    trace = left.diagonal(0, 1, 2).real.sum(1) + spare * outside
+    colour = chips * (squared(left).sum(dim=(1, 2)) + spare * outside.square()) / trace.square()
+    if basis is None:
+        return samples @ whitening.mT, colour
+    inside = (samples.unflatten(0, (-1, sets)) @ basis.conj()).flatten(0, 1)
+    change = (inside @ whitening.mT - inside * noise.rsqrt()).unflatten(0, (-1, sets))
+    return samples * noise.rsqrt() + (change @ basis.mT).flatten(0, 1), colour
