@@ -32,7 +32,7 @@ class Somp(OnePass):
 
     def estimate(self, observation: Observation) -> tuple[Tensor, Tensor]:
         y, noise_var = observation.y.permute(2, 0, 1), observation.noise_var
-        matrix = observation.matrix.repeat(len(y) // len(observation.matrix), 1, 1)
+        matrix = observation.matrix.repeat(y.shape[0] // observation.matrix.shape[0], 1, 1)
         norms = matrix.norm(dim=1, keepdim=True).clamp_min(1e-20)
         columns = matrix / norms
         taken = self._support(y, columns, noise_var).repeat(1, self.parts)  # [F, D·K]
@@ -50,7 +50,10 @@ class Somp(OnePass):
     def _support(self, y: Tensor, columns: Tensor, noise_var: Tensor) -> Tensor:
         """[F, K], from y [F, 2N, J] and unit columns [F, 2N, D·K]."""
         (frames, rows, slots), users = y.shape, columns.shape[2] // self.parts
-        taken, frame = torch.zeros(frames, users, dtype=torch.bool, device=y.device), torch.arange(frames)
+        taken, frame = (
+            torch.zeros(frames, users, dtype=torch.bool, device=y.device),
+            torch.arange(frames, device=y.device),
+        )
         left, unspanned = y, columns  # what the chosen users' columns leave of y, and of each column
         goes_on = torch.ones_like(taken[:, 0])
         for count in range(min(users, rows // self.parts)):
@@ -59,7 +62,7 @@ class Somp(OnePass):
             match = match * (unspanned[..., :users].square().sum(1) > MIN_NEW_ENERGY)
             best, user = match.max(1)
             goes_on = goes_on & (left.square().sum(dim=(1, 2)) > self.slack * noise) & (best > 0)
-            if not goes_on.any():
+            if not torch.compiler.is_compiling() and not goes_on.any():
                 break
             taken[frame, user] |= goes_on
             new = unspanned.unflatten(2, (self.parts, users))[frame, :, :, user]  # its parts are orthogonal

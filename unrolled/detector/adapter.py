@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from unrolled.common.checks import InputError
+from unrolled.common.devices import device_of, moved
 from unrolled.common.modules import evaluating, hooks_of, parameters_of, unwrapped
 from unrolled.detector.base import Detector, Slab
 from unrolled.detector.built_in import is_plain_stack
@@ -133,7 +134,7 @@ class Adapter:
     def count_layers(self, link: Link, seed: int = 0) -> int:
         """How many `layer_outputs` it has. Refuses a module whose last one is not its result."""
         arguments, side = (
-            link.draw(2, seed, "validation")[:3],
+            moved(link.draw(2, seed, "validation")[:3], device_of(self.module)),
             self.arguments(SideInformation.of(link.common_knowledge)),
         )
         with evaluating(self.module):

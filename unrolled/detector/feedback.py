@@ -11,7 +11,7 @@ from torch.nn import functional
 from unrolled.common.checks import InputError
 from unrolled.common.precision import as_dense_tensor
 from unrolled.detector.base import Slab
-from unrolled.detector.inputs import MAX_PRIOR_LLR, Inputs, holds
+from unrolled.detector.inputs import MAX_PRIOR_LLR, Inputs
 from unrolled.detector.readout.detection import Detection
 from unrolled.detector.state import Decision, Posterior
 from unrolled.link.simulation.pieces import name_of
@@ -68,7 +68,7 @@ class Feedback:
                 f"{who} returned the shape {list(extrinsic.shape)}, not {list(given.shape)}: "
                 "it must give an extrinsic LLR for each code bit"
             )
-        if not extrinsic.is_floating_point() or not holds(~extrinsic.isnan()):
+        if not extrinsic.is_floating_point() or extrinsic.isnan().any():
             raise InputError(f"{who} returned NaN, or LLRs that are not real floating-point numbers")
         return self.inputs.fold(extrinsic.to(llr), llr.shape[1:])
 

@@ -27,7 +27,7 @@ def working_values(stack: Any, job: Job) -> int:
 
 def require_fits(stack: Any, inputs: Inputs) -> None:
     """Into the CPU's memory. Other devices have errors of their own."""
-    if inputs.y.device.type == "cpu":
+    if inputs.y.device.type == "cpu" and not torch.compiler.is_compiling():
         learning = torch.is_grad_enabled() and any(
             p.requires_grad for p in (*stack.parameters(), inputs.y, inputs.h)
         )

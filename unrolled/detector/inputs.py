@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,30 +19,38 @@ NOTHING = SideInformation()
 MAX_PRIOR_LLR = 30.0  # as good as certain, and small enough to be subtracted again in float32
 
 
-def holds(condition: Tensor) -> bool:
-    """Whether it is true everywhere. On the meta device, which traces shapes, there is nothing to check."""
-    return condition.is_meta or bool(condition.all())
+def require_all(condition: Tensor, message: str, error: type[Exception] = InputError) -> None:
+    """That it is true everywhere. An exported or compiled graph keeps the check, as a RuntimeError."""
+    if torch.compiler.is_compiling():
+        torch._assert_async(condition.all(), message)
+    elif not (condition.is_meta or condition.all()):  # the meta device only traces shapes
+        raise error(message)
 
 
 def _as_matrices(name: str, value: Any, shape: str) -> Tensor:
     tensor = as_dense_tensor(name, value)
-    if tensor.ndim < 2 or not tensor.numel():
+    if tensor.ndim < 2 or tensor.numel() == 0:
         raise InputError(f"{name} must have the shape {shape} with no empty axis, got {list(tensor.shape)}")
     return tensor
 
 
 def _unexpanded(matrices: Tensor) -> Tensor:
     """Undo `expand` on the batch axes, so that a shared matrix is seen to be shared and is not copied."""
-    if matrices.requires_grad:
+    if matrices.requires_grad or torch.compiler.is_compiling():
         return matrices
     return matrices[tuple(slice(0, 1) if stride == 0 else slice(None) for stride in matrices.stride()[:-2])]
 
 
-def _batch_shape(first: tuple[int, ...], second: tuple[int, ...], fault: str) -> tuple[int, ...]:
-    try:
-        return np.broadcast_shapes(first, second)
-    except ValueError:
-        raise InputError(f"the batch axes of {fault}") from None
+def _broadcast(first: tuple[int, ...], second: tuple[int, ...]) -> tuple[int, ...] | None:
+    """Their common shape, if any. NumPy's function would fix a size that `torch.export` is to leave free."""
+    first, second = (1,) * (len(second) - len(first)) + first, (1,) * (len(first) - len(second)) + second
+    if any(a != 1 and b != 1 and a != b for a, b in zip(first, second, strict=True)):
+        return None
+    return tuple(b if a == 1 else a for a, b in zip(first, second, strict=True))
+
+
+def _shapes(y: Tensor, name: str, matrix: Tensor) -> str:
+    return f"y is {list(y.shape)} and {name} is {list(matrix.shape)}"
 
 
 def _as_prior(prior: Any, users: int) -> Prior | None:
@@ -72,19 +79,22 @@ class Inputs:
     @classmethod
     def of(cls, y: Any, h: Any, noise_var: Any, side: SideInformation = NOTHING) -> "Inputs":
         y, h = _as_matrices("y", y, "[..., N, J]"), _as_matrices("h", h, "[..., N, K]")
-        shapes = f"y is {list(y.shape)} and h is {list(h.shape)}"
         if y.shape[-2] != h.shape[-2]:
-            raise InputError(f"y [..., N, J] and h [..., N, K] must have the same N, but {shapes}")
+            raise InputError(
+                f"y [..., N, J] and h [..., N, K] must have the same N, but {_shapes(y, 'h', h)}"
+            )
         if y.device != h.device:
             raise InputError(f"y is on {y.device} but h is on {h.device}")
-        batch = _batch_shape(y.shape[:-2], h.shape[:-2], f"y and h do not broadcast: {shapes}")
+        if (batch := _broadcast(tuple(y.shape[:-2]), tuple(h.shape[:-2]))) is None:
+            raise InputError(f"the batch axes of y and h do not broadcast: {_shapes(y, 'h', h)}")
         is_double = {y.dtype, h.dtype} & {torch.float64, torch.complex128}
         dtype = torch.complex128 if is_double else torch.complex64
 
         h = _unexpanded(h)[(None,) * (len(batch) + 2 - h.ndim)]
-        order = tuple(sorted(range(len(batch)), key=lambda axis: h.shape[axis] > 1))
+        shared = [axis for axis in range(len(batch)) if h.shape[axis] == 1]
+        order = (*shared, *(axis for axis in range(len(batch)) if axis not in shared))
         y = _unexpanded(y).to(dtype).expand(*batch, -1, -1).permute(*order, -2, -1).reshape(-1, *y.shape[-2:])
-        inputs = cls(y, h.to(dtype).reshape(-1, *h.shape[-2:]), None, batch, order)
+        inputs = cls(y, h.to(dtype).reshape(-1, *h.shape[-2:]), None, batch, order, side, backend=MODULES)
         return replace(inputs, noise_var=None if noise_var is None else inputs._noise(noise_var))._with(side)
 
     def _with(self, side: SideInformation) -> "Inputs":
@@ -106,7 +116,7 @@ class Inputs:
     def at_antennas(cls, y: Any, codes: Any, noise_var: Any, side: SideInformation = NOTHING) -> "Inputs":
         """For y [..., M, N, J]. The antennas become more slots."""
         y, codes = as_dense_tensor("y", y), as_dense_tensor("codes", codes)
-        shapes = f"y is {list(y.shape)} and codes is {list(codes.shape)}"
+        shapes = _shapes(y, "codes", codes)
         if side.codes_by_slot:
             if codes.ndim < 3 or y.ndim < 3 or codes.shape[-3] != y.shape[-1]:
                 raise InputError(
@@ -130,19 +140,19 @@ class Inputs:
             raise InputError(
                 f"{shapes}, so y lacks an axis: y[:, None] is frames at one antenna, and y[None] one frame"
             )
-        _batch_shape(y.shape[:-3], codes.shape[:-2], f"y [..., M, N, J] and codes do not broadcast: {shapes}")
+        if _broadcast(tuple(y.shape[:-3]), tuple(codes.shape[:-2])) is None:
+            raise InputError(f"the batch axes of y [..., M, N, J] and codes do not broadcast: {shapes}")
         if y.device != codes.device:
             raise InputError(f"y is on {y.device} but codes is on {codes.device}")
         inputs = cls.of(y.transpose(-3, -2).flatten(-2), codes, noise_var)
         return replace(inputs, antennas=y.shape[-3])._with(side)
 
     def _folded(self, values: Tensor, each: tuple[int, ...], demand: str) -> Tensor:
-        """Real values that broadcast to [*batch, *each], as [F, *each]."""
-        try:
-            whole = values.to(self.y.device, self.y.dtype.to_real()).expand((*self.batch_shape, *each))
-        except RuntimeError:
-            raise InputError(f"{demand}, got {list(values.shape)}") from None
-        return self.fold(whole, each)
+        """Real values that broadcast to [*batch, *each], as [F, *each]. That shape completes the `demand`."""
+        wanted, dtype = (*self.batch_shape, *each), self.y.real.dtype
+        if _broadcast(tuple(values.shape), wanted) != wanted:
+            raise InputError(f"{demand.format(list(wanted))}, got {list(values.shape)}")
+        return self.fold(values.to(dtype).to(self.y.device).expand(wanted), each)
 
     def fold(self, values: Tensor, each: Sequence[int]) -> Tensor:
         """[*batch, *each] to [F, *each]."""
@@ -150,34 +160,32 @@ class Inputs:
 
     def _noise(self, given: Any) -> Tensor:
         noise = as_dense_tensor("noise_var", given)
-        if noise.is_complex() or not holds(noise.isfinite() & (noise > 0)):
-            raise InputError("noise_var must be real, positive and finite (None estimates it)")
-        return self._folded(
-            noise, (), f"noise_var must be a number or have the shape {list(self.batch_shape)}"
-        )
+        is_sound = noise.isfinite() & (noise.real > 0) & (not noise.is_complex())
+        require_all(is_sound, "noise_var must be real, positive and finite (None estimates it)")
+        return self._folded(noise, (), "noise_var must be a number or have the shape {}")
 
     def _llr(self, given: Any) -> Tensor:
         llr, symbols = as_dense_tensor("prior_llr", given), self.sizes[2:]
-        if llr.is_complex() or not holds(~llr.isnan()):
-            raise InputError("prior_llr must be real and not NaN")
-        demand = f"prior_llr must have the shape {[*self.batch_shape, *symbols]} and then an axis of bits"
+        require_all(~llr.isnan() & (not llr.is_complex()), "prior_llr must be real and not NaN")
         if llr.shape[-3:-1] != symbols:
-            raise InputError(f"{demand}, got {list(llr.shape)}")
-        return self._folded(llr, llr.shape[-3:], demand).clamp(-MAX_PRIOR_LLR, MAX_PRIOR_LLR)
+            wanted = [*self.batch_shape, *symbols]
+            raise InputError(
+                f"prior_llr must have the shape {wanted} and then an axis of bits, got {list(llr.shape)}"
+            )
+        return self._folded(llr, llr.shape[-3:], "prior_llr must have the shape {}").clamp(
+            -MAX_PRIOR_LLR, MAX_PRIOR_LLR
+        )
 
     def _powers(self, name: str, given: Any, each: tuple[int, ...]) -> Tensor:
         gains = as_dense_tensor(name, given)
-        if not gains.is_complex():
-            gains = self._folded(
-                gains, each, f"{name} must broadcast to the shape {[*self.batch_shape, *each]}"
-            )
-        if gains.is_complex() or not (
-            holds(gains.isfinite() & (gains >= 0)) and holds(gains.flatten(1).any(1))
-        ):
-            raise InputError(
-                f"{name} must be real, finite and positive, or 0 for some blocked users: mean powers, not dB "
-                "(None estimates them)"
-            )
+        demand = (
+            f"{name} must be real, finite and positive, or 0 for some blocked users: mean powers, not dB "
+            "(None estimates them)"
+        )
+        if gains.is_complex():
+            raise InputError(demand)
+        gains = self._folded(gains, each, f"{name} must broadcast to the shape {{}}")
+        require_all((gains.isfinite() & (gains >= 0)).all() & gains.flatten(1).any(1), demand)
         return gains
 
     @property
@@ -190,8 +198,8 @@ class Inputs:
             ("y", self.y),
             ("codes" if self.antennas else "h", self.h if self.slot_codes is None else self.slot_codes),
         ):
-            if not holds(torch.stack(torch.view_as_real(values.detach()).aminmax()).isfinite()):
-                raise InputError(f"{name} holds NaN or infinity")
+            ends = torch.stack(torch.view_as_real(values.detach()).aminmax())
+            require_all(ends.isfinite(), f"{name} holds NaN or infinity")
 
     def call(self, detector: Callable[..., Any], chunk: slice) -> Any:
         """Run a detector or receiver on some of the frames."""

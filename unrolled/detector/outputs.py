@@ -1,6 +1,7 @@
 """Calling a user's detector, and reading whatever it returns."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from unrolled.common.checks import InputError
+from unrolled.common.devices import CPU, moved
 
 
 def call_on_copies(detector: Callable[..., Any], *arguments: Tensor | None, **side_information: Any) -> Any:
@@ -52,3 +54,17 @@ def field_of(output: Any, name: str, shape: Sequence[int]) -> Tensor:
     if list(values.shape) != list(shape):
         raise InputError(f"its {name} has the shape {list(values.shape)}, not {list(shape)}")
     return torch.as_tensor(values)
+
+
+def on_the_cpu(output: Any) -> Any:
+    """A result with its tensors there, be they nested in tuples and mappings, or its attributes."""
+    output = moved(output, CPU)
+    elsewhere = {
+        name: value.cpu()
+        for name, value in getattr(output, "__dict__", {}).items()
+        if isinstance(value, Tensor) and not value.is_cpu
+    }
+    if elsewhere:
+        output = copy(output)
+        vars(output).update(elsewhere)
+    return output

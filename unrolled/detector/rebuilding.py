@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from unrolled.common.checks import InputError, require_count
 from unrolled.common.copying import copied
+from unrolled.common.devices import CPU, device_of
 from unrolled.common.modules import built_alike
 from unrolled.detector.assembly import own_roles, settings_replaced_by
 from unrolled.detector.base import Part
@@ -93,6 +94,8 @@ def rebuilt(detector: Stack, changes: Mapping[str, Any], may_outgrow: bool = Fal
     else:
         _require_trained_for(detector, layers)
     stack = _built(copy, changes)
+    if (device := device_of(detector)) != CPU:
+        stack.to(device)
     _take_values(stack, values, changes)
     for name in BUILT:
         setattr(copy, name, getattr(stack, name))

@@ -16,11 +16,11 @@ from unrolled.detector.base import Chain, FadingSlab, LinearStage, Slab
 from unrolled.detector.config import FADING_SLABS
 from unrolled.detector.feedback import Decoder, feedback_for
 from unrolled.detector.grid import Grid
-from unrolled.detector.inputs import Inputs, NoiseVar, holds
+from unrolled.detector.inputs import Inputs, NoiseVar
 from unrolled.detector.observation import Observation
 from unrolled.detector.readout.detection import Detection, Readout
 from unrolled.detector.readout.fields import of_data, of_pilots
-from unrolled.detector.stack import OVERFLOW_MESSAGE, UnrolledDetector
+from unrolled.detector.stack import UnrolledDetector, require_no_overflow
 from unrolled.detector.state import Decision, Posterior, State
 from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.payloads import DATA, PILOTS
@@ -166,7 +166,7 @@ class UnrolledReceiver(UnrolledDetector):
         values = self.working_values(
             1, chips, inputs.grid.modes * users, slots, matrices, False, inputs.antennas // access_points
         )
-        return frames_that_fit(access_points * values)
+        return frames_that_fit(access_points * values, inputs.y.device)
 
     def _adaptations(self, inputs: Inputs) -> int:
         """The passes through the layers that only serve to narrow the modes."""
@@ -197,8 +197,7 @@ class UnrolledReceiver(UnrolledDetector):
         with torch.no_grad():
             last = self._last_states(self._on_grid(inputs), feedback_for(inputs))[-1]
             moments: Moments = self.slab.moments(last.posterior)  # type: ignore[operator]
-        if not all(holds(values.isfinite()) for values in moments):
-            raise FloatingPointError(OVERFLOW_MESSAGE)
+        require_no_overflow(*moments)
         return moments
 
     def observe(self, inputs: Inputs) -> Observation:

@@ -18,7 +18,7 @@ from unrolled.detector.base import Chain, Detector, FadingSlab, Job, LastStage, 
 from unrolled.detector.chains.fitting import fit_prior
 from unrolled.detector.config import DetectorConfig
 from unrolled.detector.feedback import Decoder, Feedback, feedback_for, layers_without_feedback
-from unrolled.detector.inputs import Inputs, NoiseVar, holds
+from unrolled.detector.inputs import Inputs, NoiseVar, require_all
 from unrolled.detector.layer import Layer
 from unrolled.detector.observation import Observation, observe
 from unrolled.detector.readout.detection import Detection, Readout, read_out
@@ -30,6 +30,12 @@ from unrolled.link.side_information import SideInformation
 from unrolled.link.transmit.constellation import Constellation, ConstellationLike
 
 OVERFLOW_MESSAGE = "the detector overflowed: check the scale of y against h, and its weights"
+
+
+def require_no_overflow(*results: Tensor) -> None:
+    require_all(
+        torch.stack([values.isfinite().all() for values in results]), OVERFLOW_MESSAGE, FloatingPointError
+    )
 
 
 class UnrolledDetector(Detector):
@@ -158,7 +164,8 @@ class UnrolledDetector(Detector):
 
     def inputs(self, y: Any, h: Any, noise_var: Any = None, **side_information: Any) -> Inputs:
         """`forward`'s arguments, checked, with their batch axes folded into one."""
-        require_known("the detector", UnrolledDetector.forward, side_information)
+        if not side_information.keys() <= {"prior", "prior_llr", "decoder"}:  # as a compiler can trace it
+            require_known("the detector", UnrolledDetector.forward, side_information)
         return Inputs.of(y, h, noise_var, SideInformation(**side_information))
 
     def _run(self, inputs: Inputs) -> Detection:
@@ -213,7 +220,8 @@ class UnrolledDetector(Detector):
     def _frames_at_once(self, inputs: Inputs) -> int:
         """How many of these frames make a chunk of bounded memory, without gradients."""
         return frames_that_fit(
-            self.working_values(1, *inputs.sizes[1:], len(inputs.h) > 1, False, inputs.antennas)
+            self.working_values(1, *inputs.sizes[1:], len(inputs.h) > 1, False, inputs.antennas),
+            inputs.y.device,
         )
 
     def start(self, observation: Observation) -> tuple[Any, State]:
@@ -269,10 +277,7 @@ class UnrolledDetector(Detector):
         earlier = recent[0].posterior if self.last is None else state.posterior
         readout = self._readout(observation, state)
         detection = read_out(observation, state.posterior, state.message.noise_var, readout, earlier)
-        if not all(
-            holds(values.isfinite()) for values in (detection.mean, detection.variance, detection.activity)
-        ):
-            raise FloatingPointError(OVERFLOW_MESSAGE)
+        require_no_overflow(detection.mean, detection.variance, detection.activity)
         if feedback:
             detection = feedback.with_packets(detection, self.constellation)
         return self._as_asked(inputs, observation, detection).map(inputs.unfold)

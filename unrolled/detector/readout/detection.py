@@ -69,6 +69,9 @@ class Detection:
         return Detection(**{name: function(value) for name, value in self.tensors().items()})
 
 
+torch.export.register_dataclass(Detection, serialized_type_name="unrolled.Detection")
+
+
 class Readout(NamedTuple):
     """What a slab's result comes to, in the layers' layout, and what `read_out` judges it by.
 

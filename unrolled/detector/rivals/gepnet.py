@@ -62,7 +62,7 @@ class GraphEp(Refinement):
 
     def first_memory(self, observation: Observation, prior: Posterior) -> Graph:
         matrix, like, frames = observation.matrix, self.change.weight, observation.y.shape[-1]
-        gram = (matrix.mT @ matrix).repeat(frames // len(matrix), 1, 1)
+        gram = (matrix.mT @ matrix).repeat(frames // matrix.shape[0], 1, 1)
         energy = gram.diagonal(dim1=1, dim2=2).T.reshape(len(prior.mean), -1, 1, frames)
         unit = energy.mean(dim=(0, 1, 2)).clamp_min(MIN_PRECISION)
         matched, noise = (
@@ -80,13 +80,18 @@ class GraphEp(Refinement):
         from_others = messages.sum(-2) - messages.diagonal(dim1=2, dim2=3).mT
         return self.heard(from_others / nodes.shape[2] ** 0.5)
 
+    def _hear_in_chunks(self, edges: Tensor, nodes: Tensor) -> Tensor:
+        if torch.compiler.is_compiling() or not nodes.is_cpu:
+            return self._hear(edges, nodes)
+        at_once = max(1, EDGES_AT_ONCE // (nodes.shape[1] * nodes.shape[2] ** 2))
+        return torch.cat(list(map(self._hear, edges.split(at_once), nodes.split(at_once))))
+
     def refine(self, message: Message, posterior: Posterior, memory: Graph) -> tuple[Tensor, Tensor, Graph]:
         (edges, nodes, states), q, v_q = memory, message.q, message.v_q
         surprise = ((q - posterior.mean) / v_q.sqrt()).asinh()
         cavities = _by_node(q.asinh(), v_q.log() / 3, posterior.mean, surprise).to(nodes)
         for _ in range(ROUNDS):
-            at_once = max(1, EDGES_AT_ONCE // (nodes.shape[1] * nodes.shape[2] ** 2))
-            heard = torch.cat(list(map(self._hear, edges.split(at_once), nodes.split(at_once))))
+            heard = self._hear_in_chunks(edges, nodes)
             states = self.cell(torch.cat([heard, cavities], dim=-1).flatten(0, 2), states)
             nodes = self.next_node(states).view(nodes.shape)
         change = REACH * torch.tanh(self.change(self.read(nodes)) / REACH)

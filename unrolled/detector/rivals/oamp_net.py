@@ -16,9 +16,11 @@ import torch
 from torch import Tensor, nn
 
 from unrolled.common.checks import as_flags
+from unrolled.common.constants import constant
+from unrolled.common.devices import with_fallback
 from unrolled.detector.base import LinearStage
 from unrolled.detector.linear.guards import MIN_PRECISION, limited
-from unrolled.detector.observation import Observation, multiply
+from unrolled.detector.observation import Observation, for_each_frame, multiply
 from unrolled.detector.state import Message, Posterior
 
 MIN_VARIANCE = 1e-9
@@ -41,15 +43,17 @@ class OampNet(LinearStage):
         self.change = nn.Parameter(torch.zeros(len(START))) if learn_damping else None
 
     def values(self, like: Tensor) -> Tensor:
-        start = like.new_tensor(list(START.values()))
+        start = constant(tuple(START.values()), like)
         return start if self.change is None else start + self.change.to(like)
 
     def learned_values(self) -> dict[str, float]:
         return dict(zip(START, self.values(torch.zeros(())).tolist(), strict=True))
 
     def prepare(self, observation: Observation, parts: int) -> Decomposed:
-        left, singular, right = torch.linalg.svd(observation.matrix, full_matrices=False)
-        by_frame = singular.T.repeat(1, observation.y.shape[-1] // len(singular))
+        left, singular, right = with_fallback(
+            lambda matrix: tuple(torch.linalg.svd(matrix, full_matrices=False)), observation.matrix
+        )
+        by_frame = for_each_frame(singular.T, observation.y.shape[-1])
         return Decomposed(observation, left, by_frame[:, None], right)
 
     def forward(self, system: Decomposed, last: Message, posterior: Posterior) -> Message:

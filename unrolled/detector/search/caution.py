@@ -11,7 +11,7 @@ from torch import Tensor
 from unrolled.common.checks import InputError
 from unrolled.detector.base import Chain, LastStage, Slab
 from unrolled.detector.linear.site_features import misfit_of_slots
-from unrolled.detector.observation import Observation
+from unrolled.detector.observation import Observation, for_each_frame
 from unrolled.detector.slabs.constellation import ConstellationSlab
 from unrolled.detector.state import State
 
@@ -23,8 +23,10 @@ MAX_WIDTH = 100.0
 def symptoms(observation: Observation, state: State) -> tuple[Tensor, Tensor]:
     """Each slot's misfit [J, F], and how much of each cavity's log width is needless, [D, K, J, F]."""
     v_q, noise_var, matrix = state.message.v_q, state.message.noise_var, observation.matrix
-    energy = matrix.square().sum(1).T.repeat(1, len(noise_var) // len(matrix))
-    width = v_q * energy.view(len(state.message.q), -1, 1, len(noise_var)) / noise_var  # 1 for a user alone
+    energy = for_each_frame(matrix.square().sum(1).T, noise_var.shape[0])
+    width = (
+        v_q * energy.view(len(state.message.q), -1, 1, noise_var.shape[0]) / noise_var
+    )  # 1 for a user alone
     spare = max(0, 1 - matrix.shape[2] / matrix.shape[1])
     return misfit_of_slots(observation, state.posterior, noise_var), spare * width.clamp(1, MAX_WIDTH).log()
 

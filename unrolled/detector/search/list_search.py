@@ -7,6 +7,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from unrolled.common.checks import InputError, require_count
+from unrolled.common.constants import constant
+from unrolled.common.devices import is_limited
 from unrolled.detector.base import Chain, Job, LastStage, Slab
 from unrolled.detector.linear.lmmse import LOADING
 from unrolled.detector.observation import Observation, squared
@@ -20,7 +22,7 @@ MIN_PROBABILITY = 1e-30  # so an LLR stays within ±70
 
 def _by_slot(values: Tensor) -> Tensor:
     """[..., K, J, F] to [F·J, K, ...]."""
-    return values.permute(*range(values.ndim - 1, -1, -1)).flatten(0, 1)
+    return values.permute(*reversed(range(values.ndim))).flatten(0, 1)
 
 
 def _normal_equations(observation: Observation, dims: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
@@ -28,8 +30,8 @@ def _normal_equations(observation: Observation, dims: int, dtype: torch.dtype) -
     matrix, y = observation.matrix.to(dtype), observation.y.to(dtype).permute(2, 0, 1)
     if dims == 2:
         matrix, y = (torch.complex(*rows.chunk(2, dim=1)) for rows in (matrix.chunk(2, dim=2)[0], y))
-    matched = (matrix.mH @ y.unflatten(0, (-1, len(matrix)))).flatten(0, 1)
-    return (matrix.mH @ matrix).repeat(len(y) // len(matrix), 1, 1), matched.mT
+    matched = (matrix.mH @ y.unflatten(0, (-1, matrix.shape[0]))).flatten(0, 1)
+    return (matrix.mH @ matrix).repeat(y.shape[0] // matrix.shape[0], 1, 1), matched.mT
 
 
 def _costs(log_odds: Tensor, from_decoder: Tensor | None, points: int) -> Tensor:
@@ -101,12 +103,12 @@ class ListSearch(LastStage):
         assert isinstance(slab, ConstellationSlab)
         _, slots, frames = state.evidence.shape
         # Scores are small differences of large sums, so they get double precision where there is any.
-        dtype = torch.float32 if state.evidence.device.type == "mps" else torch.float64
+        dtype = torch.float32 if is_limited(state.evidence.device) else torch.float64
         gram, matched = _normal_equations(observation, slab.parts, dtype)
         gram, matched = gram.repeat_interleave(slots, 0), matched.flatten(0, 1)
         noise = state.message.noise_var.to(dtype).repeat_interleave(slots)[:, None]
         points = [point if slab.parts == 2 else point.real for point in slab.constellation.points]
-        alphabet, log_odds = gram.new_tensor([0, *points]), _by_slot(state.chain.log_odds).to(dtype)
+        alphabet, log_odds = constant((0, *points), gram), _by_slot(state.chain.log_odds).to(dtype)
         from_decoder = slab.point_prior(state.posterior.beliefs)
         costs, costs_with_llrs = (_costs(log_odds, logs, len(points)) for logs in (None, from_decoder))
 

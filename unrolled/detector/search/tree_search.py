@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from unrolled.detector.linear.inverses import positive_inverse
 from unrolled.detector.observation import squared
 
 HORIZON = 14.0  # nats behind the best answer, beyond which one is given up
@@ -23,13 +24,13 @@ def _condition(covariance: Tensor, is_open: Tensor) -> tuple[Tensor, Tensor, Ten
 
     Returns that user [S], the variance [S], and how the others' means move with this one's symbol [S, K].
     """
-    slots = torch.arange(len(covariance), device=covariance.device)
+    slots = torch.arange(covariance.shape[0], device=covariance.device)
     variance, user = covariance.diagonal(dim1=1, dim2=2).real.masked_fill(~is_open, torch.inf).min(1)
     variance = variance.clamp_min(torch.finfo(variance.dtype).tiny ** 0.5)
     column = covariance[slots, :, user]
     regression = column / variance[:, None]
     covariance -= regression[:, :, None] * column[:, None].conj()
-    is_open[slots, user] = False
+    is_open.scatter_(1, user[:, None], False)
     return user, variance, regression
 
 
@@ -56,7 +57,7 @@ def search(
     """
     count, users = matched.shape
     slots = torch.arange(count, device=gram.device)
-    covariance = torch.cholesky_inverse(torch.linalg.cholesky_ex(gram + torch.diag_embed(1 / variance)).L)
+    covariance = positive_inverse(gram + torch.diag_embed(1 / variance))
     costs = costs - squared(alphabet) / (2 * variance[..., None])
     is_open = torch.ones_like(variance, dtype=torch.bool)
     means, scores = (covariance @ matched[..., None]).mT, variance.new_zeros(count, 1)
@@ -74,7 +75,7 @@ def search(
             min(width, extended[0].numel()) + 1, largest=False
         )
         is_out = scores > scores[:, :1] + HORIZON
-        is_out[:, -1] = True
+        is_out[:, -1].fill_(True)
         normaliser = normaliser + dims / 2 * torch.log(variance[slots, user] / spread)
         dropped.append(normaliser - scores.masked_fill(~is_out, FAR).amin(1))
         # One that is given up becomes a copy of the best, and is never extended.
