@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from unrolled.common.checks import InputError, require_number
+from unrolled.common.devices import in_double_on_the_cpu
 from unrolled.common.memory import require_memory
 from unrolled.common.modules import unwrapped
 from unrolled.common.precision import as_dense_tensor
@@ -59,7 +60,7 @@ def leading_modes(covariance: Tensor, limit: int, where: str, left_out: float) -
 def _as_covariance(name: str, given: Any) -> Tensor | None:
     if given is None:
         return None
-    matrix = as_dense_tensor(name, given).detach().to("cpu", torch.complex128)
+    matrix = in_double_on_the_cpu(as_dense_tensor(name, given).detach())
     if matrix.ndim != 2 or len(matrix) != matrix.shape[1] or not matrix.numel():
         raise InputError(f"{name} is no covariance: it must be a square matrix, and is {list(matrix.shape)}")
     power = matrix.diagonal().real.mean()
@@ -161,7 +162,7 @@ class ChannelPrior:
         )
         if values.ndim > 2:
             _require_small(*values.shape[-2:])
-        values = values.to("cpu", torch.complex128)
+        values = in_double_on_the_cpu(values)
         if values.ndim < 3 or not values.isfinite().all() or not values.any():
             raise InputError(
                 f"channels must be [..., N, J], finite and not all 0; their shape is {list(values.shape)}"

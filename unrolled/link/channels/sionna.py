@@ -22,22 +22,26 @@ _ONE_AT_A_TIME = threading.Lock()  # Sionna has one generator for the whole proc
 
 
 @contextmanager
-def _seeded(generator: torch.Generator) -> Iterator[None]:
-    """Let Sionna draw our generator's next numbers, and leave its own as the user had it."""
+def _seeded(generator: torch.Generator, model: Any) -> Iterator[None]:
+    """Let Sionna draw our generator's next numbers, and leave its own as the user had them.
+
+    It has a generator for each device. With a GPU its default is there, wherever the model is.
+    """
     config = sionna("config").config
     with _ONE_AT_A_TIME:
-        own = config.torch_rng(config.device)
-        state = own.get_state()
-        if own.device == generator.device:
-            own.set_state(generator.get_state())
-        else:
+        devices = {str(getattr(model, "device", config.device)), config.device} - {"cpu"}
+        on_cpu, others = config.torch_rng("cpu"), [config.torch_rng(device) for device in devices]
+        states, start = {own: own.get_state() for own in (on_cpu, *others)}, generator.get_state()
+        on_cpu.set_state(start)
+        for own in others:
             own.manual_seed(int(torch.randint(2**62, (), generator=generator)))
         try:
             yield
         finally:
-            if own.device == generator.device:
-                generator.set_state(own.get_state())
-            own.set_state(state)
+            if not torch.equal(on_cpu.get_state(), start):  # so a model on the CPU draws as without a GPU
+                generator.set_state(on_cpu.get_state())
+            for own, state in states.items():
+                own.set_state(state)
 
 
 def cdl_caveat(has_line_of_sight: bool) -> str:
@@ -97,7 +101,7 @@ class SionnaChannel:
             self.model.reset_topology()
             place = self.topology or (
                 lambda *sizes: sionna("channel").gen_single_sector_topology(
-                    *sizes, type(self.model).__name__.lower()
+                    *sizes, type(self.model).__name__.lower(), device=getattr(self.model, "device", None)
                 )
             )
             self.model.set_topology(*place(frames, users))
@@ -123,7 +127,7 @@ class SionnaChannel:
             model.torch_rng = generator
             yield replace(self, model=model)
         else:
-            with _seeded(generator):
+            with _seeded(generator, self.model):
                 yield self
 
     def response(
@@ -154,7 +158,7 @@ class SionnaChannel:
 
     def _identity(self) -> Any:
         """A model's attributes change as it runs, so it is known by what it draws, coarsely rounded."""
-        with _seeded(batch_generator(0, "validation", 0)):
+        with _seeded(batch_generator(0, "validation", 0), self.model):
             users = getattr(self.model, "_num_tx", 2)
             gains, delays = self._impulse_responses(2, max(users, 2), 2)
         moments = gains.abs().mean(), gains.diff().abs().mean(), gains.diff(dim=1).abs().sum(), delays.mean()
