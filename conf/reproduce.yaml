@@ -7,6 +7,7 @@ output: runs/reproduce/${oc.env:UNROLLED_RUN,${now:%Y-%m-%d_%H-%M-%S}}  # points
 seed: 0
 target_errors: 300
 sweeps: 60
+device: null  # where the detectors run, such as cuda. null is the CPU
 
 axes:  # one figure each; what is not on the axis comes from the scenario
   layers: [1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 30]

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from unrolled.common.checks import InputError, require_choice, require_flag
 from unrolled.common.chunks import frames_that_fit
 from unrolled.common.copying import copied
+from unrolled.common.devices import with_fallback
 from unrolled.common.modules import unwrapped
 from unrolled.detector.base import Detector
 from unrolled.detector.held import with_held_activity
@@ -40,6 +41,13 @@ def _require_same_points(own: Constellation, kind: str | None, bits: int | None,
             f"the detector is for {own.spec}, but the constellation has {len(points)} other points. "
             "Take unrolled.load(NAME, constellation=POINTS)"
         )
+
+
+def _whitened(y: Tensor, h: Tensor, covariance: Tensor) -> list[Tensor]:
+    factor, failed = torch.linalg.cholesky_ex(covariance)
+    if failed.any():
+        raise InputError("no and err_var must be finite and give the noise a positive variance")
+    return [torch.linalg.solve_triangular(factor, values, upper=False) for values in (y, h)]
 
 
 class SionnaDetector(nn.Module):
@@ -136,15 +144,12 @@ class SionnaDetector(nn.Module):
             values.expand(*grid_shape, *values.shape[4:]).flatten(2, 3).flatten(0, 1)[:, has_data]
             for values in (y[..., None], h, covariance)
         )
-        factor, failed = torch.linalg.cholesky_ex(covariance)
-        if failed.any():
-            raise InputError("no and err_var must be finite and give the noise a positive variance")
-        y, h = (torch.linalg.solve_triangular(factor, values, upper=False) for values in (y, h))
+        y, h = with_fallback(_whitened, y, h, covariance)
         step = len(y)
         if isinstance(self.detector, UnrolledDetector):
             _, elements, antennas, streams = h.shape
             step = frames_that_fit(
-                self.detector.working_values(elements, antennas, streams, 1, elements, False)
+                self.detector.working_values(elements, antennas, streams, 1, elements, False), y.device
             )
         chunks = zip(y.split(step), h.split(step), strict=True)
         found = torch.cat([self._detect(own_y.flatten(0, 1), own_h.flatten(0, 1)) for own_y, own_h in chunks])

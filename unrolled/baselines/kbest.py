@@ -41,11 +41,11 @@ class KBest:
         )
 
     def __call__(self, y: Tensor, h: Tensor, noise_var: Tensor | None) -> Tensor:
-        """y [F, N, J], h [F or 1, N, K] and noise_var [F] to decisions [F, K, J]."""
+        """y [F, N, J], h [F or 1, N, K] and noise_var [F] to decisions [F, K, J], on the CPU."""
         if noise_var is None:
             raise InputError("kbest needs noise_var: it cannot estimate it")
         deviation = noise_var.sqrt().view(-1, 1, 1)
-        y, h = y / deviation, h / deviation
+        y, h = (y / deviation).cpu(), (h / deviation).cpu()
         (frames, chips, users), slots = h.shape, y.shape[-1]
         if users > chips:
             # The search needs a row for each user. These rows add the penalty |b|², as MMSE does.

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from unrolled.checking.contract import require_contract
 from unrolled.common.checks import InputError, require_choice
 from unrolled.common.copying import copied
+from unrolled.common.devices import CPU, DeviceLike, as_device, device_for, is_limited, moved
 from unrolled.detector.adapter import Adapter
 from unrolled.detector.assembly import ROLES, is_layer_class
 from unrolled.detector.base import FadingSlab, LastStage, LinearStage
@@ -26,20 +27,24 @@ TOLERANCE, STEP = 1e-5, 1e-7  # in double precision
 
 
 @torch.no_grad()
-def _draw(scenario: Link) -> Any:
-    return scenario.draw(FRAMES, stream="validation")
+def _draw(scenario: Link, device: torch.device) -> Any:
+    return moved(scenario.draw(FRAMES, stream="validation"), device)
 
 
 def _at(scenario: Link, snr_db: float) -> Link:
     return scenario if scenario.nominal_snr_db is None else scenario.changed({"snr_db": snr_db})
 
 
-def _in_double(detector: nn.Module, scenario: Link) -> tuple[Any, tuple[Tensor, Tensor, Tensor]]:
-    detector, frames = copied(detector), _draw(scenario)
+def _in_double(
+    detector: nn.Module, scenario: Link, device: torch.device
+) -> tuple[Any, tuple[Tensor, Tensor, Tensor]]:
+    """A copy and its arguments, on the CPU if the device has no double precision."""
+    device = CPU if is_limited(device) else device
+    detector, frames = copied(detector).cpu(), _draw(scenario, device)
     for values in (*detector.parameters(), *detector.buffers()):
         if values.is_floating_point() or values.is_complex():
             values.data = values.data.to(torch.promote_types(values.dtype, torch.float64))
-    return detector, (
+    return detector.to(device), (
         frames.y.to(torch.complex128),
         frames[1].to(torch.complex128),
         frames.noise_var.double(),
@@ -51,20 +56,20 @@ def _require_close(actual: Tensor, expected: Tensor, change: str) -> None:
         raise InputError(f"the result moves by {(actual - expected).abs().max():.2g} when {change}")
 
 
-def _hard_cases(scenario: Link) -> Iterator[tuple[Any, ...]]:
+def _hard_cases(scenario: Link, device: torch.device) -> Iterator[tuple[Any, ...]]:
     for snr_db in (-10, 20, 60):
-        yield f"at {snr_db} dB", *_draw(_at(scenario, snr_db))[:3]
-    y, h, noise_var = _draw(scenario)[:3]
+        yield f"at {snr_db} dB", *_draw(_at(scenario, snr_db), device)[:3]
+    y, h, noise_var = _draw(scenario, device)[:3]
     yield "when y is 0", 0 * y, h, noise_var
-    yield "when a column of H is 0", y, h * (torch.arange(h.shape[2]) > 0), noise_var
+    yield "when a column of H is 0", y, h * (torch.arange(h.shape[2], device=device) > 0), noise_var
 
 
 @torch.no_grad()
-def shapes(detector: nn.Module, scenario: Link) -> None:
+def shapes(detector: nn.Module, scenario: Link, device: torch.device) -> None:
     """Also at odd sizes, such as one slot or more users than chips, where the detector is a stack."""
     kind, is_stack = kind_of(scenario), isinstance(detector, UnrolledDetector)
     for changes in ({}, *(kind.odd_sizes(scenario) if is_stack else [])):
-        frames = _draw(scenario.changed(changes))
+        frames = _draw(scenario.changed(changes), device)
         for matrix, side_information in (
             (frames[1], {}),
             (frames[1][:1], Adapter(detector).arguments(SideInformation.of({}, frames))),
@@ -80,8 +85,8 @@ def shapes(detector: nn.Module, scenario: Link) -> None:
 
 
 @torch.no_grad()
-def finite(detector: nn.Module, scenario: Link) -> None:
-    for case, *arguments in _hard_cases(scenario):
+def finite(detector: nn.Module, scenario: Link, device: torch.device) -> None:
+    for case, *arguments in _hard_cases(scenario, device):
         try:
             output = call_on_copies(detector, *arguments)
         except FloatingPointError:
@@ -93,10 +98,10 @@ def finite(detector: nn.Module, scenario: Link) -> None:
 
 
 @torch.enable_grad()
-def gradients(detector: nn.Module, scenario: Link) -> None:
+def gradients(detector: nn.Module, scenario: Link, device: torch.device) -> None:
     """They reach every parameter, stay finite, and match finite differences."""
     learned = {name: value for name, value in detector.named_parameters() if value.requires_grad}
-    for case, y, h, noise_var in _hard_cases(scenario):
+    for case, y, h, noise_var in _hard_cases(scenario, device):
         wanted = {**learned, "y": y.requires_grad_()}
         mean = estimate_of(call_on_copies(detector, y, h, noise_var))
         if not mean.requires_grad:
@@ -108,22 +113,23 @@ def gradients(detector: nn.Module, scenario: Link) -> None:
             if not gradient.isfinite().all():
                 raise InputError(f"the gradient of {name} is NaN or infinite {case}")
 
-    precise, (y, h, noise_var) = _in_double(detector, _at(scenario, 3))
+    precise, (y, h, noise_var) = _in_double(detector, _at(scenario, 3), device)
 
     point = [values.detach() for values in (y, *map(precise.get_parameter, learned))]
-    directions = [torch.randn_like(values) for values in point]
+    directions = [torch.randn(values.shape, dtype=values.dtype).to(values.device) for values in point]
 
     def along_a_line(step: Tensor) -> Tensor:
         """One random direction in and one out, as a whole Jacobian would take minutes."""
-        moved, *values = (
-            start + step * direction for start, direction in zip(point, directions, strict=True)
+        shifted, *values = (
+            start + step.to(start.device) * direction
+            for start, direction in zip(point, directions, strict=True)
         )
-        arguments = moved, h.clone(), noise_var.clone()
+        arguments = shifted, h.clone(), noise_var.clone()
         result = estimate_of(
             torch.func.functional_call(precise, dict(zip(learned, values, strict=True)), arguments)
         )
         probe = torch.randn(result.shape, dtype=result.dtype, generator=torch.Generator().manual_seed(0))
-        return (probe * result).real.sum()
+        return (probe.to(result.device) * result).real.sum()
 
     start = torch.zeros((), dtype=torch.float64, requires_grad=True)
     options: dict[str, Any] = {
@@ -136,9 +142,9 @@ def gradients(detector: nn.Module, scenario: Link) -> None:
 
 
 @torch.no_grad()
-def scale(detector: nn.Module, scenario: Link) -> None:
+def scale(detector: nn.Module, scenario: Link, device: torch.device) -> None:
     """Path loss, which scales y, H and the noise alike, changes nothing."""
-    detector, (y, h, noise_var) = _in_double(detector, scenario)
+    detector, (y, h, noise_var) = _in_double(detector, scenario, device)
     expected = estimate_of(call_on_copies(detector, y, h, noise_var))
     for factor in (1e-6, 1e3):
         scaled = estimate_of(detector(factor * y, factor * h, factor**2 * noise_var))
@@ -154,15 +160,15 @@ def scale(detector: nn.Module, scenario: Link) -> None:
 
 
 @torch.no_grad()
-def frames(detector: nn.Module, scenario: Link) -> None:
+def frames(detector: nn.Module, scenario: Link, device: torch.device) -> None:
     """A frame's result does not depend on the others in its batch."""
-    detector, arguments = _in_double(detector, scenario)
+    detector, arguments = _in_double(detector, scenario, device)
     together = estimate_of(call_on_copies(detector, *arguments))
     alone = estimate_of(detector(*(values[-1:] for values in arguments)))
     _require_close(alone, together[-1:], "a frame runs without the others of its batch")
 
 
-CHECKS: dict[str, Callable[[nn.Module, Link], None]] = {
+CHECKS: dict[str, Callable[[nn.Module, Link, torch.device], None]] = {
     test.__name__: test for test in (shapes, finite, gradients, scale, frames)
 }
 
@@ -195,18 +201,21 @@ def _small_link(detector: nn.Module) -> Link:
     return kind.link(**settings, **kind.usual_activity)
 
 
-def check(part: Any, scenario: Link | None = None, skip: Collection[str] = ()) -> None:
+def check(
+    part: Any, scenario: Link | None = None, skip: Collection[str] = (), device: DeviceLike = None
+) -> None:
     """Try a part inside a small detector, or a whole detector. Raises a `ValueError` that lists the faults.
 
     Args:
         part: A `LinearStage`, `Slab`, `Chain` or `LastStage`, a `Layer` class, or a whole detector.
         scenario: The link to try it on, for a module that is built for one size. By default a small one.
         skip: Any of "shapes", "finite", "gradients", "scale" and "frames".
+        device: Where a copy of it runs, such as "cuda". By default where its parameters are.
     """
     for name in skip:
         require_choice("each entry of skip", name, CHECKS)
     faults: dict[str, str] = {}
-    cause = None
+    cause, where = None, device_for(part, as_device(device))
     for detector in _detectors_around(part):
         link = scenario or _small_link(detector)
         for name, test in CHECKS.items():
@@ -215,7 +224,7 @@ def check(part: Any, scenario: Link | None = None, skip: Collection[str] = ()) -
             try:
                 with torch.random.fork_rng(devices=[]):
                     torch.manual_seed(0)
-                    test(detector.eval(), link)
+                    test(detector.to(where).eval(), link, where)
             except InputError as fault:
                 faults.setdefault(name, str(fault))
             except Exception as error:  # the user's code may raise anything

@@ -7,13 +7,15 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import torch
 from torch import nn
 
 from unrolled.cli.code import locate
 from unrolled.cli.deepening import until_converged
-from unrolled.cli.running import decoded_afterwards, run_on
+from unrolled.cli.running import as_tensors, decoded_afterwards, precision_for, run_on
 from unrolled.cli.summary import summary_lines, warning_lines
 from unrolled.common.checks import InputError, build, require_number
+from unrolled.common.devices import CPU, as_device, move_module
 from unrolled.common.edits import warn_of_edits
 from unrolled.detector.adapter import Adapter
 from unrolled.detector.built_in import is_built_in
@@ -95,6 +97,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="L",
         help="run just so many (default: more where a frame has not converged)",
     )
+    add("--device", metavar="NAME", help="where the detector runs, such as cuda (default: cpu)")
     sent = parser.add_mutually_exclusive_group().add_argument
     sent("--modulation", choices=RECOMMENDED, type=str.lower, help="(default: the detector's, or bpsk)")
     sent(
@@ -177,11 +180,12 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _fitted_prior(detector: nn.Module, capture: Capture) -> Prior:
+def _fitted_prior(detector: nn.Module, capture: Capture, device: torch.device) -> Prior:
     """On frames from all through the file."""
     some = capture.of_frames(slice(None, None, -(-len(capture.y) // FITTING_FRAMES)))
     print(f"Fitting the prior on {len(some.y)} frames", file=sys.stderr)
-    return Prior.fit(detector, some.y, some.h, some.noise_var, **some.side.without(*POWERS).arguments())
+    y, h, noise_var = as_tensors(some, precision_for(detector, some, device), device)
+    return Prior.fit(detector, y, h, noise_var, **some.side.without(*POWERS).arguments())
 
 
 def _nearest_name(given: str | list[complex] | None) -> str:
@@ -222,6 +226,7 @@ def _print_notes(capture: Capture) -> None:
 
 def main(command_line: list[str]) -> None:
     options = build_parser().parse_args(command_line)
+    device = as_device(options.device) or CPU
     require_number("--max-size", options.max_size, 0, ends="()")
     if options.noise_var is not None:
         require_number("--noise-var", options.noise_var, 0, ends="()")
@@ -247,6 +252,7 @@ def main(command_line: list[str]) -> None:
             raise InputError(f"{name} is no stack of layers, so it takes no --layers")
         detector = detector.at_depth(options.layers)
     warn_of_edits([detector])
+    move_module(detector, device)
     adapter = Adapter(detector)
     constellation = adapter.constellation or Constellation.of(options.modulation or "bpsk")
     kind = kind_of(detector)
@@ -272,13 +278,13 @@ def main(command_line: list[str]) -> None:
     capture.notes += kind.hints(detector, capture)
     _print_notes(capture)
     if options.fit_prior:
-        prior = _fitted_prior(detector, capture)
+        prior = _fitted_prior(detector, capture, device)
     slots = kind.scored(np.arange(capture.y.shape[-1])).tolist()
     if packet:
         packet.require_fits(len(slots), constellation.bits)
     is_fed_back = adapter.uses("decoder") and not options.no_feedback
     capture.side = replace(capture.side, prior=prior or None, decoder=packet if is_fed_back else None)
-    run = partial(run_on, kind=kind, constellation=constellation)
+    run = partial(run_on, kind=kind, constellation=constellation, device=device)
     may_deepen = options.layers is None and is_built_in(detector)
     whole_run = partial(until_converged, run=run, kind=kind) if may_deepen else run
     results = kind.detect(partial(whole_run, detector=detector), capture, prior, adapter.is_ours)

@@ -13,6 +13,7 @@ from unrolled.cli.code import locate
 from unrolled.cli.config import announce, as_list, build_scenario, instantiated, is_overridden, section
 from unrolled.cli.plot import plot_study
 from unrolled.common.checks import InputError, build, require_choice
+from unrolled.common.devices import as_device
 from unrolled.common.modules import parameters_of
 from unrolled.kinds.metric import Metric
 from unrolled.kinds.registry import kind_of
@@ -116,6 +117,7 @@ def _reference(given: Any, detectors: Any) -> str | None:
 
 
 def run(settings: dict[str, Any], folder: Path) -> None:
+    as_device(settings.get("device"))
     scenario = build_scenario(settings["scenario"], seed=settings["seed"])
     if (source := settings.pop("pieces_from", None)) is not None:
         trained = nn.Module()

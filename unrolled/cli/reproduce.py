@@ -7,13 +7,14 @@ from unrolled.cli.config import announce, as_list, build_scenario, section
 from unrolled.cli.evaluate import report
 from unrolled.cli.plot import PATTERNS, plot_patterns
 from unrolled.common.checks import InputError, require_choice, require_count
+from unrolled.common.devices import as_device
 from unrolled.evaluation.tables import write_csv
 from unrolled.link.base import Link
 from unrolled.studies.axis import AXES
 from unrolled.studies.results import Results
 from unrolled.studies.study import evaluate
 
-READ = ("output", "seed", "scenario", "axes", "groups", "target_errors", "sweeps")
+READ = ("output", "seed", "scenario", "axes", "groups", "target_errors", "sweeps", "device")
 
 
 def _run_panel(
@@ -32,6 +33,7 @@ def _run_panel(
             seed=settings["seed"],
             sweeps=settings["sweeps"],
             output=folder / group,
+            device=settings.get("device"),
         )
 
     results = Results.joined([run_group(*group) for group in settings["groups"].items()])
@@ -40,6 +42,7 @@ def _run_panel(
 
 
 def run(settings: dict[str, Any], folder: Path) -> None:
+    as_device(settings.get("device"))
     scenario, axes = (
         build_scenario(settings["scenario"], seed=settings["seed"]),
         section("axes", settings["axes"]),

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from unrolled.common.checks import InputError
-from unrolled.common.chunks import in_chunks
+from unrolled.common.chunks import frames_that_fit, in_chunks
+from unrolled.common.devices import CPU, is_limited
 from unrolled.common.progress import Progress
 from unrolled.detector.adapter import Adapter
-from unrolled.detector.outputs import field_of
+from unrolled.detector.outputs import field_of, on_the_cpu
 from unrolled.detector.readout.detection import Detection
 from unrolled.files.captures.capture import Capture
 from unrolled.files.writer import LAST_COLUMNS
@@ -23,6 +24,7 @@ from unrolled.link.transmit.constellation import Constellation
 from unrolled.link.transmit.packet import Packet, decode_result
 
 CHUNK_ENTRIES = 2**24  # y's samples times K
+VALUES_PER_ENTRY = 16  # roughly what a detector holds for each
 SELF_REPORTED = ("diverged", "suspect", "expected_errors")
 # In the order of the CSV's columns.
 WRITTEN = ("symbols", "activity", "mean", "variance", "llr", "channel", "gains", "diverged", "noise_var")
@@ -50,24 +52,47 @@ def _fields(
     return fields
 
 
+def precision_for(detector: Any, capture: Capture, device: torch.device) -> torch.dtype:
+    """The file's. A user's module gets the one that it was trained in, and a device the one that it has."""
+    is_double = np.finfo(np.result_type(capture.y, capture.h)).bits > 32
+    return (
+        torch.complex128
+        if is_double and Adapter(detector).is_ours and not is_limited(device)
+        else torch.complex64
+    )
+
+
+def _as_tensor(values: np.ndarray, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.tensor(values, dtype=dtype).to(device)
+
+
+def as_tensors(
+    capture: Capture, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """y, H and σ²."""
+    noise_var = None if capture.noise_var is None else _as_tensor(capture.noise_var, dtype.to_real(), device)
+    return _as_tensor(capture.y, dtype, device), _as_tensor(capture.h, dtype, device), noise_var
+
+
 @torch.no_grad()
-def run_on(capture: Capture, detector: Any, kind: Kind, constellation: Constellation) -> Arrays:
+def run_on(
+    capture: Capture, detector: Any, kind: Kind, constellation: Constellation, device: torch.device = CPU
+) -> Arrays:
     adapter = Adapter(detector)
     frames, entries = len(capture.y), capture.y[0].size * capture.h.shape[-1]
     call, step = (
         fastest(detector, frames * entries, settle=False),  # each frame's own values are the result here
         max(FULL_LANES * torch.get_num_threads(), CHUNK_ENTRIES // entries),
     )
-    # A user's module gets the precision that it was trained in.
-    is_double = adapter.is_ours and np.finfo(np.result_type(capture.y, capture.h)).bits > 32
-    dtype = torch.complex128 if is_double else torch.complex64
+    step = step if device == CPU else max(step, frames_that_fit(VALUES_PER_ENTRY * entries, device))
+    dtype = precision_for(detector, capture, device)
+    as_real = partial(_as_tensor, dtype=dtype.to_real(), device=device)
 
     def run(chunk: slice) -> dict[str, Tensor]:
-        some, as_real = capture.of_frames(chunk), partial(torch.tensor, dtype=dtype.to_real())
-        y, h = torch.tensor(some.y, dtype=dtype), torch.tensor(some.h, dtype=dtype)
-        noise_var = None if some.noise_var is None else as_real(some.noise_var)
+        some = capture.of_frames(chunk)
+        y, h, noise_var = as_tensors(some, dtype, device)
         try:
-            output = call(y, h, noise_var, **some.side.by_frame(as_real).arguments())
+            output = on_the_cpu(call(y, h, noise_var, **some.side.by_frame(as_real).arguments()))
         except (TypeError, AttributeError) as error:
             if noise_var is None:
                 raise InputError(f"the detector failed without σ² ({error}): give --noise-var X") from None

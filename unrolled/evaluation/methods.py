@@ -4,11 +4,16 @@ import os
 from collections.abc import Callable, Collection
 from typing import Any
 
+import torch
+
 from unrolled.common.checks import InputError
+from unrolled.common.devices import device_for, moved
 from unrolled.common.modules import Wrapper, unwrapped
 from unrolled.common.precision import without_autocast
 from unrolled.detector.adapter import Adapter
 from unrolled.detector.built_in import is_built_in
+from unrolled.detector.outputs import on_the_cpu
+from unrolled.evaluation.monte_carlo import OnDevice
 from unrolled.evaluation.soft_outputs import with_soft_outputs
 from unrolled.kernels.accelerate import accelerated, fastest
 from unrolled.kinds.base import Method
@@ -70,14 +75,16 @@ def as_method(
     frames: int,
     layers: int | None = None,
     withheld: Collection[str] = (),
+    device: torch.device | None = None,
     **given: Any,
 ) -> Method | None:
     """Run `detector(y, h, noise_var)`, on the fast path if this many frames repay loading it.
 
     It gets the side information that it uses: the link's, less what is `withheld`, and what is `given`.
+    They go to the `device`, by default its own, and its result is counted on the CPU.
     The result is None only for more `layers` than it has.
     """
-    adapter, kind = Adapter(detector), kind_of(link)
+    adapter, kind, device = Adapter(detector), kind_of(link), device_for(detector, device)
     if (
         layers is not None
         and adapter.has_depth
@@ -90,11 +97,12 @@ def as_method(
 
     def run(batch: Any) -> Estimate:
         side = adapter.arguments(SideInformation.of(known, batch).without(*withheld))
-        output = call(*batch[:2], None if "noise_var" in withheld else batch.noise_var, **side)
+        arguments = *batch[:2], None if "noise_var" in withheld else batch.noise_var
+        output = on_the_cpu(call(*moved(arguments, device), **moved(side, device)))
         estimate = kind.estimate(output, batch[0], batch[1], link.constellation)
         return with_soft_outputs(estimate, output, adapter, link)
 
-    return run
+    return OnDevice(run, device)
 
 
 def reference_method(name: str, scenario: Link, frames: int, sweeps: int) -> Method:

@@ -1,23 +1,28 @@
 """One Monte Carlo point: several methods on the same frames, until enough errors are seen."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import torch
 
 from unrolled.common.checks import InputError, require_count
+from unrolled.common.devices import CPU, free_bytes
 from unrolled.common.progress import Progress
 from unrolled.common.threads import map_in_threads
 from unrolled.evaluation.metrics import Rate, Tally
 from unrolled.evaluation.roc import RocTally, Threshold
 from unrolled.kinds.base import Method
+from unrolled.kinds.estimate import Estimate
 from unrolled.kinds.metric import Metric, Outcome
 from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link
+from unrolled.link.frames import halves, joined
 
-MAX_BATCH_BYTES = 2**27
+MAX_BATCH_BYTES, MAX_GROUP_BYTES = 2**27, 2**30
+WORK_PER_BYTE = 64  # roughly, what a detector holds for each byte that drawing its frames takes
 THRESHOLD_ALARMS = 1000  # the false alarms that a threshold rests on, if `max_frames` allows
 
 
@@ -63,6 +68,51 @@ def batches(scenario: Link, frames: int, seed: int, stream: str) -> Iterator[Any
         yield from map_in_threads(draw, indices[start : start + threads])
 
 
+@dataclass(frozen=True)
+class OnDevice:
+    """A `Method`, and where it works."""
+
+    method: Method
+    device: torch.device
+
+    def __call__(self, frames: Any) -> Estimate:
+        return self.method(frames)
+
+
+def _free_bytes(method: Method) -> int:
+    return free_bytes(getattr(method, "device", CPU)) or 0
+
+
+def _in_groups(drawn: Iterator[Any], link: Link, methods: Iterable[Method]) -> Iterator[list[Any]]:
+    """One batch at a time, or more where an accelerator has room for them.
+
+    A group is at most a quarter of what came before, so a point ends at most that much later than on the CPU.
+    """
+    room, done = (
+        min(max(map(_free_bytes, methods)) // WORK_PER_BYTE, MAX_GROUP_BYTES) // link.bytes_per_frame,
+        0,
+    )
+    for first in drawn:
+        group = [first, *islice(drawn, max(0, min(room, done // 4) // len(first.y) - 1))]
+        done += len(group) * len(first.y)
+        yield group
+
+
+def _estimates(method: Method, group: Sequence[Any]) -> Iterator[tuple[Any, Estimate]]:
+    """The frames in order, with their results. What a device has no memory for runs in halves."""
+    waiting = [joined(group)] if len(group) > 1 and _free_bytes(method) else list(group)
+    while waiting:
+        frames = waiting.pop(0)
+        try:
+            estimate = method(frames)
+        except torch.OutOfMemoryError:
+            if len(frames.y) == 1:
+                raise
+            waiting[:0] = halves(frames)
+        else:
+            yield frames, estimate
+
+
 @torch.no_grad()
 def run_point(
     methods: Mapping[str, Method],
@@ -77,16 +127,20 @@ def run_point(
     """Each method's tally, with a user's `metrics`. `progress` labels a progress bar."""
     tallies = {label: Tally.for_study(scenario, (thresholds or {}).get(label), metrics) for label in methods}
     with closing(Progress(progress, min(budget.max_frames, scenario.available(stream)), "frame")) as bar:
-        for frames in batches(scenario, budget.max_frames, seed, stream):
+        for group in _in_groups(
+            batches(scenario, budget.max_frames, seed, stream), scenario, methods.values()
+        ):
             for label, method in methods.items():
                 try:
-                    tallies[label].count_with_roc(
-                        Outcome(kind_of(scenario), scenario, frames, method(frames))
-                    )
+                    for frames, estimate in _estimates(method, group):
+                        tallies[label].count_with_roc(Outcome(kind_of(scenario), scenario, frames, estimate))
                 except (FloatingPointError, InputError) as error:
                     raise InputError(f"{label}: {error}") from error.__cause__
             rates = [tally.as_counts(budget.metric) for tally in tallies.values()]
-            bar.advance(len(frames.y), f"at least {min(rate.errors for rate in rates):,.0f} errors")
+            bar.advance(
+                sum(len(batch.y) for batch in group),
+                f"at least {min(rate.errors for rate in rates):,.0f} errors",
+            )
             if all(map(budget.is_enough, rates)):
                 break
     return tallies
@@ -98,9 +152,10 @@ def set_thresholds(
 ) -> dict[str, Threshold]:
     """Each method's threshold that gives this rate on validation frames."""
     kind, tallies = kind_of(scenario), {label: RocTally() for label in methods}
-    for frames in batches(scenario, max_frames, seed, "validation"):
+    for batch in batches(scenario, max_frames, seed, "validation"):
         for label, method in methods.items():
-            tallies[label].add(*kind.roc_scores(frames, method(frames)))
+            for frames, estimate in _estimates(method, [batch]):
+                tallies[label].add(*kind.roc_scores(frames, estimate))
         if all(tally.roc().silent * false_alarm_rate >= THRESHOLD_ALARMS for tally in tallies.values()):
             break
     return {label: tally.threshold_for(false_alarm_rate) for label, tally in tallies.items()}

@@ -4,7 +4,10 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple, Self
 
+import torch
+
 from unrolled.common.checks import InputError, require_choice, require_count, require_flag, require_number
+from unrolled.common.devices import as_device
 from unrolled.evaluation.metrics import metric_names
 from unrolled.evaluation.monte_carlo import Budget
 from unrolled.evaluation.roc import AT_THRESHOLD
@@ -81,6 +84,7 @@ class Options:
     metrics: tuple[Metric, ...] = _option((), "never")  # they are stored by their labels and digests
     resolution: float | None = _option(None, "never")
     progress: bool = _option(True, "never")
+    device: torch.device | None = _option(None, "never")
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any], link: Link) -> Self:
@@ -90,6 +94,7 @@ class Options:
             usual |= {"target_errors": None, "max_frames": int(link.available("test"))}
         given = {name: arguments[name] for name in ROLES if arguments[name] is not ...}
         given = {name: value.item() if hasattr(value, "item") else value for name, value in given.items()}
+        given["device"] = as_device(given["device"])
         given["metrics"] = _own_metrics(given["metrics"], given["metric"], kind_of(link))
         given["metric"] = getattr(given["metric"], "name", given["metric"])
         options = cls(**usual | {name: value for name, value in given.items() if value or name != "metric"})

@@ -1,8 +1,10 @@
 """What a link draws: a detector's arguments, and then the truth."""
 
 from collections import namedtuple
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from unrolled.link.payloads import DATA, PILOTS
@@ -109,3 +111,28 @@ class CodedFadingFrames(_CodedFading, DetailedFrames):
 def with_bits(frames: Any, bits: Tensor) -> Any:
     coded: Any = CodedFrames if isinstance(frames, Frames) else CodedFadingFrames
     return coded(**dict.fromkeys(coded._fields) | frames._asdict() | {"bits": bits})
+
+
+def joined(batches: Sequence[Any]) -> Any:
+    """Their frames as one batch. A matrix that all frames share stays shared."""
+
+    def entry(values: Sequence[Tensor | None]) -> Tensor | None:
+        if (first := values[0]) is None or len(values) == 1:
+            return first
+        if len(first) < len(batches[0].y) and all(
+            own is not None and torch.equal(own, first) for own in values
+        ):
+            return first
+        pairs = zip(values, batches, strict=True)
+        return torch.cat([own.expand(len(batch.y), *own.shape[1:]) for own, batch in pairs])  # type: ignore[union-attr]
+
+    return batches[0]._make(map(entry, zip(*batches, strict=True)))
+
+
+def halves(frames: Any) -> list[Any]:
+    """The first and the second half of a batch's frames."""
+    middle = len(frames.y) // 2
+    return [
+        frames._make(values if values is None or len(values) == 1 else values[half] for values in frames)
+        for half in (slice(middle), slice(middle, None))
+    ]

@@ -11,6 +11,7 @@ import torch
 from torch import nn
 
 from unrolled.common.checks import InputError, require_count
+from unrolled.common.devices import device_of, moved
 from unrolled.common.modules import evaluating, unwrapped
 from unrolled.detector.adapter import Adapter
 from unrolled.detector.outputs import call_on_copies
@@ -42,7 +43,8 @@ def _call(detector: Any, link: Link, batch: Any) -> Callable[[], Any]:
     if isinstance(detector, str):
         return partial(reference_method(detector, link, len(batch.y), Options.sweeps), batch)
     side = Adapter(detector).arguments(SideInformation.of(link.common_knowledge, batch))
-    return partial(call_on_copies, detector, *batch[:3], **side)
+    arguments, side = moved((batch[:3], side), device_of(detector))
+    return partial(call_on_copies, detector, *arguments, **side)
 
 
 def _count(call: Callable[[], Any]) -> float | None:
@@ -58,9 +60,10 @@ def _count(call: Callable[[], Any]) -> float | None:
     return None if watcher.has_left else counter.flops
 
 
-def _seconds(call: Callable[[], Any]) -> float:
+def _seconds(call: Callable[[], Any], device: torch.device) -> float:
     began = time.perf_counter()
     call()
+    torch.ones((), device=device).item()  # waits for an accelerator
     return time.perf_counter() - began
 
 
@@ -88,7 +91,7 @@ def complexity(detector: DetectorLike, link: Link | None = None, frames: int | N
     module, call, frames = unwrapped(detector), _call(detector, link, batch), len(batch.y)
     with evaluating(detector):
         call()  # which may compile, or fill a cache
-        seconds = statistics.median(_seconds(call) for _ in range(TIMED_CALLS))
+        seconds = statistics.median(_seconds(call, device_of(module)) for _ in range(TIMED_CALLS))
         flops = _count(_call(module, link, batch))
     learned = module.parameters() if isinstance(module, nn.Module) else ()
     parameters = sum(values.numel() * (2 if values.is_complex() else 1) for values in learned)

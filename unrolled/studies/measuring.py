@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from torch import nn
 
 from unrolled.common.checks import InputError
+from unrolled.common.devices import move_module
 from unrolled.detector.adapter import Adapter
 from unrolled.evaluation.limits import halfway
 from unrolled.evaluation.methods import DetectorLike, as_method, reference_method, resolve
@@ -35,7 +36,10 @@ class Study(NamedTuple):
         is_same = (
             isinstance(self.resolved[label], nn.Module) and link.constellation == self.scenario.constellation
         )
-        return self.resolved[label] if is_same else resolve(self.labelled[label], link)
+        detector = self.resolved[label] if is_same else resolve(self.labelled[label], link)
+        if isinstance(detector, nn.Module) and self.options.device is not None:
+            move_module(detector, self.options.device)
+        return detector
 
     def runs(self, link: Link) -> dict[str, tuple[str, bool]]:
         """By the name in tables: the detector's label, and whether the decoder is in its loop."""
@@ -59,7 +63,14 @@ class Study(NamedTuple):
             "decoder": link.packet if is_fed else None,
         }
         return as_method(
-            detector, link, options.max_frames, layers, options.withheld, **given, **options.asked
+            detector,
+            link,
+            options.max_frames,
+            layers,
+            options.withheld,
+            options.device,
+            **given,
+            **options.asked,
         )
 
     def points(self, link: Link, value: float, names: Collection[str]) -> list[Point]:

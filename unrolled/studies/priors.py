@@ -1,19 +1,20 @@
 """Which detector of a study is given what about the users' activity."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import asdict
 from itertools import islice
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from unrolled.common.checks import InputError
+from unrolled.common.devices import device_for, moved
 from unrolled.detector.adapter import Adapter
 from unrolled.evaluation.methods import DetectorLike, resolve
 from unrolled.evaluation.monte_carlo import batches
 from unrolled.evaluation.options import Options
 from unrolled.link.base import Link
+from unrolled.link.frames import joined
 from unrolled.link.prior import Prior
 from unrolled.link.side_information import SideInformation
 
@@ -74,14 +75,6 @@ def full_label(label: str, known: Knowledge | None, scenario: Link) -> str:
     return f"{label} (told {known})" if known else label
 
 
-def _matrices(drawn: Sequence[Any]) -> Tensor:
-    """H or the codes of all these batches' frames. Each batch may share one matrix of its own."""
-    first = drawn[0][1]
-    if len(first) == 1 and all(torch.equal(batch[1], first) for batch in drawn):
-        return first
-    return torch.cat([batch[1].expand(len(batch.y), *first.shape[1:]) for batch in drawn])
-
-
 def prior_at(known: Knowledge | None, detector: Any, link: Link, options: Options) -> Prior | None:
     """What a detector is given on this link.
 
@@ -91,10 +84,10 @@ def prior_at(known: Knowledge | None, detector: Any, link: Link, options: Option
         return known
     if known == SCENARIO:
         return Prior.of(link)
-    drawn = list(batches(link, FITTING_FRAMES, options.seed, "validation"))
-    noise_var = None if options.estimate_noise else torch.cat([batch.noise_var for batch in drawn])
+    drawn = joined(list(batches(link, FITTING_FRAMES, options.seed, "validation")))
+    arguments = drawn[0], drawn[1], None if options.estimate_noise else drawn.noise_var
     side = Adapter(detector).arguments(SideInformation.of(link.common_knowledge).without(*options.withheld))
-    return Prior.fit(detector, torch.cat([batch.y for batch in drawn]), _matrices(drawn), noise_var, **side)
+    return Prior.fit(detector, *moved(arguments, device_for(detector, options.device)), **side)
 
 
 def was_fitted_wrongly(link: Link, settings: Mapping[str, Any]) -> bool:

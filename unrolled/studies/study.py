@@ -8,6 +8,7 @@ from types import EllipsisType
 from typing import Any
 
 from unrolled.common.checks import InputError
+from unrolled.common.devices import DeviceLike, placed
 from unrolled.common.edits import warn_of_edits
 from unrolled.common.memory import explaining_memory
 from unrolled.common.modules import Wrapper, unwrapped
@@ -140,6 +141,7 @@ def evaluate(
     sweeps: int = 100,
     output: str | os.PathLike[str] | None = None,
     progress: bool = True,
+    device: DeviceLike = None,
 ) -> Results:
     """Measure error rates on the same test frames.
 
@@ -178,6 +180,8 @@ def evaluate(
         output: A folder for results.json and results.csv, written after each point. Points that it holds
             already are not run again.
         progress: Show a progress bar.
+        device: Where the detectors run, such as "cuda". By default a module runs where its parameters are,
+            and all else on the CPU. The frames are always drawn there, and bounds are found there.
     """
     if not isinstance(scenario, Link | None):
         hint = "Put recorded frames in an unrolled.FrameSet"
@@ -202,7 +206,7 @@ def evaluate(
         if axis == "layers" and callable(given) and not Adapter(given).has_depth:
             warnings.warn(f"{label} has no layer_outputs, so it runs the same at every depth", stacklevel=2)
 
-    with locked(folder), explaining_memory("This study"):
+    with locked(folder), explaining_memory("This study"), placed(resolved.values(), options.device):
         results = resume(folder, settings, labelled, scenario)
         study.complete(results, links)
     for text in results.unmet_requests():

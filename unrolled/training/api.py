@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+import torch
 from torch import nn
 
 from unrolled.common.checks import InputError
 from unrolled.common.console import printable
+from unrolled.common.devices import CPU, device_of
 from unrolled.common.modules import Wrapper, unwrapped
 from unrolled.common.storage import new_run_folder
 from unrolled.kinds.registry import kind_of
@@ -30,6 +32,13 @@ def _split(settings: Mapping[str, Any]) -> list[dict[str, Any]]:
     for key in settings.keys() - {*groups[0], *groups[1]}:
         raise InputError(f"train has no setting {key!r}; it has {', '.join([*groups[0], *groups[1]])}")
     return [{key: settings.get(key, usual) for key, usual in group.items()} for group in groups]
+
+
+def _with_a_device(trainer: Mapping[str, Any], own: torch.device) -> dict[str, Any]:
+    """The module's own, unless the trainer's arguments name an accelerator."""
+    if own == CPU or "accelerator" in trainer:
+        return {"accelerator": "cpu", "devices": 1, **trainer}
+    return {"accelerator": "gpu", "devices": [own.index], **trainer}
 
 
 def train(
@@ -64,7 +73,8 @@ def train(
             and the middle of its range.
         test_frames: For each row: by default 20,000, or 200 with unknown channels.
         compile: Run the training step through `torch.compile`.
-        trainer: Arguments of Lightning's `Trainer`, such as `callbacks`, `logger` and `plugins`.
+        trainer: Arguments of Lightning's `Trainer`, such as `callbacks`, `logger` and `plugins`. Without
+            an `accelerator`, the module trains where its parameters are. It always ends there.
         settings: Any key of `data` and `optimizer` in conf/train.yaml, such as `batch_size`,
             `learning_rate`, `validate_every` or `validation_frames`. `algorithm` is an optimizer's class and
             `scheduler` a scheduler's. Each may also be a `partial`, a function that builds one, or built.
@@ -83,7 +93,7 @@ def train(
     (data, optimizer), test_frames = _split(settings), usual_frames if test_frames is None else test_frames
     low, high = ends(links[0].nominal_snr_db or 0)
     snrs = [low, (low + high) / 2, high] if test_snr_db is None else np.atleast_1d(test_snr_db).tolist()
-    detector, options = unwrapped(module), {"accelerator": "cpu", "devices": 1, **(trainer or {})}
+    detector, options = unwrapped(module), _with_a_device(trainer or {}, device_of(module))
     config = {
         "seed": seed,
         "compile": compile,

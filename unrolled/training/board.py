@@ -12,6 +12,7 @@ from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
+from unrolled.common.devices import CPU
 from unrolled.common.styles import BLUE, GREEN, RED, Style
 from unrolled.evaluation.metrics import Tally
 from unrolled.evaluation.points import Point
@@ -36,6 +37,7 @@ class Board(Callback):
         self.folder, self.recipe, self.link = folder, recipe, recipe.scenarios[0]
         self.detectors: dict[str, nn.Module] = {}
         self.validation = validation_batches(recipe, as_shown=True)
+        self.device = CPU  # the trainer's
         self._step_loss = 0.0
         self._writers: dict[str, SummaryWriter] = {}
         self._baselines: dict[str, Tally] = {}
@@ -70,7 +72,7 @@ class Board(Callback):
     def _log_validation(self, trained: Tally, step: int) -> None:
         for run in self.detectors.keys() - {"trained"}:
             if run not in self._baselines or self.link.learnable:
-                self._baselines[run] = tally(self.detectors[run], self.validation, self.link)[0]
+                self._baselines[run] = tally(self.detectors[run], self.validation, self.link, self.device)[0]
         for run, own in {"trained": trained, **self._baselines}.items():
             values = {
                 f"comparison/{metric}": own.rate(metric).estimate

@@ -6,9 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from torch import nn
 
 from unrolled.common.console import printable
+from unrolled.common.devices import placed
 from unrolled.common.storage import write_text
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.evaluation.cautions import divergence_warning
@@ -38,18 +40,21 @@ FEW_FLAGGED = 3  # frames, which may be chance
 
 
 def tally_by_snr(
-    detectors: Mapping[str, nn.Module], recipe: Recipe, stream: str, frames: int
+    detectors: Mapping[str, nn.Module], recipe: Recipe, stream: str, frames: int, device: torch.device
 ) -> dict[float | None, dict[str, Tally]]:
     tallies = {}
-    for scenario in recipe.tests:
-        methods = {
-            run: method for run, own in detectors.items() if (method := as_method(own, scenario, frames))
-        }
-        snr_db = None if scenario.nominal_snr_db is None else ends(scenario.nominal_snr_db)[0]
-        label = stream if snr_db is None else f"{stream} at {snr_db:g} dB"
-        tallies[snr_db] = run_point(
-            methods, scenario, Budget(None, frames), recipe.frames_seed, stream, label
-        )
+    with placed(detectors.values(), device):
+        for scenario in recipe.tests:
+            methods = {
+                run: method
+                for run, own in detectors.items()
+                if (method := as_method(own, scenario, frames, device=device))
+            }
+            snr_db = None if scenario.nominal_snr_db is None else ends(scenario.nominal_snr_db)[0]
+            label = stream if snr_db is None else f"{stream} at {snr_db:g} dB"
+            tallies[snr_db] = run_point(
+                methods, scenario, Budget(None, frames), recipe.frames_seed, stream, label
+            )
     return tallies
 
 
@@ -82,9 +87,10 @@ def compare(
     validation: Mapping[str, Tally],
     validation_by_snr: Iterable[Mapping[str, Tally]],
     folder: Path,
+    device: torch.device,
 ) -> dict[str, Any]:
     """Run the test frames, then write and return the comparison."""
-    by_snr = tally_by_snr(detectors, recipe, "test", recipe.test_frames)
+    by_snr = tally_by_snr(detectors, recipe, "test", recipe.test_frames, device)
     points = [
         {
             "snr_db": snr_db,

@@ -102,7 +102,7 @@ class DetectorTraining(LightningModule):
         key = self.global_step, batches.seed, batches.sizes[0]
         if key not in self._tallies:
             link = self.recipe.scenarios[0]
-            self._tallies = {key: tally(self.detector, batches, link, double=self.is_double)[0]}
+            self._tallies = {key: tally(self.detector, batches, link, self.device, double=self.is_double)[0]}
         return self._tallies[key]
 
     def validation_step(self, batch: Batch, index: int) -> None:

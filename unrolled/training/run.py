@@ -11,6 +11,7 @@ from lightning import Trainer
 from unrolled.common.checks import InputError
 from unrolled.common.console import printable
 from unrolled.common.copying import copied
+from unrolled.common.devices import placed
 from unrolled.common.edits import warn_of_edits
 from unrolled.common.memory import explaining_memory
 from unrolled.common.modules import outline
@@ -51,12 +52,15 @@ def _conclude(recipe: Recipe, folder: Path, board: Board) -> dict[str, Any]:
     detectors, measure = board.detectors, error_rate_name(recipe.tests[0])
     _, start, _ = detectors
     print(f"Comparing it with its start and {recipe.kind.rival}", file=sys.stderr)
-    by_snr = tally_by_snr(detectors, recipe, "validation", recipe.data.validation_frames)
+    by_snr = tally_by_snr(detectors, recipe, "validation", recipe.data.validation_frames, board.device)
     layers = {
-        run: tally(own, board.validation, board.link, every_layer=True) for run, own in detectors.items()
+        run: tally(own, board.validation, board.link, board.device, every_layer=True)
+        for run, own in detectors.items()
     }
     validation = {
-        run: (layers[run] if is_plain_stack(own) else tally(own, board.validation, board.link))[-1]
+        run: (layers[run] if is_plain_stack(own) else tally(own, board.validation, board.link, board.device))[
+            -1
+        ]
         for run, own in detectors.items()
     }
     board.log_curves("layers", {run: dict(enumerate(own, start=1)) for run, own in layers.items()}, measure)
@@ -70,7 +74,7 @@ def _conclude(recipe: Recipe, folder: Path, board: Board) -> dict[str, Any]:
         board.log_learned(learned)
         figures.save_drawing(partial(draw_learned, learned), folder / "learned")
 
-    comparison = compare(detectors, recipe, validation, by_snr.values(), folder)
+    comparison = compare(detectors, recipe, validation, by_snr.values(), folder, board.device)
     print_comparison(comparison, recipe.tests[0], detectors["analytic"])
     for warning in training_warnings(comparison, validation[start], validation["trained"], recipe):
         print(warning, file=sys.stderr)
@@ -86,7 +90,12 @@ def run_recipe(recipe: Recipe, folder: Path) -> dict[str, Any] | None:
     board, checkpoints = Board(folder / "tensorboard", recipe), BestAndLast(folder / "checkpoints")
     warn_of_idle_settings(recipe.scenarios)
     trainer = build_trainer(recipe, folder, [board, checkpoints])
-    with locked(folder if trainer.is_global_zero else None), explaining_memory("This training"):
+    board.device, modules = trainer.strategy.root_device, [recipe.detector, *recipe.pieces.values()]
+    with (
+        locked(folder if trainer.is_global_zero else None),
+        explaining_memory("This training"),
+        placed(modules, None),
+    ):
         return _run(recipe, folder, trainer, board, checkpoints)
 
 

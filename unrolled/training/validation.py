@@ -1,15 +1,15 @@
 """Counting a detector's errors on the validation frames."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
+from unrolled.common.devices import moved, placed
 from unrolled.common.modules import evaluating
 from unrolled.detector.adapter import Adapter
-from unrolled.detector.outputs import call_on_copies
+from unrolled.detector.outputs import call_on_copies, on_the_cpu
 from unrolled.evaluation.metrics import Tally
 from unrolled.kinds.metric import Outcome
 from unrolled.kinds.registry import kind_of
@@ -24,18 +24,20 @@ def in_double(values: Tensor) -> Tensor:
 
 @torch.no_grad()
 def tally(
-    detector: nn.Module, batches: Iterable[Batch], link: Link, every_layer: bool = False, double: bool = False
+    detector: nn.Module,
+    batches: Iterable[Batch],
+    link: Link,
+    device: torch.device,
+    every_layer: bool = False,
+    double: bool = False,
 ) -> list[Tally]:
     """Of its result, or of each layer's."""
     tallies: dict[int, Tally] = {}
-    kind, device = kind_of(link), next(detector.parameters(), torch.zeros(())).device
-
-    def moved(values: Tensor) -> Any:
-        return (in_double(values) if double else values).to(device)
-
-    with evaluating(detector):
+    kind = kind_of(link)
+    with evaluating(detector), placed([detector], device):
         for batch in batches:
-            frames = tree_map_only(Tensor, moved, batch.frames)
+            drawn = tree_map_only(Tensor, in_double, batch.frames) if double else batch.frames
+            frames = moved(drawn, device)
             side_information = batch._replace(frames=frames).side_information(detector)
             outputs = (
                 Adapter(detector).by_layer(*frames[:3], **side_information)
@@ -43,8 +45,8 @@ def tally(
                 else [call_on_copies(detector, *frames[:3], **side_information)]
             )
             for layer, output in enumerate(outputs):
-                estimate = kind.estimate(output, frames[0], frames[1], link.constellation)
+                estimate = kind.estimate(on_the_cpu(output), drawn[0], drawn[1], link.constellation)
                 tallies.setdefault(layer, Tally(kind.metrics.values())).count(
-                    Outcome(kind, link, frames, estimate)
+                    Outcome(kind, link, drawn, estimate)
                 )
     return list(tallies.values())
