@@ -31,6 +31,9 @@ def _as_matrices(name: str, value: Any, shape: str) -> Tensor:
     tensor = as_dense_tensor(name, value)
     if tensor.ndim < 2 or tensor.numel() == 0:
         raise InputError(f"{name} must have the shape {shape} with no empty axis, got {list(tensor.shape)}")
+    if torch.compiler.is_dynamo_compiling():  # with these sizes free too, Inductor's code corrupts memory
+        for axis in (tensor.ndim - 2, tensor.ndim - 1):
+            torch._dynamo.mark_static(tensor, axis)
     return tensor
 
 
