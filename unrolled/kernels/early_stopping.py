@@ -10,22 +10,25 @@ from torch.utils._pytree import tree_map
 from unrolled.detector.feedback import Feedback
 from unrolled.detector.observation import Observation
 from unrolled.detector.stack import UnrolledDetector
-from unrolled.detector.state import Posterior, State
+from unrolled.detector.state import State
 
 T = TypeVar("T")
 
 FIRST_CHECK, CHECK_EVERY = 6, 2  # layers
+SHARPENING = 0.75  # of the cavities' variance, from one layer to the next
 STILL = 3e-4  # set on validation frames
 MIN_SIZE = 20_000  # N·L·K·J. A smaller frame is cheap, and has too few users for their mean to show a move
 
 
-def _has_converged(state: State, earlier: Posterior) -> Tensor:
+def _has_converged(state: State, before: State) -> Tensor:
     """[F]. A change counts against the noise on that estimate, so weak users count as much as strong ones."""
-    last = state.posterior
+    last, earlier = state.posterior, before.posterior
     moved = ((last.mean - earlier.mean).square_().mean(0) / state.message.v_q.mean(0)).mean(dim=(0, 1))
     activity = last.log_odds.sigmoid()
     switched = (activity - earlier.log_odds.sigmoid()).square().mean(dim=(0, 1))
-    return moved + switched <= STILL * activity.mean(dim=(0, 1))
+    # While the cavities still sharpen, users may yet appear, though nothing has moved.
+    narrowing = state.message.v_q.sum(dim=(0, 1, 2)) / before.message.v_q.sum(dim=(0, 1, 2))
+    return (moved + switched <= STILL * activity.mean(dim=(0, 1))) & (narrowing > SHARPENING)
 
 
 def _has_frames(values: object, frames: int) -> bool:
@@ -75,9 +78,9 @@ def unroll_with_early_stopping(
     (whole_system, state), (*layers, last) = detector.start(observation), detector.layers
     system, waiting = whole_system, []
     for done, layer in enumerate(layers, start=1):
-        earlier, state = state.posterior, layer(system, state)
+        earlier, state = state, layer(system, state)
         is_due = done >= FIRST_CHECK and done % CHECK_EVERY == 0 and done + CHECK_EVERY <= len(layers)
-        if not is_due or getattr(earlier.beliefs, "warm_up", False):
+        if not is_due or getattr(earlier.posterior.beliefs, "warm_up", False):
             continue
         is_moving = ~_has_converged(state, earlier)
         if not is_moving.any():

@@ -30,6 +30,7 @@ from unrolled.detector.learned import (
     weighted_step,
 )
 from unrolled.detector.linear import noise, step_control, systems
+from unrolled.detector.linear.consistency import no_surer_than_seen
 from unrolled.detector.linear.damped import DampedStage
 from unrolled.detector.linear.guards import MIN_SHARE, NO_MESSAGE, bounded_share, bounded_site_variance
 from unrolled.detector.linear.lmmse import Cavities
@@ -168,4 +169,5 @@ class ExpectationPropagation(DampedStage):
         if error is not None:
             leverage = variance / (variance + v_q)
             noise_var = noise.from_lmmse_fit(system.observation, noise_var, error, leverage, len(mean))
-        return Message(q, v_q * calibration, mean, variance, control, noise_var)
+        message = Message(q, v_q * calibration, mean, variance, control, noise_var)
+        return no_surer_than_seen(system.observation, message, users=len(posterior.log_odds))
