@@ -43,6 +43,7 @@ from unrolled.link.transmit.constellation import Constellation, ConstellationLik
 
 STEP = 0.7  # of the sites
 WARM_UP_LAYERS = 8
+SHORT_BLOCK, MANY_BLOCKS = 5, 14  # slots, and blocks in a frame
 CROWDED = 1.25  # times the alignment that random symbols have
 
 
@@ -100,12 +101,17 @@ class JointBeliefs(NamedTuple):
     kernel: Any = None  # the backend's
 
 
+def _longest_block(slots: int, ranks: int) -> int:
+    """Where the channel moves, a longer block would outrun its prediction, and the phase would slip."""
+    return slots if ranks == 1 else max(SHORT_BLOCK, slots // MANY_BLOCKS)
+
+
 def _outwards(grid: Grid) -> Iterator[slice]:
     """The data slots in blocks, by their distance from a pilot. The blocks double as g gets surer."""
-    block = slice(0, grid.pilots)
+    block, longest = slice(0, grid.pilots), _longest_block(len(grid.order), len(grid.time))
     while block.start < len(grid.order) - grid.pilots:
         yield block
-        block = slice(block.stop, 2 * block.stop)
+        block = slice(block.stop, block.stop + min(block.stop, longest))
 
 
 def before_sites(message: Message, beliefs: JointBeliefs) -> tuple[Received, Tensor, Belief, Tensor]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unrolled.detector.slabs.joint import STEP
+from unrolled.detector.slabs.joint import MANY_BLOCKS, SHORT_BLOCK, STEP
 from unrolled.kernels.loading import cached_jit, source_digest
 from unrolled.kernels.receiver import channel_belief as belief
 from unrolled.kernels.receiver.channel_belief import OWN, PRECISION, Work, zero
@@ -50,10 +50,11 @@ def find_sites(work: Work, from_pilots: LaneMatrix, refinements: int) -> None:
     belief.renew(work, pilots)
     copy(work.information, from_pilots)
     first, last = pilots, min(2 * pilots, slots)
+    longest = slots if work.g.columns == 1 else max(SHORT_BLOCK, slots // MANY_BLOCKS)
     while first < slots:
         belief.update_sites(work, first, last, 1.0)
         belief.absorb(work, first, last)
-        first, last = last, min(2 * last - pilots, slots)
+        first, last = last, min(2 * last - pilots, last + longest, slots)
     for _ in range(refinements):
         belief.update_sites(work, pilots, slots, STEP)
         belief.renew(work, slots)
