@@ -13,6 +13,7 @@ from torch import Tensor
 
 from unrolled.common.checks import InputError, require_number
 from unrolled.link.channels.prior import SLOT_LENGTH
+from unrolled.link.channels.scenes import Scenes, has_scenes, scenes_of
 from unrolled.link.seeds import batch_generator
 from unrolled.link.sionna_import import sionna
 
@@ -69,8 +70,8 @@ class SionnaChannel:
     """A Sionna `ChannelModel` on an OFDM grid: a chip is a subcarrier, and a slot is an OFDM symbol.
 
     Attributes:
-        model: Such as `TDL`, `CDL` or `UMa`, for the uplink, with the link's antennas at the base station and
-            one antenna for each user.
+        model: Such as `TDL`, `CDL`, `UMa` or a `CIRDataset`, for the uplink, with the link's antennas at the
+            base station and one antenna for each user.
         subcarrier_spacing: In Hz.
         topology: For a model that has `set_topology`: from the number of frames and of users to that method's
             arguments. By default users are dropped in one sector, anew for each frame.
@@ -89,8 +90,15 @@ class SionnaChannel:
 
     @property
     def caveat(self) -> str | None:
+        if has_scenes(self.model):
+            return self._scenes.caveat
         is_cdl = type(self.model).__name__ == "CDL"
         return cdl_caveat(bool(getattr(self.model, "_has_los", False))) if is_cdl else None
+
+    @property
+    def _scenes(self) -> Scenes:
+        with _seeded(batch_generator(0, "validation", 0), self.model):
+            return scenes_of(self.model)
 
     def _impulse_responses(
         self, frames: int, users: int, slots: int, apart: float = 1
@@ -113,6 +121,11 @@ class SionnaChannel:
                 f"Sionna's model must have one receiver, and one antenna for each user. It has {receivers} "
                 f"receivers and {transmitters} transmitters with {own_antennas} antennas: is it the uplink?"
             )
+        if gains.shape[-1] != slots or len(gains) * transmitters < frames * users:
+            raise InputError(
+                f"Sionna's model was asked for {count} examples of {slots} time steps, but gave "
+                f"{len(gains)} of {gains.shape[-1]}"
+            )
         by_user = gains[:, 0, :, :, 0].transpose(1, 2).reshape(-1, users, antennas, paths, slots)
         return by_user[:frames].transpose(1, 2).cpu(), delays.reshape(-1, users, paths)[:frames].cpu()
 
@@ -121,14 +134,18 @@ class SionnaChannel:
         return link.as_channel(self.response(link, frames, generator) * math.sqrt(link.channel_power))
 
     @contextmanager
-    def _drawing_from(self, generator: torch.Generator) -> Iterator["SionnaChannel"]:
-        if getattr(self.model, "takes_a_generator", False):  # then threads need not wait for each other
+    def _drawing_from(self, generator: torch.Generator) -> Iterator[Callable[..., tuple[Tensor, Tensor]]]:
+        """Gives a function like `_impulse_responses`."""
+        if has_scenes(self.model):
+            scenes = self._scenes
+            yield lambda frames, users, slots, _: scenes.draw(frames, users, slots, generator)
+        elif getattr(self.model, "takes_a_generator", False):  # then threads need not wait for each other
             model = copy.copy(self.model)
             model.torch_rng = generator
-            yield replace(self, model=model)
+            yield replace(self, model=model)._impulse_responses
         else:
             with _seeded(generator, self.model):
-                yield self
+                yield self._impulse_responses
 
     def response(
         self, link: Any, frames: int, generator: torch.Generator, max_doppler: float = math.inf
@@ -143,9 +160,9 @@ class SionnaChannel:
             slots, 2 * math.pi * max_doppler * (slots - 1) * SLOT_LENGTH / self.subcarrier_spacing
         )
         samples, responses = (len(weights), max(slots - 1, 1) / max(len(weights) - 1, 1)), []
-        with self._drawing_from(generator) as own:
+        with self._drawing_from(generator) as impulse_responses:
             for start in range(0, frames, step):
-                gains, delays = own._impulse_responses(min(step, frames - start), link.users, *samples)
+                gains, delays = impulse_responses(min(step, frames - start), link.users, *samples)
                 delays = delays[:, :1] if (delays == delays[:, :1]).all() else delays
                 phasors = torch.exp(-2j * math.pi * delays[..., None] * frequencies).to(gains)
                 response = torch.einsum("fmkpj,fkpn->fmnkj", gains, phasors)
@@ -158,6 +175,8 @@ class SionnaChannel:
 
     def _identity(self) -> Any:
         """A model's attributes change as it runs, so it is known by what it draws, coarsely rounded."""
+        if has_scenes(self.model):
+            return self._scenes[:2], self.subcarrier_spacing
         with _seeded(batch_generator(0, "validation", 0), self.model):
             users = getattr(self.model, "_num_tx", 2)
             gains, delays = self._impulse_responses(2, max(users, 2), 2)
