@@ -59,7 +59,7 @@ def test_the_modes_hold_all_the_power_but_what_they_say():
         (lambda: ChannelPrior.ofdm(15), "in Hz"),
         (lambda: ChannelPrior.ofdm(max_doppler=-1), "max_doppler"),
         (lambda: ChannelPrior.from_channels(np.zeros((2, 3, 4))), "not all 0"),
-        (lambda: ChannelPrior(np.eye(40)).modes(40, 4), "needs 40 modes over the chips.*at most 12"),
+        (lambda: ChannelPrior(np.eye(40)).modes(40, 4), "needs 40 modes over the chips.*at most 13"),
         (lambda: ChannelPrior(np.eye(4)).modes(5, 4), "is for 4 chips"),
         (lambda: ChannelPrior.ofdm(delay_spread=1e-6).modes(10**5, 4), "at most 1024"),
         (lambda: OfdmChannel(max_timing_offset=2.3), "max_timing_offset is in seconds"),

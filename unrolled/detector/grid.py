@@ -13,6 +13,7 @@ from unrolled.link.channels.prior import Modes
 from unrolled.link.transmit.pilots import data_slots
 
 ROUNDING = 1e-13
+QUIET = 0.2  # of the measured chips' power
 
 
 class Grid(NamedTuple):
@@ -62,6 +63,17 @@ class Grid(NamedTuple):
             modes.left_out.to(like.real.dtype).to(like.device),
             is_flat=bool((modes.chips == 1).all()) and modes.chips.shape[-1] == 1,
         )
+
+    def without_guards(self, is_empty: Tensor, y: Tensor, noise_var: Tensor | None) -> "Grid":
+        """A prior fills in the unmeasured chips, [N]. Where y [F, N, ...] is quiet on one, it is 0 again.
+
+        So a sounder's pilot tones carry data, and guard tones do not.
+        """
+        is_empty, power = is_empty.to(y.device), y.detach().abs().square().mean(2)
+        signal = power if noise_var is None else power - noise_var[:, None]
+        typical = (signal * ~is_empty).sum(1, keepdim=True) / (~is_empty).sum()
+        is_guard = is_empty & (signal < QUIET * typical)
+        return self._replace(chips=self.chips * ~is_guard.T[:, None, None], is_flat=False)
 
     @property
     def pilots(self) -> int:

@@ -49,7 +49,7 @@ def choose_layout(
     ]
 
 
-def _is_covariance(contents: Contents, name: str) -> bool:
+def is_covariance(contents: Contents, name: str) -> bool:
     """Papers call a sample covariance S too. Square codes may be Hermitian, but hardly positive as well."""
     shape = contents.variables[name].shape
     if len(shape) != 2 or shape[0] != shape[1]:
@@ -72,7 +72,7 @@ def usual_codes(contents: Contents) -> tuple[str, list[str]]:
 
     def is_unlikely(name: str) -> bool:
         variable = contents.variables[present[name]]
-        return variable.size in variable.shape or _is_covariance(contents, present[name])
+        return variable.size in variable.shape or is_covariance(contents, present[name])
 
     chosen = min(present, key=is_unlikely)
     others = " or ".join(match for name, match in present.items() if name != chosen)

@@ -54,10 +54,11 @@ class OfdmChannel:
             with the same phase of the line of sight. In "uma", each user has its own.
         delay_spread: The rms spread of the paths' delays. UMa draws its own, and this only sets the `prior`.
         max_doppler: The users' speed, as its largest Doppler shift.
-        max_timing_offset: Each user arrives late by anything from 0 to this.
+        max_timing_offset: Each user arrives late by anything from `min_timing_offset` to this.
         max_frequency_offset: Each user's oscillator is off by anything within ± this.
         subcarrier_spacing: A slot lasts 15/14 over it.
         carrier_frequency: Of the signal.
+        min_timing_offset: Negative where users may be early. By default 0.
     """
 
     model: str = "tdl-c"
@@ -67,10 +68,15 @@ class OfdmChannel:
     max_frequency_offset: float = 0.0
     subcarrier_spacing: float = 15e3
     carrier_frequency: float = 4e9
+    min_timing_offset: float | None = None
 
     def __post_init__(self) -> None:
         require_choice("model", self.model, MODELS)
         delays = {"delay_spread": self.delay_spread, "max_timing_offset": self.max_timing_offset}
+        if self.min_timing_offset is None:
+            del vars(self)["min_timing_offset"]  # stored studies know a channel by the attributes that it had
+        else:
+            delays["min_timing_offset"] = self.min_timing_offset
         require_physical(
             self.subcarrier_spacing,
             delays,
@@ -106,6 +112,7 @@ class OfdmChannel:
             self.max_doppler,
             self.max_timing_offset,
             self.max_frequency_offset,
+            min_timing_offset=self.min_timing_offset or 0,
         )
 
     def _drop_users(self, frames: int, users: int) -> Any:
@@ -116,7 +123,10 @@ class OfdmChannel:
 
     def __call__(self, link: Any, frames: int, generator: torch.Generator) -> Tensor:
         """The fading [F, M, N, K, J] for a `FadingScenario`, and H [F, M·N, K] of slot 0 for a `Scenario`."""
-        late = self.max_timing_offset * uniform((frames, 1, 1, link.users, 1), generator)
+        earliest = self.min_timing_offset or 0
+        late = earliest + (self.max_timing_offset - earliest) * uniform(
+            (frames, 1, 1, link.users, 1), generator
+        )
         detuned = self.max_frequency_offset * (2 * uniform((frames, 1, 1, link.users, 1), generator) - 1)
         if self.model == "flat":
             fading = complex_normal((frames, link.antennas, 1, link.users, 1), 1, generator)

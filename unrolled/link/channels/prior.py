@@ -12,10 +12,16 @@ from unrolled.common.devices import in_double_on_the_cpu
 from unrolled.common.memory import require_memory
 from unrolled.common.modules import unwrapped
 from unrolled.common.precision import as_dense_tensor
+from unrolled.link.channels.measured import covariances_of
 
 SLOT_LENGTH = 15 / 14  # over the subcarrier spacing: an OFDM symbol with its cyclic prefix
 LEFT_OUT = 2e-3  # the share of the power that the modes may miss, over the chips and again over the slots
 MAX_CHIP_MODES, MAX_SLOT_MODES = 12, 6
+CHIPS_PER_MODE = 3  # so a wide frame may have more modes over its chips
+CURES = {
+    "chips": "Noise in measured channels counts as modes if it is far from white",
+    "slots": "If frequency offsets are the cause, give estimate_offsets=True or no prior",
+}
 MAX_SIZE = 1024
 FITTING_ROUNDS = 2
 ROUNDING = 1e-4  # of a covariance's mean power: files hold few digits
@@ -35,21 +41,25 @@ class Modes(NamedTuple):
     left_out: Tensor
 
 
-def leading_modes(covariance: Tensor, limit: int, where: str, left_out: float) -> tuple[Tensor, Tensor]:
+def leading_modes(
+    covariance: Tensor, limit: int, where: str | None, left_out: float
+) -> tuple[Tensor, Tensor]:
     """From covariances [G, n, n] to eigenvectors times the roots of their powers, and the share left out [G].
 
-    A covariance that needs fewer modes than another gets modes of zeros.
+    A covariance that needs fewer modes than another gets modes of zeros. One that needs more than the `limit`
+    is refused in the words `where`, and without those it is cut there.
     """
     powers, vectors = (values.flip(-1) for values in torch.linalg.eigh(covariance))
     powers = powers.clamp_min(0)
     shares = powers / powers.sum(-1, keepdim=True)
     is_needed = shares.flip(-1).cumsum(-1).flip(-1) > left_out
     count = int(is_needed.sum(-1).max())
-    if count > limit:
+    if count > limit and where:
         raise InputError(
             f"this channel prior needs {count} modes over the {where}, and a receiver takes at most {limit}. "
-            f"Give it fewer {where} at a time, or a narrower prior"
+            f"Give it fewer {where} at a time, or a narrower prior. {CURES[where]}"
         )
+    count, is_needed = min(count, limit), is_needed & (torch.arange(powers.shape[-1]) < limit)
     # An eigenvector's phase is arbitrary. This one is the same on every processor.
     anchor = (vectors * torch.arange(1, vectors.shape[1] + 1)[:, None] ** 0.5).sum(1, keepdim=True)
     vectors = vectors * torch.polar(torch.ones_like(anchor.real), -anchor.angle())
@@ -77,8 +87,9 @@ def _as_covariance(name: str, given: Any) -> Tensor | None:
 def _require_small(chips: int, slots: int) -> None:
     if max(chips, slots) > MAX_SIZE:
         raise InputError(
-            f"a channel prior is for at most {MAX_SIZE} chips and slots, not {chips} and {slots}: "
-            "take fewer at a time"
+            f"a channel that varies is followed over at most {MAX_SIZE} chips and slots, not "
+            f"{chips} and {slots}: "
+            "take fewer at a time, or for flat fading give channel_prior=ChannelPrior()"
         )
 
 
@@ -94,8 +105,8 @@ def require_physical(
         (frequencies, subcarrier_spacing, "Hz"),
     ):
         for name, value in values.items():
-            require_number(name, value, 0)
-            if value > limit / 2:
+            require_number(name, value, *((-math.inf, 0) if name.startswith("min_") else (0, math.inf)))
+            if abs(value) > limit / 2:
                 raise InputError(
                     f"{name} is in {unit}, but it is {value:g}. "
                     f"At this subcarrier spacing it can be at most {limit / 2:.3g}"
@@ -112,6 +123,9 @@ class ChannelPrior:
         time: [J, J], likewise. None holds for the frame.
     """
 
+    empty_chips: Tensor | None = None
+    """[N]: those that the channels of `from_channels` had no value on."""
+
     def __init__(self, frequency: Any = None, time: Any = None) -> None:
         self._given = _as_covariance("frequency", frequency), _as_covariance("time", time)
         self.physical: dict[str, float] = {}
@@ -126,6 +140,7 @@ class ChannelPrior:
         max_timing_offset: float = 0.0,
         max_frequency_offset: float = 0.0,
         slot_duration: float | None = None,
+        min_timing_offset: float = 0.0,
     ) -> "ChannelPrior":
         """For chips on neighbouring subcarriers, at any N and J. All values are in seconds and Hz.
 
@@ -133,11 +148,13 @@ class ChannelPrior:
             subcarrier_spacing: Between two chips.
             delay_spread: The rms spread of the paths' delays, whose power is taken to fall exponentially.
             max_doppler: The largest Doppler shift, with Jakes' spectrum.
-            max_timing_offset: Users arrive late by anything from 0 to this.
+            max_timing_offset: Users arrive late by anything from `min_timing_offset` to this.
             max_frequency_offset: Their oscillators are off by anything within ± this.
             slot_duration: By default 15/14 over the spacing.
+            min_timing_offset: 0, or negative where users may be early.
         """
         delays = {"delay_spread": delay_spread, "max_timing_offset": max_timing_offset}
+        delays |= {"min_timing_offset": min_timing_offset} if min_timing_offset else {}
         frequencies = {"max_doppler": max_doppler, "max_frequency_offset": max_frequency_offset}
         require_physical(subcarrier_spacing, delays, frequencies)
         slot_duration = SLOT_LENGTH / subcarrier_spacing if slot_duration is None else slot_duration
@@ -154,21 +171,17 @@ class ChannelPrior:
 
     @classmethod
     def from_channels(cls, channels: Any) -> "ChannelPrior":
-        """The sample covariances of your channels [..., N, J], such as one for each user and antenna."""
-        values = as_dense_tensor("channels", channels).detach()
-        needed = 48 * values.numel() + 64 * sum(size**2 for size in values.shape[-2:])
-        require_memory(
-            needed, f"A prior from channels of the shape {list(values.shape)}", "They must be [..., N, J]"
-        )
-        if values.ndim > 2:
-            _require_small(*values.shape[-2:])
-        values = in_double_on_the_cpu(values)
-        if values.ndim < 3 or not values.isfinite().all() or not values.any():
-            raise InputError(
-                f"channels must be [..., N, J], finite and not all 0; their shape is {list(values.shape)}"
-            )
-        values = values.flatten(0, -3)
-        return cls(*(torch.einsum(axes, values, values.conj()) for axes in ("snj,smj->nm", "sni,snj->ij")))
+        """From your channels [..., N, J], such as one for each user and antenna.
+
+        Snapshots [samples, N] or [..., N, 1] give a prior that holds over any frame. Path loss and white
+        noise are taken out, and a tone that is always 0 or NaN is empty. A frame may then have all N
+        chips, or only the measured ones.
+        """
+        frequency, time = covariances_of(channels, MAX_SIZE)
+        prior = cls(frequency and frequency.covariance, time and time.covariance)
+        if frequency and frequency.is_empty.any():
+            prior.empty_chips = frequency.is_empty
+        return prior
 
     @classmethod
     def fit(
@@ -188,6 +201,12 @@ class ChannelPrior:
                 *module._fit_covariances(y, codes, noise_var, **side_information)
             )
         return side_information["channel_prior"]
+
+    def with_offsets_within(self, share: float) -> "ChannelPrior":
+        """One from `ofdm`, with this share of its range of frequency offsets."""
+        return self.ofdm(
+            **self.physical | {"max_frequency_offset": share * self.physical["max_frequency_offset"]}
+        )
 
     @property
     def is_flat(self) -> bool:
@@ -209,12 +228,9 @@ class ChannelPrior:
         if known := self.physical:
 
             def over_frequency(lag: Tensor) -> Tensor:
-                late = lag * known["max_timing_offset"]
-                return (
-                    late.sinc()
-                    * torch.exp(-1j * math.pi * late)
-                    / (1 + 2j * math.pi * lag * known["delay_spread"])
-                )
+                earliest, latest = lag * known.get("min_timing_offset", 0), lag * known["max_timing_offset"]
+                of_offsets = (latest - earliest).sinc() * torch.exp(-1j * math.pi * (latest + earliest))
+                return of_offsets / (1 + 2j * math.pi * lag * known["delay_spread"])
 
             def over_time(lag: Tensor) -> Tensor:
                 jakes = torch.special.bessel_j0(2 * math.pi * known["max_doppler"] * lag)
@@ -223,12 +239,20 @@ class ChannelPrior:
             return self._by_lag(chips, "subcarrier_spacing", over_frequency), self._by_lag(
                 slots, "slot_duration", over_time
             )
-        for given, size, words in zip(self._given, (chips, slots), ("chips", "slots"), strict=True):
+        known_frequency, known_time = self._given
+        if (
+            known_frequency is not None
+            and (empty := self.empty_chips) is not None
+            and chips == (~empty).sum()
+        ):
+            known_frequency = known_frequency[~empty][:, ~empty]
+        both = known_frequency, known_time
+        for given, size, words in zip(both, (chips, slots), ("chips", "slots"), strict=True):
             if given is not None and len(given) != size:
                 raise InputError(f"the channel prior is for {len(given)} {words}, but y has {size}")
         frequency, time = (
             torch.ones(size, size, dtype=torch.complex128) if given is None else given
-            for given, size in zip(self._given, (chips, slots), strict=True)
+            for given, size in zip(both, (chips, slots), strict=True)
         )
         return frequency, time
 
@@ -252,10 +276,9 @@ class ChannelPrior:
         return f"ChannelPrior({', '.join(sizes)})"
 
 
-def modes_of(frequency: Tensor, time: Tensor, left_out: float = LEFT_OUT) -> Modes:
-    """From covariances [G, N, N] and [G, J, J]."""
-    (chips, of_chips), (slots, of_slots) = (
-        leading_modes(frequency, MAX_CHIP_MODES, "chips", left_out),
-        leading_modes(time, MAX_SLOT_MODES, "slots", left_out),
-    )
+def modes_of(frequency: Tensor, time: Tensor, left_out: float = LEFT_OUT, may_cut: bool = False) -> Modes:
+    """From covariances [G, N, N] and [G, J, J]. Too many modes are refused, unless it `may_cut` them."""
+    most = max(MAX_CHIP_MODES, frequency.shape[-1] // CHIPS_PER_MODE)
+    chips, of_chips = leading_modes(frequency, most, None if may_cut else "chips", left_out)
+    slots, of_slots = leading_modes(time, MAX_SLOT_MODES, None if may_cut else "slots", left_out)
     return Modes(chips, slots, of_chips + of_slots)
