@@ -10,8 +10,13 @@ from unrolled.common.devices import in_double_on_the_cpu
 from unrolled.detector.grid import Grid
 from unrolled.link.channels.prior import ChannelPrior, modes_of
 
-# What a receiver assumes at first: delays within a cyclic prefix, and 2% of the spacing in frequency offsets.
-ENVELOPE = ChannelPrior.ofdm(15e3, max_timing_offset=4.7e-6, max_frequency_offset=300)
+# What a receiver assumes at first: early or late by up to a cyclic prefix, and off by 2% of the spacing.
+ENVELOPE = ChannelPrior.ofdm(
+    15e3, max_timing_offset=4.7e-6, max_frequency_offset=300, min_timing_offset=-4.7e-6
+)
+# Over more cycles of its frequency offset than these, a user's phase cannot be followed until that is known.
+MAX_CYCLES, FIRST_CYCLES = 1.25, 0.6
+GROWTH = 4  # of the window of slots, from one pass to the next
 LEFT_OUT = 5e-3  # more than of a given prior, since the first pass's own errors are in these covariances
 PRIOR_USERS = 0.05  # the old modes count as so many users, which keeps them where nobody is detected
 
@@ -70,13 +75,17 @@ def _fit(modes: Tensor, moments: Tensor, presence: Tensor, per_user: bool) -> Fi
     return Fitted(torch.einsum("kfna,kfma->fnm", straight @ weighted, straight.conj()), offset)
 
 
+def _over_slots(grid: Grid) -> Tensor:
+    """The modes without the pilots' symbols, [K or 1, F or 1, J, R]."""
+    factors = grid.time.new_tensor([*grid.symbols, *[1] * (len(grid.order) - grid.pilots)])[:, None]
+    return torch.einsum("rkjf->kfjr", grid.in_frame_order(grid.time[:, 0] / factors))
+
+
 def fit_covariances(grid: Grid, moments: Moments, per_user: bool) -> tuple[Fitted, Fitted]:
     """Over the chips and over the slots: one EM step. With `per_user`, each user has an offset of its own."""
-    factors = grid.time.new_tensor([*grid.symbols, *[1] * (len(grid.order) - grid.pilots)])[:, None]
-    time = grid.in_frame_order(grid.time[:, 0] / factors)
     return (
         _fit(torch.einsum("nlkf->kfnl", grid.chips), moments.over_chips, moments.presence, per_user),
-        _fit(torch.einsum("rkjf->kfjr", time), moments.over_slots, moments.presence, per_user),
+        _fit(_over_slots(grid), moments.over_slots, moments.presence, per_user),
     )
 
 
@@ -84,15 +93,36 @@ def adapted(grid: Grid, moments: Moments) -> Grid:
     """Each user's own offsets, and each frame's modes for what remains of the channels without them."""
     over_chips, over_slots = fit_covariances(grid, moments, per_user=True)
     frequency, time = (in_double_on_the_cpu(fitted.covariance) for fitted in (over_chips, over_slots))
-    modes = modes_of(frequency, time, LEFT_OUT)
+    modes = modes_of(frequency, time, LEFT_OUT, may_cut=True)
     new = Grid.of(modes, dict(zip(grid.order, grid.symbols, strict=False)), grid.time)
-    return new._replace(
+    return turned(new, over_slots.offset)._replace(
         chips=new.chips * torch.einsum("kfn->nkf", ramp(over_chips.offset, len(grid.chips)))[:, None],
-        time=new.time * ramp(over_slots.offset, len(grid.order))[..., list(grid.order)].mT,
         left_out=new.left_out + grid.left_out,
         offsets=(over_chips.offset, over_slots.offset),
         is_flat=False,
     )
+
+
+def windows(prior: ChannelPrior, slots: int, pilot: int) -> list[range]:
+    """Of a long frame: ever more slots around a pilot, in which to find the frequency offsets. Else none."""
+    cycles = prior.physical["max_frequency_offset"] * prior.physical["slot_duration"]  # in one slot
+    if cycles * slots <= MAX_CYCLES:
+        return []
+    sizes = [max(2, round(FIRST_CYCLES / cycles))]
+    while GROWTH * sizes[-1] < slots:
+        sizes.append(GROWTH * sizes[-1])
+    starts = (max(0, min(pilot - size // 2, slots - size)) for size in sizes)
+    return [range(start, start + size) for start, size in zip(starts, sizes, strict=True)]
+
+
+def frequency_offsets(grid: Grid, moments: Moments) -> Tensor:
+    """Each user's angle from slot to slot, [K, F]."""
+    return _offset(_over_slots(grid).expand(*moments.presence.shape, -1, -1), moments.over_slots)
+
+
+def turned(grid: Grid, offsets: Tensor) -> Grid:
+    """With each user's modes over the slots turned by its angle [K, F]."""
+    return grid._replace(time=grid.time * ramp(offsets, len(grid.order))[..., list(grid.order)].mT)
 
 
 def in_seconds_and_hertz(prior: ChannelPrior, over_chips: Tensor, over_slots: Tensor) -> dict[str, Tensor]:

@@ -204,6 +204,16 @@ class Inputs:
             ends = torch.stack(torch.view_as_real(values.detach()).aminmax())
             require_all(ends.isfinite(), f"{name} holds NaN or infinity")
 
+    def of_slots(self, window: range) -> "Inputs":
+        """A receiver's inputs in these slots alone, without a decoder, whose codewords fill the frame."""
+        some, llr = slice(window.start, window.stop), self.side.prior_llr
+        return replace(
+            self,
+            y=self.y.unflatten(2, (self.antennas, -1))[..., some].flatten(2),
+            slot_codes=None if self.slot_codes is None else self.slot_codes[:, some],
+            side=replace(self.side, prior_llr=None if llr is None else llr[:, :, some], decoder=None),
+        )
+
     def call(self, detector: Callable[..., Any], chunk: slice) -> Any:
         """Run a detector or receiver on some of the frames."""
         y, h = self.y[chunk], self.h if self.slot_codes is None else self.slot_codes

@@ -11,9 +11,19 @@ from torch import Tensor
 from unrolled.common.checks import InputError, require_known
 from unrolled.common.chunks import frames_that_fit, in_chunks
 from unrolled.detector.access_points import as_antennas, as_frames
-from unrolled.detector.adaptation import ENVELOPE, Moments, adapted, fit_covariances, in_seconds_and_hertz
+from unrolled.detector.adaptation import (
+    ENVELOPE,
+    Moments,
+    adapted,
+    fit_covariances,
+    frequency_offsets,
+    in_seconds_and_hertz,
+    turned,
+    windows,
+)
 from unrolled.detector.base import Chain, FadingSlab, LinearStage, Slab
 from unrolled.detector.config import FADING_SLABS
+from unrolled.detector.delays import covariance_over_chips
 from unrolled.detector.feedback import Decoder, feedback_for
 from unrolled.detector.grid import Grid
 from unrolled.detector.inputs import Inputs, NoiseVar
@@ -22,11 +32,11 @@ from unrolled.detector.readout.detection import Detection, Readout
 from unrolled.detector.readout.fields import of_data, of_pilots
 from unrolled.detector.stack import UnrolledDetector, require_no_overflow
 from unrolled.detector.state import Decision, Posterior, State
-from unrolled.link.channels.prior import ChannelPrior
+from unrolled.link.channels.prior import ChannelPrior, modes_of
 from unrolled.link.payloads import DATA, PILOTS
 from unrolled.link.prior import Prior
 from unrolled.link.side_information import USES, SideInformation
-from unrolled.link.transmit.pilots import as_pilots
+from unrolled.link.transmit.pilots import Pilots, as_pilots
 
 READOUTS = {PILOTS: of_pilots, DATA: of_data}
 MARGIN, MAX_FLOOR = 4.0, 0.015  # σ² is at least so many times what the modes miss, up to this share of y
@@ -126,11 +136,38 @@ class UnrolledReceiver(UnrolledDetector):
         side = SideInformation.of({"gains": gains, "prior": prior, **others})
         self._require_able(side)
         inputs = Inputs.at_antennas(y, codes, noise_var, side)
-        (_, chips, _, slots), has_data = inputs.sizes, self.slab.payload == DATA
-        self.slab.require_slots(slots)
-        statistics = side.channel_prior or (ENVELOPE if self.estimates_channel_prior else ChannelPrior())
-        pilots = as_pilots(side.pilots, slots) if has_data else {}
-        return replace(inputs, grid=Grid.of(statistics.modes(chips, slots, has_data), pilots, inputs.y))
+        self.slab.require_slots(slots := inputs.sizes[3])
+        return self._within(inputs, range(slots))
+
+    def _statistics(self, side: SideInformation) -> ChannelPrior:
+        return side.channel_prior or (ENVELOPE if self.estimates_channel_prior else ChannelPrior())
+
+    def _pilots(self, inputs: Inputs) -> Pilots:
+        return as_pilots(inputs.side.pilots, inputs.sizes[3]) if self.slab.payload == DATA else {}
+
+    def _windows(self, inputs: Inputs) -> list[range]:
+        if not (self._adaptations(inputs) and (pilots := self._pilots(inputs))):
+            return []
+        return windows(self._statistics(inputs.side), inputs.sizes[3], min(pilots))
+
+    def _within(self, inputs: Inputs, window: range) -> Inputs:
+        """These slots, with their grid. The longer the window, the better the offsets are known before it."""
+        (_, chips, _, slots), statistics, pilots = (
+            inputs.sizes,
+            self._statistics(inputs.side),
+            self._pilots(inputs),
+        )
+        for first in self._windows(inputs)[:1]:
+            statistics = statistics.with_offsets_within(len(first) / len(window))
+        modes = statistics.modes(chips, len(window), self.slab.payload == DATA)
+        grid = Grid.of(
+            modes,
+            {slot - window.start: symbol for slot, symbol in pilots.items() if slot in window},
+            inputs.y,
+        )
+        if statistics.empty_chips is not None and len(statistics.empty_chips) == chips:
+            grid = grid.without_guards(statistics.empty_chips, inputs.y, inputs.noise_var)
+        return replace(inputs if len(window) == slots else inputs.of_slots(window), grid=grid)
 
     def _require_able(self, side: SideInformation) -> None:
         """Refuse what its parts would silently ignore."""
@@ -161,7 +198,11 @@ class UnrolledReceiver(UnrolledDetector):
             inputs.sizes,
             1 if inputs.side.antenna_gains is None else inputs.antennas,
         )
-        is_shared = len(inputs.h) == access_points == 1 and not self._adaptations(inputs)
+        is_shared = (
+            len(inputs.h) == access_points == 1
+            and not self._adaptations(inputs)
+            and inputs.grid.chips.shape[-1] == 1
+        )
         matrices = slots if inputs.slot_codes is not None else int(not is_shared)
         values = self.working_values(
             1, chips, inputs.grid.modes * users, slots, matrices, False, inputs.antennas // access_points
@@ -200,7 +241,28 @@ class UnrolledReceiver(UnrolledDetector):
         require_no_overflow(*moments)
         return moments
 
+    def _first_chip_modes(self, inputs: Inputs) -> dict[str, Any]:
+        """The fields of the grid that y itself changes, where no prior is given."""
+        if self._statistics(inputs.side) is not ENVELOPE or inputs.y.is_meta:
+            return {}
+        inputs.require_finite()
+        frequency = covariance_over_chips(inputs, ENVELOPE)
+        modes = modes_of(frequency, frequency.new_ones(1, 1, 1), may_cut=True)
+        return {"chips": Grid.of(modes, {}, inputs.y).chips, "is_flat": False}
+
+    def _for_the_first_pass(self, inputs: Inputs) -> Inputs:
+        """A long frame's frequency offsets are found in ever longer windows, each from the last one's."""
+        offsets, chips = None, self._first_chip_modes(inputs)
+        for some in [*(self._within(inputs, window) for window in self._windows(inputs)), inputs]:
+            assert some.grid is not None
+            grid = some.grid._replace(**chips)
+            grid = grid if offsets is None else turned(grid, offsets)
+            if some is not inputs:
+                offsets = frequency_offsets(grid, self._moments(replace(some, grid=grid)))
+        return replace(inputs, grid=grid)
+
     def observe(self, inputs: Inputs) -> Observation:
+        inputs = self._for_the_first_pass(inputs)
         for _ in range(self._adaptations(inputs)):
             assert inputs.grid is not None
             inputs = replace(inputs, grid=adapted(inputs.grid, self._moments(inputs)))
@@ -211,7 +273,7 @@ class UnrolledReceiver(UnrolledDetector):
         inputs = self.inputs(*arguments, **side_information)
 
         def of_some(*own: Any, **settings: Any) -> dict[str, Tensor]:
-            some = self.inputs(*own, **settings)
+            some = self._for_the_first_pass(self.inputs(*own, **settings))
             assert some.grid is not None
             fitted = fit_covariances(some.grid, self._moments(some), per_user=False)
             return {"frequency": fitted[0].covariance, "time": fitted[1].covariance}
