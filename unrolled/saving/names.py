@@ -182,6 +182,10 @@ RECEIVERS = {
         "joint", "activity, channels and data together, on flat fading.", "Joint", layers=30, slab="joint"
     ),
     **_receiver(
+        "joint-bpsk-steady", "BPSK: as joint-bpsk, with fewer learned values. Take it above about 30 dB.",
+        DATA, ("Joint, steady", "Joint, untrained"), layers=30, slab="joint", constellation="bpsk",
+    ),
+    **_receiver(
         "ofdm-pilot", "Activity and channels from pilots, where the fading differs between subcarriers.",
         PILOTS, ("OFDM", "OFDM, untrained"), **OFDM_SETTINGS["pilot"],
     ),
