@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from unrolled.detector.readout.suspicion import Cause
+from unrolled.common.causes import Cause
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.files.captures.capture import Capture
 from unrolled.kinds.base import Arrays, Kind

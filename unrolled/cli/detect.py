@@ -5,6 +5,7 @@ import sys
 from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -27,6 +28,7 @@ from unrolled.files.captures.axes import LEGEND
 from unrolled.files.captures.capture import Capture, read_capture
 from unrolled.files.captures.optional import STORED_POWERS
 from unrolled.files.captures.request import Request
+from unrolled.files.channel_priors import read_channel_prior
 from unrolled.files.formats.table import number_in
 from unrolled.files.writer import SUFFIXES, packets_path, require_writable, write_detections
 from unrolled.kinds.base import Kind
@@ -59,14 +61,21 @@ def slots(text: str) -> list[int]:
     return [int(part) for part in text.split(",")]
 
 
-def physical_numbers(text: str) -> dict[str, float]:
+def numbers_or_file(text: str) -> dict[str, float] | Path:
+    if text != "flat" and ("=" not in text or Path(text).is_file()):
+        return Path(text)
     pairs = [] if text == "flat" else (part.split("=") for part in text.split(","))
     return {name.strip(): float(value) for name, value in pairs}
 
 
-def packet_settings(text: str) -> dict[str, int | str]:
+def packet_settings(text: str) -> dict[str, Any]:
+    def value_of(word: str) -> Any:
+        return (
+            list(map(value_of, word.split(":"))) if ":" in word else int(word) if word.isdecimal() else word
+        )
+
     pairs = (part.split("=") if "=" in part else ("bits", part) for part in text.lower().split(","))
-    return {name.strip(): int(value) if value.strip().isdecimal() else value.strip() for name, value in pairs}
+    return {name.strip(): value_of(value.strip()) for name, value in pairs}
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -126,7 +135,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--packet",
         type=packet_settings,
         metavar="LIST",
-        help="decode packets, as in bits=40,code=ldpc,crc=16",
+        help="decode packets, as in bits=40,code=ldpc,crc=16; for 5G add interleave=2,n_id=1,n_rnti=7:8:9",
     )
     add("--no-feedback", action="store_true", help="decode them after the layers, and not between them")
     add("--frames", choices=(FIRST, LAST), help="the axis that counts frames (default: by format and fit)")
@@ -168,9 +177,10 @@ def build_parser() -> argparse.ArgumentParser:
     )
     unknown.add_argument(
         "--channel-prior",
-        type=physical_numbers,
-        metavar="LIST",
-        help="flat, or numbers as in delay_spread=300e-9,max_doppler=11 (default: ofdm-* estimate it)",
+        type=numbers_or_file,
+        metavar="PRIOR",
+        help="flat, numbers as in delay_spread=300e-9,max_doppler=11, or a file of channels or covariances "
+        "(default: ofdm-* estimate it)",
     )
     unknown.add_argument(
         "--estimate-offsets",
@@ -203,15 +213,23 @@ def _refuse_other_flags(options: argparse.Namespace, name: str, kind: Kind) -> N
             )
 
 
+def _channel_prior(capture: Capture, options: argparse.Namespace) -> ChannelPrior | None:
+    if not isinstance(given := options.channel_prior, Path):
+        return None if given is None else build("--channel-prior", ChannelPrior.ofdm, given)
+    prior, notes = read_channel_prior(given, capture.y.shape[-2], capture.y.shape[-1], options.max_size)
+    capture.notes += notes
+    return prior
+
+
 def _with_flags(
-    side: SideInformation, options: argparse.Namespace, name: str, adapter: Adapter
+    capture: Capture, options: argparse.Namespace, name: str, adapter: Adapter
 ) -> SideInformation:
     """The file's side information, and what the flags add. A receiver may do without the gains alone."""
-    numbers = options.channel_prior
+    side = capture.side
     side = replace(
         side if adapter.takes("gains") else replace(side, gains=None),
         pilots=None if side.pilots == USUAL else side.pilots,
-        channel_prior=None if numbers is None else build("--channel-prior", ChannelPrior.ofdm, numbers),
+        channel_prior=_channel_prior(capture, options),
         estimate_offsets=options.estimate_offsets,
     )
     if missing := [argument for argument in side.arguments() if not adapter.takes(argument)]:
@@ -233,12 +251,13 @@ def main(command_line: list[str]) -> None:
     flags = {*(field.name for field in fields(Request)), *(f"{name}_name" for name in STORED_POWERS)}
     request = Request.of("detect", {name: value for name, value in vars(options).items() if name in flags})
     name = options.detector or RECOMMENDED[options.modulation or _nearest_name(options.points)]
-    require_writable(options.output, SUFFIXES, [*request.inputs, Path(name)])
+    inputs = [*request.inputs, Path(name), *[options.channel_prior] * isinstance(options.channel_prior, Path)]
+    require_writable(options.output, SUFFIXES, inputs)
     if options.plot:
-        require_writable(options.plot, (".png", ".pdf", ".svg"), [*request.inputs, Path(name)])
+        require_writable(options.plot, (".png", ".pdf", ".svg"), inputs)
     packet = None if options.packet is None else build("--packet", Packet, options.packet)
     if packet and options.output.suffix.lower() == ".csv":
-        require_writable(packets_path(options.output), SUFFIXES, [*request.inputs, Path(name)])
+        require_writable(packets_path(options.output), SUFFIXES, inputs)
     if options.no_feedback and not packet:
         raise InputError("--no-feedback needs --packet")
     code = options.code and [locate(piece) for piece in options.code]
@@ -270,7 +289,7 @@ def main(command_line: list[str]) -> None:
     roles = kind.roles._replace(powers=() if options.estimate_gains else tuple(powers))
     capture = read_capture(request, roles, read_noise)
     kind = kind.with_pilots(capture.side.pilots or USUAL)
-    capture.side = _with_flags(capture.side, options, name, adapter)
+    capture.side = _with_flags(capture, options, name, adapter)
     statistics = capture.side.channel_prior
     capture.is_flat = statistics.is_flat if statistics else not adapter.uses("channel_prior")
     if options.noise_var is not None:

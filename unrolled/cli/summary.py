@@ -14,6 +14,7 @@ from unrolled.kinds.base import Arrays, Kind
 from unrolled.kinds.estimate import SelfReport
 from unrolled.link.transmit.constellation import Constellation
 from unrolled.link.transmit.packet import is_detected
+from unrolled.link.transmit.pilots import pilots_in
 
 POINT_TOLERANCE = 1e-2  # true symbols saved with a few digits still count as points
 SAME_NOISE = 0.05
@@ -27,7 +28,8 @@ def _errors(truth: torch.Tensor, decided: np.ndarray, unit: str) -> str:
     return f"{rate.errors} errors in {rate.total} {unit}" + (f", {format_rate(rate)}" if rate.errors else "")
 
 
-def _symbol_errors(truth: np.ndarray, decided: np.ndarray, constellation: Constellation) -> str:
+def _symbol_errors(symbols: np.ndarray, decided: np.ndarray, kind: Kind, constellation: Constellation) -> str:
+    truth = kind.scored(symbols)
     given = torch.from_numpy(np.array(truth, np.complex64))
     points = constellation.alphabet()[constellation.nearest(given)]
     # In BPSK, 0 and 1 are symbols too. Bits give themselves away by the −1 that they never hold.
@@ -42,6 +44,16 @@ def _symbol_errors(truth: np.ndarray, decided: np.ndarray, constellation: Conste
             "symbols. Name the symbols with --symbols-name"
         )
     if (points - given).abs().max() > POINT_TOLERANCE:
+        pilots, scored = (
+            pilots_in(torch.from_numpy(np.array(symbols))),
+            kind.scored(np.arange(symbols.shape[-1])),
+        )
+        if kind.has_fading and np.isin(list(pilots), scored).any():
+            slots = ",".join(map(str, pilots))
+            return (
+                "none: by the file's symbols, the pilots are in other slots. Counted from 0: "
+                f"--pilot-slot {slots}"
+            )
         return f"none: the file's symbols are not unit-energy {constellation.spec}. Check --modulation"
     text = _errors(points, decided, "symbols")
     if truth.all() and (decided == 0).mean() > STRAY_SHARE:
@@ -88,7 +100,7 @@ def summary_lines(
             f"{results['crc_passed'].sum()} passed the CRC, of {_detected(decided)} users detected"
         )
     if capture.symbols is not None and kind.has_symbols:
-        lines["SER"] = _symbol_errors(kind.scored(capture.symbols), decided, constellation)
+        lines["SER"] = _symbol_errors(capture.symbols, decided, kind, constellation)
     elif capture.symbols is not None:
         lines["Activity"] = _errors(torch.from_numpy(kind.scored(capture.symbols)), decided, "decisions")
     return lines
@@ -108,7 +120,7 @@ def warning_lines(
         yield (
             f"warning: only {results['crc_passed'].sum()} of {detected} packets passed the CRC. "
             "Check --packet and the pilot slots. "
-            "The code bits must fill the data slots in order, with no scrambling or interleaving"
+            "For 5G's transport blocks, add their interleave, n_id and n_rnti"
         )
     report, frames = SelfReport.of(SimpleNamespace(**results)), len(capture.y)
     if report.flagged:

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from unrolled.common.checks import InputError
 
+COMPLEX_FIELDS = {("i", "q"), ("real", "imag"), ("r", "i"), ("re", "im")}  # as HDF5 files name the two parts
+
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     """Variances span too many decades for half precision, and LAPACK has none."""
@@ -24,6 +26,8 @@ def as_dense_tensor(name: str, value: Any) -> Tensor:
         return torch.tensor(value, dtype=torch.float64)
     try:
         array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+        if (parts := array.dtype.names) and tuple(name.lower() for name in parts) in COMPLEX_FIELDS:
+            array = array[parts[0]] + 1j * array[parts[1]]
         return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
     except (TypeError, ValueError):
         raise InputError(f"{name} must be a tensor of numbers, got {type(value).__name__}") from None

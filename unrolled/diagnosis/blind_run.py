@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unrolled.common.causes import Cause
 from unrolled.detector.observation import squared
 from unrolled.detector.readout.detection import Detection
-from unrolled.detector.readout.suspicion import Cause
 from unrolled.detector.receiver import UnrolledReceiver
 from unrolled.diagnosis.frame_format import other_format
 from unrolled.kernels.accelerate import Accelerated

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from unrolled.detector.readout.suspicion import Cause
+from unrolled.common.causes import Cause
 
 SAME = 1e-4  # the distance between columns of norm 1: files often hold few digits
 MAX_LISTED = 8

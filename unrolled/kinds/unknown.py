@@ -17,6 +17,7 @@ from unrolled.detector.receiver import UnrolledReceiver
 from unrolled.diagnosis.blind_run import fading_warnings
 from unrolled.diagnosis.residual import offset_warning
 from unrolled.diagnosis.shared_codes import first_on_each_code
+from unrolled.diagnosis.tones import MAX_FRAMES, tone_warning
 from unrolled.files.captures.axes import arrange_by_axes
 from unrolled.files.captures.capture import Capture, Roles
 from unrolled.files.captures.optional import ACTIVITY, powers_for
@@ -112,10 +113,13 @@ class Unknown(Kind):
         is_estimated = capture.side.arguments().keys().isdisjoint(POWERS)
         return {"Frames": frames, "Gains": "estimated" if is_estimated else "given"}
 
+    def _offset_warning(self, y: np.ndarray) -> str | None:
+        return offset_warning(y.mean(axis=(2, 3)).ravel(), y)
+
     def diagnose(self, capture: Capture, results: Arrays, constellation: Constellation) -> Iterator[str]:
-        if offset := offset_warning(capture.y.mean(axis=(2, 3)).ravel(), capture.y):
+        if offset := self._offset_warning(capture.y):  # the other checks would blame something else for it
             yield f"warning: {offset}"
-        if capture.is_flat and capture.side.antenna_gains is None and not capture.side.codes_by_slot:
+        elif capture.is_flat and capture.side.antenna_gains is None and not capture.side.codes_by_slot:
             capture = _distinct(capture, first_on_each_code(capture.h, up_to_a_factor=True))
             data = (constellation, capture.side.pilots or USUAL) if self.has_symbols else None
             yield from fading_warnings(capture.y, capture.h, capture.noise_var, capture.side.gains, data)
@@ -210,3 +214,6 @@ class Data(Unknown):
         """One decision on activity for each frame."""
         assert estimate.activity is not None
         return frames.active, estimate.activity.mean(2)
+
+    def _offset_warning(self, y: np.ndarray) -> str | None:
+        return super()._offset_warning(y) or tone_warning(self.scored(y[:: -(-len(y) // MAX_FRAMES)]))

@@ -1,12 +1,15 @@
 """A `FrameSet` from any file that `unrolled detect` reads."""
 
 import os
+import re
 import sys
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from unrolled.common.checks import InputError, require_choice
 from unrolled.common.console import printable
+from unrolled.files.arrays.contents import NO_CHANNEL
 from unrolled.files.arrays.streaming import mapped
 from unrolled.files.captures.capture import read_capture
 from unrolled.files.captures.request import Request
@@ -18,6 +21,26 @@ from unrolled.link.transmit.constellation import ConstellationLike
 from unrolled.link.transmit.packet import Packet
 
 FILES = ("y", "h", "symbols")
+ARGUMENTS = {
+    *(one.name for one in fields(Request)),
+    "noise_var",
+    "estimate_gains",
+    "gains_name",
+    "antenna_gains_name",
+}
+
+
+def _for_python(message: str) -> str:
+    """The reader advises `unrolled detect`'s flags, which are arguments here."""
+    message = message.replace(
+        NO_CHANNEL, '. With codes and no channel, give payload="pilots" or payload="data"'
+    )
+
+    def as_argument(flag: re.Match[str]) -> str:
+        name = flag[1].replace("-", "_").replace("codes", "h", flag[1] != "codes-by-slot")
+        return name if name in ARGUMENTS else flag[0]
+
+    return re.sub(r"(?<![\w-])--([a-z][a-z-]*)", as_argument, message)
 
 
 def read_frames(
@@ -62,9 +85,11 @@ def read_frames(
     request = Request.of("read_frames", {**options, **paths, "stream": True})
     if unread := [flag for flag in foreign_flags(kind) if options.get(flag)]:
         raise InputError(f"{unread[0]} is not for {kind.purpose}: check the payload")
-    capture = read_capture(
-        request, kind.roles._replace(powers=()) if estimate_gains else kind.roles, noise_var is None
-    )
+    roles = kind.roles._replace(powers=()) if estimate_gains else kind.roles
+    try:
+        capture = read_capture(request, roles, noise_var is None)
+    except InputError as error:
+        raise InputError(_for_python(str(error))) from error.__cause__
     for note in capture.notes:
         print(printable(f"note: {note}"), file=sys.stderr)
     if capture.symbols is None:

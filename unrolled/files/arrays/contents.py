@@ -12,6 +12,7 @@ from unrolled.files.arrays.halves import joined, pair_up
 from unrolled.files.arrays.variables import Node, Variable, flatten, format_shape
 
 FIRST, LAST = "first", "last"  # where the axis of frames is
+NO_CHANNEL = ". With codes and no channel, take --detector pilot or joint-qpsk"
 DEFAULT_LIMIT_GB = 4.0
 BYTES_PER_ENTRY = 16  # whatever is stored ends up complex, at worst in double precision
 UNNAMED = "the array"
@@ -117,7 +118,7 @@ class Contents:
             )
             absence = f" has no array named {given or usual}; it holds {self.listing()}. {remedy}"
             if usual == "h" and self.matches(CODE_NAMES):
-                absence += ". With codes and no channel, take --detector pilot or joint-qpsk"
+                absence += NO_CHANNEL
             raise InputError(f"{self.path}: {fault}" if fault else f"{self.path}{absence}")
         if fault and not given:
             notes.append(f"took {name}, since {fault}")

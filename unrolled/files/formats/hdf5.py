@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 from scipy import sparse
 
+from unrolled.common.precision import COMPLEX_FIELDS
 from unrolled.files.arrays.contents import FIRST, LAST, Contents
 from unrolled.files.arrays.halves import complex_of
 from unrolled.files.arrays.variables import MAX_NESTING, Node, Variable, dense, guarded
@@ -17,7 +18,6 @@ from unrolled.files.formats.matlab import object_advice
 NUMERIC_CLASSES = {"double", "single", "logical"} | {
     f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)
 }
-COMPLEX_FIELDS = {("i", "q"), ("real", "imag"), ("r", "i"), ("re", "im")}
 
 
 def _text(value: Any) -> str:

@@ -5,9 +5,13 @@ from collections.abc import Iterable, Mapping
 from numbers import Integral, Number
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from unrolled.common.checks import InputError
 
 Pilots = dict[int, complex]
+MIN_SENDERS, SAME_PILOT = 6, 1e-2  # fewer may send the same data by chance
 USUAL: Mapping[int, complex] = {0: 1}
 
 
@@ -43,3 +47,14 @@ def as_pilots(given: Any, slots: int) -> Pilots:
 
 def data_slots(pilots: Iterable[int], slots: int) -> list[int]:
     return [slot for slot in range(slots) if slot not in pilots]
+
+
+def pilots_in(symbols: Tensor) -> dict[int, complex]:
+    """The slots of symbols [F, K, J] in which all active users send the same, unless all slots are so."""
+    by_slot = (own[own != 0].to(torch.complex64) for own in symbols.unbind(-1))
+    found = {
+        slot: complex(round(sent[0].real.item(), 4), round(sent[0].imag.item(), 4))
+        for slot, sent in enumerate(by_slot)
+        if len(sent) >= MIN_SENDERS and (sent - sent[0]).abs().max() < SAME_PILOT
+    }
+    return found if len(found) < symbols.shape[-1] else {}
