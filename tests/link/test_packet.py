@@ -1,12 +1,15 @@
 import pickle
 
+import numpy as np
 import pytest
 import torch
 from sionna.phy.fec.crc import CRCEncoder
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.fec.polar import Polar5GEncoder
 from sionna.phy.mapping import Mapper
+from sionna.phy.nr import TBEncoder
 
+import unrolled
 from tests.helpers import default_dtype
 from unrolled import FadingScenario, Packet, Scenario
 
@@ -94,3 +97,55 @@ def test_a_crc_that_passes_by_chance_confirms_nothing():
 def test_a_packet_that_cannot_be_sent_is_refused(changes, cause):
     with pytest.raises(ValueError, match=cause):
         Scenario(**{"slots": 56, "modulation": "qpsk", "activity": "full", "packet": Packet(), **changes})
+
+
+@pytest.mark.parametrize(
+    ("n_rnti", "theirs"), [(None, [1, 2, 3]), ([7, 900, 65535], [7, 900, 65535]), (5, [5, 5, 5])]
+)
+@pytest.mark.parametrize("bits_per_symbol", [2, 4])
+def test_sionnas_transport_blocks_are_read(n_rnti, theirs, bits_per_symbol):
+    encoder = TBEncoder(48, 160, 0.3, bits_per_symbol, n_rnti=theirs, n_id=[42] * 3, device="cpu")
+    packet = Packet(48, interleave=bits_per_symbol, n_id=42, n_rnti=n_rnti)
+    bits = torch.randint(2, (2, 3, 48), generator=torch.Generator().manual_seed(0))
+    words = encoder(bits.float())
+    assert torch.equal(packet.encode(bits, 160), words.byte())
+    llr = 4 * words - 2 + torch.randn(words.shape, generator=torch.Generator().manual_seed(1))
+    found, passed = packet.decode(llr)
+    assert passed.all() and (found == bits).all() and torch.equal(packet(llr) > 0, words.bool())
+    assert not Packet(48).decode(llr).crc_passed.any()
+
+
+@pytest.mark.slow
+def test_scrambled_packets_pass_through_a_link_a_recording_and_detect(command):
+    packet = Packet(40, interleave=2, n_rnti=[3, 1, 4, 5, 9, 2])
+    frames = Scenario(6, 8, 56, "qpsk", "fixed", 0.5, snr_db=15, packet=packet).draw(2)
+    recorded = unrolled.FrameSet(y=frames.y, h=frames.h, symbols=frames.symbols, packet=packet)
+    assert torch.equal(recorded.whole().draw(2).bits, frames.bits)
+    np.savez("in.npz", y=frames.y, h=frames.h, noise_var=frames.noise_var)
+    command(
+        "detect",
+        "in.npz",
+        "--modulation",
+        "qpsk",
+        "--packet",
+        "40,interleave=2,n_rnti=3:1:4:5:9:2",
+        "-o",
+        "out.npz",
+    )
+    found = np.load("out.npz")
+    assert found["crc_passed"].sum() == 6 and (found["bits"] == frames.bits.numpy()).all()
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"interleave": True}, "bits of a symbol"),
+        ({"interleave": 4}, "must be the 2 bits"),
+        ({"interleave": 2, "code": "polar"}, "polar code has its own"),
+        ({"n_id": 1024}, "n_id must lie"),
+        ({"n_rnti": [1, 2]}, "for 2 users, but there are 6"),
+    ],
+)
+def test_wrong_5g_settings_are_refused(settings, words):
+    with pytest.raises(ValueError, match=words):
+        Scenario(6, 8, 56, "qpsk", "fixed", packet=Packet(40, **settings)).draw(1)

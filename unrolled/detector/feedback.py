@@ -17,7 +17,7 @@ from unrolled.detector.state import Decision, Posterior
 from unrolled.link.simulation.pieces import name_of
 from unrolled.link.transmit.codecs import MAX_LLR
 from unrolled.link.transmit.constellation import Constellation
-from unrolled.link.transmit.packet import Packet, decode_result, is_detected
+from unrolled.link.transmit.packet import Decoded, Packet, decode_result, is_detected, without_phantoms
 
 LATEST_START = 3  # layers
 HOPELESS = 0.5  # of the payload: LLRs that hold fewer bits than this are not worth decoding
@@ -113,7 +113,8 @@ class Feedback:
         stands = self.is_confirmed & is_detected(detection.symbols[..., self.slots])
         bits, passed = self.confirmed_bits.to(bits).where(stands[..., None], bits), passed | stands
 
-        words = self.decoder.encode(bits[passed], len(self.slots) * constellation.bits)
+        bits, passed = without_phantoms(self.decoder, Decoded(bits, passed), detection)
+        words = self.decoder.encode(bits, len(self.slots) * constellation.bits, passed)
         symbols = detection.symbols.clone()
         fixed = symbols[passed]
         fixed[:, self.slots] = constellation.alphabet(symbols.dtype, symbols.device)[

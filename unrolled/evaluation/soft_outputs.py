@@ -44,6 +44,7 @@ def with_soft_outputs(estimate: Estimate, output: Any, adapter: Adapter, link: L
         "llr": (*users, link.slots, link.constellation.bits),
         "bits": (*users, link.packet.bits),
         "crc_passed": users,
+        "cause": users[:1],
     }
     given: dict[str, Any] = {
         name: field_of(output, name, shape)

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from unrolled.common.causes import Cause
 from unrolled.common.checks import InputError, require_flag
 from unrolled.common.chunks import in_chunks
 from unrolled.common.copying import copied
@@ -22,7 +23,7 @@ from unrolled.detector.linear.inverses import MIN_LARGE
 from unrolled.detector.observation import squared
 from unrolled.detector.outputs import call_on_copies
 from unrolled.detector.readout.detection import Detection
-from unrolled.detector.readout.suspicion import Cause, Symptoms, findings, verdict
+from unrolled.detector.readout.suspicion import Symptoms, findings, verdict
 from unrolled.detector.readout.whiteness import is_structured
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.kernels.backends import for_a_large_channel, for_a_receiver, has_blas

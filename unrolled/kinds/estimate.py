@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled.detector.readout.suspicion import Cause
+from unrolled.common.causes import Cause
 from unrolled.kernels.loading import try_compiled
 from unrolled.kinds.metric import Metric, Outcome, SharedMetric
 
@@ -58,6 +58,7 @@ class Estimate(NamedTuple):
     llr: Tensor | None = None  # [F, K, J, log₂Q]
     bits: Tensor | None = None  # [F, K, bits]
     crc_passed: Tensor | None = None  # [F, K]
+    cause: Tensor | None = None  # [F]
     output: Any = None  # what a detector returned, as it stands
 
 

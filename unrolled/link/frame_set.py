@@ -26,7 +26,7 @@ from unrolled.link.simulation.pieces import describe
 from unrolled.link.transmit.codecs import MAX_LLR
 from unrolled.link.transmit.constellation import NAMED, Constellation, ConstellationLike
 from unrolled.link.transmit.packet import Packet, as_packet
-from unrolled.link.transmit.pilots import Pilots, as_pilots
+from unrolled.link.transmit.pilots import Pilots, as_pilots, pilots_in
 
 REAL = ("noise_var", *POWERS)
 ARRAYS = ("y", "h", "codes", "symbols", "channel", "bits", *REAL)
@@ -225,7 +225,8 @@ class FrameSet(Link):
         is_named = modulation is None
         if modulation is None and (modulation := next(filter(fits, NAMED), None)) is None:
             raise InputError(
-                f"the symbols are none of unit-energy {', '.join(NAMED)}: give their points as modulation"
+                self._other_pilots(symbols)
+                or f"the symbols are none of unit-energy {', '.join(NAMED)}: give their points as modulation"
             )
         if (
             self.link_kind == KNOWN
@@ -237,12 +238,28 @@ class FrameSet(Link):
                 "the symbols are all 0 or 1, like bits or activity. If they are right, give modulation=[1]"
             )
         self.modulation = Constellation.of(modulation).spec
-        self.indices_of(symbols)
+        try:
+            self.indices_of(symbols)
+        except InputError as error:
+            raise InputError(self._other_pilots(symbols) or str(error)) from None
         if self.packet is not None:
             if not self.data_slots:
                 raise InputError("a packet needs slots for data, but these symbols are all pilots")
             self.packet.require_fits(len(self.data_slots), self.constellation.bits)
         self._batch(range(1))
+
+    def _other_pilots(self, symbols: Tensor) -> str | None:
+        """The cure, if the symbols have other pilots than the set was given."""
+        found = pilots_in(symbols) if self.link_kind == DATA else {}
+        if not found or found == dict(self.pilots):
+            return None
+        are_ones = set(found.values()) == {1}
+        return (
+            f"the symbols have their pilots elsewhere than in the slots {list(self.pilots)}, or "
+            "other ones. Counted "
+            f"from 0, give pilots={list(found) if are_ones else found}, or to read_frames "
+            f"pilot_slot={list(found)}" + " and pilot_symbol" * (not are_ones)
+        )
 
     def _fetch(self, chosen: Sequence[int], names: Sequence[str] = ARRAYS) -> dict[str, Tensor]:
         """These frames of each array, checked. One that all frames share keeps its single frame."""
@@ -308,7 +325,9 @@ class FrameSet(Link):
             if given is None
             else given.real
         )
-        is_right = (self.packet.encode(bits[is_sent], words.shape[-1]) == words[is_sent]).all(-1)
+        is_right = (
+            self.packet.encode(bits * is_sent[..., None], words.shape[-1], is_sent) == words[is_sent]
+        ).all(-1)
         if not (is_right := is_right & data[is_sent].all(-1)).all():
             frame, user = is_sent.nonzero()[is_right.int().argmin()].tolist()
             raise InputError(

@@ -7,7 +7,7 @@ import torch
 
 import unrolled
 from unrolled import FadingScenario, Scenario
-from unrolled.detector.readout.suspicion import Cause
+from unrolled.common.causes import Cause
 
 pytestmark = pytest.mark.usefixtures("no_gradients")
 SMALL = FadingScenario(30, 8, 14, "qpsk", "fixed", 0.2, snr_db=18, payload="data", antennas=2)

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unrolled.common.causes import Cause
 from unrolled.detector.observation import Observation
-from unrolled.detector.readout.suspicion import Cause, Symptoms, findings, movement, residual_of, verdict
+from unrolled.detector.readout.suspicion import Symptoms, findings, movement, residual_of, verdict
 from unrolled.detector.readout.whiteness import FLOOR
 from unrolled.detector.state import Posterior
 

@@ -5,11 +5,12 @@ import math
 import torch
 from torch import Tensor
 
+from unrolled.common.causes import Cause
 from unrolled.common.constants import constant
 from unrolled.detector.observation import BLOCKED, Observation, as_complex, squared
 from unrolled.detector.readout.detection import Readout
-from unrolled.detector.readout.suspicion import Cause, rough_probabilities
-from unrolled.detector.readout.whiteness import data_leave_structure, pilots_leave_structure
+from unrolled.detector.readout.suspicion import rough_probabilities
+from unrolled.detector.readout.whiteness import data_leave_structure, mimics_a_tone, pilots_leave_structure
 from unrolled.detector.state import Decision, Posterior, Reading, State
 from unrolled.link.transmit.constellation import Constellation
 
@@ -128,5 +129,6 @@ def of_data(
     fields["llr"] = None if llr is None else _choices_last(grid.in_frame_order(llr))
     probabilities, indices = grid.of_data(probabilities), grid.of_data(indices)
     found = _copies(indices, observation.matrix.shape[1] // 2, len(constellation.points))
-    found[Cause.STRUCTURE] = data_leave_structure(observation, state.posterior)
+    is_tone = mimics_a_tone(observation, state.posterior, alphabet[indices])
+    found[Cause.STRUCTURE] = data_leave_structure(observation, state.posterior) | is_tone
     return Readout(fields, probabilities, indices, True, found)

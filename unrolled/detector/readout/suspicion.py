@@ -1,12 +1,12 @@
 """Telling from a frame's result alone whether to trust it. The limits were set on validation frames."""
 
 import math
-from enum import IntEnum
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from unrolled.common.causes import Cause
 from unrolled.detector.observation import Observation, squared
 from unrolled.detector.state import Posterior
 
@@ -15,20 +15,6 @@ DIVERGED_SHARE, NEGLIGIBLE_POWER = 0.25, 1e-6
 EXCESS_SHARE = 0.01  # likewise, for a residual that is merely too large
 EXPECTED_SHARE, EXPECTED_SLACK = 0.06, 0.5  # of the symbols decided to be sent, and this many more
 MOVING_SHARE, MOVING_SLACK = 0.01, 1.0  # of the estimate's energy, and that of this many symbols more
-
-
-class Cause(IntEnum):
-    """Why a frame is suspect. Where several apply, the first counts."""
-
-    NONE = 0
-    DIVERGED = 1
-    STRUCTURE = 2  # what the result leaves of y is not white
-    DOUBT = 3  # the detector itself expects many errors
-    UNSETTLED = 4  # the last layer still moved the estimate
-    EXCESS = 5  # what the result leaves of y is more than the given σ²
-    COPIES = 6  # several users have the same data
-    SHARED_CODE = 7  # from `unrolled detect` only: an active user has another's code
-    CROWDED = 8  # a slot of pilots has so many active users that others would explain it as well
 
 
 class Symptoms(NamedTuple):

@@ -14,6 +14,8 @@ from unrolled.detector.readout.suspicion import residual_of
 from unrolled.detector.state import Posterior
 
 FLOOR = 1e-3  # of y's power. Structure below it is rounding, or too weak to cost errors
+STEADY, MIN_TONE_SLOTS = 9.0, 14  # fewer slots of data may hold one symbol by chance
+MIN_CROWD, CROWD = 4, 1 / 3  # steady users, and their share of the chips
 BIAS, DEVIATIONS = 1.25, 4.0  # of the alignment on links that fit
 
 
@@ -57,6 +59,28 @@ def data_leave_structure(observation: Observation, posterior: Posterior) -> Tens
     # What the modes leave out of a few users' channels has a structure too, and is no fault.
     left_out = 0 if observation.grid is None else 2 * observation.grid.left_out.view(-1, 1, 1)
     return is_structured(residual, y, FLOOR + left_out)
+
+
+@torch.no_grad()
+def mimics_a_tone(observation: Observation, posterior: Posterior, symbols: Tensor) -> Tensor:
+    """Whether users who send one symbol over and over are a DC offset or a spur. Data [K, J, F] to [F].
+
+    Such a user explains its tone whole. An offset has no code, so a few leave much of it, or it takes many.
+    """
+    grid, slots = observation.grid, symbols.shape[1]
+    assert grid is not None
+    if slots < MIN_TONE_SLOTS:
+        return torch.zeros_like(symbols[0, 0], dtype=torch.bool)
+    steadiness = squared(symbols.sum(1)) / squared(symbols).sum(1).clamp_min(
+        1
+    )  # about 1 for data, and up to J
+    steady = (steadiness > STEADY).sum(0)
+    residual = _complex(grid.in_frame_order(residual_of(observation, posterior.mean)), observation.antennas)
+    spectrum = squared(torch.fft.fft(residual, n=2 * residual.shape[1], dim=1)).mean(dim=(2, 3))
+    looks = residual[0, 0].numel()
+    by_chance = BIAS * (1 + 6 / looks**0.5 + 12 / looks) * spectrum.mean(1)
+    are_many = (steady >= MIN_CROWD) & (steady * grid.modes >= CROWD * len(grid.chips))
+    return are_many | ((steady > 0) & (spectrum.amax(1) > by_chance))
 
 
 @torch.no_grad()

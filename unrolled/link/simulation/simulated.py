@@ -171,7 +171,7 @@ class Simulated(Adjustable):
             name = pieces.name_of(self.piece("activity"))
             raise InputError(f"a packet fills a whole frame, but the activity piece {name} switches")
         bits = torch.randint(2, (*senders.shape, self.packet.bits), generator=generator, dtype=torch.uint8)
-        words = self.packet.encode(bits[senders], len(self.data_slots) * constellation.bits)
+        words = self.packet.encode(bits, len(self.data_slots) * constellation.bits, senders)
         own = torch.ones(len(words), self.slots, dtype=torch.long)
         own[:, self.data_slots] = constellation.indices_of_bits(words)
         return active.long().index_put((senders,), own), bits * senders[..., None]

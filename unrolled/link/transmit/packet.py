@@ -1,24 +1,31 @@
 """Packets: bits, a CRC and a 5G channel code. The codecs are Sionna's, so they need the `sionna` extra."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from unrolled.common.checks import InputError, build, require_choice, require_count
+from unrolled.common.causes import Cause
+from unrolled.common.checks import InputError, build, require_choice, require_count, require_number
 from unrolled.common.precision import as_dense_tensor, without_autocast
 from unrolled.link.sionna_import import require_sionna
 from unrolled.link.transmit.codecs import CODECS, CRC_NAMES, MAX_LLR, Codec, codec_of, decodes_without_noise
 from unrolled.link.transmit.constellation import Constellation
+from unrolled.link.transmit.scrambling import MAX_ID, MAX_RNTI, deinterleaved, interleaved, scrambling_bits
 
 HARD_LLR = 3.0  # for a bare decision: right 19 times in 20
 CERTAIN = 30.0  # the LLR of a bit that a CRC has confirmed
 LOOP_ITERATIONS = 6  # of belief propagation, between two layers
 ROWS_AT_ONCE = 512
+LATER = ("interleave", "n_id", "n_rnti")
+FAINT_COPY = 0.1  # of the power of the strongest user with the same packet
+RARELY = 1e-4  # how often a packet may equal another user's by chance, for a copy to count as false
 
 
 class Decoded(NamedTuple):
@@ -45,8 +52,8 @@ class Attempt(NamedTuple):
 class Packet:
     """What an active user sends in a frame: `bits`, then their CRC, encoded to fill the data slots.
 
-    The code bits go to the data slots in order, with no interleaver and no scrambling. Give it to a scenario
-    as `packet`, and to a detector as `decoder`. LLRs are ln P(1)/P(0).
+    By default the code bits go to the data slots in order. Give it to a scenario as `packet`, and to a
+    detector as `decoder`. LLRs are ln P(1)/P(0).
 
     Attributes:
         bits: Of the payload.
@@ -54,12 +61,18 @@ class Packet:
             with a list. For 12 to 19 bits, Sionna leaves out the standard's three parity checks.
         crc: For LDPC: 6, 11, 16 or 24 bits, by default 16. The polar code has its own 11, or 6 below 20 bits.
         iterations: Of the LDPC decoder, for the final verdict.
+        interleave: The bits of a symbol, such as 2 for QPSK, for 5G's interleaver after the LDPC code.
+        n_id: From 0 to 1023. With it or `n_rnti`, the code bits get 5G's uplink scrambling. By default 1.
+        n_rnti: One for each user, or one for all. By default user k has k + 1.
     """
 
     bits: int = 40
     code: str = "ldpc"
     crc: int | None = None
     iterations: int = 20
+    interleave: int | None = None
+    n_id: int | None = None
+    n_rnti: int | Sequence[int] | None = None
 
     def __post_init__(self) -> None:
         require_count("the packet's bits", self.bits)
@@ -73,7 +86,39 @@ class Packet:
             )
         if self.code == "polar" and self.iterations != Packet.iterations:
             raise InputError("iterations are the LDPC decoder's, and the polar code has none: leave them out")
+        self._require_5g_settings()
         require_sionna("a packet")
+        for name in [name for name in LATER if getattr(self, name) is None]:
+            del vars(self)[name]  # stored studies know a packet by the attributes that it had
+
+    def _require_5g_settings(self) -> None:
+        if self.interleave is not None:
+            require_count("the packet's interleave, which is the bits of a symbol,", self.interleave)
+            if self.code != "ldpc":
+                raise InputError("interleave is for the LDPC code. The polar code has its own: leave it out")
+        if np.asarray(self.n_rnti).ndim:
+            object.__setattr__(self, "n_rnti", tuple(np.asarray(self.n_rnti).tolist()))
+        rntis = self.n_rnti if isinstance(self.n_rnti, tuple) else [self.n_rnti]
+        for name, value, most in (("n_id", self.n_id, MAX_ID), *(("n_rnti", one, MAX_RNTI) for one in rntis)):
+            if value is not None:
+                require_count(f"the packet's {name}", value, least=0)
+                require_number(f"the packet's {name}", value, 0, most)
+
+    @property
+    def is_scrambled(self) -> bool:
+        return self.n_id is not None or self.n_rnti is not None
+
+    def _scrambling(self, like: Tensor, length: int) -> Tensor:
+        """The code bits to flip, for `like` [..., K, any]: [K, length], or [length] if all are alike."""
+        if not self.is_scrambled:
+            return torch.zeros(length, dtype=torch.bool, device=like.device)
+        n_id, users = 1 if self.n_id is None else self.n_id, like.shape[-2] if like.ndim > 1 else 1
+        if isinstance(self.n_rnti, Integral):
+            return scrambling_bits((int(self.n_rnti),), n_id, length)[0].to(like.device)
+        rntis: Any = tuple(range(1, users + 1)) if self.n_rnti is None else self.n_rnti
+        if len(rntis) != users:
+            raise InputError(f"the packet's n_rnti is for {len(rntis)} users, but there are {users}")
+        return scrambling_bits(rntis, n_id, length).view(*like.shape[-2:-1], length).to(like.device)
 
     @property
     def crc_bits(self) -> int:
@@ -86,6 +131,8 @@ class Packet:
         )
         if self.bits + self.crc_bits >= length:
             raise InputError(f"{sizes}, and does not fit a frame whose data slots hold {length}")
+        if length % (self.interleave or 1):
+            raise InputError(f"{length} code bits do not fill symbols of interleave={self.interleave} bits")
         try:
             codec = codec_of(self.code, self.bits, self.crc_bits, length)
         except ValueError as error:
@@ -106,25 +153,32 @@ class Packet:
             raise InputError(
                 "packets need a constellation of 2, 4, 8 or more points, so that each carries bits"
             )
+        if self.interleave not in (None, bits_per_symbol):
+            raise InputError(f"the packet's interleave must be the {bits_per_symbol} bits of a symbol")
         self._codec(slots * bits_per_symbol)
 
-    def encode(self, bits: Any, length: int) -> Tensor:
-        """From the payload [..., bits] to `length` code bits, [..., length]."""
+    def encode(self, bits: Any, length: int, senders: Tensor | None = None) -> Tensor:
+        """From the payloads [..., K, bits] to `length` code bits, [..., K, length].
+
+        With `senders` [..., K], only those are encoded: [their number, length].
+        """
         bits = as_dense_tensor("bits", bits)
         if bits.shape[-1:] != (self.bits,) or not ((bits == 0) | (bits == 1)).all():
             raise InputError(
                 f"bits must be 0 or 1, with {self.bits} on the last axis; got {list(bits.shape)}"
             )
+        flips = self._scrambling(bits, length).expand(*bits.shape[:-1], length)
+        bits, flips = (bits, flips) if senders is None else (bits[senders], flips[senders])
         codec, rows = self._codec(length), bits.reshape(-1, self.bits).to("cpu", torch.float32)
         with without_autocast(rows.device):
             words = codec.encode(rows) if len(rows) else rows.new_empty(0, length)
-        return words.to(bits.device, torch.uint8).view(*bits.shape[:-1], length)
+        return interleaved(words, self.interleave).to(bits.device, torch.uint8).reshape(flips.shape) ^ flips
 
     def _run(self, llr: Tensor, iterations: int) -> tuple[Tensor, Tensor, Tensor]:
         """The extrinsic LLRs, the bits and the verdict. A row of zeros is not decoded, and fails."""
-        codec, rows = (
-            self._codec(llr.shape[-1]),
-            llr.detach().reshape(-1, llr.shape[-1]).to("cpu", torch.float32),
+        codec, signs = self._codec(length := llr.shape[-1]), 1 - 2 * self._scrambling(llr, length).to(llr)
+        rows = (
+            deinterleaved(llr.detach() * signs, self.interleave).reshape(-1, length).to("cpu", torch.float32)
         )
         extrinsic, bits = torch.zeros_like(rows), torch.zeros(len(rows), self.bits, dtype=torch.uint8)
         passed, detected = torch.zeros(len(rows), dtype=torch.bool), rows.any(1).nonzero()[:, 0]
@@ -133,7 +187,7 @@ class Packet:
                 extrinsic[some], bits[some], passed[some] = codec.decode(rows[some], iterations)
         shape, device = llr.shape[:-1], llr.device
         return (
-            extrinsic.to(llr).view_as(llr),
+            interleaved(extrinsic, self.interleave).to(llr).reshape(llr.shape) * signs,
             bits.to(device).view(*shape, self.bits),
             passed.to(device).view(shape),
         )
@@ -150,7 +204,7 @@ class Packet:
         """
         llr = llr.clamp(-MAX_LLR, MAX_LLR)
         extrinsic, bits, passed = self._run(llr, LOOP_ITERATIONS)
-        signs = 2 * self.encode(bits[passed], llr.shape[-1]).to(llr) - 1
+        signs = 2 * self.encode(bits, llr.shape[-1], passed).to(llr) - 1
         support = (functional.logsigmoid(signs * llr[passed]) + math.log(2)).sum(-1)
         is_sure, is_confirmed = support > self.bits * math.log(2), torch.zeros_like(passed)
         is_confirmed[passed] = is_sure
@@ -182,6 +236,44 @@ def is_detected(symbols: Tensor) -> Tensor:
     return 2 * (symbols != 0).sum(-1) > symbols.shape[-1]
 
 
+def _faint_copies(decoded: Decoded, channel: Tensor, has_diverged: Tensor) -> Tensor:
+    """Who delivers the packet of a much stronger user, or of any other in a frame that diverged, [..., K]."""
+    bits, passed = decoded
+    powers, copies = channel.abs().square().sum(-2).cpu(), torch.zeros_like(passed, device="cpu")
+    where = passed.cpu().nonzero()
+    if len(where) > 1:
+        groups = torch.cat([where[:, :-1], bits[passed].cpu().long()], dim=1).unique(
+            dim=0, return_inverse=True
+        )[1]
+        own = powers[passed.cpu()]
+        strongest = own.new_zeros(len(own)).scatter_reduce(0, groups, own, "amax")[groups]
+        is_crowd = (groups.bincount()[groups] > 1) & has_diverged.cpu()[..., None].expand_as(copies)[
+            passed.cpu()
+        ]
+        copies[passed.cpu()] = (own < FAINT_COPY * strongest) | is_crowd
+    return copies.to(passed.device)
+
+
+def without_phantoms(packet: Packet, decoded: Decoded, output: Any) -> Decoded:
+    """Takes back two kinds of packet that pass the CRC though nobody sent them, by the detector's `output`.
+
+    A payload of zeros gives one symbol over and over, which is also how a DC offset or a spur looks.
+    And a silent user who takes up what the model misses of an active one has that one's packet.
+    """
+    if getattr(output, "cause", None) is None:
+        return decoded
+    (bits, passed), cause = decoded, torch.as_tensor(output.cause)
+    if not packet.is_scrambled:
+        is_sound = (cause == Cause.NONE) | (cause == Cause.COPIES)
+        passed = passed & (bits.bool().any(-1) | is_sound[..., None])
+    share_a_sequence = not packet.is_scrambled or isinstance(packet.n_rnti, Integral)
+    is_rare = passed.shape[-1] * 0.5**packet.bits < RARELY
+    if share_a_sequence and is_rare and getattr(output, "channel", None) is not None:
+        channel = torch.as_tensor(output.channel)
+        passed = passed & ~_faint_copies(Decoded(bits, passed), channel, cause == Cause.DIVERGED)
+    return Decoded(bits, passed)
+
+
 def decode_result(packet: Packet, output: Any, slots: list[int], constellation: Constellation) -> Decoded:
     """Of the users who are detected in these data slots."""
     if getattr(output, "crc_passed", None) is not None:
@@ -192,4 +284,6 @@ def decode_result(packet: Packet, output: Any, slots: list[int], constellation: 
         llr = HARD_LLR * (2 * constellation.bits_of_indices(indices) - 1) * (indices > 0)[..., None]
     else:
         llr = torch.as_tensor(output.llr)[..., slots, :]
-    return packet.decode(llr.flatten(-2).where(is_detected(symbols)[..., None], 0))
+    return without_phantoms(
+        packet, packet.decode(llr.flatten(-2).where(is_detected(symbols)[..., None], 0)), output
+    )
