@@ -167,3 +167,20 @@ def test_a_prior_of_the_wrong_shape_is_called_that(given, shape):
     with pytest.raises(ValueError) as error:
         Prior(given)
     assert f"p_active has the wrong shape, {shape}" in str(error.value)
+
+
+@pytest.mark.parametrize(
+    "prior", [Prior(p_off=0), Prior(0), Prior(1), Prior(0, 0), Prior(0.5, 1), Prior(1e-6)]
+)
+@pytest.mark.parametrize("pooled", [True, False])
+def test_the_chain_holds_in_single_precision_at_its_extremes(prior, pooled):
+    """One sure user among very many, and one who switches."""
+    evidence = torch.full((100_000, 6, 1), -1e4, dtype=torch.float64)
+    evidence[0], evidence[1, 3:] = 1e4, 1e4
+    chain, found = unrolled.parts.MarkovChain(pooled=pooled), []
+    for own in (evidence.float().requires_grad_(), evidence.requires_grad_()):
+        state = chain.told(chain.start(len(own), own), prior)
+        state = chain(own, chain(own, state))
+        assert torch.autograd.grad(state.log_odds.sum(), own)[0].isfinite().all()
+        found.append(state.log_odds.detach()[:3].double().clamp(-40, 40))  # beyond that, all is certain
+    torch.testing.assert_close(*found, rtol=0, atol=0.1)

@@ -20,6 +20,7 @@ from unrolled.detector.learned import Positive
 from unrolled.detector.state import ChainState
 from unrolled.link.prior import Prior
 
+SUREST = 1e30  # odds, which may otherwise overflow
 MIN_COUNT = 0.1  # below it the paper's ψ sends probabilities to 0 faster than float32 can follow
 RAREST = 1e-7  # a known probability's distance from 0 and 1, which keeps the odds within float32
 
@@ -118,7 +119,7 @@ def expected_counts(evidence: Evidence, weights: Weights) -> Tensor:
     """
     (down, up), one = sweep(evidence, weights), constant(1, evidence.temp)
     so_far = down * evidence.temp  # ξ⇓
-    odds = so_far * (up * weights.unit)
+    odds = hardtanh(so_far * (up * weights.unit), 0, SUREST)
     off = (odds + one).reciprocal()
     on = odds * off
     was_on = so_far[:-1] * weights.holding  # the odds of that, if it is off in the next slot
