@@ -265,6 +265,17 @@ def scaled(name: str, link: Scenario | FadingScenario, frames: int, size: str | 
     )
 
 
+def few_users() -> None:
+    """With more chips than users, the solve is over the users."""
+    fast = unrolled.accelerate(unrolled.load("pilot"), settle=False)
+    for users, chips, frames in ((8, 30, 256), (8, 300, 64), (8, 3000, 8), (4, 30_000, 2)):
+        job = partial(fast, *FadingScenario(users, chips, p_active=0.3).draw(frames)[:4])
+        show(
+            f"pilot, K={users}, N={chips}",
+            f"{1e3 * seconds({'': job}, rounds=3)[''] / frames:.3g} ms a frame",
+        )
+
+
 SIZES = (None, "chips", "users", "slots", "layers")
 SECTIONS = {
     "inference": [inference],
@@ -273,6 +284,7 @@ SECTIONS = {
     "training": [partial(training, name) for name in ("paper-trained", "ep-bpsk")],
     "scale": [partial(scaled, "paper", Scenario(), 4096, size) for size in SIZES],
     "receivers": [receivers],
+    "few-users": [few_users],
     "receivers-training": [receiver_training],
     "early-stopping": [early_stopping],
     "receivers-scale": [

@@ -57,9 +57,8 @@ class Table(NamedTuple):
         return torch.complex(both + transposed, both - transposed)
 
     def gains(self, inverse: Tensor) -> Tensor:
-        return torch.einsum(
-            "fgsab,gkab->fgsk", torch.add(*torch.view_as_real(inverse).unbind(-1)), self.outer
-        )
+        real, imag = torch.view_as_real(inverse).unbind(-1)
+        return torch.einsum("fgsab,gkab->fgsk", real + imag, self.outer)
 
 
 class Solved(NamedTuple):
@@ -81,12 +80,8 @@ class SharedSystem(NamedTuple):
     def solve(self, mean: Tensor, variance: Tensor, noise_var: Tensor) -> Cavities:
         """As `lmmse.LinearSystem.solve`, for means [2M, K, J, F] and variances [1, K, J, F]."""
         observation, groups, energy = self.observation, self.groups, self.energy
-        variances = (
-            group_means(variance.squeeze(0), groups)
-            .transpose(0, 2)
-            .contiguous()
-            .unflatten(0, (-1, len(energy)))
-        )
+        by_frame = group_means(variance.squeeze(0), groups).transpose(0, 2).contiguous()
+        variances = by_frame.unflatten(0, (-1, len(energy)))
         noise = noise_var.view(-1, len(energy), 1, 1) + LOADING * (energy * variances).sum(-1, keepdim=True)
         solve = _over_chips if self.gram is None else _over_columns
         matched, gain, v_q, filtered = solve(self, observation.y - observation.signal(mean), variances, noise)
@@ -101,10 +96,6 @@ class SharedSystem(NamedTuple):
         return Cavities.of(observation, mean, variance, matched.view_as(mean) * per_gain, v_q, left)
 
 
-def is_over_columns(chips: int, columns: int) -> bool:
-    return columns < chips
-
-
 def working_values(job: Job) -> int:
     smaller = min(job.chips, job.users)
     each = 8 * smaller * (job.users + smaller)
@@ -116,7 +107,7 @@ def shared_system(observation: Observation, groups: Sequence[int] | None = None)
     codes, (slots, _) = observation.codes.mT.contiguous(), observation.y.shape[1:]
     groups, (_, sets, users, chips) = groups or [1] * slots, codes.shape
     energy = squared(codes).sum(3)
-    if is_over_columns(chips, users):
+    if users < chips:
         return SharedSystem(observation, groups, None, codes @ codes.mH, energy)
     if sets == 1 and len(groups) >= MIN_TABLE_USES and users * chips**2 <= MAX_TABLE:
         return SharedSystem(observation, groups, Table.of(codes[:, 0]), None, energy)
@@ -175,10 +166,8 @@ def _over_columns(system: SharedSystem, error: Tensor, variances: Tensor, noise:
     inverse = positive_inverse(system.gram + torch.diag_embed(ridge))
     kept = inverse.diagonal(dim1=-2, dim2=-1).real * ridge
     # The leverage is 1 − kept. Where that would cancel, it is the diagonal of ΣSᴴS.
-    leverage = torch.where(kept < 0.5, 1 - kept, (inverse * system.gram.mT).sum(-1).real).clamp_min(
-        MIN_LEVERAGE
-    )
-    matched = _solved(
-        system.observation.matched(error), (inverse / variances[..., None, :]).flatten(0, 1), groups
-    )
+    small_leverage = (inverse * system.gram.mT).sum(-1).real
+    leverage = torch.where(kept < 0.5, 1 - kept, small_leverage).clamp_min(MIN_LEVERAGE)
+    filters = (inverse / variances[..., None, :]).flatten(0, 1)
+    matched = _solved(system.observation.matched(error), filters, groups)
     return Solved(matched, leverage / variances, variances * kept / leverage)

@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from unrolled.detector.linear.lmmse import Cavities
-from unrolled.detector.linear.shared_solve import SharedSystem, is_over_columns, shared_system
+from unrolled.detector.linear.shared_solve import SharedSystem, shared_system
 from unrolled.detector.observation import Observation
 from unrolled.kernels.loading import announcing
 from unrolled.kernels.receiver.shared_solve import BLOCK, Work, run
 from unrolled.kernels.simd.lanes import LANES
 from unrolled.kernels.simd.matrix import LaneMatrix
 
-SLOWER = 1  # times the chips
+MANY_CHIPS = 40  # from here on, with at most half as many columns, PyTorch's solve over those is faster
 MAX_CHIPS = 96  # its elimination is not blocked, so larger matrices go to LAPACK
 
 
@@ -39,7 +39,7 @@ def system_of(observation: Observation, groups: Sequence[int] | None = None) -> 
     """The latter where the kernel does not suit."""
     matrix = observation.matrix.unflatten(1, (2, -1)).chunk(2, dim=3)[0].transpose(1, 2)
     sets, chips, _, users = matrix.shape
-    if observation.by_slot is not None or chips > MAX_CHIPS or is_over_columns(chips, SLOWER * users):
+    if observation.by_slot is not None or chips > MAX_CHIPS or chips >= max(MANY_CHIPS, 2 * users):
         return shared_system(observation, groups)
     codes = LaneMatrix(2 * sets * _padded(chips, BLOCK), _padded(users, LANES) // LANES, matrix.numpy().dtype)
     torch.from_numpy(codes.values).view(sets, -1, 2, codes.columns * LANES)[:, :chips, :, :users] = matrix
