@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from unrolled.common.checks import InputError
 from unrolled.common.modules import unwrapped
@@ -50,7 +50,9 @@ def device_for(detector: Any, asked: torch.device | None) -> torch.device:
 
 
 def moved(tensors: T, device: torch.device) -> T:
-    """The tensors in nested tuples, lists and mappings."""
+    """The tensors in nested tuples, lists and mappings. If none is elsewhere, the very same objects."""
+    if all(leaf.device == device for leaf in tree_leaves(tensors) if isinstance(leaf, Tensor)):
+        return tensors
     result: T = tree_map_only(Tensor, lambda values: values.to(device), tensors)
     return result
 

@@ -148,23 +148,18 @@ class UnrolledReceiver(UnrolledDetector):
     def _windows(self, inputs: Inputs) -> list[range]:
         if not (self._adaptations(inputs) and (pilots := self._pilots(inputs))):
             return []
-        return windows(self._statistics(inputs.side), inputs.sizes[3], min(pilots))
+        found = windows(self._statistics(inputs.side), inputs.sizes[3], min(pilots))
+        return [window for window in found if not pilots.keys() >= set(window)]
 
     def _within(self, inputs: Inputs, window: range) -> Inputs:
         """These slots, with their grid. The longer the window, the better the offsets are known before it."""
-        (_, chips, _, slots), statistics, pilots = (
-            inputs.sizes,
-            self._statistics(inputs.side),
-            self._pilots(inputs),
-        )
+        _, chips, _, slots = inputs.sizes
+        statistics, pilots = self._statistics(inputs.side), self._pilots(inputs)
         for first in self._windows(inputs)[:1]:
             statistics = statistics.with_offsets_within(len(first) / len(window))
         modes = statistics.modes(chips, len(window), self.slab.payload == DATA)
-        grid = Grid.of(
-            modes,
-            {slot - window.start: symbol for slot, symbol in pilots.items() if slot in window},
-            inputs.y,
-        )
+        inside = {slot - window.start: symbol for slot, symbol in pilots.items() if slot in window}
+        grid = Grid.of(modes, inside, inputs.y)
         if statistics.empty_chips is not None and len(statistics.empty_chips) == chips:
             grid = grid.without_guards(statistics.empty_chips, inputs.y, inputs.noise_var)
         return replace(inputs if len(window) == slots else inputs.of_slots(window), grid=grid)

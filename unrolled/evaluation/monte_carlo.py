@@ -88,10 +88,8 @@ def _in_groups(drawn: Iterator[Any], link: Link, methods: Iterable[Method]) -> I
 
     A group is at most a quarter of what came before, so a point ends at most that much later than on the CPU.
     """
-    room, done = (
-        min(max(map(_free_bytes, methods)) // WORK_PER_BYTE, MAX_GROUP_BYTES) // link.bytes_per_frame,
-        0,
-    )
+    room = min(max(map(_free_bytes, methods)) // WORK_PER_BYTE, MAX_GROUP_BYTES) // link.bytes_per_frame
+    done = 0
     for first in drawn:
         group = [first, *islice(drawn, max(0, min(room, done // 4) // len(first.y) - 1))]
         done += len(group) * len(first.y)
