@@ -7,7 +7,7 @@ exact in float32 when a user is almost surely active.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -73,9 +73,9 @@ class Evidence(NamedTuple):
 
 
 class Updated(ChainState):
-    """It keeps its beliefs' `Weights` for the next layer. A state that is made from it has none."""
+    """It keeps what the next layer would work out again. A state that is made from it does not."""
 
-    weights: Weights | None = None
+    kept: tuple["MarkovChain", Tensor, Weights]  # by which chain, its prior counts, and the beliefs' weights
 
 
 def psi(x: Tensor) -> Tensor:
@@ -235,9 +235,12 @@ class MarkovChain(Chain):
         odds = Evidence.of(evidence)
         if last.known is not None:
             return self._forward_known(odds, last.beliefs, last.known)
-        weights = getattr(last, "weights", None) or Weights.of(expected_transitions(last.beliefs))
-        beliefs = beta_update(self.prior_counts(evidence), expected_counts(odds, weights), self.pooled)
+        kept: Any = getattr(last, "kept", (None, None, None))
+        chain, prior, weights = kept
+        if chain is not self:
+            prior, weights = self.prior_counts(evidence), Weights.of(expected_transitions(last.beliefs))
+        beliefs = beta_update(prior, expected_counts(odds, weights), self.pooled)
         weights = Weights.of(expected_transitions(beliefs))
         state = Updated(beliefs, from_other_slots(odds, weights))
-        state.weights = weights
+        state.kept = self, prior, weights
         return state

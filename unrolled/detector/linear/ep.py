@@ -170,4 +170,4 @@ class ExpectationPropagation(DampedStage):
             leverage = variance / (variance + v_q)
             noise_var = noise.from_lmmse_fit(system.observation, noise_var, error, leverage, len(mean))
         message = Message(q, v_q * calibration, mean, variance, control, noise_var)
-        return no_surer_than_seen(system.observation, message, users=len(posterior.log_odds))
+        return no_surer_than_seen(system.observation, message, len(posterior.log_odds), self.training)
