@@ -156,6 +156,7 @@ ELSEWHERE = {
     "output",
     "compile",
     "data.workers",
+    "device",
     "trainer.accelerator",
     "trainer.devices",
     "pieces_from",

@@ -43,7 +43,8 @@ def test_optuna_picks_the_lowest_validation_ser(command, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["joblib", "submitit-local"])
 def test_a_launcher_runs_a_sweep(command, tmp_path, launcher):
-    command("train", "-m", f"launcher={launcher}", *TINY, "seed=0,1", f"output={tmp_path}/sweep")
+    printed = command("train", "-m", f"launcher={launcher}", *TINY, "seed=0,1", f"output={tmp_path}/sweep")
+    assert "one after the other" not in printed.err
     baselines = [
         row for row in summary(tmp_path / "sweep") if (row["detector"], row["snr_db"]) == ("analytic", "3")
     ]

@@ -38,6 +38,7 @@ def test_seeds_are_repeats_on_common_frames(command, tmp_path):
     command("train", *settings, "data.batch_size=8", "seed=2", "output=single")
     sweep = tmp_path / "sweep"
     assert same_weights(*(unrolled.load(f"{run}/detector.pt") for run in ("single", "sweep/3")))
+    assert printed.err.count("launcher=joblib") == 1
     assert "\r" not in printed.err and "over the seeds" in printed.out
 
     def errors(detector, seed):

@@ -1,7 +1,5 @@
 """Counting a detector's errors on the validation frames."""
 
-from collections.abc import Iterable
-
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
@@ -9,12 +7,15 @@ from torch.utils._pytree import tree_map_only
 from unrolled.common.devices import moved, placed
 from unrolled.common.modules import evaluating
 from unrolled.detector.adapter import Adapter
-from unrolled.detector.outputs import call_on_copies, on_the_cpu
+from unrolled.detector.outputs import on_the_cpu
 from unrolled.evaluation.metrics import Tally
+from unrolled.kernels.accelerate import fastest
 from unrolled.kinds.metric import Outcome
 from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link
-from unrolled.training.batch import Batch
+from unrolled.training.data import ValidationBatches
+
+REPEATS = 8  # a run counts these frames about so often, which decides whether the kernels repay loading
 
 
 def in_double(values: Tensor) -> Tensor:
@@ -25,7 +26,7 @@ def in_double(values: Tensor) -> Tensor:
 @torch.no_grad()
 def tally(
     detector: nn.Module,
-    batches: Iterable[Batch],
+    batches: ValidationBatches,
     link: Link,
     device: torch.device,
     every_layer: bool = False,
@@ -35,16 +36,14 @@ def tally(
     tallies: dict[int, Tally] = {}
     kind = kind_of(link)
     with evaluating(detector), placed([detector], device):
+        entries = REPEATS * sum(batches.sizes) * link.rows * link.users * link.slots
+        run = Adapter(detector).by_layer if every_layer else fastest(detector, entries, settle=False)
         for batch in batches:
             drawn = tree_map_only(Tensor, in_double, batch.frames) if double else batch.frames
             frames = moved(drawn, device)
             side_information = batch._replace(frames=frames).side_information(detector)
-            outputs = (
-                Adapter(detector).by_layer(*frames[:3], **side_information)
-                if every_layer
-                else [call_on_copies(detector, *frames[:3], **side_information)]
-            )
-            for layer, output in enumerate(outputs):
+            result = run(*frames[:3], **side_information)
+            for layer, output in enumerate(result if every_layer else [result]):
                 estimate = kind.estimate(on_the_cpu(output), drawn[0], drawn[1], link.constellation)
                 tallies.setdefault(layer, Tally(kind.metrics.values())).count(
                     Outcome(kind, link, drawn, estimate)
