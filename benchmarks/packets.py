@@ -50,7 +50,7 @@ def targets() -> None:
 
 def load() -> None:
     """The most users at 10% and at 1% loss, in steps of ten."""
-    values = range(20, 120, 10)
+    values = range(30, 100, 10)
     results = unrolled.evaluate(
         "ofdm-qpsk", ALL, "active_users", values, target_errors=60, max_frames=24, **BOTH
     )

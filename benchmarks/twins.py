@@ -83,7 +83,7 @@ if __name__ == "__main__":
     trained = [name for name in RECEIVERS if not name.endswith("-analytic")]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=trained, default=trained)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=0, help="of the test frames")
     options = parser.parse_args()
     for name in options.only:
         contest(name, options.seed)

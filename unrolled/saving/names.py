@@ -182,7 +182,7 @@ RECEIVERS = {
         "joint", "activity, channels and data together, on flat fading.", "Joint", layers=30, slab="joint"
     ),
     **_receiver(
-        "joint-bpsk-steady", "BPSK: as joint-bpsk, with fewer learned values. Take it above about 30 dB.",
+        "joint-bpsk-steady", "BPSK: as joint-bpsk, for an SNR above about 30 dB.",
         DATA, ("Joint, steady", "Joint, untrained"), layers=30, slab="joint", constellation="bpsk",
     ),
     **_receiver(
@@ -192,6 +192,10 @@ RECEIVERS = {
     **_receivers_of_data(
         "ofdm", "activity, channels and data, where the fading differs between subcarriers or slots.",
         "OFDM", **OFDM_SETTINGS["joint"],
+    ),
+    **_receiver(
+        "ofdm-bpsk-steady", "BPSK: as ofdm-bpsk, for an SNR above about 30 dB.",
+        DATA, ("OFDM, steady", "OFDM, untrained"), **OFDM_SETTINGS["joint"], constellation="bpsk",
     ),
 }
 EXACT, ALL_GIVEN = ("activity", "noise", "packet"), ("noise_var", "gains", "codes")
