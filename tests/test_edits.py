@@ -80,7 +80,9 @@ def test_only_code_counts_as_an_edit():
 
 
 def without_memory(evidence, weights, sweep=markov.sweep):
-    return tuple(torch.ones_like(odds) for odds in sweep(evidence, weights))
+    """Even odds, in the units that `sweep` counts in."""
+    down, up = sweep(evidence, weights)
+    return torch.ones_like(down), torch.ones_like(up) / weights.unit
 
 
 PATCHES = {

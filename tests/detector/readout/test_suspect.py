@@ -37,10 +37,12 @@ def test_frames_of_a_link_that_fits_are_trusted(name, link, count, told):
     assert out.suspect.sum() <= max(1, 0.01 * count) and torch.equal(out.suspect, out.cause > 0)
 
 
-def selective(frames):
+def selective(frames, cycles=2):
     """Each user's fading turns by another angle from chip to chip."""
     turns = torch.rand(frames.gains.shape, generator=torch.Generator().manual_seed(0))[:, None]
-    codes = frames.codes * torch.exp(2j * torch.pi * turns * torch.linspace(0, 2, frames.y.shape[2])[:, None])
+    codes = frames.codes * torch.exp(
+        2j * torch.pi * turns * torch.linspace(0, cycles, frames.y.shape[2])[:, None]
+    )
     return frames._replace(codes=codes)
 
 
@@ -65,7 +67,8 @@ def selective(frames):
             Cause.STRUCTURE,
         ),
         ("pilot", FadingScenario(60, 8, p_active=0.3), lambda frames: frames[:4], Cause.DOUBT),
-        ("pilot", PILOT, lambda frames: selective(frames)[:4], Cause.STRUCTURE),
+        ("pilot", PILOT, lambda frames: selective(frames, 0.4)[:4], Cause.STRUCTURE),
+        ("pilot", PILOT, lambda frames: selective(frames)[:4], Cause.DIVERGED),
         ("joint-qpsk", replace(SMALL, chips=16), lambda frames: selective(frames)[:2], Cause.STRUCTURE),
     ],
 )
