@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from unrolled.link.channels.prior import Modes
+from unrolled.link.channels.modes import Modes
 
 
 def interpolate(

@@ -23,7 +23,7 @@ class Measured(NamedTuple):
     is_empty: Tensor  # [n]
 
 
-def _without_path_loss(values: Tensor) -> Tensor:
+def without_path_loss(values: Tensor) -> Tensor:
     """Samples [S, N, J] whose powers differ more than by fading get the same power.
 
     Otherwise the few nearest users would set the prior for all.
@@ -83,17 +83,19 @@ def _along_the_last_axis(values: Tensor) -> Measured | None:
     return Measured(_filled(covariance, is_empty) if is_empty.any() else covariance, is_empty)
 
 
-def covariances_of(channels: Any, max_size: int) -> tuple[Measured | None, Measured | None]:
-    """Over the chips and over the slots, from [..., N, J] or [samples, N]."""
+def covariances_of(
+    channels: Any, max_size: int, as_they_are: bool = False
+) -> tuple[Measured | None, Measured | None]:
+    """Over the chips and over the slots, from [..., N, J] or [samples, N]. `as_they_are` keeps path loss."""
     values = as_dense_tensor("channels", channels).detach()
     shape = list(values.shape)
     values = values[..., None] if values.ndim == 2 else values
+    needed = 64 * values.numel() + 64 * sum(size**2 for size in values.shape[-2:])
+    require_memory(needed, f"A prior from channels of the shape {shape}", "They must be [..., N, J]")
     if values.ndim < 3 or values.isinf().any() or not values.nan_to_num(0).any():
         raise InputError(
             f"channels must be [..., N, J] or [samples, N], finite and not all 0; their shape is {shape}"
         )
-    needed = 64 * values.numel() + 64 * sum(size**2 for size in values.shape[-2:])
-    require_memory(needed, f"A prior from channels of the shape {shape}", "They must be [..., N, J]")
     if max(values.shape[-2:]) > max_size:
         raise InputError(
             f"a channel prior is for at most {max_size} chips and slots, but the channels are {shape}. "
@@ -103,5 +105,5 @@ def covariances_of(channels: Any, max_size: int) -> tuple[Measured | None, Measu
     has_a_value = (values != 0) & ~values.isnan()
     # A 0 here and there is a quantised value. One in every sample is a tone that was not measured.
     values = values.masked_fill(~has_a_value.any(0), torch.nan)[has_a_value.flatten(1).any(1)]
-    values = _without_path_loss(values)
+    values = values if as_they_are else without_path_loss(values)
     return _along_the_last_axis(values.mT), _along_the_last_axis(values)

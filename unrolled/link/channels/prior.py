@@ -2,69 +2,26 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from unrolled.common.checks import InputError, require_number
+from unrolled.common.checks import InputError, require_count, require_number
 from unrolled.common.devices import in_double_on_the_cpu
 from unrolled.common.memory import require_memory
 from unrolled.common.modules import unwrapped
 from unrolled.common.precision import as_dense_tensor
 from unrolled.link.channels.measured import covariances_of
+from unrolled.link.channels.mixture import Learned, learn_mixture, with_every_direction
+from unrolled.link.channels.modes import FINER, Mixture, Modes, leading_modes, modes_of
 
 SLOT_LENGTH = 15 / 14  # over the subcarrier spacing: an OFDM symbol with its cyclic prefix
-LEFT_OUT = 2e-3  # the share of the power that the modes may miss, over the chips and again over the slots
-MAX_CHIP_MODES, MAX_SLOT_MODES = 12, 6
-CHIPS_PER_MODE = 3  # so a wide frame may have more modes over its chips
-CURES = {
-    "chips": "Noise in measured channels counts as modes if it is far from white",
-    "slots": "If frequency offsets are the cause, give estimate_offsets=True or no prior",
-}
 MAX_SIZE = 1024
 FITTING_ROUNDS = 2
+FOR_PILOTS = 1e-3  # the share of the power that a mixture's modes over the chips may then miss
+TUNED = "log_maps", "logits", "level_logits"
 ROUNDING = 1e-4  # of a covariance's mean power: files hold few digits
-
-
-class Modes(NamedTuple):
-    """A channel is Σ_l Σ_r chips[n, l]·slots[j, r]·g_lr, with independent g_lr of the user's mean power.
-
-    Attributes:
-        chips: [G, N, L]. G is 1, or one for each frame.
-        slots: [G, J, R].
-        left_out: [G]: the share of the power that they miss.
-    """
-
-    chips: Tensor
-    slots: Tensor
-    left_out: Tensor
-
-
-def leading_modes(
-    covariance: Tensor, limit: int, where: str | None, left_out: float
-) -> tuple[Tensor, Tensor]:
-    """From covariances [G, n, n] to eigenvectors times the roots of their powers, and the share left out [G].
-
-    A covariance that needs fewer modes than another gets modes of zeros. One that needs more than the `limit`
-    is refused in the words `where`, and without those it is cut there.
-    """
-    powers, vectors = (values.flip(-1) for values in torch.linalg.eigh(covariance))
-    powers = powers.clamp_min(0)
-    shares = powers / powers.sum(-1, keepdim=True)
-    is_needed = shares.flip(-1).cumsum(-1).flip(-1) > left_out
-    count = int(is_needed.sum(-1).max())
-    if count > limit and where:
-        raise InputError(
-            f"this channel prior needs {count} modes over the {where}, and a receiver takes at most {limit}. "
-            f"Give it fewer {where} at a time, or a narrower prior. {CURES[where]}"
-        )
-    count, is_needed = min(count, limit), is_needed & (torch.arange(powers.shape[-1]) < limit)
-    # An eigenvector's phase is arbitrary. This one is the same on every processor.
-    anchor = (vectors * torch.arange(1, vectors.shape[1] + 1)[:, None] ** 0.5).sum(1, keepdim=True)
-    vectors = vectors * torch.polar(torch.ones_like(anchor.real), -anchor.angle())
-    scale = (shares * is_needed * covariance.shape[1]).sqrt()
-    return (vectors * scale[:, None])[..., :count], (shares * ~is_needed).sum(-1)
 
 
 def _as_covariance(name: str, given: Any) -> Tensor | None:
@@ -125,6 +82,8 @@ class ChannelPrior:
 
     empty_chips: Tensor | None = None
     """[N]: those that the channels of `from_channels` had no value on."""
+    is_static = False
+    """Whether those channels had one slot, which says that they hold for a frame of pilots too."""
 
     def __init__(self, frequency: Any = None, time: Any = None) -> None:
         self._given = _as_covariance("frequency", frequency), _as_covariance("time", time)
@@ -170,17 +129,28 @@ class ChannelPrior:
         return prior
 
     @classmethod
-    def from_channels(cls, channels: Any) -> "ChannelPrior":
+    def from_channels(cls, channels: Any, components: int = 1) -> "ChannelPrior":
         """From your channels [..., N, J], such as one for each user and antenna.
 
         Snapshots [samples, N] or [..., N, 1] give a prior that holds over any frame. Path loss and white
         noise are taken out, and a tone that is always 0 or NaN is empty. A frame may then have all N
         chips, or only the measured ones.
+
+        Args:
+            channels: With components, [samples, M, N, J]: one user's channel at all antennas in each
+                sample. N or J is 1 for a channel that is flat along it.
+            components: With more than 1, it also learns so many kinds of user, each with its own directions
+                and delays. The result is then an `nn.Module`, for this array only.
         """
+        require_count("components", components)
+        if components > 1:
+            return MixturePrior(learn_mixture(channels, components, MAX_SIZE))
         frequency, time = covariances_of(channels, MAX_SIZE)
         prior = cls(frequency and frequency.covariance, time and time.covariance)
         if frequency and frequency.is_empty.any():
             prior.empty_chips = frequency.is_empty
+        if time is None:
+            prior.is_static = True
         return prior
 
     @classmethod
@@ -197,7 +167,7 @@ class ChannelPrior:
         if not getattr(module, "estimates_channel_prior", False):
             raise InputError("a channel prior is fitted with one of the ofdm receivers, such as ofdm-qpsk")
         for _ in range(FITTING_ROUNDS):  # each is one step of EM
-            side_information["channel_prior"] = cls(
+            side_information["channel_prior"] = ChannelPrior(
                 *module._fit_covariances(y, codes, noise_var, **side_information)
             )
         return side_information["channel_prior"]
@@ -217,6 +187,11 @@ class ChannelPrior:
             if name not in ("subcarrier_spacing", "slot_duration")
         )
         return not any(spreads) and all(given is None for given in self._given)
+
+    @property
+    def relates_slots(self) -> bool:
+        """Whether it says how a user's slots are related. If not, pilots take each slot as new."""
+        return self.is_static or self._given[1] is not None or (bool(self.physical) and not self.is_flat)
 
     def _by_lag(self, size: int, step: str, correlation: Callable[[Tensor], Tensor]) -> Tensor:
         positions = torch.arange(size, dtype=torch.float64) * self.physical[step]
@@ -264,6 +239,17 @@ class ChannelPrior:
         frequency, time = self.covariances(chips, slots)
         return modes_of(frequency[None], time[None] if over_slots else torch.ones_like(time[None]))
 
+    def modes_for_pilots(self, chips: int, slots: int) -> Modes:
+        """Any number over the slots, which cost little. What those miss is taken slot by slot."""
+        _require_small(chips, slots)
+        time = self.covariances(chips, slots)[1]
+        over_slots, _ = leading_modes(time[None], slots, None, FINER)
+        return self.modes(chips, slots, over_slots=False)._replace(slots=over_slots)
+
+    def mixture(self, modes: Modes) -> Mixture | None:
+        """Its components, if it has any, over these of its modes."""
+        return None
+
     def __repr__(self) -> str:
         if self.physical:
             numbers = (f"{name}={value:g}" for name, value in self.physical.items() if value)
@@ -276,9 +262,55 @@ class ChannelPrior:
         return f"ChannelPrior({', '.join(sizes)})"
 
 
-def modes_of(frequency: Tensor, time: Tensor, left_out: float = LEFT_OUT, may_cut: bool = False) -> Modes:
-    """From covariances [G, N, N] and [G, J, J]. Too many modes are refused, unless it `may_cut` them."""
-    most = max(MAX_CHIP_MODES, frequency.shape[-1] // CHIPS_PER_MODE)
-    chips, of_chips = leading_modes(frequency, most, None if may_cut else "chips", left_out)
-    slots, of_slots = leading_modes(time, MAX_SLOT_MODES, None if may_cut else "slots", left_out)
-    return Modes(chips, slots, of_chips + of_slots)
+class MixturePrior(ChannelPrior, nn.Module):
+    """What `from_channels` gives with components. As a link's `channel_prior`, `train` tunes its parameters.
+
+    Attributes:
+        log_maps: [C, M, L, R]: for each component, the power in each beam and mode, over that mode's mean.
+        logits: [C]: the components' weights.
+        level_logits: [3]: how often a user's beam is weaker than its map says, as strong, or stronger.
+    """
+
+    def __init__(self, learned: Learned) -> None:
+        nn.Module.__init__(self)
+        ChannelPrior.__init__(self, learned.frequency, learned.time)
+        self._fixed = learned._replace(**dict.fromkeys(TUNED, torch.empty(0)))
+        self.log_maps, self.logits, self.level_logits = (
+            nn.Parameter(getattr(learned, name).clone()) for name in TUNED
+        )
+
+    is_flat, relates_slots = False, True
+
+    @property
+    def learned(self) -> Learned:
+        return self._fixed._replace(**{name: getattr(self, name) for name in TUNED})
+
+    def powers(self) -> Tensor:
+        """[C, M, L, R]: the share of a user's power in each beam and in each mode of either axis."""
+        of_chips, of_slots = (
+            modes.abs().square().mean(0).to(self.log_maps) for modes in (self._fixed.chips, self._fixed.slots)
+        )
+        return self.log_maps.exp() * of_chips[:, None] * of_slots / len(self._fixed.beams)
+
+    def modes(self, chips: int, slots: int, over_slots: bool = True) -> Modes:
+        own = self._fixed
+        for modes, size, words in ((own.chips, chips, "chips"), (own.slots, slots, "slots")):
+            if len(modes) not in (1, size):
+                raise InputError(f"the channel prior is for {len(modes)} {words}, but y has {size}")
+        left_out = own.left_out[: 1 + over_slots].sum(0, keepdim=True)
+        return Modes(own.chips.expand(1, chips, -1), own.slots.expand(1, slots, -1), left_out)
+
+    def modes_for_pilots(self, chips: int, slots: int) -> Modes:
+        """Without the weakest modes over the chips. They cost as much as any, and pilots barely show them."""
+        modes = self.modes(chips, slots, over_slots=False)
+        shares = modes.chips[0].abs().square().mean(0)
+        beyond = modes.left_out + shares.sum() - shares.cumsum(0)
+        count = min(int((beyond > FOR_PILOTS).sum()) + 1, len(shares))
+        return Modes(modes.chips[..., :count], modes.slots, beyond[count - 1 : count])
+
+    def mixture(self, modes: Modes) -> Mixture:
+        own = self.log_maps[:, :, : modes.chips.shape[-1]].exp(), self.logits.log_softmax(0)
+        return Mixture(self._fixed.beams, *with_every_direction(*own), self.level_logits.log_softmax(0))
+
+    def __repr__(self) -> str:
+        return "ChannelPrior({} components of {} beams, with {} and {} modes)".format(*self.log_maps.shape)
