@@ -16,6 +16,7 @@ from unrolled.detector.stack import UnrolledDetector
 from unrolled.kinds.metric import Metric
 from unrolled.link.channels.models import Rayleigh, Rician
 from unrolled.link.channels.ofdm import OfdmChannel
+from unrolled.link.channels.pool import ChannelPool
 from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.channels.recorded import ChannelSet
 from unrolled.link.channels.sionna import SionnaChannel
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Adc",
+    "ChannelPool",
     "ChannelPrior",
     "ChannelSet",
     "Codes",

@@ -16,6 +16,7 @@ from torch import Tensor, nn
 
 from unrolled.common.edits import EDITED, edits_in
 from unrolled.common.modules import hooks_of, is_library_file, names_used, unwrapped
+from unrolled.link.channels.pool import ChannelPool
 from unrolled.link.channels.sionna import SionnaChannel
 from unrolled.link.simulation.simulated import Simulated
 
@@ -74,7 +75,7 @@ def _function_members(function: FunctionType) -> list[Any]:
 
 
 def _attributes(value: Any) -> Any:
-    if isinstance(value, Simulated | SionnaChannel):
+    if isinstance(value, Simulated | SionnaChannel | ChannelPool):
         return value._identity()
     slots = [name for kind in type(value).__mro__ for name in getattr(kind, "__slots__", ())]
     return {name: getattr(value, name, None) for name in slots} | getattr(value, "__dict__", {})
