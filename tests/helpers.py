@@ -63,6 +63,21 @@ def default_dtype(dtype):
         torch.set_default_dtype(torch.float32)
 
 
+def array_channels(samples, antennas, chips, slots=1, *, seed=0, sector=(-0.8, 0.8), doppler=0.0):
+    """[samples, M, N, J]: each user has four paths near one direction and one delay, in cycles a step."""
+    generator = torch.Generator().manual_seed(seed)
+
+    def ramps(centre, spread, steps):
+        cycles = centre + spread * (2 * torch.rand(samples, 4, 1, generator=generator) - 1)
+        return torch.exp(2j * torch.pi * cycles * torch.arange(steps))
+
+    sine, delay = torch.rand(2, samples, 1, 1, generator=generator)
+    over_antennas = ramps((sector[0] + sine * (sector[1] - sector[0])) / 2, 0.01, antennas)
+    over_chips, over_slots = ramps(-0.02 * delay, 0.005, chips), ramps(0, doppler, slots)
+    gains = torch.randn(samples, 4, dtype=torch.complex64, generator=generator) / 2
+    return torch.einsum("sp,spm,spn,spj->smnj", gains, over_antennas, over_chips, over_slots)
+
+
 def doubled(frames):
     return frames.y.cdouble(), frames.h.cdouble(), frames.noise_var.double()
 

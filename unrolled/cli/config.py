@@ -22,8 +22,10 @@ from unrolled.common.overrides import key_of, parse_overrides, values_of
 from unrolled.files.channels import read_channels
 from unrolled.kinds.registry import KINDS, stored_kind
 from unrolled.link.base import Link
+from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.payloads import KNOWN
 from unrolled.link.simulation.simulated import LATER_SETTINGS
+from unrolled.saving.checkpoint import read_prior
 
 FILE_KEYS = ("file", "variable", "frames", "parts")  # after channel_ or codes_
 
@@ -128,9 +130,17 @@ def _with_functions_uncalled(settings: Any) -> Any:
     )
 
 
+def _saved_prior(path: Path) -> ChannelPrior:
+    if not path.is_file() or (prior := read_prior(path)) is None:
+        raise InputError(f"scenario.channel_prior: {path} is no channel prior that unrolled.save wrote")
+    return prior
+
+
 def with_pieces(settings: Any, seed: int) -> dict[str, Any]:
     """A `scenario` config with its pieces built. Scenarios that are made from it share them."""
     values = section("scenario", settings)
+    if isinstance(path := values.get("channel_prior"), str):
+        values["channel_prior"] = _saved_prior(Path(path).expanduser())
     return {key: instantiated(_with_functions_uncalled(value), seed) for key, value in values.items()}
 
 

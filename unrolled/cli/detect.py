@@ -39,7 +39,7 @@ from unrolled.link.side_information import POWERS, USES, SideInformation
 from unrolled.link.transmit.constellation import Constellation
 from unrolled.link.transmit.packet import Packet
 from unrolled.link.transmit.pilots import USUAL
-from unrolled.saving.catalogue import RECOMMENDED, load, load_for
+from unrolled.saving.catalogue import RECOMMENDED, load_detector, load_for
 from unrolled.studies.priors import FITTING_FRAMES
 
 
@@ -179,8 +179,8 @@ def build_parser() -> argparse.ArgumentParser:
         "--channel-prior",
         type=numbers_or_file,
         metavar="PRIOR",
-        help="flat, numbers as in delay_spread=300e-9,max_doppler=11, or a file of channels or covariances "
-        "(default: ofdm-* estimate it)",
+        help="flat, numbers as in delay_spread=300e-9,max_doppler=11, a saved prior, or a file of "
+        "channels or covariances (default: ofdm-* estimate it)",
     )
     unknown.add_argument(
         "--estimate-offsets",
@@ -264,7 +264,7 @@ def main(command_line: list[str]) -> None:
     detector = (
         load_for(name, options.modulation, code)
         if options.modulation
-        else load(name, options.points, code=code)
+        else load_detector(name, options.points, code=code)
     )
     if options.layers is not None:
         if not isinstance(detector, UnrolledDetector):

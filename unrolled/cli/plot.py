@@ -14,7 +14,7 @@ from unrolled.plots import figures
 from unrolled.plots.curves import curves_of
 from unrolled.plots.figures import rate_figure, save_figure
 from unrolled.plots.learned import by_layer, draw_learned, learned_values
-from unrolled.saving.catalogue import LOADABLE, load
+from unrolled.saving.catalogue import LOADABLE, load_detector
 from unrolled.studies.axis import AXES
 from unrolled.studies.results import Results
 
@@ -84,7 +84,7 @@ def _panels_in(folder: Path) -> list[dict[str, Results]]:
 
 
 def _plot_learned(name: str, folder: Path, title: str) -> None:
-    detector = load(name)
+    detector = load_detector(name)
     if not list(detector.parameters()):
         raise InputError(f"{name} has learned nothing")
     layers = detector.layers if isinstance(detector.layers, int) else len(detector.layers)

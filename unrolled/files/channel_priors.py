@@ -1,4 +1,4 @@
-"""A `ChannelPrior` from a user's file of covariances or of measured channels."""
+"""A `ChannelPrior` from a user's file: a saved one, covariances, or measured channels."""
 
 from pathlib import Path
 
@@ -10,6 +10,7 @@ from unrolled.files.arrays.variables import format_shape
 from unrolled.files.channels import is_covariance
 from unrolled.files.reader import list_contents
 from unrolled.link.channels.prior import ChannelPrior
+from unrolled.saving.checkpoint import read_prior
 
 COVARIANCES = {
     "frequency": ("frequency", "r_f", "rf", "cov_mat_freq"),
@@ -59,6 +60,8 @@ def _arranged(values: np.ndarray, chips: int, slots: int, samples_axis: str) -> 
 def read_channel_prior(path: Path, chips: int, slots: int, limit_gb: float) -> tuple[ChannelPrior, list[str]]:
     """For frames with N chips and J slots, with notes on how it was read."""
     contents = list_contents(path, limit_gb)
+    if contents.matches(["version"]) and (saved := read_prior(path)):
+        return saved, []
     if named := _covariances(contents):
         prior = ChannelPrior(**{argument: contents.load(name) for argument, name in named.items()})
         return prior, [

@@ -45,13 +45,27 @@ def load(
     Args:
         name: One that `unrolled list` shows, such as paper, ep-bpsk or ofdm-qpsk, or the path of a
             checkpoint, exported or from our Lightning training. A name wins over a file of that name. Those
-            for unknown channels are `UnrolledReceiver`s.
+            for unknown channels are `UnrolledReceiver`s. The file of a saved `ChannelPrior` gives that.
         constellation: A name or points [Q] to use in place of the detector's own.
         code: For a checkpoint with code of your own: your part, a list of your parts, or the whole module,
             built as when it was saved. Each may also be a class or function that builds it without
             arguments. The result is a copy with the saved weights.
         layers: A depth in place of its own, also beyond what it was trained for.
     """
+    is_bare = constellation is None and code is None and layers is None
+    if is_bare and name not in LOADABLE and (path := Path(os.path.expanduser(name))).is_file():
+        return checkpoint.read_prior(path) or load_detector(path)
+    return load_detector(name, constellation, code=code, layers=layers)
+
+
+def load_detector(
+    name: str | os.PathLike[str],
+    constellation: ConstellationLike | None = None,
+    *,
+    code: Any = None,
+    layers: int | None = None,
+) -> Any:
+    """`load`, where a channel prior will not do."""
     entry = LOADABLE.get(name) if isinstance(name, str) else None
     if entry and entry.analytic:
         if code is not None:
@@ -86,12 +100,12 @@ def holds_built_in_parts(name: str) -> bool:
 
 def load_for(name: str | os.PathLike[str], modulation: ConstellationLike, code: Any = None) -> Any:
     """`load` for a link with this modulation. Refuses a detector that was built on other points."""
-    adapter, wanted = Adapter(load(name, code=code)), Constellation.of(modulation)
+    adapter, wanted = Adapter(load_detector(name, code=code)), Constellation.of(modulation)
     serves_any = name in BASELINES and BASELINES[str(name)].analytic
     if (built_on := adapter.fixed_points) is not None and built_on != wanted and not serves_any:
         raise InputError(f"{name} detects {built_on.spec}, but the modulation is {wanted.spec}")
     is_to_change = adapter.is_ours and adapter.constellation != wanted
-    return load(name, modulation, code=code) if is_to_change else adapter.module
+    return load_detector(name, modulation, code=code) if is_to_change else adapter.module
 
 
 def name_of(detector: Any) -> str:

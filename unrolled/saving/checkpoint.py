@@ -26,6 +26,8 @@ from unrolled.detector.assembly import ROLES, is_layer_class, own_roles
 from unrolled.detector.built_in import is_built_in
 from unrolled.detector.receiver import build_stack
 from unrolled.detector.stack import UnrolledDetector
+from unrolled.link.channels.prior import ChannelPrior
+from unrolled.saving import channel_priors
 
 BUILT_IN, OWN = "unrolled-detector", "unrolled-module"
 VERSIONS = {BUILT_IN: 1, OWN: 1}
@@ -66,11 +68,14 @@ def write_record(record: Mapping[str, Any], path: str | os.PathLike[str]) -> Non
             raise InputError(f"cannot save {path}: only tensors and plain values load again, not {unsafe[0]}")
 
 
-def save(detector: nn.Module, path: str | os.PathLike[str]) -> None:
+def save(detector: nn.Module | ChannelPrior, path: str | os.PathLike[str]) -> None:
     """Write a detector, with its `training_record`, to a file that `unrolled.load` reads.
 
     Any module will do, also compiled or accelerated. Unless all parts are built in, `load` needs its `code`.
+    So will a `ChannelPrior`.
     """
+    if isinstance(detector, ChannelPrior):
+        return write_record(channel_priors.pack_prior(detector), path)
     module = unwrapped(detector)
     if not isinstance(module, nn.Module):
         raise InputError(f"save takes a detector that is an nn.Module, got {type(detector).__name__}")
@@ -82,7 +87,7 @@ def save(detector: nn.Module, path: str | os.PathLike[str]) -> None:
     write_record(pack(module, getattr(module, "training_record", {})), path)
 
 
-def _unpack(path: Path) -> dict[str, Any]:
+def _contents(path: Path) -> Any:
     try:
         with zipfile.ZipFile(path) as archive:
             damaged = archive.testzip()  # torch.load skips the checksums
@@ -91,11 +96,32 @@ def _unpack(path: Path) -> dict[str, Any]:
     if damaged:
         raise InputError("it is damaged (a checksum is wrong)")
     try:
-        record = torch.load(path, map_location="cpu", weights_only=True)
+        return torch.load(path, map_location="cpu", weights_only=True)
     except Exception:  # torch raises half a dozen types here
         raise InputError(
             "it holds more than tensors and plain values, so unrolled did not write it"
         ) from None
+
+
+def _is_prior(record: Any) -> bool:
+    return isinstance(record, dict) and record.get("format") == channel_priors.FORMAT
+
+
+def read_prior(path: Path) -> ChannelPrior | None:
+    """None for a file that is no saved prior."""
+    try:
+        record = _contents(path)
+    except InputError:
+        return None
+    try:
+        return channel_priors.unpack_prior(record) if _is_prior(record) else None
+    except InputError as error:
+        raise InputError(f"cannot load {path}: {error}") from None
+
+
+def _unpack(path: Path) -> dict[str, Any]:
+    if _is_prior(record := _contents(path)):
+        raise InputError("it is a channel prior, not a detector: give it to a receiver as its channel_prior")
     if isinstance(record, dict):
         record = record.get(LIGHTNING_KEY, record)
     if not isinstance(record, dict) or record.get("format") not in (BUILT_IN, OWN):

@@ -1,0 +1,68 @@
+"""A `ChannelPrior` as plain values and tensors."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+from unrolled.common.checks import InputError, build
+from unrolled.link.channels.mixture import Learned
+from unrolled.link.channels.modes import LEVELS
+from unrolled.link.channels.prior import ChannelPrior, MixturePrior
+
+FORMAT, VERSION = "unrolled-channel-prior", 1
+COVARIANCES = "frequency", "time"
+
+
+def pack_prior(prior: ChannelPrior) -> dict[str, Any]:
+    if type(prior) not in (ChannelPrior, MixturePrior):
+        raise InputError(f"{type(prior).__name__} is a class of your own, which a file cannot hold")
+    learned = prior.learned._asdict() if isinstance(prior, MixturePrior) else {}
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "physical": prior.physical,
+        **dict(zip(COVARIANCES, prior._given, strict=True)),
+        "empty_chips": prior.empty_chips,
+        "is_static": prior.is_static,
+        "mixture": {
+            name: own.detach().cpu().clone() for name, own in learned.items() if name not in COVARIANCES
+        },
+    }
+
+
+def _mixture(stored: Any, frequency: Any, time: Any) -> MixturePrior:
+    names = [name for name in Learned._fields if name not in COVARIANCES]
+    if not isinstance(stored, Mapping) or not all(torch.is_tensor(stored.get(name)) for name in names):
+        raise InputError("its mixture is incomplete")
+    if stored["log_maps"].ndim != 4 or len(stored["log_maps"]) < 2:
+        raise InputError("its maps are not [C, M, L, R]")
+    components, beams, chip_modes, slot_modes = stored["log_maps"].shape
+    shapes = {
+        "chips": (1 if frequency is None else len(frequency), chip_modes),
+        "slots": (1 if time is None else len(time), slot_modes),
+        "left_out": (2,),
+        "beams": (beams, beams),
+        "logits": (components,),
+        "level_logits": (len(LEVELS),),
+    }
+    for name in names:
+        if stored[name].shape != shapes.get(name, stored[name].shape) or not stored[name].isfinite().all():
+            raise InputError(f"its {name} do not fit its maps, or hold NaN or infinity")
+    return MixturePrior(Learned(frequency, time, **{name: stored[name] for name in names}))
+
+
+def unpack_prior(record: Mapping[str, Any]) -> ChannelPrior:
+    if record.get("version") != VERSION:
+        raise InputError(f"its format version is {record.get('version')!r}; upgrade unrolled to read it")
+    if record.get("physical"):
+        prior: ChannelPrior = build("its numbers", ChannelPrior.ofdm, record["physical"])
+        return prior
+    prior = ChannelPrior(*map(record.get, COVARIANCES))
+    if record.get("mixture"):
+        return _mixture(record["mixture"], *prior._given)
+    if (empty := record.get("empty_chips")) is not None:
+        prior.empty_chips = torch.as_tensor(empty).bool()
+    if record.get("is_static"):
+        prior.is_static = True
+    return prior
