@@ -23,7 +23,9 @@ from unrolled.detector.search.list_search import ListSearch
 from unrolled.detector.slabs.constellation import ConstellationSlab
 from unrolled.detector.slabs.gaussian import GaussianSlab
 from unrolled.detector.slabs.joint import JointSlab
-from unrolled.detector.slabs.pilot import PilotSlab
+from unrolled.detector.slabs.maps import Denoised
+from unrolled.detector.slabs.network import NetworkSlab
+from unrolled.detector.slabs.pilot import OfdmPilotSlab, PilotSlab
 from unrolled.detector.slabs.sparse_bayes import SparseBayesSlab
 from unrolled.detector.state import ChainState, Decision, Fit, Message, Posterior, Reading, State
 from unrolled.link.transmit.constellation import Constellation
@@ -38,6 +40,7 @@ __all__ = [
     "ConstellationSlab",
     "Damping",
     "Decision",
+    "Denoised",
     "ExpectationPropagation",
     "FadingSlab",
     "Fit",
@@ -51,7 +54,9 @@ __all__ = [
     "ListSearch",
     "MarkovChain",
     "Message",
+    "NetworkSlab",
     "Observation",
+    "OfdmPilotSlab",
     "Part",
     "PilotSlab",
     "Positive",

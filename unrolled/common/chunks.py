@@ -2,10 +2,11 @@
 
 import math
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from unrolled.common.devices import CPU, free_bytes
 from unrolled.common.memory import require_memory
@@ -20,6 +21,12 @@ def frames_that_fit(values_per_frame: int, device: torch.device = CPU) -> int:
     return max(1, (CHUNK_VALUES if free is None else free // DEVICE_BYTES) // values_per_frame)
 
 
+def _with_room_for(values: Tensor, shape: Sequence[int]) -> Tensor:
+    """Padded with zeros after its first axis. A receiver may find more modes in one chunk than in another."""
+    missing = [max(0, wanted - own) for wanted, own in zip(shape, values.shape[1:], strict=True)]
+    return pad(values, [end for gap in reversed(missing) for end in (0, gap)]) if any(missing) else values
+
+
 def in_chunks(
     run: Callable[[slice], Mapping[str, Tensor]], frames: int, step: int, side_by_side: bool = False
 ) -> dict[str, Tensor]:
@@ -30,18 +37,19 @@ def in_chunks(
     threads = torch.get_num_threads() if side_by_side and frames >= torch.get_num_threads() else 1
     step = math.ceil(frames / (threads * math.ceil(frames / (threads * step))))
     joined: dict[str, Tensor] = {}
-    first = threading.Lock()
+    lock = threading.Lock()
 
     def fill(start: int) -> None:
         chunk = slice(start, min(start + step, frames))
         tensors = run(chunk)
-        with first:
+        with lock:
             if not joined:
                 needed = frames * sum(values[0].nbytes for values in tensors.values())
                 require_memory(needed, f"The result for {frames} frames")
                 joined.update({name: own.new_empty(frames, *own.shape[1:]) for name, own in tensors.items()})
-        for name, values in tensors.items():
-            joined[name][chunk] = values
+            for name, values in tensors.items():
+                joined[name] = _with_room_for(joined[name], values.shape[1:])
+                joined[name][chunk] = _with_room_for(values, joined[name].shape[1:])
 
     starts = range(0, frames, step)
     if threads > 1:

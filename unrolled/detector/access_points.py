@@ -73,4 +73,8 @@ def as_antennas(inputs: Inputs, detection: Detection) -> Detection:
         suspect=cause > 0,
         expected_errors=each.expected_errors[:, 0],
         cause=cause,
+        _coefficients=None
+        if each._coefficients is None
+        else each._coefficients[:, :, 0] * gains.sqrt()[:, :, None, :, None],
+        _chip_modes=None if each._chip_modes is None else each._chip_modes[:, 0],
     )

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from unrolled.common.devices import in_double_on_the_cpu
 from unrolled.detector.grid import Grid
-from unrolled.link.channels.prior import ChannelPrior, modes_of
+from unrolled.link.channels.modes import modes_of
+from unrolled.link.channels.prior import ChannelPrior
 
 # What a receiver assumes at first: early or late by up to a cyclic prefix, and off by 2% of the spacing.
 ENVELOPE = ChannelPrior.ofdm(
@@ -75,17 +76,11 @@ def _fit(modes: Tensor, moments: Tensor, presence: Tensor, per_user: bool) -> Fi
     return Fitted(torch.einsum("kfna,kfma->fnm", straight @ weighted, straight.conj()), offset)
 
 
-def _over_slots(grid: Grid) -> Tensor:
-    """The modes without the pilots' symbols, [K or 1, F or 1, J, R]."""
-    factors = grid.time.new_tensor([*grid.symbols, *[1] * (len(grid.order) - grid.pilots)])[:, None]
-    return torch.einsum("rkjf->kfjr", grid.in_frame_order(grid.time[:, 0] / factors))
-
-
 def fit_covariances(grid: Grid, moments: Moments, per_user: bool) -> tuple[Fitted, Fitted]:
     """Over the chips and over the slots: one EM step. With `per_user`, each user has an offset of its own."""
     return (
         _fit(torch.einsum("nlkf->kfnl", grid.chips), moments.over_chips, moments.presence, per_user),
-        _fit(_over_slots(grid), moments.over_slots, moments.presence, per_user),
+        _fit(grid.over_slots, moments.over_slots, moments.presence, per_user),
     )
 
 
@@ -117,7 +112,7 @@ def windows(prior: ChannelPrior, slots: int, pilot: int) -> list[range]:
 
 def frequency_offsets(grid: Grid, moments: Moments) -> Tensor:
     """Each user's angle from slot to slot, [K, F]."""
-    return _offset(_over_slots(grid).expand(*moments.presence.shape, -1, -1), moments.over_slots)
+    return _offset(grid.over_slots.expand(*moments.presence.shape, -1, -1), moments.over_slots)
 
 
 def turned(grid: Grid, offsets: Tensor) -> Grid:

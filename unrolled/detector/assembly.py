@@ -23,6 +23,7 @@ from unrolled.detector.search.list_search import ListSearch
 from unrolled.detector.slabs.constellation import ConstellationSlab
 from unrolled.detector.slabs.gaussian import GaussianSlab
 from unrolled.detector.slabs.joint import JointSlab, OfdmSlab
+from unrolled.detector.slabs.network import NetworkSlab
 from unrolled.detector.slabs.pilot import OfdmPilotSlab, PilotSlab
 from unrolled.detector.slabs.sparse_bayes import SparseBayesSlab
 from unrolled.link.transmit.constellation import Constellation
@@ -48,6 +49,7 @@ NAMED: dict[str, dict[str, Callable[..., Any]]] = {
         "joint": JointSlab,
         "ofdm": OfdmSlab,
         "ofdm-pilot": OfdmPilotSlab,
+        "network": NetworkSlab,
     },
     "chain": {
         "per-user": partial(MarkovChain, pooled=False),

@@ -14,12 +14,14 @@ class Backend:
         shared_system: In place of `shared_solve.shared_system`.
         joint_slab: Has the three methods that `JointSlab._worker` names.
         unroll: In place of `UnrolledDetector.unroll`, where only the last two states are read.
+        in_doubt: Picks the users whom the slab for pilots must still weigh under a prior's mixture.
     """
 
     dense_solvers: Any = None
     shared_system: Callable[..., Any] | None = None
     joint_slab: Any = None
     unroll: Callable[..., Any] | None = None
+    in_doubt: Callable[..., Any] | None = None
 
 
 MODULES = Backend()

@@ -195,11 +195,12 @@ class FadingSlab(Slab):
     Attributes:
         payload: "pilots", or "data" for a slab whose `read` gives symbols and one channel for the frame.
         takes_grid: Whether it handles the `observation.grid`: a column for each mode, and any pilots.
+        takes_components: Whether it also handles `grid.mixture`, with beams in place of the antennas.
         estimates_channel_prior: Whether its receiver estimates the modes when it is given none.
     """
 
     payload = PILOTS
-    takes_grid = estimates_channel_prior = False
+    takes_grid = takes_components = estimates_channel_prior = False
 
     def require_slots(self, slots: int) -> None:
         if self.payload != PILOTS and slots < 2:
@@ -215,6 +216,10 @@ class FadingSlab(Slab):
         return Posterior(
             variance.new_zeros(2 * observation.antennas, *variance.shape[1:]), variance, log_odds, beliefs
         )
+
+    def for_the_result(self, posterior: Posterior) -> Posterior:
+        """What is `read`, if the slab knows better moments than it may tell the linear stage."""
+        return posterior
 
     def read(self, posterior: Posterior, constellation: Constellation) -> Reading:
         """In place of `read_out`. By default for pilots: activity [K, J, F], and the means as channels."""

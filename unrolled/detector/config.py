@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
-FADING_SLABS = ("pilot", "joint", "ofdm", "ofdm-pilot")
+FADING_SLABS = ("pilot", "joint", "ofdm", "ofdm-pilot", "network")
 LATER = ("damping_power", "watch_fit")  # settings that leave no trace while they have their defaults
 
 

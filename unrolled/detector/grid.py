@@ -9,7 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unrolled.link.channels.prior import Modes
+from unrolled.common.constants import constant
+from unrolled.link.channels.modes import Mixture, Modes
 from unrolled.link.transmit.pilots import data_slots
 
 ROUNDING = 1e-13
@@ -27,7 +28,11 @@ class Grid(NamedTuple):
         left_out: [F or 1]: the share of the channels' power that the modes miss.
         access_points: M, where the layers' frame m·F + f is antenna m of frame f, with gains of its own.
         offsets: [K, F]: each user's estimated angle from chip to chip, and from slot to slot.
-        is_flat: Whether `chips` is one mode of ones, which is then the channel itself.
+        is_flat: Whether each axis has one mode of ones, whose coefficient is then the channel itself.
+        joins_slots: Whether pilots alone are to use `time`. Otherwise each slot's channel is new.
+        maps: The prior's `Mixture`, if it has components. The layers then see its beams as their antennas.
+            Like every tensor here, each of its own ends in an axis of frames, of 1.
+        code_energy: [F], with `maps`: the mean energy of the layers' columns.
     """
 
     chips: Tensor
@@ -38,9 +43,14 @@ class Grid(NamedTuple):
     access_points: int = 1
     offsets: tuple[Tensor, Tensor] | None = None
     is_flat: bool = False
+    joins_slots: bool = False
+    maps: Mixture | None = None
+    code_energy: Tensor | None = None
 
     @classmethod
-    def of(cls, modes: Modes, pilots: Mapping[int, complex], like: Tensor) -> "Grid":
+    def of(
+        cls, modes: Modes, pilots: Mapping[int, complex], like: Tensor, mixture: Mixture | None = None
+    ) -> "Grid":
         """With the precision and device of the complex tensor `like`."""
         slots = modes.slots.shape[1]
         data = sorted(
@@ -55,13 +65,19 @@ class Grid(NamedTuple):
         # Real modes come with imaginary parts of rounding. Their products are subnormal, which is slow.
         time = torch.view_as_complex(torch.view_as_real(time).hardshrink(ROUNDING))
         chips = torch.einsum("fnl->nlf", modes.chips.to(like.dtype).to(like.device))[:, :, None]
+        maps = None
+        if mixture is not None:
+            dtypes = like.dtype, *[like.real.dtype] * 3
+            pairs = zip(mixture, dtypes, strict=True)
+            maps = Mixture._make(values.to(dtype).to(like.device)[..., None] for values, dtype in pairs)
         return cls(
             chips,
             time[:, None, None].contiguous(),
             order,
             tuple(pilots.values()),
             modes.left_out.to(like.real.dtype).to(like.device),
-            is_flat=bool((modes.chips == 1).all()) and modes.chips.shape[-1] == 1,
+            is_flat=maps is None and all(own.shape[-1] == 1 and bool((own == 1).all()) for own in modes[:2]),
+            maps=maps,
         )
 
     def without_guards(self, is_empty: Tensor, y: Tensor, noise_var: Tensor | None) -> "Grid":
@@ -83,6 +99,24 @@ class Grid(NamedTuple):
     def modes(self) -> int:
         """L."""
         return self.chips.shape[1]
+
+    @property
+    def mixture(self) -> Mixture | None:
+        return self.maps and Mixture._make(values[..., 0] for values in self.maps)
+
+    @property
+    def over_slots(self) -> Tensor:
+        """The modes in the frame's order, without the pilots' symbols: [K or 1, F or 1, J, R]."""
+        factors = constant((*self.symbols, *[1] * (len(self.order) - self.pilots)), self.time)[:, None]
+        return torch.einsum("rkjf->kfjr", self.in_frame_order(self.time[:, 0] / factors))
+
+    def in_beams(self, values: Tensor) -> Tensor:
+        """From complex [M, ...] at the antennas."""
+        return values if self.mixture is None else torch.tensordot(self.mixture.beams, values, 1)
+
+    def at_antennas(self, values: Tensor) -> Tensor:
+        """From complex [M, ...] in the beams."""
+        return values if self.mixture is None else torch.tensordot(self.mixture.beams.mH, values, 1)
 
     def of_pilots(self, values: Tensor) -> Tensor:
         """[..., J, F] to the pilots' slots."""
@@ -109,8 +143,8 @@ class Grid(NamedTuple):
         return values if self.modes == 1 else values.tile(self.modes, 1, 1)
 
     def mean_over_chips(self, z: Tensor) -> Tensor:
-        """The channel's, from its modes: [M, L, K, J, F] to [M, K, J, F]."""
-        return (z * self.chips.mean(0)[:, :, None]).sum(1)
+        """The channel's at the antennas, from its modes: [M, L, K, J, F] to [M, K, J, F]."""
+        return self.at_antennas((z * self.chips.mean(0)[:, :, None]).sum(1))
 
     @property
     def powers(self) -> tuple[Tensor, Tensor]:

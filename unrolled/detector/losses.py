@@ -6,14 +6,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 from torch.nn import functional
+from torch.utils._pytree import tree_map_only
 
-from unrolled.detector.observation import from_antennas, squared
+from unrolled.detector.grid import Grid
+from unrolled.detector.observation import by_antenna, from_antennas, squared
+from unrolled.detector.state import Posterior
 from unrolled.link.frames import FadingFrames, Frames
 from unrolled.link.transmit.constellation import Constellation
 
 SOFT_CAP = 10.0  # nats; beyond it one confidently wrong frame would drown the batch's gradient
 LOSS_FLOOR = 1e-3  # an error-free batch has nothing to teach
 CHANNEL_SHARE = 0.3  # of a pilot receiver's loss
+CALIBRATION_SHARE = 0.1
 MAX_MARGIN = 20.0  # nats, so that a diverging frame cannot overflow
 SOFTNESS = 0.1  # of a soft decision, in squared distances between the two closest symbols
 
@@ -27,6 +31,7 @@ class Target(NamedTuple):
         weight: [F]: in proportion to 1/σ², with a mean of 1.
         alphabet: [Q + 1, 2].
         temperature: Of a soft decision.
+        response: With unknown channels: the fading [M, N or 1, K, J or 1, F], and the observation's unit [F].
     """
 
     symbols: Tensor
@@ -34,6 +39,7 @@ class Target(NamedTuple):
     weight: Tensor
     alphabet: Tensor
     temperature: Tensor
+    response: tuple[Tensor, Tensor] | None = None
 
     @classmethod
     def of(
@@ -46,12 +52,14 @@ class Target(NamedTuple):
         alphabet = torch.view_as_real(constellation.alphabet(frames.symbols.dtype, symbols.device))
         closest = min(abs(a - b) for a, b in combinations((0, *constellation.points), 2))
         temperature = SOFTNESS * symbols.new_tensor(closest).square()
+        fading = getattr(frames, "whole_fading", None)
         return cls(
             symbols,
             frames.indices.permute(1, 2, 0).contiguous(),
             weight / weight.mean(),
             alphabet,
             temperature,
+            None if unit is None or fading is None else (fading.movedim(0, -1), unit),
         )
 
 
@@ -82,6 +90,8 @@ def estimate_loss(mean: Tensor, target: Target) -> Tensor:
     """For means [D, K, J, F]. The squared error alone would shrink them until more round to silence."""
     if len(mean) == 1:
         mean = torch.cat([mean, torch.zeros_like(mean)])
+    if mean.dtype != target.symbols.dtype:  # y may have more digits than the truth
+        target = tree_map_only(Tensor, lambda own: own.to(mean) if own.is_floating_point() else own, target)
     errors = torch.stack([squared_errors(mean, target), soft_errors(mean, target)])
     return torch.log(errors @ (target.weight / target.indices.numel()) + LOSS_FLOOR).mean()
 
@@ -112,3 +122,22 @@ def relative_error(estimate: Tensor, truth: Tensor) -> Tensor:
     """The squared error over the truth's energy, as a logarithm. A batch of silence teaches nothing."""
     energy = squared(truth).sum()
     return _relative(squared(estimate - truth).sum() * ((energy > 0) / torch.where(energy > 0, energy, 1)))
+
+
+def coefficient_loss(posterior: Posterior, grid: Grid, target: Target) -> Tensor:
+    """For pilots: the squared error of the whole channel, and how well the variance foretells it."""
+    assert target.response is not None
+    (response, unit), modes, is_active = target.response, grid.chips[:, :, 0, 0], target.indices > 0
+    energies, on_all_chips = squared(modes).sum(0), response.expand(-1, len(modes), -1, -1, -1)
+    projected = torch.einsum("nl,mnkjf->mlkjf", modes.conj() / energies, on_all_chips)  # they are orthogonal
+    truth = grid.in_beams(projected) * (is_active / unit)
+    errors = squared(grid.by_mode(by_antenna(posterior.mean)) - truth).mean(0)
+
+    # A channel's error falls about as the root of the noise, so that weighs all SNRs alike.
+    weights = energies.view(-1, 1, 1, 1) * target.weight.sqrt()
+    nmse = (weights * errors).sum() / ((weights * squared(truth).mean(0)).sum() + LOSS_FLOOR)
+
+    ratio = (errors.detach() + 1e-12) / (2 * grid.by_mode(posterior.variance[0]) + 1e-12)
+    miscalibration = torch.log1p((ratio - 1 - ratio.log()) / SOFT_CAP) * SOFT_CAP
+    mean_miscalibration = (miscalibration * is_active).sum() / (len(energies) * is_active.sum() + 1)
+    return _relative(nmse) + CALIBRATION_SHARE * mean_miscalibration

@@ -247,5 +247,7 @@ def _in_each_slot(matrices: Tensor, values: Tensor) -> Tensor:
     """`multiply`, also for a matrix in each slot, [G, J, R, C]."""
     if matrices.ndim == 3:
         return multiply(matrices, values)
-    slots = zip(matrices.unbind(1), values.split(1, dim=-2), strict=True)
-    return torch.cat([multiply(matrix, own) for matrix, own in slots], dim=1)
+    (groups, slots, _, columns), frames = matrices.shape, values.shape[-1]
+    by_slot = values.reshape(-1, columns, slots, frames // groups, groups).permute(4, 2, 0, 3, 1)
+    product = (by_slot.flatten(2, 3).contiguous() @ matrices.mT).unflatten(2, by_slot.shape[2:4])
+    return product.permute(2, 4, 1, 3, 0).reshape(-1, slots, frames).contiguous()

@@ -27,12 +27,13 @@ from unrolled.detector.delays import covariance_over_chips
 from unrolled.detector.feedback import Decoder, feedback_for
 from unrolled.detector.grid import Grid
 from unrolled.detector.inputs import Inputs, NoiseVar
-from unrolled.detector.observation import Observation
+from unrolled.detector.observation import Observation, for_each_frame, squared
 from unrolled.detector.readout.detection import Detection, Readout
 from unrolled.detector.readout.fields import of_data, of_pilots
 from unrolled.detector.stack import UnrolledDetector, require_no_overflow
 from unrolled.detector.state import Decision, Posterior, State
-from unrolled.link.channels.prior import ChannelPrior, modes_of
+from unrolled.link.channels.modes import modes_of
+from unrolled.link.channels.prior import ChannelPrior, MixturePrior
 from unrolled.link.payloads import DATA, PILOTS
 from unrolled.link.prior import Prior
 from unrolled.link.side_information import USES, SideInformation
@@ -109,8 +110,8 @@ class UnrolledReceiver(UnrolledDetector):
             noise_var: σ² per complex chip, a number or a tensor of the batch shape. None estimates it.
             gains: [..., K] each user's mean power β, or one number for all. None estimates them.
             prior: What is known of the users' activity.
-            channel_prior: How a channel varies over the chips and slots. With None, the ofdm receivers
-                estimate that from each frame, and the others take the fading as flat.
+            channel_prior: How a channel varies over the chips, slots and antennas. With None, the ofdm
+                receivers estimate that from each frame, and the others take the fading as flat.
             pilots: With data: the slots that carry the symbol 1, or a mapping from slot to symbol.
                 By default [0].
             antenna_gains: [..., M, K] from pilots alone: the gains at each antenna, in place of `gains`.
@@ -125,7 +126,7 @@ class UnrolledReceiver(UnrolledDetector):
             A `Detection` with `activity` and `symbols` [..., K, J], and `gains` [..., K]. From pilots, `mean`
             and `channel` are both X, [..., M, K, J]. From data, `channel` is [..., M, K], and `mean`,
             `variance`, `probabilities` and `llr` are the symbols'. A `channel` is the mean over the chips,
-            and with data over the data slots.
+            and with data over the data slots. `response()` gives it whole, [..., M, N, K, J].
         """
         side = {name: value for name, value in locals().items() if name in USES}
         return self._run(self.inputs(y, codes, noise_var, **side))
@@ -151,15 +152,28 @@ class UnrolledReceiver(UnrolledDetector):
         found = windows(self._statistics(inputs.side), inputs.sizes[3], min(pilots))
         return [window for window in found if not pilots.keys() >= set(window)]
 
+    def _joins_slots(self, inputs: Inputs) -> bool:
+        """For pilots alone. Antennas with gains of their own are frames to the layers, and take no part."""
+        prior = inputs.side.channel_prior
+        if self.slab.payload == DATA or inputs.side.antenna_gains is not None or prior is None:
+            return False
+        return bool(prior.relates_slots and (inputs.sizes[3] > 1 or isinstance(prior, MixturePrior)))
+
     def _within(self, inputs: Inputs, window: range) -> Inputs:
         """These slots, with their grid. The longer the window, the better the offsets are known before it."""
         _, chips, _, slots = inputs.sizes
         statistics, pilots = self._statistics(inputs.side), self._pilots(inputs)
         for first in self._windows(inputs)[:1]:
             statistics = statistics.with_offsets_within(len(first) / len(window))
-        modes = statistics.modes(chips, len(window), self.slab.payload == DATA)
+        if joins_slots := self._joins_slots(inputs):
+            modes = statistics.modes_for_pilots(chips, len(window))
+        else:
+            modes = statistics.modes(chips, len(window), self.slab.payload == DATA)
+        mixture = statistics.mixture(modes)
+        if mixture is not None and (beams := len(mixture.beams)) != inputs.antennas:
+            raise InputError(f"the channel prior is for {beams} antennas, but y has {inputs.antennas}")
         inside = {slot - window.start: symbol for slot, symbol in pilots.items() if slot in window}
-        grid = Grid.of(modes, inside, inputs.y)
+        grid = Grid.of(modes, inside, inputs.y, mixture)._replace(joins_slots=joins_slots)
         if statistics.empty_chips is not None and len(statistics.empty_chips) == chips:
             grid = grid.without_guards(statistics.empty_chips, inputs.y, inputs.noise_var)
         return replace(inputs if len(window) == slots else inputs.of_slots(window), grid=grid)
@@ -178,6 +192,13 @@ class UnrolledReceiver(UnrolledDetector):
             raise InputError(
                 f"channel_prior must be an unrolled.ChannelPrior, got {type(statistics).__name__}"
             )
+        if isinstance(statistics, MixturePrior):
+            if not slab.takes_components:
+                raise InputError(f"{type(slab).__name__} takes no channel prior with components")
+            if side.antenna_gains is not None:
+                raise InputError(
+                    "a channel prior with components is for one array: give gains, not antenna_gains"
+                )
         if side.codes_by_slot and not linear.takes_slot_codes:
             raise InputError(f"codes_by_slot needs an EP stage, not {type(linear).__name__}")
         if side.estimate_offsets and not (statistics and statistics.physical):
@@ -215,7 +236,8 @@ class UnrolledReceiver(UnrolledDetector):
         inputs = inputs if inputs.side.antenna_gains is None else as_frames(inputs)
         grid, by_slot = inputs.grid, inputs.slot_codes
         assert grid is not None
-        y = inputs.y.unflatten(2, (inputs.antennas, -1))[..., list(grid.order)].flatten(2)
+        y = inputs.y.unflatten(2, (inputs.antennas, -1))[..., list(grid.order)]
+        y = grid.in_beams(y.movedim(2, 0)).movedim(0, 2).flatten(2)
         by_slot = None if by_slot is None else grid.columns(by_slot[:, list(grid.order)])
         llr = inputs.side.prior_llr
         side = replace(inputs.side, prior_llr=None if llr is None else llr[:, :, list(grid.order)])
@@ -226,7 +248,10 @@ class UnrolledReceiver(UnrolledDetector):
         power = observation.y.square().mean(dim=(0, 1))
         least = (MARGIN * grid.left_out).clamp_max(MAX_FLOOR) * power
         noise_var = (observation.noise_var + grid.left_out * power).maximum(least)
-        return observation._replace(noise_var=noise_var, least_noise=least)
+        if grid.maps is not None:
+            energy = squared(observation.codes).sum(2).mean(dim=(1, 2))
+            grid = grid._replace(code_energy=for_each_frame(energy, len(power)))
+        return observation._replace(noise_var=noise_var, least_noise=least, grid=grid)
 
     def _moments(self, inputs: Inputs) -> Moments:
         """Of the channels, after a pass through all layers."""
@@ -274,7 +299,8 @@ class UnrolledReceiver(UnrolledDetector):
             return {"frequency": fitted[0].covariance, "time": fitted[1].covariance}
 
         found = in_chunks(partial(inputs.call, of_some), len(inputs.y), self._frames_at_once(inputs))
-        return [values.sum(0) for values in found.values()]
+        # Pilots alone say nothing of the slots here.
+        return [values.sum(0) for values in found.values()][: 2 if self.slab.payload == DATA else 1]
 
     def _as_asked(self, inputs: Inputs, observation: Observation, detection: Detection) -> Detection:
         if inputs.side.antenna_gains is not None:
@@ -293,6 +319,7 @@ class UnrolledReceiver(UnrolledDetector):
         return self.slab.read(posterior, self.constellation).decision
 
     def _readout(self, observation: Observation, state: State) -> Readout:
+        state = state._replace(posterior=self.slab.for_the_result(state.posterior))
         reading = self.slab.read(state.posterior, self.constellation)
         return READOUTS[self.slab.payload](observation, state, reading, self.constellation)
 

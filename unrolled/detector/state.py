@@ -119,6 +119,18 @@ class Reading(NamedTuple):
     channel: Tensor
     gains: Tensor | None = None
 
+    def with_modes(self, coefficients: Tensor | None) -> "Reading":
+        """With the channel in the grid's modes: [M, L, K, J, F] from pilots, [M, L, K, R, F] from data."""
+        reading = _ReadingWithModes(*self)
+        reading.coefficients = coefficients
+        return reading
+
+
+class _ReadingWithModes(Reading):
+    """It still unpacks into three."""
+
+    coefficients: Tensor | None
+
 
 def over_parts(values: Tensor) -> Tensor:
     """The mean over a symbol's parts, [D or 1, K, J, F] to [K, J, F]. A mean of one would cost a copy."""

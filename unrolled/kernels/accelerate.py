@@ -234,7 +234,7 @@ class Accelerated(Frozen):
 
         @torch.no_grad()  # in each thread
         def run(chunk: slice) -> dict[str, Tensor]:
-            return detector._run(replace(inputs.call(detector.inputs, chunk), backend=backend)).tensors()
+            return detector._run(replace(inputs.call(detector.inputs, chunk), backend=backend))._all_tensors()
 
         # A receiver's operations are too small to be worth splitting, so each thread takes frames of its own.
         return in_chunks(run, frames, step, side_by_side=inputs.y.is_cpu and not detector.knows_channel)

@@ -9,7 +9,7 @@ from unrolled.detector.backend import Backend
 from unrolled.detector.linear.ep import ExpectationPropagation
 from unrolled.detector.slabs.joint import JointSlab
 from unrolled.detector.stack import UnrolledDetector
-from unrolled.kernels.early_stopping import unroll_with_early_stopping
+from unrolled.kernels.early_stopping import not_surely_silent, unroll_with_early_stopping
 from unrolled.kernels.loading import try_compiled
 
 
@@ -36,4 +36,9 @@ def _receiver_kernels(receiver: UnrolledDetector, dtype: torch.dtype) -> Backend
 def for_a_receiver(receiver: UnrolledDetector, dtype: torch.dtype | None, stops_early: bool) -> Backend:
     """With kernels in this precision, or with none."""
     kernels = None if dtype is None else try_compiled(lambda: _receiver_kernels(receiver, dtype))
-    return replace(kernels or Backend(), unroll=unroll_with_early_stopping if stops_early else None)
+    backend = kernels or Backend()
+    return (
+        replace(backend, unroll=unroll_with_early_stopping, in_doubt=not_surely_silent)
+        if stops_early
+        else backend
+    )

@@ -17,6 +17,9 @@ T = TypeVar("T")
 FIRST_CHECK, CHECK_EVERY = 6, 2  # layers
 SHARPENING = 0.75  # of the cavities' variance, from one layer to the next
 STILL = 3e-4  # set on validation frames
+SURELY_SILENT, CLEARLY_ACTIVE = -12.0, 3.0  # nats: of all of a user's slots, and of any one
+UNLIKELY = -3.0  # log odds
+SPARE_USERS = 8  # silent ones, who show the slab what the interference is like
 MIN_SIZE = 20_000  # N·L·K·J. A smaller frame is cheap, and has too few users for their mean to show a move
 
 
@@ -29,6 +32,17 @@ def _has_converged(state: State, before: State) -> Tensor:
     # While the cavities still sharpen, users may yet appear, though nothing has moved.
     narrowing = state.message.v_q.sum(dim=(0, 1, 2)) / before.message.v_q.sum(dim=(0, 1, 2))
     return (moved + switched <= STILL * activity.mean(dim=(0, 1))) & (narrowing > SHARPENING)
+
+
+def not_surely_silent(evidence: Tensor, last_log_odds: Tensor) -> Tensor:
+    """Each frame's users [K', F]. All keep as many as the fullest one needs.
+
+    The `evidence` [K, J, F] is each slot's own, under one map. It can miss a user whom the mixture has found.
+    """
+    is_in_play = (evidence.amax(1) > CLEARLY_ACTIVE) | (last_log_odds.amax(1) > UNLIKELY)
+    total = torch.where(is_in_play, 0, evidence.sum(1))
+    count = int((total > SURELY_SILENT).sum(0).max()) + SPARE_USERS
+    return total.topk(min(count, len(total)), dim=0).indices
 
 
 def _has_frames(values: object, frames: int) -> bool:

@@ -17,11 +17,11 @@ from unrolled.common.precision import as_dense_tensor
 from unrolled.link.base import POINT_TOLERANCE, Link
 from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.channels.recorded import split_of
-from unrolled.link.frames import FadingFrames, Frames, with_bits, with_details
+from unrolled.link.frames import FadingFrames, Frames, as_response, with_bits, with_details
 from unrolled.link.payloads import DATA, KNOWN, PILOTS
 from unrolled.link.seeds import STREAMS, batch_generator
 from unrolled.link.side_information import POWERS, USES
-from unrolled.link.simulation.fading import ONE_MATRIX, FadingScenario, as_response, mean_fading, received
+from unrolled.link.simulation.fading import ONE_MATRIX, FadingScenario, mean_fading, received
 from unrolled.link.simulation.pieces import describe
 from unrolled.link.transmit.codecs import MAX_LLR
 from unrolled.link.transmit.constellation import NAMED, Constellation, ConstellationLike
@@ -434,8 +434,7 @@ class FrameSet(Link):
     def _unexplained(self) -> float:
         """What the true channel and symbols leave of y, over σ², less what chance may add."""
         frames = self._batch(self._frames[:: -(-len(self) // FadingScenario.max_batch)])
-        response = getattr(frames, "response", None)
-        faded = (as_response(frames.fading) if response is None else response) * frames.symbols[:, None, None]
+        faded = frames.whole_fading * frames.symbols[:, None, None]
         residual = (frames.y - received(frames.codes, faded)).cdouble() / frames.noise_var.sqrt().view(
             -1, 1, 1, 1
         )

@@ -64,9 +64,21 @@ class FadingFrames(NamedTuple):
         return self.fading * (self.symbols if self.payload == PILOTS else self.active)[:, None]
 
     @property
+    def whole_fading(self) -> Tensor:
+        """On every chip and in every slot, of silent users too: [F, M, N or 1, K, J or 1]."""
+        response: Tensor | None = getattr(self, "response", None)
+        return as_response(self.fading) if response is None else response
+
+    @property
     def sent(self) -> Tensor:
         """X, [F, M, K, J]."""
         return (self.fading if self.payload == PILOTS else self.fading[..., None]) * self.symbols[:, None]
+
+
+def as_response(fading: Tensor) -> Tensor:
+    """From [F, M, K], [F, M, K, J] or [F, M, N, K, J] to [F, M, N or 1, K, J or 1]."""
+    fading = fading[..., None] if fading.ndim == 3 else fading
+    return fading[:, :, None] if fading.ndim == 4 else fading
 
 
 def _with_more(frames: Any, *names: str) -> Any:

@@ -1,13 +1,16 @@
 """A detector's result, and how it is read from the last layer's state."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from unrolled.common.causes import Cause
+from unrolled.common.checks import InputError
+from unrolled.common.memory import require_memory
+from unrolled.common.precision import without_autocast
 from unrolled.detector.observation import Observation
 from unrolled.detector.readout.suspicion import Symptoms, findings, movement, residual_of, verdict
 from unrolled.detector.readout.whiteness import FLOOR
@@ -59,15 +62,46 @@ class Detection:
     frequency_offset: Tensor | None = None
     bits: Tensor | None = None
     crc_passed: Tensor | None = None
+    # What `response` is made of. Without coefficients it is `channel`, and without slot modes R is J.
+    _coefficients: Tensor | None = field(default=None, repr=False)  # [..., M, L, K, R]
+    _chip_modes: Tensor | None = field(default=None, repr=False)  # [..., N, L, K or 1]
+    _slot_modes: Tensor | None = field(default=None, repr=False)  # [..., K or 1, J, R]
+
+    def _all_tensors(self) -> dict[str, Tensor]:
+        values = {one.name: getattr(self, one.name) for one in fields(self)}
+        return {name: value for name, value in values.items() if value is not None}
 
     def tensors(self) -> dict[str, Tensor]:
         """The fields that this detector filled, by name."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {name: value for name, value in values.items() if value is not None}
+        return {name: value for name, value in self._all_tensors().items() if not name.startswith("_")}
+
+    def response(self) -> Tensor:
+        """The whole estimated channel, [..., M, N, K, J], of which `channel` is the mean. 0 for silence.
+
+        It is worked out anew in each call. For some frames only, take `out.map(lambda x: x[:10]).response()`.
+        """
+        if self._chip_modes is None or self.channel is None:
+            raise InputError("only the result of an UnrolledReceiver has a response")
+        batch, (users, slots) = self.diverged.shape, self.activity.shape[-2:]
+        shape = torch.Size([*batch, self.channel.shape[len(batch)], self._chip_modes.shape[-3], users, slots])
+        cure = "Take some frames at a time, with out.map(lambda x: x[:10])"
+        require_memory(shape.numel() * self.channel.element_size(), "The response", cure)
+        return self._response().expand(shape).clone(memory_format=torch.contiguous_format)
+
+    def _response(self) -> Tensor:
+        """With an N or J of 1 where it is flat."""
+        assert self.channel is not None
+        if (z := self._coefficients) is None:
+            by_slot = self.channel if self.channel.ndim > self.activity.ndim else self.channel[..., None]
+            return by_slot[..., None, :, :]
+        with without_autocast(z.device):
+            if self._slot_modes is not None:
+                z = torch.einsum("...mlkr,...kjr->...mlkj", z, self._slot_modes)
+            return torch.einsum("...nlk,...mlkj->...mnkj", self._chip_modes, z)
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Detection":
         """A copy with `function` applied to each tensor."""
-        return Detection(**{name: function(value) for name, value in self.tensors().items()})
+        return Detection(**{name: function(value) for name, value in self._all_tensors().items()})
 
 
 torch.export.register_dataclass(Detection, serialized_type_name="unrolled.Detection")

@@ -52,21 +52,25 @@ def _unblocked(observation: Observation, reading: Reading) -> tuple[Decision, di
     y says nothing of a user whose given gain is 0, so it would keep its prior. It is silent.
     """
     (indices, activity, probabilities, llr), channel, gains = reading
+    coefficients = getattr(reading, "coefficients", None)
     if observation.gains is not None:
         is_unblocked = (observation.gains > BLOCKED)[:, None]
         indices, activity = indices * is_unblocked, activity * is_unblocked
         channel = channel * (is_unblocked if channel.ndim == 4 else is_unblocked[:, 0])
         gains = None if gains is None else gains * is_unblocked[:, 0]
+        coefficients = None if coefficients is None else coefficients * is_unblocked
         if probabilities is not None:
             probabilities = torch.cat(
                 [torch.where(is_unblocked, probabilities[:1], 1), probabilities[1:] * is_unblocked]
             )
-    unit = observation.unit
-    assert unit is not None
+    unit, grid = observation.unit, observation.grid
+    assert unit is not None and grid is not None
     fields = {
         "activity": activity,
         "channel": channel * unit,
         "gains": None if gains is None else gains * unit * unit,
+        "_coefficients": None if coefficients is None else coefficients * unit,
+        "_chip_modes": grid.chips.expand(-1, -1, -1, len(unit)),
     }
     return Decision(indices, activity, probabilities, llr), fields
 
@@ -125,6 +129,8 @@ def of_data(
         "symbols": torch.where(is_pilot, (indices > 0) * pilots, alphabet[indices]),
     }
     fields |= {name: grid.in_frame_order(values) for name, values in by_slot.items()}
+    if fields["_coefficients"] is not None:
+        fields["_slot_modes"] = grid.over_slots.movedim(1, -1).expand(-1, -1, -1, indices.shape[-1])
     fields["probabilities"] = _choices_last(grid.in_frame_order(probabilities))
     fields["llr"] = None if llr is None else _choices_last(grid.in_frame_order(llr))
     probabilities, indices = grid.of_data(probabilities), grid.of_data(indices)

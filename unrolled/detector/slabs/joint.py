@@ -37,6 +37,7 @@ from unrolled.detector.slabs.channel_belief import (
 )
 from unrolled.detector.slabs.constellation import bit_llrs, point_logs_of
 from unrolled.detector.slabs.gains import GainPrior, Gains, gaussian_evidence, gaussian_moments
+from unrolled.detector.slabs.own_map import OwnMap
 from unrolled.detector.state import Decision, Fit, Message, Posterior, Reading
 from unrolled.link.payloads import DATA
 from unrolled.link.transmit.constellation import Constellation, ConstellationLike
@@ -76,7 +77,7 @@ class UserFits(NamedTuple):
     variance: Tensor  # [L, K, J, F]
     channel_variance: Tensor  # the variance of z alone
     symbols: Tensor  # complex [K, J, F]: each slot's mean, projected on the first slot's
-    observed: Tensor | None  # [2, R, L, K, 1, F]: the sites' |information|² and precision on g, for unknown β
+    observed: Tensor | None  # [2, R, L, K, 1, F]: the sites' |information|² and precision on g
 
 
 class Rotated(NamedTuple):
@@ -99,6 +100,13 @@ class JointBeliefs(NamedTuple):
     slots: Any = None  # what `_find_sites` gave
     prior: Tensor | None = None  # as in `Received`, for the next layer
     kernel: Any = None  # the backend's
+    own_map: OwnMap = OwnMap()  # that the `slots` were whitened by
+    next_map: OwnMap = OwnMap()
+
+    @property
+    def weighs_priors(self) -> bool:
+        """Whether there are levels of β or maps to choose from."""
+        return self.gains.centre is not None or self.own_map.power is not None
 
 
 def _longest_block(slots: int, ranks: int) -> int:
@@ -129,7 +137,7 @@ def before_sites(message: Message, beliefs: JointBeliefs) -> tuple[Received, Ten
 class JointSlab(FadingSlab):
     """Expectation propagation over a user's slots, with a Gaussian belief about its channel."""
 
-    payload, takes_grid = DATA, True
+    payload, takes_grid, takes_components = DATA, True, True
     NAME, REFINEMENTS = "joint", 3
     constellation: Constellation
 
@@ -166,7 +174,9 @@ class JointSlab(FadingSlab):
         gain = (gains.log_weights.exp() * gains.levels).sum(0)
         variance = (activity * gain * self._energies(grid) / 2).repeat(grid.modes, 1, 1)
         warm_up = WARM_UP_LAYERS if observation.gains is None else 0
-        beliefs = JointBeliefs(grid, gains, gain, warm_up, kernel=observation.backend.joint_slab)
+        beliefs = JointBeliefs(
+            grid, gains, gain, warm_up, kernel=observation.backend.joint_slab, next_map=OwnMap.first(grid)
+        )
         return self.silent(observation, variance[None], log_odds, beliefs)
 
     def advised(self, posterior: Posterior, bit_llrs: Tensor) -> Posterior:
@@ -273,7 +283,7 @@ class JointSlab(FadingSlab):
         evidence = scales.sum(1, keepdim=True) + solved.log_mass() + coefficients * slots.floor.log()
 
         observed = None
-        if beliefs.gains.centre is not None:
+        if beliefs.weighs_priors:
             v = grid.by_mode(2 * message.v_q.mean(0))
             precisions = torch.cat([1 / grid.of_pilots(v), slots.sites.precision], dim=-2)
             precision = (squared(grid.time) * precisions).sum(-2, keepdim=True)
@@ -286,15 +296,19 @@ class JointSlab(FadingSlab):
 
     def fit(self, message: Message, beliefs: JointBeliefs) -> Fit:
         grid, antennas, worker = beliefs.grid, len(message.q) // 2, self._worker(beliefs)
-        slots = worker._find_sites(message, beliefs)
+        beliefs = beliefs._replace(own_map=(own_map := beliefs.next_map))
+        whitened, whitened_grid = own_map.whitened(message, grid)
+        slots = worker._find_sites(whitened, beliefs._replace(grid=whitened_grid))
         v = 2 * grid.by_mode(message.v_q)[:, 0].mean(0)
         gains = beliefs.gains.audible(v, antennas * len(grid.order))
         beliefs = beliefs._replace(slots=slots, gains=gains)
         if beliefs.warm_up:
             return self._warm_up(message, beliefs)
         evidence, mean, variance, channel_variance, symbols, observed = worker._each_user(
-            message, beliefs, slots
+            whitened, beliefs._replace(grid=whitened_grid), slots
         )
+        of_maps, next_map = own_map.weighed(observed, beliefs.gain, grid)
+        evidence, beliefs = evidence + of_maps, beliefs._replace(next_map=next_map)
 
         # Users who send the same symbols have the same errors in every slot, which averaging does not reduce.
         # Overlooked, this lets silent users copy an active one's symbols and take over part of its channel.
@@ -303,16 +317,19 @@ class JointSlab(FadingSlab):
             excess * (self._energies(grid) / squared(grid.time).sum(0)), channel_variance
         )
 
-        if observed is not None:
+        if observed is not None and gains.centre is not None:
             # The sites together are one Gaussian observation of each coefficient. It weighs β's levels.
             information, precision = observed.flatten(1, 2)[:, :, None]
             precision = precision.clamp_min(1e-12)
             seen = information / precision.square(), 1 / precision
-            by_level = gains.log_weights + gaussian_evidence(*seen, gains.levels, antennas).sum(0)
-            assumed = gaussian_evidence(*seen, beliefs.gain, antennas).sum(0)[0]
+            looks = len(whitened.q) // 2
+            by_level = gains.log_weights + gaussian_evidence(*seen, gains.levels, looks).sum(0)
+            assumed = gaussian_evidence(*seen, beliefs.gain, looks).sum(0)[0]
             evidence, weights = evidence + by_level.logsumexp(0) - assumed, by_level.softmax(0)
             beliefs = beliefs._replace(weights=weights, gain=gains.estimate(weights))
-        return Fit(evidence, mean, variance.flatten(0, 1)[None] / 2, beliefs)
+        return Fit(
+            evidence, own_map.restored_parts(mean), own_map.pooled(variance).flatten(0, 1)[None] / 2, beliefs
+        )
 
     def _slots_of(self, posterior: Posterior) -> Slots:
         """Those behind a posterior."""
@@ -369,6 +386,13 @@ class JointSlab(FadingSlab):
             .addcmul((kept * factors).sum(0), rotated.of_rest)
         )
 
+    def _mean_of_g(self, slots: Slots, rotated: Rotated) -> Tensor:
+        """The data's part of it is turned by the mean of their rotations."""
+        solved, of_pilots = slots.solved(), slots.from_pilots.information
+        weights = rotated.scores.logsumexp(0).exp().mean(-2, keepdim=True)
+        rotation = (constant(self.rotations, of_pilots).view(-1, 1, 1, 1) * weights).sum(0)
+        return solved.mean(of_pilots + rotation * (solved.belief.information - of_pilots))
+
     def _decide(
         self, posterior: Posterior, slots: Slots, rotated: Rotated, constellation: Constellation
     ) -> Decision:
@@ -393,8 +417,13 @@ class JointSlab(FadingSlab):
         slots, grid = self._slots_of(posterior), posterior.beliefs.grid
         rotated = self._weigh_rotations(slots)
         decision = self._decide(posterior, slots, rotated, constellation)
-        channel = grid.mean_over_chips(self._mean_of_z(rotated, slots.received.q)).mean(2)
-        return Reading(decision, decision.activity[:, 0] * channel, posterior.beliefs.gain[:, 0])
+        presence, own_map = decision.activity[:, 0], posterior.beliefs.own_map
+        channel = grid.mean_over_chips(own_map.restored(self._mean_of_z(rotated, slots.received.q))).mean(2)
+        reading = Reading(decision, presence * channel, posterior.beliefs.gain[:, 0])
+        if grid.is_flat:
+            return reading
+        g = own_map.restored(self._mean_of_g(slots, rotated))[..., 0, :] * presence
+        return reading.with_modes(grid.at_antennas(g.movedim(0, -2)))
 
     def second_guess(self, posterior: Posterior, attempt: int) -> Tensor:
         """The data's own LLRs under each rotation in turn. Under load, the pilots may pick a wrong one."""
@@ -412,8 +441,9 @@ class JointSlab(FadingSlab):
     def moments(self, posterior: Posterior) -> Moments:
         beliefs = posterior.beliefs
         solved = self._slots_of(posterior).solved()
-        variance = solved.covariance.diagonal().movedim(-1, 0).real / beliefs.gain
-        mean, presence = solved.mean() / beliefs.gain.sqrt(), posterior.log_odds[:, 0].sigmoid()
+        variance = beliefs.own_map.pooled(solved.covariance.diagonal().movedim(-1, 0).real) / beliefs.gain
+        mean = beliefs.own_map.restored(solved.mean()) / beliefs.gain.sqrt()
+        presence = posterior.log_odds[:, 0].sigmoid()
         return moments_of(mean[..., 0, :], variance[..., 0, :], beliefs.grid.powers, presence)
 
     def loss(self, posterior: Posterior, target: Target) -> Tensor:

@@ -1,18 +1,26 @@
-"""The slab for pilots: an active user's channel is CN(0, β·I) over the antennas, and new in every slot."""
+"""The slab for pilots: an active user's channel is CN(0, β·I) over the antennas, and new in every slot.
+
+A `ChannelPrior` may say more: how the slots are related, and how the power spreads over the beams.
+"""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 from torch.nn import functional
 
 from unrolled.detector.adaptation import Moments, moments_of
-from unrolled.detector.base import FadingSlab, Job
+from unrolled.detector.base import FadingSlab, Job, mixed_with_silence
 from unrolled.detector.grid import Grid
-from unrolled.detector.losses import Target
+from unrolled.detector.linear.consistency import crowding_of_beams
+from unrolled.detector.losses import CHANNEL_SHARE, Target, activity_loss, coefficient_loss
 from unrolled.detector.observation import Observation, by_antenna, from_antennas, squared
+from unrolled.detector.slabs.across_slots import Users, looks_at_coefficients, reach_of_total, with_total
 from unrolled.detector.slabs.gains import LEVELS, GainPrior, Gains, gaussian_evidence, gaussian_moments
+from unrolled.detector.slabs.maps import Denoised, denoised
 from unrolled.detector.state import Decision, Fit, Message, Posterior, Reading, over_parts
+from unrolled.link.channels.modes import Mixture
 from unrolled.link.transmit.constellation import Constellation
 
 
@@ -22,12 +30,16 @@ class PilotBeliefs(NamedTuple):
     prior_log_odds: Tensor  # [K, J, F]: the last layer's π←
     weights: Tensor  # [L, K, 1, F]: each user's posterior on the levels
     gain: Tensor  # [K, 1, F]: its estimate of β
+    log_odds: Tensor  # [K, J, F]: the last layer's posterior
+    in_doubt: Any  # the backend's
+    shares_codes: bool  # whether several slots have the same ones
+    joined: tuple[Tensor, Tensor] | None = None  # then the moments if active that all slots give together
 
 
 class PilotSlab(FadingSlab):
     """A user's slots share its gain, so each slot weighs the levels by what the other slots say."""
 
-    NAME, takes_grid = "pilot", True
+    NAME, takes_grid, takes_components = "pilot", True, True
 
     def __init__(self, gain_prior: Sequence[float] = (6.0, 2.0), learn_gamma: bool = False) -> None:
         super().__init__()
@@ -38,7 +50,7 @@ class PilotSlab(FadingSlab):
         return self.gains.learned_values()
 
     def working_values(self, job: Job) -> int:
-        return 12 * LEVELS * job.users * job.slots * job.frames
+        return (12 * LEVELS * job.slots + 30 * job.parts) * job.users * job.frames
 
     def begin(self, observation: Observation, log_odds: Tensor) -> Posterior:
         activity = log_odds.sigmoid()
@@ -48,9 +60,10 @@ class PilotSlab(FadingSlab):
         grid = observation.grid
         assert grid is not None
         variance = grid.for_each_mode(activity * gain[None] / 2)
-        return self.silent(
-            observation, variance, log_odds, PilotBeliefs(grid, gains, log_odds, weights, gain)
-        )
+        in_doubt = observation.backend.in_doubt if grid.mixture else None
+        shares_codes = observation.by_slot is None and len(grid.order) > 1
+        beliefs = PilotBeliefs(grid, gains, log_odds, weights, gain, log_odds, in_doubt, shares_codes)
+        return self.silent(observation, variance, log_odds, beliefs)
 
     def fit(self, message: Message, beliefs: PilotBeliefs) -> Fit:
         q, v, antennas, grid = message.q, 2 * over_parts(message.v_q), len(message.q) // 2, beliefs.grid
@@ -68,29 +81,100 @@ class PilotSlab(FadingSlab):
             by_level = by_level + (of_user - of_slot).log_softmax(0)
         mean, variance = gaussian_moments(q, v, levels, grid.for_each_mode(by_level.softmax(0)))
         evidence = by_level.logsumexp(0) if len(levels) > 1 else by_level.squeeze(0)
-        return Fit(evidence, mean, variance, beliefs._replace(weights=of_user.softmax(0)))
+        fit = Fit(evidence, mean, variance, beliefs._replace(weights=of_user.softmax(0)))
+        return self._with_the_whole_prior(message, fit) if grid.joins_slots else fit
+
+    def denoise(self, q: Tensor, v: Tensor, mixture: Mixture | None) -> Denoised:
+        """Each user's channel, from a noisy look at it. Override it to put a network here.
+
+        Args:
+            q: Complex [F, K, M, L, R]: by beam, mode over the chips and mode over the slots. Each mode is
+                scaled to a mean power of 1.
+            v: [F, K, M or 1, L, R]: the variance of its noise.
+            mixture: The prior's. Without one, the M are antennas.
+
+        Returns:
+            The `evidence` [F, K] that the user is active, and if so its `mean` and `variance`, like q.
+        """
+        return denoised(q, v, mixture)
+
+    def _with_the_whole_prior(self, message: Message, by_slot: Fit) -> Fit:
+        """A user whose messages do not fit the prior's modes over the slots keeps its fit `by_slot`."""
+        beliefs, grid = by_slot.beliefs, by_slot.beliefs.grid
+        gains, of_levels, time = beliefs.gains, beliefs.weights, grid.time[:, 0, 0, :, 0]
+        users = Users(beliefs.in_doubt and beliefs.in_doubt(by_slot.evidence, beliefs.log_odds))
+        log_odds = by_slot.evidence + beliefs.prior_log_odds
+        gain = users.first(gains.estimate(of_levels).expand_as(log_odds[:, :1]))[:, :, None, None]
+
+        # The messages of all slots, as one look at each coefficient of a user with a gain of 1.
+        parts = users.first(grid.by_mode(message.q).unflatten(0, (-1, 2)))
+        q = torch.complex(*(parts * gain[..., None].rsqrt()).unbind(3))
+        v = users.first(grid.by_mode(2 * over_parts(message.v_q)))[:, :, None] / gain
+        looks = looks_at_coefficients(q, v, time, users.first(log_odds.detach()))
+        crowding = (
+            1 if grid.maps is None else users.first(crowding_of_beams(message, grid)[:, :, None])[..., None]
+        )
+        total, *moments = self.denoise(looks.q, looks.v * crowding, grid.mixture)
+
+        # An estimated gain was chosen to fit, which the evidence pays for.
+        price = (of_levels * ((of_levels + 1e-30).log() - gains.log_weights)).sum(0)
+        total = total - users.first(price.expand_as(log_odds[:, :1]))[..., 0]
+        evidence = with_total(users.first(by_slot.evidence), looks.weights, total)
+        reach = reach_of_total(time, users.first(beliefs.log_odds.detach()))
+        evidence = users.towards(by_slot.evidence, evidence, looks.trust * reach)
+
+        def of_all_users(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+            parts = torch.view_as_real(mean * gain.sqrt()).movedim(-1, 3)
+            mean = users.towards(grid.by_mode(by_slot.mean).unflatten(0, (-1, 2)), parts, looks.trust)
+            variance = users.towards(
+                grid.by_mode(by_slot.variance), variance[:, :, None] * gain / 2, looks.trust
+            )
+            return mean.view_as(by_slot.mean), variance.flatten(1, 2)
+
+        joined = of_all_users(*looks.in_slots(*moments))
+        if not beliefs.shares_codes:
+            return Fit(evidence, *joined, beliefs)
+        fed_back = of_all_users(*looks.slot_by_slot(*moments, q, v))
+        return Fit(evidence, *fed_back, beliefs._replace(joined=joined))
 
     def posterior(self, message: Message, fit: Fit, prior_log_odds: Tensor) -> Posterior:
-        posterior, (grid, gains, _, weights, _) = self.mix(fit, prior_log_odds), fit.beliefs
+        posterior, beliefs = self.mix(fit, prior_log_odds), fit.beliefs
         presence = posterior.log_odds.amax(1, keepdim=True).sigmoid()
-        gain = gains.estimate(weights).expand_as(presence)
-        gains = self.gains.update(gains, weights, presence)
-        return posterior._replace(beliefs=PilotBeliefs(grid, gains, prior_log_odds, weights, gain))
+        gain = beliefs.gains.estimate(beliefs.weights).expand_as(presence)
+        gains = self.gains.update(beliefs.gains, beliefs.weights, presence)
+        beliefs = beliefs._replace(gains=gains, gain=gain)
+        return posterior._replace(
+            beliefs=beliefs._replace(prior_log_odds=prior_log_odds, log_odds=posterior.log_odds)
+        )
+
+    def for_the_result(self, posterior: Posterior) -> Posterior:
+        if (joined := posterior.beliefs.joined) is None:
+            return posterior
+        return Posterior(
+            *mixed_with_silence(*joined, posterior.log_odds), posterior.log_odds, posterior.beliefs
+        )
 
     def _channel(self, posterior: Posterior) -> Tensor:
         grid = posterior.beliefs.grid
         return grid.mean_over_chips(grid.by_mode(by_antenna(posterior.mean)))
 
     def read(self, posterior: Posterior, constellation: Constellation) -> Reading:
-        activity = posterior.log_odds.sigmoid()
+        activity, grid = posterior.log_odds.sigmoid(), posterior.beliefs.grid
         return Reading(
             Decision((activity > 0.5).long(), activity),
             self._channel(posterior),
             posterior.beliefs.gain[:, 0],
-        )
+        ).with_modes(None if grid.is_flat else grid.at_antennas(grid.by_mode(by_antenna(posterior.mean))))
 
     def loss(self, posterior: Posterior, target: Target) -> Tensor:
-        if not posterior.beliefs.grid.is_flat:
+        posterior = self.for_the_result(posterior)
+        if (grid := posterior.beliefs.grid).mixture is not None:
+            return torch.lerp(
+                activity_loss(posterior.log_odds, target),
+                coefficient_loss(posterior, grid, target),
+                CHANNEL_SHARE,
+            )
+        if not grid.is_flat:
             posterior = posterior._replace(mean=from_antennas(self._channel(posterior)))
         return super().loss(posterior, target)
 
@@ -100,7 +184,9 @@ class PilotSlab(FadingSlab):
         power = posterior.beliefs.gain[:, 0] * (presence + 1e-6)
         mean = grid.by_mode(by_antenna(posterior.mean)).movedim(-2, 0).flatten(0, 1) / power.sqrt()
         variance = 2 * grid.by_mode(posterior.variance[0]).mean(-2) / power
-        return moments_of(mean[None], variance[None], grid.powers, presence)
+        of_slots, of_chips = grid.powers
+        moments = moments_of(mean[None], variance[None], (of_slots.sum(0, keepdim=True), of_chips), presence)
+        return moments._replace(over_slots=moments.over_slots * torch.eye(len(of_slots), device=mean.device))
 
 
 class OfdmPilotSlab(PilotSlab):

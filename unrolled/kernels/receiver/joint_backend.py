@@ -82,9 +82,7 @@ class JointKernel:
         evidence, mean, variance, channel_variance, symbols, observed = self.run(
             *kernel_inputs(message, beliefs), sites_only=False
         )
-        by_mode = (
-            observed.unflatten(0, (2, -1, beliefs.grid.modes)) if beliefs.gains.centre is not None else None
-        )
+        by_mode = observed.unflatten(0, (2, -1, beliefs.grid.modes)) if beliefs.weighs_priors else None
         return UserFits(
             evidence[0], mean.view_as(message.q), variance, channel_variance, torch.complex(*symbols), by_mode
         )

@@ -13,7 +13,7 @@ from unrolled.link.base import Link
 from unrolled.link.channels import models
 from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.channels.recorded import ChannelSet
-from unrolled.link.frames import FadingFrames, with_details
+from unrolled.link.frames import FadingFrames, as_response, with_details
 from unrolled.link.payloads import DATA, PILOTS
 from unrolled.link.seeds import uniform
 from unrolled.link.simulation import pieces
@@ -214,12 +214,6 @@ class FadingScenario(Simulated):
         if self.shadowing_db:
             gains *= 10 ** (torch.empty_like(gains).normal_(0, self.shadowing_db, generator=generator) / 10)
         return gains if self.sites == 1 else gains.repeat_interleave(self.antennas // self.sites, dim=1)
-
-
-def as_response(fading: Tensor) -> Tensor:
-    """From [F, M, K], [F, M, K, J] or [F, M, N, K, J] to [F, M, N or 1, K, J or 1]."""
-    fading = fading[..., None] if fading.ndim == 3 else fading
-    return fading[:, :, None] if fading.ndim == 4 else fading
 
 
 def mean_fading(response: Tensor, link: Link) -> Tensor:
