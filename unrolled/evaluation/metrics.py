@@ -30,9 +30,13 @@ from unrolled.link.base import Link
 FEW_FRAMES, BURST = 5, 5  # frames, and errors in the worst one
 
 
+def _of_a_study(kind: Kind) -> dict[str, Metric]:
+    return {**(PACKET_METRICS if kind.has_packets else {}), **kind.study_metrics}
+
+
 def metric_names(kind: Kind, false_alarm_rate: float | None = None) -> dict[str, str]:
     """All that every study on this kind of link measures, with its label in tables and figures."""
-    names = kind.labels | {name: metric.label for name, metric in PACKET_METRICS.items() if kind.has_packets}
+    names = kind.labels | {name: metric.label for name, metric in _of_a_study(kind).items()}
     names |= {EER: "equal-error rate"} if kind.has_roc else {}
     if false_alarm_rate is not None:
         words = f"missed at {100 * false_alarm_rate:g}% false alarms", "false alarms at that threshold"
@@ -65,9 +69,7 @@ class Tally:
     @classmethod
     def for_study(cls, link: Link, threshold: Threshold | None = None, own: Iterable[Metric] = ()) -> "Tally":
         kind = kind_of(link)
-        return cls(
-            [*kind.metrics.values(), *(PACKET_METRICS.values() if kind.has_packets else ()), *own], threshold
-        )
+        return cls([*kind.metrics.values(), *_of_a_study(kind).values(), *own], threshold)
 
     def add(self, truth: Tensor, decisions: Tensor, mean: Tensor) -> None:
         """Count a batch of symbols. The three tensors are [F, K, J]."""

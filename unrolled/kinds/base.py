@@ -34,6 +34,7 @@ class Kind:
 
     # Studies
     metrics: Mapping[str, Metric] = METRICS  # the first is "ser"
+    study_metrics: Mapping[str, Metric] = {}  # further ones, which training does not count
     has_roc = False
     has_packets = False  # whether lost packets and wrong bits can be counted from its symbols
     columns: tuple[str, ...] = ("snr_db", "p_active", "users", "chips", "slots", "modulation", "activity")

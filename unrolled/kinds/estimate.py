@@ -60,6 +60,9 @@ class Estimate(NamedTuple):
     crc_passed: Tensor | None = None  # [F, K]
     cause: Tensor | None = None  # [F]
     output: Any = None  # what a detector returned, as it stands
+    whole_channel: Tensor | None = (
+        None  # a baseline's [F, M, N or 1, K, J or 1], if `channel` is only its mean
+    )
 
 
 def count_plainly(

@@ -17,7 +17,7 @@ from unrolled.link.base import Link
 from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.frames import FadingFrames
 from unrolled.link.prior import Prior
-from unrolled.link.simulation.fading import by_chip_and_slot
+from unrolled.link.simulation.fading import by_chip_and_slot, mean_fading
 from unrolled.saving.catalogue import RECOMMENDED, load
 
 POWER_THRESHOLD = 0.4  # of a user's gain, above which covariance ML calls it active
@@ -78,31 +78,31 @@ def _detect(y: Tensor, h: Tensor, noise_var: Tensor, is_known: Tensor, link: Lin
     return Estimate(of_all_users(output.symbols), None, report, of_all_users(output.activity), llr=llr)
 
 
-def _stacked(frames: FadingFrames, link: Link, response: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """In the data slots: y and h for `_detect`, and the fading `response` [F, M, N or 1, K, J or 1]."""
+def _stacked(frames: FadingFrames, link: Link, response: Tensor) -> tuple[Tensor, Tensor]:
+    """In the data slots: y and h for `_detect`, from the fading `response` [F, M, N or 1, K, J or 1]."""
     response, codes = (
         values[..., link.data_slots] if values.shape[-1] > 1 else values
         for values in (response, by_chip_and_slot(frames.codes))
     )
-    return frames.y[..., link.data_slots].flatten(1, 2), (response * codes).flatten(1, 2), response
+    return frames.y[..., link.data_slots].flatten(1, 2), (response * codes).flatten(1, 2)
 
 
 def _in_whole_frames(found: Estimate, activity: Tensor, response: Tensor, link: Link) -> Estimate:
-    """From the data slots' result, and each user's `activity` [F, K, 1]."""
+    """From the data slots' result, each user's `activity` [F, K, 1], and the `response` in all slots."""
     symbols, llr = link.symbols_of((activity > 0.5).long().expand(-1, -1, link.slots)), None
     symbols[..., link.data_slots] = found.symbols
     if found.llr is not None:
         llr = found.llr.new_zeros(*symbols.shape, found.llr.shape[-1])
         llr[:, :, link.data_slots] = found.llr
-    channel = response.mean(dim=(2, 4)) * activity.mT
-    return Estimate(symbols, None, found.report, activity.expand(symbols.shape), channel, llr)
+    whole, activity = response * activity[:, None, None], activity.expand(symbols.shape)
+    return Estimate(symbols, None, found.report, activity, mean_fading(whole, link), llr, whole_channel=whole)
 
 
 def _detect_data(
     frames: FadingFrames, link: Link, response: Tensor, noise_var: Tensor, prior: Prior
 ) -> Estimate:
     """With the antennas stacked, as if the fading `response` were exact."""
-    y, h, response = _stacked(frames, link, response)
+    y, h = _stacked(frames, link, response)
     found = _detect(y, h, noise_var, h.any(1).any(-1), link, prior)
     assert found.activity is not None
     activity = found.activity.mean(2, keepdim=True)
@@ -113,7 +113,7 @@ def _detect_data(
 
 def _detect_packets(frames: FadingFrames, link: Link, response: Tensor) -> Estimate:
     """Likewise, with the decoder in the loop. Without that, a receiver that has it would beat the bound."""
-    (y, h, response), packet = _stacked(frames, link, response), link.packet
+    (y, h), packet = _stacked(frames, link, response), link.packet
     assert packet is not None
     matrices = h.shape[-1]
     detector = with_held_activity(_ep_detector(link).at_depth(BOUND_LAYERS), matrices)
@@ -182,8 +182,6 @@ def interpolated(frames: FadingFrames, link: Link, *_: int) -> Estimate:
 
 
 def true_channel(frames: FadingFrames, link: Link, *_: int) -> Estimate:
-    if (response := getattr(frames, "response", None)) is None:
-        response = frames.fading[:, :, None, :, None]
     if link.packet:
-        return _detect_packets(frames, link, response)
-    return _detect_data(frames, link, response, frames.noise_var, Prior.of(link))
+        return _detect_packets(frames, link, frames.whole_fading)
+    return _detect_data(frames, link, frames.whole_fading, frames.noise_var, Prior.of(link))

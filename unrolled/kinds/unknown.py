@@ -24,6 +24,7 @@ from unrolled.files.captures.optional import ACTIVITY, powers_for
 from unrolled.files.channels import usual_codes
 from unrolled.kinds.base import Arrays, Kind
 from unrolled.kinds.estimate import METRICS, Estimate, SelfReport, by_name, of_symbols
+from unrolled.kinds.responses import RESPONSE_NMSE
 from unrolled.link.base import Link
 from unrolled.link.frames import FadingFrames
 from unrolled.link.payloads import DATA, PILOTS
@@ -53,6 +54,7 @@ def _varies(link: Link) -> bool:
 class Unknown(Kind):
     slab: str
     has_roc = has_fading = True
+    study_metrics = by_name(RESPONSE_NMSE)
     columns = (*Kind.columns, "payload", "antennas", "codes", "estimate_noise", "estimate_gains")
     title = {**Kind.title, "antennas": "M = {}"}
     side_information = (*Kind.side_information, "gains", "channel_prior")
