@@ -37,7 +37,7 @@ from unrolled.studies.axis import (
     require_effect,
     setting_behind,
 )
-from unrolled.studies.corrections import CORRECTIONS, corrections_of
+from unrolled.studies.corrections import CORRECTIONS, corrections_of, corrections_to
 from unrolled.studies.flags import unaffected
 from unrolled.studies.measuring import Study
 from unrolled.studies.priors import PriorLike, assign, record
@@ -115,7 +115,10 @@ def _settings(study: Study, links: Mapping[float, Link]) -> dict[str, Any]:
         }
         require_effect(axis, settings[PROBES])
     settings |= {UNAFFECTED: labels} if (labels := unaffected(resolved, options, scenario)) else {}
-    return settings | {CORRECTIONS: sorted(corrections_of(settings, scenario, links.values()))}
+    of_detectors = corrections_to(resolved.values(), settings, links.values())
+    return settings | {
+        CORRECTIONS: sorted([*corrections_of(settings, scenario, links.values()), *of_detectors])
+    }
 
 
 def evaluate(
