@@ -111,8 +111,10 @@ class Link:
 
     @property
     def learnable(self) -> dict[str, nn.Module]:
-        """The pieces that have parameters, by role."""
-        return {}
+        """What `train` learns of it, by role: pieces with parameters, and a channel prior unless frozen."""
+        prior = getattr(self, "channel_prior", None)
+        is_learned = isinstance(prior, nn.Module) and any(own.requires_grad for own in prior.parameters())
+        return {"channel_prior": prior} if is_learned else {}  # type: ignore[dict-item]
 
     @property
     def caveat(self) -> str | None:

@@ -17,6 +17,7 @@ from unrolled.common.modules import Wrapper, unwrapped
 from unrolled.common.storage import new_run_folder
 from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link
+from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.simulation.scenario import Scenario
 from unrolled.link.simulation.spans import ends
 from unrolled.training.optimizers import described
@@ -66,6 +67,7 @@ def train(
         scenario: The link, or a list that the steps take in turn. By default the paper's, at 2 to 9 dB.
             On a `FadingScenario` the module is a receiver, and its rival is the analytic one.
             A `FrameSet` is split. Pieces with parameters are trained in place, and saved with the module.
+            So is a `channel_prior` with components, unless it is frozen.
         steps: Of the optimizer.
         output: The run's folder, by default a new one below runs/train. One that holds this run is resumed.
         seed: Picks the frames, and whatever the module draws at random while it trains.
@@ -79,6 +81,11 @@ def train(
             `learning_rate`, `validate_every` or `validation_frames`. `algorithm` is an optimizer's class and
             `scheduler` a scheduler's. Each may also be a `partial`, a function that builds one, or built.
     """
+    if isinstance(module, ChannelPrior):
+        raise InputError(
+            "a channel prior is tuned through a receiver: make it the link's channel_prior, and train "
+            'unrolled.load("ofdm-pilot-analytic") or another ofdm receiver on that link'
+        )
     if isinstance(module, Wrapper) or not isinstance(module, nn.Module):
         raise InputError(
             f"train takes an nn.Module, such as unrolled.load(NAME); got {type(module).__name__}"

@@ -64,11 +64,12 @@ class DetectorTraining(LightningModule):
         torch.manual_seed(batch.module_seed)  # so that dropout, too, resumes as if it had never stopped
         if self.pieces:  # drawn again, so that the gradient reaches them
             scenario, number = batch.origin
-            frames = self.recipe.scenarios[scenario].draw(
-                len(batch.frames.y), self.recipe.seed, "train", number
-            )
+            link = self.recipe.scenarios[scenario]
+            frames = link.draw(len(batch.frames.y), self.recipe.seed, "train", number)
             frames = self.transfer_batch_to_device(frames, self.device, 0)
-            batch = self.on_after_batch_transfer(batch._replace(frames=frames), 0)
+            batch = self.on_after_batch_transfer(
+                batch._replace(frames=frames, known=link.common_knowledge), 0
+            )
         loss = self.growth.loss(self.objective, batch, self.global_step)
         is_told = batch.side_information(self.detector) and isinstance(self.detector, UnrolledDetector)
         if is_told or self.growth.depth(self.global_step):

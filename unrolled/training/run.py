@@ -156,6 +156,8 @@ def _run(
         weights = checkpoint.weights_of(detector)  # in its own precision, whatever the trainer's was
         best["weights"] = {name: weights[name] for name in best["weights"]}
         checkpoint.write_record(best, folder / "detector.pt")
+        if "channel_prior" in recipe.pieces:
+            checkpoint.save(recipe.pieces["channel_prior"], folder / "channel_prior.pt")
         return _conclude(recipe, folder, board)
     finally:
         board.close()

@@ -10,6 +10,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from unrolled.common.checks import InputError, build, require_count, require_flag, require_number
+from unrolled.detector.adapter import Adapter
 from unrolled.detector.config import LATER, DetectorConfig
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.kinds.base import Kind
@@ -146,6 +147,10 @@ class Recipe:
         require_count("test.frames", self.test_frames)
         require_flag("compile", self.compile)
         modules = nn.ModuleDict({"detector": self.detector, **self.pieces})
+        if "channel_prior" in self.pieces and not Adapter(self.detector).uses("channel_prior"):
+            raise InputError(
+                "this receiver is not given the link's channel_prior: take an ofdm one, or freeze the prior"
+            )
         learned = [name for name, parameter in modules.named_parameters() if parameter.requires_grad]
         if not learned:
             raise InputError("the detector has nothing to learn: set learn_damping to true, for example")

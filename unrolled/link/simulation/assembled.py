@@ -143,7 +143,7 @@ class Assembled(Link):
     @property
     def learnable(self) -> dict[str, nn.Module]:
         given = {role: getattr(self, role) for role in ROLES}
-        return {
+        return super().learnable | {
             role: piece
             for role, piece in given.items()
             if isinstance(piece, nn.Module) and [*piece.parameters()]
