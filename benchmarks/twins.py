@@ -81,6 +81,7 @@ def contest(name: str, seed: int) -> None:
 
 if __name__ == "__main__":
     trained = [name for name in RECEIVERS if not name.endswith("-analytic")]
+    trained.remove("array-pilot")  # without components it is its twin. arrays.py compares the two
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=trained, default=trained)
     parser.add_argument("--seed", type=int, default=0, help="of the test frames")

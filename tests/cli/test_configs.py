@@ -6,7 +6,7 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
 import unrolled
-from tests.helpers import SHIPPED
+from tests.helpers import SHIPPED, array_channels
 from tests.test_golden import link_for
 from unrolled.cli.train import build_recipe
 from unrolled.common.storage import shipped
@@ -21,6 +21,7 @@ CHOICES = [
     and not path.match("detector/paper.yaml")
     and path.stem not in ("recorded", "lista", "lamp", "rival-lista", "rival-lamp")
 ]
+SMALL_POOL = ["scenario.antennas=4", "scenario.channel.samples=32", "scenario.channel.components=2"]
 PARTNERS = {
     **{
         f"scenario={name}": ["detector=pilot"]
@@ -38,6 +39,10 @@ PARTNERS = {
         for name in ("cdl", "uma")
     },
     **{f"scenario=packets{name}": ["detector=ofdm"] for name in ("", "-selective", "-ofdm")},
+    **{f"scenario=array-{name}": ["detector=ofdm-pilot", *SMALL_POOL] for name in ("pilots", "cai")},
+    "scenario=array-data": ["detector=ofdm", *SMALL_POOL],
+    "detector=array-pilot": ["scenario=array-pilots", *SMALL_POOL],
+    "experiment=array-pilot": [*SMALL_POOL, "scenario.users=2", "scenario.snr_db=10"],
     "detector=ofdm": ["scenario=joint"],
     "detector=pilot": ["scenario=pilot"],
     "detector=joint": ["scenario=joint"],
@@ -46,9 +51,8 @@ PARTNERS = {
 
 def recipe_of(*overrides):
     with initialize_config_dir(str(shipped("conf")), version_base="1.3"):
-        settings = OmegaConf.to_container(compose("train", list(overrides)))
-    del settings["output"]
-    return build_recipe(settings)
+        config = compose("train", [*overrides, "~output"])
+    return build_recipe(OmegaConf.to_container(config, resolve=True))
 
 
 @pytest.mark.slow
@@ -69,7 +73,11 @@ def test_every_config_has_a_lower_loss_with_the_right_matrix(choice, short_probe
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SHIPPED)
-def test_each_shipped_checkpoint_came_from_its_recipe(name):
+def test_each_shipped_checkpoint_came_from_its_recipe(name, monkeypatch):
+    # The record has only the pool's settings, and its users take long to draw.
+    monkeypatch.setattr(
+        "unrolled.link.channels.pool._drawn", lambda _, samples, *__: array_channels(samples, 2, 2)
+    )
     assert unrolled.load(name).training_record["config"] == recipe_of(f"experiment={name}").record["config"]
 
 

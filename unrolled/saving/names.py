@@ -189,6 +189,15 @@ RECEIVERS = {
         "ofdm-pilot", "Activity and channels from pilots, where the fading differs between subcarriers.",
         PILOTS, ("OFDM", "OFDM, untrained"), **OFDM_SETTINGS["pilot"],
     ),
+    "array-pilot": Entry(
+        "As ofdm-pilot, with a network that refines a channel prior with components. Trained on UMa.",
+        "Array, with the network", Style(WINE, "P"), PILOTS,
+        trained=partial(_shipped, "array-pilot", layers=OFDM_SETTINGS["pilot"]["layers"]),
+    ),
+    "array-pilot-analytic": Entry(
+        "array-pilot, untrained.", "Array, untrained", Style(SKY, "D"), PILOTS,
+        partial(UnrolledReceiver, **OFDM_SETTINGS["pilot"]),
+    ),
     **_receivers_of_data(
         "ofdm", "activity, channels and data, where the fading differs between subcarriers or slots.",
         "OFDM", **OFDM_SETTINGS["joint"],
