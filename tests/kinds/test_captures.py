@@ -66,12 +66,13 @@ def test_zeros_that_were_sent_arrive_and_so_does_one_payload_from_two_users(deco
 def test_a_silent_user_that_copies_an_active_one_delivers_nothing():
     """A flat receiver on a channel that is not flat takes silent users to explain the rest."""
     link = replace(PACKETS, p_active=0.05, snr_db=30, channel=OfdmChannel("flat", max_timing_offset=1.5e-6))
-    frames = link.draw(3)
+    frames = link.draw(12)
     out = fast("joint-qpsk")(*frames[:3])
-    assert link.decode(replace(out, cause=None)).crc_passed[~frames.active].sum() >= 3, (
+    assert link.decode(replace(out, cause=None)).crc_passed[~frames.active].sum() >= 30, (
         "the CRC alone passes copies"
     )
-    assert right_and_false(link, out, frames)[1] == 0
+    right, false = right_and_false(link, out, frames)
+    assert false == 0 and right >= 16  # of 24
 
 
 def test_a_study_counts_no_phantom_on_a_known_channel():

@@ -24,7 +24,7 @@ CERTAIN = 30.0  # the LLR of a bit that a CRC has confirmed
 LOOP_ITERATIONS = 6  # of belief propagation, between two layers
 ROWS_AT_ONCE = 512
 LATER = ("interleave", "n_id", "n_rnti")
-FAINT_COPY = 0.1  # of the power of the strongest user with the same packet
+FAINT_COPY, CLEAR_LEAD = 0.1, 1.5  # times the power of the strongest other user with the same packet
 RARELY = 1e-4  # how often a packet may equal another user's by chance, for a copy to count as false
 
 
@@ -236,22 +236,22 @@ def is_detected(symbols: Tensor) -> Tensor:
     return 2 * (symbols != 0).sum(-1) > symbols.shape[-1]
 
 
-def _faint_copies(decoded: Decoded, channel: Tensor, has_diverged: Tensor) -> Tensor:
-    """Who delivers the packet of a much stronger user, or of any other in a frame that diverged, [..., K]."""
-    bits, passed = decoded
-    powers, copies = channel.abs().square().sum(-2).cpu(), torch.zeros_like(passed, device="cpu")
-    where = passed.cpu().nonzero()
-    if len(where) > 1:
-        groups = torch.cat([where[:, :-1], bits[passed].cpu().long()], dim=1).unique(
-            dim=0, return_inverse=True
-        )[1]
-        own = powers[passed.cpu()]
-        strongest = own.new_zeros(len(own)).scatter_reduce(0, groups, own, "amax")[groups]
-        is_crowd = (groups.bincount()[groups] > 1) & has_diverged.cpu()[..., None].expand_as(copies)[
-            passed.cpu()
-        ]
-        copies[passed.cpu()] = (own < FAINT_COPY * strongest) | is_crowd
-    return copies.to(passed.device)
+def _copies(decoded: Decoded, channel: Tensor, is_sound: Tensor, has_diverged: Tensor) -> Tensor:
+    """Who has another user's packet, and is too weak beside that one to be believed, [..., K].
+
+    In a sound frame, users of like power may well send the same. Where the model does not fit, silent users
+    take up much of an active one's channel, so only a user who is clearly the strongest counts.
+    """
+    bits, passed = (values.cpu() for values in decoded)
+    powers, copies = channel.abs().square().sum(-2).cpu(), torch.zeros_like(passed)
+    leads = torch.where(has_diverged, torch.inf, torch.where(is_sound, FAINT_COPY, CLEAR_LEAD)).cpu()
+    for frame in map(tuple, (passed.sum(-1) > 1).nonzero().tolist()):
+        users = passed[frame].nonzero()[:, 0]
+        payloads, own = bits[frame][users].unique(dim=0, return_inverse=True)[1], powers[frame][users]
+        is_rival = (payloads[:, None] == payloads).fill_diagonal_(False)
+        strongest_rival = (is_rival * own).amax(1)
+        copies[frame][users] = is_rival.any(1) & (own < leads[frame] * strongest_rival)
+    return copies.to(decoded.crc_passed.device)
 
 
 def without_phantoms(packet: Packet, decoded: Decoded, output: Any) -> Decoded:
@@ -263,14 +263,14 @@ def without_phantoms(packet: Packet, decoded: Decoded, output: Any) -> Decoded:
     if getattr(output, "cause", None) is None:
         return decoded
     (bits, passed), cause = decoded, torch.as_tensor(output.cause)
+    is_sound = (cause == Cause.NONE) | (cause == Cause.COPIES)
     if not packet.is_scrambled:
-        is_sound = (cause == Cause.NONE) | (cause == Cause.COPIES)
         passed = passed & (bits.bool().any(-1) | is_sound[..., None])
     share_a_sequence = not packet.is_scrambled or isinstance(packet.n_rnti, Integral)
     is_rare = passed.shape[-1] * 0.5**packet.bits < RARELY
     if share_a_sequence and is_rare and getattr(output, "channel", None) is not None:
         channel = torch.as_tensor(output.channel)
-        passed = passed & ~_faint_copies(Decoded(bits, passed), channel, cause == Cause.DIVERGED)
+        passed = passed & ~_copies(Decoded(bits, passed), channel, is_sound, cause == Cause.DIVERGED)
     return Decoded(bits, passed)
 
 
