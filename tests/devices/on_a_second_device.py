@@ -11,7 +11,7 @@ from torch import nn
 
 import unrolled
 from tests.devices import second_device as second
-from tests.helpers import INPUTS, TINY
+from tests.helpers import INPUTS, TINY, array_channels
 from unrolled import FadingScenario, OfdmChannel, Prior, Scenario, UnrolledDetector
 from unrolled.common.devices import moved
 from unrolled.link.simulation.levels import Level
@@ -21,6 +21,7 @@ DEVICE = second.DEVICE
 SMALL = Scenario(6, 8, 3, snr_db=2)
 MOVING = OfdmChannel("flat", max_timing_offset=3e-6, max_frequency_offset=300)
 DATA = FadingScenario(8, 6, 4, "qpsk", "full", 0.3, payload="data", antennas=2)
+POOL = unrolled.ChannelPool(array_channels(60, 2, 6, 3, doppler=0.02), components=4)
 LINKS = {
     "paper-trained": SMALL,
     "ep-bpsk": Scenario(9, 3, 3),
@@ -32,6 +33,8 @@ LINKS = {
     "joint-qpsk": DATA,
     "ofdm-qpsk": DATA.changed({"channel": MOVING}),
     "ofdm-pilot": FadingScenario(8, 6, 3, antennas=2, channel=MOVING),
+    "array-pilot": FadingScenario(8, 6, 3, antennas=2, channel=POOL),
+    "ofdm-bpsk": FadingScenario(8, 6, 3, "bpsk", "full", 0.3, payload="data", antennas=2, channel=POOL),
 }
 STUDY = {"max_frames": 40, "target_errors": None, "progress": False}
 second.as_lightnings_gpu()
@@ -81,9 +84,10 @@ def test_it_gives_the_cpus_result_without_what_mps_lacks(name):
     link = LINKS.get(name, SMALL)
     detector, frames = loaded(name, 2) if name in LINKS else unrolled.load(name), link.draw(3)
     with torch.no_grad():
-        expected = detector(*frames[:3])
+        told = link.common_knowledge if link.setting("channel") is POOL else {}
+        expected = detector(*frames[:3], **told)
         with second.like_mps():
-            found = detector.to(DEVICE)(*moved(frames[:3], DEVICE))
+            found = detector.to(DEVICE)(*moved(frames[:3], DEVICE), **told)
     assert {values.device for values in found.tensors().values()} == {DEVICE}
     torch.testing.assert_close(found.mean.cpu(), expected.mean, rtol=0, atol=5e-3)
 
