@@ -65,3 +65,11 @@ def test_one_users_slots_are_joined_as_by_lmmse():
     out = receiver(y[:, None], torch.ones(1, 1), noise_var, 1.0, Prior(1 - 1e-9, 0), channel_prior=prior)
     torch.testing.assert_close(out.response()[:, 0, 0], expected, atol=0.02, rtol=0)
     assert (y / (1 + noise_var) - expected).abs().max() > 0.5, "each slot alone would give another estimate"
+
+
+@pytest.mark.parametrize("noise", [1e-9, 1e9])
+def test_the_network_stays_within_reason_far_outside_its_training(noise):
+    q, v, mixture = problem(12, 4, 3)
+    q, v, mixture = q.cfloat(), noise * v.float(), Mixture._make(own.float() for own in mixture)
+    _, mean, variance = unrolled.load("array-pilot").slab.denoise(q, v, mixture)
+    assert (variance > 0).all() and ((mean - q * (noise < 1)).abs() < 0.1).all()

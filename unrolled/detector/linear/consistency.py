@@ -11,17 +11,21 @@ from torch import Tensor
 
 from unrolled.detector.grid import Grid
 from unrolled.detector.observation import Observation
-from unrolled.detector.state import Message
+from unrolled.detector.state import Message, over_parts
 
 MANY_USERS, MANY_COLUMNS = 2, 4  # for each chip: with fewer users, and of their modes, none run away
 CHANCE = 8.0  # over the root of y's real samples: what the surprise of a sound frame stays within
 MEASURED_SHARE = 0.75  # of a beam's interference. The rest is the beams' mean, which scatters less
 
 
-def _surprise(message: Message) -> Tensor:
-    """The squared gap between each cavity's mean and its site's, over their variances: [D, K, J, F]."""
+def _surprise(message: Message, groups: int = 1) -> Tensor:
+    """The squared gap between a cavity's mean and its site's, over their variances: [groups, K, J, F].
+
+    It is the mean over each group of the parts.
+    """
     gaps = torch.nn.functional.mse_loss(message.q, message.input_mean, reduction="none")
-    return gaps / (message.v_q + message.input_variance)
+    by_group = gaps.unflatten(0, (groups, -1)).mean(1)
+    return by_group / over_parts(message.v_q + message.input_variance)
 
 
 @torch.no_grad()
@@ -32,7 +36,7 @@ def crowding_of_beams(message: Message, grid: Grid) -> Tensor:
     signal, it would switch on every silent user whose map may lie there. The noise is the same in all.
     """
     assert grid.code_energy is not None
-    surprise, chips = _surprise(message).sum(2).unflatten(0, (-1, 2)).sum(1) + 1e-12, len(grid.chips)
+    surprise, chips = _surprise(message, len(message.q) // 2).sum(2) + 1e-12, len(grid.chips)
     by_beam = surprise.mean(1, keepdim=True)
     # A user is no interference to itself. Its first mode has most of its power, in one of N dimensions.
     of_first_mode = surprise.unflatten(1, (grid.modes, -1))[:, 0]

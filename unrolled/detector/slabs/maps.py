@@ -35,7 +35,8 @@ class Weighed(NamedTuple):
         """The posterior mean and variance of k, each [F, K, M, D]."""
         weighted = self.weights * self.noise_share
         mean, mean_square = weighted.sum(dim=(0, 1)), (weighted * self.noise_share).sum(dim=(0, 1))
-        return (1 - mean).relu().mT, (mean_square - mean * mean).relu().mT
+        least = torch.finfo(mean.dtype).eps  # far below the noise, 1 − mean rounds to 0
+        return (1 - mean).clamp_min(least).mT, (mean_square - mean * mean).relu().mT
 
 
 def _levels(like: Tensor) -> Tensor:
