@@ -40,7 +40,7 @@ def test_they_become_notebooks_and_the_layer_written_out_is_the_librarys(tutoria
         nbformat.validate(notebook)
         prose = [cell.source for cell in notebook.cells if cell.cell_type == "markdown"]
         assert (
-            len(others) == 4
+            len(others) == 5
             and len(prose) > 3
             and not re.search(r":math:|^\.\. ", "\n".join(prose), re.MULTILINE)
         )
@@ -77,3 +77,12 @@ def test_packets_get_through(tutorial):
 @pytest.mark.slow
 def test_a_recording_is_measured_on_its_test_frames(tutorial):
     assert [point.frames for point in tutorial(5, figures=4)["results"].points] == [4] * 3
+
+
+@pytest.mark.slow
+def test_a_few_maps_already_beat_one(tutorial):
+    one, mixture, network = (
+        sum(point.rates["response_nmse"].estimate for point in curve)
+        for curve in tutorial(6, figures=3)["results"].curves().values()
+    )
+    assert network < mixture < one
