@@ -202,6 +202,17 @@ def test_a_study_counts_the_error_of_the_whole_channel(no_gradients):
         unrolled.evaluate(lambda *_: SimpleNamespace(**fields, response=lambda: out.channel), recorded)
 
 
+def test_a_subclass_of_detection_counts_as_flat():
+    class Own(unrolled.Detection):
+        pass
+
+    def receive(y, codes, noise_var):
+        return Own(**UnrolledReceiver(2)(y, codes, noise_var).tensors())
+
+    (point,) = unrolled.evaluate(receive, SMALL, max_frames=4, **STUDY).points
+    assert point.rates["response_nmse"].estimate == pytest.approx(point.rates["nmse"].estimate, rel=1e-4)
+
+
 def test_on_flat_fading_both_nmses_are_one():
     (point,) = unrolled.evaluate("oracle-lmmse", SMALL, max_frames=8, **STUDY).points
     assert point.rates["response_nmse"][:3] == pytest.approx(point.rates["nmse"][:3], rel=1e-4)

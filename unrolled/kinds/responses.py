@@ -21,7 +21,8 @@ def _estimated(estimate: Estimate, shape: list[int]) -> Iterator[Tensor]:
     output = estimate.output
     if isinstance(output, Detection) and output._coefficients is not None:
         return (output.map(itemgetter(frame))._response() for frame in range(shape[0]))
-    if type(output) is not Detection and callable(getattr(output, "response", None)):
+    is_inherited = getattr(type(output), "response", None) is Detection.response
+    if not is_inherited and callable(getattr(output, "response", None)):
         if list((whole := torch.as_tensor(output.response())).shape) != shape:
             raise InputError(f"its response has the shape {list(whole.shape)}, not [F, M, N, K, J] = {shape}")
         return iter(whole)

@@ -72,7 +72,7 @@ def save(detector: nn.Module | ChannelPrior, path: str | os.PathLike[str]) -> No
     """Write a detector, with its `training_record`, to a file that `unrolled.load` reads.
 
     Any module will do, also compiled or accelerated. Unless all parts are built in, `load` needs its `code`.
-    So will a `ChannelPrior`.
+    It also writes a `ChannelPrior`.
     """
     if isinstance(detector, ChannelPrior):
         return write_record(channel_priors.pack_prior(detector), path)
