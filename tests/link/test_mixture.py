@@ -151,3 +151,9 @@ def test_a_drawn_pool_may_lay_its_subcarriers_along_the_slots():
     )
     assert plain.channels.shape == (20, 2, 6, 1)
     torch.testing.assert_close(turned.channels, plain.channels.mT)
+
+
+def test_a_smaller_pool_has_none_of_a_larger_ones_users():
+    model = OfdmChannel("flat", max_timing_offset=2e-6)
+    small, large = (ChannelPool.drawn(model, 8, 6, samples=count).channels.flatten(1) for count in (30, 32))
+    assert (small @ large.mH).abs().max() < 0.95 * 48

@@ -16,6 +16,7 @@ from unrolled.link.channels.recorded import split_of
 from unrolled.link.seeds import STREAMS, batch_generator, uniform
 
 POOL_SEED = 2**31 + 1  # no run's, so all seeds share one pool
+SAMPLES = 8000
 USERS_AT_ONCE = 16  # in one drop. The 3GPP models correlate nearby users, at a cost that grows as the cube
 
 
@@ -25,7 +26,9 @@ def _drawn(model: Any, samples: int, antennas: int, chips: int, slots: int) -> T
     link = SimpleNamespace(
         **sizes, holds_its_channel=False, channel_power=1.0, as_channel=lambda values: values
     )
-    fading = model(link, math.ceil(samples / USERS_AT_ONCE), batch_generator(POOL_SEED, "train", 0))
+    # Each size has users of its own. Otherwise a small pool would test on a larger one's training users.
+    generator = batch_generator(POOL_SEED + samples - SAMPLES, "train", 0)
+    fading = model(link, math.ceil(samples / USERS_AT_ONCE), generator)
     return fading.movedim(3, 1).flatten(0, 1)[:samples]
 
 
@@ -73,7 +76,7 @@ class ChannelPool:
         subcarriers: int,
         symbols: int = 1,
         *,
-        samples: int = 8000,
+        samples: int = SAMPLES,
         components: int = 1,
         subcarriers_as_slots: bool = False,
     ) -> "ChannelPool":
