@@ -114,7 +114,7 @@ class PilotSlab(FadingSlab):
         crowding = (
             1 if grid.maps is None else users.first(crowding_of_beams(message, grid)[:, :, None])[..., None]
         )
-        total, *moments = self.denoise(looks.q, looks.v * crowding, grid.mixture)
+        total, g, g_variance = self.denoise(looks.q, looks.v * crowding, grid.mixture)
 
         # An estimated gain was chosen to fit, which the evidence pays for.
         price = (of_levels * ((of_levels + 1e-30).log() - gains.log_weights)).sum(0)
@@ -131,10 +131,10 @@ class PilotSlab(FadingSlab):
             )
             return mean.view_as(by_slot.mean), variance.flatten(1, 2)
 
-        joined = of_all_users(*looks.in_slots(*moments))
+        joined = of_all_users(*looks.in_slots(g, g_variance))
         if not beliefs.shares_codes:
             return Fit(evidence, *joined, beliefs)
-        fed_back = of_all_users(*looks.slot_by_slot(*moments, q, v))
+        fed_back = of_all_users(*looks.slot_by_slot(g, g_variance, q, v))
         return Fit(evidence, *fed_back, beliefs._replace(joined=joined))
 
     def posterior(self, message: Message, fit: Fit, prior_log_odds: Tensor) -> Posterior:
@@ -148,11 +148,11 @@ class PilotSlab(FadingSlab):
         )
 
     def for_the_result(self, posterior: Posterior) -> Posterior:
-        if (joined := posterior.beliefs.joined) is None:
+        if posterior.beliefs.joined is None:
             return posterior
-        return Posterior(
-            *mixed_with_silence(*joined, posterior.log_odds), posterior.log_odds, posterior.beliefs
-        )
+        mean, variance = posterior.beliefs.joined
+        mean, variance = mixed_with_silence(mean, variance, posterior.log_odds)
+        return posterior._replace(mean=mean, variance=variance)
 
     def _channel(self, posterior: Posterior) -> Tensor:
         grid = posterior.beliefs.grid
