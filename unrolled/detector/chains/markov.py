@@ -241,6 +241,9 @@ class MarkovChain(Chain):
             prior, weights = self.prior_counts(evidence), Weights.of(expected_transitions(last.beliefs))
         beliefs = beta_update(prior, expected_counts(odds, weights), self.pooled)
         weights = Weights.of(expected_transitions(beliefs))
-        state = Updated(beliefs, from_other_slots(odds, weights))
+        log_odds = from_other_slots(odds, weights)
+        if torch.compiler.is_compiling():  # or the first layer would need a graph of its own
+            return ChainState(beliefs, log_odds)
+        state = Updated(beliefs, log_odds)
         state.kept = self, prior, weights
         return state
