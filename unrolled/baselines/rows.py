@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from unrolled.kernels.loading import cached_jit
+from unrolled.kernels.loading import INNER, cached_jit
 
 JUMP_EVERY = 3  # sweeps; a round of jumps costs as much as two of them
 MIN_SCORE = -340.0  # keeps a chain that cannot switch alive through contradicting slots
 
-helper = numba.njit(error_model="numpy")
+helper = numba.njit(**INNER)
 # These allocate nothing, and counting references to their arrays would cost more than their arithmetic.
-_OPTIONS: dict[str, Any] = {"forceinline": True, "error_model": "numpy", "_nrt": False}
+_OPTIONS: dict[str, Any] = {**INNER, "forceinline": True, "_nrt": False}
 inlined: Any = numba.njit(**_OPTIONS)
 
 
@@ -212,7 +212,9 @@ def sweep_rows(
     for frame in range(begin, end):
         if gram.size:
             np.random.seed(frame)
-        priors[0], priors[1] = first[frame], transitions[frame]
+        for before, after in np.ndindex(states, states):  # assigning whole arrays takes seconds to compile
+            priors[0, before, after] = first[frame, after]
+            priors[1, before, after] = transitions[frame, before, after]
         fits = _list_likelihoods(problem, frame)
         for step in range((burn_in + sweeps) * users):
             user = step % users

@@ -13,6 +13,9 @@ from tqdm.auto import tqdm
 
 T = TypeVar("T")
 
+# Numba's options for what only kernels call. Wrappers for Python and C would take longer to compile than it.
+INNER: dict[str, Any] = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
 _failure: list[str] = []  # why Numba is of no use in this process, once that is known
 
 
@@ -30,7 +33,7 @@ def cached_jit(function: Callable[..., Any]) -> Any:
     """Compiled, with a cache on disk if there is a writable place for one."""
     import numba
 
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    options: dict[str, Any] = {**INNER, "no_cpython_wrapper": False, "nogil": True}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:

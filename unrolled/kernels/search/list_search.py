@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from unrolled.kernels.loading import cached_jit
+from unrolled.kernels.loading import INNER, cached_jit
 from unrolled.kernels.simd.aligned import aligned_zeros
 
 # These allocate nothing, and counting references to their many arrays would cost more than their arithmetic.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}, "_nrt": False}
+_OPTIONS: dict[str, Any] = {**INNER, "fastmath": {"contract", "reassoc"}, "_nrt": False}
 inner: Any = numba.njit(**_OPTIONS)
 
 
@@ -250,7 +250,8 @@ def _extend(problem: Problem, work: Work, level: int, count: int) -> int:
 @inner
 def _search(problem: Problem, frame: int, slot: int, work: Work) -> int:
     """Fill `work.answers` with the list, the layers' own answer among it. Returns its length."""
-    answers, users, count = work.answers, len(work.gram), 1
+    answers, users = work.answers, len(work.gram)
+    count = np.int64(1)  # for a literal, Numba would compile `_extend` a second time
     _start(problem, frame, slot, work)
     for level in range(users):
         count = _extend(problem, work, level, count)

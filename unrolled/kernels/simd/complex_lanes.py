@@ -6,11 +6,10 @@ from typing import Any
 from numba.core import cgutils, types
 from numba.extending import make_attribute_wrapper, models, overload, register_model
 
-from unrolled.kernels.simd.lanes import Lanes, LanesType, inlined, instruction
+from unrolled.kernels.simd.lanes import INLINE, Lanes, LanesType, inlined, instruction
 from unrolled.kernels.simd.matrix import LaneMatrix
 
 Complex = Any  # for annotations; the Numba type is `ComplexType`
-INLINE: Any = {"forceinline": True, "error_model": "numpy"}
 
 
 class ComplexType(types.Type):

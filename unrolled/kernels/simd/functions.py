@@ -6,6 +6,7 @@ from typing import Any
 from numba.extending import overload
 
 from unrolled.kernels.simd.lanes import (
+    INLINE,
     Lanes,
     binary_exponent,
     if_greater,
@@ -50,7 +51,7 @@ def log(x: Lanes) -> Lanes:
     return math.log(x)
 
 
-@overload(exp, jit_options={"forceinline": True})
+@overload(exp, jit_options=INLINE)
 def _exp(x: Any) -> Any:
     def series(x: Any) -> Any:
         x = clamp(x, -EXP_RANGE, EXP_RANGE)
@@ -65,7 +66,7 @@ def _exp(x: Any) -> Any:
     return series if x.dtype.bitwidth == 32 else exact
 
 
-@overload(log, jit_options={"forceinline": True})
+@overload(log, jit_options=INLINE)
 def _log(x: Any) -> Any:
     def series(x: Any) -> Any:
         n = binary_exponent(x * math.sqrt(2))

@@ -14,16 +14,16 @@ from numba.core import cgutils, types
 from numba.core.typeconv import Conversion
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model, type_callable
 
+from unrolled.kernels.loading import INNER
 from unrolled.kernels.simd.processor import lane_count
 
 LANES = lane_count()
 FUSE = ("contract",)  # lets a product and a sum become one instruction
 
 instruction: Any = intrinsic  # untyped, because callers leave out the context argument
-# Only other kernels call these, so they need no Python wrappers, which are slow to compile.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-kernel: Any = numba.njit(**_OPTIONS)
-inlined: Any = numba.njit(forceinline=True, **_OPTIONS)
+INLINE: Any = {**INNER, "forceinline": True}
+kernel: Any = numba.njit(**INNER)
+inlined: Any = numba.njit(**INLINE)
 
 Lanes = Any  # for annotations; the Numba type is `LanesType`
 
