@@ -128,7 +128,7 @@ def _patches() -> Iterator[tuple[str, str, Any]]:
         if (now := namespace.get(name, ABSENT)) is not value and _differs(now, value):
             yield file, f"{owner}.{name}", now
     for file, function, code in _functions:
-        if function.__code__ != code:
+        if function.__code__ is not code and function.__code__ != code:  # comparing their contents is slow
             yield file, function.__qualname__, (function.__code__.co_code, function.__code__.co_consts)
 
 
