@@ -60,6 +60,7 @@ def uplink(users, antennas, p_active, no, streams=1, cells=1, bits=2):
 
 
 @pytest.mark.slow
+@torch.compiler.set_stance("force_eager")  # Sionna would compile its K-best's LLRs for this one call
 def test_it_loses_fewer_packets_than_sionnas_detectors_and_finds_who_is_active():
     link, qpsk = uplink(8, 8, 0.5, 2.5), {"constellation_type": "qam", "num_bits_per_symbol": 2}
     llr, activity = SionnaDetector("ep-qpsk", "bit", *link.layout).with_activity(*link.arguments)
