@@ -11,8 +11,8 @@ from contextlib import contextmanager
 from types import SimpleNamespace
 
 import torch
+from torch.fx.node import map_aggregate
 from torch.utils import backend_registration
-from torch.utils._pytree import tree_leaves, tree_map
 
 aten = torch.ops.aten
 
@@ -114,7 +114,9 @@ def _require_one_device(op, args, kwargs):
             _wait("mask or CPU index")
         args = (args[0], *args[2:])
     written = args[0] if args and op._schema.is_mutable else None
-    for value in tree_leaves((args, kwargs)):
+    values = []
+    map_aggregate((args, kwargs), values.append)
+    for value in values:
         is_cpu = isinstance(value, torch.Tensor) and not isinstance(value, OnSecond)
         if is_cpu and (value.ndim or value is written or packet in NO_SCALARS):
             raise RuntimeError(
@@ -171,7 +173,7 @@ def _run(op, args, kwargs):
             return own
         return OnSecond(value) if stays else value
 
-    return tree_map(wrap, op(*tree_map(unwrap, args), **tree_map(unwrap, kwargs)))
+    return map_aggregate(op(*map_aggregate(args, unwrap), **map_aggregate(kwargs, unwrap)), wrap)
 
 
 _library = torch.library.Library("aten", "IMPL")
