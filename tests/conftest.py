@@ -69,6 +69,12 @@ def unseen_figures(request, monkeypatch):
 
 
 @pytest.fixture
+def quick_pdfs(monkeypatch):
+    """For tests that write many. Embedding a TrueType font takes as long as all the drawing."""
+    monkeypatch.setitem(figures.SETTINGS, "pdf.fonttype", 3)
+
+
+@pytest.fixture
 def command(monkeypatch, capsys, tmp_path):
     """Runs `unrolled ...` in this process, in a scratch folder, and returns what it printed."""
     monkeypatch.chdir(tmp_path)

@@ -12,6 +12,7 @@ from unrolled.studies.results import Results
 
 @pytest.mark.slow
 @pytest.mark.renders
+@pytest.mark.usefixtures("quick_pdfs")
 def test_evaluate_writes_a_table_figures_and_tensorboard(command, tmp_path, monkeypatch):
     settings = (
         "detectors={_my_fit:paper}",
@@ -78,6 +79,7 @@ def test_a_bad_setting_gets_a_short_message(refusal, setting, cause):
 
 @pytest.mark.slow
 @pytest.mark.renders
+@pytest.mark.usefixtures("quick_pdfs")
 def test_reproduce_draws_three_figures_for_both_patterns(command, tmp_path, monkeypatch):
     monkeypatch.setattr("unrolled.cli.evaluate.write_board", lambda *_: None)  # thirty more figures
     monkeypatch.setattr("unrolled.plots.figures.DPI", 50)

@@ -151,6 +151,7 @@ def read_csv(path):
 
 @pytest.mark.slow
 @pytest.mark.renders
+@pytest.mark.usefixtures("quick_pdfs")
 def test_the_command_sweeps_antennas_with_your_codes_and_draws_the_roc(command, refusal, tmp_path):
     np.savez(tmp_path / "codes.npz", S=PILOTS.draw(1).codes[0], other=np.eye(2))
     study = [
