@@ -8,7 +8,7 @@ from unrolled import Scenario, UnrolledDetector
 every_kind = pytest.mark.parametrize("kind", KINDS)
 
 
-def assert_finite(detector, y, h, noise_var):
+def finite_output(detector, y, h, noise_var):
     y, h = y.clone().requires_grad_(), h.clone().requires_grad_()
     output = detector(y, h, noise_var)
     assert all(value.isfinite().all() for value in output.tensors().values())
@@ -17,6 +17,7 @@ def assert_finite(detector, y, h, noise_var):
     assert all(
         gradient.isfinite().all() for gradient in torch.autograd.grad(loss, [y, h, *detector.parameters()])
     )
+    return output
 
 
 @pytest.mark.slow
@@ -25,7 +26,7 @@ def assert_finite(detector, y, h, noise_var):
 @pytest.mark.parametrize(
     "case", ["nobody", "everybody", "one slot", "zero column", "twins", "rank one", "overloaded"]
 )
-def test_outputs_and_gradients_are_finite(kind, snr_db, case):
+def test_hard_cases_give_sound_outputs_and_finite_gradients(kind, snr_db, case):
     detector = UnrolledDetector(6, **KINDS[kind])
     changes = {
         "everybody": {"activity": "full", "p_active": 1},
@@ -42,8 +43,17 @@ def test_outputs_and_gradients_are_finite(kind, snr_db, case):
     elif case == "rank one":
         h = h[..., :1] * h[:, :1]
     y = noise if case == "nobody" else h @ frames.symbols + noise
-    assert_finite(detector, y, h, frames.noise_var)
-    assert_finite(detector, y, h, None)
+    for noise_var in (frames.noise_var, None):
+        output = finite_output(detector, y, h, noise_var)
+        if output.probabilities is not None:
+            alphabet = detector.constellation.alphabet()
+            torch.testing.assert_close(
+                output.mean, output.probabilities.cfloat() @ alphabet, rtol=0, atol=1e-4
+            )
+        if case == "zero column":  # y says nothing of this user
+            assert output.mean[:, 2].abs().max() < 1e-3
+        if case == "nobody" and snr_db > 0 and noise_var is not None:
+            assert not output.symbols.any()
 
 
 @pytest.mark.slow
