@@ -219,19 +219,28 @@ def test_on_flat_fading_both_nmses_are_one():
 
 
 def test_a_study_of_pilots_that_took_each_slot_as_new_opens_but_does_not_go_on(tmp_path):
-    def study(slots):
-        link = replace(SMALL, channel=MOVING, slots=slots)
-        receiver = UnrolledReceiver(1, slab="ofdm-pilot")
-        return unrolled.evaluate(receiver, link, max_frames=2, output=tmp_path / str(slots), **STUDY)
+    joined = replace(SMALL, channel=MOVING, slots=2)
+    links = {
+        "joined": joined,
+        "one slot": replace(joined, slots=1),
+        "two sites": replace(joined, cell_radius=500, sites=2),
+    }
 
-    for slots in (1, 2):
-        assert study(slots).points == study(slots).points
-        record = json.loads((path := tmp_path / f"{slots}/results.json").read_text())
+    def study(name):
+        receiver = UnrolledReceiver(1, slab="ofdm-pilot")
+        return unrolled.evaluate(receiver, links[name], max_frames=2, output=tmp_path / name, **STUDY)
+
+    points = {name: study(name).points for name in links}
+    for name in links:
+        assert study(name).points == points[name]
+        record = json.loads((path := tmp_path / name / "results.json").read_text())
         record["settings"]["corrections"] = []
         path.write_text(json.dumps(record))
-    assert study(1).points and unrolled.Results.read(tmp_path / "2").points
+    for name in ("one slot", "two sites"):  # whose slots were never to be joined
+        assert study(name).points == points[name]
+    assert unrolled.Results.read(tmp_path / "joined").points == points["joined"]
     with pytest.raises(ValueError, match="took each slot as new"):
-        study(2)
+        study("joined")
 
 
 @pytest.mark.slow

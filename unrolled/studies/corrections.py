@@ -21,6 +21,11 @@ def _joins_slots(link: Link) -> bool:
     return link.link_kind == PILOTS and link.slots > 1 and prior is not None and prior.relates_slots
 
 
+def _has_antenna_gains(link: Link) -> bool:
+    """Then its slots stay apart, as they always did."""
+    return getattr(link.draw(1), "antenna_gains", None) is not None
+
+
 def corrections_to(detectors: Iterable[Any], settings: Mapping[str, Any], links: Iterable[Link]) -> list[str]:
     """The names of those that are in a study's detectors."""
     is_given = "estimate_channel_prior" not in settings and any(
@@ -54,7 +59,7 @@ def require_corrected(folder: object, stored: Results, settings: Mapping[str, An
     faults = [] if is_recent else list(corrections_of(settings, scenario, links).values())
     if not is_recent and any(point.threshold in (-15, 15) for point in stored.points):
         faults.append("its thresholds stopped at log odds of ±15, short of the false-alarm rate")
-    if lacks_joining and any(map(_joins_slots, links)):
+    if lacks_joining and any(_joins_slots(link) and not _has_antenna_gains(link) for link in links):
         faults.append("its receivers for pilots took each slot as new, whatever the channel prior said")
     if faults:
         raise InputError(
