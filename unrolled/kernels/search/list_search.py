@@ -251,7 +251,7 @@ def _extend(problem: Problem, work: Work, level: int, count: int) -> int:
 def _search(problem: Problem, frame: int, slot: int, work: Work) -> int:
     """Fill `work.answers` with the list, the layers' own answer among it. Returns its length."""
     answers, users = work.answers, len(work.gram)
-    count = np.int64(1)  # for a literal, Numba would compile `_extend` a second time
+    count: Any = np.int64(1)  # for a literal, Numba would compile `_extend` a second time
     _start(problem, frame, slot, work)
     for level in range(users):
         count = _extend(problem, work, level, count)
