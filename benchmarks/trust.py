@@ -21,15 +21,16 @@ SMALL = FadingScenario(30, 8, 14, "qpsk", "fixed", 0.2, snr_db=18, payload="data
 PILOT = FadingScenario(60, 24, 2, activity="fixed", p_active=0.1, snr_db=20, antennas=16)
 BLOWN_UP = 100  # a mean this many times the largest true value
 STREAM = "test"
+ELSEWHERE = ("ofdm", "array", "mimo", "oamp-net")  # made for other links, and in other benchmarks
 
 Change = Callable[[Any], Any]  # of frames, to some that the detector's model does not fit
 
 
 def run(
-    detector: Any, link: Any, count: int, change: Change | None = None, given: bool = True
+    detector: str, link: Any, count: int, change: Change | None = None, given: bool = True
 ) -> Iterator[Any]:
     """Each batch's frames and result."""
-    call = unrolled.accelerate(unrolled.load(detector) if isinstance(detector, str) else detector)
+    call = unrolled.accelerate(unrolled.load(detector))
     for frames in batches(link, count, 0, STREAM):
         frames = change(frames) if change else frames
         known = frames[2 : 4 if isinstance(link, FadingScenario) else 3] if given else ()
@@ -42,7 +43,7 @@ def errors_and_sent(frames: Any, out: Detection) -> tuple[Tensor, Tensor]:
     return ((truth - decided).abs() > 1e-3).sum(dim=(1, 2)), (truth != 0).sum(dim=(1, 2))
 
 
-def worst_frame(detector: Any, link: Any, count: int) -> tuple[int, int, int]:
+def worst_frame(detector: str, link: Any, count: int) -> tuple[int, int, int]:
     """All errors, those of the worst frame, and the frames that blew up."""
     errors, blown = [], 0
     for frames, out in run(detector, link, count):
@@ -52,23 +53,19 @@ def worst_frame(detector: Any, link: Any, count: int) -> tuple[int, int, int]:
     return int(torch.cat(errors).sum()), int(torch.cat(errors).max()), blown
 
 
-def analytic_twin(name: str) -> Any:
-    trained = unrolled.load(name)
-    return type(trained)(**{**trained.config.record(), "damping": None, "correction": 0}).eval()
-
-
 def stability() -> None:
-    """Each shipped detector beside the same stack untrained, from light to heavy load and 0 to 60 dB."""
+    """Each shipped detector beside its untrained twin, from light to heavy load and 0 to 60 dB."""
     rows = []
-    for name in (name for name, entry in ENTRIES.items() if entry.trained and not name.startswith("ofdm")):
-        modulation = unrolled.load(name).constellation.spec
+    for name in (name for name, entry in ENTRIES.items() if entry.trained and not name.startswith(ELSEWHERE)):
+        trained = unrolled.load(name)
+        modulation = trained.constellation.spec
         link, loads, count = Scenario(modulation=modulation), (0.05, 0.3, 0.7), 2000
         if name in RECEIVERS:
-            link = replace(SMALL, modulation=modulation, payload="pilots" if name == "pilot" else "data")
+            link = replace(SMALL, modulation=modulation, payload=trained.link_kind)
             loads, count = (0.07, 0.2, 0.4), 64
         cells = [name]
         for snr_db in (0, 10, 20, 40, 60):
-            for detector in (name, analytic_twin(name)):
+            for detector in (name, f"{name}-analytic"):
                 found = [
                     worst_frame(detector, replace(link, p_active=p, snr_db=snr_db), count) for p in loads
                 ]
@@ -223,6 +220,7 @@ CALIBRATED = {
     "BPSK, K=100, N=50, 9 dB": (Scenario(100, 50, snr_db=9), ("ep-bpsk", "list-bpsk"), 2000),
     "scenario=pilot": (FadingScenario(), ("pilot",), 128),
     "scenario=joint, 8 dB": (replace(JOINT, p_active=0.2, snr_db=8), ("joint-qpsk",), 64),
+    "K=30, N=8, M=2, 5 dB": (replace(SMALL, snr_db=5), ("joint-qpsk",), 256),
 }
 
 
