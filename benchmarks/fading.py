@@ -103,6 +103,18 @@ def joint() -> None:
     )
 
 
+def breakdown() -> None:
+    """Too few slots for data, and too many users for pilots alone."""
+    for slots in (8, 5, 3):
+        (point,) = measure(["joint-qpsk"], replace(JOINT, slots=slots, p_active=0.4), 32, "all")
+        rate = point.rates["ser_sent"]
+        print(f"joint-qpsk, 80 active, J={slots}: {rate.errors} errors in {rate.total:,} symbols")
+    for active in (20, 24, 28):
+        link = FadingScenario(slots=1, activity="fixed", p_active=active / 200, snr_db=40)
+        (point,) = measure(["pilot"], link, 128, "all")
+        print(f"pilot, {active} active, J=1: {point.ser.errors} errors in {point.ser.total:,} decisions")
+
+
 def figure() -> None:
     budget = {"target_errors": 300, "max_frames": 64}
     loads = {
@@ -200,7 +212,7 @@ def tune() -> None:
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (pilots, joint, figure, speed, misfit, tune)}
+    sections = {part.__name__: part for part in (pilots, joint, breakdown, figure, speed, misfit, tune)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=sections, default=list(sections)[:-1])
     for name in parser.parse_args().only:
