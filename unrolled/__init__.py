@@ -13,6 +13,7 @@ from unrolled.common.edits import remember_imported_code
 from unrolled.detector.readout.detection import Detection
 from unrolled.detector.receiver import UnrolledReceiver
 from unrolled.detector.stack import UnrolledDetector
+from unrolled.kernels import constants as _constants  # noqa: F401  before a user can replace any
 from unrolled.kinds.metric import Metric
 from unrolled.link.channels.models import Rayleigh, Rician
 from unrolled.link.channels.ofdm import OfdmChannel

@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 
 from tqdm.auto import tqdm
 
+from unrolled.kernels import constants
+
 T = TypeVar("T")
 
 # Numba's options for what only kernels call. Wrappers for Python and C would take longer to compile than it.
@@ -19,14 +21,19 @@ INNER: dict[str, Any] = {"error_model": "numpy", "no_cpython_wrapper": True, "no
 _failure: list[str] = []  # why Numba is of no use in this process, once that is known
 
 
+def _is_module(file: Path) -> bool:
+    """An editor's backup, such as ep-checkpoint.py, is none."""
+    return file.stem.isidentifier()
+
+
 def source_digest() -> int:
     """For a kernel to close over, with the width of the lanes, so that a stale one never runs.
 
     Numba checks only the kernel's own file before it trusts its cache, but keys that on a closure's values.
     """
-    package = Path(__file__).parents[1]
-    files = sorted([*package.glob("kernels/**/*.py"), *package.glob("detector/**/*.py")])
-    return int.from_bytes(hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()[:4])
+    sources = [file.read_bytes() for file in sorted(Path(__file__).parent.rglob("*.py")) if _is_module(file)]
+    values = {name: value for name, value in vars(constants).items() if name.isupper()}
+    return int.from_bytes(hashlib.sha256(b"".join(sources) + repr(values).encode()).digest()[:4])
 
 
 def cached_jit(function: Callable[..., Any]) -> Any:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from unrolled.detector.chains.markov import RAREST
+from unrolled.kernels.constants import RAREST
 from unrolled.kernels.known.state import ChainState, Model
 from unrolled.kernels.simd.functions import exp, maximum, minimum
 from unrolled.kernels.simd.lanes import Lanes, inlined, kernel

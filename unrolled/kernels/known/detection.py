@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unrolled.detector.readout.suspicion import NEGLIGIBLE_POWER
+from unrolled.kernels.constants import NEGLIGIBLE_POWER
 from unrolled.kernels.known.observation import unexplained
 from unrolled.kernels.known.slabs import score_points
 from unrolled.kernels.known.state import CONSTELLATION, SPARSE_BAYES, Model, Workspace

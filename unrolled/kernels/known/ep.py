@@ -1,9 +1,17 @@
 """The expectation-propagation linear stage."""
 
-from unrolled.detector.learned import MAX_WEIGHTED_STEP, Correction
-from unrolled.detector.linear.guards import MAX_ESTIMATE, MAX_SHARE, MAX_SITE_VARIANCE, MIN_SHARE, NO_MESSAGE
-from unrolled.detector.linear.noise import MIN_FREEDOM
-from unrolled.detector.observation import MAX_NOISE, MIN_NOISE
+from unrolled.kernels.constants import (
+    FEATURES,
+    MAX_ESTIMATE,
+    MAX_NOISE,
+    MAX_SHARE,
+    MAX_SITE_VARIANCE,
+    MAX_WEIGHTED_STEP,
+    MIN_FREEDOM,
+    MIN_NOISE,
+    MIN_SHARE,
+    NO_MESSAGE,
+)
 from unrolled.kernels.known.learned import (
     correction,
     damp_variance,
@@ -18,8 +26,6 @@ from unrolled.kernels.known.state import Message, Model, Observation, Posterior,
 from unrolled.kernels.simd.functions import clamp, exp, lerp, log, maximum, minimum
 from unrolled.kernels.simd.lanes import Lanes, kernel
 from unrolled.kernels.simd.matrix import LaneMatrix, fill, mean_square, spread
-
-FEATURES = Correction.FEATURES
 
 
 @kernel

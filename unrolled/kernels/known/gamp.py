@@ -1,7 +1,6 @@
 """One pass of GAMP."""
 
-from unrolled.detector.linear.guards import MAX_ESTIMATE, MIN_PRECISION
-from unrolled.detector.observation import MAX_NOISE, MIN_NOISE
+from unrolled.kernels.constants import MAX_ESTIMATE, MAX_NOISE, MIN_NOISE, MIN_PRECISION
 from unrolled.kernels.known.learned import damp_variance, step_of
 from unrolled.kernels.known.state import Message, Model, Observation, Posterior, Scratch
 from unrolled.kernels.simd.functions import clamp, lerp, maximum

@@ -1,15 +1,11 @@
 """Damping and the learned correction."""
 
-from unrolled.detector.learned import Correction
-from unrolled.detector.linear.guards import MIN_SHARE
-from unrolled.detector.linear.site_features import MAX_MISFIT
+from unrolled.kernels.constants import LIMIT, MAX_MISFIT, MIN_SHARE
 from unrolled.kernels.known.state import Model, Scratch
 from unrolled.kernels.simd.functions import absolute, clamp, exp, lerp, log, maximum, minimum, sqrt
 from unrolled.kernels.simd.lanes import Lanes, inlined, kernel
 from unrolled.kernels.simd.matrix import LaneMatrix, spread
 from unrolled.kernels.simd.products import multiply
-
-LIMIT = Correction.LIMIT
 
 
 @inlined

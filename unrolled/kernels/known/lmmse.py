@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from unrolled.detector.linear.guards import MIN_PRECISION
-from unrolled.detector.linear.lmmse import LOADING, MIN_LEVERAGE
+from unrolled.kernels.constants import LOADING, MIN_LEVERAGE, MIN_PRECISION
 from unrolled.kernels.known.observation import unexplained
 from unrolled.kernels.known.state import Message, Observation, Scratch
 from unrolled.kernels.simd.cholesky import BLOCK, invert_factor

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from unrolled.detector.observation import FIRST_NOISE_SHARE, MAX_NOISE, MAX_SAMPLE, MIN_NOISE
+from unrolled.kernels.constants import FIRST_NOISE_SHARE, MAX_NOISE, MAX_SAMPLE, MIN_NOISE
 from unrolled.kernels.known.state import Observation
 from unrolled.kernels.simd.functions import absolute, clamp, maximum
 from unrolled.kernels.simd.lanes import LANES, Lanes, if_greater, kernel

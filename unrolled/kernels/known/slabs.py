@@ -2,14 +2,12 @@
 
 from typing import Any
 
-from unrolled.detector.slabs.sparse_bayes import SparseBayesSlab
+from unrolled.kernels.constants import FIRST_PRECISION
 from unrolled.kernels.known.chain import FIRST_ODDS
 from unrolled.kernels.known.state import CONSTELLATION, GAUSSIAN, ChainState, Message, Model, Posterior
-from unrolled.kernels.simd.functions import absolute, exp, maximum
+from unrolled.kernels.simd.functions import AS_GOOD_AS_ZERO, absolute, exp, maximum
 from unrolled.kernels.simd.lanes import Lanes, if_greater, inlined, kernel
 from unrolled.kernels.simd.matrix import LaneMatrix, fill, spread
-
-FIRST_PRECISION = SparseBayesSlab.FIRST_PRECISION
 
 
 @kernel
@@ -88,7 +86,9 @@ def gaussian_posterior(model: Model, message: Message, chain: ChainState, poster
             activity = posterior.activity[user, slot] = on * share
             weight = activity * gain
             posterior.mean[user, slot], posterior.mean[users + user, slot] = weight * real, weight * imag
-            variance = 0.5 * weight * (v_q + off * share * gain * energy)
+            # A diverged frame's energy is so large that the floor under `exp` would show in the variance.
+            silence = if_greater(off, AS_GOOD_AS_ZERO, off * share, 0.0)
+            variance = 0.5 * weight * (v_q + silence * gain * energy)
             posterior.variance[user, slot] = posterior.variance[users + user, slot] = variance
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from unrolled.detector.search.caution import BASE, MAX_WIDTH, ONSET, PER_MISFIT, PER_SPARE
+from unrolled.kernels.constants import BASE, MAX_WIDTH, ONSET, PER_MISFIT, PER_SPARE
 from unrolled.kernels.known import chain, ep, gamp, slabs, vamp
 from unrolled.kernels.known.detection import Output, read_out
 from unrolled.kernels.known.learned import misfit_of_slot

@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from numpy.typing import DTypeLike
 
-from unrolled.detector.chains.markov import RAREST
 from unrolled.detector.inputs import Inputs
 from unrolled.detector.learned import Correction
 from unrolled.detector.linear.ep import ExpectationPropagation
 from unrolled.detector.readout.suspicion import Symptoms
 from unrolled.detector.slabs.gaussian import GaussianSlab
 from unrolled.detector.stack import UnrolledDetector
+from unrolled.kernels.constants import RAREST
 from unrolled.kernels.simd.cholesky import padded
 from unrolled.kernels.simd.matrix import LaneMatrix
 from unrolled.link.prior import Prior

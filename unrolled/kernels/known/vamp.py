@@ -9,10 +9,7 @@ from unrolled.detector.linear.guards import (
     MIN_SHARE,
     NO_MESSAGE,
 )
-from unrolled.detector.linear.lmmse import LOADING
-from unrolled.detector.linear.noise import MIN_FREEDOM
-from unrolled.detector.linear.vamp import MAX_SHARE
-from unrolled.detector.observation import MAX_NOISE, MIN_NOISE
+from unrolled.kernels.constants import LOADING, MAX_NOISE, MAX_VAMP_SHARE, MIN_FREEDOM, MIN_NOISE
 from unrolled.kernels.known.learned import damp_variance, step_of
 from unrolled.kernels.known.state import Message, Model, Observation, Posterior, Scratch, Spectrum
 from unrolled.kernels.simd.functions import clamp, lerp, maximum, minimum, sqrt
@@ -87,7 +84,7 @@ def sites(
             v_q += weight * last.v_q[user, slot]
             v_b += weight * (posterior.variance[user, slot] + posterior.variance[last_part + user, slot])
             old += weight * last.input_variance[user, slot]
-        share = clamp(0.5 * v_b / v_q, MIN_SHARE, MAX_SHARE)
+        share = clamp(0.5 * v_b / v_q, MIN_SHARE, MAX_VAMP_SHARE)
         variance = minimum(share / (1.0 - share) * v_q, MAX_SITE_VARIANCE * total)
         spectrum.slots[0, slot] = damp_variance(old, variance, variance_step) / users
         spectrum.slots[1, slot] = variance / v_q

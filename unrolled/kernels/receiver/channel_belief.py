@@ -5,7 +5,7 @@ A slot's vectors are laid out as in a message, [(M, real or imaginary, L), J].
 
 from typing import NamedTuple
 
-from unrolled.detector.slabs.channel_belief import TINY
+from unrolled.kernels.constants import TINY
 from unrolled.kernels.simd.complex_lanes import Complex, complex_of, conj, get, put, squared
 from unrolled.kernels.simd.functions import exp, log, maximum
 from unrolled.kernels.simd.lanes import Lanes, inlined, kernel

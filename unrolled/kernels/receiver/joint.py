@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unrolled.detector.slabs.joint import MANY_BLOCKS, SHORT_BLOCK, STEP
+from unrolled.kernels.constants import MANY_BLOCKS, SHORT_BLOCK, STEP
 from unrolled.kernels.loading import cached_jit, source_digest
 from unrolled.kernels.receiver import channel_belief as belief
 from unrolled.kernels.receiver.channel_belief import OWN, PRECISION, Work, zero

@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unrolled.detector.linear.guards import MAX_ESTIMATE, MIN_PRECISION
-from unrolled.detector.linear.lmmse import LOADING, MIN_LEVERAGE
+from unrolled.kernels.constants import LOADING, MAX_ESTIMATE, MIN_LEVERAGE, MIN_PRECISION
 from unrolled.kernels.loading import cached_jit, source_digest
 from unrolled.kernels.simd.complex_lanes import Complex, complex_of, conj, get, put, squared
 from unrolled.kernels.simd.functions import clamp, maximum, minimum

@@ -6,9 +6,14 @@ from torch import Tensor
 
 from unrolled.common.threads import split_in_threads
 from unrolled.detector.inputs import Inputs
-from unrolled.detector.linear.lmmse import LOADING
-from unrolled.detector.search.list_search import MIN_PROBABILITY, MIN_VARIANCE
-from unrolled.detector.search.tree_search import DROPPED_WEIGHT, HORIZON, NEGLIGIBLE
+from unrolled.kernels.constants import (
+    DROPPED_WEIGHT,
+    HORIZON,
+    LOADING,
+    MIN_PROBABILITY,
+    MIN_VARIANCE,
+    NEGLIGIBLE,
+)
 from unrolled.kernels.loading import announcing
 from unrolled.kernels.search.list_search import Problem, Results, allocate, find_lists, weigh_lists
 from unrolled.link.transmit.constellation import Constellation

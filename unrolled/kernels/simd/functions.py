@@ -18,6 +18,7 @@ from unrolled.kernels.simd.lanes import (
 LN2 = math.log(2)
 LN2_HIGH = 355 / 512  # few enough bits that its product with an exponent is exact
 EXP_RANGE = 60.0  # e⁻⁶⁰ is as good as 0, and keeps clear of slow subnormal numbers
+AS_GOOD_AS_ZERO = 2 * math.exp(-EXP_RANGE)
 
 sqrt, absolute, nearest_whole = llvm_function("sqrt"), llvm_function("fabs"), llvm_function("rint")
 _libm_exp, _libm_log = llvm_function("exp"), llvm_function("log")
