@@ -17,7 +17,6 @@ from unrolled.cli.running import as_tensors, decoded_afterwards, precision_for, 
 from unrolled.cli.summary import summary_lines, warning_lines
 from unrolled.common.checks import InputError, build, require_number
 from unrolled.common.devices import CPU, as_device, move_module
-from unrolled.common.edits import warn_of_edits
 from unrolled.detector.adapter import Adapter
 from unrolled.detector.built_in import is_built_in
 from unrolled.detector.stack import UnrolledDetector
@@ -270,7 +269,6 @@ def main(command_line: list[str]) -> None:
         if not isinstance(detector, UnrolledDetector):
             raise InputError(f"{name} is no stack of layers, so it takes no --layers")
         detector = detector.at_depth(options.layers)
-    warn_of_edits([detector])
     move_module(detector, device)
     adapter = Adapter(detector)
     constellation = adapter.constellation or Constellation.of(options.modulation or "bpsk")

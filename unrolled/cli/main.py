@@ -8,6 +8,7 @@ from typing import Any
 from unrolled.common.checks import InputError
 from unrolled.common.console import spell_out_on_standard_streams
 from unrolled.common.memory import explaining_memory
+from unrolled.kernels.audit import shared_audits
 
 USAGE = """\
 usage: unrolled train      [key=value ...]   train a detector and compare it with its start and the paper's
@@ -42,7 +43,7 @@ def _run(command: str) -> None:
 def main() -> None:
     spell_out_on_standard_streams()
     try:
-        with warnings.catch_warnings(), explaining_memory("This command"):
+        with warnings.catch_warnings(), explaining_memory("This command"), shared_audits():
             warnings.showwarning = _show_warning
             _run(sys.argv[1] if len(sys.argv) > 1 else "--help")
     except (InputError, MemoryError, FloatingPointError, OSError) as error:

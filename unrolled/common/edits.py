@@ -10,7 +10,6 @@ import ast
 import hashlib
 import json
 import sys
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cache
 from pathlib import Path
@@ -19,7 +18,7 @@ from typing import Any
 
 from torch import nn
 
-from unrolled.common.modules import unwrapped
+from unrolled.common.modules import is_our_code, unwrapped
 
 PACKAGE = Path(__file__).parents[1]
 TESTED = Path(__file__).with_name("tested.json")
@@ -44,11 +43,6 @@ def _files() -> list[str]:
 
 def _file_of(module_name: str) -> str:
     return module_name.removeprefix("unrolled.").replace(".", "/") + ".py"
-
-
-def is_our_code(value: Any) -> bool:
-    """Whether this class or function, or this object's class, is defined in this package."""
-    return getattr(value, "__module__", "").startswith("unrolled.")
 
 
 def _remember(file: str, owner: str, namespace: Mapping[str, Any], names: Iterable[str]) -> None:
@@ -185,18 +179,3 @@ def changed_constants(detector: nn.Module) -> dict[str, Any]:
             if is_shadowed or any(f"{base.__name__}.{name}" in patched for base in bases):
                 changed[f"{path}.{name}".lstrip(".")] = getattr(member, name)
     return changed
-
-
-def warn_of_edits(detectors: Iterable[Any]) -> None:
-    """Once for all of them."""
-    names: dict[str, Any] = {}
-    for detector in map(unwrapped, detectors):
-        names |= edits_in(detector) or (
-            changed_constants(detector) if isinstance(detector, nn.Module) else {}
-        )
-    if names:
-        warnings.warn(
-            f"you have edited {', '.join(list(names)[:4])}{' and more' * (len(names) > 4)}. The fast kernels "
-            "do not follow edits, so the modules run, which is slower",
-            stacklevel=2,
-        )

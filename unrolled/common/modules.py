@@ -51,6 +51,11 @@ def unwrapped(detector: Any) -> Any:
     return unwrapped(detector._orig_mod) if type(detector).__name__ == "OptimizedModule" else detector
 
 
+def is_our_code(value: Any) -> bool:
+    """Whether this class or function, or this object's class, is defined in this package."""
+    return getattr(value, "__module__", "").startswith("unrolled.")
+
+
 def is_library_file(name: str) -> bool:
     path = Path(name)
     is_installed = {"site-packages", "dist-packages"} & set(path.parts) or name.startswith("<frozen")
@@ -63,20 +68,23 @@ def names_used(code: CodeType) -> list[str]:
     return [*code.co_names, *(name for names in inner for name in names)]
 
 
+def replaced_on_class(kind: type) -> list[str]:
+    """Methods that were overwritten on this class, or on one of its bases, where that is one of ours."""
+    return [
+        name
+        for base in filter(is_our_code, kind.__mro__)
+        for name, member in vars(base).items()
+        if callable(member)
+        and not (isinstance(member, FunctionType) and _is_ours(member.__code__.co_filename))
+    ]
+
+
 def replaced_methods(module: nn.Module) -> list[str]:
     """Methods that were overwritten on the instance, or on one of our classes."""
     on_instance = [
         name for name in vars(module) if isinstance(getattr(type(module), name, None), FunctionType)
     ]
-    on_class = [
-        name
-        for kind in type(module).__mro__
-        if kind.__module__.startswith("unrolled.")
-        for name, member in vars(kind).items()
-        if callable(member)
-        and not (isinstance(member, FunctionType) and _is_ours(member.__code__.co_filename))
-    ]
-    return sorted({*on_instance, *on_class})
+    return sorted({*on_instance, *replaced_on_class(type(module))})
 
 
 @cache

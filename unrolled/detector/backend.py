@@ -1,4 +1,4 @@
-"""Faster ways to do a stack's heaviest steps. `accelerate` hands them in with the inputs."""
+"""Faster ways to do a stack's heaviest steps. `accelerate` gives them to its copy of the stack."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,6 +22,11 @@ class Backend:
     joint_slab: Any = None
     unroll: Callable[..., Any] | None = None
     in_doubt: Callable[..., Any] | None = None
+
+    @property
+    def has_kernels(self) -> bool:
+        """Whether it holds a second copy of any of the maths."""
+        return any(step is not None for step in (self.dense_solvers, self.shared_system, self.joint_slab))
 
 
 MODULES = Backend()

@@ -2,8 +2,14 @@
 
 from typing import Any
 
-from unrolled.common.edits import is_our_code
-from unrolled.common.modules import built_alike, difference, hooks_of, outlines_of, replaced_methods
+from unrolled.common.modules import (
+    built_alike,
+    difference,
+    hooks_of,
+    is_our_code,
+    outlines_of,
+    replaced_methods,
+)
 from unrolled.detector.assembly import own_roles
 from unrolled.detector.base import Part
 

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from unrolled.common.checks import InputError
 from unrolled.common.precision import as_dense_tensor
-from unrolled.detector.backend import MODULES, Backend
 from unrolled.detector.grid import Grid
 from unrolled.link.prior import Prior
 from unrolled.link.side_information import POWERS, USES, SideInformation
@@ -77,7 +76,6 @@ class Inputs:
     antennas: int = 0  # where the channel is unknown: h is then the codes, and y is [F, N, M·J]
     grid: Grid | None = None
     slot_codes: Tensor | None = None  # [G, J, N, K], where the codes differ between slots. h is slot 0's
-    backend: Backend = MODULES
 
     @classmethod
     def of(cls, y: Any, h: Any, noise_var: Any, side: SideInformation = NOTHING) -> "Inputs":
@@ -97,7 +95,7 @@ class Inputs:
         shared = [axis for axis in range(len(batch)) if h.shape[axis] == 1]
         order = (*shared, *(axis for axis in range(len(batch)) if axis not in shared))
         y = _unexpanded(y).to(dtype).expand(*batch, -1, -1).permute(*order, -2, -1).reshape(-1, *y.shape[-2:])
-        inputs = cls(y, h.to(dtype).reshape(-1, *h.shape[-2:]), None, batch, order, side, backend=MODULES)
+        inputs = cls(y, h.to(dtype).reshape(-1, *h.shape[-2:]), None, batch, order, side)
         return replace(inputs, noise_var=None if noise_var is None else inputs._noise(noise_var))._with(side)
 
     def _with(self, side: SideInformation) -> "Inputs":
@@ -214,10 +212,10 @@ class Inputs:
             side=replace(self.side, prior_llr=None if llr is None else llr[:, :, some], decoder=None),
         )
 
-    def call(self, detector: Callable[..., Any], chunk: slice) -> Any:
-        """Run a detector or receiver on some of the frames."""
+    def call(self, detector: Callable[..., Any], chunk: slice | Tensor) -> Any:
+        """Run a detector or receiver on some of the frames: a range of them, or their numbers."""
         y, h = self.y[chunk], self.h if self.slot_codes is None else self.slot_codes
-        h = h if len(h) == 1 else h[torch.arange(chunk.start, chunk.stop) % len(h)]
+        h = h if len(h) == 1 else h[torch.arange(len(self.y))[chunk] % len(h)]
         if self.antennas:
             y = y.unflatten(2, (self.antennas, -1)).transpose(1, 2)
         noise_var = None if self.noise_var is None else self.noise_var[chunk]

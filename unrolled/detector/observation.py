@@ -172,7 +172,6 @@ def observe(inputs: Inputs, dims: int) -> Observation:
         noise_is_floor=is_known and bool(inputs.antennas),
         grid=inputs.grid,
         by_slot=by_slot,
-        backend=inputs.backend,
     )
 
 

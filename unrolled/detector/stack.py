@@ -14,6 +14,7 @@ from unrolled.common.copying import copied
 from unrolled.common.precision import without_autocast
 from unrolled.detector import footprint, rebuilding
 from unrolled.detector.assembly import build_layers, choose_parts
+from unrolled.detector.backend import MODULES
 from unrolled.detector.base import Chain, Detector, FadingSlab, Job, LastStage, LinearStage, Slab, even_odds
 from unrolled.detector.chains.fitting import fit_prior
 from unrolled.detector.config import DetectorConfig
@@ -80,6 +81,7 @@ class UnrolledDetector(Detector):
     knows_channel = True
     link_kind: Any = KNOWN
     _is_stack_class = True  # looked up on the class itself, so that no user's subclass has it
+    _backend = MODULES  # `accelerate` gives its own copy a faster one
 
     def __init__(
         self,
@@ -201,7 +203,7 @@ class UnrolledDetector(Detector):
                 f"{type(self.layers[0].linear).__name__} needs noise_var: it does not estimate it"
             )
         inputs.require_finite()
-        return observe(inputs, self.parts)
+        return observe(inputs, self.parts)._replace(backend=self._backend)
 
     def working_values(
         self,

@@ -61,6 +61,7 @@ class Tally:
         self.suspects: Counter[str] | None = None  # by cause
         self.expected_errors: float | None = None
         self.worst_frames: list[int] = []  # their errors, the most first
+        self.latest_errors = np.zeros(0)  # of each frame in the latest batch
         self._sums = np.zeros((len(self.metrics), 2))
         self._products = np.zeros((len(self.metrics), 2, 2))
         self._blocks = np.zeros((len(self.metrics), 0))
@@ -98,6 +99,7 @@ class Tally:
         """`counts` are [metrics, 2, F]."""
         self._blocks = paired.added(self._blocks, counts[:, 0], self.frames)
         self.frames += counts.shape[2]
+        self.latest_errors = counts[0, 0]
         self.flagged += report.flagged
         if report.suspects is not None:
             self.suspects = Counter(self.suspects) + Counter(report.suspects)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
+import numpy as np
 import torch
 
 from unrolled.common.checks import InputError, require_count
@@ -14,12 +15,13 @@ from unrolled.common.progress import Progress
 from unrolled.common.threads import map_in_threads
 from unrolled.evaluation.metrics import Rate, Tally
 from unrolled.evaluation.roc import RocTally, Threshold
+from unrolled.kernels.audit import Audits, shared_audits
 from unrolled.kinds.base import Method
 from unrolled.kinds.estimate import Estimate
 from unrolled.kinds.metric import Metric, Outcome
 from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link
-from unrolled.link.frames import halves, joined
+from unrolled.link.frames import halves, joined, picked
 
 MAX_BATCH_BYTES, MAX_GROUP_BYTES = 2**27, 2**30
 WORK_PER_BYTE = 64  # roughly, what a detector holds for each byte that drawing its frames takes
@@ -111,6 +113,23 @@ def _estimates(method: Method, group: Sequence[Any]) -> Iterator[tuple[Any, Esti
             yield frames, estimate
 
 
+class WorstFrames:
+    """Keeps the frames with the most errors, the worst first. An edit of a guard may act on those alone."""
+
+    def __init__(self, count: int) -> None:
+        self.count, self.errors = count, torch.empty(0, dtype=torch.float64)
+        self.frames: Any = None
+
+    def add(self, frames: Any, errors: np.ndarray) -> None:
+        """Offer a batch, with each frame's `errors` [F]."""
+        if len(self.errors) == self.count and errors.max() <= self.errors[-1].item():
+            return
+        most, places = torch.from_numpy(errors).topk(min(self.count, len(errors)))
+        some, most = picked(frames, places), torch.cat([self.errors, most])
+        self.errors, places = most.topk(min(self.count, len(most)))
+        self.frames = picked(some if self.frames is None else joined([self.frames, some]), places)
+
+
 @torch.no_grad()
 def run_point(
     methods: Mapping[str, Method],
@@ -123,15 +142,45 @@ def run_point(
     metrics: Sequence[Metric] = (),
 ) -> dict[str, Tally]:
     """Each method's tally, with a user's `metrics`. `progress` labels a progress bar."""
-    tallies = {label: Tally.for_study(scenario, (thresholds or {}).get(label), metrics) for label in methods}
+    with shared_audits() as audits:
+        while True:
+            faults = len(audits.faults)
+            tallies = {
+                label: Tally.for_study(scenario, (thresholds or {}).get(label), metrics) for label in methods
+            }
+            hardest = _count(methods, tallies, scenario, budget, seed, stream, progress, audits)
+            with audits.strictly():
+                for label, worst in hardest.items():
+                    methods[label](worst.frames)
+            # After a fault the modules have taken over, and what the kernels have counted is void.
+            if len(audits.faults) == faults or not hardest:
+                return tallies
+
+
+def _count(
+    methods: Mapping[str, Method],
+    tallies: Mapping[str, Tally],
+    scenario: Link,
+    budget: Budget,
+    seed: int,
+    stream: str,
+    progress: str | None,
+    audits: Audits,
+) -> dict[str, WorstFrames]:
+    """Fill the tallies until the budget is met. Returns the worst frames of each method with kernels."""
+    hardest: dict[str, WorstFrames] = {}
     with closing(Progress(progress, min(budget.max_frames, scenario.available(stream)), "frame")) as bar:
         for group in _in_groups(
             batches(scenario, budget.max_frames, seed, stream), scenario, methods.values()
         ):
             for label, method in methods.items():
+                kernel_calls = audits.kernel_calls
                 try:
                     for frames, estimate in _estimates(method, group):
                         tallies[label].count_with_roc(Outcome(kind_of(scenario), scenario, frames, estimate))
+                        if audits.kernel_calls > kernel_calls:
+                            worst = hardest.setdefault(label, WorstFrames(audits.frames_due))
+                            worst.add(frames, tallies[label].latest_errors)
                 except (FloatingPointError, InputError) as error:
                     raise InputError(f"{label}: {error}") from error.__cause__
             rates = [tally.as_counts(budget.metric) for tally in tallies.values()]
@@ -141,7 +190,7 @@ def run_point(
             )
             if all(map(budget.is_enough, rates)):
                 break
-    return tallies
+    return hardest
 
 
 @torch.no_grad()

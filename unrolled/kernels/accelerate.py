@@ -1,7 +1,9 @@
 """The fast path: fused kernels where they win, and PyTorch in bounded chunks elsewhere."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -12,9 +14,9 @@ from unrolled.common.causes import Cause
 from unrolled.common.checks import InputError, require_flag
 from unrolled.common.chunks import in_chunks
 from unrolled.common.copying import copied
-from unrolled.common.edits import edits_in, warn_of_edits
+from unrolled.common.edits import changed_constants
 from unrolled.common.memory import require_memory
-from unrolled.common.modules import Wrapper, evaluating, has_global_hooks, unwrapped
+from unrolled.common.modules import Wrapper, evaluating, has_global_hooks, replaced_on_class, unwrapped
 from unrolled.common.precision import without_autocast
 from unrolled.detector.backend import MODULES, Backend
 from unrolled.detector.built_in import departure_from_built_in
@@ -26,7 +28,9 @@ from unrolled.detector.readout.detection import Detection
 from unrolled.detector.readout.suspicion import Symptoms, findings, verdict
 from unrolled.detector.readout.whiteness import is_structured
 from unrolled.detector.stack import UnrolledDetector
+from unrolled.kernels.audit import Audits, Run, current_audits, disagreement, frames_to_audit, telling_frames
 from unrolled.kernels.backends import for_a_large_channel, for_a_receiver, has_blas
+from unrolled.kernels.early_stopping import may_stop_early, unroll_with_early_stopping
 from unrolled.kernels.loading import failure, try_compiled
 from unrolled.link.transmit.packet import Packet
 
@@ -104,6 +108,15 @@ def _after_search(layers: Symptoms, inputs: Inputs, output: dict[str, Tensor]) -
     )
 
 
+def _reason_for_forward(side_information: dict[str, Any]) -> str | None:
+    """Why a call must reach the modules whole, if so. A user's code may count on the caller's batch."""
+    if has_global_hooks():
+        return "PyTorch has a hook on all modules"
+    if not isinstance(side_information.get("decoder"), Packet | None):
+        return "a decoder of your own runs between the layers"
+    return None
+
+
 class Frozen(Wrapper):
     """A copy of any detector, for inference. It runs the modules."""
 
@@ -128,57 +141,91 @@ class Accelerated(Frozen):
         self.fused, self.settle, self._is_brief = self.why_not_fused is None, settle, is_brief
         self._kernels: dict[torch.dtype, Any] = {}
         self._backends: dict[torch.dtype | None, Backend] = {}
+        self._audits, self._config = Audits(), repr(detector.config)
 
     @torch.no_grad()
     def __call__(self, *arguments: Any, **side_information: Any) -> Detection:
         """As the detector's `forward`."""
-        if has_global_hooks():
-            self.why_not_fused = "PyTorch has a hook on all modules"
-            return self.detector(*arguments, **side_information)
-        decoder = side_information.get("decoder")
-        if not isinstance(decoder, Packet | None):  # it may count on the caller's batch
-            self.why_not_fused = "a decoder of your own runs between the layers"
+        audits = current_audits() or self._audits
+        if reason := _reason_for_forward(side_information) or audits.faults.get(self._config):
+            self.why_not_fused = reason
             return self.detector(*arguments, **side_information)
         inputs = self.detector.inputs(*arguments, **side_information)
-        self.why_not_fused = obstacle = _without_kernels(self.detector) or self._obstacle(inputs)
-        output = None if obstacle else self._run_kernels(inputs)
-        if not obstacle and output is None:
-            self.why_not_fused = f"Numba cannot run here ({failure()})"
-        return Detection(**(output or self._run_in_chunks(inputs))).map(inputs.unfold)
+        # A strict audit has few frames, but is to try the kernels that many frames get.
+        frames = max(len(inputs.y), FULL_LANES) if audits.is_strict else len(inputs.y)
+        output, stand_in = self._run(inputs, frames)
+        if stand_in is not None:
+            audits.kernel_calls += 1
+            if reason := self._audit(stand_in, inputs, output, audits):
+                audits.add_fault(self._config, reason)
+                return self(*arguments, **side_information)
+        return Detection(**output).map(inputs.unfold)
 
-    def _obstacle(self, inputs: Inputs) -> str | None:
+    def _run(self, inputs: Inputs, frames: int) -> tuple[dict[str, Tensor], Run | None]:
+        """The result, in the way that suits a call of so many frames, and what stood in for the modules."""
+        self.why_not_fused = _without_kernels(self.detector) or self._obstacle(inputs, frames)
+        if self.why_not_fused is None:
+            fused = partial(self._run_kernels, shares_h=self._shares_h(inputs, frames))
+            if output := fused(inputs):
+                return output, fused
+            self.why_not_fused = f"Numba cannot run here ({failure()})"
+        backend = self._backend(inputs)
+        output = self._run_in_chunks(inputs, backend)
+        if not (backend.has_kernels or (backend.unroll and may_stop_early(inputs))):
+            return output, None
+        # Stopping early is meant to change the result, so it is no part of an audit.
+        unroll = backend.unroll and partial(unroll_with_early_stopping, may_stop=False)
+        return output, partial(self._run_in_chunks, backend=replace(backend, unroll=unroll, in_doubt=None))
+
+    def _audit(self, stand_in: Run, inputs: Inputs, output: dict[str, Tensor], audits: Audits) -> str | None:
+        """How the `stand_in` differs from the modules on a few frames, unless such a call has passed."""
+        # A guard may act at one level of noise alone.
+        noise_decade = output["noise_var"].median().log10().round().item()
+        given = inputs.noise_var is None, *inputs.side.arguments()
+        kind = self._config, inputs.y.dtype, inputs.y.shape[1:], inputs.h.shape[2], given
+        count = audits.frames_due = frames_to_audit(inputs, len(self.detector.layers))
+        if audits.passed.get((kind, noise_decade), 0) >= count and not audits.is_strict:
+            return None
+        chosen = torch.arange(count) if audits.is_strict else telling_frames(output, count)
+        some = inputs.call(self.detector.inputs, chosen)
+        if reason := disagreement(partial(self._run_in_chunks, backend=MODULES), stand_in, some):
+            return reason
+        audits.passed[kind, noise_decade] = count
+        return None
+
+    def _obstacle(self, inputs: Inputs, frames: int) -> str | None:
         """Why the kernels do not suit this call, if so."""
-        frames, chips, users, _ = inputs.sizes
+        _, chips, users, _ = inputs.sizes
         if inputs.side.prior and (inputs.side.prior.lengths or self.detector.layers[0].chain is None):
             return "the kernels hold one prior for all users"  # and leave refusing one to the modules
         if inputs.side.without("prior").arguments():
             return "the kernels take no decoder and no prior_llr"
         if not inputs.y.is_cpu:
             return f"the kernels run on a CPU, but y is on {inputs.y.device}"
-        if not (fits_kernels(self.detector, chips, users, frames) or self._shares_h(inputs)):
+        if not (fits_kernels(self.detector, chips, users, frames) or self._shares_h(inputs, frames)):
             return f"with N={chips}, K={users} and {frames} frames in a call, the modules are faster"
         return None
 
-    def _shares_h(self, inputs: Inputs) -> bool:
+    def _shares_h(self, inputs: Inputs, frames: int) -> bool:
         """Whether the kernels should keep one H for all lanes. EP has another matrix for each."""
-        frames, chips, users, _ = inputs.sizes
+        _, chips, users, _ = inputs.sizes
         is_worth_it = (
             frames >= MIN_SHARING_FRAMES and 2 * chips * self.detector.parts * users >= MIN_SHARED_MATRIX
         )
         return len(inputs.h) == 1 and self.detector.config.linear != "ep" and is_worth_it and has_blas()
 
-    def _run_kernels(self, inputs: Inputs) -> dict[str, Tensor] | None:
-        """None if they cannot run."""
+    def _run_kernels(self, inputs: Inputs, shares_h: bool) -> dict[str, Tensor]:
+        """Empty if they cannot run."""
         config, (_, chips, _, slots) = self.detector.config, inputs.sizes
         output = self._allocate(inputs)
         if (kernel := self._kernel(inputs, output)) is None:
-            return None
-        kernel(inputs, output, self._shares_h(inputs))
+            return {}
+        kernel(inputs, output, shares_h)
         odds, symptoms = output.pop("odds"), Symptoms(*output.pop("symptoms").T.contiguous())
         if config.last == "list":
             search = inputs, output, odds, self.detector.constellation, config.list_size
             if not try_compiled(lambda: import_module("unrolled.kernels.search.backend").refine(*search)):
-                return None
+                return {}
             symptoms = _after_search(symptoms, inputs, output)
         found = findings(symptoms, 2 * chips * slots, inputs.noise_var is not None)
         if config.slab == "constellation":
@@ -228,13 +275,14 @@ class Accelerated(Frozen):
             self._backends[dtype] = for_a_receiver(self.detector, dtype, self.settle and not inputs.y.is_meta)
         return self._backends[dtype]
 
-    def _run_in_chunks(self, inputs: Inputs) -> dict[str, Tensor]:
-        detector, backend, frames = self.detector, self._backend(inputs), len(inputs.y)
+    def _run_in_chunks(self, inputs: Inputs, backend: Backend) -> dict[str, Tensor]:
+        detector, frames = copy(self.detector), len(inputs.y)  # shallow, so that calls may overlap
+        detector._backend = backend
         step = detector._frames_at_once(inputs)
 
         @torch.no_grad()  # in each thread
         def run(chunk: slice) -> dict[str, Tensor]:
-            return detector._run(replace(inputs.call(detector.inputs, chunk), backend=backend))._all_tensors()
+            return inputs.call(detector, chunk)._all_tensors()
 
         # A receiver's operations are too small to be worth splitting, so each thread takes frames of its own.
         return in_chunks(run, frames, step, side_by_side=inputs.y.is_cpu and not detector.knows_channel)
@@ -244,10 +292,10 @@ def accelerate(detector: nn.Module, settle: bool = True) -> Callable[..., Detect
     """A callable with the detector's arguments and results, without gradients, and much faster.
 
     It takes y [..., N, J], h [..., N, K] and noise_var, and keeps the weights as they are now. The kernels
-    stand in for built-in parts only: with a subclass, a part of your own, a hook, a parametrisation or an
-    edit of our code, the modules run. Its `fused` says whether one kernel can run all layers, and its
-    `why_not_fused` what kept the last call from that, or None. The first call on a machine compiles the
-    kernels and caches them.
+    stand in for built-in parts only: with a subclass, a part of your own, a hook or a parametrisation, the
+    modules run. So they do if a few frames of a call give another result there, as after an edit of our code.
+    Its `fused` says whether one kernel can run all layers, and its `why_not_fused` what kept the last call
+    from that, or None. The first call on a machine compiles the kernels and caches them.
 
     Args:
         detector: Any module.
@@ -258,7 +306,6 @@ def accelerate(detector: nn.Module, settle: bool = True) -> Callable[..., Detect
     if not isinstance(module, nn.Module):
         raise InputError(f"accelerate takes a detector that is an nn.Module, got {type(detector).__name__}")
     require_flag("settle", settle)
-    warn_of_edits([module])
     return accelerated(module, settle)
 
 
@@ -268,17 +315,30 @@ def why_no_kernels(detector: Any) -> str | None:
         return departure
     if unknown := sorted(detector.config.record().keys() - FUSED_SETTINGS):
         return f"the kernels do not know the setting {unknown[0]}"
-    return next((f"{name} was edited" for name in edits_in(detector)), None)
+    return next((f"{name} was changed" for name in changed_constants(detector)), None)
+
+
+def _announce_patches(detector: Any) -> None:
+    """Warn of a method or constant that was replaced on one of our classes, and so costs the kernels."""
+    if isinstance(detector, UnrolledDetector):
+        members = map(type, detector.modules())
+        methods = [f"{kind.__name__}.{name}" for kind in members for name in replaced_on_class(kind)]
+        for name in [*methods, *changed_constants(detector)][:1]:
+            (current_audits() or Audits()).add_fault(name, f"{name} was edited")
 
 
 def accelerated(module: Any, settle: bool = True) -> Frozen:
-    """`accelerate`, for a caller that has said what was edited."""
-    reason = why_no_kernels(module)
-    return Frozen(module, reason) if reason else Accelerated(module, settle)
+    """`accelerate`, for a module that is not wrapped."""
+    if reason := why_no_kernels(module):
+        _announce_patches(module)
+        return Frozen(module, reason)
+    return Accelerated(module, settle)
 
 
 def fastest(detector: Any, entries: int, settle: bool = True) -> Callable[..., Any]:
     """For a job with this N·K·J·frames: the kernels if they apply and repay loading, else the modules."""
+    if isinstance(detector, Accelerated):
+        return detector
     if not why_no_kernels(detector) and not has_global_hooks():
         is_brief = entries * len(detector.layers) < WORTH_COMPILING
         return (
@@ -286,8 +346,7 @@ def fastest(detector: Any, entries: int, settle: bool = True) -> Callable[..., A
             if is_brief and not _without_kernels(detector)
             else Accelerated(detector, settle, is_brief)
         )
-    if isinstance(detector, Accelerated):  # the edit may have come after it was made
-        return fastest(detector.detector, entries) if edits_in(detector) else detector
+    _announce_patches(detector)
 
     def call(*arguments: Any, **side_information: Any) -> Any:
         with evaluating(detector):

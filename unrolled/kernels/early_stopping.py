@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 
 from unrolled.detector.feedback import Feedback
+from unrolled.detector.inputs import Inputs
 from unrolled.detector.observation import Observation
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.detector.state import State
@@ -79,10 +80,20 @@ def _merged(whole: State, chosen: Tensor, some: State) -> State:
     return merged
 
 
+def may_stop_early(inputs: Inputs) -> bool:
+    """Whether a receiver's frames are large enough for `unroll_with_early_stopping` to run its own loop."""
+    assert inputs.grid is not None
+    _, chips, users, slots = inputs.sizes
+    return chips * inputs.grid.modes * users * slots >= MIN_SIZE
+
+
 def unroll_with_early_stopping(
-    detector: UnrolledDetector, observation: Observation, feedback: Feedback | None = None
+    detector: UnrolledDetector,
+    observation: Observation,
+    feedback: Feedback | None = None,
+    may_stop: bool = True,
 ) -> Iterator[State]:
-    """In place of `unroll`: the last two states."""
+    """In place of `unroll`: the last two states. Unless it `may_stop`, they must be those of `unroll`."""
     _, rows, columns = observation.matrix.shape
     is_small = rows * columns // 4 * observation.y.shape[1] < MIN_SIZE
     if is_small or feedback or (observation.grid and observation.grid.access_points > 1):
@@ -94,7 +105,7 @@ def unroll_with_early_stopping(
     for done, layer in enumerate(layers, start=1):
         earlier, state = state, layer(system, state)
         is_due = done >= FIRST_CHECK and done % CHECK_EVERY == 0 and done + CHECK_EVERY <= len(layers)
-        if not is_due or getattr(earlier.posterior.beliefs, "warm_up", False):
+        if not (may_stop and is_due) or getattr(earlier.posterior.beliefs, "warm_up", False):
             continue
         is_moving = ~_has_converged(state, earlier)
         if not is_moving.any():

@@ -141,10 +141,12 @@ def joined(batches: Sequence[Any]) -> Any:
     return batches[0]._make(map(entry, zip(*batches, strict=True)))
 
 
+def picked(frames: Any, which: slice | Tensor) -> Any:
+    """Some of a batch's frames: a range of them, or their numbers. A shared matrix stays shared."""
+    return frames._make(values if values is None or len(values) == 1 else values[which] for values in frames)
+
+
 def halves(frames: Any) -> list[Any]:
     """The first and the second half of a batch's frames."""
     middle = len(frames.y) // 2
-    return [
-        frames._make(values if values is None or len(values) == 1 else values[half] for values in frames)
-        for half in (slice(middle), slice(middle, None))
-    ]
+    return [picked(frames, slice(middle)), picked(frames, slice(middle, None))]

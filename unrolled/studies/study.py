@@ -9,9 +9,8 @@ from typing import Any
 
 from unrolled.common.checks import InputError
 from unrolled.common.devices import DeviceLike, placed
-from unrolled.common.edits import warn_of_edits
 from unrolled.common.memory import explaining_memory
-from unrolled.common.modules import Wrapper, unwrapped
+from unrolled.common.modules import unwrapped
 from unrolled.common.storage import locked
 from unrolled.detector.adapter import Adapter
 from unrolled.evaluation.methods import (
@@ -20,6 +19,7 @@ from unrolled.evaluation.methods import (
 )
 from unrolled.evaluation.options import Options
 from unrolled.evaluation.points import SAMPLER, UNAFFECTED
+from unrolled.kernels.audit import shared_audits
 from unrolled.kinds.metric import Metric
 from unrolled.kinds.registry import kind_of, kind_record
 from unrolled.link.base import Link
@@ -203,13 +203,17 @@ def evaluate(
     settings = _settings(study, links)
 
     warn_of_idle_settings(links.values(), setting_behind(axis))
-    warn_of_edits(resolved[label] for label, given in labelled.items() if not isinstance(given, Wrapper))
     for label, given in labelled.items():
         _warn_of_what_was_trained_on(label, resolved[label], scenario)
         if axis == "layers" and callable(given) and not Adapter(given).has_depth:
             warnings.warn(f"{label} has no layer_outputs, so it runs the same at every depth", stacklevel=2)
 
-    with locked(folder), explaining_memory("This study"), placed(resolved.values(), options.device):
+    with (
+        locked(folder),
+        explaining_memory("This study"),
+        placed(resolved.values(), options.device),
+        shared_audits(),
+    ):
         results = resume(folder, settings, labelled, scenario)
         study.complete(results, links)
     for text in results.unmet_requests():

@@ -12,12 +12,12 @@ from unrolled.common.checks import InputError
 from unrolled.common.console import printable
 from unrolled.common.copying import copied
 from unrolled.common.devices import placed
-from unrolled.common.edits import warn_of_edits
 from unrolled.common.memory import explaining_memory
 from unrolled.common.modules import outline
 from unrolled.common.storage import locked
 from unrolled.detector.built_in import is_plain_stack
 from unrolled.detector.stack import UnrolledDetector
+from unrolled.kernels.audit import shared_audits
 from unrolled.link.seen import seen_record
 from unrolled.link.simulation.idle import warn_of_idle_settings
 from unrolled.plots import figures
@@ -95,6 +95,7 @@ def run_recipe(recipe: Recipe, folder: Path) -> dict[str, Any] | None:
         locked(folder if trainer.is_global_zero else None),
         explaining_memory("This training"),
         placed(modules, None),
+        shared_audits(),
     ):
         return _run(recipe, folder, trainer, board, checkpoints)
 
@@ -133,7 +134,6 @@ def _run(
         "untrained" if identity["start"] is None else "before": start,
         "trained": detector,
     }
-    warn_of_edits([board.detectors["analytic"], detector])
     has_stopped = saved and saved["training"].get(STOPPED_EARLY) and trainer.early_stopping_callbacks
     try:
         if has_stopped:

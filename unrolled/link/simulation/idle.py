@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from unrolled.common.edits import is_our_code
+from unrolled.common.modules import is_our_code
 from unrolled.link.base import Link
 from unrolled.link.channels import models
 from unrolled.link.simulation.assembled import ROLES

@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 from unrolled.common.checks import InputError
-from unrolled.common.edits import is_our_code
-from unrolled.common.modules import parameters_of
+from unrolled.common.modules import is_our_code, parameters_of
 from unrolled.common.precision import as_dense_tensor
 from unrolled.link.seeds import batch_generator
 

@@ -10,8 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from unrolled.common.checks import InputError
-from unrolled.common.edits import is_our_code
-from unrolled.common.modules import parameters_of
+from unrolled.common.modules import is_our_code, parameters_of
 from unrolled.link.simulation.pieces import is_function, is_ours, name_of, setting_of, settings_of
 
 BOOKKEEPING = vars(nn.Module()).keys() - {"training"}
