@@ -104,13 +104,13 @@ def test_a_study_finds_an_edit_that_acts_on_its_worst_frame_alone(monkeypatch, f
 
 @pytest.mark.slow
 def test_an_edit_leaves_the_kernels_to_detectors_that_do_not_run_it(monkeypatch):
-    frames = FadingScenario(8, 6, 4, "qpsk", "full", p_active=0.4, payload="data").draw(4)
+    frames = FadingScenario(8, 6, 4, "qpsk", "full", p_active=0.4, snr_db=-3, payload="data").draw(4)
     receiver, digest = unrolled.load("joint-qpsk", layers=10), source_digest()
     before = accelerate(receiver)(*frames[:4]).mean
     monkeypatch.setattr(joint, "STEP", 0.0)
     with pytest.warns(UserWarning, match="you have edited"):
         found = accelerate(receiver)(*frames[:4]).mean
-    assert torch.equal(found, receiver(*frames[:4]).mean) and not torch.allclose(found, before, atol=1e-4)
+    assert torch.equal(found, receiver(*frames[:4]).mean) and not torch.allclose(found, before, atol=1e-2)
     (paper := accelerate(unrolled.load("paper")))(*Scenario().draw(4)[:3])
     assert paper.why_not_fused is None and source_digest() == digest
 

@@ -12,6 +12,7 @@ from unrolled.evaluation.methods import resolve
 from unrolled.evaluation.tables import print_table, scientific, write_csv
 from unrolled.kernels.accelerate import accelerate, why_no_kernels
 from unrolled.link.base import Link
+from unrolled.saving.paper import edit_mark
 from unrolled.studies.complexity import complexity
 from unrolled.studies.study import by_label
 
@@ -43,7 +44,7 @@ def run(settings: dict[str, Any], folder: Path) -> None:
     rows = [
         {
             "version": VERSION,
-            "detector": label,
+            "detector": label + edit_mark(resolve(detector, link)),
             **_row(detector, link, settings["frames"], settings["accelerated"]),
         }
         for label, detector in detectors.items()

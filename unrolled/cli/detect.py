@@ -39,6 +39,7 @@ from unrolled.link.transmit.constellation import Constellation
 from unrolled.link.transmit.packet import Packet
 from unrolled.link.transmit.pilots import USUAL
 from unrolled.saving.catalogue import RECOMMENDED, load_detector, load_for
+from unrolled.saving.paper import edit_mark
 from unrolled.studies.priors import FITTING_FRAMES
 
 
@@ -317,7 +318,9 @@ def main(command_line: list[str]) -> None:
         save_activity_map(results.get("activity", results["symbols"] != 0), options.plot)
     written = write_detections(options.output, results, capture.has_frame_axis)
     of_prior = f", with the fitted prior {prior}" if options.fit_prior else f", told {prior}" if prior else ""
-    for label, text in summary_lines(name + of_prior, kind, constellation, capture, results).items():
+    for label, text in summary_lines(
+        name + edit_mark(detector) + of_prior, kind, constellation, capture, results
+    ).items():
         print(f"{label + ':':<16}{text}")
     print(f"Wrote {' and '.join(map(str, [*written, *filter(None, [options.plot])]))}")
     if sharing := sharing_warning(first, results["symbols"]):

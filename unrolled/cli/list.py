@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from unrolled.common.console import printable
 from unrolled.common.storage import shipped
 from unrolled.saving.names import BASELINES, DETECTORS, RECEIVERS, Entry
+from unrolled.saving.paper import paper_is_edited
 
 
 def _helps(entries: Mapping[str, Entry]) -> dict[str, str]:
@@ -25,10 +26,11 @@ def main(arguments: list[str]) -> None:
     argparse.ArgumentParser(
         prog="unrolled list", description="List the detectors, scenarios and recipes."
     ).parse_args(arguments)
+    detectors = _helps(DETECTORS)
+    if paper_is_edited():
+        detectors["paper"] = "GAMP-BG-MC as you have edited it."
     groups: Mapping[str, Mapping[str, str]] = {
-        "Detectors for known channels: detectors=[NAME], --detector NAME or unrolled.load(NAME)": _helps(
-            DETECTORS
-        ),
+        "Detectors for known channels: detectors=[NAME], --detector NAME or unrolled.load(NAME)": detectors,
         "Receivers for unknown channels: likewise": _helps(RECEIVERS),
         "Baselines and bounds: detectors=[NAME]": _helps(BASELINES),
         "Scenarios: scenario=NAME": _configs("scenario"),

@@ -30,6 +30,7 @@ class Study(NamedTuple):
     scenario: Link
     options: Options
     folder: Path | None
+    marks: Mapping[str, str]  # by label: what follows it, if it is the paper's detector after an edit
 
     def detector(self, label: str, link: Link) -> Any:
         """A module is loaded once. All else may depend on the link."""
@@ -47,7 +48,8 @@ class Study(NamedTuple):
         for label in self.labelled:
             is_able = bool(feedback) and Adapter(self.detector(label, link)).uses("decoder")
             for is_fed in (False, True) if is_able and feedback == BOTH else (is_able,):
-                runs[full_label(label, self.priors.get(label), link) + WITH_FEEDBACK * is_fed] = label, is_fed
+                name = full_label(label + self.marks[label], self.priors.get(label), link)
+                runs[name + WITH_FEEDBACK * is_fed] = label, is_fed
         if feedback and not any(is_fed for _, is_fed in runs.values()):
             raise InputError("none of these detectors takes a decoder, so feedback would change nothing")
         return runs

@@ -28,6 +28,7 @@ from unrolled.link.simulation.idle import warn_of_idle_settings
 from unrolled.link.simulation.scenario import Scenario
 from unrolled.saving.digests import digest
 from unrolled.saving.names import OPTIMAL, OPTIMAL_COLD
+from unrolled.saving.paper import edit_mark
 from unrolled.studies.axis import (
     AXES,
     PROBES,
@@ -199,7 +200,8 @@ def evaluate(
     folder = None if output is None else Path(output)
     priors = assign(prior, labelled, scenario)
     resolved = {label: resolve(given, scenario) for label, given in labelled.items()}
-    study = Study(labelled, resolved, priors, scenario, options, folder)
+    marks = {label: edit_mark(detector) for label, detector in resolved.items()}
+    study = Study(labelled, resolved, priors, scenario, options, folder, marks)
     settings = _settings(study, links)
 
     warn_of_idle_settings(links.values(), setting_behind(axis))

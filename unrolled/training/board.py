@@ -19,6 +19,7 @@ from unrolled.evaluation.points import Point
 from unrolled.plots.board import add_curves, add_picture
 from unrolled.plots.curves import Curve
 from unrolled.plots.learned import draw_learned, learned_values
+from unrolled.saving.paper import EDITED
 from unrolled.training.data import validation_batches
 from unrolled.training.module import VALIDATION_LOSS
 from unrolled.training.settings import Recipe, describe, flatten
@@ -90,7 +91,7 @@ class Board(Callback):
         curves = [
             Curve(
                 run,
-                RUN_STYLES.get(run, START_STYLE),
+                RUN_STYLES.get(run.removesuffix(EDITED), START_STYLE),
                 [Point.of(run, value, nan, own[value]) for value in sorted(own)],
             )
             for run, own in tallies.items()

@@ -25,16 +25,19 @@ from unrolled.evaluation.tables import (
     format_ratio,
     print_table,
 )
+from unrolled.kinds.base import Kind
 from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link
 from unrolled.link.simulation.spans import ends
 from unrolled.saving.digests import digest
+from unrolled.saving.paper import EDITED
 from unrolled.training.data import validation_batches
 from unrolled.training.optimizers import LOWER_THE_RATES
 from unrolled.training.resuming import describe_links
 from unrolled.training.settings import Recipe
 
 FILE_NAME, VERSION = "comparison.json", 1
+ANALYTIC = "analytic"
 FLAGGED_SLACK, DIVERGED_SHARE = 0.01, 0.1  # shares of the frames
 FEW_FLAGGED = 3  # frames, which may be chance
 
@@ -117,8 +120,33 @@ def compare(
         "swept": list(recipe.swept),
         "validations": _validations(recipe, validation, validation_by_snr),
     }
-    write_text(folder / FILE_NAME, json.dumps(comparison, indent=1))
+    # In the file its key stays the same for the programs that read it, and one more key says the rest.
+    stored = _renamed(comparison, ANALYTIC + EDITED, ANALYTIC)
+    stored |= {"edited": [ANALYTIC]} if ANALYTIC + EDITED in detectors else {}
+    write_text(folder / FILE_NAME, json.dumps(stored, indent=1))
     return comparison
+
+
+def _renamed(value: Any, old: str, new: str) -> Any:
+    """A comparison, or any part of one, with another name for one of its detectors."""
+    if isinstance(value, dict):
+        return {_renamed(key, old, new): _renamed(entry, old, new) for key, entry in value.items()}
+    if isinstance(value, list):
+        return [_renamed(entry, old, new) for entry in value]
+    return new if value == old else value
+
+
+def read_comparison(path: Path) -> dict[str, Any]:
+    """A comparison.json, with the detectors under the names that tables and charts give them."""
+    comparison = json.loads(path.read_text(encoding="utf-8"))
+    for name in comparison.get("edited", []):
+        comparison = _renamed(comparison, name, name + EDITED)
+    return dict(comparison)
+
+
+def rival_in_words(analytic: str, kind: Kind) -> str:
+    """What the baseline of this name is."""
+    return f"your edit of {kind.rival}" if analytic.endswith(EDITED) else kind.rival
 
 
 def error_rate_name(link: Link) -> str:
@@ -136,7 +164,7 @@ def format_gain(comparison: Mapping[str, Any], point: Mapping[str, Any], run: st
 
 def print_comparison(comparison: Mapping[str, Any], link: Link, analytic: nn.Module) -> None:
     runs = list(comparison["points"][0]["flagged"])
-    _, start, _ = runs
+    rival, start, _ = runs
     rows = [
         [
             format_snr(point["snr_db"]),
@@ -145,15 +173,15 @@ def print_comparison(comparison: Mapping[str, Any], link: Link, analytic: nn.Mod
                 format_rate(Rate(**point[run]), "count") + FEW_FRAMES_MARK * (run in point["few_frames"])
                 for run in runs
             ),
-            *(format_gain(comparison, point, run) for run in (start, "analytic")),
+            *(format_gain(comparison, point, run) for run in (start, rival)),
         ]
         for point in comparison["points"]
     ]
     title = f"{error_rate_name(link)} (errors) on {comparison['frames']:,} held-out frames a row"
-    print_table(title, ["SNR, dB", "σ²", *runs, f"trained/{start}", "trained/analytic"], rows)
+    print_table(title, ["SNR, dB", "σ²", *runs, f"trained/{start}", f"trained/{rival}"], rows)
     depth = f" with {len(analytic.layers)} layers" if isinstance(analytic, UnrolledDetector) else ""
     notes = [
-        f"analytic: {kind_of(link).rival}{depth}, which learns nothing.",
+        f"{rival}: {rival_in_words(rival, kind_of(link))}{depth}, which learns nothing.",
         f"{start}: your detector as this run began. So trained/{start} is what training it gained.",
         "The ratios have 95% intervals, paired by frame.",
         f"All three ran with the learned {' and '.join(link.learnable)}." if link.learnable else None,
@@ -185,7 +213,9 @@ def training_warnings(
         flagged = sum(point["flagged"][name] for point in points)
         if flagged and name != "untrained" and not (name == "trained" and (is_worse or began_to_diverge)):
             advice = (
-                "It is only a baseline." if name == "analytic" else recipe.kind.advice_for(recipe.detector)
+                "It is only a baseline."
+                if name.startswith(ANALYTIC)
+                else recipe.kind.advice_for(recipe.detector)
             )
             yield divergence_warning(
                 f"the {name} detector", flagged, comparison["frames"] * len(points), advice

@@ -23,12 +23,15 @@ from unrolled.link.simulation.idle import warn_of_idle_settings
 from unrolled.plots import figures
 from unrolled.plots.learned import by_layer, draw_learned
 from unrolled.saving import checkpoint
+from unrolled.saving.paper import edit_mark
 from unrolled.training.board import Board
 from unrolled.training.checkpoints import BestAndLast, saved_run
 from unrolled.training.comparison import (
+    ANALYTIC,
     compare,
     error_rate_name,
     print_comparison,
+    rival_in_words,
     tally_by_snr,
     training_warnings,
 )
@@ -50,8 +53,8 @@ def _print_paths(folder: Path) -> None:
 
 def _conclude(recipe: Recipe, folder: Path, board: Board) -> dict[str, Any]:
     detectors, measure = board.detectors, error_rate_name(recipe.tests[0])
-    _, start, _ = detectors
-    print(f"Comparing it with its start and {recipe.kind.rival}", file=sys.stderr)
+    analytic, start, _ = detectors
+    print(f"Comparing it with its start and {rival_in_words(analytic, recipe.kind)}", file=sys.stderr)
     by_snr = tally_by_snr(detectors, recipe, "validation", recipe.data.validation_frames, board.device)
     layers = {
         run: tally(own, board.validation, board.link, board.device, every_layer=True)
@@ -75,7 +78,7 @@ def _conclude(recipe: Recipe, folder: Path, board: Board) -> dict[str, Any]:
         figures.save_drawing(partial(draw_learned, learned), folder / "learned")
 
     comparison = compare(detectors, recipe, validation, by_snr.values(), folder, board.device)
-    print_comparison(comparison, recipe.tests[0], detectors["analytic"])
+    print_comparison(comparison, recipe.tests[0], detectors[analytic])
     for warning in training_warnings(comparison, validation[start], validation["trained"], recipe):
         print(warning, file=sys.stderr)
     _print_paths(folder)
@@ -129,8 +132,9 @@ def _run(
     ):
         print(f"note: {NOTES[SHARES_RATES]}", file=sys.stderr)
     depth = {"layers": len(detector.layers)} if isinstance(detector, UnrolledDetector) else {}
+    analytic = recipe.kind.analytic(recipe.scenarios[0], **depth)
     board.detectors = {
-        "analytic": recipe.kind.analytic(recipe.scenarios[0], **depth),
+        ANALYTIC + edit_mark(analytic): analytic,
         "untrained" if identity["start"] is None else "before": start,
         "trained": detector,
     }

@@ -22,6 +22,7 @@ from unrolled.plots import figures
 from unrolled.plots.board import add_picture, add_table
 from unrolled.plots.curves import Curve
 from unrolled.plots.drawing import as_text, draw_rates, with_plain_ticks
+from unrolled.training.comparison import ANALYTIC
 from unrolled.training.sweep.runs import Run, Setting, Spread, Sweep
 
 TAGS = {"comparison/ser": "all_runs/ser", "loss/validation": "all_runs/validation_loss"}
@@ -87,7 +88,7 @@ def curves_of(sweep: Sweep) -> list[Curve]:
             " = ".join(dict.fromkeys(name for name, _, _ in alike)),
             len(owners) == len(sweep.settings),
         )
-        style = Style("black" if is_shared else colour, line=":" if detector == "analytic" else "--")
+        style = Style("black" if is_shared else colour, line=":" if detector.startswith(ANALYTIC) else "--")
         curves.append(_curve(setting, detector, name if is_shared else f"{'; '.join(owners)}: {name}", style))
     return curves
 

@@ -1,6 +1,5 @@
 """A sweep's finished runs. Those that differ only in the seed are repeats of one *setting*."""
 
-import json
 import re
 import statistics
 from collections.abc import Iterable, Sequence
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple
 from unrolled.common.overrides import values_of
 from unrolled.common.storage import in_each_run
 from unrolled.evaluation.metrics import Rate
-from unrolled.training.comparison import FILE_NAME
+from unrolled.training.comparison import ANALYTIC, FILE_NAME, read_comparison
 
 
 class Spread(NamedTuple):
@@ -56,7 +55,7 @@ class Run(NamedTuple):
     @property
     def start(self) -> str | None:
         """What it calls its detector before training. The first release did not measure that."""
-        return next((name for name in self.detectors if name not in ("analytic", "trained")), None)
+        return next((name for name in self.detectors if not name.startswith((ANALYTIC, "trained"))), None)
 
     @property
     def points(self) -> dict[float | None, dict[str, Any]]:
@@ -129,7 +128,7 @@ class Sweep(NamedTuple):
     @classmethod
     def read(cls, folder: Path) -> "Sweep | None":
         paths = in_each_run(folder, FILE_NAME)
-        if not (comparisons := [json.loads(path.read_text(encoding="utf-8")) for path in paths]):
+        if not (comparisons := [read_comparison(path) for path in paths]):
             return None
         shared = set.intersection(*(set(own["overrides"]) for own in comparisons))
         overrides = [[given for given in own["overrides"] if given not in shared] for own in comparisons]

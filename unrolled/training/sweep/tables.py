@@ -14,7 +14,7 @@ from unrolled.evaluation.tables import (
     scientific,
     write_csv,
 )
-from unrolled.training.comparison import format_gain
+from unrolled.training.comparison import ANALYTIC, format_gain
 from unrolled.training.sweep.runs import Run, Spread, Sweep
 
 SUMMARY_VERSION = BY_SETTING_VERSION = 1
@@ -93,7 +93,7 @@ def _run_rows(sweep: Sweep) -> Iterator[list[str]]:
         yield [run.name, run.settings, *_rate_cells(run, "trained", sweep.snrs)]
         for detector in (name for name in run.detectors if name != "trained"):
             baselines.setdefault((detector, *_rate_cells(run, detector, sweep.snrs)), []).append(run.name)
-    for cells in sorted(baselines, key=lambda cells: cells[0] == "analytic"):
+    for cells in sorted(baselines, key=lambda cells: cells[0].startswith(ANALYTIC)):
         yield ["all" if len(baselines[cells]) == len(sweep.runs) else " ".join(baselines[cells]), *cells]
 
 
