@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from unrolled import parts
 from unrolled.adapters.sionna_detector import SionnaDetector
-from unrolled.common.edits import remember_imported_code
+from unrolled.common.class_constants import remember_constants
 from unrolled.detector.readout.detection import Detection
 from unrolled.detector.receiver import UnrolledReceiver
 from unrolled.detector.stack import UnrolledDetector
@@ -78,7 +78,7 @@ __all__ = [
     "train",
 ]
 
-remember_imported_code()
+remember_constants()
 
 # These bring in Numba and Lightning, so they load on first use.
 _LAZY = {

@@ -1,6 +1,5 @@
 """Antenna arrays with a learned channel prior, pilots that join their slots, and the whole channel."""
 
-import json
 import math
 from dataclasses import replace
 from functools import cache
@@ -218,7 +217,7 @@ def test_on_flat_fading_both_nmses_are_one():
     assert point.rates["response_nmse"][:3] == pytest.approx(point.rates["nmse"][:3], rel=1e-4)
 
 
-def test_a_study_of_pilots_that_took_each_slot_as_new_opens_but_does_not_go_on(tmp_path):
+def test_a_study_of_pilots_that_took_each_slot_as_new_opens_but_does_not_go_on(tmp_path, monkeypatch):
     joined = replace(SMALL, channel=MOVING, slots=2)
     links = {
         "joined": joined,
@@ -228,18 +227,17 @@ def test_a_study_of_pilots_that_took_each_slot_as_new_opens_but_does_not_go_on(t
 
     def study(name):
         receiver = UnrolledReceiver(1, slab="ofdm-pilot")
-        return unrolled.evaluate(receiver, links[name], max_frames=2, output=tmp_path / name, **STUDY)
+        return unrolled.evaluate(
+            {"mine": receiver}, links[name], max_frames=2, output=tmp_path / name, **STUDY
+        )
 
-    points = {name: study(name).points for name in links}
-    for name in links:
-        assert study(name).points == points[name]
-        record = json.loads((path := tmp_path / name / "results.json").read_text())
-        record["settings"]["corrections"] = []
-        path.write_text(json.dumps(record))
+    with monkeypatch.context() as earlier:
+        earlier.setattr(ChannelPrior, "relates_slots", False)
+        points = {name: study(name).points for name in links}
     for name in ("one slot", "two sites"):  # whose slots were never to be joined
         assert study(name).points == points[name]
     assert unrolled.Results.read(tmp_path / "joined").points == points["joined"]
-    with pytest.raises(ValueError, match="took each slot as new"):
+    with pytest.raises(ValueError, match="mine has moved"):
         study("joined")
 
 

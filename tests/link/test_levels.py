@@ -56,7 +56,7 @@ def test_a_drop_that_a_whole_batch_shares_is_averaged_over_batches():
 def test_a_piece_of_nominal_power_keeps_the_nominal_noise():
     shape = {"near": 499.0, "shadowing_db": 8.0}
     own = Scenario(chips=4, channel=partial(cell, **shape, scale=1 / mean_power(**shape)))
-    assert own.mean_noise_var == Scenario(chips=4).mean_noise_var and not own.corrections
+    assert own.mean_noise_var == Scenario(chips=4).mean_noise_var
 
 
 @pytest.mark.slow

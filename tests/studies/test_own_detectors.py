@@ -228,13 +228,20 @@ def test_other_channels_of_the_same_power_are_refused(tmp_path):
 def test_version_1_results_of_a_function_resume_but_those_of_an_accelerated_detector_do_not(tmp_path):
     record = json.loads((FIXTURES / "formats/results-v1/results.json").read_text())
 
+    def as_stored(*arguments):
+        return unrolled.load("paper")(*arguments)
+
+    as_stored.__qualname__ = "ridge"
+
     def resume(fingerprint, detector):
         record["settings"]["detectors"]["paper"] = fingerprint
         (tmp_path / "results.json").write_text(json.dumps(record))
         return evaluate({"paper": detector, "genie": "genie"}, values=[3], output=tmp_path)
 
     with pytest.warns(UserWarning, match="only by its name"):
-        assert resume("ridge-6f49cdbd80e1", ridge).points[0].ser.errors == 393
+        assert resume("ridge-6f49cdbd80e1", as_stored).points[0].ser.errors == 393
+    with pytest.warns(UserWarning), pytest.raises(ValueError, match="made 393 errors and now makes 493"):
+        resume("ridge-6f49cdbd80e1", ridge)
     with pytest.raises(ValueError, match="cannot be told"):
         resume("Accelerated-6f49cdbd80e1", accelerate(built_in()))
 
@@ -244,8 +251,3 @@ def test_version_2_results_open_and_resume(tmp_path):
     shutil.copytree(stored, tmp_path, dirs_exist_ok=True)
     results = evaluate(["paper-trained", "lmmse"], values=[3, 6], output=tmp_path)
     assert results.points[:2] == Results.read(stored / "results.json").points and len(results.points) == 4
-
-
-def test_a_users_stack_keeps_the_digest_by_which_stored_studies_know_it():
-    stack = unrolled.UnrolledDetector(2, linear="ep", slab="constellation")
-    assert digest(stack) == "e0aa255456e8e962"

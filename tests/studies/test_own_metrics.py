@@ -101,7 +101,8 @@ def test_it_resumes_with_the_same_code_only(tmp_path):
     run = partial(study, "lmmse", output=tmp_path)
     first = run(values=[3], metrics=[Metric("own", counting)])
     second = run(values=[3, 6], metrics=[Metric("own", counting, "renamed")])
-    assert len(calls) == 2 and second.points[0] == first.points[0] and second.metrics["own"] == "renamed"
+    assert len(calls) == 3  # the first point, its replay, and the second
+    assert second.points[0] == first.points[0] and second.metrics["own"] == "renamed"
     assert Results.read(tmp_path) == second
     for metrics, cause in (([Metric("own", frame_errors)], "had other code"), ([], "is in only one")):
         with pytest.raises(ValueError, match=f"own {cause}"):

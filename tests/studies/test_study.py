@@ -83,7 +83,7 @@ def test_an_interrupted_run_resumes_with_the_same_result(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         evaluate([fragile], values=[0, 5], output=tmp_path)
     resumed = evaluate([fragile], values=[0, 5], output=tmp_path)
-    assert len(calls) == 3 and calls[1] == calls[2]
+    assert calls[2:] == [calls[0], calls[0], calls[1]]  # the stored point is replayed, in two looks
     assert resumed.points == evaluate({"fragile": zero_forcing}, values=[0, 5]).points
     with pytest.raises(ValueError, match="seed"):
         evaluate([fragile], values=[0, 5], output=tmp_path, seed=1)

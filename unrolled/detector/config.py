@@ -32,10 +32,6 @@ class DetectorConfig:
     damping_power: float | None = None
     watch_fit: bool = False
 
-    def __post_init__(self) -> None:
-        for name in self._unset():  # stored digests of a user's stack cover the attributes that it had
-            del vars(self)[name]
-
     def _unset(self) -> list[str]:
         return [name for name in LATER if getattr(self, name) is getattr(DetectorConfig, name)]
 

@@ -21,6 +21,7 @@ from unrolled.evaluation.intervals import (
 )
 from unrolled.evaluation.packets import PACKET_METRICS
 from unrolled.evaluation.roc import AT_THRESHOLD, EER, Roc, RocTally, Threshold
+from unrolled.evaluation.witness import Witness, extended
 from unrolled.kinds.base import Kind
 from unrolled.kinds.estimate import METRICS, Estimate, SelfReport, by_name
 from unrolled.kinds.metric import Metric, Outcome
@@ -62,6 +63,7 @@ class Tally:
         self.expected_errors: float | None = None
         self.worst_frames: list[int] = []  # their errors, the most first
         self.latest_errors = np.zeros(0)  # of each frame in the latest batch
+        self.witness: Witness = {}
         self._sums = np.zeros((len(self.metrics), 2))
         self._products = np.zeros((len(self.metrics), 2, 2))
         self._blocks = np.zeros((len(self.metrics), 0))
@@ -91,6 +93,7 @@ class Tally:
                 self.count(outcome)
 
         map_in_threads(count, [False, True] if outcome.kind.has_roc else [False])
+        self.witness = extended(self.witness, outcome)
 
     def roc(self) -> Roc | None:
         return self.scores.roc() if self.scores.frames else None

@@ -55,10 +55,14 @@ class Budget:
         return bool(rate.errors) or (rate.high or 1) <= self.target  # without errors, the limit falls slowly
 
 
+def batch_size(link: Link) -> int:
+    """How many frames a study draws and detects at once."""
+    return max(1, min(link.max_batch, MAX_BATCH_BYTES // link.bytes_per_frame))
+
+
 def batches(scenario: Link, frames: int, seed: int, stream: str) -> Iterator[Any]:
     """The first `frames` frames of a stream. They depend on neither the count nor the threads."""
-    size = max(1, min(scenario.max_batch, MAX_BATCH_BYTES // scenario.bytes_per_frame))
-    frames = int(min(frames, scenario.available(stream)))
+    size, frames = batch_size(scenario), int(min(frames, scenario.available(stream)))
 
     @torch.no_grad()  # in each thread
     def draw(index: int) -> Any:

@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from unrolled.common.checks import InputError, require_choice, require_number
-from unrolled.common.edits import EDITED
 from unrolled.evaluation.cautions import (
     CHANCE_SHARE,
     divergence_warning,
@@ -19,11 +18,12 @@ from unrolled.evaluation.limits import LEAST_ERRORS, Limit, is_undecided, limit_
 from unrolled.evaluation.metrics import Rate, Tally, metric_names, rests_on_few_frames
 from unrolled.evaluation.paired import Ratio, paired_ratio
 from unrolled.evaluation.roc import AT_THRESHOLD, EER, Roc
+from unrolled.evaluation.witness import Witness
 from unrolled.kinds.registry import stored_kind
+from unrolled.saving.digests import EDITED
 from unrolled.saving.names import OPTIMAL, OPTIMAL_COLD
 
 WITH_FEEDBACK = " (with feedback)"
-CORRECTIONS = "corrections"  # in a study's settings: the names of the mended faults that bear on its points
 OWN_METRICS = "metrics"  # in a study's settings: the label and the digest of each of the user's
 UNAFFECTED = "unaffected"  # in a study's settings: by flag, the labels to which it does not apply
 SAMPLER = 2  # the first redrew one user at a time only
@@ -49,15 +49,26 @@ class Point:
     ebn0_db: float | None = None
     threshold: float | None = None  # on the log odds, for the study's false-alarm rate, if one gives it
     blocks: dict[str, list[float]] | None = field(default=None, repr=False)  # of errors, for `compare`
+    witness: Witness | None = field(default=None, repr=False)  # for a replay
+    fitted_prior: list[float | None] | None = None  # p_a and p_off, if the study fitted them
 
     @classmethod
     def of(cls, detector: str, value: float, noise_var: float | None, tally: Tally, **link: Any) -> "Point":
-        causes = None if tally.suspects is None else dict(tally.suspects)
-        flags = causes, tally.expected_errors, tally.worst_frames
-        threshold = tally.threshold and tally.threshold.log_odds
-        counts = tally.frames, tally.flagged, tally.rates(), tally.roc()
         return cls(
-            detector, value, noise_var, *counts, *flags, **link, threshold=threshold, blocks=tally.blocks()
+            detector,
+            value,
+            noise_var,
+            frames=tally.frames,
+            flagged=tally.flagged,
+            rates=tally.rates(),
+            roc=tally.roc(),
+            causes=None if tally.suspects is None else dict(tally.suspects),
+            expected_errors=tally.expected_errors,
+            worst_frames=tally.worst_frames,
+            threshold=tally.threshold and tally.threshold.log_odds,
+            blocks=tally.blocks(),
+            witness=tally.witness or None,
+            **link,
         )
 
     @property

@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from unrolled.common.causes import Cause
 from unrolled.common.checks import InputError, require_flag
 from unrolled.common.chunks import in_chunks
+from unrolled.common.class_constants import changed_constants
 from unrolled.common.copying import copied
-from unrolled.common.edits import changed_constants
 from unrolled.common.memory import require_memory
 from unrolled.common.modules import Wrapper, evaluating, has_global_hooks, replaced_on_class, unwrapped
 from unrolled.common.precision import without_autocast

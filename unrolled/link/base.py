@@ -100,11 +100,6 @@ class Link:
         raise NotImplementedError
 
     @property
-    def corrections(self) -> dict[str, str]:
-        """By name: the faults of earlier releases for which they drew other frames from this link."""
-        return {}
-
-    @property
     def own_matrices(self) -> ChannelSet | None:
         """The user's channels or codes, which fix K and N."""
         return None

@@ -455,10 +455,6 @@ class FrameSet(Link):
         return found
 
     @property
-    def corrections(self) -> dict[str, str]:
-        return {"antenna-gains": "it dropped the antenna_gains"} if "antenna_gains" in self._names else {}
-
-    @property
     def caveat(self) -> str:
         if self._is_whole:
             return f"The set is frames {self._frames[0]} to {self._frames[-1]} of {self.source}, in order."

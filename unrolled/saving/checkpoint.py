@@ -5,7 +5,6 @@ outline in the file. No name in a file is ever imported or called.
 """
 
 import os
-import warnings
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -18,8 +17,8 @@ from unrolled.baselines.fixed_codes import ForFixedCodes
 from unrolled.baselines.lamp import Lamp
 from unrolled.baselines.lista import Lista
 from unrolled.common.checks import InputError
+from unrolled.common.class_constants import changed_constants
 from unrolled.common.copying import copied
-from unrolled.common.edits import changed_constants, edits_in
 from unrolled.common.modules import Outline, as_text, difference, outline, take_constants, unwrapped
 from unrolled.common.storage import atomic_path, torch_save
 from unrolled.detector.assembly import ROLES, is_layer_class, own_roles
@@ -79,11 +78,6 @@ def save(detector: nn.Module | ChannelPrior, path: str | os.PathLike[str]) -> No
     module = unwrapped(detector)
     if not isinstance(module, nn.Module):
         raise InputError(f"save takes a detector that is an nn.Module, got {type(detector).__name__}")
-    constants = {path.rpartition(".")[2] for path in changed_constants(module)}
-    if edits := [name for name in edits_in(module) if name.rpartition(".")[2] not in constants]:
-        warnings.warn(
-            f"{path} holds no code, so it needs your edit of {edits[0]} where it is loaded", stacklevel=2
-        )
     write_record(pack(module, getattr(module, "training_record", {})), path)
 
 

@@ -6,6 +6,7 @@ import logging
 import re
 import sys
 from collections.abc import Iterator, Mapping
+from dataclasses import fields, is_dataclass
 from functools import partial
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -14,16 +15,21 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unrolled.common.edits import EDITED, edits_in
-from unrolled.common.modules import hooks_of, is_library_file, names_used, unwrapped
+from unrolled.common.modules import hooks_of, is_library_file, is_our_code, names_used, unwrapped
 from unrolled.link.channels.pool import ChannelPool
+from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.channels.sionna import SionnaChannel
+from unrolled.link.frame_set import FrameSet
 from unrolled.link.simulation.simulated import Simulated
+from unrolled.saving.channel_priors import pack_prior
 
 MAX_DEPTH = 60
+KNOWN_BY_IDENTITY = (Simulated, SionnaChannel, ChannelPool)
 # What every module has, or what says nothing of its result.
 BOOKKEEPING = {*vars(nn.Module()), "_compiled_call_impl", "training_record"}
 OPAQUE = (logging.Logger, io.IOBase)
+BY_SETTINGS = "s"  # begins a digest that knows one of our objects by its settings. No other begins so
+EDITED = "+edited-"  # up to version 6 of the results, it followed the fingerprint of edited code
 
 
 def _is_own(module_name: str | None) -> bool:
@@ -74,11 +80,41 @@ def _function_members(function: FunctionType) -> list[Any]:
     ]
 
 
+def _public_settings(value: Any) -> Any:
+    """What one of our objects is known by. A later release's new setting leaves no trace while unset."""
+    if isinstance(value, ChannelPrior):
+        return pack_prior(value)
+    if isinstance(value, FrameSet):
+        return [value.record(), value.ingredients()]
+    if is_dataclass(value):
+        settings = ((one, getattr(value, one.name)) for one in fields(value) if one.init)
+        return {one.name: own for one, own in settings if repr(own) != repr(one.default)}
+    public = {name: own for name, own in vars(value).items() if not name.startswith("_")}
+    return {name: own for name, own in public.items() if own is not None and name not in BOOKKEEPING}
+
+
+def _is_known_by_settings(value: Any) -> bool:
+    """Whether it is one of our objects, or a user's subclass of one, and has no `_identity` of its own."""
+    is_ours = any(map(is_our_code, type(value).__mro__)) and hasattr(value, "__dict__")
+    return is_ours and not isinstance(value, KNOWN_BY_IDENTITY)
+
+
 def _attributes(value: Any) -> Any:
-    if isinstance(value, Simulated | SionnaChannel | ChannelPool):
+    if isinstance(value, KNOWN_BY_IDENTITY):
         return value._identity()
+    if _is_known_by_settings(value) and is_our_code(type(value)):
+        return _public_settings(value)
     slots = [name for kind in type(value).__mro__ for name in getattr(kind, "__slots__", ())]
-    return {name: getattr(value, name, None) for name in slots} | getattr(value, "__dict__", {})
+    attributes = {name: getattr(value, name, None) for name in slots} | getattr(value, "__dict__", {})
+    hidden = BOOKKEEPING if isinstance(value, nn.Module) else set()
+    if isinstance(value, nn.Module):  # of a user's subclass, what our own constructors keep private
+        starts = (
+            vars(base)["__init__"] for base in type(value).__mro__ if is_our_code(vars(base).get("__init__"))
+        )
+        hidden = hidden | {
+            name for start in starts for name in names_used(start.__code__) if name.startswith("_")
+        }
+    return {name: own for name, own in attributes.items() if name not in hidden}
 
 
 def _members(value: Any) -> tuple[str, Any]:
@@ -105,18 +141,11 @@ def _members(value: Any) -> tuple[str, Any]:
     if isinstance(value, partial):
         return "partial", [value.func, value.args, value.keywords]
     if isinstance(value, nn.Module):
-        own = {name: member for name, member in vars(value).items() if name not in BOOKKEEPING}
-        return "module", [
-            type(value),
-            value._parameters,
-            value._buffers,
-            value._modules,
-            hooks_of(value),
-            own,
-        ]
+        tables = value._parameters, value._buffers, value._modules
+        return "module", [type(value), *tables, hooks_of(value), _attributes(value)]
     if isinstance(value, OPAQUE):
         return type(value).__qualname__, []
-    if attributes := _attributes(value):
+    if (attributes := _attributes(value)) or _is_known_by_settings(value):
         return "object", [type(value), attributes]
     return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value)), [type(value)]
 
@@ -124,7 +153,8 @@ def _members(value: Any) -> tuple[str, Any]:
 def digest(value: Any) -> str:
     """Of a value and all that it can reach: weights, attributes, closures, and the user's code and globals.
 
-    Installed libraries count by name only. It is the same in every process.
+    Installed libraries count by name only, and our own objects by their public settings and weights.
+    It is the same in every process.
     """
     hashed = hashlib.sha256()
     seen: dict[int, tuple[int, Any]] = {}
@@ -146,7 +176,8 @@ def digest(value: Any) -> str:
             hashed.update(f"#{seen.get(id(item), [-1])[0]};".encode())
 
     visit(value, 0)
-    return hashed.hexdigest()[:16]
+    has_settings = any(_is_known_by_settings(item) for _, item in seen.values())
+    return BY_SETTINGS + hashed.hexdigest()[:15] if has_settings else hashed.hexdigest()[:16]
 
 
 def code_digest(module: nn.Module) -> str:
@@ -156,6 +187,15 @@ def code_digest(module: nn.Module) -> str:
     return digest([repr(list(_code_words(m.__code__))) for m in members if isinstance(m, FunctionType)])
 
 
-def edit_mark(detector: Any) -> str:
-    """What follows a detector's fingerprint if our own code in it was edited, and else nothing."""
-    return f"{EDITED}{digest(edits)}" if (edits := edits_in(detector)) else ""
+def may_be_same(first: str, second: str) -> bool:
+    """Whether two digests, or two fingerprints that end in one, may be of the same thing.
+
+    Earlier releases hashed our objects' private attributes too. Against their digests only a replay can tell.
+    """
+    (name, _, ours), (other_name, _, theirs) = (
+        text.partition(EDITED)[0].rpartition("-") for text in (first, second)
+    )
+    are_unlike = len(ours) == len(theirs) == 16 and ours.startswith(BY_SETTINGS) != theirs.startswith(
+        BY_SETTINGS
+    )
+    return name == other_name and (ours == theirs or are_unlike)

@@ -2,10 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict
-from itertools import islice
 from typing import Any
-
-import torch
 
 from unrolled.common.checks import InputError
 from unrolled.common.devices import device_for, moved
@@ -88,16 +85,3 @@ def prior_at(known: Knowledge | None, detector: Any, link: Link, options: Option
     arguments = drawn[0], drawn[1], None if options.estimate_noise else drawn.noise_var
     side = Adapter(detector).arguments(SideInformation.of(link.common_knowledge).without(*options.withheld))
     return Prior.fit(detector, *moved(arguments, device_for(detector, options.device)), **side)
-
-
-def was_fitted_wrongly(link: Link, settings: Mapping[str, Any]) -> bool:
-    """Earlier releases gave all frames the first batch's shared matrix, and always the channel prior."""
-    if FITTED not in settings["priors"].values():
-        return False
-    first, *others = islice(batches(link, FITTING_FRAMES, settings["seed"], "validation"), 2)
-    is_shared_anew = len(first[1]) < len(first.y) and any(
-        not torch.equal(first[1], batch[1]) for batch in others
-    )
-    return is_shared_anew or (
-        "estimate_channel_prior" in settings and "channel_prior" in link.common_knowledge
-    )

@@ -2,20 +2,21 @@
 
 import json
 import os
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from unrolled.common.checks import InputError, require_choice, same_setting
+from unrolled.common.checks import InputError, require_choice
 from unrolled.common.storage import write_text
 from unrolled.evaluation import tidy
 from unrolled.evaluation.metrics import Rate
-from unrolled.evaluation.options import STORED, with_defaults
-from unrolled.evaluation.points import CORRECTIONS, OWN_METRICS, SAMPLER, UNAFFECTED, Measurements, Point
+from unrolled.evaluation.points import Measurements, Point
 from unrolled.evaluation.report import print_results, title_of
 from unrolled.evaluation.roc import Roc
 from unrolled.evaluation.tables import write_csv
-from unrolled.studies.axis import PROBES, require_effect
+from unrolled.studies.joining import conflict, merged
+from unrolled.studies.measuring import Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,13 +24,8 @@ if TYPE_CHECKING:
 
     from unrolled.plots.curves import Curve
 
-FORMAT, VERSION = "unrolled-results", 6  # earlier ones lack some rates, the points' last fields and settings
-SAME_STUDY = (
-    "scenario",
-    "channels",
-    "ingredients",
-    *(name for name, role in STORED.items() if not role.joins),
-)
+FORMAT, VERSION = "unrolled-results", 7  # earlier ones lack some rates, the points' last fields and settings
+OTHER_CODE = "The code was edited between them, or an earlier release had a fault"
 
 
 class Results(Measurements):
@@ -38,6 +34,12 @@ class Results(Measurements):
     `settings` holds the axis, scenario, seed and budget; `points` every detector at every value. A point has
     `detector`, `value`, `frames`, `ser` and `rates`; a rate has `estimate`, `low`, `high`, `errors`, `total`.
     """
+
+    _source: Study | None = None  # the link and the detectors, if this process measured it
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the `_source`, since a user's detector may not bear a copy or a pickle."""
+        return {"settings": self.settings, "points": self.points}
 
     def rows(self) -> list[dict[str, Any]]:
         """Tidy rows, one for each point and metric: what results.csv holds, and a DataFrame takes."""
@@ -164,43 +166,26 @@ class Results(Measurements):
 
     @classmethod
     def joined(cls, studies: Sequence["Results"]) -> "Results":
-        """Studies on the same link, axis and seed as one. Where a point is in two, the longer counts."""
-        if not studies:
-            raise InputError("there are no results to join")
-        first = studies[0].settings
-        detectors: dict[str, str] = {}
-        for settings in (study.settings for study in studies):
-            for key in SAME_STUDY:
-                if not same_setting(with_defaults(first).get(key), with_defaults(settings).get(key)):
-                    raise InputError(f"these results differ in their {key}, so they cannot share a figure")
-            if CORRECTIONS not in settings and any(study.settings.get(CORRECTIONS) for study in studies):
-                raise InputError(
-                    "some of these results come from an earlier release, whose points on this link are "
-                    "wrong, so they cannot share a figure"
-                )
-            for label, fingerprint in settings["detectors"].items():
-                if detectors.setdefault(label, fingerprint) != fingerprint:
-                    raise InputError(f"these results have different detectors called {label!r}")
-        points: dict[tuple[str, float], Point] = {}
-        for point in (point for study in studies for point in study.points):
-            if point.frames > points.setdefault((point.detector, point.value), point).frames:
-                points[point.detector, point.value] = point
-        sampler = min(
-            (study.settings.get("sampler", 1) for study in studies if study.sampler_starts()), default=SAMPLER
-        )
-        whole = {**first, "detectors": detectors, "sampler": sampler}
-        for settings in (study.settings for study in studies[1:]):
-            for flag, labels in settings.get(UNAFFECTED, {}).items():
-                others = whole.get(UNAFFECTED, {})
-                whole[UNAFFECTED] = others | {flag: list(dict.fromkeys([*others.get(flag, []), *labels]))}
-            for name, own in settings.get(OWN_METRICS, {}).items():
-                if whole.get(OWN_METRICS, {}).get(name, own)["digest"] != own["digest"]:
-                    raise InputError(f"these results have different metrics called {name!r}")
-            if settings.get(CORRECTIONS):
-                whole[CORRECTIONS] = sorted({*whole[CORRECTIONS], *settings[CORRECTIONS]})
-            whole |= {PROBES: whole.get(PROBES, {}) | settings[PROBES]} if PROBES in settings else {}
-        require_effect(first["axis"], whole.get(PROBES, {}))
-        return cls(whole, list(points.values()))
+        """Studies on the same link, axis and seed as one. Where a point is in two, the longer counts.
+
+        It refuses studies whose frames differ, and one curve that two versions of the code have measured.
+        To tell, it may run a few of their frames again.
+        """
+        whole, sources = cls(*merged(studies)), [study._source for study in studies if study._source]
+        if reason := conflict(studies, sources):
+            raise InputError(f"these results cannot share a figure: {reason}. {OTHER_CODE}")
+        return whole
+
+    @classmethod
+    def _read_parts(cls, folder: Path, parts: Sequence[Path]) -> "Results":
+        """Stored results always open, so here a conflict is only a warning."""
+        studies = [cls._read_file(part) for part in parts]
+        whole = cls(*merged(studies))
+        if reason := conflict(studies, []):
+            warnings.warn(
+                f"the parts of {folder} should not share a figure: {reason}. {OTHER_CODE}", stacklevel=3
+            )
+        return whole
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "Results":
@@ -211,7 +196,7 @@ class Results(Measurements):
         if (path / "results.json").is_file():
             return cls._read_file(path / "results.json")
         if parts := sorted(path.glob("*/results.json")):
-            return cls.joined([cls._read_file(part) for part in parts])
+            return cls._read_parts(path, parts)
         if panels := sorted({part.parents[1].name for part in path.glob("*/*/results.json")}):
             raise InputError(f"{path} holds several studies; name one of its folders: {', '.join(panels)}")
         raise InputError(f"{path} holds no results.json" if path.is_dir() else f"{path} does not exist")

@@ -1,73 +1,44 @@
 """Telling whether a folder's results belong to the study that is asked for."""
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from unrolled.common.checks import InputError, same_setting
-from unrolled.common.edits import EDITED
-from unrolled.common.modules import Wrapper, unwrapped
+from unrolled.common.modules import Wrapper
 from unrolled.common.storage import sweep_around
-from unrolled.detector.built_in import is_built_in
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.evaluation.methods import DetectorLike
 from unrolled.evaluation.options import with_defaults
 from unrolled.evaluation.points import OWN_METRICS, UNAFFECTED
-from unrolled.kernels.accelerate import Accelerated
-from unrolled.kinds.metric import Metric
 from unrolled.link.base import Link
-from unrolled.saving.catalogue import by_config_and_weights, name_of
-from unrolled.saving.digests import digest, edit_mark
+from unrolled.saving.catalogue import by_config_and_weights
+from unrolled.saving.digests import may_be_same
 from unrolled.studies.axis import PROBES, require_effect
-from unrolled.studies.corrections import CORRECTIONS, require_corrected
+from unrolled.studies.fingerprints import AFTER_RUNNING, fingerprints, metric_digests, metric_key
+from unrolled.studies.measuring import Study
+from unrolled.studies.replay import replay
 from unrolled.studies.results import Results
 
-AFTER_RUNNING = "detectors_after_running"
-OF_ONE_RUN = (
-    AFTER_RUNNING,
-    CORRECTIONS,
-    PROBES,
-    UNAFFECTED,
-)  # settings in which runs of one study may differ
+# Settings in which runs of one study may differ. Versions 5 and 6 of the results stored the last.
+OF_ONE_RUN = (AFTER_RUNNING, PROBES, UNAFFECTED, "corrections")
 
 
-def fingerprints(labelled: Mapping[str, DetectorLike], resolved: Mapping[str, Any]) -> dict[str, str]:
-    """What tells a resumed run that it has the same detectors."""
-
-    def fingerprint(given: DetectorLike, detector: Any) -> str:
-        if callable(given) and not is_built_in(detector):
-            return f"{name_of(detector)}-{digest(detector)}{edit_mark(detector)}"
-        never_stops = isinstance(given, Accelerated) and not given.settle and not detector.knows_channel
-        return by_config_and_weights(detector) + "-every-layer" * never_stops + edit_mark(detector)
-
-    return {label: fingerprint(given, unwrapped(resolved[label])) for label, given in labelled.items()}
-
-
-def _metric_key(name: str) -> str:
-    return f"the metric {name}"
-
-
-def metric_digests(metrics: Iterable[Metric]) -> dict[str, str]:
-    """Beside the detectors' fingerprints `AFTER_RUNNING`."""
-    return {_metric_key(metric.name): digest([metric.function, metric.interval]) for metric in metrics}
-
-
-def metrics_record(metrics: Sequence[Metric]) -> dict[str, Any]:
-    """For a study's settings."""
-    digests = metric_digests(metrics)
-    own = {
-        metric.name: {"label": metric.label, "digest": digests[_metric_key(metric.name)]}
-        for metric in metrics
-    }
-    return {OWN_METRICS: own} if own else {}
+def after_running(study: Study) -> dict[str, str]:
+    """The fingerprints of a study's detectors and metrics as they are now. Running may change a user's."""
+    return fingerprints(study.labelled, study.resolved) | metric_digests(study.options.metrics)
 
 
 def _require_same_metrics(folder: Path, stored: Mapping[str, Any], settings: Mapping[str, Any]) -> None:
     before, now = stored.get(OWN_METRICS, {}), settings.get(OWN_METRICS, {})
     for name in before | now:
-        known = before.get(name, {}).get("digest"), stored.get(AFTER_RUNNING, {}).get(_metric_key(name))
-        if name not in now or now[name]["digest"] not in known:
+        known = (
+            before.get(name, {}).get("digest", ""),
+            stored.get(AFTER_RUNNING, {}).get(metric_key(name), ""),
+        )
+        if name not in now or not any(may_be_same(digest, now[name]["digest"]) for digest in known):
             fault = "had other code" if name in before and name in now else "is in only one of them"
             raise InputError(
                 f"{folder} holds a study with other metrics than this one: {name} {fault}. "
@@ -91,13 +62,9 @@ def _require_same_detectors(
         )
     for label in before:
         # What a detector changes in itself as it runs, such as a count of calls, makes it no other.
-        if now[label] in (before[label], stored.get(AFTER_RUNNING, {}).get(label)):
+        known = before[label], stored.get(AFTER_RUNNING, {}).get(label, "")
+        if any(may_be_same(fingerprint, now[label]) for fingerprint in known):
             continue
-        if before[label].partition(EDITED)[2] != now[label].partition(EDITED)[2]:
-            raise InputError(
-                f"{folder} holds results of other detectors: the code that {label} runs has been edited "
-                "since. Choose another output"
-            )
         if AFTER_RUNNING in stored or not _passes_as_version_1(before[label], labelled[label]):
             raise InputError(
                 f"{folder} holds results of other detectors: {label} had other code, settings or weights, "
@@ -109,8 +76,42 @@ def _require_same_detectors(
         )
 
 
+def _require_same_settings(folder: Path, stored: Mapping[str, Any], settings: Mapping[str, Any]) -> None:
+    now = with_defaults(settings)
+    for key, value in with_defaults(stored).items():
+        if key in ("detectors", "sampler", "caveat", OWN_METRICS, *OF_ONE_RUN):
+            continue
+        if not (
+            may_be_same(value, now.get(key, ""))
+            if key == "ingredients"
+            else same_setting(value, now.get(key))
+        ):
+            raise InputError(
+                f"{folder} holds results with another setting of {key}: {value}. Choose another output"
+            )
+
+
+def _require_same_results(folder: Path, stored: Results, study: Study, links: Mapping[float, Link]) -> None:
+    """The settings say nothing of the code, so some of the stored frames run again."""
+    before = after_running(study)
+    try:
+        moves = [move for move in replay(study, stored.points, links).values() if move]
+    finally:
+        if (now := after_running(study)) != before:  # or the next run would take these objects for others
+            stored.settings[AFTER_RUNNING] = now
+            with suppress(OSError):  # a finished folder may be read-only
+                stored.save(folder)
+    if moves:
+        words = "; ".join(move.words for move in moves[:3])
+        raise InputError(
+            f"{folder} holds results that today's code does not give: {words}. The code has been edited "
+            "since, or an earlier release had a fault. The results still open, but are not continued. "
+            "Choose another output"
+        )
+
+
 def _stored_study(
-    folder: Path, settings: Mapping[str, Any], labelled: Mapping[str, DetectorLike], scenario: Link
+    folder: Path, settings: Mapping[str, Any], study: Study, links: Mapping[float, Link]
 ) -> Results | None:
     """What the folder holds, which must be the study with these settings."""
     if not (folder / "results.json").exists():
@@ -119,32 +120,31 @@ def _stored_study(
         return None
     results = Results.read(folder / "results.json")
     results.settings = {"priors": {}, "sampler": 1, **results.settings}  # as they were in version 1
-    _require_same_detectors(folder, results.settings, settings["detectors"], labelled)
+    _require_same_detectors(folder, results.settings, settings["detectors"], study.labelled)
     _require_same_metrics(folder, results.settings, settings)
-    require_corrected(folder, results, settings, scenario)
-    for key, value in with_defaults(results.settings).items():
-        if key not in ("detectors", "sampler", "caveat", OWN_METRICS, *OF_ONE_RUN) and not same_setting(
-            value, with_defaults(settings).get(key)
-        ):
-            raise InputError(
-                f"{folder} holds results with another setting of {key}: {value}. Choose another output"
-            )
+    _require_same_settings(folder, results.settings, settings)
+    _require_same_results(folder, results, study, links)
     return results
 
 
 def resume(
-    folder: Path | None, settings: dict[str, Any], labelled: Mapping[str, DetectorLike], scenario: Link
+    folder: Path | None, settings: dict[str, Any], study: Study, links: Mapping[float, Link]
 ) -> Results:
     """The results so far, which are none in a new folder."""
     if folder is not None and (sweep := sweep_around(folder)):  # where the parts will be joined
-        _stored_study(sweep, settings, labelled, scenario)
-    if folder is None or (stored := _stored_study(folder, settings, labelled, scenario)) is None:
+        _stored_study(sweep, settings, study, links)
+    if folder is None or (stored := _stored_study(folder, settings, study, links)) is None:
         return Results(settings)
     kept = {"sampler": stored.settings["sampler"]}
-    kept |= {"detectors": stored.settings["detectors"]} if AFTER_RUNNING in stored.settings else {}
-    for name, own in settings.get(OWN_METRICS, {}).items():  # as it was before it ran, like the detectors
-        own["digest"] = stored.settings[OWN_METRICS][name]["digest"]
-    kept[CORRECTIONS] = sorted({*stored.settings.get(CORRECTIONS, []), *settings[CORRECTIONS]})
+    # What has changed by running keeps the digest that it had before.
+    has_run = stored.settings.get(AFTER_RUNNING, {})
+    kept["detectors"] = {
+        label: stored.settings["detectors"][label] if has_run.get(label) == fingerprint else fingerprint
+        for label, fingerprint in settings["detectors"].items()
+    }
+    for name, metric in settings.get(OWN_METRICS, {}).items():
+        if has_run.get(metric_key(name)) == metric["digest"]:
+            metric["digest"] = stored.settings[OWN_METRICS][name]["digest"]
     if PROBES in settings:
         kept[PROBES] = stored.settings.get(PROBES, {}) | settings[PROBES]
         require_effect(settings["axis"], kept[PROBES])

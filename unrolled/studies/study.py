@@ -38,12 +38,13 @@ from unrolled.studies.axis import (
     require_effect,
     setting_behind,
 )
-from unrolled.studies.corrections import CORRECTIONS, corrections_of, corrections_to
+from unrolled.studies.completing import complete
+from unrolled.studies.fingerprints import fingerprints, metrics_record
 from unrolled.studies.flags import unaffected
 from unrolled.studies.measuring import Study
 from unrolled.studies.priors import PriorLike, assign, record
 from unrolled.studies.results import Results
-from unrolled.studies.resuming import fingerprints, metrics_record, resume
+from unrolled.studies.resuming import resume
 
 Detectors = Mapping[str, DetectorLike] | Iterable[DetectorLike] | DetectorLike
 
@@ -116,10 +117,7 @@ def _settings(study: Study, links: Mapping[float, Link]) -> dict[str, Any]:
         }
         require_effect(axis, settings[PROBES])
     settings |= {UNAFFECTED: labels} if (labels := unaffected(resolved, options, scenario)) else {}
-    of_detectors = corrections_to(resolved.values(), settings, links.values())
-    return settings | {
-        CORRECTIONS: sorted([*corrections_of(settings, scenario, links.values()), *of_detectors])
-    }
+    return settings
 
 
 def evaluate(
@@ -182,7 +180,7 @@ def evaluate(
             of the range.
         sweeps: Of the Gibbs sampler behind "optimal".
         output: A folder for results.json and results.csv, written after each point. Points that it holds
-            already are not run again.
+            already are kept, if a few of their frames still give the same results.
         progress: Show a progress bar.
         device: Where the detectors run, such as "cuda". By default a module runs where its parameters are,
             and all else on the CPU. The frames are always drawn there, and bounds are found there.
@@ -201,7 +199,7 @@ def evaluate(
     priors = assign(prior, labelled, scenario)
     resolved = {label: resolve(given, scenario) for label, given in labelled.items()}
     marks = {label: edit_mark(detector) for label, detector in resolved.items()}
-    study = Study(labelled, resolved, priors, scenario, options, folder, marks)
+    study = Study(labelled, resolved, priors, scenario, options, marks)
     settings = _settings(study, links)
 
     warn_of_idle_settings(links.values(), setting_behind(axis))
@@ -216,8 +214,9 @@ def evaluate(
         placed(resolved.values(), options.device),
         shared_audits(),
     ):
-        results = resume(folder, settings, labelled, scenario)
-        study.complete(results, links)
+        results = resume(folder, settings, study, links)
+        complete(study, results, folder, links)
+    results._source = study
     for text in results.unmet_requests():
         warnings.warn(text, UnmetRequest, stacklevel=2)
     return results

@@ -1,5 +1,6 @@
 """Telling whether a folder's checkpoints belong to the run that is asked for."""
 
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ from unrolled.common.checks import InputError, same_setting
 from unrolled.common.modules import difference, outline
 from unrolled.link.base import Link
 from unrolled.saving import checkpoint
-from unrolled.saving.digests import code_digest, digest, edit_mark
+from unrolled.saving.digests import code_digest, digest, may_be_same
 from unrolled.training.revisions import SHARES_RATES, revision_of
 from unrolled.training.settings import Recipe, flatten
 
@@ -24,6 +25,7 @@ BOUND = (
     "sync_batchnorm",
 )
 TRAINER_DEFAULTS = {"trainer.accumulate_grad_batches": 1}
+DIGEST = re.compile(r"[0-9a-fs][0-9a-f]{15}\b")
 MEANINGS = {
     "ingredients": "other pieces or settings in its link",
     "ranks": "another number of ranks",
@@ -56,7 +58,7 @@ def identify(recipe: Recipe, ranks: int) -> dict[str, Any]:
         "channels": [digest(matrices) for matrices in channels],
         "ingredients": [_ingredients_digest(link) for link in recipe.scenarios if link.ingredients()],
         "learned": [name for name, parameter in detector.named_parameters() if parameter.requires_grad],
-        "code": code_digest(detector) + edit_mark(detector),
+        "code": code_digest(detector),
         # An untrained module may start at random, and the checkpoint replaces its weights anyway.
         "start": digest(checkpoint.weights_of(detector)) if record else None,
     }
@@ -72,11 +74,19 @@ def _identity_of(training: Mapping[str, Any], weights: Mapping[str, Any]) -> Map
     return training.get("identity") or {**ranks, "learned": list(weights)}
 
 
+def _may_be_same(stored: Any, now: Any) -> bool:
+    """For a setting, a digest or a list of digests."""
+    if isinstance(stored, list) and isinstance(now, list):
+        return len(stored) == len(now) and all(map(_may_be_same, stored, now))
+    is_digest = all(isinstance(value, str) and DIGEST.match(value) for value in (stored, now))
+    return may_be_same(stored, now) if is_digest else same_setting(stored, now)
+
+
 def _changed_setting(before: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
     before, now = ({**TRAINER_DEFAULTS, **dict(flatten(config))} for config in (before, now))
     for key in {**before, **now}:
         is_free = key.startswith(FREE) and not key.removeprefix("trainer.").startswith(BOUND)
-        if not is_free and not same_setting(before.get(key), now.get(key)):
+        if not is_free and not _may_be_same(before.get(key), now.get(key)):
             return f"{key}={before.get(key)}, not {now.get(key)}"
     return None
 
@@ -98,7 +108,7 @@ def _change(saved: Mapping[str, Any], recipe: Recipe, identity: Mapping[str, Any
     if not same_setting(training["scenario"], recipe.record["scenario"]):
         return MEANINGS["channels"]
     for key, value in _identity_of(training, saved["weights"]).items():
-        if value != identity[key]:
+        if not _may_be_same(value, identity[key]):
             return MEANINGS[key]
     now = checkpoint.pack(recipe.detector, {})
     if saved["format"] != now["format"]:

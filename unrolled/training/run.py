@@ -116,16 +116,9 @@ def _run(
         require_same_run(folder, saved, recipe, identity)
         at_start, done = saved.get("outline", at_start), saved["training"]["step"]
         print(f"Resuming from step {done} of {recipe.optimizer.steps}", file=sys.stderr)
-        for fault in {fault for link in recipe.scenarios for fault in link.corrections.values()}:
-            if "corrections" not in saved["training"]:
-                print(
-                    f"note: this run goes on with corrected frames. When it began, {fault}", file=sys.stderr
-                )
         if checkpoints.start.exists():
             checkpoint.restore(start, checkpoint.read_record(checkpoints.start))
     record = {**recipe.record, "identity": identity, "revision": revision_of(saved)}
-    if corrections := sorted({name for link in recipe.scenarios for name in link.corrections}):
-        record["corrections"] = corrections
     record |= seen_record(recipe.scenarios, getattr(detector, "training_record", {}))
     if learning_rates(detector, recipe.optimizer, revision_of(saved)) != learning_rates(
         detector, recipe.optimizer

@@ -73,9 +73,7 @@ class OfdmChannel:
     def __post_init__(self) -> None:
         require_choice("model", self.model, MODELS)
         delays = {"delay_spread": self.delay_spread, "max_timing_offset": self.max_timing_offset}
-        if self.min_timing_offset is None:
-            del vars(self)["min_timing_offset"]  # stored studies know a channel by the attributes that it had
-        else:
+        if self.min_timing_offset is not None:
             delays["min_timing_offset"] = self.min_timing_offset
         require_physical(
             self.subcarrier_spacing,
@@ -92,11 +90,6 @@ class OfdmChannel:
     def wraps_a_model(self) -> bool:
         """Whether its power must be measured. TDL's and flat fading's are known."""
         return self.model.startswith(("cdl", "uma"))
-
-    @property
-    def corrections(self) -> dict[str, str]:
-        is_affected = self.model.startswith("cdl") and self.max_doppler
-        return {"cdl-speed": "it moved CDL's users at half their speed, on average"} if is_affected else {}
 
     @property
     def caveat(self) -> str | None:

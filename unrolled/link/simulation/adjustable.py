@@ -29,11 +29,9 @@ class Adjustable(Assembled):
     def _identity(self) -> dict[str, Any]:
         """What a digest sees of it, as when a user's detector keeps its link."""
         names, settings = {one.name for one in fields(self)}, self._settings()
-        return {
-            name: value
-            for name, value in vars(self).items()
-            if name in settings or name not in {*names, "_levels"}
-        }
+        # What a user's subclass keeps private may decide its frames.
+        others = [name for name in vars(self) if name not in {*names, "_levels"} and not is_ours(self)]
+        return {name: value for name, value in vars(self).items() if name in settings or name in others}
 
     def setting(self, path: str) -> Any:
         name, *rest = path.split(".")

@@ -18,12 +18,10 @@ class Level(NamedTuple):
 
     Attributes:
         margin: The true value lies within a factor of 1 + this.
-        overrules_first_round: Earlier releases measured only one round, and so drew other frames.
     """
 
     value: float = 1.0
     margin: float = 0.0
-    overrules_first_round: bool = False
 
     @property
     def is_known(self) -> bool:
@@ -66,4 +64,4 @@ def measure_level(draw: Callable[[int], Tensor], nominal: float, is_slow: bool =
     value = (
         first if abs(first - mean) <= allowance else _figure(mean, min(allowance, CHANCE * error), nominal)
     )
-    return Level(value / nominal, SURE * error / mean, value != first)
+    return Level(value / nominal, SURE * error / mean)

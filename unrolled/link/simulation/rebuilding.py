@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from unrolled.common.checks import InputError
 from unrolled.common.modules import is_our_code, parameters_of
-from unrolled.link.simulation.pieces import is_function, is_ours, name_of, setting_of, settings_of
+from unrolled.link.simulation.pieces import is_function, name_of, setting_of, settings_of
 
 BOOKKEEPING = vars(nn.Module()).keys() - {"training"}
 
@@ -103,16 +103,4 @@ def with_setting(piece: Any, path: str, value: Any, draw: Callable[[Any], Tensor
     raise InputError(
         f"{name_of(piece)} cannot be built anew with another {name}: it would lose something that it got "
         "later, such as a hook. Make that an argument of its constructor"
-    )
-
-
-def has_gained_state(piece: Any) -> bool:
-    """Whether building it anew would reset more than its parameters, as earlier releases did."""
-    if is_function(piece) or is_ours(piece):
-        return False
-    as_built = {path: table[name] for path, table, name in _state(_built(piece, {}))}
-    held = ((as_built.get(path), table[name]) for path, table, name in _state(piece))
-    return any(
-        start is not None and not isinstance(own, nn.Parameter) and not _is_equal(start, own)
-        for start, own in held
     )

@@ -207,15 +207,6 @@ class Simulated(Adjustable):
         }
 
     @property
-    def corrections(self) -> dict[str, str]:
-        found: dict[str, str] = {}
-        for role in ROLES:
-            found |= getattr(self.piece(role), "corrections", {})
-        if any(level.overrules_first_round for level in self._levels.values()):
-            found["mean-power"] = "it measured a piece's mean power on too few frames, and so missed the SNR"
-        return found
-
-    @property
     def caveat(self) -> str | None:
         of_channel = getattr(self.piece("channel"), "caveat", None)
         return " ".join(filter(None, [OWN_MATRICES if self.own_matrices else None, of_channel])) or None

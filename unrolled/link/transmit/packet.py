@@ -23,7 +23,6 @@ HARD_LLR = 3.0  # for a bare decision: right 19 times in 20
 CERTAIN = 30.0  # the LLR of a bit that a CRC has confirmed
 LOOP_ITERATIONS = 6  # of belief propagation, between two layers
 ROWS_AT_ONCE = 512
-LATER = ("interleave", "n_id", "n_rnti")
 FAINT_COPY, CLEAR_LEAD = 0.1, 1.5  # times the power of the strongest other user with the same packet
 RARELY = 1e-4  # how often a packet may equal another user's by chance, for a copy to count as false
 
@@ -88,8 +87,6 @@ class Packet:
             raise InputError("iterations are the LDPC decoder's, and the polar code has none: leave them out")
         self._require_5g_settings()
         require_sionna("a packet")
-        for name in [name for name in LATER if getattr(self, name) is None]:
-            del vars(self)[name]  # stored studies know a packet by the attributes that it had
 
     def _require_5g_settings(self) -> None:
         if self.interleave is not None:
