@@ -169,7 +169,7 @@ EDITS = {
 @pytest.fixture
 def all_points(monkeypatch):
     """However slow the machine is."""
-    monkeypatch.setattr(replay.replay, "__defaults__", (1e9,))
+    monkeypatch.setattr(replay, "SECONDS", 1e9)
 
 
 def short(detectors=("paper-trained", "lmmse"), link=None, **options):

@@ -71,7 +71,8 @@ def test_the_slots_axis_and_a_trained_depth():
     assert [len(points) for points in curves.values()] == [2, 1]
 
 
-def test_an_interrupted_run_resumes_with_the_same_result(tmp_path):
+def test_an_interrupted_run_resumes_with_the_same_result(tmp_path, monkeypatch):
+    monkeypatch.setattr("unrolled.studies.replay.SECONDS", 0)
     calls = []
 
     def fragile(y, h, noise_var):
@@ -83,7 +84,7 @@ def test_an_interrupted_run_resumes_with_the_same_result(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         evaluate([fragile], values=[0, 5], output=tmp_path)
     resumed = evaluate([fragile], values=[0, 5], output=tmp_path)
-    assert calls[2:] == [calls[0], calls[0], calls[1]]  # the stored point is replayed, in two looks
+    assert calls[2:] == calls[:2]  # the stored point is replayed, and the other measured
     assert resumed.points == evaluate({"fragile": zero_forcing}, values=[0, 5]).points
     with pytest.raises(ValueError, match="seed"):
         evaluate([fragile], values=[0, 5], output=tmp_path, seed=1)

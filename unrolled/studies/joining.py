@@ -156,7 +156,7 @@ def conflict(studies: Sequence[Measurements], sources: Sequence[Study]) -> str |
         if place not in replayed:
             study = _runnable(studies[place], sources)
             replayed[place] = (
-                replay(study, studies[place].points, {}, seconds=0) if study and study.labelled else {}
+                replay(study, studies[place].points, {}, is_brief=True) if study and study.labelled else {}
             )
         return replayed[place]
 

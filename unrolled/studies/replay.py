@@ -170,14 +170,15 @@ def _ends_first(groups: list[list[Point]]) -> Iterator[list[Point]]:
 
 
 def replay(
-    study: Study, points: Sequence[Point], links: Mapping[float, Link], seconds: float = SECONDS
+    study: Study, points: Sequence[Point], links: Mapping[float, Link], is_brief: bool = False
 ) -> dict[str, Move | None]:
-    """Run stored frames again: a few for every detector, and then more for so many `seconds`.
+    """Run stored frames again: a few for every detector, and then more for a second.
 
     Args:
         study: Today's detectors and link.
         points: The stored ones.
         links: By value, those that are built already.
+        is_brief: Whether to stop after the first few.
 
     Returns:
         For each detector that could be run: how it has moved, or None if it has not.
@@ -185,7 +186,10 @@ def replay(
     groups = defaultdict(list)
     for point in points:
         groups[point.value, point.frames, point.blocks is None].append(point)
-    study_frames, deadline = sum(frames for _, frames, _ in groups), time.monotonic() + seconds
+    study_frames, deadline = (
+        sum(frames for _, frames, _ in groups),
+        time.monotonic() + (0 if is_brief else SECONDS),
+    )
     verdicts: dict[str, Move | None] = {}
     seen: set[tuple[str, bool]] = set()  # a folder may hold points of several releases
     reruns: list[_Rerun] = []
