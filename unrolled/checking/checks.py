@@ -10,6 +10,7 @@ from unrolled.checking.contract import require_contract
 from unrolled.common.checks import InputError, require_choice
 from unrolled.common.copying import copied
 from unrolled.common.devices import CPU, DeviceLike, as_device, device_for, is_limited, moved
+from unrolled.common.seeding import seeded
 from unrolled.detector.adapter import Adapter
 from unrolled.detector.assembly import ROLES, is_layer_class
 from unrolled.detector.base import FadingSlab, LastStage, LinearStage
@@ -222,8 +223,7 @@ def check(
             if name in skip or "shapes" in faults:  # with wrong shapes the others would only add noise
                 continue
             try:
-                with torch.random.fork_rng(devices=[]):
-                    torch.manual_seed(0)
+                with seeded(0, where):
                     test(detector.to(where).eval(), link, where)
             except InputError as fault:
                 faults.setdefault(name, str(fault))

@@ -7,7 +7,6 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import InstantiationException
 from hydra.types import RunMode
@@ -19,6 +18,7 @@ from unrolled.cli.quoting import path_override
 from unrolled.common.checks import InputError, nearest_key, require_choice, require_count
 from unrolled.common.console import printable
 from unrolled.common.overrides import key_of, parse_overrides, values_of
+from unrolled.common.seeding import seeded
 from unrolled.files.channels import read_channels
 from unrolled.kinds.registry import KINDS, stored_kind
 from unrolled.link.base import Link
@@ -92,8 +92,7 @@ def instantiated(settings: Any, seed: int) -> Any:
     require_count("seed", seed, least=0)
     import_from_here()
     try:
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(seed)
+        with seeded(seed):
             return instantiate(settings, _convert_="all")
     except InstantiationException as error:
         if isinstance(error.__cause__, InputError | MemoryError):  # ours, which Hydra would bury

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning import Trainer
 from torch import nn
 
@@ -25,6 +24,7 @@ from unrolled.cli.config import (
     with_pieces,
 )
 from unrolled.common.checks import InputError
+from unrolled.common.seeding import seeded
 from unrolled.detector.built_in import is_built_in
 from unrolled.detector.receiver import build_stack
 from unrolled.detector.stack import UnrolledDetector
@@ -62,8 +62,7 @@ def _new_detector(settings: dict[str, Any], scenario: Link) -> nn.Module:
     needs_link = _needs_link(options)
     built = instantiated(options | {"_partial_": True} if needs_link else options, settings["seed"])
     if needs_link:
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(settings["seed"])
+        with seeded(settings["seed"]):
             built = built(link=scenario)
     if "_target_" not in options:
         return build_stack("detector", {"constellation": scenario.modulation, **built})

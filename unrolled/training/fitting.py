@@ -9,7 +9,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import DeviceStatsMonitor, LearningRateMonitor, ProgressBar
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
@@ -19,6 +18,7 @@ from torch import nn
 
 from unrolled.common.checks import InputError, require_known
 from unrolled.common.progress import Progress
+from unrolled.common.seeding import own_generators
 from unrolled.training.checkpoints import AtomicCheckpointIO
 from unrolled.training.data import FrameData
 from unrolled.training.module import VALIDATION_LOSS
@@ -165,7 +165,7 @@ def _keeping_precision(module: nn.Module) -> Iterator[None]:
 def fit(trainer: Trainer, training: LightningModule, data: FrameData, resume_from: Path | None) -> None:
     """Lightning turns Ctrl-C into an exit with status 1 and SIGTERM into one with 0. This undoes both."""
     try:
-        with _quiet(), _keeping_precision(training), torch.random.fork_rng(devices=[]):
+        with _quiet(), _keeping_precision(training), own_generators(trainer.strategy.root_device):
             trainer.fit(training, datamodule=data, ckpt_path=resume_from, weights_only=True)
     except SIGTERMException:
         pass

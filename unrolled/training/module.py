@@ -11,6 +11,7 @@ from torch.utils._pytree import tree_map_only
 
 from unrolled.common.checks import InputError
 from unrolled.common.modules import Outline
+from unrolled.common.seeding import seed_generators
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.evaluation.metrics import Tally
 from unrolled.saving import checkpoint
@@ -61,7 +62,7 @@ class DetectorTraining(LightningModule):
             logger.log_hyperparams(dict(flatten(self.record["config"])))
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
-        torch.manual_seed(batch.module_seed)  # so that dropout, too, resumes as if it had never stopped
+        seed_generators(batch.module_seed, self.device)  # so that dropout resumes as if it had never stopped
         if self.pieces:  # drawn again, so that the gradient reaches them
             scenario, number = batch.origin
             link = self.recipe.scenarios[scenario]

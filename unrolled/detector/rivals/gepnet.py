@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from unrolled.common.seeding import seeded
 from unrolled.detector.base import Job
 from unrolled.detector.linear.guards import MIN_PRECISION
 from unrolled.detector.linear.refinement import Refinement
@@ -44,8 +45,7 @@ class GraphEp(Refinement):
         super().__init__(CespedesEp(STEP if damping is None else damping, learn_damping, constellation))
         self.settings = {"linear": "gepnet", "damping": damping, "learn_damping": learn_damping}
         self.takes_antennas = self.takes_slot_codes = False
-        with torch.random.fork_rng(devices=[]):  # building a detector neither reads nor moves the seed
-            torch.manual_seed(0)
+        with seeded(0):  # building a detector neither reads nor moves the seed
             self.first_node, self.from_edge = nn.Linear(3, NODE), nn.Linear(2, WIDE)
             self.from_ends = nn.Linear(NODE, 2 * WIDE, bias=False)
             self.along_edge = nn.Sequential(nn.ReLU(inplace=True), nn.Linear(WIDE, NARROW), nn.ReLU())

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from unrolled.common.seeding import seeded
 from unrolled.detector.observation import squared
 from unrolled.detector.slabs.maps import Denoised, Mixture
 from unrolled.detector.slabs.pilot import OfdmPilotSlab
@@ -20,8 +21,7 @@ class NetworkSlab(OfdmPilotSlab):
 
     def __init__(self, gain_prior: Sequence[float] = (6.0, 2.0), learn_gamma: bool = False) -> None:
         super().__init__(gain_prior, learn_gamma)
-        with torch.random.fork_rng(devices=[]):  # the same start every time
-            torch.manual_seed(0)
+        with seeded(0):  # the same start every time
             self.first, self.last = nn.Conv2d(9, WIDTH, 3, padding=1), nn.Conv2d(WIDTH, 6, 1)
             strides = (1, 1), (2, 1), (4, 1)  # each layer looks further along the beams
             self.hidden = nn.ModuleList(nn.Conv2d(WIDTH, WIDTH, 3, padding=by, dilation=by) for by in strides)

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from unrolled.common.checks import InputError
 from unrolled.common.modules import is_our_code, parameters_of
+from unrolled.common.seeding import seeded
 from unrolled.link.simulation.pieces import is_function, name_of, setting_of, settings_of
 
 BOOKKEEPING = vars(nn.Module()).keys() - {"training"}
@@ -44,8 +45,7 @@ def _state(piece: Any) -> Iterator[tuple[str, dict[str, Any], str]]:
 
 def _built(piece: Any, changes: Mapping[str, Any]) -> Any:
     """Each build gets the same random numbers, so that two differ only by their settings."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(0)
+    with seeded(0):
         return type(piece)(**{**settings_of(piece), **changes})
 
 
