@@ -25,6 +25,7 @@ from unrolled.cli.config import (
 )
 from unrolled.common.checks import InputError
 from unrolled.common.seeding import seeded
+from unrolled.common.storage import sweep_around
 from unrolled.detector.built_in import is_built_in
 from unrolled.detector.receiver import build_stack
 from unrolled.detector.stack import UnrolledDetector
@@ -37,6 +38,7 @@ from unrolled.training.revisions import CURRENT, IGNORES_LEARN, NOTES, revision_
 from unrolled.training.run import run_recipe
 from unrolled.training.selection import select
 from unrolled.training.settings import BUILT_BY_USERS, OptimizerSettings, Recipe, describe, run_record
+from unrolled.training.sweep.folders import place_in_sweep
 
 READ = (
     *("output", "seed", "start_from", "compile", "scenario", "detector", "data", "optimizer", "trainer"),
@@ -116,7 +118,10 @@ def _with_objects(settings: dict[str, Any]) -> dict[str, Any]:
     return instantiated({"optimizer": optimizer, "trainer": settings["trainer"]}, settings["seed"])
 
 
-def build_recipe(settings: dict[str, Any], revision: int = CURRENT) -> Recipe:
+def build_recipe(
+    settings: dict[str, Any], revision: int = CURRENT, varied: Mapping[str, Any] | None = None
+) -> Recipe:
+    """`varied` has this run's values of the keys in which its sweep's runs differ."""
     link = with_pieces(settings["scenario"], settings["seed"])
     scenario = build_scenario(link)
     settings = _with_sizes(settings, kind_of(scenario).sizes)
@@ -131,12 +136,17 @@ def build_recipe(settings: dict[str, Any], revision: int = CURRENT) -> Recipe:
     config = {**settings, "detector": described, **({"learn": chosen("learn")} if tied else {})}
     record = run_record(config, scenario, overrides())
     config |= _with_objects(settings)
-    return Recipe.of(config, detector, mix or [scenario], tested, record=record, tied=tied, swept=swept())
+    return Recipe.of(
+        config, detector, mix or [scenario], tested, record=record, tied=tied, swept=varied or {}
+    )
 
 
 def run(settings: dict[str, Any], folder: Path) -> float | None:
     """Train and report. Returns the validation SER, which a hyperparameter search minimises."""
-    recipe = build_recipe(settings, revision_of(saved_run(folder)))
+    varied = swept()
+    if sweep_around(folder):
+        folder, varied = place_in_sweep(folder, overrides(), settings, varied)
+    recipe = build_recipe(settings, revision_of(saved_run(folder)), varied)
     announce(folder)
     comparison = run_recipe(recipe, folder)
     return None if comparison is None else comparison["validation"]["estimate"]

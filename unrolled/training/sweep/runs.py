@@ -127,9 +127,16 @@ class Sweep(NamedTuple):
 
     @classmethod
     def read(cls, folder: Path) -> "Sweep | None":
-        paths = in_each_run(folder, FILE_NAME)
-        if not (comparisons := [read_comparison(path) for path in paths]):
+        # An earlier release could train one run into two folders. It counts once.
+        distinct: dict[frozenset[str], tuple[Path, dict[str, Any]]] = {}
+        for path in in_each_run(folder, FILE_NAME):
+            comparison = read_comparison(path)
+            distinct.setdefault(
+                frozenset([*comparison["overrides"], f"seed={comparison['seed']}"]), (path, comparison)
+            )
+        if not distinct:
             return None
+        paths, comparisons = zip(*distinct.values(), strict=True)
         shared = set.intersection(*(set(own["overrides"]) for own in comparisons))
         overrides = [[given for given in own["overrides"] if given not in shared] for own in comparisons]
         keys = [key for own in comparisons for key in own.get("swept", ())]
