@@ -5,7 +5,7 @@ import io
 import logging
 import re
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields, is_dataclass
 from functools import partial
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -150,14 +150,14 @@ def _members(value: Any) -> tuple[str, Any]:
     return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value)), [type(value)]
 
 
-def digest(value: Any) -> str:
+def digest(value: Any, by_place: Sequence[Any] = ()) -> str:
     """Of a value and all that it can reach: weights, attributes, closures, and the user's code and globals.
 
     Installed libraries count by name only, and our own objects by their public settings and weights.
-    It is the same in every process.
+    It is the same in every process. An object in `by_place` counts only by its place in that list.
     """
     hashed = hashlib.sha256()
-    seen: dict[int, tuple[int, Any]] = {}
+    seen: dict[int, tuple[int, Any]] = {id(item): (place, None) for place, item in enumerate(by_place)}
 
     def visit(item: Any, depth: int) -> None:
         item = unwrapped(item)

@@ -8,15 +8,13 @@ from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from unrolled.common.storage import atomic_path, torch_save
 from unrolled.saving.checkpoint import read_record, write_record
 from unrolled.training.module import VALIDATION_LOSS
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        with atomic_path(path) as scratch:
-            torch_save(checkpoint, scratch)
+        write_record(checkpoint, path)  # which refuses what would not load again, before more is trained
 
 
 def saved_run(folder: Path) -> dict[str, Any] | None:

@@ -10,7 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from lightning import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import DeviceStatsMonitor, LearningRateMonitor, ProgressBar
+from lightning.pytorch.callbacks import (
+    DeviceStatsMonitor,
+    LearningRateMonitor,
+    ProgressBar,
+    StochasticWeightAveraging,
+)
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from lightning.pytorch.plugins.io import CheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
@@ -19,6 +24,7 @@ from torch import nn
 from unrolled.common.checks import InputError, require_known
 from unrolled.common.progress import Progress
 from unrolled.common.seeding import own_generators
+from unrolled.training.callbacks import UsersCallbacks
 from unrolled.training.checkpoints import AtomicCheckpointIO
 from unrolled.training.data import FrameData
 from unrolled.training.module import VALIDATION_LOSS
@@ -111,12 +117,26 @@ def _logger(given: Any, callbacks: Sequence[Callback], folder: Path) -> Any:
     return _listed("logger", given, Logger) or False
 
 
-def build_trainer(recipe: Recipe, folder: Path, callbacks: Sequence[Callback]) -> Trainer:
+def users_callbacks(recipe: Recipe) -> UsersCallbacks:
+    """Those in the recipe's arguments for the trainer."""
+    given = _listed("callbacks", recipe.trainer.get("callbacks"), Callback)
+    if any(isinstance(callback, StochasticWeightAveraging) for callback in given):
+        raise InputError(
+            "StochasticWeightAveraging averages only after the last validation, and a run returns weights "
+            "that it has validated. Take Lightning's WeightAveraging or EMAWeightAveraging"
+        )
+    return UsersCallbacks(given, recipe)
+
+
+def build_trainer(
+    recipe: Recipe, folder: Path, users: UsersCallbacks, callbacks: Sequence[Callback]
+) -> Trainer:
     options = dict(recipe.trainer)
     for key in options.keys() & OURS_TO_SET:
         raise InputError(f"trainer.{key} cannot be set: {OURS_TO_SET[key]}")
     require_known("trainer", Trainer, options)
-    own = _listed("callbacks", options.pop("callbacks", None), Callback)
+    options.pop("callbacks", None)
+    own = users.with_probes
     plugins = _listed("plugins", options.pop("plugins", None), object)
     has_own_bar = any(isinstance(callback, ProgressBar) for callback in own)
     steps = Steps(options.pop("enable_progress_bar", True) and not has_own_bar)

@@ -1,6 +1,8 @@
 """The Lightning module: it optimises a detector that knows nothing of Lightning."""
 
-from collections.abc import Mapping
+import math
+import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -19,8 +21,14 @@ from unrolled.training.batch import Batch
 from unrolled.training.data import ValidationBatches, validation_batches
 from unrolled.training.growth import Growth
 from unrolled.training.objective import objective_for, require_honest_layers
-from unrolled.training.optimizers import LOWER_THE_RATES, build_optimizer, build_scheduler
-from unrolled.training.settings import Recipe, flatten
+from unrolled.training.optimizers import (
+    LOWER_THE_RATES,
+    build_optimizer,
+    build_scheduler,
+    needs_true_gradients,
+)
+from unrolled.training.replay import WITNESS
+from unrolled.training.settings import OptimizerSettings, Recipe, flatten, without_numpy
 from unrolled.training.validation import in_double, tally
 
 TRAINING_LOSS, VALIDATION_LOSS, VALIDATION_SER = "training_loss", "validation_loss", "validation_ser"
@@ -28,8 +36,16 @@ STOPPED_EARLY = "stopped_early"  # in a checkpoint's record
 
 
 class DetectorTraining(LightningModule):
-    def __init__(self, recipe: Recipe, record: Mapping[str, Any], at_start: Outline) -> None:
+    def __init__(
+        self,
+        recipe: Recipe,
+        record: Mapping[str, Any],
+        at_start: Outline,
+        witness_of: Callable[[Mapping[str, Any]], Any],
+    ) -> None:
+        """`at_start` is the detector's outline, and `witness_of` works a checkpoint record's witness out."""
         super().__init__()
+        self.witness_of = witness_of
         self.recipe, self.record, self.at_start = recipe, record, at_start
         link, settings = recipe.scenarios[0], recipe.optimizer
         require_honest_layers(recipe.detector, link, recipe.seed)
@@ -43,10 +59,16 @@ class DetectorTraining(LightningModule):
         self.growth = Growth(recipe)
         self.detector, self.pieces = recipe.detector.train(), nn.ModuleDict(recipe.pieces)
         self._tallies: dict[tuple[Any, ...], Tally] = {}
+        self._validated: dict[int, dict[str, Any]] = {}  # the last validation's record, by its step
 
     @property
     def is_double(self) -> bool:
         return self.trainer.precision == "64-true"
+
+    @property
+    def _logs_ser(self) -> bool:
+        """Whether anybody would read `validation_ser`."""
+        return bool(self.loggers or self.recipe.trainer.get("callbacks"))
 
     def setup(self, stage: str) -> None:
         if self.is_double:  # Lightning leaves complex numbers as they are
@@ -93,7 +115,8 @@ class DetectorTraining(LightningModule):
             total = torch.stack([parameter.grad for parameter in tied if parameter.grad is not None]).sum(0)
             for parameter in tied:
                 parameter.grad = total.clone()
-        norm = torch.nn.utils.clip_grad_norm_(self.parameters(), self.recipe.optimizer.max_gradient_norm)
+        limit = math.inf if needs_true_gradients(optimizer) else self.recipe.optimizer.max_gradient_norm
+        norm = torch.nn.utils.clip_grad_norm_(self.parameters(), limit)
         # A scaler skips the step and halves its scale. Once that is down to 1, the scale is not to blame.
         if not norm.isfinite() and not (scaler and scaler.get_scale() > 1):
             advice = LOWER_THE_RATES if self.global_step else "unrolled.parts.check may show why"
@@ -104,14 +127,33 @@ class DetectorTraining(LightningModule):
         key = self.global_step, batches.seed, batches.sizes[0]
         if key not in self._tallies:
             link = self.recipe.scenarios[0]
-            self._tallies = {key: tally(self.detector, batches, link, self.device, double=self.is_double)[0]}
+            self._tallies = {
+                other: own for other, own in self._tallies.items() if other[0] == self.global_step
+            }
+            self._tallies[key] = tally(self.detector, batches, link, self.device, double=self.is_double)[0]
         return self._tallies[key]
 
+    def _packed(self) -> dict[str, Any]:
+        """The record of the detector and the learned pieces, with their weights as they are now."""
+        record = {**self.record, "step": self.global_step}
+        if self.pieces:
+            record["pieces"] = {role: checkpoint.weights_of(piece) for role, piece in self.pieces.items()}
+        packed = checkpoint.pack(self.detector, record, self.at_start)
+        packed["training"][WITNESS] = self.witness_of(packed)
+        return packed
+
     def validation_step(self, batch: Batch, index: int) -> None:
+        # A callback may swap other weights in for the validation alone, such as their average.
+        if index == 0 and not self.trainer.sanity_checking:
+            self._validated = {self.global_step: self._packed()}
+            if self.trainer.is_global_zero:
+                self.tally(validation_batches(self.recipe, as_shown=True))
+            if self._logs_ser:
+                self.tally(validation_batches(self.recipe))
         self.log(VALIDATION_LOSS, self.objective(batch), batch_size=len(batch.frames.y), sync_dist=True)
 
     def on_validation_epoch_end(self) -> None:
-        if self.loggers or self.recipe.trainer.get("callbacks"):  # nobody else would read it
+        if self._logs_ser:
             ser = self.tally(validation_batches(self.recipe)).rate("ser").estimate
             self.log(VALIDATION_SER, ser or 0.0, sync_dist=True)
 
@@ -131,6 +173,13 @@ class DetectorTraining(LightningModule):
         optimizer = build_optimizer(
             self.detector, self.pieces, self.recipe.optimizer, self.record["revision"]
         )
+        if (
+            needs_true_gradients(optimizer)
+            and self.recipe.optimizer.max_gradient_norm != OptimizerSettings.max_gradient_norm
+        ):
+            warnings.warn(
+                f"max_gradient_norm has no effect: {type(optimizer).__name__} is never clipped", stacklevel=1
+            )
         scheduler = build_scheduler(optimizer, self.recipe.optimizer)
         interval = "epoch" if isinstance(scheduler, ReduceLROnPlateau) else "step"
         schedule = {"scheduler": scheduler, "interval": interval, "monitor": VALIDATION_LOSS}
@@ -145,9 +194,7 @@ class DetectorTraining(LightningModule):
         batches.update(current=dict.fromkeys(batches["current"], 0), is_last_batch=False)
 
     def on_save_checkpoint(self, saved: dict[str, Any]) -> None:
-        record = {**self.record, "step": self.global_step}
+        packed = self._validated.get(self.global_step) or self._packed()
         if any(callback.stopping_reason.value for callback in self.trainer.early_stopping_callbacks):
-            record[STOPPED_EARLY] = True
-        if self.pieces:
-            record["pieces"] = {role: checkpoint.weights_of(piece) for role, piece in self.pieces.items()}
-        saved[checkpoint.LIGHTNING_KEY] = checkpoint.pack(self.detector, record, self.at_start)
+            packed["training"][STOPPED_EARLY] = True
+        saved.update(without_numpy(saved | {checkpoint.LIGHTNING_KEY: packed}))

@@ -1,5 +1,6 @@
 """The optimizer and its schedule: ours, or the user's with our rates."""
 
+import inspect
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -81,6 +82,12 @@ def build_optimizer(
     if not any(parameter in rates for group in optimizer.param_groups for parameter in group["params"]):
         raise InputError("optimizer.algorithm holds none of the parameters that this run learns")
     return optimizer
+
+
+def needs_true_gradients(optimizer: Optimizer) -> bool:
+    """Whether it evaluates the loss itself, as LBFGS does, and fits a curvature that clipping would bend."""
+    closure = inspect.signature(type(optimizer).step).parameters.get("closure")
+    return closure is not None and closure.default is closure.empty
 
 
 def build_scheduler(optimizer: Optimizer, settings: OptimizerSettings) -> LRScheduler:

@@ -5,11 +5,15 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from unrolled.common.checks import InputError, same_setting
 from unrolled.common.modules import difference, outline
 from unrolled.link.base import Link
 from unrolled.saving import checkpoint
 from unrolled.saving.digests import code_digest, digest, may_be_same
+from unrolled.training.given import as_given
+from unrolled.training.replay import moved_loss
 from unrolled.training.revisions import SHARES_RATES, revision_of
 from unrolled.training.settings import Recipe, flatten
 
@@ -33,6 +37,8 @@ MEANINGS = {
     "learned": "other parameters to learn",
     "code": "other code in the detector",
     "start": "other weights to start from",
+    "algorithm": "other settings in its optimizer.algorithm",
+    "scheduler": "other settings in its optimizer.scheduler",
 }
 
 
@@ -61,6 +67,7 @@ def identify(recipe: Recipe, ranks: int) -> dict[str, Any]:
         "code": code_digest(detector),
         # An untrained module may start at random, and the checkpoint replaces its weights anyway.
         "start": digest(checkpoint.weights_of(detector)) if record else None,
+        **{name: as_given(built, recipe) for name, built in recipe.optimizer.built.items()},
     }
 
 
@@ -108,7 +115,7 @@ def _change(saved: Mapping[str, Any], recipe: Recipe, identity: Mapping[str, Any
     if not same_setting(training["scenario"], recipe.record["scenario"]):
         return MEANINGS["channels"]
     for key, value in _identity_of(training, saved["weights"]).items():
-        if not _may_be_same(value, identity[key]):
+        if not _may_be_same(value, identity.get(key)):
             return MEANINGS[key]
     now = checkpoint.pack(recipe.detector, {})
     if saved["format"] != now["format"]:
@@ -118,13 +125,16 @@ def _change(saved: Mapping[str, Any], recipe: Recipe, identity: Mapping[str, Any
 
 
 def require_same_run(
-    folder: Path, saved: Mapping[str, Any], recipe: Recipe, identity: dict[str, Any]
+    folder: Path, saved: Mapping[str, Any], recipe: Recipe, identity: dict[str, Any], device: torch.device
 ) -> None:
     """A module that this very run has trained so far, as in a notebook, takes over the run's start."""
     stored = saved["training"].get("identity")
     if stored and getattr(recipe.detector, "training_record", {}).get("identity") == stored:
         identity["start"] = stored["start"]
-    if change := _change(saved, recipe, identity):
+    change = _change(saved, recipe, identity)
+    if not change and (moved := moved_loss(recipe, recipe.detector, device, saved)):
+        change = f"other code in the detector, the link or the loss: {moved}"
+    if change:
         raise InputError(
             f"{folder} holds a run with {change}. Repeat its settings to resume it, or choose another output"
         )

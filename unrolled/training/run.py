@@ -25,6 +25,7 @@ from unrolled.plots.learned import by_layer, draw_learned
 from unrolled.saving import checkpoint
 from unrolled.saving.paper import edit_mark
 from unrolled.training.board import Board
+from unrolled.training.callbacks import CALLBACKS, UsersCallbacks
 from unrolled.training.checkpoints import BestAndLast, saved_run
 from unrolled.training.comparison import (
     ANALYTIC,
@@ -36,9 +37,11 @@ from unrolled.training.comparison import (
     training_warnings,
 )
 from unrolled.training.data import FrameData
-from unrolled.training.fitting import build_trainer, fit
+from unrolled.training.fitting import build_trainer, fit, users_callbacks
+from unrolled.training.given import using
 from unrolled.training.module import STOPPED_EARLY, DetectorTraining
 from unrolled.training.optimizers import LOWER_THE_RATES, learning_rates
+from unrolled.training.replay import witness_of
 from unrolled.training.resuming import identify, require_same_run
 from unrolled.training.revisions import NOTES, SHARES_RATES, revision_of
 from unrolled.training.settings import Recipe
@@ -92,19 +95,26 @@ def run_recipe(recipe: Recipe, folder: Path) -> dict[str, Any] | None:
     """
     board, checkpoints = Board(folder / "tensorboard", recipe), BestAndLast(folder / "checkpoints")
     warn_of_idle_settings(recipe.scenarios)
-    trainer = build_trainer(recipe, folder, [board, checkpoints])
+    users = users_callbacks(recipe)
+    trainer = build_trainer(recipe, folder, users, [board, checkpoints])
     board.device, modules = trainer.strategy.root_device, [recipe.detector, *recipe.pieces.values()]
     with (
         locked(folder if trainer.is_global_zero else None),
         explaining_memory("This training"),
         placed(modules, None),
         shared_audits(),
+        using([*users.watched, *recipe.optimizer.built.values()], recipe),
     ):
-        return _run(recipe, folder, trainer, board, checkpoints)
+        return _run(recipe, folder, trainer, board, checkpoints, users)
 
 
 def _run(
-    recipe: Recipe, folder: Path, trainer: Trainer, board: Board, checkpoints: BestAndLast
+    recipe: Recipe,
+    folder: Path,
+    trainer: Trainer,
+    board: Board,
+    checkpoints: BestAndLast,
+    users: UsersCallbacks,
 ) -> dict[str, Any] | None:
     detector = recipe.detector
     identity = identify(recipe, trainer.num_devices * trainer.num_nodes)
@@ -112,13 +122,16 @@ def _run(
     if saved is None and (folder / "detector.pt").exists():
         raise InputError(f"{folder} holds a detector.pt, but no run to resume. Choose another output")
     at_start, start, done = outline(detector), copied(detector), 0
+    has_stopped = saved and saved["training"].get(STOPPED_EARLY) and trainer.early_stopping_callbacks
     if saved is not None:
-        require_same_run(folder, saved, recipe, identity)
+        require_same_run(folder, saved, recipe, identity, board.device)
         at_start, done = saved.get("outline", at_start), saved["training"]["step"]
+        users.resume(folder, saved["training"], bool(has_stopped) or done >= recipe.optimizer.steps)
         print(f"Resuming from step {done} of {recipe.optimizer.steps}", file=sys.stderr)
         if checkpoints.start.exists():
             checkpoint.restore(start, checkpoint.read_record(checkpoints.start))
     record = {**recipe.record, "identity": identity, "revision": revision_of(saved)}
+    record[CALLBACKS] = users.has_acted  # which the run goes on filling in
     record |= seen_record(recipe.scenarios, getattr(detector, "training_record", {}))
     if learning_rates(detector, recipe.optimizer, revision_of(saved)) != learning_rates(
         detector, recipe.optimizer
@@ -131,12 +144,13 @@ def _run(
         "untrained" if identity["start"] is None else "before": start,
         "trained": detector,
     }
-    has_stopped = saved and saved["training"].get(STOPPED_EARLY) and trainer.early_stopping_callbacks
     try:
         if has_stopped:
             print(f"EarlyStopping ended this run at step {done}. Leave it out to go on", file=sys.stderr)
         elif done < recipe.optimizer.steps:
-            training = DetectorTraining(recipe, record, at_start)
+            training = DetectorTraining(
+                recipe, record, at_start, partial(witness_of, recipe, start, board.device)
+            )
             checkpoints.start_record = (
                 None if saved else checkpoint.pack(start, getattr(start, "training_record", {}))
             )

@@ -1,10 +1,12 @@
 """A training run's settings, checked. conf/train.yaml explains each."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import torch
 from torch import nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
@@ -99,6 +101,12 @@ class OptimizerSettings:
             if getattr(self, name) is not None:
                 require_number(f"optimizer.{name}", getattr(self, name), 0, ends="()")
 
+    @property
+    def built(self) -> dict[str, Any]:
+        """The optimizer and the scheduler, where the user has built them already."""
+        given = {name: getattr(self, name) for name in BUILT_BY_USERS}
+        return {name: value for name, value in given.items() if isinstance(value, Optimizer | LRScheduler)}
+
 
 @dataclass(frozen=True)
 class Recipe:
@@ -124,6 +132,7 @@ class Recipe:
         cls, config: Mapping[str, Any], detector: nn.Module, links: Sequence[Link], tested: Link, **rest: Any
     ) -> "Recipe":
         """From the keys of conf/train.yaml. The closing table is on `tested`, at each of the test's SNRs."""
+        config = without_numpy(dict(config))
         snrs = (
             config["test"]["snr_db"]
             if isinstance(config["test"]["snr_db"], list)
@@ -198,6 +207,21 @@ def describe(detector: nn.Module) -> dict[str, Any]:
         if isinstance(detector, UnrolledDetector)
         else {"class": type(detector).__name__}
     )
+
+
+def without_numpy(value: Any) -> Any:
+    """The value with Python's numbers for NumPy's, and tensors for its arrays, as a checkpoint needs."""
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
+        return torch.from_numpy(value.copy())
+    if isinstance(value, dict):
+        plain = copy(value)  # of the same class, such as a Counter
+        plain.clear()
+        for key, entry in value.items():
+            plain[without_numpy(key)] = without_numpy(entry)
+        return plain
+    return type(value)(map(without_numpy, value)) if type(value) in (list, tuple) else value
 
 
 def _plain(value: Any) -> Any:
