@@ -55,3 +55,20 @@ def test_one_compiled_graph_takes_any_number_of_frames(name):
         found, expected = (run(y, h, 0.1, prior=Prior(0.3)) for run in (compiled, detector))
         torch.testing.assert_close(found.tensors(), expected.tensors())
     assert len(graphs) == 1
+
+
+def test_an_export_with_a_prior_takes_an_h_from_anywhere():
+    detector, (y, h, noise_var) = unrolled.load("paper", layers=1), Scenario(3, 4, 2).draw(4)[:3]
+    frames, prior, file = {0: torch.export.Dim("frames", min=1)}, Prior([0.1, 0.2, 0.3], 0.2), io.BytesIO()
+    shapes = [frames, frames, frames, []]
+    torch.export.save(
+        torch.export.export(detector, (y, h, noise_var), {"prior": prior}, dynamic_shapes=shapes), file
+    )
+    loaded = torch.export.load(file).module()
+    for other in (torch.from_numpy(h.numpy().copy()), h.mT.contiguous().mT, h.conj()):
+        arguments = y[:3], other[:3], noise_var[:3]
+        torch.testing.assert_close(
+            loaded(*arguments, prior=prior).mean, detector(*arguments, prior=prior).mean
+        )
+    with pytest.raises(ValueError, match="tree spec"):
+        loaded(y, h, noise_var, prior=Prior(0.5))

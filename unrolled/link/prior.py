@@ -1,10 +1,12 @@
 """What a receiver knows of its users' activity."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
+from torch.utils._pytree import register_pytree_node
 
 from unrolled.common.checks import InputError, require_number
 from unrolled.common.modules import unwrapped
@@ -103,3 +105,16 @@ class Prior:
         if not hasattr(module, "_fit_prior") or module.layers[-1].chain is None:
             raise InputError("a prior is fitted with an UnrolledDetector that has a chain, such as ep-bpsk")
         return module._fit_prior(y, h, noise_var, per_user, **side_information)
+
+
+# To `torch.export` a prior is a constant, which the graph is made for and checks in each call.
+register_pytree_node(
+    Prior,
+    lambda prior: ([], prior),
+    lambda _, prior: prior,
+    serialized_type_name="unrolled.Prior",
+    to_dumpable_context=astuple,
+    from_dumpable_context=lambda shares: Prior(*shares),
+    flatten_with_keys_fn=lambda prior: ([], prior),
+)
+torch.serialization.add_safe_globals([Prior])  # an exported file also holds the example that it was made on

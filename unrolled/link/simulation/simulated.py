@@ -159,6 +159,8 @@ class Simulated(Adjustable):
         drawn = self._transmit(
             Sent(p_active, noise_var, self.symbols_of(indices), indices), generator, stream
         )
+        # `torch.export` would hold every later input to the shape of the tensor that an example is a view of.
+        drawn = drawn._make(own if own is None or own.requires_grad else own.detach() for own in drawn)
         return drawn if bits is None else with_bits(drawn, bits)
 
     def _draw_symbols(self, active: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor | None]:
