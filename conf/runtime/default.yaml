@@ -2,9 +2,9 @@
 # Hydra's own settings, for all commands.
 hydra:
   run:
-    dir: ${output}
+    dir: ${unrolled.home:${output}}
   sweep:
-    dir: ${output}
+    dir: ${unrolled.home:${output}}
   output_subdir: null  # checkpoints and result files record the settings, and a refused run leaves no trace
   job_logging:
     root:

@@ -11,6 +11,7 @@ import torch
 from lightning import Callback
 
 import unrolled
+from tests.helpers import INPUTS
 from unrolled import ChannelPrior, LearnedCodes, Scenario, UnrolledDetector
 from unrolled.common.storage import LOCK
 
@@ -60,7 +61,7 @@ def test_a_killed_runs_lock_lapses(tmp_path):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", program, tmp_path / LOCK], **pipes) as holder:
         holder.stdout.readline()
-        with pytest.raises(ValueError, match="another run"):
+        with pytest.raises(ValueError, match=f"another run.*remove .*{LOCK}"):
             train(tmp_path)
         holder.kill()
     train(tmp_path)
@@ -123,8 +124,56 @@ def gaussian(link, frames, generator, size=None):
         lambda: ChannelPrior.from_channels(torch.ones(1, 10**7, 1)),
         lambda: ChannelPrior.from_channels(torch.ones(1, 1, 1).expand(10**13, 8, 8)),
         lambda: unrolled.ChannelSet(torch.ones(1, 1).expand(10**7, 10**7)),
+        lambda: unrolled.ChannelPool.drawn(unrolled.OfdmChannel("flat"), 32, 48, samples=10**9),
     ],
 )
 def test_an_absurd_size_is_named(absurd):
     with pytest.raises(MemoryError, match=r"needs about [\d,.]+ GB, but this machine has"):
         absurd()
+
+
+@pytest.mark.parametrize("wording", ["can't allocate memory", "not enough memory"])
+def test_a_failed_allocation_is_named_in_each_systems_words(wording):
+    def hungry(y, h, noise_var):
+        raise RuntimeError(f"DefaultCPUAllocator: {wording}: you tried to allocate {2**60} bytes.")
+
+    with pytest.raises(MemoryError, match="This study needs about"):
+        unrolled.evaluate(hungry, max_frames=2)
+
+
+@pytest.mark.renders
+def test_a_tilde_is_the_home_folder(command, tmp_path, monkeypatch, quick_pdfs):
+    home = tmp_path / "my home"
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(home))
+    results = unrolled.evaluate("lmmse", max_frames=4, output="~/study", progress=False)
+    results.save("~/copy")
+    results.plot("~/figure")
+    unrolled.save(unrolled.load("paper"), "~/detector.pt")
+    command("detect", INPUTS / "numpy.npz", "--detector", "~/detector.pt", "-o", "~/out.npz")
+    for output in ("output=~/plain", "output='~/quoted'"):
+        command("complexity", "detectors=lmmse", "frames=2", output)
+    (conf := home / "conf/launcher").mkdir(parents=True)
+    (conf / "mine.yaml").write_text("# @package _global_\noutput: ~/configured")
+    command(
+        "evaluate",
+        "--config-dir",
+        conf.parent,
+        "detectors=lmmse",
+        "values=3",
+        "max_frames=2",
+        "launcher=mine",
+    )
+    written = {
+        "conf",
+        "configured",
+        "study",
+        "copy",
+        "figure.png",
+        "figure.pdf",
+        "detector.pt",
+        "out.npz",
+        "plain",
+        "quoted",
+    }
+    assert {path.name for path in home.iterdir()} == written and list(tmp_path.iterdir()) == [home]

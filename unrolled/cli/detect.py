@@ -17,6 +17,7 @@ from unrolled.cli.running import as_tensors, decoded_afterwards, precision_for, 
 from unrolled.cli.summary import summary_lines, warning_lines
 from unrolled.common.checks import InputError, build, require_number
 from unrolled.common.devices import CPU, as_device, move_module
+from unrolled.common.storage import as_path
 from unrolled.detector.adapter import Adapter
 from unrolled.detector.built_in import is_built_in
 from unrolled.detector.stack import UnrolledDetector
@@ -62,8 +63,8 @@ def slots(text: str) -> list[int]:
 
 
 def numbers_or_file(text: str) -> dict[str, float] | Path:
-    if text != "flat" and ("=" not in text or Path(text).is_file()):
-        return Path(text)
+    if text != "flat" and ("=" not in text or as_path(text).is_file()):
+        return as_path(text)
     pairs = [] if text == "flat" else (part.split("=") for part in text.split(","))
     return {name.strip(): float(value) for name, value in pairs}
 
@@ -88,11 +89,11 @@ def build_parser() -> argparse.ArgumentParser:
     add(
         "file",
         nargs="?",
-        type=Path,
+        type=as_path,
         metavar="FILE",
         help="holds y, H or the codes, and perhaps the noise variance",
     )
-    add("-o", "--output", type=Path, required=True, metavar="OUT", help="a .npz, .mat or .csv file")
+    add("-o", "--output", type=as_path, required=True, metavar="OUT", help="a .npz, .mat or .csv file")
     add("--detector", metavar="NAME", help="a name or a checkpoint (default: the EP one for the modulation)")
     add(
         "--code",
@@ -116,9 +117,9 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="LIST",
         help="a constellation in place of the detector's own, as in --points=1,1j,-1,-1j",
     )
-    add("--y", type=Path, metavar="FILE", help="take y from this file")
-    add("--h", "--codes", type=Path, metavar="FILE", help="take H, or the codes, from this file")
-    add("--symbols", type=Path, metavar="FILE", help="take the true symbols from this file")
+    add("--y", type=as_path, metavar="FILE", help="take y from this file")
+    add("--h", "--codes", type=as_path, metavar="FILE", help="take H, or the codes, from this file")
+    add("--symbols", type=as_path, metavar="FILE", help="take the true symbols from this file")
     add("--y-name", metavar="NAME", help="the variable that holds y")
     add("--h-name", "--codes-name", metavar="NAME", help="the variable that holds H, or the codes")
     add("--symbols-name", metavar="NAME", help="the variable that holds the true symbols")
@@ -149,7 +150,9 @@ def build_parser() -> argparse.ArgumentParser:
         type=lambda text: text.lower().replace("codes", "h"),
         help="this one is stored with the chips last; codes means h",
     )
-    add("--plot", type=Path, metavar="PICTURE", help="draw the activity map into a .png, .pdf or .svg file")
+    add(
+        "--plot", type=as_path, metavar="PICTURE", help="draw the activity map into a .png, .pdf or .svg file"
+    )
     add(
         "--max-size",
         type=float,
@@ -251,7 +254,11 @@ def main(command_line: list[str]) -> None:
     flags = {*(field.name for field in fields(Request)), *(f"{name}_name" for name in STORED_POWERS)}
     request = Request.of("detect", {name: value for name, value in vars(options).items() if name in flags})
     name = options.detector or RECOMMENDED[options.modulation or _nearest_name(options.points)]
-    inputs = [*request.inputs, Path(name), *[options.channel_prior] * isinstance(options.channel_prior, Path)]
+    inputs = [
+        *request.inputs,
+        as_path(name),
+        *[options.channel_prior] * isinstance(options.channel_prior, Path),
+    ]
     require_writable(options.output, SUFFIXES, inputs)
     if options.plot:
         require_writable(options.plot, (".png", ".pdf", ".svg"), inputs)

@@ -3,7 +3,7 @@
 import argparse
 import logging
 import os
-import re
+import shlex
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,9 +17,12 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from unrolled.cli.config import plain, warn_of_unread_keys
-from unrolled.cli.quoting import quoting_hint
+from unrolled.cli.quoting import path_override, quoting_hint
 from unrolled.common.checks import InputError
 from unrolled.common.storage import run_name, shipped
+
+# For an output in a config file. It is registered on import, since a sweep's workers need it too.
+OmegaConf.register_new_resolver("unrolled.home", lambda path: os.path.expanduser(str(path)), replace=True)
 
 
 @contextmanager
@@ -40,8 +43,12 @@ def _help_as_text() -> Iterator[None]:
 
 
 def _expand_home(argument: str) -> str:
-    """No shell expands a ~ inside quotes, and Hydra would make a folder of that name."""
-    return re.sub(r"""^(output=["'])~(?=[/\\])""", lambda found: found[1] + os.path.expanduser("~"), argument)
+    """Not every shell expands a ~ after `=`, none does inside quotes, and Hydra's grammar has no bare one."""
+    key, _, value = argument.partition("=")
+    quote = value[:1] if value[:1] in ("'", '"') else ""
+    if key == "output" and value.removeprefix(quote).startswith("~"):
+        return shlex.split(path_override(key, value.strip(quote)))[0]
+    return argument
 
 
 def _with_mapping(argument: str) -> list[str]:

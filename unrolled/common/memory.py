@@ -1,23 +1,23 @@
 """Refusing a job that cannot fit in memory, before it allocates anything."""
 
-import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
+import psutil
 import torch
 
 CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# How PyTorch says it on Linux and macOS, on Windows, and of a size that no machine has.
+OUT_OF_MEMORY = ("can't allocate memory", "not enough memory", "size calculation overflowed")
 
 
 @cache
 def memory_limit() -> float:
-    """Bytes of memory this process may use at most. Infinite where the system doesn't tell."""
-    limits = [float("inf")]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    """Bytes of memory this process may use at most."""
+    limits = [psutil.virtual_memory().total]
     for path in CONTAINER_LIMITS:
         with suppress(ValueError, OSError):
             limits.append(int(Path(path).read_text()))
@@ -40,7 +40,7 @@ def explaining_memory(job: str) -> Iterator[None]:
     except RuntimeError as error:
         if isinstance(error, torch.OutOfMemoryError):
             raise MemoryError(f"{job} needs more memory than its device has free") from error
-        if "can't allocate memory" not in str(error) and "size calculation overflowed" not in str(error):
+        if not any(words in str(error) for words in OUT_OF_MEMORY):
             raise
         if asked := re.search(r"allocate (\d+) bytes", str(error)):
             require_memory(int(asked[1]), job)

@@ -18,6 +18,11 @@ from unrolled.common.checks import InputError
 LOCK = ".lock"
 
 
+def as_path(path: str | os.PathLike[str]) -> Path:
+    """A path as the user gave it, with a leading ~ for the home folder."""
+    return Path(os.path.expanduser(path))
+
+
 def shipped(folder: str) -> Path:
     """The `conf` or `checkpoints` folder: beside the package in a clone, inside it in a wheel."""
     package = Path(__file__).resolve().parents[1]
@@ -37,7 +42,7 @@ def new_run_folder(command: str) -> Path:
 @contextmanager
 def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a scratch path that replaces `path` once the block has ended without an error."""
-    target = Path(path)
+    target = as_path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
     # The suffix stays last because writers pick their format by it.
     scratch = target.with_name(f".partial-{secrets.token_hex(4)}{target.suffix}")
@@ -56,7 +61,7 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:
     """A file that holds this text already is left alone, so a finished folder may be read-only."""
-    if not (os.path.isfile(path) and Path(path).read_bytes() == text.encode()):
+    if not (as_path(path).is_file() and as_path(path).read_bytes() == text.encode()):
         with atomic_path(path) as scratch:
             scratch.write_bytes(text.encode())
 
@@ -69,7 +74,7 @@ def torch_save(record: Any, path: Path) -> None:
 
 @contextmanager
 def locked(folder: Path | None) -> Iterator[None]:
-    """Keep other runs out of the folder. The system lifts the lock when a process dies."""
+    """Keep other runs out of the folder. Where the file system can lock, a lock ends with its process."""
     with ExitStack() as stack:
         if folder is not None:
             folder.mkdir(parents=True, exist_ok=True)
@@ -78,7 +83,8 @@ def locked(folder: Path | None) -> Iterator[None]:
                 stack.callback(_remove_if_possible, folder / LOCK)
             except Timeout:
                 raise InputError(
-                    f"another run is writing to {folder}. Wait for it, or choose another output"
+                    f"another run is writing to {folder}. Wait for it, or choose another output. If that run "
+                    f"was killed, this file system has kept its lock: remove {folder / LOCK}"
                 ) from None
             except (OSError, NotImplementedError) as error:
                 if os.access(folder, os.W_OK):

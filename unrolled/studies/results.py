@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from unrolled.common.checks import InputError, require_choice
-from unrolled.common.storage import write_text
+from unrolled.common.storage import as_path, write_text
 from unrolled.evaluation import tidy
 from unrolled.evaluation.metrics import Rate
 from unrolled.evaluation.points import Measurements, Point
@@ -148,8 +148,8 @@ class Results(Measurements):
             "settings": self.settings,
             "points": [*map(vars, self.points)],
         }
-        write_text(Path(folder, "results.json"), json.dumps(record))
-        self._save_tables(Path(folder))
+        write_text(as_path(folder) / "results.json", json.dumps(record))
+        self._save_tables(as_path(folder))
 
     def _save_tables(self, folder: Path) -> None:
         """One that these results do not have is removed, or it would pass for theirs."""
@@ -190,7 +190,7 @@ class Results(Measurements):
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "Results":
         """From a results.json or its folder. A folder of such folders, as `reproduce` writes, is `joined`."""
-        path = Path(path).expanduser()
+        path = as_path(path)
         if path.is_file():
             return cls._read_file(path)
         if (path / "results.json").is_file():

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from unrolled.common.checks import InputError, require_count, require_flag, require_number
+from unrolled.common.memory import require_memory
 from unrolled.link.channels.mixture import as_samples
 from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.channels.recorded import split_of
@@ -17,6 +18,7 @@ from unrolled.link.seeds import STREAMS, batch_generator, uniform
 
 POOL_SEED = 2**31 + 1  # no run's, so all seeds share one pool
 SAMPLES = 8000
+BYTES_PER_ENTRY = 32  # a complex number, and its copies while a pool is drawn and scaled
 USERS_AT_ONCE = 16  # in one drop. The 3GPP models correlate nearby users, at a cost that grows as the cube
 
 
@@ -94,6 +96,8 @@ class ChannelPool:
         require_flag("subcarriers_as_slots", subcarriers_as_slots)
         if not hasattr(model, "subcarrier_spacing"):
             raise InputError(f"model must be an OfdmChannel or a SionnaChannel, got {model!r:.60}")
+        entries = math.prod(sizes.values())
+        require_memory(BYTES_PER_ENTRY * entries, f"A pool of {samples:,} samples")
         channels = _drawn(model, *sizes.values())
         name = model.model if isinstance(model.model, str) else type(model.model).__name__
         source = f"{samples} users of {name}"
