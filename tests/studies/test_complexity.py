@@ -14,7 +14,7 @@ from unrolled import FadingScenario, Scenario, UnrolledDetector
 from unrolled.evaluation.operations import OperationCounter
 
 N, K, J = 8, 6, 3
-LINK = Scenario(K, N, J)
+LINK, EDGES = Scenario(K, N, J), torch.tensor([0, 1, 1, 0])
 
 
 def test_zero_forcing_costs_what_the_textbook_says():
@@ -41,11 +41,19 @@ def test_zero_forcing_costs_what_the_textbook_says():
         (lambda x: torch.fft.fft(torch.complex(x, x)), 4 * 5 * 8 * 3),
         (lambda x: torch.linalg.cholesky(torch.eye(6).expand(5, 6, 6)), 5 * 6**3 / 3),
         (lambda x: torch.linalg.solve_triangular(torch.eye(4), x.expand(3, 4, 8), upper=True), 3 * 16 * 8),
+        (lambda x: torch.zeros(2, 8).index_add(0, EDGES, x), 32),
+        (lambda x: torch.zeros(2, 8).scatter_add(0, EDGES[:, None].expand(4, 8), x), 32),
+        (lambda x: torch.zeros(2, 8).scatter_reduce(0, EDGES[:, None].expand(4, 8), x, "amax"), 32),
+        (lambda x: torch.zeros(2, 8).index_put((EDGES,), x, accumulate=True), 32),
+        (lambda x: torch.zeros(2, 8).index_put((EDGES,), x), 0),
+        (lambda x: torch.einsum("ab,cb->ac", x, x), 2 * 4 * 4 * 8),
+        (lambda x: x @ x.mT, 2 * 4 * 4 * 8),
     ],
 )
-def test_each_kind_of_operation(work, flops):
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_each_kind_of_operation(work, flops, mode):
     values = torch.ones(4, 8)
-    with OperationCounter() as counter:
+    with mode(), OperationCounter() as counter:
         work(values)
     assert (counter.flops, counter.unknown) == (pytest.approx(flops), set())
 
@@ -107,3 +115,14 @@ def test_the_command_writes_its_table(command, tmp_path):
     )
     assert list(now[0]) == list(stored[0]) and now[0]["parameters"] == "36" and "genie" in printed
     assert float(now[0]["flops"]) == unrolled.complexity("paper-trained", frames=2).flops
+
+
+def test_the_count_does_not_move_with_the_batch():
+    weights = torch.ones(K, K, dtype=torch.complex64)
+
+    def with_shared_work(y, h, noise_var):
+        return (weights @ weights) @ (h.mH @ y)
+
+    counts = {unrolled.complexity(with_shared_work, LINK, frames).flops for frames in (1, 7)}
+    assert counts == {8 * K * J * (N + K)}
+    assert len({unrolled.complexity("somp", LINK, frames).flops for frames in (1, 64)}) == 1

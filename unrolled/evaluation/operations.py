@@ -38,49 +38,52 @@ FACTORISATIONS: dict[str, Callable[[int, int, int], float]] = {
 REDUCTIONS = {"sum", "mean", "prod", "cumsum", "amax", "amin", "aminmax", "max", "min", "argmax", "argmin"}
 SORTS = {"sort", "topk", "median", "kthvalue"}
 SEVERAL_STEPS = {"addcmul": 2, "addcdiv": 2, "lerp": 3, "mse_loss": 2}
-# A name that begins with one of these only makes, moves or checks numbers.
-NO_ARITHMETIC = (
+# These add, or otherwise combine, each number of their source into its place.
+SCATTERED = {"index_add", "index_reduce", "scatter_add", "scatter_reduce"}
+# These only make, move or check numbers. Whole names, so that no arithmetic passes for one of them.
+NO_ARITHMETIC = {
+    *("clone", "copy", "to_copy", "cat", "stack", "flip", "roll", "repeat", "repeat_interleave", "complex"),
+    *("index", "index_select", "index_put", "index_put_impl", "index_copy", "index_fill", "gather", "take"),
+    *("scatter", "select_scatter", "slice_scatter", "masked_fill", "masked_select", "masked_scatter", "put"),
+    *("new_empty", "new_empty_strided", "new_zeros", "new_ones", "new_full", "empty", "empty_like", "zero"),
+    *("zeros", "zeros_like", "ones", "ones_like", "full", "full_like", "fill", "eye", "arange", "set"),
     *(
-        "clone",
-        "copy",
-        "to_copy",
-        "cat",
-        "stack",
-        "index",
-        "gather",
-        "scatter",
-        "take",
-        "flip",
-        "roll",
-        "repeat",
-    ),
-    *(
-        "new_",
-        "empty",
-        "zero",
-        "ones",
-        "full",
-        "fill",
-        "eye",
-        "arange",
         "scalar_tensor",
         "lift_fresh",
-        "complex",
+        "unsafe_view",
+        "unsafe_split",
+        "unsafe_index",
+        "diag_embed",
+        "tril",
+        "triu",
     ),
-    *("unsafe_", "diag_embed", "tril", "triu", "constant_pad", "masked_", "nonzero", "local_scalar", "equal"),
+    *("constant_pad_nd", "nonzero", "local_scalar_dense", "equal", "linalg_check_errors", "assert_async"),
     *(
-        "linalg_check_errors",
-        "assert",
-        "conj",
+        "conj_physical",
         "all",
         "any",
         "squeeze",
         "unsqueeze",
         "transpose",
-        "rand",
-        "set",
+        "rand_like",
+        "randn_like",
+        "embedding",
     ),
-)
+}
+
+
+def _scattered(name: str, arguments: Sequence[Any], options: dict[str, Any]) -> int:
+    """How many numbers an operation combines into places that an index names."""
+    if name in ("index_add", "index_reduce"):
+        return arguments[3].numel()
+    if name in SCATTERED or (name == "scatter" and options.get("reduce")):
+        return arguments[2].numel()
+    accumulates = name in ("index_put", "index_put_impl", "put") and (
+        options.get("accumulate") or arguments[3:4] == (True,)
+    )
+    if not accumulates:
+        return 0
+    return arguments[1].numel() if name == "put" else torch.ops.aten.index(arguments[0], arguments[1]).numel()
 
 
 def _factorisation(name: str, given: Sequence[Tensor], result: Tensor) -> float:
@@ -100,7 +103,9 @@ def flops_of(operation: Any, arguments: Sequence[Any], options: dict[str, Any], 
     name = operation.overloadpacket.__name__.strip("_")
     given = [one for one in tree_leaves((arguments, options)) if isinstance(one, Tensor)]
     is_numeric = any(one.is_floating_point() or one.is_complex() for one in given)
-    if not is_numeric or operation.is_view or name.startswith(NO_ARITHMETIC):
+    if is_numeric and (sums := _scattered(name, tuple(arguments), options)):
+        return sums * (2 if given[0].is_complex() else 1)
+    if not is_numeric or operation.is_view or name in NO_ARITHMETIC:
         return 0
     first, is_complex = tree_leaves(result)[0], any(one.is_complex() for one in given)
     product = 4 if is_complex else 1  # a complex multiply-add is four real ones
@@ -128,6 +133,9 @@ class OperationCounter(TorchDispatchMode):
 
     def __torch_dispatch__(self, operation: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
         options = options or {}
+        with self:  # under `inference_mode`, an operation that is made of others arrives whole
+            if (result := operation.decompose(*arguments, **options)) is not NotImplemented:
+                return result
         result = operation(*arguments, **options)
         if (flops := flops_of(operation, arguments, options, result)) is not None:
             self.flops += flops

@@ -19,17 +19,19 @@ from unrolled.evaluation.methods import DetectorLike, reference_method, resolve
 from unrolled.evaluation.operations import NumpyWatcher, OperationCounter
 from unrolled.evaluation.options import Options
 from unrolled.link.base import Link
+from unrolled.link.frames import joined
 from unrolled.link.side_information import SideInformation
 from unrolled.link.simulation.scenario import Scenario
 
 BATCH_ENTRIES, MAX_FRAMES = 2**20, 1024  # N·K·J·frames, and frames, in the usual batch
 TIMED_CALLS = 5
+COUNTED_FRAMES = 32  # at most: those whose operations are counted
 
 
 class Complexity(NamedTuple):
-    """`parameters` counts real numbers. `flops` and `seconds` are for one frame, in a batch of `frames`.
+    """A detector's cost: its `parameters` in real numbers, and the `flops` and `seconds` for one frame.
 
-    `flops` is None for a detector that works outside PyTorch.
+    The time is taken in a batch of `frames`. `flops` is None for a detector that works outside PyTorch.
     """
 
     parameters: int
@@ -56,8 +58,16 @@ def _count(call: Callable[[], Any]) -> float | None:
     finally:
         torch.set_num_threads(threads)
     if counter.unknown:
-        warnings.warn(f"the FLOPs leave out {', '.join(sorted(counter.unknown))}", stacklevel=4)
+        warnings.warn(f"the FLOPs leave out {', '.join(sorted(counter.unknown))}", stacklevel=5)
     return None if watcher.has_left else counter.flops
+
+
+def _flops_of_a_frame(module: Any, link: Link) -> float | None:
+    """What one more frame adds, on the mean. Work that all frames share, as on the weights, drops out."""
+    entries = link.rows * link.users * link.slots
+    batch = link.draw(int(min(COUNTED_FRAMES, max(2, BATCH_ENTRIES // entries), link.available("test"))))
+    once, twice = (_count(_call(module, link, joined([batch] * copies))) for copies in (1, 2))
+    return None if once is None or twice is None else (twice - once) / len(batch.y)
 
 
 def _seconds(call: Callable[[], Any], device: torch.device) -> float:
@@ -77,7 +87,7 @@ def complexity(detector: DetectorLike, link: Link | None = None, frames: int | N
     Args:
         detector: A name, a checkpoint's path, or any callable that `evaluate` takes.
         link: By default the paper's.
-        frames: In one call; 1 gives the latency. By default up to 1,024, and fewer on a large link.
+        frames: In one timed call; 1 gives the latency. By default up to 1,024, and fewer on a large link.
     """
     if not isinstance(link, Link | None):
         raise InputError(
@@ -92,7 +102,7 @@ def complexity(detector: DetectorLike, link: Link | None = None, frames: int | N
     with evaluating(detector):
         call()  # which may compile, or fill a cache
         seconds = statistics.median(_seconds(call, device_of(module)) for _ in range(TIMED_CALLS))
-        flops = _count(_call(module, link, batch))
+        flops = _flops_of_a_frame(module, link)
     learned = module.parameters() if isinstance(module, nn.Module) else ()
     parameters = sum(values.numel() * (2 if values.is_complex() else 1) for values in learned)
-    return Complexity(parameters, flops and flops / frames, seconds / frames, frames)
+    return Complexity(parameters, flops, seconds / frames, frames)
