@@ -209,3 +209,13 @@ def test_a_link_that_a_rival_cannot_take_is_refused(refusal, arguments, cause):
 def test_other_codes_than_it_learned_are_refused():
     with pytest.raises(ValueError, match="one matrix of codes, and this is another"):
         Lamp.for_link(PILOTS)(*PILOTS.changed({"codes.seed": 1}).draw(2)[:3])
+
+
+@pytest.mark.parametrize("rival", [Lista, Lamp])
+@pytest.mark.parametrize(
+    ("name", "value"), [("noise_var", torch.nan), ("noise_var", -1.0), ("gains", torch.nan)]
+)
+def test_lista_and_lamp_refuse_what_would_give_nan(rival, name, value):
+    codes = torch.ones(3, 4, dtype=torch.complex64)
+    with pytest.raises(ValueError, match=f"{name} must be real"):
+        rival(codes, 2)(torch.ones(5, 2, 3, 1), codes, **{"noise_var": 0.1, name: value})

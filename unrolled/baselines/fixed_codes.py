@@ -8,7 +8,10 @@ from torch import Tensor, nn
 
 from unrolled.common.checks import InputError, require_count
 from unrolled.common.precision import as_dense_tensor
+from unrolled.detector.inputs import Inputs
+from unrolled.detector.stack import require_no_overflow
 from unrolled.link.base import Link
+from unrolled.link.side_information import SideInformation
 from unrolled.link.transmit.constellation import Constellation, ConstellationLike
 
 MATRIX_RATE = 0.05  # at the optimizer's one rate, a matrix must move less than a threshold does
@@ -56,6 +59,11 @@ class ForFixedCodes(nn.Module):
         self.register_buffer("codes", codes.detach().to(torch.complex64).clone())
         self.layers, self.points = layers, None if constellation is None else Constellation.of(constellation)
 
+    @property
+    def constellation(self) -> Constellation | None:
+        """Its `points`, under the name that studies look for."""
+        return self.points
+
     @classmethod
     def for_link(cls, link: Link, layers: int = 16) -> Self:
         if link.pilots and link.data_slots:
@@ -91,14 +99,21 @@ class ForFixedCodes(nn.Module):
             raise InputError(
                 f"y must be finite, and {'[F, N, J]' if self.points else '[F, M, N, J]'}; got {list(y.shape)}"
             )
-        real, users, p_active = self.codes.real, self.codes.shape[1], getattr(prior, "p_active", None)
+        # A stack's checks of σ² and the gains, and their broadcasting.
+        side = SideInformation(gains=gains)
+        inputs = Inputs.at_antennas(y[:, None] if self.points else y, self.codes, noise_var, side)
+        assert inputs.noise_var is not None
+        real, p_active = self.codes.real, getattr(prior, "p_active", None)
+        gains = real.new_ones(len(y), self.codes.shape[1]) if gains is None else inputs.side.gains
         given = Given(
             y[:, None] if self.points else y,
-            torch.as_tensor(noise_var).to(real).reshape(-1, 1, 1, 1),
-            torch.as_tensor(1 if gains is None else gains).to(real).expand(len(y), users)[:, None, :, None],
+            inputs.noise_var.view(-1, 1, 1, 1),
+            gains[:, None, :, None],
             None if p_active is None else real.new_tensor(p_active).view(-1, 1),
         )
-        return list(self.unroll(given))
+        outputs = list(self.unroll(given))
+        require_no_overflow(*outputs[-1])
+        return outputs
 
     def forward(
         self, y: Tensor, codes: Tensor, noise_var: Any, gains: Any = None, prior: Any = None
