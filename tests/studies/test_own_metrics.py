@@ -168,3 +168,45 @@ def test_from_the_command_line_it_reaches_every_output(described, name, command,
     table = board_table(read_events(tmp_path / "out/tensorboard/study"), f"by_snr_db/{name}")
     assert table == {("lmmse", 9): (wanted.errors, 200)}
     assert wanted.estimate in drawn[name].axes[0].lines[0].get_ydata()
+
+
+def discoveries(out, frames):
+    found = out.symbols != 0
+    return (found & (frames.symbols == 0)).flatten(1).sum(1), found.flatten(1).sum(1)
+
+
+def errors_in_sent_symbols(out, frames):
+    return (out.symbols != frames.symbols).flatten(1).sum(1), (frames.symbols != 0).flatten(1).sum(1)
+
+
+@pytest.mark.parametrize("has_totals", [True, False], ids=["version 7", "version 6"])
+def test_compare_checks_the_totals_of_studies_of_unequal_length(has_totals):
+    metrics = [Metric("discovery", discoveries), Metric("sent", errors_in_sent_symbols)]
+    detectors = {512: {"zf": lambda y, h, _: torch.linalg.pinv(h) @ y}, 1024: "lmmse"}
+    options = {"target_errors": None, "metrics": metrics, "progress": False}
+    link = unrolled.Scenario(8, 10, 3, snr_db=2)
+    whole = Results.joined(
+        [unrolled.evaluate(own, link, max_frames=n, **options) for n, own in detectors.items()]
+    )
+    for point in () if has_totals else whole.points:
+        del point.blocks["discovery/total"], point.blocks["sent/total"]
+    with pytest.raises(ValueError, match="different totals in discovery"):
+        whole.compare("zf", "lmmse", "discovery")
+    assert whole.compare("zf", "lmmse", "sent") == whole.compare("zf", "lmmse")
+
+
+@pytest.mark.parametrize(
+    ("interval", "totals", "limit"),
+    [
+        ("events", [1e-3] * 50, 2.9957 / 0.05),  # Poisson's, in 0.05 seconds
+        ("share", [10, 10] + [0] * 48, 1 - 0.05**0.5),  # two frames had anything to get wrong
+        ("ratio", [1e-3] * 50, None),
+    ],
+)
+def test_without_errors_the_upper_limit_is_what_the_totals_can_show(interval, totals, limit, capsys):
+    metric = Metric("own", lambda out, frames: (torch.zeros(50), torch.tensor(totals)), interval=interval)
+    results = unrolled.evaluate("lmmse", max_frames=50, metrics=[metric], progress=False)
+    assert results.points[0].rates["own"].high == (limit and pytest.approx(limit, rel=1e-4))
+    results.print()
+    assert ("no upper limit" in capsys.readouterr().out) == (limit is None)
+    assert results.figure("own").axes

@@ -12,7 +12,7 @@ NEGLIGIBLE = 1e-6  # a lower end this far below the estimate says no more than 0
 
 
 class Rate(NamedTuple):
-    """`errors` over `total` with its 95% interval. None where `total` is 0, or one frame is all."""
+    """`errors` over `total` with its 95% interval. None where `total` is 0, or the frames show no end."""
 
     estimate: float | None
     low: float | None
@@ -41,6 +41,11 @@ class Sums(NamedTuple):
         return scatter / self.total**2 * self.frames / max(self.frames - 1, 1)
 
     @property
+    def even_frames(self) -> float:
+        """How many frames of equal totals would weigh as these do (Kish). A frame without a total is none."""
+        return float(min(self.frames, self.total**2 / self.products[1, 1] + 1e-9))
+
+    @property
     def student(self) -> float:
         return float(special.stdtrit(max(self.frames - 1, 1), 1 - ALPHA / 2))
 
@@ -55,7 +60,7 @@ def of_a_share(sums: Sums) -> tuple[float, float]:
     estimate, trials = sums.estimate, float(sums.frames)
     if estimate == 0:
         # Nothing shows how errors would cluster, so this bounds the share of frames with any.
-        return 0.0, 1 - ALPHA ** (1 / sums.frames)
+        return 0.0, 1 - ALPHA ** (1 / min(sums.even_frames, sums.total))
     if sums.variance > 1e-12 * estimate**2:
         trials = min(sums.total, sums.widening * estimate * (1 - estimate) / sums.variance)
     hits = estimate * trials
@@ -67,20 +72,22 @@ def of_a_share(sums: Sums) -> tuple[float, float]:
 def of_events(sums: Sums) -> tuple[float, float]:
     """For so many events a frame: Poisson's, on the number of frames that would give this variance."""
     if sums.estimate == 0:
-        return 0.0, -math.log(ALPHA) / sums.frames
+        return 0.0, -math.log(ALPHA) / min(sums.even_frames, sums.total)
     frames = min(sums.total, sums.widening * sums.estimate / sums.variance) if sums.variance else sums.total
     events = sums.estimate * frames
     low, high = special.gammaincinv([events, events + 1], [ALPHA / 2, 1 - ALPHA / 2]) / frames
     return float(low), float(high)
 
 
-def of_a_ratio(sums: Sums) -> tuple[float, float]:
+def of_a_ratio(sums: Sums) -> tuple[float, float | None]:
     """Student's on a log scale, for what is no share of a whole."""
-    factor = math.exp(sums.student * math.sqrt(sums.variance) / sums.estimate) if sums.estimate else 1.0
+    if not sums.estimate:  # nothing shows how large an error would be
+        return 0.0, None
+    factor = math.exp(sums.student * math.sqrt(sums.variance) / sums.estimate)
     return sums.estimate / factor, sums.estimate * factor
 
 
-def rate_of(sums: Sums, interval: Callable[[Sums], tuple[float, float]] = of_a_share) -> Rate:
+def rate_of(sums: Sums, interval: Callable[[Sums], tuple[float, float | None]] = of_a_share) -> Rate:
     if sums.total == 0:
         return Rate(None, None, None, sums.errors, sums.total)
     if sums.frames == 1 and sums.errors:  # it shows nothing of how frames scatter
@@ -88,7 +95,7 @@ def rate_of(sums: Sums, interval: Callable[[Sums], tuple[float, float]] = of_a_s
     return Rate(sums.estimate, *interval(sums), sums.errors, sums.total)
 
 
-def _of_a_small_share(sums: Sums) -> tuple[float, float]:
+def _of_a_small_share(sums: Sums) -> tuple[float, float | None]:
     """For errors that may exceed their total, once they come near it."""
     return (of_a_ratio if sums.errors > sums.total / 2 else of_a_share)(sums)
 

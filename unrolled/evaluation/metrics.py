@@ -24,7 +24,7 @@ from unrolled.evaluation.roc import AT_THRESHOLD, EER, Roc, RocTally, Threshold
 from unrolled.evaluation.witness import Witness, extended
 from unrolled.kinds.base import Kind
 from unrolled.kinds.estimate import METRICS, Estimate, SelfReport, by_name
-from unrolled.kinds.metric import Metric, Outcome
+from unrolled.kinds.metric import Metric, Outcome, SharedMetric
 from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link
 
@@ -66,7 +66,7 @@ class Tally:
         self.witness: Witness = {}
         self._sums = np.zeros((len(self.metrics), 2))
         self._products = np.zeros((len(self.metrics), 2, 2))
-        self._blocks = np.zeros((len(self.metrics), 0))
+        self._blocks = np.zeros((2 * len(self.metrics), 0))  # each metric's errors, and then its total
         self._is_share = dict.fromkeys(self.metrics, True)  # by its counts so far
 
     @classmethod
@@ -100,7 +100,7 @@ class Tally:
 
     def _accumulate(self, counts: np.ndarray, report: SelfReport) -> None:
         """`counts` are [metrics, 2, F]."""
-        self._blocks = paired.added(self._blocks, counts[:, 0], self.frames)
+        self._blocks = paired.added(self._blocks, counts.reshape(-1, counts.shape[2]), self.frames)
         self.frames += counts.shape[2]
         self.latest_errors = counts[0, 0]
         self.flagged += report.flagged
@@ -118,10 +118,20 @@ class Tally:
         return int(self._sums[0, 0])
 
     def blocks(self) -> dict[str, list[float]]:
-        """Each metric's errors in the blocks of `paired`, as integers if they are."""
+        """Each metric's errors in the blocks of `paired`, as integers if they are.
+
+        The totals of a user's metric are there too, since they may depend on the detector.
+        """
+        blocks = {}
+        for (name, metric), errors, totals in zip(
+            self.metrics.items(), self._blocks[::2], self._blocks[1::2], strict=True
+        ):
+            blocks[name] = errors
+            if not isinstance(metric, SharedMetric):
+                blocks[paired.totals_of(name)] = totals
         return {
-            metric: (own.astype(int) if (own % 1 == 0).all() else own).tolist()
-            for metric, own in zip(self.metrics, self._blocks, strict=True)
+            name: (sums.astype(int) if (sums % 1 == 0).all() else sums).tolist()
+            for name, sums in blocks.items()
         }
 
     def over(self, reference: "Tally") -> paired.Ratio:

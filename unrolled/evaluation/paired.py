@@ -31,6 +31,11 @@ class Ratio(NamedTuple):
     frames: int
 
 
+def totals_of(metric: str) -> str:
+    """The key of a metric's totals among a point's blocks. No metric can have that name."""
+    return f"{metric}/total"
+
+
 def block_of(frames: np.ndarray) -> np.ndarray:
     """From frames' numbers, counted from 0."""
     doublings = np.maximum(np.frexp(frames // BLOCKS_OF_A_SIZE)[1] - 1, 0)
@@ -76,12 +81,16 @@ def _interval(ours: np.ndarray, theirs: np.ndarray) -> tuple[float, float | None
     return float(low / (1 - low)), float((1 - above_high) / max(above_high, 1e-300)) if misses else None
 
 
+def shared_blocks(frames: int, reference_frames: int) -> int | None:
+    """How many whole blocks two points both have. None where they have the same frames, so all."""
+    return None if frames == reference_frames else int(block_of(np.array(min(frames, reference_frames))))
+
+
 def paired_ratio(
     value: float, blocks: Sequence[float], frames: int, reference: Sequence[float], reference_frames: int
 ) -> Ratio:
     """Where one has run more frames than the other, on the whole blocks that both have."""
-    if frames != reference_frames:
-        shared = int(block_of(np.array(min(frames, reference_frames))))
+    if (shared := shared_blocks(frames, reference_frames)) is not None:
         blocks, reference, frames = blocks[:shared], reference[:shared], first_frame_of(shared)
     errors, reference_errors = sum(blocks), sum(reference)
     low = high = None

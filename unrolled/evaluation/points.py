@@ -16,16 +16,18 @@ from unrolled.evaluation.cautions import (
 )
 from unrolled.evaluation.limits import LEAST_ERRORS, Limit, is_undecided, limit_of
 from unrolled.evaluation.metrics import Rate, Tally, metric_names, rests_on_few_frames
-from unrolled.evaluation.paired import Ratio, paired_ratio
+from unrolled.evaluation.paired import Ratio, paired_ratio, shared_blocks, totals_of
 from unrolled.evaluation.roc import AT_THRESHOLD, EER, Roc
 from unrolled.evaluation.witness import Witness
-from unrolled.kinds.registry import stored_kind
+from unrolled.kinds.registry import KINDS, stored_kind
 from unrolled.saving.digests import EDITED
 from unrolled.saving.names import OPTIMAL, OPTIMAL_COLD
 
 WITH_FEEDBACK = " (with feedback)"
 OWN_METRICS = "metrics"  # in a study's settings: the label and the digest of each of the user's
 UNAFFECTED = "unaffected"  # in a study's settings: by flag, the labels to which it does not apply
+# Our own metrics, whose totals do not depend on the detector.
+BY_THE_TRUTH = {name for kind in KINDS.values() for name in metric_names(kind)}
 SAMPLER = 2  # the first redrew one user at a time only
 # The sampler's two starts may differ by this share of the errors, plus this many, before it is reported.
 MIXING_SHARE, MIXING_SLACK = 0.1, 10
@@ -86,11 +88,27 @@ class Point:
         return rests_on_few_frames(self.worst_frames, self.ser.errors, self.frames)
 
 
+def _have_same_totals(point: Point, reference: Point, metric: str) -> bool:
+    """Whether they do on the frames that both have run."""
+    ours, theirs = point.rates[metric].total, reference.rates[metric].total
+    if point.frames == reference.frames:
+        return math.isclose(ours, theirs, rel_tol=1e-5)
+    blocks = [(own.blocks or {}).get(totals_of(metric)) for own in (point, reference)]
+    if blocks[0] and blocks[1]:
+        shared = shared_blocks(point.frames, reference.frames)
+        return math.isclose(sum(blocks[0][:shared]), sum(blocks[1][:shared]), rel_tol=1e-5)
+    if metric in BY_THE_TRUTH:
+        return True
+    # Version 6 has only the sums. Their means over the frames may differ by chance, as counts do.
+    chance = 4 / math.sqrt(min(point.frames, reference.frames))
+    return math.isclose(ours / point.frames, theirs / reference.frames, rel_tol=min(chance, 0.5))
+
+
 def ratio_of(point: Point, reference: Point, metric: str) -> Ratio:
     """Without an interval if an earlier release measured either."""
     ours, theirs = point.rates[metric], reference.rates[metric]
     is_same_count = point.frames == reference.frames
-    if is_same_count and not math.isclose(ours.total, theirs.total, rel_tol=1e-5):
+    if not _have_same_totals(point, reference, metric):
         raise InputError(
             f"{point.detector} and {reference.detector} have different totals in {metric}, "
             "so the ratio of their errors is not that of their rates"

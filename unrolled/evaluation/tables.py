@@ -35,6 +35,8 @@ def format_rate(rate: Rate, detail: str = "interval") -> str:
         return "n/a"
     if rate.errors == 0 and rate.high is not None:
         return f"< {scientific(rate.high, 1)}"
+    if rate.errors == 0:
+        return "0 [no upper limit]"
     if detail == "count":
         return f"{scientific(rate.estimate)} ({rate.errors:.0f})"
     if rate.low is None or rate.high is None:

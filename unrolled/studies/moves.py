@@ -4,12 +4,11 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from unrolled.evaluation.intervals import Rate
-from unrolled.evaluation.paired import block_of
+from unrolled.evaluation.paired import shared_blocks
 from unrolled.evaluation.points import Point
 from unrolled.evaluation.witness import OF_THE_LINK, have_same_frames
 
@@ -34,7 +33,7 @@ def comparable(point: Point, stored: Point, frames: int) -> dict[str, Tensor]:
     """
     found: dict[str, Any] = {}
     if stored.blocks is not None and point.blocks is not None:
-        blocks = None if frames == stored.frames else int(block_of(np.array(frames)))
+        blocks = shared_blocks(frames, stored.frames)
         found = {name: point.blocks[name][:blocks] for name in point.blocks if name in stored.rates}
     elif frames == stored.frames:
         found = {name: [point.rates[name].errors] for name in ("ser", "nmse") if name in stored.rates}
