@@ -251,3 +251,9 @@ def test_version_2_results_open_and_resume(tmp_path):
     shutil.copytree(stored, tmp_path, dirs_exist_ok=True)
     results = evaluate(["paper-trained", "lmmse"], values=[3, 6], output=tmp_path)
     assert results.points[:2] == Results.read(stored / "results.json").points and len(results.points) == 4
+
+
+@pytest.mark.parametrize("name", ["somp", "paper", "ep-bpsk"])
+def test_a_module_for_other_points_gets_a_warning(name):
+    with pytest.warns(UserWarning, match="mine detects bpsk, but the link's modulation is qpsk"):
+        evaluate({"mine": accelerate(unrolled.load(name))}, Scenario(4, 6, 2, "qpsk"), max_frames=2)

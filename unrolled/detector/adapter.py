@@ -71,9 +71,8 @@ class Adapter:
     @property
     def constellation(self) -> Constellation | None:
         """The points that it decides on, or else those that it was trained for."""
-        if self.is_ours:
-            own: Constellation = self.module.constellation
-            return own
+        if isinstance(points := getattr(self.module, "constellation", None), Constellation):
+            return points
         modulation = getattr(self.module, "training_record", {}).get("scenario", {}).get("modulation")
         return modulation and Constellation.of(modulation)
 

@@ -3,7 +3,6 @@
 import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 from types import EllipsisType
 from typing import Any
 
@@ -11,7 +10,7 @@ from unrolled.common.checks import InputError
 from unrolled.common.devices import DeviceLike, placed
 from unrolled.common.memory import explaining_memory
 from unrolled.common.modules import unwrapped
-from unrolled.common.storage import locked
+from unrolled.common.storage import as_path, locked
 from unrolled.detector.adapter import Adapter
 from unrolled.evaluation.methods import (
     DetectorLike,
@@ -91,6 +90,17 @@ def _warn_of_what_was_trained_on(label: str, detector: Any, link: Link) -> None:
         roles = " and ".join(trained["pieces"])
         warnings.warn(
             f"{label} was trained together with {roles} that this link lacks. {advice}", stacklevel=3
+        )
+
+
+def _warn_of_other_points(label: str, detector: Any, link: Link) -> None:
+    """A name is adapted to the link or refused. A module runs as it is, since a wrong model may be meant."""
+    points = Adapter(detector).constellation
+    if points and points != link.constellation and kind_of(link).has_symbols:
+        warnings.warn(
+            f"{label} detects {points.spec}, but the link's modulation is {link.constellation.spec}. "
+            "Build it for that one, as with unrolled.load(name, constellation)",
+            stacklevel=3,
         )
 
 
@@ -195,7 +205,7 @@ def evaluate(
     options, links = Options.of(locals(), scenario), links_along(scenario, axis, values)
     if target is not None and len(links) < 2:
         raise InputError("a search for the target needs at least two values, one on each side of it")
-    folder = None if output is None else Path(output)
+    folder = None if output is None else as_path(output)
     priors = assign(prior, labelled, scenario)
     resolved = {label: resolve(given, scenario) for label, given in labelled.items()}
     marks = {label: edit_mark(detector) for label, detector in resolved.items()}
@@ -205,6 +215,7 @@ def evaluate(
     warn_of_idle_settings(links.values(), setting_behind(axis))
     for label, given in labelled.items():
         _warn_of_what_was_trained_on(label, resolved[label], scenario)
+        _warn_of_other_points(label, resolved[label], scenario)
         if axis == "layers" and callable(given) and not Adapter(given).has_depth:
             warnings.warn(f"{label} has no layer_outputs, so it runs the same at every depth", stacklevel=2)
 
