@@ -188,10 +188,14 @@ class Accelerated(Frozen):
             return None
         chosen = torch.arange(count) if audits.is_strict else telling_frames(output, count)
         some = inputs.call(self.detector.inputs, chosen)
-        if reason := disagreement(partial(self._run_in_chunks, backend=MODULES), stand_in, some):
+        if reason := disagreement(self._run_modules, stand_in, some):
             return reason
         audits.passed[kind, noise_decade] = count
         return None
+
+    def _run_modules(self, inputs: Inputs) -> dict[str, Tensor]:
+        detection: Detection = inputs.call(self.detector, slice(None))
+        return detection.tensors()
 
     def _obstacle(self, inputs: Inputs, frames: int) -> str | None:
         """Why the kernels do not suit this call, if so."""
