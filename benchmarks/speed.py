@@ -86,7 +86,7 @@ def inference() -> None:
         for frames in batch_sizes:
             jobs[kind, frames, ""] = partial(detector, *(part[:frames] for part in drawn))
 
-    add("kbest", KBest(users=20), 64, 256, 1024)
+    add("kbest", KBest.for_link(Scenario()), 64, 256, 1024)
     for name, frames in STUDY_FRAMES.items():
         add(f"{name} eager", unrolled.load(name), 256, 1024)
         add(name, unrolled.accelerate(unrolled.load(name)), 16384)
