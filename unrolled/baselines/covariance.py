@@ -27,15 +27,22 @@ def lmmse_channels(y: Tensor, codes: Tensor, noise_var: Tensor, powers: Tensor) 
     return torch.einsum("fjkm->fmkj", estimate).to(y.dtype) * noise_var.sqrt().view(-1, 1, 1, 1)
 
 
-def next_steps(y: Tensor, codes: Tensor, noise_var: Tensor, powers: Tensor) -> Tensor:
-    """How far coordinate descent would move each of the `powers` [F, K, J] next, were there no bounds."""
+def activity_evidence(y: Tensor, codes: Tensor, noise_var: Tensor, powers: Tensor, gains: Tensor) -> Tensor:
+    """ln p(y | a user has its gain)/p(y | it is silent), with all others at their `powers`. It is [F, K, J].
+
+    `gains` are [F, K].
+    """
     white, codes = _by_slot(y, codes, noise_var)
-    filtered = codes.mH @ _inverse_covariance(
-        codes, (powers.mT / noise_var.view(-1, 1, 1)).to(white.real.dtype)
+    snrs, full = (
+        (values / noise_var.view(-1, 1, 1)).to(white.real.dtype) for values in (powers.mT, gains[:, None])
     )
-    gain = (filtered * codes.mT).real.sum(3).clamp_min(1e-18)
-    steps = (squared(filtered @ white).mean(3) - gain) / gain.square()
-    return (steps * noise_var.view(-1, 1, 1)).mT.to(powers.dtype)
+    filtered = codes.mH @ _inverse_covariance(codes, snrs)
+    gain = (filtered * codes.mT).real.sum(3)
+    # Sherman and Morrison's formula takes the user's own power out of the covariance.
+    rest = (1 - snrs * gain).clamp_min(1e-6)
+    gain, seen = gain / rest, squared(filtered @ white).sum(3) / rest.square()
+    evidence = full * seen / (1 + full * gain) - white.shape[3] * torch.log1p(full * gain)
+    return evidence.mT.to(powers.dtype)
 
 
 def covariance_ml(

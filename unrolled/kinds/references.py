@@ -1,11 +1,13 @@
 """Baselines and bounds for unknown channels. All are given the true σ², gains and p_a."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from unrolled.baselines import covariance
 from unrolled.baselines import mmv_amp as amp
-from unrolled.baselines.covariance import lmmse_channels, next_steps
+from unrolled.baselines.covariance import activity_evidence, lmmse_channels
 from unrolled.baselines.interpolation import interpolate
 from unrolled.common.checks import InputError
 from unrolled.detector.held import with_held_activity
@@ -20,8 +22,6 @@ from unrolled.link.prior import Prior
 from unrolled.link.simulation.fading import by_chip_and_slot, mean_fading
 from unrolled.saving.catalogue import RECOMMENDED, load
 
-POWER_THRESHOLD = 0.4  # of a user's gain, above which covariance ML calls it active
-AT_THE_CEILING = 0.999
 CANDIDATE = 0.02  # the P(active) from the pilots above which the data detector considers a user
 SURELY_ACTIVE = 0.999
 BOUND_LAYERS = 30  # with a decoder in the loop, as many as the receivers have
@@ -31,18 +31,42 @@ def _from_pilots(activity: Tensor, channel: Tensor, flagged: int = 0) -> Estimat
     return Estimate((activity > 0.5).to(channel.dtype), None, SelfReport(flagged), activity, channel)
 
 
-def mmv_amp(frames: FadingFrames, link: Link, *_: int) -> Estimate:
+def _slots_as_antennas(
+    method: Callable[[FadingFrames], Estimate], frames: FadingFrames, link: Link
+) -> Estimate:
+    """Run a baseline for one slot. Where no user switches, all of a frame's slots count as its antennas."""
+    _, antennas, _, slots = frames.y.shape
+    if link.activity_statistics[1] != 0 or slots == 1:
+        return method(frames)
+    found = method(frames._replace(y=frames.y.movedim(3, 2).flatten(1, 2)[..., None]))
+    assert found.activity is not None and found.channel is not None
+    channel = found.channel[..., 0].unflatten(1, (antennas, slots)).movedim(2, 3)
+    return _from_pilots(found.activity.expand(-1, -1, slots), channel, found.report.flagged)
+
+
+def _mmv_amp(frames: FadingFrames) -> Estimate:
     activity, channel, diverged = amp.mmv_amp(frames.y, frames.codes, frames.gains, frames.p_active)
     return _from_pilots(activity, channel, int(diverged.sum()))
 
 
+def mmv_amp(frames: FadingFrames, link: Link, *_: int) -> Estimate:
+    return _slots_as_antennas(_mmv_amp, frames, link)
+
+
+def _covariance_ml(frames: FadingFrames) -> Estimate:
+    powers, gains = covariance.covariance_ml(*frames[:3], ceilings=frames.gains), frames.gains[..., None]
+    prior = torch.logit(frames.p_active, 1e-7).view(-1, 1, 1)
+
+    def activity(powers: Tensor) -> Tensor:
+        return torch.sigmoid(prior + activity_evidence(*frames[:3], powers, frames.gains))
+
+    # No one threshold on the powers suits every link. Bayes' rule does, after half a step towards it.
+    powers = (powers + activity(powers) * gains) / 2
+    return _from_pilots(activity(powers), lmmse_channels(*frames[:3], powers))
+
+
 def covariance_ml(frames: FadingFrames, link: Link, *_: int) -> Estimate:
-    powers = covariance.covariance_ml(*frames[:3], ceilings=frames.gains)
-    # Many users tie at their ceiling. How hard each presses against it ranks them, as an ROC needs.
-    ceilings = frames.gains[..., None]
-    scores = powers + (powers >= AT_THE_CEILING * ceilings) * next_steps(*frames[:3], powers).clamp_min(0)
-    odds = scores / (POWER_THRESHOLD * ceilings)  # no probability, but it sorts like one
-    return _from_pilots(odds / (1 + odds), lmmse_channels(*frames[:3], powers))
+    return _slots_as_antennas(_covariance_ml, frames, link)
 
 
 def oracle_lmmse(frames: FadingFrames, link: Link, *_: int) -> Estimate:
