@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from itertools import product
 from typing import Any
 
 from unrolled import Scenario, UnrolledDetector
-from unrolled.baselines.lmmse import Lmmse
+from unrolled.baselines.lmmse import Lmmse, RealLmmse
 from unrolled.evaluation.methods import as_method
 from unrolled.evaluation.monte_carlo import Budget, run_point
 
@@ -64,3 +64,4 @@ if __name__ == "__main__":
     tune("sbl", sparse_bayes, SBL_GRID)
     tune("pcsbl", sparse_bayes, {**SBL_GRID, "beta": [1.0, 0.1, 0.25, 0.5, 2.0]})
     tune("lmmse", Lmmse, {"prior_variance": [0.3, 0.45, 0.6, 0.8, 1.0, 1.5]})
+    tune("lmmse-real", partial(RealLmmse, "bpsk"), {"prior_variance": [0.3, 0.2, 0.45, 0.6, 1.0]})

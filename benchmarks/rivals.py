@@ -29,7 +29,7 @@ from unrolled.kernels.accelerate import why_no_kernels
 from unrolled.link.base import Link
 
 FOLDER, PAGE = Path("runs/rivals"), Path(__file__).parents[1] / "docs/results/rivals.md"
-CLASSICAL = ["lmmse", "somp, tuned", "cespedes-ep", "cespedes-ep, tuned"]
+CLASSICAL = ["lmmse", "lmmse-real", "somp, tuned", "cespedes-ep", "cespedes-ep, tuned"]
 LEARNED = ["oamp-net-analytic", "oamp-net", "gepnet"]
 WITH_CHAIN = ["cespedes-ep, tuned, with our chain", "oamp-net, with our chain"]
 OURS = [

@@ -20,7 +20,7 @@ from unrolled.saving.catalogue import NAMES
 from unrolled.studies.results import Results
 
 FOLDER, DOCS = Path("runs/scenarios"), Path(__file__).parents[1] / "docs"
-BASELINES = ["lmmse", "sbl", "pcsbl", "paper", "kbest"]
+BASELINES = ["lmmse", "lmmse-real", "sbl", "pcsbl", "paper", "kbest"]
 FAMILIES = ["gamp", "vamp", "ep", "list"]  # each for the row's modulation, where there is one
 BOUNDS = ["optimal", "genie", "oracle-lmmse"]
 SHOWN = ["paper", *FAMILIES]
@@ -76,7 +76,7 @@ def measure(row: Row) -> Results:
         settings = OmegaConf.to_container(compose("evaluate", [f"scenario={row.scenario}"]).scenario)
     scenario = build_scenario(settings, {"snr_db": row.snr_db})
     ours = {family: name for family in FAMILIES if (name := f"{family}-{scenario.modulation}") in NAMES}
-    skip = {*row.skip, *(() if scenario.modulation == "bpsk" else ("kbest",))}
+    skip = {*row.skip, *(() if scenario.modulation == "bpsk" else ("kbest", "lmmse-real"))}
     detectors = {label: ours.get(label, label) for label in (*BASELINES, *ours, *BOUNDS) if label not in skip}
     folder = FOLDER / f"{row.scenario}-{row.snr_db}"
     return unrolled.evaluate(

@@ -1,6 +1,7 @@
 """Each rival against Sionna, a closed form, or its equations written out plainly."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import torch
 import unrolled
 from tests.helpers import TINY, doubled, perturbed
 from unrolled import FadingScenario, FixedCodes, Prior, Scenario, UnrolledDetector, parts
+from unrolled.baselines.covariance import activity_evidence
 from unrolled.baselines.kbest import KBest
 from unrolled.baselines.lamp import Lamp, denoise
 from unrolled.baselines.lista import Lista
@@ -16,6 +18,7 @@ from unrolled.baselines.somp import Somp
 from unrolled.detector.rivals.cespedes import CespedesEp
 from unrolled.detector.rivals.gepnet import GraphEp
 from unrolled.detector.rivals.oamp_net import OampNet
+from unrolled.evaluation.methods import reference_method
 from unrolled.link.sionna_import import sionna
 
 pytestmark = pytest.mark.usefixtures("no_gradients")
@@ -219,3 +222,101 @@ def test_lista_and_lamp_refuse_what_would_give_nan(rival, name, value):
     codes = torch.ones(3, 4, dtype=torch.complex64)
     with pytest.raises(ValueError, match=f"{name} must be real"):
         rival(codes, 2)(torch.ones(5, 2, 3, 1), codes, **{"noise_var": 0.1, name: value})
+
+
+@pytest.mark.slow
+def test_kbest_on_sparse_bpsk_is_the_likeliest_answer():
+    link = Scenario(2, 2, 1, p_active=0.2, snr_db=0)
+    frames, points = link.draw(300), torch.tensor([0, 1, -1], dtype=torch.complex64)
+    answers = torch.stack(torch.meshgrid(points, points, indexing="ij")).flatten(1)
+    distances = (frames.y - frames.h @ answers).abs().square().sum(1) / frames.noise_var[:, None]
+    log_priors = torch.where(answers == 0, 0.8, 0.1).log().sum(0)
+    likeliest = answers[:, (log_priors - distances).argmax(1)].T
+    assert torch.equal(KBest.for_link(link)(*frames[:3])[..., 0], likeliest)
+    assert not torch.equal(likeliest, answers[:, distances.argmin(1)].T)
+
+
+@pytest.mark.slow
+def test_kbest_is_near_the_list_search_on_correlated_chips():
+    link = Scenario(channel="correlated", snr_db=6)
+    kbest, ours = unrolled.evaluate(["kbest", "list-bpsk"], link, max_frames=100, progress=False).points
+    assert 100 < kbest.ser.errors < 6 * ours.ser.errors
+
+
+def zero_forcing(y, h, noise_var):
+    return torch.linalg.pinv(h) @ y
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("modulation", ["bpsk", "16qam"])
+def test_where_all_are_active_no_baseline_decides_on_silence(modulation):
+    link, names = everybody(modulation, 4, 4, 0), ["kbest", "lmmse", "somp", "sbl", "pcsbl", zero_forcing]
+    points = unrolled.evaluate(names, link, max_frames=50, progress=False).points
+    assert all(point.ser.errors > 10 and not point.rates["missed"].errors for point in points)
+
+
+def test_on_recorded_frames_the_baselines_learn_from_the_prior_that_all_are_active():
+    frames = everybody("qpsk", 4, 4, 0).draw(50)
+    link = unrolled.FrameSet(
+        y=frames.y, h=frames.h, symbols=frames.symbols, noise_var=frames.noise_var, modulation="qpsk"
+    )
+    missed = [
+        unrolled.evaluate(["lmmse", "cespedes-ep"], link, prior=prior, progress=False)
+        .points[0]
+        .rates["missed"]
+        .errors
+        for prior in (None, Prior(1))
+    ]
+    assert missed[0] > 10 and missed[1] == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "modulation", "all_active"), [("lmmse", "16qam", True), ("lmmse-real", "bpsk", False)]
+)
+def test_lmmse_is_the_textbooks(name, modulation, all_active):
+    link = everybody(modulation, 4, 5, 10) if all_active else Scenario(4, 3, 1, snr_db=3)
+    y, h, noise_var = doubled(link.draw(200))
+    found, points = (
+        unrolled.load(name, modulation)(y, h, noise_var, all_active=all_active),
+        link.constellation.alphabet(y.dtype),
+    )
+    if all_active:
+        filters = torch.linalg.solve(h.mH @ h + noise_var[0] * torch.eye(4), h.mH)
+        estimate, points = filters @ y / (filters @ h).diagonal(0, 1, 2)[..., None], points[1:]
+    else:
+        estimate = torch.linalg.solve(
+            (h.mH @ h).real + noise_var[0] / 2 / 0.3 * torch.eye(4), (h.mH @ y).real
+        )
+    torch.testing.assert_close(found.symbols, points[(estimate[..., None] - points).abs().argmin(-1)])
+
+
+def test_somp_costs_little_more_than_its_correlations():
+    link = Scenario(300, 80, 4, activity="fixed", p_active=0.03, snr_db=15)
+    picks = unrolled.load("somp")(*link.draw(8)[:3]).variance[..., 0].count_nonzero() / 8
+    correlations = picks * 2 * (2 * link.chips) * link.users * link.slots
+    assert 9 <= picks < 12 and correlations < unrolled.complexity("somp", link, 1).flops < 2 * correlations
+
+
+@pytest.mark.parametrize("name", ["mmv-amp", "covariance-ml"])
+def test_where_no_user_switches_the_slots_count_as_antennas(name):
+    link = FadingScenario(60, 12, 4, activity="full", p_active=0.1, antennas=2, snr_db=8)
+    (point,), frames = unrolled.evaluate(name, link, max_frames=32, progress=False).points, link.draw(32)
+    wide = frames._replace(y=torch.cat(frames.y.split(1, dim=3), dim=1))
+    found = reference_method(name, replace(link, antennas=8, slots=1), 32, 1)(wide)
+    assert point.ser.errors == int((found.symbols != frames.symbols).sum()) < 100
+
+
+def test_covariance_mls_evidence_is_the_ratio_of_two_gaussian_likelihoods():
+    frames = FadingScenario(5, 4, 1, antennas=3, p_active=0.4, power_spread_db=6).draw(1)
+    y, codes, powers = frames.y[0, ..., 0].cdouble(), frames.codes[0].cdouble(), torch.linspace(0, 1, 5)
+
+    def log_likelihood(user, power):
+        own = torch.where(torch.arange(5) == user, power, powers)
+        covariance = (codes * own) @ codes.mH + frames.noise_var * torch.eye(4)
+        return -(y.conj() @ covariance.inverse() @ y.T).trace().real - 3 * covariance.logdet().real
+
+    expected = [
+        float(log_likelihood(user, frames.gains[0, user]) - log_likelihood(user, 0.0)) for user in range(5)
+    ]
+    found = activity_evidence(*frames[:3], powers.view(1, 5, 1), frames.gains).flatten()
+    assert found.tolist() == pytest.approx(expected, rel=1e-3, abs=1e-3)

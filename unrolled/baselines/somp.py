@@ -2,13 +2,17 @@
 
 It takes the users one by one, each time the one whose code best matches what is left of y in all slots, and
 stops once no more than noise is left. Least squares over those users then gives their symbols. A user is
-chosen for the whole frame, and is silent in a slot where its estimate is nearest to 0.
+chosen for the whole frame, and is silent in a slot where its estimate is nearest to 0. Where all are
+active it goes on for as long as there are users and chips.
 """
+
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from unrolled.baselines.one_pass import OnePass
+from unrolled.baselines.one_pass import Estimates, OnePass
 from unrolled.common.checks import require_number
 from unrolled.detector.observation import Observation
 from unrolled.link.transmit.constellation import ConstellationLike
@@ -26,46 +30,70 @@ class Somp(OnePass):
         require_number("slack", slack, 0, ends="()")
         self.slack = slack
 
-    @property
-    def parts(self) -> int:
-        return 1 if self.constellation.is_real else 2
-
-    def estimate(self, observation: Observation) -> tuple[Tensor, Tensor]:
-        y, noise_var = observation.y.permute(2, 0, 1), observation.noise_var
-        matrix = observation.matrix.repeat(y.shape[0] // observation.matrix.shape[0], 1, 1)
-        norms = matrix.norm(dim=1, keepdim=True).clamp_min(1e-20)
-        columns = matrix / norms
-        taken = self._support(y, columns, noise_var).repeat(1, self.parts)  # [F, D·K]
-
-        chosen = columns * taken[:, None]
-        inverse = torch.linalg.inv(chosen.mT @ chosen + torch.diag_embed((~taken).to(y)))
-        mean = inverse @ chosen.mT @ y / norms.mT
-        variance = taken * inverse.diagonal(dim1=1, dim2=2) * noise_var[:, None] / norms[:, 0].square()
-        mean, variance = (
-            values.permute(1, 2, 0).unflatten(0, (self.parts, -1))
-            for values in (mean, variance[..., None].expand_as(mean))
+    def estimate(self, observation: Observation, all_active: bool) -> Estimates:
+        y, noise_var, parts = (
+            observation.y.permute(2, 0, 1),
+            observation.noise_var,
+            self.real_parts(all_active),
         )
-        return mean, variance
+        norms = observation.matrix.norm(dim=1, keepdim=True).clamp_min(1e-20)
+        repeats = len(y) // len(norms)
+        columns, norms = (observation.matrix / norms).repeat(repeats, 1, 1), norms[:, 0].repeat(repeats, 1)
+        allowed = noise_var * (0 if all_active else self.slack)
+        chosen, is_taken = _picks(y.detach(), columns.detach(), parts, allowed)
 
-    def _support(self, y: Tensor, columns: Tensor, noise_var: Tensor) -> Tensor:
-        """[F, K], from y [F, 2N, J] and unit columns [F, 2N, D·K]."""
-        (frames, rows, slots), users = y.shape, columns.shape[2] // self.parts
-        taken, frame = (
-            torch.zeros(frames, users, dtype=torch.bool, device=y.device),
-            torch.arange(frames, device=y.device),
+        # Least squares over the chosen columns alone. A frame that chose fewer has columns of zeros.
+        taken = columns.take_along_dim(chosen[:, None], 2) * is_taken[:, None]
+        inverse = torch.linalg.inv(taken.mT @ taken + torch.diag_embed((~is_taken).to(y)))
+        scale = is_taken / norms.gather(1, chosen)
+        found = inverse @ (taken.mT @ y) * scale[..., None]
+        spread = inverse.diagonal(dim1=1, dim2=2) * noise_var[:, None] * scale.square()
+
+        def of_all_users(values: Tensor) -> Tensor:
+            whole = y.new_zeros(len(y), columns.shape[2], y.shape[2])
+            whole = whole.scatter_add(1, chosen[..., None].expand_as(found), values.expand_as(found))
+            return whole.permute(1, 2, 0).unflatten(0, (parts, -1))
+
+        mean = of_all_users(found)
+        return Estimates(mean, of_all_users(spread[..., None]), unbiased=mean)
+
+
+def _picks(y: Tensor, columns: Tensor, parts: int, noise_var: Tensor) -> tuple[Tensor, Tensor]:
+    """The chosen columns [F, D·picks], and which of them each frame has really taken.
+
+    It takes y [F, 2N, J], unit columns [F, 2N, D·K], and the variance [F] of what may be left of y.
+    """
+    (frames, rows, slots), users = y.shape, columns.shape[2] // parts
+    left, basis = (
+        y.clone(),
+        y.new_zeros(frames, rows, 0),
+    )  # what the chosen columns leave of y, and their span
+    unspanned = y.new_ones(frames, users)  # the energy of each user's column outside that span
+    goes_on = torch.ones(frames, dtype=torch.bool, device=y.device)
+    chosen: list[Tensor] = []
+    is_taken, of_parts = [], users * torch.arange(parts, device=y.device)
+    for count in range(max(1, min(users, rows // parts))):
+        goes_on = goes_on & (left.square().sum(dim=(1, 2)) > (rows - parts * count) * slots * noise_var)
+        # A frame that has stopped costs nothing more, except in a graph, whose shapes are fixed.
+        some: Any = slice(None) if torch.compiler.is_compiling() or goes_on.all() else goes_on.nonzero()[:, 0]
+        if chosen and isinstance(some, Tensor) and not len(some):
+            break
+        candidates = columns[some]
+        match = (candidates.mT @ left[some]).square().sum(2).unflatten(1, (parts, users)).sum(1)
+        best, user = (match * (unspanned[some] > MIN_NEW_ENERGY)).max(1)
+        goes_on[some] &= best > 0
+
+        new = candidates.take_along_dim((user[:, None] + of_parts)[:, None], 2)  # its parts are orthogonal
+        new = (
+            functional.normalize(new - basis[some] @ (basis[some].mT @ new), dim=1)
+            * goes_on[some, None, None]
         )
-        left, unspanned = y, columns  # what the chosen users' columns leave of y, and of each column
-        goes_on = torch.ones_like(taken[:, 0])
-        for count in range(min(users, rows // self.parts)):
-            noise = (rows - self.parts * count) * slots * noise_var
-            match = (columns.mT @ left).square().sum(2).view(frames, self.parts, users).sum(1)
-            match = match * (unspanned[..., :users].square().sum(1) > MIN_NEW_ENERGY)
-            best, user = match.max(1)
-            goes_on = goes_on & (left.square().sum(dim=(1, 2)) > self.slack * noise) & (best > 0)
-            if not torch.compiler.is_compiling() and not goes_on.any():
-                break
-            taken[frame, user] |= goes_on
-            new = unspanned.unflatten(2, (self.parts, users))[frame, :, :, user]  # its parts are orthogonal
-            new = goes_on[:, None, None] * torch.nn.functional.normalize(new, dim=1)
-            left, unspanned = left - new @ (new.mT @ left), unspanned - new @ (new.mT @ unspanned)
-        return taken
+        left[some] -= new @ (new.mT @ left[some])
+        unspanned[some] -= (new.mT @ candidates[..., :users]).square().sum(1)
+
+        added, places = y.new_zeros(frames, rows, parts), of_parts.repeat(frames, 1)
+        added[some], places[some] = new, user[:, None] + of_parts
+        basis = torch.cat([basis, added], dim=2)
+        chosen.append(places)
+        is_taken.append(goes_on[:, None].repeat(1, parts))
+    return torch.cat(chosen, dim=1), torch.cat(is_taken, dim=1)

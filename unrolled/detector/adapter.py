@@ -49,6 +49,8 @@ class Adapter:
                 return self.takes(name) and not (first and first.chain is None)
             case "decoder":
                 return is_named and not (first and type(first.slab).advised is Slab.advised)
+            case "all_active":  # for the baselines that take no prior
+                return is_named
             case "channel_prior":  # pilot and joint-* stay flat
                 return bool(getattr(self.module, "estimates_channel_prior", is_named))
             case "estimate_offsets":
@@ -87,6 +89,11 @@ class Adapter:
     def ranks_activity(self) -> bool:
         """Without a chain, our `activity` is only the decision, and an ROC of that would look too poor."""
         return self.stack.layers[0].chain is not None if self.stack else not self.is_ours
+
+    @property
+    def knows_no_silence(self) -> bool:
+        """Whether it is a stack without a chain, which nothing can tell that all users are active."""
+        return self.stack is not None and self.stack.layers[0].chain is None
 
     @property
     def has_depth(self) -> bool:

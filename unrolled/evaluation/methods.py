@@ -17,7 +17,7 @@ from unrolled.evaluation.monte_carlo import OnDevice
 from unrolled.evaluation.soft_outputs import with_soft_outputs
 from unrolled.kernels.accelerate import accelerated, fastest
 from unrolled.kinds.base import Method
-from unrolled.kinds.estimate import Estimate
+from unrolled.kinds.estimate import Estimate, without_silence
 from unrolled.kinds.registry import KINDS, kind_of, require_suited
 from unrolled.link.base import Link
 from unrolled.link.side_information import SideInformation
@@ -92,7 +92,7 @@ def as_method(
     ):
         return None
     call = fastest(detector, frames * link.rows * link.users * link.slots)
-    known = link.common_knowledge | given
+    known = link.common_knowledge | {"all_active": link.activity_statistics[0] == 1} | given
     adapter.arguments(SideInformation.of(known))  # which refuses it before any frame is drawn
 
     def run(batch: Any) -> Estimate:
@@ -100,6 +100,8 @@ def as_method(
         arguments = *batch[:2], None if "noise_var" in withheld else batch.noise_var
         output = on_the_cpu(call(*moved(arguments, device), **moved(side, device)))
         estimate = kind.estimate(output, batch[0], batch[1], link.constellation)
+        if known["all_active"] and (adapter.knows_no_silence or not hasattr(output, "symbols")):
+            estimate = without_silence(estimate, link.constellation)
         return with_soft_outputs(estimate, output, adapter, link)
 
     return OnDevice(run, device)

@@ -12,6 +12,7 @@ from torch import Tensor
 from unrolled.common.causes import Cause
 from unrolled.kernels.loading import try_compiled
 from unrolled.kinds.metric import Metric, Outcome, SharedMetric
+from unrolled.link.transmit.constellation import Constellation
 
 WORTH_COMPILING = 10**5  # symbols in a batch
 SAME_SYMBOL = 1e-8  # squared distance: decisions may come in another precision than the truth
@@ -63,6 +64,14 @@ class Estimate(NamedTuple):
     whole_channel: Tensor | None = (
         None  # a baseline's [F, M, N or 1, K, J or 1], if `channel` is only its mean
     )
+
+
+def without_silence(estimate: Estimate, constellation: Constellation) -> Estimate:
+    """An estimate of the symbols, rounded to the points alone. It is for a link on which all are active."""
+    if estimate.mean is None:
+        return estimate
+    indices = constellation.nearest_point(estimate.mean.to("cpu", torch.complex64))
+    return estimate._replace(symbols=constellation.alphabet()[indices])
 
 
 def count_plainly(

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from unrolled.baselines.kbest import KBest
-from unrolled.baselines.lmmse import Lmmse
+from unrolled.baselines.lmmse import Lmmse, RealLmmse
 from unrolled.baselines.sbl import pcsbl, sbl
 from unrolled.baselines.somp import Somp
 from unrolled.common.storage import shipped
@@ -218,6 +218,10 @@ BASELINES = {
         "GAMP-PCSBL", Style(PINK, "^"), KNOWN, pcsbl,
     ),
     "lmmse": Entry("Known channels: linear MMSE.", "LMMSE", Style(OLIVE, "p"), KNOWN, Lmmse),
+    "lmmse-real": Entry(
+        "Known channels: linear MMSE that uses that BPSK is real.",
+        "LMMSE, real", Style(OLIVE, "p", "--"), KNOWN, RealLmmse,
+    ),
     "somp": Entry(
         "Known channels: simultaneous orthogonal matching pursuit.", "SOMP", Style(FOREST, "h"), KNOWN, Somp
     ),

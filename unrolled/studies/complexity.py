@@ -44,7 +44,8 @@ def _call(detector: Any, link: Link, batch: Any) -> Callable[[], Any]:
     """With the side information that a study gives it."""
     if isinstance(detector, str):
         return partial(reference_method(detector, link, len(batch.y), Options.sweeps), batch)
-    side = Adapter(detector).arguments(SideInformation.of(link.common_knowledge, batch))
+    known = link.common_knowledge | {"all_active": link.activity_statistics[0] == 1}
+    side = Adapter(detector).arguments(SideInformation.of(known, batch))
     arguments, side = moved((batch[:3], side), device_of(detector))
     return partial(call_on_copies, detector, *arguments, **side)
 

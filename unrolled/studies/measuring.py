@@ -61,7 +61,9 @@ class Study(NamedTuple):
         if isinstance(detector, str):
             return reference_method(detector, link, frames, options.sweeps)
         layers = int(value) if options.axis == "layers" else None
-        given = {"prior": prior, "decoder": link.packet if is_fed else None}
+        given: dict[str, Any] = {"prior": prior, "decoder": link.packet if is_fed else None}
+        if link.activity_statistics[0] is None:  # then the baselines learn it from what the others are told
+            given["all_active"] = any(getattr(known, "p_active", None) == 1 for known in self.priors.values())
         return as_method(
             detector, link, frames, layers, options.withheld, options.device, **given, **options.asked
         )

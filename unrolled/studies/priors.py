@@ -39,6 +39,8 @@ def assign(prior: PriorLike, labelled: Mapping[str, DetectorLike], scenario: Lin
         return {}
     able = [label for label, given in labelled.items() if Adapter(resolve(given, scenario)).uses("prior")]
     wanted = prior if isinstance(prior, Mapping) and not _is_statistics(prior) else dict.fromkeys(able, prior)
+    if not able and not wanted and scenario.activity_statistics[0] == 1:
+        return {}  # the baselines are told that all are active, which is all that a prior could say
     if not able or wanted.keys() - set(able):
         unable = ", ".join(map(str, wanted.keys() - set(able))) or "any of the detectors"
         raise InputError(

@@ -10,6 +10,7 @@ from unrolled.detector.adapter import Adapter
 from unrolled.detector.outputs import on_the_cpu
 from unrolled.evaluation.metrics import Tally
 from unrolled.kernels.accelerate import fastest
+from unrolled.kinds.estimate import without_silence
 from unrolled.kinds.metric import Outcome
 from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link
@@ -45,6 +46,8 @@ def tally(
             result = run(*frames[:3], **side_information)
             for layer, output in enumerate(result if every_layer else [result]):
                 estimate = kind.estimate(on_the_cpu(output), drawn[0], drawn[1], link.constellation)
+                if link.activity_statistics[0] == 1 and not hasattr(output, "symbols"):
+                    estimate = without_silence(estimate, link.constellation)
                 tallies.setdefault(layer, Tally(kind.metrics.values())).count(
                     Outcome(kind, link, drawn, estimate)
                 )

@@ -112,3 +112,9 @@ class Constellation:
             index.masked_fill_(closeness > best, position)
             best = torch.maximum(best, closeness)
         return index
+
+    def nearest_point(self, values: Tensor) -> Tensor:
+        """Like `nearest`, where a user cannot be silent."""
+        points = self.alphabet(values.dtype, values.device)[1:]
+        gaps = values.detach()[..., None] - points
+        return 1 + (gaps.real.square() + gaps.imag.square()).argmin(-1)
