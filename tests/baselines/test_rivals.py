@@ -320,3 +320,17 @@ def test_covariance_mls_evidence_is_the_ratio_of_two_gaussian_likelihoods():
     ]
     found = activity_evidence(*frames[:3], powers.view(1, 5, 1), frames.gains).flatten()
     assert found.tolist() == pytest.approx(expected, rel=1e-3, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "link",
+    [
+        FadingScenario(100, 50, 1, antennas=1, p_active=0.1, snr_db=40, codes=FixedCodes("gaussian")),
+        Scenario(40, 16, 2, p_active=0.15, snr_db=30, channel=FixedCodes("gaussian")),
+    ],
+)
+def test_listas_start_for_a_link_is_far_ahead_of_ista(link):
+    frames, chosen = link.draw(64), Lista.for_link(link)
+    ista = Lista(chosen.codes, 16, chosen.points)
+    ours, plain = ((lista(*frames[:3]).channel - frames.sent).norm() for lista in (chosen, ista))
+    assert ours < plain / 3

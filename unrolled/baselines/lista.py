@@ -4,16 +4,29 @@
 
 S and B serve all layers, and each layer has its own θ. It starts as ISTA, with B = Aᴴ/L and S = I − BA, where
 L is the largest eigenvalue of AᴴA. A user's antennas are shrunk together, and real symbols stay real.
+
+From ISTA's start, its authors' code needs many thousands of steps for each layer. So `for_link` first tries
+starts whose B is the LMMSE filter, which is near what such training ends at, and takes the best.
 """
 
+import math
 from collections.abc import Iterator
+from copy import deepcopy
+from itertools import product
+from typing import Self
 
 import torch
 from torch import Tensor, nn
 
 from unrolled.baselines.fixed_codes import MATRIX_RATE, ForFixedCodes, Given, Recovered
 from unrolled.detector.observation import squared
+from unrolled.link.base import Link
 from unrolled.link.transmit.constellation import ConstellationLike
+
+# The starts that are tried. Thresholds are logarithms, of a share of an active user's magnitude.
+RIDGES, STEPS, FIRST_THRESHOLD, LAST_THRESHOLDS = (0.1, 1.0), (0.25, 0.5, 1.0), -0.7, (-3.0, -6.0)
+TRIAL_FRAMES = 32
+DEEP = 100  # layers: with more, ISTA converges by itself
 
 
 class Lista(ForFixedCodes):
@@ -33,9 +46,45 @@ class Lista(ForFixedCodes):
         self.log_step, self.log_gain = nn.Parameter(torch.zeros(layers)), nn.Parameter(torch.zeros(layers))
         self.to_activity = nn.Parameter(torch.tensor([2.0, 2.0]))
 
+    @classmethod
+    @torch.no_grad()
+    def for_link(cls, link: Link, layers: int = 16) -> Self:
+        """For a link's one matrix, with the start that has the least squared error on its training frames."""
+        frames, ista = link.draw(TRIAL_FRAMES, stream="train"), super().for_link(link, layers)
+        if layers > DEEP or frames.noise_var is None:
+            return ista
+        starts = [ista, *(ista._whitened(*choice) for choice in product(RIDGES, STEPS, LAST_THRESHOLDS))]
+
+        def error(start: Self) -> float:
+            try:
+                found = start(*frames[:3], **frames.side_information).channel
+            except FloatingPointError:
+                return math.inf
+            return (found - frames.sent).norm().item()
+
+        return min(starts, key=error)
+
+    def _whitened(self, ridge: float, step: float, last_threshold: float) -> Self:
+        """A copy with B = Aᴴ(AAᴴ + ridge·I)⁻¹, scaled so that the diagonal of BA is `step` on the mean."""
+        other, codes, is_real = deepcopy(self), self.codes, self.points and self.points.is_real
+        a = torch.cat([codes.real, codes.imag]) if is_real else codes
+        energy, largest = squared(codes).sum(0).mean(), torch.linalg.matrix_norm(codes, 2).square()
+        b = torch.linalg.solve(a @ a.mH + ridge * energy * torch.eye(len(a)), a).mH
+        b = b * step / (b * a.T).sum(1).real.mean()
+        b = torch.complex(*b.chunk(2, dim=1)).conj() if is_real else b
+        other.b_change.copy_((largest * b - codes.mH) / self._matrix_unit())
+        # The noise's part of θ grows with the noise that this B lets through.
+        other.log_noise_threshold.fill_((largest * (squared(b).sum(1).mean() / energy).sqrt()).log())
+        other.log_signal_threshold.copy_(torch.linspace(FIRST_THRESHOLD, last_threshold, self.layers))
+        return other
+
+    def _matrix_unit(self) -> Tensor:
+        """What a `b_change` of 1 adds to Aᴴ."""
+        return MATRIX_RATE / 2 * squared(self.codes).mean().sqrt()
+
     def unroll(self, given: Given) -> Iterator[Recovered]:
         codes, largest = self.codes, torch.linalg.matrix_norm(self.codes, 2).square()
-        b = (codes.mH + MATRIX_RATE / 2 * squared(codes).mean().sqrt() * self.b_change) / largest
+        b = (codes.mH + self._matrix_unit() * self.b_change) / largest
         interference = b @ codes + MATRIX_RATE / codes.shape[1] * self.s_change  # I − S
         matched, power = b @ given.y, given.gains.mean(2, keepdim=True)
         noise = (given.noise_var * squared(codes).sum(0)[:, None]).sqrt() / largest
