@@ -331,6 +331,6 @@ def test_covariance_mls_evidence_is_the_ratio_of_two_gaussian_likelihoods():
 )
 def test_listas_start_for_a_link_is_far_ahead_of_ista(link):
     frames, chosen = link.draw(64), Lista.for_link(link)
-    ista = Lista(chosen.codes, 16, chosen.points)
+    ista = Lista(chosen.codes, 16, chosen.points and chosen.points.spec)
     ours, plain = ((lista(*frames[:3]).channel - frames.sent).norm() for lista in (chosen, ista))
     assert ours < plain / 3
