@@ -109,7 +109,7 @@ def test_a_file_that_is_no_sound_prior_is_refused(tmp_path):
     record = torch.load(good, weights_only=True)
     mixture = record["mixture"]
     for words, changes in {
-        "version is 2": {"version": 2},
+        "version is 3": {"version": 3},
         "incomplete": {"mixture": {"logits": mixture["logits"]}},
         "beams do not fit": {"mixture": mixture | {"beams": torch.eye(7)}},
         "NaN": {"mixture": mixture | {"logits": mixture["logits"] * torch.nan}},

@@ -11,6 +11,8 @@ from unrolled.common.checks import InputError
 from unrolled.detector.losses import CHANNEL_SHARE, Target, activity_loss, estimate_loss, relative_error
 from unrolled.detector.observation import Observation, as_complex, by_antenna
 from unrolled.detector.state import ChainState, Decision, Fit, Message, Posterior, Reading, State
+from unrolled.link.channels.modes import Modes
+from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.payloads import PILOTS
 from unrolled.link.prior import Prior
 from unrolled.link.transmit.constellation import Constellation, ConstellationLike
@@ -205,6 +207,10 @@ class FadingSlab(Slab):
     def require_slots(self, slots: int) -> None:
         if self.payload != PILOTS and slots < 2:
             raise InputError("y must have at least 2 slots on its last axis: slot 0 is the pilot")
+
+    def suits(self, prior: ChannelPrior, modes: Modes) -> bool:
+        """Whether what it learned holds for the users of this channel prior."""
+        return True
 
     def begin(self, observation: Observation, log_odds: Tensor) -> Posterior:
         """In place of `start`. By default the beliefs are the gains, [K, 1, F], with 1 for unknown ones."""

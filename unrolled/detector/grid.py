@@ -33,6 +33,7 @@ class Grid(NamedTuple):
         maps: The prior's `Mixture`, if it has components. The layers then see its beams as their antennas.
             Like every tensor here, each of its own ends in an axis of frames, of 1.
         code_energy: [F], with `maps`: the mean energy of the layers' columns.
+        suits_denoiser: False where a slab's own `denoise` is to give way to the mixture's.
     """
 
     chips: Tensor
@@ -46,6 +47,7 @@ class Grid(NamedTuple):
     joins_slots: bool = False
     maps: Mixture | None = None
     code_energy: Tensor | None = None
+    suits_denoiser: bool = True
 
     @classmethod
     def of(
@@ -116,7 +118,15 @@ class Grid(NamedTuple):
 
     def at_antennas(self, values: Tensor) -> Tensor:
         """From complex [M, ...] in the beams."""
-        return values if self.mixture is None else torch.tensordot(self.mixture.beams.mH, values, 1)
+        if self.mixture is None:
+            return values
+        beams = self.mixture.beams
+        return torch.tensordot(beams.mH / beams.abs().square().sum(0)[:, None], values, 1)
+
+    @property
+    def noise_gain(self) -> Tensor | float:
+        """The beams' mean noise over the antennas'. It is above 1 where they make up for weak radios."""
+        return 1.0 if self.mixture is None else self.mixture.beams.abs().square().sum(0).mean()
 
     def of_pilots(self, values: Tensor) -> Tensor:
         """[..., J, F] to the pilots' slots."""

@@ -173,7 +173,8 @@ class UnrolledReceiver(UnrolledDetector):
         if mixture is not None and (beams := len(mixture.beams)) != inputs.antennas:
             raise InputError(f"the channel prior is for {beams} antennas, but y has {inputs.antennas}")
         inside = {slot - window.start: symbol for slot, symbol in pilots.items() if slot in window}
-        grid = Grid.of(modes, inside, inputs.y, mixture)._replace(joins_slots=joins_slots)
+        grid = Grid.of(modes, inside, inputs.y, mixture)
+        grid = grid._replace(joins_slots=joins_slots, suits_denoiser=self.slab.suits(statistics, modes))
         if statistics.empty_chips is not None and len(statistics.empty_chips) == chips:
             grid = grid.without_guards(statistics.empty_chips, inputs.y, inputs.noise_var)
         return replace(inputs if len(window) == slots else inputs.of_slots(window), grid=grid)
@@ -241,8 +242,9 @@ class UnrolledReceiver(UnrolledDetector):
         by_slot = None if by_slot is None else grid.columns(by_slot[:, list(grid.order)])
         llr = inputs.side.prior_llr
         side = replace(inputs.side, prior_llr=None if llr is None else llr[:, :, list(grid.order)])
+        given = None if inputs.noise_var is None else inputs.noise_var * grid.noise_gain
         observation = super().observe(
-            replace(inputs, y=y, h=grid.columns(inputs.h), slot_codes=by_slot, side=side)
+            replace(inputs, y=y, h=grid.columns(inputs.h), noise_var=given, slot_codes=by_slot, side=side)
         )
         # What the modes miss is noise to the layers. Silent users would fit it, were there no margin.
         power = observation.y.square().mean(dim=(0, 1))
@@ -305,9 +307,11 @@ class UnrolledReceiver(UnrolledDetector):
     def _as_asked(self, inputs: Inputs, observation: Observation, detection: Detection) -> Detection:
         if inputs.side.antenna_gains is not None:
             return as_antennas(inputs, detection)
+        assert observation.grid is not None
+        detection = replace(detection, noise_var=detection.noise_var / observation.grid.noise_gain)
         if not inputs.side.estimate_offsets:
             return detection
-        assert observation.grid is not None and observation.grid.offsets is not None
+        assert observation.grid.offsets is not None
         return replace(
             detection, **in_seconds_and_hertz(inputs.side.channel_prior, *observation.grid.offsets)
         )

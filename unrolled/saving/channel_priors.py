@@ -10,8 +10,9 @@ from unrolled.link.channels.mixture import Learned
 from unrolled.link.channels.modes import LEVELS
 from unrolled.link.channels.prior import ChannelPrior, MixturePrior
 
-FORMAT, VERSION = "unrolled-channel-prior", 1
+FORMAT, VERSION = "unrolled-channel-prior", 2
 COVARIANCES = "frequency", "time"
+OF_THE_FIT = "gain_db", "examples"  # version 1 has neither
 
 
 def pack_prior(prior: ChannelPrior) -> dict[str, Any]:
@@ -26,14 +27,18 @@ def pack_prior(prior: ChannelPrior) -> dict[str, Any]:
         "empty_chips": prior.empty_chips,
         "is_static": prior.is_static,
         "mixture": {
-            name: own.detach().cpu().clone() for name, own in learned.items() if name not in COVARIANCES
+            name: own.detach().cpu().clone()
+            for name, own in learned.items()
+            if name not in COVARIANCES and own is not None
         },
     }
 
 
 def _mixture(stored: Any, frequency: Any, time: Any) -> MixturePrior:
-    names = [name for name in Learned._fields if name not in COVARIANCES]
-    if not isinstance(stored, Mapping) or not all(torch.is_tensor(stored.get(name)) for name in names):
+    stored = stored if isinstance(stored, Mapping) else {}
+    absent = (*COVARIANCES, *(name for name in OF_THE_FIT if name not in stored))
+    names = [name for name in Learned._fields if name not in absent]
+    if not all(torch.is_tensor(stored.get(name)) for name in names):
         raise InputError("its mixture is incomplete")
     if stored["log_maps"].ndim != 4 or len(stored["log_maps"]) < 2:
         raise InputError("its maps are not [C, M, L, R]")
@@ -45,6 +50,8 @@ def _mixture(stored: Any, frequency: Any, time: Any) -> MixturePrior:
         "beams": (beams, beams),
         "logits": (components,),
         "level_logits": (len(LEVELS),),
+        "gain_db": (),
+        "examples": (*stored.get("examples", stored["logits"]).shape[:1], beams, chip_modes, slot_modes),
     }
     for name in names:
         if stored[name].shape != shapes.get(name, stored[name].shape) or not stored[name].isfinite().all():
@@ -53,7 +60,7 @@ def _mixture(stored: Any, frequency: Any, time: Any) -> MixturePrior:
 
 
 def unpack_prior(record: Mapping[str, Any]) -> ChannelPrior:
-    if record.get("version") != VERSION:
+    if record.get("version") not in (1, VERSION):
         raise InputError(f"its format version is {record.get('version')!r}; upgrade unrolled to read it")
     if record.get("physical"):
         prior: ChannelPrior = build("its numbers", ChannelPrior.ofdm, record["physical"])

@@ -17,7 +17,7 @@ WIDTH, NEIGHBOURS = 40, (-2, -1, 0, 1, 2)  # hidden channels, and the beams that
 class NetworkSlab(OfdmPilotSlab):
     """A convolutional network over beams and modes corrects the mixture, which still gives the activity."""
 
-    NAME = "network"
+    NAME, tries_denoiser = "network", True
 
     def __init__(self, gain_prior: Sequence[float] = (6.0, 2.0), learn_gamma: bool = False) -> None:
         super().__init__(gain_prior, learn_gamma)

@@ -3,6 +3,7 @@
 A `ChannelPrior` may say more: how the slots are related, and how the power spreads over the beams.
 """
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -20,8 +21,12 @@ from unrolled.detector.slabs.across_slots import Users, looks_at_coefficients, r
 from unrolled.detector.slabs.gains import LEVELS, GainPrior, Gains, gaussian_evidence, gaussian_moments
 from unrolled.detector.slabs.maps import Denoised, denoised
 from unrolled.detector.state import Decision, Fit, Message, Posterior, Reading, over_parts
-from unrolled.link.channels.modes import Mixture
+from unrolled.link.channels.modes import Mixture, Modes
+from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.transmit.constellation import Constellation
+
+BY_CHANCE = 0.5  # over the root of N: how far a beam's measured crowding scatters
+LOSS_DB, GAIN_DB = 0.1, 0.5  # a denoiser may lose the first at one SNR only if it gains the second over all
 
 
 class PilotBeliefs(NamedTuple):
@@ -37,9 +42,14 @@ class PilotBeliefs(NamedTuple):
 
 
 class PilotSlab(FadingSlab):
-    """A user's slots share its gain, so each slot weighs the levels by what the other slots say."""
+    """A user's slots share its gain, so each slot weighs the levels by what the other slots say.
+
+    Attributes:
+        tries_denoiser: Whether `denoise` is tried on a mixture's own users, and left out if it loses there.
+    """
 
     NAME, takes_grid, takes_components = "pilot", True, True
+    tries_denoiser = False
 
     def __init__(self, gain_prior: Sequence[float] = (6.0, 2.0), learn_gamma: bool = False) -> None:
         super().__init__()
@@ -98,6 +108,27 @@ class PilotSlab(FadingSlab):
         """
         return denoised(q, v, mixture)
 
+    def suits(self, prior: ChannelPrior, modes: Modes) -> bool:
+        """A network learned on one array. On another, its errors add up over the layers."""
+        device = next(self.parameters(), modes.chips).device
+        if not self.tries_denoiser or self.training or device.type == "meta":
+            return True
+        trials, mixture = prior.trials(modes), prior.mixture(modes)
+        if trials is None or mixture is None:
+            return True
+        q, v = trials.seen.to(device), trials.variance.expand(-1, len(trials.truth), -1, -1, -1).to(device)
+        mixture = Mixture(mixture.beams, *(values.float().to(device) for values in mixture[1:]))
+        with torch.no_grad():
+            gains = trials.gains_db(*(each(q, v, mixture).mean.cpu() for each in (self.denoise, denoised)))
+        if gains.min() > -LOSS_DB or gains.mean() > GAIN_DB:
+            return True
+        warnings.warn(
+            f"on this channel prior's users the network does up to {-gains.min():.1f} dB worse than the "
+            "mixture, so it is left out. Train it for this array",
+            stacklevel=2,
+        )
+        return False
+
     def _with_the_whole_prior(self, message: Message, by_slot: Fit) -> Fit:
         """A user whose messages do not fit the prior's modes over the slots keeps its fit `by_slot`."""
         beliefs, grid = by_slot.beliefs, by_slot.beliefs.grid
@@ -111,10 +142,13 @@ class PilotSlab(FadingSlab):
         q = torch.complex(*(parts * gain[..., None].rsqrt()).unbind(3))
         v = users.first(grid.by_mode(2 * over_parts(message.v_q)))[:, :, None] / gain
         looks = looks_at_coefficients(q, v, time, users.first(log_odds.detach()))
-        crowding = (
-            1 if grid.maps is None else users.first(crowding_of_beams(message, grid)[:, :, None])[..., None]
-        )
-        total, g, g_variance = self.denoise(looks.q, looks.v * crowding, grid.mixture)
+        crowding: Tensor | float = 1.0
+        if grid.maps is not None:
+            # A beam that is taken to be quiet is fitted closer, and so looks quieter still.
+            factors = (crowding_of_beams(message, grid) - BY_CHANCE / len(grid.chips) ** 0.5).clamp_min(1)
+            crowding = users.first(factors[:, :, None])[..., None]
+        denoise = self.denoise if grid.suits_denoiser else denoised
+        total, g, g_variance = denoise(looks.q, looks.v * crowding, grid.mixture)
 
         # An estimated gain was chosen to fit, which the evidence pays for.
         price = (of_levels * ((of_levels + 1e-30).log() - gains.log_weights)).sum(0)

@@ -15,6 +15,7 @@ CURES = {
     "slots": "If frequency offsets are the cause, give estimate_offsets=True or no prior",
 }
 LEVELS = 0.3, 1.0, 4.0  # a few dozen maps cannot hold every user's paths
+FOR_PILOTS = 1e-3  # the share of the power that a mixture's modes over the chips may miss for pilots
 FINER = 1e-4  # in place of LEFT_OUT, where weak modes cost little
 
 
@@ -24,7 +25,7 @@ class Mixture(NamedTuple):
     `Modes` then holds in each beam, with other variances of the g_lr. No mixture is one map of ones.
 
     Attributes:
-        beams: [M, M], unitary: row b is beam b's weight on each antenna.
+        beams: [M, M]: row b is beam b's weight on each antenna. Unitary, but for a gain on each antenna.
         maps: [C, M, L, R]: the variances of g_blr, over the user's mean power.
         log_weights: [C]: how common each is.
         log_chances: [3]: of the `LEVELS`, by which each of a user's beams is stronger than its map says.

@@ -11,9 +11,9 @@ from torch import Tensor, nn
 
 from unrolled.common.checks import InputError, require_count, require_flag, require_number
 from unrolled.common.memory import require_memory
-from unrolled.link.channels.mixture import as_samples
 from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.channels.recorded import split_of
+from unrolled.link.channels.samples import as_samples
 from unrolled.link.seeds import STREAMS, batch_generator, uniform
 
 POOL_SEED = 2**31 + 1  # no run's, so all seeds share one pool

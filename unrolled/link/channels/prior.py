@@ -13,13 +13,13 @@ from unrolled.common.memory import require_memory
 from unrolled.common.modules import unwrapped
 from unrolled.common.precision import as_dense_tensor
 from unrolled.link.channels.measured import covariances_of
-from unrolled.link.channels.mixture import Learned, learn_mixture, with_every_direction
-from unrolled.link.channels.modes import FINER, Mixture, Modes, leading_modes, modes_of
+from unrolled.link.channels.mixture import Learned, Trials, learn_mixture, trials_of, with_every_direction
+from unrolled.link.channels.modes import FINER, FOR_PILOTS, Mixture, Modes, leading_modes, modes_of
+from unrolled.link.channels.samples import require_phases
 
 SLOT_LENGTH = 15 / 14  # over the subcarrier spacing: an OFDM symbol with its cyclic prefix
 MAX_SIZE = 1024
 FITTING_ROUNDS = 2
-FOR_PILOTS = 1e-3  # the share of the power that a mixture's modes over the chips may then miss
 TUNED = "log_maps", "logits", "level_logits"
 ROUNDING = 1e-4  # of a covariance's mean power: files hold few digits
 
@@ -143,6 +143,7 @@ class ChannelPrior:
                 and delays. The result is then an `nn.Module`, for this array only.
         """
         require_count("components", components)
+        require_phases(channels)
         if components > 1:
             return MixturePrior(learn_mixture(channels, components, MAX_SIZE))
         frequency, time = covariances_of(channels, MAX_SIZE)
@@ -250,6 +251,10 @@ class ChannelPrior:
         """Its components, if it has any, over these of its modes."""
         return None
 
+    def trials(self, modes: Modes) -> Trials | None:
+        """Some of the users that it was learned from, if it kept any, to try a denoiser on."""
+        return None
+
     def __repr__(self) -> str:
         if self.physical:
             numbers = (f"{name}={value:g}" for name, value in self.physical.items() if value)
@@ -285,6 +290,11 @@ class MixturePrior(ChannelPrior, nn.Module):
     def learned(self) -> Learned:
         return self._fixed._replace(**{name: getattr(self, name) for name in TUNED})
 
+    @property
+    def gain_db(self) -> float | None:
+        """What the maps gained over one when they were fitted: in NMSE, on held-out users in white noise."""
+        return None if self._fixed.gain_db is None else float(self._fixed.gain_db)
+
     def powers(self) -> Tensor:
         """[C, M, L, R]: the share of a user's power in each beam and in each mode of either axis."""
         of_chips, of_slots = (
@@ -308,9 +318,16 @@ class MixturePrior(ChannelPrior, nn.Module):
         count = min(int((beyond > FOR_PILOTS).sum()) + 1, len(shares))
         return Modes(modes.chips[..., :count], modes.slots, beyond[count - 1 : count])
 
+    def trials(self, modes: Modes) -> Trials | None:
+        if self._fixed.examples is None:
+            return None
+        return trials_of(self._fixed.examples[:, :, : modes.chips.shape[-1]], modes.chips[0], modes.slots[0])
+
     def mixture(self, modes: Modes) -> Mixture:
         own = self.log_maps[:, :, : modes.chips.shape[-1]].exp(), self.logits.log_softmax(0)
         return Mixture(self._fixed.beams, *with_every_direction(*own), self.level_logits.log_softmax(0))
 
     def __repr__(self) -> str:
-        return "ChannelPrior({} components of {} beams, with {} and {} modes)".format(*self.log_maps.shape)
+        sizes = "{} components of {} beams, with {} and {} modes".format(*self.log_maps.shape)
+        gain = "" if self.gain_db is None else f", {self.gain_db:.1f} dB better than one on held-out samples"
+        return f"ChannelPrior({sizes}{gain})"
