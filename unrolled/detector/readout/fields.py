@@ -17,6 +17,7 @@ from unrolled.link.transmit.constellation import Constellation
 LARGE_PRIME = 2**31 - 1
 MIN_COPIES, UNLIKELY = 6, 1e-3
 CROWDED_SHARE, MANY_ANTENNAS = 0.9, 0.25  # active users and antennas, over the chips
+PER_BEAM = 0.2  # with the exponents, a fit to where errors begin for N from 12 to 48 and 3 to 13 beams
 
 
 def _choices_last(values: Tensor | None) -> Tensor | None:
@@ -75,6 +76,24 @@ def _unblocked(observation: Observation, reading: Reading) -> tuple[Decision, di
     return Decision(indices, activity, probabilities, llr), fields
 
 
+def _capacity(observation: Observation) -> Tensor | float:
+    """How many active users a slot of pilots can tell from others who would explain it as well, [F].
+
+    Any N users explain N chips. Only many antennas, through their covariance, tell the right ones. Under a
+    mixture, only the beams that hold the power count: it is sure of itself when they overflow.
+    """
+    grid = observation.grid
+    assert grid is not None
+    chips = len(grid.chips)
+    if observation.antennas * grid.access_points < MANY_ANTENNAS * chips:
+        return CROWDED_SHARE * chips
+    if grid.maps is None or observation.by_slot is not None:
+        return math.inf
+    by_beam = observation.y.unflatten(0, (observation.antennas, -1)).square().sum(dim=(1, 2))
+    beams = by_beam.sum(0).square() / by_beam.square().sum(0)
+    return PER_BEAM * chips**1.25 * beams.sqrt()
+
+
 def of_pilots(
     observation: Observation, state: State, reading: Reading, constellation: Constellation
 ) -> Readout:
@@ -84,11 +103,14 @@ def of_pilots(
     assert unit is not None and grid is not None
     by_mode = grid.by_mode(2 * state.posterior.variance.mean(0)) * squared(grid.chips.mean(0))[:, :, None]
     fields["variance"] = by_mode.sum(0) * unit * unit
-    found = {Cause.STRUCTURE: pilots_leave_structure(observation, state.posterior, state.message.noise_var)}
-    # Any N users explain N chips. Only many antennas, through their covariance, tell the right ones.
-    chips = len(grid.chips)
-    if observation.antennas * grid.access_points < MANY_ANTENNAS * chips:
-        found[Cause.CROWDED] = (indices > 0).sum(0).amax(0) >= CROWDED_SHARE * chips
+    active, chips = (indices > 0).sum(0), len(grid.chips)
+    is_sparse, is_crowded = active < CROWDED_SHARE * chips, active.amax(0) >= _capacity(observation)
+    found = {
+        Cause.STRUCTURE: pilots_leave_structure(
+            observation, state.posterior, state.message.noise_var, is_sparse
+        ),
+        Cause.CROWDED: is_crowded,
+    }
     return Readout(fields, torch.stack([1 - activity, activity]), indices.sign(), True, found)
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from unrolled.common.devices import with_fallback
 from unrolled.common.precision import without_autocast
-from unrolled.detector.observation import Observation, squared
+from unrolled.detector.observation import Observation, by_antenna, squared
 from unrolled.detector.readout.suspicion import residual_of
 from unrolled.detector.state import Posterior
 
@@ -83,30 +83,52 @@ def mimics_a_tone(observation: Observation, posterior: Posterior, symbols: Tenso
     return are_many | ((steady > 0) & (spectrum.amax(1) > by_chance))
 
 
+def _correlation(channels: Tensor) -> Tensor:
+    """The mean |correlation|² of two antennas, from the columns' channels [F, J, M, L·K] to [F, J].
+
+    Only pairs of different columns count, since a single one is always parallel to itself.
+    """
+    energies = squared(channels)
+    totals = energies.sum(3)
+    of_itself = (energies.sum(2).square() - energies.square().sum(2)).sum(2)
+    seen = squared(channels @ channels.mH).sum(dim=(2, 3)) - totals.square().sum(2) - of_itself
+    most = totals.sum(2).square() - totals.square().sum(2)
+    return (seen / (most - of_itself + FLOOR * most + torch.finfo(most.dtype).tiny)).clamp(0, 1)
+
+
 @torch.no_grad()
-def pilots_leave_structure(observation: Observation, posterior: Posterior, noise_var: Tensor) -> Tensor:
+def pilots_leave_structure(
+    observation: Observation, posterior: Posterior, noise_var: Tensor, is_sparse: Tensor
+) -> Tensor:
     """Compares the antennas in each slot, after whitening y by the covariance that the result implies, [F].
 
-    The residual would not do: each slot has channels of its own, and fitting them colours it.
+    The residual would not do: each slot has channels of its own, and fitting them colours it. Users who
+    reach an array from similar directions align its antennas too, which is no fault. That is allowed for
+    in slots that `is_sparse` [J, F] names: a crowd may be spare users who explain one interferer together.
     """
     y = _complex(observation.y, observation.antennas)
     powers = 2 * (posterior.mean.square().mean(0) + posterior.variance.mean(0))
     floor = FLOOR * squared(y).mean(dim=(1, 2, 3)).view(-1, 1, 1)
     noise, by_slot = 2 * noise_var.view(-1, 1, 1) + floor, observation.codes.expand(-1, y.shape[1], -1, -1)
-    whitened, colours = zip(
+    whitened, colours, filled = zip(
         *(
             with_fallback(_whitened, samples, codes, power.T, noise, floor)
             for samples, codes, power in zip(y.unbind(1), by_slot.unbind(1), powers.unbind(1), strict=True)
         ),
         strict=True,
     )
-    return _are_aligned(torch.stack(whitened, dim=1), colour=torch.stack(colours, dim=1))
+    correlation = _correlation(torch.einsum("mkjf->fjmk", by_antenna(posterior.mean))) * is_sparse.T
+    of_array = correlation * torch.stack(filled, dim=1).square() / y.shape[3]
+    return _are_aligned(torch.stack(whitened, dim=1), colour=torch.stack(colours, dim=1) + of_array)
 
 
 def _whitened(
     samples: Tensor, codes: Tensor, power: Tensor, noise: Tensor, floor: Tensor
-) -> tuple[Tensor, Tensor]:
-    """One slot's samples [F, M, N] and their colour [F], for the codes [G, N, K] with the powers [F, K]."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """One slot's samples [F, M, N], their colour [F], and the dimensions that the users fill [F].
+
+    The users have the codes [G, N, K] and the powers [F, K].
+    """
     (sets, chips, columns), basis = codes.shape, None
     if columns < chips:  # outside the codes' span there is only noise
         basis, codes = torch.linalg.qr(codes)
@@ -120,8 +142,9 @@ def _whitened(
     spare = chips - len(identity)
     trace = left.diagonal(0, 1, 2).real.sum(1) + spare * outside
     colour = chips * (squared(left).sum(dim=(1, 2)) + spare * outside.square()) / trace.square()
+    filled = len(identity) - noise.view(-1) * squared(whitening).sum(dim=(1, 2))
     if basis is None:
-        return samples @ whitening.mT, colour
+        return samples @ whitening.mT, colour, filled
     inside = (samples.unflatten(0, (-1, sets)) @ basis.conj()).flatten(0, 1)
     change = (inside @ whitening.mT - inside * noise.rsqrt()).unflatten(0, (-1, sets))
-    return samples * noise.rsqrt() + (change @ basis.mT).flatten(0, 1), colour
+    return samples * noise.rsqrt() + (change @ basis.mT).flatten(0, 1), colour, filled
