@@ -32,6 +32,7 @@ from unrolled.detector.readout.detection import Detection, Readout
 from unrolled.detector.readout.fields import of_data, of_pilots
 from unrolled.detector.stack import UnrolledDetector, require_no_overflow
 from unrolled.detector.state import Decision, Posterior, State
+from unrolled.detector.static import averaged, in_every_slot, is_static
 from unrolled.link.channels.modes import modes_of
 from unrolled.link.channels.prior import ChannelPrior, MixturePrior
 from unrolled.link.payloads import DATA, PILOTS
@@ -129,7 +130,19 @@ class UnrolledReceiver(UnrolledDetector):
             and with data over the data slots. `response()` gives it whole, [..., M, N, K, J].
         """
         side = {name: value for name, value in locals().items() if name in USES}
-        return self._run(self.inputs(y, codes, noise_var, **side))
+        inputs = self.inputs(y, codes, noise_var, **side)
+        if not self._averages(inputs):
+            return self._run(inputs)
+        return in_every_slot(inputs, self._run(averaged(inputs)))
+
+    def _averages(self, inputs: Inputs) -> bool:
+        return self.slab.payload == PILOTS and is_static(inputs)
+
+    def _layer_outputs(self, inputs: Inputs) -> list[Detection]:
+        if not self._averages(inputs):
+            return super()._layer_outputs(inputs)
+        outputs = super()._layer_outputs(averaged(inputs))
+        return [in_every_slot(inputs, detection) for detection in outputs]
 
     def inputs(  # type: ignore[override]
         self, y: Any, codes: Any, noise_var: Any = None, gains: Any = None, prior: Any = None, **others: Any

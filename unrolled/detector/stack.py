@@ -185,7 +185,9 @@ class UnrolledDetector(Detector):
         self, y: Tensor, h: Tensor, noise_var: NoiseVar = None, **side_information: Any
     ) -> list[Detection]:
         """Every layer's `Detection`, first to last. Arguments and shapes are those of `forward`."""
-        inputs = self.inputs(y, h, noise_var, **side_information)
+        return self._layer_outputs(self.inputs(y, h, noise_var, **side_information))
+
+    def _layer_outputs(self, inputs: Inputs) -> list[Detection]:
         with without_autocast(inputs.y.device):
             observation = self.observe(inputs)
             recent: deque[State] = deque(maxlen=2)

@@ -38,7 +38,7 @@ class Detection:
         expected_errors: [...] the frame's errors by the detector's own probabilities, if it has any.
         cause: [...] why a frame is suspect: 1 it diverged, 2 what it leaves of y is not white, 3 it expects
             many errors, 4 the layers had not converged, 5 it leaves more of y than the given σ²,
-            6 several users have the same data, 8 a slot has nearly as many users as chips. Else 0.
+            6 several users have the same data, 8 a slot has more users than it can tell apart. Else 0.
         delay: [..., K] with `estimate_offsets`: each user's timing offset plus its paths' mean delay, in s.
         frequency_offset: [..., K] likewise, in Hz. Both mean nothing for a silent user.
         bits: [..., K, bits] with a `Packet` as the decoder: its best guess of each payload, or 0 for silence.

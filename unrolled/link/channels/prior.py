@@ -192,7 +192,15 @@ class ChannelPrior:
     @property
     def relates_slots(self) -> bool:
         """Whether it says how a user's slots are related. If not, pilots take each slot as new."""
-        return self.is_static or self._given[1] is not None or (bool(self.physical) and not self.is_flat)
+        return self.is_static or self._given[1] is not None or bool(self.physical)
+
+    @property
+    def holds_for_the_frame(self) -> bool:
+        """Whether it says that a user's channel is the same in all slots."""
+        if (time := self._given[1]) is not None:
+            return bool((time - 1).abs().max() < ROUNDING)
+        moves = self.physical.get("max_doppler") or self.physical.get("max_frequency_offset")
+        return self.relates_slots and not moves
 
     def _by_lag(self, size: int, step: str, correlation: Callable[[Tensor], Tensor]) -> Tensor:
         positions = torch.arange(size, dtype=torch.float64) * self.physical[step]
