@@ -15,7 +15,7 @@ from unrolled.cli.code import locate
 from unrolled.cli.deepening import until_converged
 from unrolled.cli.running import as_tensors, decoded_afterwards, precision_for, run_on
 from unrolled.cli.summary import summary_lines, warning_lines
-from unrolled.common.checks import InputError, build, require_number
+from unrolled.common.checks import InputError, build, require_count, require_number
 from unrolled.common.devices import CPU, as_device, move_module
 from unrolled.common.storage import as_path
 from unrolled.detector.adapter import Adapter
@@ -186,6 +186,12 @@ def build_parser() -> argparse.ArgumentParser:
         "channels or covariances (default: ofdm-* estimate it)",
     )
     unknown.add_argument(
+        "--components",
+        type=int,
+        metavar="C",
+        help="learn so many kinds of user from the channels in that file, which must have all antennas",
+    )
+    unknown.add_argument(
         "--estimate-offsets",
         action="store_true",
         help="with data and that prior: each user's delay and frequency offset",
@@ -218,8 +224,15 @@ def _refuse_other_flags(options: argparse.Namespace, name: str, kind: Kind) -> N
 
 def _channel_prior(capture: Capture, options: argparse.Namespace) -> ChannelPrior | None:
     if not isinstance(given := options.channel_prior, Path):
-        return None if given is None else build("--channel-prior", ChannelPrior.ofdm, given)
-    prior, notes = read_channel_prior(given, capture.y.shape[-2], capture.y.shape[-1], options.max_size)
+        if options.components is not None:
+            raise InputError("--components are learned from a file of channels: name it with --channel-prior")
+        if given is None:
+            return None
+        return build("--channel-prior", ChannelPrior.ofdm, given) if given else ChannelPrior()
+    antennas, chips, slots = capture.y.shape[-3:]
+    components = 1 if options.components is None else options.components
+    require_count("--components", components)
+    prior, notes = read_channel_prior(given, chips, slots, options.max_size, antennas, components)
     capture.notes += notes
     return prior
 

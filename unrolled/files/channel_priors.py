@@ -6,10 +6,11 @@ import numpy as np
 
 from unrolled.common.checks import InputError
 from unrolled.files.arrays.contents import FIRST, Contents
+from unrolled.files.arrays.halves import complex_of
 from unrolled.files.arrays.variables import format_shape
 from unrolled.files.channels import is_covariance
 from unrolled.files.reader import list_contents
-from unrolled.link.channels.prior import ChannelPrior
+from unrolled.link.channels.prior import ChannelPrior, MixturePrior
 from unrolled.saving.checkpoint import read_prior
 
 COVARIANCES = {
@@ -57,9 +58,33 @@ def _arranged(values: np.ndarray, chips: int, slots: int, samples_axis: str) -> 
     ), f"N along its axis {fitting[0] + 1}, each holding for a frame"
 
 
-def read_channel_prior(path: Path, chips: int, slots: int, limit_gb: float) -> tuple[ChannelPrior, list[str]]:
-    """For frames with N chips and J slots, with notes on how it was read."""
-    contents = list_contents(path, limit_gb)
+def _with_parts_joined(values: np.ndarray) -> tuple[np.ndarray, str]:
+    """Real numbers of both signs with an axis of 2 are real and imaginary parts, most likely the last."""
+    axes = [
+        axis for axis in (values.ndim - 1, *range(values.ndim)) if values.ndim > 2 and values.shape[axis] == 2
+    ]
+    if np.iscomplexobj(values) or not axes or not ((values < 0).any() and (values > 0).any()):
+        return values, ""
+    joined = complex_of(*np.moveaxis(values, axes[0], 0))
+    return joined, f", with real and imaginary parts along its axis {axes[0] + 1}"
+
+
+def _by_antenna(values: np.ndarray, sizes: tuple[int, int, int], samples_axis: str) -> tuple[np.ndarray, str]:
+    """As [samples, M, N or 1, J or 1] for frames of these M, N and J, and how it was read."""
+    antennas, chips, slots = sizes
+    others = range(1, values.ndim) if samples_axis == FIRST else range(values.ndim - 1)
+    axes = [axis for axis in (*others, *range(values.ndim)) if values.shape[axis] == antennas]
+    if not axes or values.ndim < 2:
+        raise InputError(f"it is {format_shape(values.shape)}, and components need all M={antennas} antennas")
+    apart, words = np.moveaxis(values, axes[0], 0), f"the M antennas along its axis {axes[0] + 1}"
+    if apart[0].squeeze().ndim < 2:
+        return apart.reshape(antennas, -1).T[..., None, None], f"flat fading, with {words}"
+    channels = np.stack([_arranged(own, chips, slots, samples_axis)[0] for own in apart], axis=1)
+    return channels, f"{'N×J' if channels.shape[3] > 1 else 'N'}, with {words}"
+
+
+def _given(path: Path, contents: Contents) -> tuple[ChannelPrior | str, list[str]]:
+    """The prior that the file holds, or else the name of its channels. And notes on that."""
     if contents.matches(["version"]) and (saved := read_prior(path)):
         return saved, []
     if named := _covariances(contents):
@@ -70,15 +95,31 @@ def read_channel_prior(path: Path, chips: int, slots: int, limit_gb: float) -> t
     usual = next((name for name in CHANNELS if contents.matches([name])), CHANNELS[0])
     name, notes = contents.require(usual, None, "a file that holds only it", or_only=True)
     if is_covariance(contents, name):
-        return ChannelPrior(contents.load(name)), [
-            *notes,
-            f"{path}: took it as the covariance over frequency",
-        ]
+        notes = [*notes, f"{path}: took it as the covariance over frequency"]
+        return ChannelPrior(contents.load(name)), notes
+    return name, notes
+
+
+def read_channel_prior(
+    path: Path, chips: int, slots: int, limit_gb: float, antennas: int = 1, components: int = 1
+) -> tuple[ChannelPrior, list[str]]:
+    """For frames with N chips and J slots, with notes on how it was read. Components also need their M."""
+    contents = list_contents(path, limit_gb)
+    found, notes = _given(path, contents)
+    if isinstance(found, ChannelPrior):
+        if components > 1:
+            raise InputError(f"components are learned from channels, but {path} holds a finished prior")
+        return found, notes
     try:
-        channels, words = _arranged(contents.load(name), chips, slots, contents.frames_axis)
-        return ChannelPrior.from_channels(channels), [
-            *notes,
-            f"{path}: took {len(channels)} channels of {words}",
-        ]
+        values, of_parts = _with_parts_joined(contents.load(found))
+        if components > 1:
+            channels, words = _by_antenna(values, (antennas, chips, slots), contents.frames_axis)
+        else:
+            channels, words = _arranged(values, chips, slots, contents.frames_axis)
+        prior = ChannelPrior.from_channels(channels, components)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    notes = [*notes, f"{path}: took {len(channels)} channels of {words}{of_parts}"]
+    if isinstance(prior, MixturePrior):
+        notes.append(f"on held-out channels, {components} components gain {prior.gain_db:.1f} dB over one")
+    return prior, notes

@@ -65,7 +65,7 @@ class Unknown(Kind):
     usual_activity = {"activity": "full", "p_active": 0.4}
     matrix_key = "codes"
     roles = Roles("codes", usual_codes, arrange_by_axes)
-    flags: tuple[str, ...] = ("y_axes", "estimate_gains", "channel_prior", "codes_by_slot")
+    flags: tuple[str, ...] = ("y_axes", "estimate_gains", "channel_prior", "components", "codes_by_slot")
     may_converge_later = True
 
     def _estimate(
