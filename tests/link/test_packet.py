@@ -99,6 +99,13 @@ def test_a_packet_that_cannot_be_sent_is_refused(changes, cause):
         Scenario(**{"slots": 56, "modulation": "qpsk", "activity": "full", "packet": Packet(), **changes})
 
 
+def test_a_large_transport_block_has_the_longer_crc():
+    bits = torch.randint(2, (1, 1, 3840), generator=torch.Generator().manual_seed(0))
+    theirs = TBEncoder(3840, 7200, 3840 / 7200, 6, n_rnti=7, n_id=5, device="cpu")(bits.float())
+    assert torch.equal(Packet(3840, interleave=6, n_id=5, n_rnti=7).encode(bits, 7200), theirs.byte())
+    assert Packet(3840).crc_bits == Packet(3824, interleave=6, n_id=5).crc_bits == 16
+
+
 @pytest.mark.parametrize(
     ("n_rnti", "theirs"), [(None, [1, 2, 3]), ([7, 900, 65535], [7, 900, 65535]), (5, [5, 5, 5])]
 )

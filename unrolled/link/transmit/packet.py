@@ -22,6 +22,7 @@ from unrolled.link.transmit.scrambling import MAX_ID, MAX_RNTI, deinterleaved, i
 HARD_LLR = 3.0  # for a bare decision: right 19 times in 20
 CERTAIN = 30.0  # the LLR of a bit that a CRC has confirmed
 LOOP_ITERATIONS = 6  # of belief propagation, between two layers
+MAX_BITS_FOR_CRC16 = 3824  # of a transport block, in TS 38.212
 ROWS_AT_ONCE = 512
 FAINT_COPY, CLEAR_LEAD = 0.1, 1.5  # times the power of the strongest other user with the same packet
 RARELY = 1e-4  # how often a packet may equal another user's by chance, for a copy to count as false
@@ -58,7 +59,8 @@ class Packet:
         bits: Of the payload.
         code: "ldpc" or "polar": Sionna's codes from 3GPP TS 38.212. The polar code is the uplink's, decoded
             with a list. For 12 to 19 bits, Sionna leaves out the standard's three parity checks.
-        crc: For LDPC: 6, 11, 16 or 24 bits, by default 16. The polar code has its own 11, or 6 below 20 bits.
+        crc: For LDPC: 6, 11, 16 or 24 bits, by default 16. With 5G's interleaver and scrambling it is 24
+            above 3,824 bits. The polar code has its own 11, or 6 below 20 bits.
         iterations: Of the LDPC decoder, for the final verdict.
         interleave: The bits of a symbol, such as 2 for QPSK, for 5G's interleaver after the LDPC code.
         n_id: From 0 to 1023. With it or `n_rnti`, the code bits get 5G's uplink scrambling. By default 1.
@@ -120,7 +122,8 @@ class Packet:
     @property
     def crc_bits(self) -> int:
         """The length of its CRC."""
-        return CODECS[self.code].crc_bits(self.bits, self.crc)
+        is_large_block = self.interleave and self.is_scrambled and self.bits > MAX_BITS_FOR_CRC16
+        return CODECS[self.code].crc_bits(self.bits, self.crc or (24 if is_large_block else None))
 
     def _codec(self, length: int) -> Codec:
         sizes = (
