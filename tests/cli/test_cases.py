@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+import torch
 
 from tests.helpers import CASES
 from unrolled import Scenario
+from unrolled.diagnosis.explanations import better_explanation
 
 TRUTH = np.load(CASES / "truth.npz")
 
@@ -80,6 +82,13 @@ def test_a_misfit_shows_without_spare_chips_and_with_other_frames_h(command, siz
     np.savez("in.npz", y=frames.y, H=change(frames.h.numpy()))
     warnings = detect(command, "in.npz")[0].err
     assert cause in warnings if cause else not warnings
+
+
+@pytest.mark.parametrize(("drift", "advice"), [(1.0, "frequency offset"), (0.0, "multiply H")])
+def test_a_drifting_phase_is_told_from_a_fixed_turn(drift, advice):
+    link = Scenario(2, 8, 40, "qpsk", "full", p_active=1, snr_db=25)
+    frames, turns = link.draw(6), torch.exp(1j * (0.4 + drift * torch.arange(40) / 40))
+    assert advice in better_explanation(frames.y * turns, frames.h, link.constellation)
 
 
 @pytest.mark.slow

@@ -190,6 +190,7 @@ def test_a_workbooks_sheets_are_variables(tmp_path):
         ("h.json", b"[[1, 2], [3, 4]]", "json"),
         ("h.xls", b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "xlsx"),
         ("h.parquet", b"PAR1\0", "pandas"),
+        ("rx.nc", b"CDF\x02\0\0\0\0", "NetCDF"),
         ("rx.wav", b"RIFF\0\0\0\0WAVE", "WAV"),
     ],
 )

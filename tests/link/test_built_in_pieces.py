@@ -4,7 +4,7 @@ import pytest
 import torch
 from sionna.phy import config
 from sionna.phy.channel import cir_to_ofdm_channel, subcarrier_frequencies
-from sionna.phy.channel.tr38901 import CDL, TDL, PanelArray, UMa
+from sionna.phy.channel.tr38901 import CDL, TDL, InH, PanelArray, UMa
 
 import unrolled
 from unrolled import Adc, FadingScenario, GroupActivity, Rayleigh, Rician, Scenario, SionnaChannel
@@ -123,3 +123,9 @@ def test_a_receiver_meets_selective_fading_and_says_so(monkeypatch):
     assert unrolled.evaluate("joint-qpsk", link, max_frames=4, progress=False).points[0].suspect == 4
     with pytest.raises(ValueError, match="2 receive antennas, but the link has 4"):
         FadingScenario(channel=link.channel).draw(1)
+
+
+def test_an_indoor_model_asks_for_a_topology():
+    model = InH(4e9, array(1), array(2), "uplink", enable_pathloss=False, enable_shadow_fading=False)
+    with pytest.raises(ValueError, match="For InH, give SionnaChannel a topology"):
+        unrolled.ChannelPool.drawn(SionnaChannel(model), 2, 12, samples=32)

@@ -22,6 +22,7 @@ ACTIVE_SHARES = (1.0, 0.5, 0.25, 0.12, 0.06, 0.03)  # each gives a first guess a
 MIN_SAVING, SAVING_PER_SAMPLE = 15.0, 0.2  # nats
 CLOSER = 0.7  # a better explanation leaves at most this share of the residual
 SAME_GAIN = 0.15
+TURNS = 24  # phases that are tried around the circle
 
 
 class Explanation(NamedTuple):
@@ -85,6 +86,17 @@ def _alternatives(y: Tensor, h: Tensor, own: Constellation) -> Iterator[Explanat
             yield found
 
 
+def _drifts(y: Tensor, h: Tensor, found: Explanation) -> bool:
+    """Whether the first or the last slots are explained far better by another turn than the one found."""
+    slots = min(y.shape[2] // 3, MAX_SLOTS)
+    turns = [found.gain * cmath.exp(2j * math.pi * turn / TURNS) for turn in range(TURNS)]
+    return slots > 0 and any(
+        _explain(end, h, found.constellation, turns)[0].residual
+        < CLOSER * _explain(end, h, found.constellation, [found.gain])[0].residual
+        for end in (y[..., :slots], y[..., -slots:])
+    )
+
+
 def _in_words(found: Explanation, own: Constellation) -> str | None:
     causes = []
     if found.change:
@@ -103,7 +115,7 @@ def better_explanation(y: Tensor, h: Tensor, constellation: Constellation) -> st
     slots = min(y.shape[2], MAX_SLOTS, max(1, SAMPLES // y.shape[1]))
     strongest = y[..., :slots].abs().square().sum(dim=(1, 2)).argsort(descending=True)
     frames = strongest[: max(1, SAMPLES // (y.shape[1] * slots))]
-    y, h = y[frames, :, :slots], h[frames] if len(h) > 1 else h
+    whole, y, h = y[frames], y[frames, :, :slots], h[frames] if len(h) > 1 else h
     if not y.any() or not h.any():
         return None
     given = _explain(y, h, constellation, [1])[0]
@@ -115,6 +127,11 @@ def better_explanation(y: Tensor, h: Tensor, constellation: Constellation) -> st
     causes = _in_words(best, constellation)
     if causes is None or given.length - best.length < MIN_SAVING + SAVING_PER_SAMPLE * y.numel():
         return None
+    if not best.change and _drifts(whole, h, best):
+        return (
+            "the phase of y drifts over the slots, as with a frequency offset, so no fixed turn of H "
+            "explains it. Take the offset out first, or use frames with fewer slots"
+        )
     return (
         f"y is explained far better by {causes}. "
         f"That leaves a power of {best.residual:.2g}, not {given.residual:.2g}"

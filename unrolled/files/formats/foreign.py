@@ -16,6 +16,7 @@ SIGNATURES = {
     rb"\xd0\xcf\x11\xe0": "in Excel's old format, or encrypted; save it as .xlsx or .csv",
     rb"PAR1|ARROW1": f"a Parquet or Arrow table; read it with pandas and save it with {SAVE}",
     rb"RIFF....WAVE": f"a WAV recording; read it with SciPy, cut it into frames and save it with {SAVE}",
+    rb"CDF[\x01\x02\x05]": f"a classic NetCDF file; read it with SciPy and save it with {SAVE}",
     rb"TDSm": f"a TDMS recording; read it with npTDMS, cut it into frames and save it with {SAVE}",
     rb'.{4}\0{4}\{"': "in the safetensors format; load it with that library and save it with torch.save",
     rb'\s*\{\s*"global"': f"a SigMF description. The .sigmf-data file beside it holds {RAW}",

@@ -20,6 +20,7 @@ from unrolled.link.sionna_import import sionna
 LINKS_AT_ONCE = 256  # frames times users: Sionna holds every ray of each
 MAX_SAMPLES, ROUNDING = 9, 2e-8  # more evenly spaced samples would amplify their own rounding
 _ONE_AT_A_TIME = threading.Lock()  # Sionna has one generator for the whole process
+IN_A_SECTOR = "umi", "uma", "rma"  # the models whose users Sionna drops by itself
 
 
 @contextmanager
@@ -106,6 +107,12 @@ class SionnaChannel:
         """Path gains [F, M, K, paths, J], so many slots `apart`, and delays [F, K, paths]."""
         has_all_users = hasattr(self.model, "set_topology")
         if has_all_users:
+            if self.topology is None and (name := type(self.model).__name__).lower() not in IN_A_SECTOR:
+                raise InputError(
+                    f"users are dropped in a sector for UMi, UMa and RMa only. For {name}, give "
+                    "SionnaChannel a topology: a function from the numbers of frames and users to the "
+                    "arguments of set_topology"
+                )
             self.model.reset_topology()
             place = self.topology or (
                 lambda *sizes: sionna("channel").gen_single_sector_topology(
