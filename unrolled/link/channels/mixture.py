@@ -164,7 +164,7 @@ def learn_mixture(channels: Any, components: int, max_size: int) -> Learned:
     gain_db = _held_out_gain(g[:-held_out], trials_of(g[-held_out:], chips, slots), beams, components - 1)
     if is_useless := gain_db < WORTHWHILE_DB:
         warnings.warn(
-            f"on held-out samples, {components} components gain {gain_db:.1f} dB over one map, so each is "
+            f"on held-out samples, {components} components gain nothing over one map, so each is "
             "made that one map. More samples or fewer components may do better, and components=1 is faster",
             stacklevel=3,
         )
