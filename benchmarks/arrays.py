@@ -140,6 +140,37 @@ def elsewhere() -> None:
     show(["Link", "Maps", "Receiver", *HEADER], sorted(rows(), key=lambda row: str(row[0])))
 
 
+def other_arrays() -> None:
+    """The users of `array-pilots` through other radios, and a circle of as many antennas."""
+    users, generator = pool("array-pilots", 1).channels, torch.Generator().manual_seed(0)
+    (samples, antennas, chips, _), rand = users.shape, partial(torch.rand, generator=generator)
+    phases, levels = torch.exp(2j * math.pi * rand(antennas, 1, 1)), 2 * rand(antennas, 1, 1) - 1
+    # Five paths within 20° of a user's direction, at antennas half a wavelength apart.
+    angles = 2 * math.pi * (rand(samples, 1, 1) + (rand(samples, 5, 1) - 0.5) / 9)
+    on_circle = torch.exp(0.5j * antennas * (angles - 2 * math.pi * torch.arange(antennas) / antennas).cos())
+    echoes = torch.exp(-2j * math.pi * 0.01 * rand(samples, 5, 1) * torch.arange(chips))
+    paths = torch.randn(samples, 5, 1, dtype=torch.complex64, generator=generator)
+    arrays = {
+        "The calibrated line": users,
+        "Each radio has its own phase": users * phases,
+        "And its own gain, within ±2 dB": users * phases * 10 ** (2 * levels / 20),
+        "And its own gain, within ±4 dB": users * phases * 10 ** (4 * levels / 20),
+        "The antennas in another order": users[:, torch.randperm(antennas, generator=generator)],
+        "A circle, with five paths a user": ((paths * on_circle).mT @ echoes)[..., None],
+    }
+
+    def rows() -> Iterator[list[object]]:
+        for name, channels in arrays.items():
+            one, many = (
+                link_of("array-pilots", 20, channel=ChannelPool(channels, own)) for own in (1, COMPONENTS)
+            )
+            runs = ("ofdm-pilot", one), ("ofdm-pilot", many), ("array-pilot", many)
+            held_out = f"{many.channel.prior.gain_db:.1f}"
+            yield [name, held_out, *(nmse(*measure(receiver, link, 16)) for receiver, link in runs)]
+
+    show(["Array", "Held-out gain, dB", "One map", "64 maps", "array-pilot"], rows())
+
+
 def cost() -> None:
     def job(link: FadingScenario, frames: int, name: str | None = None, settle: bool = True) -> Any:
         receiver = unrolled.accelerate(unrolled.load(name or receiver_for(link)), settle)
@@ -181,7 +212,8 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (pilots, data, correlated, elsewhere, cost, memory)}
+    parts = pilots, data, correlated, elsewhere, other_arrays, cost, memory
+    sections = {section.__name__: section for section in parts}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
     for name in parser.parse_args().only:
