@@ -19,7 +19,7 @@ from unrolled.link.transmit.constellation import NAMED, Constellation
 # Sionna wants a power of two of points, so the fourth is too far away to be chosen.
 WITH_SILENCE, WITHOUT_SILENCE = (0.0, 1.0, -1.0, 1e3), (1.0, -1.0)
 QAM_PATHS = 64
-MMSE, LEAST_PENALTY = 1.0, 0.1  # values of λ. The second was chosen on validation frames
+MMSE, FOR_QAM, LEAST_PENALTY = 1.0, 0.3, 0.1  # values of λ. The last two were chosen on validation frames
 NO_PENALTY = 1e-6  # it still gives the search a row for each user
 
 
@@ -59,8 +59,10 @@ class KBest:
         answers = len(self.points) ** users
         if qam is None:
             self.penalty = penalty_for(p_active)
-        else:  # a search that drops no answer before the last user is maximum likelihood as it stands
-            self.penalty = NO_PENALTY if paths * len(self.points) >= answers else MMSE
+        elif paths * len(self.points) >= answers:  # a search that drops no answer is maximum likelihood
+            self.penalty = NO_PENALTY
+        else:  # among points of unequal power, the whole penalty would favour the inner ones
+            self.penalty = MMSE if self.points.abs().std() < 1e-3 else FOR_QAM
         self.search: Any = sionna("mimo").KBestDetector(
             "symbol", users, min(paths, answers), **on, hard_out=True, device="cpu"
         )
