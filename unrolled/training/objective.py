@@ -3,6 +3,7 @@
 import logging
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
@@ -97,6 +98,8 @@ class Objective:
         inputs = self.detector.inputs(
             batch.frames[0], batch.frames[1], batch.noise_var, **batch.side_information(self.detector)
         )
+        if inputs.grid is not None:  # a network that loses on this array is still the one to train
+            inputs = replace(inputs, grid=inputs.grid._replace(suits_denoiser=True))
         observation = self.detector.observe(inputs)
         truth = batch.frames if inputs.side.antenna_gains is None else truth_by_antenna(batch.frames)
         target = Target.of(truth, self.detector.constellation, observation.unit)

@@ -104,7 +104,9 @@ def of_pilots(
     by_mode = grid.by_mode(2 * state.posterior.variance.mean(0)) * squared(grid.chips.mean(0))[:, :, None]
     fields["variance"] = by_mode.sum(0) * unit * unit
     active, chips = (indices > 0).sum(0), len(grid.chips)
-    is_sparse, is_crowded = active < CROWDED_SHARE * chips, active.amax(0) >= _capacity(observation)
+    # With σ² estimated, a misfit is absorbed by few users, and looks like a correlated array.
+    is_sparse = (active < CROWDED_SHARE * chips) & observation.noise_is_known
+    is_crowded = active.amax(0) >= _capacity(observation)
     found = {
         Cause.STRUCTURE: pilots_leave_structure(
             observation, state.posterior, state.message.noise_var, is_sparse

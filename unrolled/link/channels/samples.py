@@ -17,6 +17,7 @@ FILLING_ROUNDS = 30
 def require_phases(channels: Any) -> None:
     """Refuse magnitudes and levels in dB. Their covariance would tell of echoes that are not there."""
     values = as_dense_tensor("channels", channels).detach()
+    require_memory(40 * values.numel(), f"A prior from channels of the shape {list(values.shape)}")
     if values.ndim < 2 or not values.numel() or (values.is_complex() and values.imag.nan_to_num(0).any()):
         return
     values = values.real.flatten(1).double()
