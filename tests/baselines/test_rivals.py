@@ -334,3 +334,9 @@ def test_listas_start_for_a_link_is_far_ahead_of_ista(link):
     ista = Lista(chosen.codes, 16, chosen.points and chosen.points.spec)
     ours, plain = ((lista(*frames[:3]).channel - frames.sent).norm() for lista in (chosen, ista))
     assert ours < plain / 3
+
+
+def test_lista_keeps_istas_start_where_ista_converges():
+    """There the other starts end with 6% more errors after training."""
+    link = Scenario(10, 30, channel=FixedCodes("gaussian"))
+    assert not Lista.for_link(link).b_change.any() and Lista.for_link(link, layers=2).b_change.any()

@@ -5,8 +5,8 @@
 S and B serve all layers, and each layer has its own θ. It starts as ISTA, with B = Aᴴ/L and S = I − BA, where
 L is the largest eigenvalue of AᴴA. A user's antennas are shrunk together, and real symbols stay real.
 
-From ISTA's start, its authors' code needs many thousands of steps for each layer. So `for_link` first tries
-starts whose B is the LMMSE filter, which is near what such training ends at, and takes the best.
+Where ISTA converges slowly, its authors' code needs many thousands of steps for each layer. There `for_link`
+first tries starts whose B is the LMMSE filter, which is near what such training ends at, and takes the best.
 """
 
 import math
@@ -51,7 +51,7 @@ class Lista(ForFixedCodes):
     def for_link(cls, link: Link, layers: int = 16) -> Self:
         """For a link's one matrix, with the start that has the least squared error on its training frames."""
         frames, ista = link.draw(TRIAL_FRAMES, stream="train"), super().for_link(link, layers)
-        if layers > DEEP or frames.noise_var is None:
+        if ista._converges() or frames.noise_var is None:
             return ista
         starts = [ista, *(ista._whitened(*choice) for choice in product(RIDGES, STEPS, LAST_THRESHOLDS))]
 
@@ -64,14 +64,27 @@ class Lista(ForFixedCodes):
 
         return min(starts, key=error)
 
+    @property
+    def _is_real(self) -> bool:
+        return bool(self.points and self.points.is_real)
+
+    def _matrix(self) -> Tensor:
+        """A, in real form where the symbols are real."""
+        return torch.cat([self.codes.real, self.codes.imag]) if self._is_real else self.codes
+
+    def _converges(self) -> bool:
+        """Whether ISTA does within the layers. It needs about as many as the condition number of AᴴA."""
+        a = self._matrix()
+        is_tall = a.shape[0] >= a.shape[1]
+        return self.layers > DEEP or (is_tall and bool(torch.linalg.cond(a).square() <= self.layers))
+
     def _whitened(self, ridge: float, step: float, last_threshold: float) -> Self:
         """A copy with B = Aᴴ(AAᴴ + ridge·I)⁻¹, scaled so that the diagonal of BA is `step` on the mean."""
-        other, codes, is_real = deepcopy(self), self.codes, self.points and self.points.is_real
-        a = torch.cat([codes.real, codes.imag]) if is_real else codes
+        other, codes, a = deepcopy(self), self.codes, self._matrix()
         energy, largest = squared(codes).sum(0).mean(), torch.linalg.matrix_norm(codes, 2).square()
         b = torch.linalg.solve(a @ a.mH + ridge * energy * torch.eye(len(a)), a).mH
         b = b * step / (b * a.T).sum(1).real.mean()
-        b = torch.complex(*b.chunk(2, dim=1)).conj() if is_real else b
+        b = torch.complex(*b.chunk(2, dim=1)).conj() if self._is_real else b
         other.b_change.copy_((largest * b - codes.mH) / self._matrix_unit())
         # The noise's part of θ grows with the noise that this B lets through.
         other.log_noise_threshold.fill_((largest * (squared(b).sum(1).mean() / energy).sqrt()).log())
@@ -92,7 +105,7 @@ class Lista(ForFixedCodes):
         x = torch.zeros_like(matched)
         for layer in range(self.layers):
             r = x + self.log_step[layer].exp() * (matched - interference @ x)
-            r = r.real.to(r.dtype) if self.points and self.points.is_real else r
+            r = r.real.to(r.dtype) if self._is_real else r
             size = (squared(r).mean(1, keepdim=True) + 1e-12 * power).sqrt()
             threshold = (
                 noise * self.log_noise_threshold[layer].exp()
