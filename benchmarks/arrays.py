@@ -155,6 +155,7 @@ def other_arrays() -> None:
         "Each radio has its own phase": users * phases,
         "And its own gain, within ±2 dB": users * phases * 10 ** (2 * levels / 20),
         "And its own gain, within ±4 dB": users * phases * 10 ** (4 * levels / 20),
+        "And its own gain, within ±8 dB": users * phases * 10 ** (8 * levels / 20),
         "The antennas in another order": users[:, torch.randperm(antennas, generator=generator)],
         "A circle, with five paths a user": ((paths * on_circle).mT @ echoes)[..., None],
     }

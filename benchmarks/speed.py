@@ -74,7 +74,6 @@ def show(label: str, text: str) -> None:
 
 @torch.no_grad()
 def inference() -> None:
-    from unrolled.baselines.kbest import KBest
     from unrolled.kernels.simd.lanes import LANES
 
     first_call = partial(unrolled.accelerate(UnrolledDetector()), *Scenario().draw(8)[:3])
@@ -86,7 +85,6 @@ def inference() -> None:
         for frames in batch_sizes:
             jobs[kind, frames, ""] = partial(detector, *(part[:frames] for part in drawn))
 
-    add("kbest", KBest.for_link(Scenario()), 64, 256, 1024)
     for name, frames in STUDY_FRAMES.items():
         add(f"{name} eager", unrolled.load(name), 256, 1024)
         add(name, unrolled.accelerate(unrolled.load(name)), 16384)
@@ -100,10 +98,6 @@ def inference() -> None:
         show(f"{name}: eager, accelerated", f"{eager:,.0f}, {fast:,.0f} frames/s ({fast / eager:.1f}×)")
         show("  evaluate, end to end", f"{whole:,.0f} frames/s ({whole / fast:.2f}× the detector)")
     show("paper: share of the matrix-product rate", f"{rates['paper'] * PAPER_FLOP / rates['product']:.0%}")
-    show(
-        "Sionna's K-best (k=16)",
-        f"{rates['kbest']:,.0f} frames/s; ep-bpsk is {rates['ep-bpsk'] / rates['kbest']:.1f}× that",
-    )
     show("paper: evaluate, a million frames", f"{once(partial(study, 'paper', 10**6)):.0f} s")
 
 
