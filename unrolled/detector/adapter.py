@@ -13,6 +13,7 @@ from unrolled.detector.base import Detector, Slab
 from unrolled.detector.built_in import is_plain_stack
 from unrolled.detector.outputs import call_on_copies, estimate_of
 from unrolled.detector.stack import UnrolledDetector
+from unrolled.earlier import overrides_hook
 from unrolled.link.base import Link
 from unrolled.link.side_information import USES, SideInformation
 from unrolled.link.transmit.constellation import Constellation
@@ -48,7 +49,7 @@ class Adapter:
             case "prior":
                 return self.takes(name) and not (first and first.chain is None)
             case "decoder":
-                return is_named and not (first and type(first.slab).advised is Slab.advised)
+                return is_named and (not first or overrides_hook(first.slab, Slab, "with_llrs"))
             case "all_active":  # for the baselines that take no prior
                 return is_named
             case "channel_prior":  # pilot and joint-* stay flat

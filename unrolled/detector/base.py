@@ -8,9 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from unrolled.common.checks import InputError
+from unrolled.common.modules import is_our_code
 from unrolled.detector.losses import CHANNEL_SHARE, Target, activity_loss, estimate_loss, relative_error
 from unrolled.detector.observation import Observation, as_complex, by_antenna
 from unrolled.detector.state import ChainState, Decision, Fit, Message, Posterior, Reading, State
+from unrolled.earlier import keep_former_hooks
 from unrolled.link.channels.modes import Modes
 from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.payloads import PILOTS
@@ -68,6 +70,11 @@ class Part(nn.Module):
     """
 
     rate_setting = "prior_rate"
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if is_our_code(cls):
+            keep_former_hooks(cls)
 
     def working_values(self, job: Job) -> int:
         """Roughly how many real numbers one layer of it holds, beyond a few dozen for each symbol."""
@@ -153,15 +160,15 @@ class Slab(Part):
         """For `start`: a posterior with this variance [D or 1, K, J, F] around 0."""
         return Posterior(log_odds.new_zeros(self.parts, *log_odds.shape), variance, log_odds, beliefs)
 
-    def told(self, start: Posterior, bit_llrs: Tensor) -> Posterior:
+    def start_with_llrs(self, start: Posterior, bit_llrs: Tensor) -> Posterior:
         """The first moments, for a call that comes with a decoder's LLRs [log₂Q, K, J, F]."""
         raise InputError(f"{type(self).__name__} takes no prior_llr; the constellation and joint slabs do")
 
-    def advised(self, posterior: Posterior, bit_llrs: Tensor) -> Posterior:
+    def with_llrs(self, posterior: Posterior, bit_llrs: Tensor) -> Posterior:
         """The same moments, with beliefs that give the next `fit` a decoder's new LLRs [log₂Q, K, J, F]."""
         raise InputError(f"{type(self).__name__} takes no decoder; the constellation and joint slabs do")
 
-    def second_guess(self, posterior: Posterior, attempt: int) -> Tensor | None:
+    def alternative_llrs(self, posterior: Posterior, attempt: int) -> Tensor | None:
         """Other LLRs [log₂Q, K, J, F] for a `Packet`'s decoder to try, if its own may all be wrong."""
         return None
 
@@ -248,7 +255,7 @@ class Chain(Part):
         """The state before any evidence, for `like` [..., J, F]. By default even odds and no beliefs."""
         return even_odds(users, like)
 
-    def told(self, start: ChainState, prior: Prior) -> ChainState:
+    def with_prior(self, start: ChainState, prior: Prior) -> ChainState:
         """The first state, for a call that comes with a `Prior`."""
         raise InputError(f"{type(self).__name__} takes no prior")
 

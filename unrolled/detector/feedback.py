@@ -90,7 +90,7 @@ class Feedback:
             extrinsic = self._from_a_packet(
                 llr, is_candidate & (_information(llr) > HOPELESS * self.decoder.bits)
             )
-            if (guess := slab.second_guess(posterior, self.attempts)) is not None:
+            if (guess := slab.alternative_llrs(posterior, self.attempts)) is not None:
                 other = self._rows(guess + given)
                 self._from_a_packet(other, is_candidate & (_information(other) > self.decoder.bits))
             extrinsic = self.confirmed_llr.where(self.is_confirmed[..., None], extrinsic)
@@ -98,7 +98,7 @@ class Feedback:
             extrinsic = self._from_a_function(llr)
         by_slot = extrinsic.unflatten(2, (len(self.places), -1)).transpose(0, -1)
         total = given.index_add(2, torch.tensor(self.places, device=given.device), by_slot)
-        return slab.advised(posterior, total.clamp(-MAX_PRIOR_LLR, MAX_PRIOR_LLR))
+        return slab.with_llrs(posterior, total.clamp(-MAX_PRIOR_LLR, MAX_PRIOR_LLR))
 
     def with_packets(self, detection: Detection, constellation: Constellation) -> Detection:
         """A `Detection` with frames first, after a last and longer run of a `Packet`'s decoder."""

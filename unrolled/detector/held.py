@@ -32,7 +32,7 @@ class HeldActivity(Chain):
         """Its beliefs are the prior log odds, [K or 1, F/span]."""
         return super().start(users, like)._replace(beliefs=like.new_zeros(1, like.shape[-1] // self.span))
 
-    def told(self, start: ChainState, prior: Prior) -> ChainState:
+    def with_prior(self, start: ChainState, prior: Prior) -> ChainState:
         if prior.p_active is None:
             return start
         log_odds = constant(prior.p_active, start.log_odds).logit(RAREST).view(-1, 1)

@@ -238,9 +238,13 @@ class UnrolledDetector(Detector):
         if observation.prior is not None:
             if first.chain is None:
                 raise InputError("this detector has no chain, so it takes no prior")
-            chain = first.chain.told(chain, observation.prior)
+            chain = first.chain.with_prior(chain, observation.prior)
         prior = self._first_posterior(observation, chain.log_odds)
-        prior = prior if observation.prior_llr is None else first.slab.told(prior, observation.prior_llr)
+        prior = (
+            prior
+            if observation.prior_llr is None
+            else first.slab.start_with_llrs(prior, observation.prior_llr)
+        )
         state = State(first.linear.start(observation, prior), torch.zeros_like(chain.log_odds), chain, prior)
         return first.linear.prepare(observation, self.parts), state
 

@@ -33,7 +33,7 @@ def enumerate_chain(evidence, p_active, p_off):
 
 def after_the_chain(evidence, prior, pooled=True, rounds=1):
     chain = MarkovChain(pooled=pooled)
-    state = chain.told(chain.start(len(evidence), evidence), prior)
+    state = chain.with_prior(chain.start(len(evidence), evidence), prior)
     for _ in range(rounds):
         state = chain(evidence, state)
     return (evidence + state.log_odds).sigmoid()
@@ -179,7 +179,7 @@ def test_the_chain_holds_in_single_precision_at_its_extremes(prior, pooled):
     evidence[0], evidence[1, 3:] = 1e4, 1e4
     chain, found = unrolled.parts.MarkovChain(pooled=pooled), []
     for own in (evidence.float().requires_grad_(), evidence.requires_grad_()):
-        state = chain.told(chain.start(len(own), own), prior)
+        state = chain.with_prior(chain.start(len(own), own), prior)
         state = chain(own, chain(own, state))
         assert torch.autograd.grad(state.log_odds.sum(), own)[0].isfinite().all()
         found.append(state.log_odds.detach()[:3].double().clamp(-40, 40))  # beyond that, all is certain

@@ -33,7 +33,7 @@ class IndependentSlots(Chain):
         on, off = self.counts(like)
         return ChainState(like.new_empty(0), torch.log(on / off).expand(users, *like.shape[-2:]))
 
-    def told(self, start: ChainState, prior: Prior) -> ChainState:
+    def with_prior(self, start: ChainState, prior: Prior) -> ChainState:
         if prior.p_active is None:
             return start
         known = constant(prior.p_active, start.log_odds).view(-1, 1, 1).logit(RAREST)

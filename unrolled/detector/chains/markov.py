@@ -191,7 +191,7 @@ class MarkovChain(Chain):
         *_, first_on, first_off = expected_transitions(beliefs)
         return ChainState(beliefs, (first_on - first_off)[:, None].expand(users, slots, frames))
 
-    def told(self, start: ChainState, prior: Prior) -> ChainState:
+    def with_prior(self, start: ChainState, prior: Prior) -> ChainState:
         p_active, p_off = (
             None if share is None else constant(share, start.log_odds).view(-1, 1)
             for share in (prior.p_active, prior.p_off)

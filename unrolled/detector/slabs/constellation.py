@@ -55,12 +55,12 @@ class ConstellationSlab(Slab):
         beliefs = log_odds.new_full((len(points), *log_odds.shape), -math.log(len(points)))
         return self.zero_mean(variance, log_odds, beliefs)
 
-    def told(self, start: Posterior, bit_llrs: Tensor) -> Posterior:
+    def start_with_llrs(self, start: Posterior, bit_llrs: Tensor) -> Posterior:
         point_logs = point_logs_of(bit_llrs, self.constellation.bits)
         fit = self.weigh(torch.zeros_like(point_logs), torch.cat([point_logs, point_logs]))
         return self.mix(fit._replace(evidence=torch.zeros_like(fit.evidence)), start.log_odds)
 
-    def advised(self, posterior: Posterior, bit_llrs: Tensor) -> Posterior:
+    def with_llrs(self, posterior: Posterior, bit_llrs: Tensor) -> Posterior:
         prior = point_logs_of(bit_llrs, self.constellation.bits)
         return posterior._replace(beliefs=torch.cat([posterior.beliefs[: len(prior)], prior]))
 

@@ -179,13 +179,13 @@ class JointSlab(FadingSlab):
         )
         return self.silent(observation, variance[None], log_odds, beliefs)
 
-    def advised(self, posterior: Posterior, bit_llrs: Tensor) -> Posterior:
+    def with_llrs(self, posterior: Posterior, bit_llrs: Tensor) -> Posterior:
         logs = point_logs_of(posterior.beliefs.grid.of_data(bit_llrs), self.constellation.bits)
         return posterior._replace(beliefs=posterior.beliefs._replace(prior=logs + math.log(len(logs))))
 
-    def told(self, start: Posterior, bit_llrs: Tensor) -> Posterior:
+    def start_with_llrs(self, start: Posterior, bit_llrs: Tensor) -> Posterior:
         """Whatever the symbols are, the channel's mean of 0 leaves theirs at 0."""
-        return self.advised(start, bit_llrs)
+        return self.with_llrs(start, bit_llrs)
 
     def _worker(self, beliefs: JointBeliefs) -> Any:
         """Whose `_find_sites`, `_each_user` and `_as_slots` run."""
@@ -425,7 +425,7 @@ class JointSlab(FadingSlab):
         g = own_map.restored(self._mean_of_g(slots, rotated))[..., 0, :] * presence
         return reading.with_modes(grid.at_antennas(g.movedim(0, -2)))
 
-    def second_guess(self, posterior: Posterior, attempt: int) -> Tensor:
+    def alternative_llrs(self, posterior: Posterior, attempt: int) -> Tensor:
         """The data's own LLRs under each rotation in turn. Under load, the pilots may pick a wrong one."""
         slots, rotation = self._slots_of(posterior), self.rotations[attempt % len(self.rotations)]
         information, precision = slots.cavities(slots.solved())

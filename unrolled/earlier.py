@@ -1,0 +1,41 @@
+"""All that exists only so that the programs and files of earlier releases keep working.
+
+A reader of the library's algorithms can skip this module.
+"""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+# Programs
+
+FORMER_HOOKS = {
+    "with_prior": "told",
+    "start_with_llrs": "told",
+    "with_llrs": "advised",
+    "alternative_llrs": "second_guess",
+}
+
+
+def _through(former_name: str, hook: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(hook)
+    def call(part: Any, *arguments: Any, **options: Any) -> Any:
+        return getattr(part, former_name)(*arguments, **options)
+
+    return call
+
+
+def keep_former_hooks(part_class: type) -> None:
+    """Give one of our parts its hooks under their former names too, and route each call through those.
+
+    A user may then override either name. A user's class stays untouched, since stored runs hold its digest.
+    """
+    for name, former_name in FORMER_HOOKS.items():
+        if hook := vars(part_class).get(name):
+            setattr(part_class, former_name, hook)
+            setattr(part_class, name, _through(former_name, hook))
+
+
+def overrides_hook(part: Any, base: type, name: str) -> bool:
+    """Whether a part has another hook of this name than its base class, under either of the hook's names."""
+    return any(getattr(type(part), alias) is not getattr(base, alias) for alias in (name, FORMER_HOOKS[name]))
