@@ -3,7 +3,7 @@
 A reader of the library's algorithms can skip this module.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import wraps
 from typing import Any
 
@@ -39,3 +39,16 @@ def keep_former_hooks(part_class: type) -> None:
 def overrides_hook(part: Any, base: type, name: str) -> bool:
     """Whether a part has another hook of this name than its base class, under either of the hook's names."""
     return any(getattr(type(part), alias) is not getattr(base, alias) for alias in (name, FORMER_HOOKS[name]))
+
+
+# Digests
+
+ONCE_ABSENT = ("damping_power", "layer_bias")  # of an EP stage, which had no such attributes while unused
+
+
+def as_once_hashed(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """The attributes of a user's subclass of one of our modules, as stored digests have them."""
+    settings = attributes.get("settings")
+    is_a_stage = isinstance(settings, dict) and "linear" in settings
+    absent = [name for name in ONCE_ABSENT if is_a_stage and attributes.get(name) is None]
+    return {name: value for name, value in attributes.items() if name not in absent}

@@ -13,7 +13,6 @@ from unrolled.detector.layer import Layer
 from unrolled.detector.linear.each_antenna import EachAntenna
 from unrolled.detector.linear.ep import ExpectationPropagation
 from unrolled.detector.linear.gamp import Gamp
-from unrolled.detector.linear.pooled_ep import PooledEp
 from unrolled.detector.linear.vamp import Vamp
 from unrolled.detector.rivals.cespedes import CespedesEp
 from unrolled.detector.rivals.gepnet import GraphEp
@@ -27,6 +26,7 @@ from unrolled.detector.slabs.network import NetworkSlab
 from unrolled.detector.slabs.pilot import OfdmPilotSlab, PilotSlab
 from unrolled.detector.slabs.sparse_bayes import SparseBayesSlab
 from unrolled.link.transmit.constellation import Constellation
+from unrolled.receiver.shared_variance import PooledEp
 
 ROLES: dict[str, type[Part]] = {"linear": LinearStage, "slab": Slab, "chain": Chain, "last": LastStage}
 # A named part takes those of the detector's arguments that its constructor names, and keeps them, with its

@@ -8,12 +8,11 @@ With unknown channels a user has two parts for each antenna, so D is 2M and y ha
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from unrolled.detector.backend import MODULES, Backend
 from unrolled.detector.grid import Grid
 from unrolled.detector.inputs import Inputs
 from unrolled.link.prior import Prior
@@ -44,7 +43,6 @@ class Observation(NamedTuple):
         grid: Where the channel is unknown: its modes, and where the pilots are.
         by_slot: [G, J, 2N, DK]: each slot's matrix, where they differ. `matrix` is then the first slot's.
         least_noise: [F]: below which no estimate of σ² may fall.
-        backend: What `accelerate` hands in for the built-in parts.
     """
 
     y: Tensor
@@ -61,7 +59,8 @@ class Observation(NamedTuple):
     grid: Grid | None = None
     by_slot: Tensor | None = None
     least_noise: Tensor | float = 0.0
-    backend: Backend = MODULES
+    slot_groups: Any = None
+    ep_system: Any = None
 
     @property
     def codes(self) -> Tensor:

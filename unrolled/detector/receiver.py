@@ -39,6 +39,7 @@ from unrolled.link.payloads import DATA, PILOTS
 from unrolled.link.prior import Prior
 from unrolled.link.side_information import USES, SideInformation
 from unrolled.link.transmit.pilots import Pilots, as_pilots
+from unrolled.receiver.shared_variance import SharedVariance
 
 READOUTS = {PILOTS: of_pilots, DATA: of_data}
 MARGIN, MAX_FLOOR = 4.0, 0.015  # σ² is at least so many times what the modes miss, up to this share of y
@@ -266,7 +267,9 @@ class UnrolledReceiver(UnrolledDetector):
         if grid.maps is not None:
             energy = squared(observation.codes).sum(2).mean(dim=(1, 2))
             grid = grid._replace(code_energy=for_each_frame(energy, len(power)))
-        return observation._replace(noise_var=noise_var, least_noise=least, grid=grid)
+        return observation._replace(
+            noise_var=noise_var, least_noise=least, grid=grid, ep_system=SharedVariance
+        )
 
     def _moments(self, inputs: Inputs) -> Moments:
         """Of the channels, after a pass through all layers."""

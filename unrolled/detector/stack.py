@@ -14,7 +14,6 @@ from unrolled.common.copying import copied
 from unrolled.common.precision import without_autocast
 from unrolled.detector import footprint, rebuilding
 from unrolled.detector.assembly import build_layers, choose_parts
-from unrolled.detector.backend import MODULES
 from unrolled.detector.base import Chain, Detector, FadingSlab, Job, LastStage, LinearStage, Slab, even_odds
 from unrolled.detector.chains.fitting import fit_prior
 from unrolled.detector.config import DetectorConfig
@@ -29,6 +28,7 @@ from unrolled.link.payloads import KNOWN
 from unrolled.link.prior import Prior
 from unrolled.link.side_information import SideInformation
 from unrolled.link.transmit.constellation import Constellation, ConstellationLike
+from unrolled.receiver.shared_variance import FadingJob
 
 OVERFLOW_MESSAGE = "the detector overflowed: check the scale of y against h, and its weights"
 
@@ -81,7 +81,6 @@ class UnrolledDetector(Detector):
     knows_channel = True
     link_kind: Any = KNOWN
     _is_stack_class = True  # looked up on the class itself, so that no user's subclass has it
-    _backend = MODULES  # `accelerate` gives its own copy a faster one
 
     def __init__(
         self,
@@ -178,8 +177,7 @@ class UnrolledDetector(Detector):
 
     def _last_states(self, observation: Observation, feedback: Feedback | None) -> Sequence[State]:
         """The last two, or the only one."""
-        faster = observation.backend.unroll
-        return deque(faster(self, observation, feedback) if faster else self.unroll(observation, feedback), 2)
+        return deque(self.unroll(observation, feedback), 2)
 
     def layer_outputs(
         self, y: Tensor, h: Tensor, noise_var: NoiseVar = None, **side_information: Any
@@ -205,7 +203,7 @@ class UnrolledDetector(Detector):
                 f"{type(self.layers[0].linear).__name__} needs noise_var: it does not estimate it"
             )
         inputs.require_finite()
-        return observe(inputs, self.parts)._replace(backend=self._backend)
+        return observe(inputs, self.parts)
 
     def working_values(
         self,
@@ -218,7 +216,9 @@ class UnrolledDetector(Detector):
         antennas: int = 0,
     ) -> int:
         """Roughly how many real numbers a call holds at once. Learning keeps every layer's."""
-        job = Job(frames, chips, users, slots, channels, 2 * antennas or self.parts, learning, antennas)
+        job = (FadingJob if antennas else Job)(
+            frames, chips, users, slots, channels, 2 * antennas or self.parts, learning, antennas
+        )
         return footprint.working_values(self, job)
 
     def _frames_at_once(self, inputs: Inputs) -> int:

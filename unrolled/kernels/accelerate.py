@@ -1,8 +1,6 @@
 """The fast path: fused kernels where they win, and PyTorch in bounded chunks elsewhere."""
 
 from collections.abc import Callable
-from copy import copy
-from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from typing import Any
@@ -18,7 +16,6 @@ from unrolled.common.copying import copied
 from unrolled.common.memory import require_memory
 from unrolled.common.modules import Wrapper, evaluating, has_global_hooks, replaced_on_class, unwrapped
 from unrolled.common.precision import without_autocast
-from unrolled.detector.backend import MODULES, Backend
 from unrolled.detector.built_in import departure_from_built_in
 from unrolled.detector.inputs import Inputs
 from unrolled.detector.linear.inverses import MIN_LARGE
@@ -29,8 +26,8 @@ from unrolled.detector.readout.suspicion import Symptoms, findings, verdict
 from unrolled.detector.readout.whiteness import is_structured
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.kernels.audit import Audits, Run, current_audits, disagreement, frames_to_audit, telling_frames
-from unrolled.kernels.backends import for_a_large_channel, for_a_receiver, has_blas
-from unrolled.kernels.early_stopping import may_stop_early, unroll_with_early_stopping
+from unrolled.kernels.backends import Backend, for_a_large_channel, for_a_receiver, has_blas
+from unrolled.kernels.early_stopping import may_stop_early
 from unrolled.kernels.loading import failure, try_compiled
 from unrolled.link.transmit.packet import Packet
 
@@ -141,6 +138,7 @@ class Accelerated(Frozen):
         self.fused, self.settle, self._is_brief = self.why_not_fused is None, settle, is_brief
         self._kernels: dict[torch.dtype, Any] = {}
         self._backends: dict[torch.dtype | None, Backend] = {}
+        self._by_backend: dict[Backend, UnrolledDetector] = {Backend(): self.detector}
         self._audits, self._config = Audits(), repr(detector.config)
 
     @torch.no_grad()
@@ -173,9 +171,7 @@ class Accelerated(Frozen):
         output = self._run_in_chunks(inputs, backend)
         if not (backend.has_kernels or (backend.unroll and may_stop_early(inputs))):
             return output, None
-        # Stopping early is meant to change the result, so it is no part of an audit.
-        unroll = backend.unroll and partial(unroll_with_early_stopping, may_stop=False)
-        return output, partial(self._run_in_chunks, backend=replace(backend, unroll=unroll, in_doubt=None))
+        return output, partial(self._run_in_chunks, backend=backend.for_an_audit())
 
     def _audit(self, stand_in: Run, inputs: Inputs, output: dict[str, Tensor], audits: Audits) -> str | None:
         """How the `stand_in` differs from the modules on a few frames, unless such a call has passed."""
@@ -273,15 +269,16 @@ class Accelerated(Frozen):
     def _backend(self, inputs: Inputs) -> Backend:
         if self.detector.knows_channel:
             is_large = _solved(self.detector, *inputs.sizes[1:3]) >= MIN_LARGE and inputs.y.is_cpu
-            return for_a_large_channel() if is_large else MODULES
+            return for_a_large_channel() if is_large else Backend()
         dtype = inputs.y.dtype.to_real() if inputs.y.is_cpu and not self._is_brief else None
         if dtype not in self._backends:
             self._backends[dtype] = for_a_receiver(self.detector, dtype, self.settle and not inputs.y.is_meta)
         return self._backends[dtype]
 
     def _run_in_chunks(self, inputs: Inputs, backend: Backend) -> dict[str, Tensor]:
-        detector, frames = copy(self.detector), len(inputs.y)  # shallow, so that calls may overlap
-        detector._backend = backend
+        if backend not in self._by_backend:
+            self._by_backend[backend] = backend.applied_to(self.detector)
+        detector, frames = self._by_backend[backend], len(inputs.y)
         step = detector._frames_at_once(inputs)
 
         @torch.no_grad()  # in each thread

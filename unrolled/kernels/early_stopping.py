@@ -98,7 +98,7 @@ def unroll_with_early_stopping(
     is_small = rows * columns // 4 * observation.y.shape[1] < MIN_SIZE
     if is_small or feedback or (observation.grid and observation.grid.access_points > 1):
         # A decoder can move a frame that had converged, and antennas that count as frames go together.
-        yield from detector.unroll(observation, feedback)
+        yield from UnrolledDetector.unroll(detector, observation, feedback)
         return
     (whole_system, state), (*layers, last) = detector.start(observation), detector.layers
     system, waiting = whole_system, []

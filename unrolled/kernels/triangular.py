@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from unrolled.common.threads import split_in_threads
-from unrolled.detector.linear.lmmse import Solvers
+from unrolled.detector.linear.lmmse import linear_system
+from unrolled.detector.linear.systems import EpSystem
+from unrolled.detector.observation import Observation
 from unrolled.detector.stack import OVERFLOW_MESSAGE
 from unrolled.kernels.blas import one_thread_each, routine
 
@@ -73,4 +76,12 @@ def _ridge_solve(gram: Tensor, ridge: Tensor, target: Tensor) -> tuple[Tensor, T
     return diagonal.movedim(-1, 0), solution.movedim(-1, 0)
 
 
-BY_TRIANGLES = Solvers(_ridge_solve, partial(_for_each_solve, _project_one))  # without gradients
+class ByTriangles(EpSystem):
+    """EP's system with these solves. They have no gradients."""
+
+    @classmethod
+    def of(cls, observation: Observation) -> Self:
+        project = partial(_for_each_solve, _project_one)
+        return cls(
+            observation, linear_system(observation)._replace(ridge_solve=_ridge_solve, project=project)
+        )

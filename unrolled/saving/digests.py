@@ -16,6 +16,7 @@ import torch
 from torch import Tensor, nn
 
 from unrolled.common.modules import hooks_of, is_library_file, is_our_code, names_used, unwrapped
+from unrolled.earlier import as_once_hashed
 from unrolled.link.channels.pool import ChannelPool
 from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.channels.sionna import SionnaChannel
@@ -114,7 +115,7 @@ def _attributes(value: Any) -> Any:
         hidden = hidden | {
             name for start in starts for name in names_used(start.__code__) if name.startswith("_")
         }
-    return {name: own for name, own in attributes.items() if name not in hidden}
+    return as_once_hashed({name: member for name, member in attributes.items() if name not in hidden})
 
 
 def _members(value: Any) -> tuple[str, Any]:

@@ -103,7 +103,8 @@ def test_one_shared_solve_equals_a_solve_for_each_antenna(users, chips, matrices
     mean = torch.randn(6, users, sum(groups), 6, generator=generator).double()
     variance = torch.rand(1, users, len(groups), 6, generator=generator).double() + 0.1
     variance = variance.repeat_interleave(torch.tensor(groups), dim=2)
-    q, v_q, error = shared_system(observation, groups).solve(mean, variance, observation.noise_var)
+    shared = shared_system(observation._replace(slot_groups=groups))
+    q, v_q, error = shared.solve(mean, variance, observation.noise_var)
     for antenna, own_y in enumerate(observation.y.chunk(3)):
         system, own = linear_system(observation._replace(y=own_y)), slice(2 * antenna, 2 * antenna + 2)
         expected = system.solve(mean[own], variance.expand(2, -1, -1, -1), observation.noise_var)

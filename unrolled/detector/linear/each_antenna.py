@@ -34,7 +34,9 @@ class EachAntenna(LinearStage):
         return EachAntenna(self.stage.for_next_layer())
 
     def _observation(self, observation: Observation) -> Observation:
-        return observation._replace(y=_as_slots(observation.y, observation.antennas), antennas=0)
+        return observation._replace(
+            y=_as_slots(observation.y, observation.antennas), antennas=0, ep_system=None
+        )
 
     def _posterior(self, posterior: Posterior) -> Posterior:
         mean = _as_slots(posterior.mean, len(posterior.mean) // 2)

@@ -14,7 +14,7 @@ which is better where most users are active. `damping_power` chooses either, or 
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -29,10 +29,8 @@ from unrolled.detector.learned import (
     step_of,
     weighted_step,
 )
-from unrolled.detector.linear import noise, step_control, systems
-from unrolled.detector.linear.consistency import no_surer_than_seen
 from unrolled.detector.linear.damped import DampedStage
-from unrolled.detector.linear.guards import MIN_SHARE, NO_MESSAGE, bounded_share, bounded_site_variance
+from unrolled.detector.linear.guards import MIN_SHARE, bounded_share, bounded_site_variance
 from unrolled.detector.linear.lmmse import Cavities
 from unrolled.detector.linear.site_features import misfit_of_slots, site_features
 from unrolled.detector.linear.systems import EpSystem
@@ -81,10 +79,11 @@ class ExpectationPropagation(DampedStage):
         require_flag("watch_fit", watch_fit)
         self.settings["correction"] = int(correction)
         self.correction = Correction(correction, Correction.FEATURES + watch_fit) if correction else None
-        # Unused, the later settings leave no attribute, since stored studies know a stage by its attributes.
+        self.layer_bias = nn.Parameter(torch.zeros(correction)) if watch_fit else None
+        self.damping_power: DampingPower | None = None
         if watch_fit:
             require_count("with watch_fit, correction", correction)
-            self.settings["watch_fit"], self.layer_bias = True, nn.Parameter(torch.zeros(correction))
+            self.settings["watch_fit"] = True
         if damping_power is not None:
             require_number("damping_power", damping_power, -1, 1)
             self.settings["damping_power"] = float(damping_power)
@@ -92,38 +91,45 @@ class ExpectationPropagation(DampedStage):
 
     @property
     def has_power(self) -> bool:
-        return "damping_power" in self.settings
+        return self.damping_power is not None
 
     def shared(self) -> Sequence[nn.Module]:
-        power = [self.damping_power] if self.has_power and self.settings["tie_damping"] else []
-        return [*super().shared(), *power, *([self.correction] if self.correction else [])]
+        shared = list(super().shared())
+        if self.damping_power is not None and self.settings["tie_damping"]:
+            shared.append(self.damping_power)
+        if self.correction is not None:
+            shared.append(self.correction)
+        return shared
 
     def learned_values(self) -> dict[str, float]:
-        power = {"damping_power": self.damping_power(torch.zeros(())).item()} if self.has_power else {}
-        return super().learned_values() | power
+        values = super().learned_values()
+        if self.damping_power is not None:
+            values["damping_power"] = self.damping_power(torch.zeros(())).item()
+        return values
+
+    def _system_class(self, problem: Observation | Job) -> type[EpSystem]:
+        return getattr(problem, "ep_system", None) or EpSystem
 
     def working_values(self, job: Job) -> int:
-        return systems.working_values(job, self.settings["correction"])
+        return self._system_class(job).working_values(job, self.settings["correction"])
 
     def prepare(self, observation: Observation, parts: int) -> EpSystem:
-        return systems.system_of(observation)
+        return self._system_class(observation).of(observation)
 
     def start(self, observation: Observation, prior: Posterior) -> Message:
         """The first sites are the prior's moments, and no cavity says anything yet."""
-        v_q = torch.full_like(systems.with_a_variance(observation, prior.mean), NO_MESSAGE)
-        variance, control = (
-            prior.variance.expand_as(v_q).clamp_min(MIN_SHARE),
-            step_control.first(observation, v_q),
-        )
-        return Message(prior.mean, v_q, prior.mean, variance, control, observation.noise_var)
+        v_q, pace = self._system_class(observation).before_any_layer(prior)
+        variance = prior.variance.expand_as(v_q).clamp_min(MIN_SHARE)
+        return Message(prior.mean, v_q, prior.mean, variance, pace, observation.noise_var)
 
     def _tuning(
         self, last: Message, posterior: Posterior, share: Tensor, ratio: Tensor, *misfit: Tensor
     ) -> Tuning:
-        (mean_logit, variance_logit), calibration = self.damping.logits(last.q), self.calibration(last.q)
+        mean_logit, variance_logit = self.damping.logits(last.q)
+        calibration = self.calibration(last.q)
         if self.correction is not None:
             features = site_features(last, posterior, share, *misfit)
-            adjustments = self.correction(features, *[self.layer_bias] if misfit else [])
+            adjustments = self.correction(features, self.layer_bias)
             to_mean_step, to_variance_step, log_ratio, log_calibration = adjustments
             mean_logit, variance_logit = mean_logit + to_mean_step, variance_logit + to_variance_step
             calibration, ratio = calibration * log_calibration.exp(), ratio * log_ratio.exp()
@@ -131,30 +137,28 @@ class ExpectationPropagation(DampedStage):
 
     def sites(
         self, last: Message, posterior: Posterior, *misfit: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Eqs. (35) to (38): the damped sites, a factor on the next v_q, and the step control."""
+    ) -> tuple[Tensor, Tensor, Tensor, Any]:
+        """Eqs. (35) to (38): the damped sites' mean and variance, a factor on the next v_q, and the pace."""
         share = posterior.variance / last.v_q
         ratio = site_variance_ratio(bounded_share(share, len(last.q)))
         tuning = self._tuning(last, posterior, share, ratio, *misfit)
         variance = bounded_site_variance(tuning.ratio * last.v_q)
         mean = site_mean(posterior.mean, last.q, last.v_q, variance)
 
-        control = step_control.updated(last, variance, self.training)
-        steps = (step_control.applied(control, step) for step in (tuning.mean_step, tuning.variance_step))
-        return *self._damped(last, mean, variance, *steps), tuning.calibration, control
+        pace = last.residual.updated(last, variance, self.training)
+        mean_step, variance_step = pace.applied(tuning.mean_step), pace.applied(tuning.variance_step)
+        mean, variance = self._damped(last, mean, variance, mean_step, variance_step)
+        return mean, variance, tuning.calibration, pace
 
     def _damped(
         self, last: Message, mean: Tensor, variance: Tensor, mean_step: Tensor, variance_step: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Eqs. (37) and (38): from the last sites towards the new ones."""
-        if self.has_power:
-            variance, weight = power_mean(
-                last.input_variance, variance, variance_step, self.damping_power(mean)
-            )
-            return torch.lerp(last.input_mean, mean, weighted_step(mean_step, weight)), variance
-        return torch.lerp(last.input_mean, mean, mean_step), damp_variance(
-            last.input_variance, variance, variance_step
-        )
+        if self.damping_power is None:
+            mean = torch.lerp(last.input_mean, mean, mean_step)
+            return mean, damp_variance(last.input_variance, variance, variance_step)
+        variance, weight = power_mean(last.input_variance, variance, variance_step, self.damping_power(mean))
+        return torch.lerp(last.input_mean, mean, weighted_step(mean_step, weight)), variance
 
     def solve(self, system: EpSystem, mean: Tensor, variance: Tensor, noise_var: Tensor) -> Cavities:
         """Eqs. (28), (29), (31) and (32): from the sites to the cavities. `lmmse` has the algebra."""
@@ -162,12 +166,13 @@ class ExpectationPropagation(DampedStage):
         return cavities
 
     def forward(self, system: EpSystem, last: Message, posterior: Posterior) -> Message:
-        watches = "watch_fit" in self.settings
-        misfit = [misfit_of_slots(system.observation, posterior, last.noise_var)] if watches else []
-        mean, variance, calibration, control = self.sites(last, posterior, *misfit)
-        (q, v_q, error), noise_var = self.solve(system, mean, variance, last.noise_var), last.noise_var
+        noise_var, misfit = last.noise_var, []
+        if self.layer_bias is not None:
+            misfit.append(misfit_of_slots(system.observation, posterior, noise_var))
+        mean, variance, calibration, pace = self.sites(last, posterior, *misfit)
+        q, v_q, error = self.solve(system, mean, variance, noise_var)
         if error is not None:
             leverage = variance / (variance + v_q)
-            noise_var = noise.from_lmmse_fit(system.observation, noise_var, error, leverage, len(mean))
-        message = Message(q, v_q * calibration, mean, variance, control, noise_var)
-        return no_surer_than_seen(system.observation, message, len(posterior.log_odds), self.training)
+            noise_var = system.next_noise(noise_var, error, leverage, len(mean))
+        message = Message(q, v_q * calibration, mean, variance, pace, noise_var)
+        return system.checked(message, posterior, self.training)

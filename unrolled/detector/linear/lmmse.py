@@ -50,10 +50,24 @@ class Cavities(NamedTuple):
         return cls(limited(mean + shift), v_q, error)
 
 
+def project(matrix: Tensor, error: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """aᵀC⁻¹a and aᵀC⁻¹·error for each column a, where C = A·diag(variance)·Aᵀ + noise·I.
+
+    A is [G, 2N, U], `error` [S, G, 2N], `variance` and both results [S, G, U], and `noise` [S, G, 1].
+    """
+    covariance = (matrix * variance[..., None, :]) @ matrix.mT + torch.diag_embed(noise.expand_as(error))
+    filters = positive_inverse(covariance) @ matrix
+    return (filters * matrix).sum(-2), (filters * error[..., None]).sum(-2)
+
+
 class LinearSystem(NamedTuple):
+    """What the solves of all layers share, and the dense algebra over the symbols and over the chips."""
+
     observation: Observation  # its matrix is [G, 2N, U], for U unknowns
     energy: Tensor  # of each column, [U, 1, G]
     gram: Tensor | None  # AᵀA, [U, U, G], where U is the smaller dimension
+    ridge_solve: Solve = ridge_solve
+    project: Solve = project
 
     def solve(self, mean: Tensor, variance: Tensor, noise_var: Tensor) -> Cavities:
         return Cavities.of(self.observation, mean, variance, *cavities(self, mean, variance, noise_var))
@@ -62,8 +76,10 @@ class LinearSystem(NamedTuple):
 def working_values(job: Job) -> int:
     unknowns = job.parts * job.users
     operator = unknowns * min(unknowns, 2 * job.chips)
-    at_once = job.frames * job.slots * operator
-    return 4 * (at_once if job.learning else min(at_once, max(MAX_CHUNK_ENTRIES, job.channels * operator)))
+    held = job.frames * job.slots * operator
+    if not job.learning:  # then the solves run in chunks
+        held = min(held, max(MAX_CHUNK_ENTRIES, job.channels * operator))
+    return 4 * held
 
 
 def linear_system(observation: Observation) -> LinearSystem:
@@ -83,26 +99,6 @@ def _solve_over_symbols(
     return solution * per_leverage, variance * kept * per_leverage
 
 
-def project(matrix: Tensor, error: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """aᵀC⁻¹a and aᵀC⁻¹·error for each column a, where C = A·diag(variance)·Aᵀ + noise·I.
-
-    A is [G, 2N, U], `error` [S, G, 2N], `variance` and both results [S, G, U], and `noise` [S, G, 1].
-    """
-    covariance = (matrix * variance[..., None, :]) @ matrix.mT + torch.diag_embed(noise.expand_as(error))
-    filters = positive_inverse(covariance) @ matrix
-    return (filters * matrix).sum(-2), (filters * error[..., None]).sum(-2)
-
-
-class Solvers(NamedTuple):
-    """The dense algebra over symbols and over chips."""
-
-    ridge_solve: Solve = ridge_solve
-    project: Solve = project
-
-
-PLAIN = Solvers()
-
-
 def _solve_over_chips(
     project: Solve, matrix: Tensor, error: Tensor, variance: Tensor, noise: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -117,17 +113,13 @@ def cavities(
     system: LinearSystem, mean: Tensor, variance: Tensor, noise_var: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Each cavity's mean minus the site's, and its variance. Sites and results are [D, K, J, F]."""
-    matrix, solvers = system.observation.matrix, system.observation.backend.dense_solvers or PLAIN
+    matrix, y = system.observation.matrix, system.observation.y
     groups, _, columns = matrix.shape
-    y = system.observation.y
     if system.gram is None:
-        solve, operator, target = (
-            partial(_solve_over_chips, solvers.project),
-            matrix,
-            y - multiply(matrix, mean),
-        )
+        solve, operator = partial(_solve_over_chips, system.project), matrix
+        target = y - multiply(matrix, mean)
     else:
-        solve, operator = partial(_solve_over_symbols, solvers.ridge_solve), system.gram
+        solve, operator = partial(_solve_over_symbols, system.ridge_solve), system.gram
         target = matched_error(matrix, y, mean)
 
     # From here on, values are [length, solves for each H, G].

@@ -1,6 +1,5 @@
-"""Estimating σ² inside a linear stage, which the paper does not do. Each gives the next layer's, [F]."""
+"""Estimating σ² inside a linear stage, which the paper does not do. Each estimate is [F]."""
 
-import torch
 from torch import Tensor
 
 from unrolled.detector.observation import MAX_NOISE, MIN_NOISE, Observation
@@ -9,7 +8,7 @@ MIN_FREEDOM = 1e-3
 
 
 def from_scaled_residual(observation: Observation, last: Tensor, s: Tensor, v_s: Tensor) -> Tensor:
-    """For GAMP: at the right σ², its s has the variance v_s."""
+    """GAMP's estimate of σ²: at the right one, its s has the variance v_s."""
     surprise = s.square().mean(dim=(0, 1, 2)) / v_s.mean(dim=(0, 1))
     estimate = (last * surprise).clamp(MIN_NOISE, MAX_NOISE)
     return observation.noise_to_use(estimate, observation.y[..., 0].numel())
@@ -22,11 +21,11 @@ def per_degree_of_freedom(error: Tensor, freedom: Tensor) -> tuple[Tensor, Tenso
 
 
 def from_lmmse_fit(
-    observation: Observation, last: Tensor, error: Tensor, leverage: Tensor, parts: int
-) -> Tensor:
-    """For EP. An unknown's `leverage` [D or 1, K, J, F] is the share of a degree of freedom that it uses."""
+    observation: Observation, error: Tensor, leverage: Tensor, parts: int
+) -> tuple[Tensor, Tensor]:
+    """EP's estimate of σ², and its degrees of freedom.
+
+    An unknown's `leverage` [D or 1, K, J, F] is the share of a degree of freedom that it uses.
+    """
     used = parts / len(leverage) * leverage.sum(dim=(0, 1, 2))
-    estimate, freedom = per_degree_of_freedom(error, observation.y[..., 0].numel() - used)
-    if observation.antennas:  # ahead of the sites it would overshoot, and silent users would fill the gap
-        estimate = torch.maximum(estimate, last / 2)
-    return observation.noise_to_use(estimate, freedom)
+    return per_degree_of_freedom(error, observation.y[..., 0].numel() - used)

@@ -102,10 +102,10 @@ def working_values(job: Job) -> int:
     return job.frames * job.slots * each + job.channels * min(job.users * job.chips**2, MAX_TABLE)
 
 
-def shared_system(observation: Observation, groups: Sequence[int] | None = None) -> SharedSystem:
-    """By default each slot has a solve of its own."""
+def shared_system(observation: Observation) -> SharedSystem:
+    """What the solves of all layers share. Without `observation.slot_groups`, each slot has a solve."""
     codes, (slots, _) = observation.codes.mT.contiguous(), observation.y.shape[1:]
-    groups, (_, sets, users, chips) = groups or [1] * slots, codes.shape
+    groups, (_, sets, users, chips) = observation.slot_groups or [1] * slots, codes.shape
     energy = squared(codes).sum(3)
     if users < chips:
         return SharedSystem(observation, groups, None, codes @ codes.mH, energy)

@@ -1,34 +1,55 @@
-"""EP's linear system. Over a known channel each real part has a variance of its own. Antennas share one."""
+"""What EP works on, apart from its own equations: the solve, the first sites, and the estimate of σ²."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
+import torch
 from torch import Tensor
 
 from unrolled.detector.base import Job
-from unrolled.detector.linear import lmmse, shared_solve
+from unrolled.detector.linear import lmmse, noise
+from unrolled.detector.linear.guards import NO_MESSAGE
 from unrolled.detector.observation import Observation
+from unrolled.detector.state import Message, Posterior
+
+
+class FullSteps(NamedTuple):
+    """The pace of EP's damping, which its messages carry as their `residual`. This one changes no step."""
+
+    def updated(self, last: Message, variance: Tensor, is_training: bool) -> Self:
+        return self
+
+    def applied(self, step: Tensor) -> Tensor:
+        return step
 
 
 class EpSystem(NamedTuple):
+    """EP's problem, in which each real part of a symbol has a site of its own.
+
+    An observation of another kind names a subclass as its `ep_system`. So every EP stage serves that kind
+    too, a user's subclass included.
+    """
+
     observation: Observation
     linear: Any  # its `solve` goes from the sites and σ² to the `Cavities`
-    groups: Sequence[int] | None = None  # how many slots in a row share each solve, if any do
 
+    @classmethod
+    def of(cls, observation: Observation) -> Self:
+        return cls(observation, lmmse.linear_system(observation))
 
-def system_of(observation: Observation, groups: Sequence[int] | None = None) -> EpSystem:
-    if not observation.antennas:
-        return EpSystem(observation, lmmse.linear_system(observation))
-    build = observation.backend.shared_system or shared_solve.shared_system
-    return EpSystem(observation, build(observation, groups), groups)
+    @staticmethod
+    def working_values(job: Job, hidden_units: int) -> int:
+        """How many numbers the solve holds, and a correction with so many units for each site."""
+        return lmmse.working_values(job) + 2 * hidden_units * job.frames * job.slots * job.parts * job.users
 
+    @staticmethod
+    def before_any_layer(prior: Posterior) -> tuple[Tensor, Any]:
+        """The variance of cavities that say nothing, and the first pace."""
+        return torch.full_like(prior.mean, NO_MESSAGE), FullSteps()
 
-def with_a_variance(observation: Observation, mean: Tensor) -> Tensor:
-    """Those parts of the mean [D, K, J, F] that have a variance of their own."""
-    return mean[:1] if observation.antennas else mean
+    def next_noise(self, last: Tensor, error: Tensor, leverage: Tensor, parts: int) -> Tensor:
+        """σ² for the next layer, [F], from the `last` one and from what the fit leaves of y."""
+        return self.observation.noise_to_use(*noise.from_lmmse_fit(self.observation, error, leverage, parts))
 
-
-def working_values(job: Job, hidden_units: int) -> int:
-    """Of the solve, and of a correction with so many units for each variance."""
-    solve, parts = (shared_solve, 1) if job.antennas else (lmmse, job.parts)
-    return int(solve.working_values(job)) + 2 * hidden_units * job.frames * job.slots * parts * job.users
+    def checked(self, message: Message, posterior: Posterior, is_training: bool) -> Message:
+        """The message as the slab gets it."""
+        return message

@@ -3,6 +3,8 @@
 It differs from our `ExpectationPropagation` only in how it updates a site.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -36,7 +38,7 @@ class CespedesEp(ExpectationPropagation):
         no_cavity = torch.full_like(first.v_q, NO_CAVITY)
         return first._replace(v_q=no_cavity, input_variance=self.widening * first.input_variance)
 
-    def sites(self, last: Message, posterior: Posterior, *_: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def sites(self, last: Message, posterior: Posterior, *_: Tensor) -> tuple[Tensor, Tensor, Tensor, Any]:
         variance, step = posterior.variance.clamp_min(MIN_VARIANCE), self.damping(last.q).clamp_max(1)
         precision = 1 / variance - 1 / last.v_q  # Λ, eq. (35)
         weighted_mean = posterior.mean / variance - last.q / last.v_q  # γ, eq. (36)

@@ -99,7 +99,6 @@ class JointBeliefs(NamedTuple):
     weights: Tensor | None = None  # [levels, K, 1, F]: each user's posterior on the levels of β
     slots: Any = None  # what `_find_sites` gave
     prior: Tensor | None = None  # as in `Received`, for the next layer
-    kernel: Any = None  # the backend's
     own_map: OwnMap = OwnMap()  # that the `slots` were whitened by
     next_map: OwnMap = OwnMap()
 
@@ -174,9 +173,7 @@ class JointSlab(FadingSlab):
         gain = (gains.log_weights.exp() * gains.levels).sum(0)
         variance = (activity * gain * self._energies(grid) / 2).repeat(grid.modes, 1, 1)
         warm_up = WARM_UP_LAYERS if observation.gains is None else 0
-        beliefs = JointBeliefs(
-            grid, gains, gain, warm_up, kernel=observation.backend.joint_slab, next_map=OwnMap.first(grid)
-        )
+        beliefs = JointBeliefs(grid, gains, gain, warm_up, next_map=OwnMap.first(grid))
         return self.silent(observation, variance[None], log_odds, beliefs)
 
     def with_llrs(self, posterior: Posterior, bit_llrs: Tensor) -> Posterior:
@@ -186,13 +183,6 @@ class JointSlab(FadingSlab):
     def start_with_llrs(self, start: Posterior, bit_llrs: Tensor) -> Posterior:
         """Whatever the symbols are, the channel's mean of 0 leaves theirs at 0."""
         return self.with_llrs(start, bit_llrs)
-
-    def _worker(self, beliefs: JointBeliefs) -> Any:
-        """Whose `_find_sites`, `_each_user` and `_as_slots` run."""
-        return self if beliefs.kernel is None else beliefs.kernel
-
-    def _as_slots(self, found: Slots) -> Slots:
-        return found
 
     def _find_sites(self, message: Message, beliefs: JointBeliefs) -> Slots:
         """First in turn, outwards from the pilots, and then all at once."""
@@ -295,16 +285,16 @@ class JointSlab(FadingSlab):
         )
 
     def fit(self, message: Message, beliefs: JointBeliefs) -> Fit:
-        grid, antennas, worker = beliefs.grid, len(message.q) // 2, self._worker(beliefs)
+        grid, antennas = beliefs.grid, len(message.q) // 2
         beliefs = beliefs._replace(own_map=(own_map := beliefs.next_map))
         whitened, whitened_grid = own_map.whitened(message, grid)
-        slots = worker._find_sites(whitened, beliefs._replace(grid=whitened_grid))
+        slots = self._find_sites(whitened, beliefs._replace(grid=whitened_grid))
         v = 2 * grid.by_mode(message.v_q)[:, 0].mean(0)
         gains = beliefs.gains.audible(v, antennas * len(grid.order))
         beliefs = beliefs._replace(slots=slots, gains=gains)
         if beliefs.warm_up:
             return self._warm_up(message, beliefs)
-        evidence, mean, variance, channel_variance, symbols, observed = worker._each_user(
+        evidence, mean, variance, channel_variance, symbols, observed = self._each_user(
             whitened, beliefs._replace(grid=whitened_grid), slots
         )
         of_maps, next_map = own_map.weighed(observed, beliefs.gain, grid)
@@ -332,8 +322,8 @@ class JointSlab(FadingSlab):
         )
 
     def _slots_of(self, posterior: Posterior) -> Slots:
-        """Those behind a posterior."""
-        slots: Slots = self._worker(posterior.beliefs)._as_slots(posterior.beliefs.slots)
+        """The messages and sites behind a posterior."""
+        slots: Slots = posterior.beliefs.slots
         return slots
 
     def posterior(self, message: Message, fit: Fit, prior_log_odds: Tensor) -> Posterior:

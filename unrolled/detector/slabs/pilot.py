@@ -5,7 +5,7 @@ A `ChannelPrior` may say more: how the slots are related, and how the power spre
 
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,7 +14,6 @@ from torch.nn import functional
 from unrolled.detector.adaptation import Moments, moments_of
 from unrolled.detector.base import FadingSlab, Job, mixed_with_silence
 from unrolled.detector.grid import Grid
-from unrolled.detector.linear.consistency import crowding_of_beams
 from unrolled.detector.losses import CHANNEL_SHARE, Target, activity_loss, coefficient_loss
 from unrolled.detector.observation import Observation, by_antenna, from_antennas, squared
 from unrolled.detector.slabs.across_slots import Users, looks_at_coefficients, reach_of_total, with_total
@@ -24,6 +23,7 @@ from unrolled.detector.state import Decision, Fit, Message, Posterior, Reading, 
 from unrolled.link.channels.modes import Mixture, Modes
 from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.transmit.constellation import Constellation
+from unrolled.receiver.shared_variance import crowding_of_beams
 
 BY_CHANCE = 0.5  # over the root of N: how far a beam's measured crowding scatters
 LOSS_DB, GAIN_DB = 0.1, 0.5  # a denoiser may lose the first at one SNR only if it gains the second over all
@@ -36,7 +36,6 @@ class PilotBeliefs(NamedTuple):
     weights: Tensor  # [L, K, 1, F]: each user's posterior on the levels
     gain: Tensor  # [K, 1, F]: its estimate of β
     log_odds: Tensor  # [K, J, F]: the last layer's posterior
-    in_doubt: Any  # the backend's
     shares_codes: bool  # whether several slots have the same ones
     joined: tuple[Tensor, Tensor] | None = None  # then the moments if active that all slots give together
 
@@ -70,9 +69,8 @@ class PilotSlab(FadingSlab):
         grid = observation.grid
         assert grid is not None
         variance = grid.for_each_mode(activity * gain[None] / 2)
-        in_doubt = observation.backend.in_doubt if grid.mixture else None
         shares_codes = observation.by_slot is None and len(grid.order) > 1
-        beliefs = PilotBeliefs(grid, gains, log_odds, weights, gain, log_odds, in_doubt, shares_codes)
+        beliefs = PilotBeliefs(grid, gains, log_odds, weights, gain, log_odds, shares_codes)
         return self.silent(observation, variance, log_odds, beliefs)
 
     def fit(self, message: Message, beliefs: PilotBeliefs) -> Fit:
@@ -129,11 +127,15 @@ class PilotSlab(FadingSlab):
         )
         return False
 
+    def _users_to_weigh(self, evidence: Tensor, last_log_odds: Tensor) -> Tensor | None:
+        """The users [K', F] who are weighed under a mixture's maps. None stands for all."""
+        return None
+
     def _with_the_whole_prior(self, message: Message, by_slot: Fit) -> Fit:
         """A user whose messages do not fit the prior's modes over the slots keeps its fit `by_slot`."""
         beliefs, grid = by_slot.beliefs, by_slot.beliefs.grid
         gains, of_levels, time = beliefs.gains, beliefs.weights, grid.time[:, 0, 0, :, 0]
-        users = Users(beliefs.in_doubt and beliefs.in_doubt(by_slot.evidence, beliefs.log_odds))
+        users = Users(None if grid.maps is None else self._users_to_weigh(by_slot.evidence, beliefs.log_odds))
         log_odds = by_slot.evidence + beliefs.prior_log_odds
         gain = users.first(gains.estimate(of_levels).expand_as(log_odds[:, :1]))[:, :, None, None]
 

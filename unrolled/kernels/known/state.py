@@ -121,6 +121,10 @@ class Workspace(NamedTuple):
 
 
 @torch.no_grad()
+def _layer_bias(stage: Any) -> Any:
+    return 0 if stage.layer_bias is None else stage.layer_bias
+
+
 def model_of(detector: UnrolledDetector, dtype: DTypeLike) -> Model:
     """The values of a built-in detector."""
     layers: Any = detector.layers
@@ -130,9 +134,7 @@ def model_of(detector: UnrolledDetector, dtype: DTypeLike) -> Model:
         first.slab.prior(like).flatten() if isinstance(first.slab, GaussianSlab) else config.sbl_prior
     )
     network = (isinstance(first.linear, ExpectationPropagation) and first.linear.correction) or Correction(0)
-    biases = torch.stack(
-        [network.hidden_bias.double() + getattr(layer.linear, "layer_bias", 0) for layer in layers]
-    )
+    biases = torch.stack([network.hidden_bias.double() + _layer_bias(layer.linear) for layer in layers])
     tables = (
         torch.stack([layer.linear.damping.logits(like) for layer in layers]),
         [layer.linear.damping_power(like).item() for layer in layers if config.damping_power is not None],

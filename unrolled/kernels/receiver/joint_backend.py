@@ -12,7 +12,7 @@ from torch import Tensor
 from unrolled.detector.observation import by_antenna
 from unrolled.detector.slabs.channel_belief import Site, rings_of
 from unrolled.detector.slabs.joint import JointBeliefs, JointSlab, Slots, UserFits, before_sites
-from unrolled.detector.state import Message
+from unrolled.detector.state import Message, Posterior
 from unrolled.kernels.loading import announcing
 from unrolled.kernels.receiver.channel_belief import Work
 from unrolled.kernels.receiver.joint import Ambiguity, Fits, run
@@ -58,7 +58,12 @@ def with_sites(message: Message, beliefs: JointBeliefs, information: Tensor, pre
 
 
 class JointKernel:
-    """It keeps no sites, only what they follow from. The few layers that are read out find them again."""
+    """The kernel's versions of the slab's `METHODS`.
+
+    They keep no sites, only what those follow from. The few layers that are read out find them again.
+    """
+
+    METHODS = ("_find_sites", "_each_user", "_slots_of")
 
     def __init__(self, slab: JointSlab, dtype: torch.dtype) -> None:
         """Making one compiles the kernel, or loads it."""
@@ -87,8 +92,8 @@ class JointKernel:
             evidence[0], mean.view_as(message.q), variance, channel_variance, torch.complex(*symbols), by_mode
         )
 
-    def _as_slots(self, found: tuple[Message, JointBeliefs]) -> Slots:
-        message, beliefs = found
+    def _slots_of(self, posterior: Posterior) -> Slots:
+        message, beliefs = posterior.beliefs.slots
         _, information, precision, *_ = self.run(*kernel_inputs(message, beliefs), sites_only=True)
         return with_sites(message, beliefs, information, precision)
 

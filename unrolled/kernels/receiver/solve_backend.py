@@ -1,9 +1,9 @@
 """The kernel for the shared solve, in place of its `SharedSystem`. It has no gradients."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 from threading import get_ident
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from unrolled.kernels.loading import announcing
 from unrolled.kernels.receiver.shared_solve import BLOCK, Work, run
 from unrolled.kernels.simd.lanes import LANES
 from unrolled.kernels.simd.matrix import LaneMatrix
+from unrolled.receiver.shared_variance import SharedVariance
 
 MANY_CHIPS = 40  # from here on, with at most half as many columns, PyTorch's solve over those is faster
 MAX_CHIPS = 96  # its elimination is not blocked, so larger matrices go to LAPACK
@@ -35,15 +36,15 @@ class KernelSystem(NamedTuple):
         return _run(self.codes, self.groups, y, mean, variance, noise_var, wants_error)
 
 
-def system_of(observation: Observation, groups: Sequence[int] | None = None) -> KernelSystem | SharedSystem:
-    """The latter where the kernel does not suit."""
+def system_of(observation: Observation) -> KernelSystem | SharedSystem:
+    """What the solves of all layers share: the kernel's, or the modules' where the kernel does not suit."""
     matrix = observation.matrix.unflatten(1, (2, -1)).chunk(2, dim=3)[0].transpose(1, 2)
     sets, chips, _, users = matrix.shape
     if observation.by_slot is not None or chips > MAX_CHIPS or chips >= max(MANY_CHIPS, 2 * users):
-        return shared_system(observation, groups)
+        return shared_system(observation)
     codes = LaneMatrix(2 * sets * _padded(chips, BLOCK), _padded(users, LANES) // LANES, matrix.numpy().dtype)
     torch.from_numpy(codes.values).view(sets, -1, 2, codes.columns * LANES)[:, :chips, :, :users] = matrix
-    return KernelSystem(observation, groups or [1] * observation.y.shape[1], codes)
+    return KernelSystem(observation, observation.slot_groups or [1] * observation.y.shape[1], codes)
 
 
 @lru_cache(maxsize=16)
@@ -85,8 +86,14 @@ def _run(
     return Cavities(q, v_q, error if wants_error else None)
 
 
-def loaded(dtype: torch.dtype) -> Callable[..., KernelSystem | SharedSystem]:
-    """`system_of`, once the kernel is compiled or read from its cache."""
+class SharedVarianceByKernel(SharedVariance):
+    @classmethod
+    def of(cls, observation: Any) -> Self:
+        return cls(observation, system_of(observation))
+
+
+def loaded(dtype: torch.dtype) -> type[SharedVarianceByKernel]:
+    """EP's system with the kernel, once that is compiled or read from its cache."""
     nothing = torch.empty(2, 1, 1, 0, dtype=dtype)
     with announcing("the receivers' solve", seconds=5):
         _run(
@@ -98,4 +105,4 @@ def loaded(dtype: torch.dtype) -> Callable[..., KernelSystem | SharedSystem]:
             nothing[0, 0, 0],
             False,
         )
-    return system_of
+    return SharedVarianceByKernel
