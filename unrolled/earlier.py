@@ -5,7 +5,9 @@ A reader of the library's algorithms can skip this module.
 
 from collections.abc import Callable, Mapping
 from functools import wraps
-from typing import Any
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 # Programs
 
@@ -39,6 +41,14 @@ def keep_former_hooks(part_class: type) -> None:
 def overrides_hook(part: Any, base: type, name: str) -> bool:
     """Whether a part has another hook of this name than its base class, under either of the hook's names."""
     return any(getattr(type(part), alias) is not getattr(base, alias) for alias in (name, FORMER_HOOKS[name]))
+
+
+def with_former_fields(observation_class: T) -> T:
+    """Let the observation of a known channel answer for the receivers' fields, which it once had."""
+    unset = {"antennas": 0, "noise_is_floor": False, "least_noise": 0.0}
+    for name, value in (unset | dict.fromkeys(("unit", "gains", "grid", "by_slot"))).items():
+        setattr(observation_class, name, value)
+    return observation_class
 
 
 # Digests

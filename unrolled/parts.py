@@ -9,7 +9,7 @@ chain turns into a `ChainState`. From both the slab makes the `Posterior`, which
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from unrolled.detector.base import Chain, FadingSlab, Job, LastStage, LinearStage, Part, Slab
+from unrolled.detector.base import Chain, Job, LastStage, LinearStage, Part, Slab
 from unrolled.detector.chains.markov import MarkovChain
 from unrolled.detector.layer import Layer
 from unrolled.detector.learned import Damping, Positive
@@ -27,8 +27,9 @@ from unrolled.detector.slabs.maps import Denoised
 from unrolled.detector.slabs.network import NetworkSlab
 from unrolled.detector.slabs.pilot import OfdmPilotSlab, PilotSlab
 from unrolled.detector.slabs.sparse_bayes import SparseBayesSlab
-from unrolled.detector.state import ChainState, Decision, Fit, Message, Posterior, Reading, State
+from unrolled.detector.state import ChainState, Decision, Fit, Message, Posterior, State
 from unrolled.link.transmit.constellation import Constellation
+from unrolled.receiver.base import FadingSlab, Reading
 
 if TYPE_CHECKING:
     from unrolled.checking.checks import check

@@ -8,11 +8,11 @@ from torch import Tensor, nn
 
 from unrolled.common.checks import InputError, require_count
 from unrolled.common.precision import as_dense_tensor
-from unrolled.detector.inputs import Inputs
 from unrolled.detector.stack import require_no_overflow
 from unrolled.link.base import Link
 from unrolled.link.side_information import SideInformation
 from unrolled.link.transmit.constellation import Constellation, ConstellationLike
+from unrolled.receiver.inputs import FadingInputs
 
 MATRIX_RATE = 0.05  # at the optimizer's one rate, a matrix must move less than a threshold does
 FIXED = "Take scenario=fixed-codes or pilot-fixed, a FixedCodes piece, or a file with one matrix"
@@ -101,7 +101,7 @@ class ForFixedCodes(nn.Module):
             )
         # A stack's checks of σ² and the gains, and their broadcasting.
         side = SideInformation(gains=gains)
-        inputs = Inputs.at_antennas(y[:, None] if self.points else y, self.codes, noise_var, side)
+        inputs = FadingInputs.at_antennas(y[:, None] if self.points else y, self.codes, noise_var, side)
         assert inputs.noise_var is not None
         real, p_active = self.codes.real, getattr(prior, "p_active", None)
         gains = real.new_ones(len(y), self.codes.shape[1]) if gains is None else inputs.side.gains

@@ -10,8 +10,7 @@ from unrolled.common.precision import without_autocast
 from unrolled.detector.base import Detector
 from unrolled.detector.inputs import Inputs, NoiseVar
 from unrolled.detector.observation import Observation, as_complex, observe
-from unrolled.detector.readout.detection import Detection, read_out
-from unrolled.detector.readout.fields import of_symbols
+from unrolled.detector.readout.detection import Detection, of_symbols, read_out
 from unrolled.detector.state import Decision, Posterior
 from unrolled.link.payloads import KNOWN
 from unrolled.link.transmit.constellation import Constellation, ConstellationLike

@@ -13,13 +13,14 @@ from unrolled.common.devices import CPU, DeviceLike, as_device, device_for, is_l
 from unrolled.common.seeding import seeded
 from unrolled.detector.adapter import Adapter
 from unrolled.detector.assembly import ROLES, is_layer_class
-from unrolled.detector.base import FadingSlab, LastStage, LinearStage
+from unrolled.detector.base import LastStage, LinearStage
 from unrolled.detector.outputs import call_on_copies, estimate_of
 from unrolled.detector.receiver import UnrolledReceiver
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link
 from unrolled.link.side_information import SideInformation
+from unrolled.receiver.base import FadingSlab
 
 LAYERS = 3
 FRAMES = 4

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from unrolled.common.checks import InputError
-from unrolled.detector.base import FadingSlab
 from unrolled.detector.inputs import Inputs
 from unrolled.detector.losses import Target
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.detector.state import ChainState, Decision, Fit, Message, Posterior, State
+from unrolled.receiver.base import FadingSlab
 
 FIELDS: dict[type, dict[str, str]] = {
     Message: {"q": "D, K, J, F", "v_q": "D or 1, K, J, F", "noise_var": "F"},
@@ -25,9 +25,10 @@ FIELDS: dict[type, dict[str, str]] = {
 def require_contract(detector: UnrolledDetector, frames: Any, inputs: Inputs) -> None:
     """Call each part in turn, so that a wrong shape is caught before it is broadcast into the next."""
     count, users, slots = frames.symbols.shape
-    observation, dims = detector.observe(inputs), 2 * inputs.antennas or detector.parts
+    observation, antennas = detector.observe(inputs), getattr(inputs, "antennas", 0)
+    dims = 2 * antennas or detector.parts
     sizes = {"D": [dims], "D or 1": [dims, 1], "K": [users], "J": [slots], "F": [count], "J or 1": [slots]}
-    if inputs.antennas:  # they share one variance, and activity may hold for the frame
+    if antennas:  # they share one variance, and activity may hold for the frame
         sizes |= {"D or 1": [1], "J or 1": [slots, 1]}
 
     def held(kind: type, result: Any, source: str) -> Any:
@@ -38,7 +39,7 @@ def require_contract(detector: UnrolledDetector, frames: Any, inputs: Inputs) ->
             shape = list(values.shape) if isinstance(values, Tensor) else []
             if len(shape) != len(allowed) or any(n not in ns for n, ns in zip(shape, allowed, strict=True)):
                 expected = [options[0] for options in allowed]
-                named = axes if inputs.antennas else axes.replace("J or 1", "J")
+                named = axes if antennas else axes.replace("J or 1", "J")
                 raise InputError(f"{source} gave {field} the shape {shape}, not [{named}] = {expected}")
             if field != "indices" and values.dtype != torch.float32:
                 raise InputError(f"{source} gave {field} as {values.dtype}, though its input was float32")
@@ -70,7 +71,6 @@ def require_contract(detector: UnrolledDetector, frames: Any, inputs: Inputs) ->
         held(Decision, layer.slab.read(state.posterior, detector.constellation).decision, "the slab's read")
     else:
         held(Decision, layer.slab.read_out(state.posterior, detector.constellation), "the slab's read_out")
-    if (
-        loss := layer.slab.loss(state.posterior, Target.of(frames, detector.constellation, observation.unit))
-    ).ndim:
+    target = Target.of(frames, detector.constellation, getattr(observation, "unit", None))
+    if (loss := layer.slab.loss(state.posterior, target)).ndim:
         raise InputError(f"the slab's loss must be a scalar, but has the shape {list(loss.shape)}")

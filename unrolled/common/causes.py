@@ -1,10 +1,10 @@
-"""Why a frame is suspect."""
+"""The causes for which a frame is suspect."""
 
 from enum import IntEnum
 
 
 class Cause(IntEnum):
-    """Where several apply, the first counts."""
+    """Why a frame is suspect. Where several causes apply, the first counts."""
 
     NONE = 0
     DIVERGED = 1

@@ -9,13 +9,13 @@ from typing import Any
 
 import torch
 
-from unrolled.detector.inputs import Inputs
 from unrolled.detector.readout.detection import Detection
+from unrolled.receiver.inputs import FadingInputs
 
 MANY = 0.25  # of the antennas. Each is tested on few samples, so a few may fail by chance
 
 
-def as_frames(inputs: Inputs) -> Inputs:
+def as_frames(inputs: FadingInputs) -> FadingInputs:
     """Antenna m of frame f is frame m·F + f."""
     assert inputs.side.antenna_gains is not None and inputs.grid is not None
     antennas, frames = inputs.antennas, len(inputs.y)
@@ -50,7 +50,7 @@ def truth_by_antenna(frames: Any) -> Any:
     )
 
 
-def as_antennas(inputs: Inputs, detection: Detection) -> Detection:
+def as_antennas(inputs: FadingInputs, detection: Detection) -> Detection:
     """The result on `as_frames(inputs)`, as that on the inputs."""
     gains, each = (
         inputs.side.antenna_gains,

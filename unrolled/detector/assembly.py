@@ -6,11 +6,10 @@ from functools import partial
 from typing import Any
 
 from unrolled.common.checks import InputError, require_choice
-from unrolled.detector.base import Chain, FadingSlab, LastStage, LinearStage, Part, Slab
+from unrolled.detector.base import Chain, LastStage, LinearStage, Part, Slab
 from unrolled.detector.chains.independent import IndependentSlots
 from unrolled.detector.chains.markov import MarkovChain
 from unrolled.detector.layer import Layer
-from unrolled.detector.linear.each_antenna import EachAntenna
 from unrolled.detector.linear.ep import ExpectationPropagation
 from unrolled.detector.linear.gamp import Gamp
 from unrolled.detector.linear.vamp import Vamp
@@ -21,22 +20,17 @@ from unrolled.detector.search.caution import Caution
 from unrolled.detector.search.list_search import ListSearch
 from unrolled.detector.slabs.constellation import ConstellationSlab
 from unrolled.detector.slabs.gaussian import GaussianSlab
-from unrolled.detector.slabs.joint import JointSlab, OfdmSlab
-from unrolled.detector.slabs.network import NetworkSlab
-from unrolled.detector.slabs.pilot import OfdmPilotSlab, PilotSlab
 from unrolled.detector.slabs.sparse_bayes import SparseBayesSlab
 from unrolled.link.transmit.constellation import Constellation
-from unrolled.receiver.shared_variance import PooledEp
 
 ROLES: dict[str, type[Part]] = {"linear": LinearStage, "slab": Slab, "chain": Chain, "last": LastStage}
 # A named part takes those of the detector's arguments that its constructor names, and keeps them, with its
-# own name, as `settings`.
+# own name, as `settings`. The receivers add their parts.
 NAMED: dict[str, dict[str, Callable[..., Any]]] = {
     "linear": {
         "gamp": Gamp,
         "ep": ExpectationPropagation,
         "vamp": Vamp,
-        "pooled-ep": PooledEp,
         "cespedes": CespedesEp,
         "oamp-net": OampNet,
         "gepnet": GraphEp,
@@ -45,11 +39,6 @@ NAMED: dict[str, dict[str, Callable[..., Any]]] = {
         "gaussian": GaussianSlab,
         "constellation": ConstellationSlab,
         "sbl": SparseBayesSlab,
-        "pilot": PilotSlab,
-        "joint": JointSlab,
-        "ofdm": OfdmSlab,
-        "ofdm-pilot": OfdmPilotSlab,
-        "network": NetworkSlab,
     },
     "chain": {
         "per-user": partial(MarkovChain, pooled=False),
@@ -150,8 +139,6 @@ def build_layers(
 ) -> Iterator[Layer]:
     if not is_layer_class(layer):
         raise InputError(f"layer must be unrolled.parts.Layer or a subclass, not an instance; got {layer!r}")
-    if isinstance(slab, FadingSlab) and not linear.takes_antennas:
-        linear = EachAntenna(linear)
     for _ in range(count):
         linear = linear.for_next_layer()
         yield layer(linear, slab, chain)

@@ -9,13 +9,10 @@ from torch import Tensor, nn
 
 from unrolled.common.checks import InputError
 from unrolled.common.modules import is_our_code
-from unrolled.detector.losses import CHANNEL_SHARE, Target, activity_loss, estimate_loss, relative_error
-from unrolled.detector.observation import Observation, as_complex, by_antenna
-from unrolled.detector.state import ChainState, Decision, Fit, Message, Posterior, Reading, State
+from unrolled.detector.losses import Target, estimate_loss
+from unrolled.detector.observation import Observation, as_complex
+from unrolled.detector.state import ChainState, Decision, Fit, Message, Posterior, State
 from unrolled.earlier import keep_former_hooks
-from unrolled.link.channels.modes import Modes
-from unrolled.link.channels.prior import ChannelPrior
-from unrolled.link.payloads import PILOTS
 from unrolled.link.prior import Prior
 from unrolled.link.transmit.constellation import Constellation, ConstellationLike
 
@@ -130,8 +127,8 @@ def posterior_log_odds(evidence: Tensor, prior_log_odds: Tensor) -> Tensor:
 
 def mixed_with_silence(mean: Tensor, variance: Tensor, log_odds: Tensor) -> tuple[Tensor, Tensor]:
     """Eq. (28): b̂ = B·μ̂ and v_b = B·(ϑ + (1 − B)·|μ̂|²), which is the paper's without its subtraction."""
-    modes = mean.shape[1] // len(log_odds)  # a user's columns, where its channel has several modes
-    log_odds = log_odds[None] if modes == 1 else log_odds.tile(1, modes, 1, 1)
+    columns = mean.shape[1] // len(log_odds)  # of the matrix, for each user
+    log_odds = log_odds[None] if columns == 1 else log_odds.tile(1, columns, 1, 1)
     on, off = torch.sigmoid(log_odds), torch.sigmoid(-log_odds)
     energy, parts = mean * mean, len(mean) // len(variance)  # which share a variance
     if parts > 1:
@@ -145,11 +142,12 @@ class Slab(Part):
     Attributes:
         parts: D: 2, or 1 for a slab on the real line.
         has_silence: Whether it models activity. A slab that does not gets no chain.
+        knows_channel: False for a receiver's slab.
         constellation: The points that it relies on, or None if it serves any.
     """
 
     parts = 2
-    has_silence = True
+    has_silence = knows_channel = True
     constellation: Constellation | None = None
 
     def start(self, log_odds: Tensor) -> Posterior:
@@ -194,58 +192,6 @@ class Slab(Part):
     def loss(self, posterior: Posterior, target: Target) -> Tensor:
         """One layer's training loss, a scalar. By default the mean's squared error and a smooth SER."""
         return estimate_loss(posterior.mean, target)
-
-
-class FadingSlab(Slab):
-    """A slab for `UnrolledReceiver`: what a user's M antennas hear. Write `fit`, whose q is [2M, K, J, F].
-
-    Its variances are [1, K, J, F]. Evidence about the whole frame's activity is [K, 1, F].
-
-    Attributes:
-        payload: "pilots", or "data" for a slab whose `read` gives symbols and one channel for the frame.
-        takes_grid: Whether it handles the `observation.grid`: a column for each mode, and any pilots.
-        takes_components: Whether it also handles `grid.mixture`, with beams in place of the antennas.
-        estimates_channel_prior: Whether its receiver estimates the modes when it is given none.
-    """
-
-    payload = PILOTS
-    takes_grid = takes_components = estimates_channel_prior = False
-
-    def require_slots(self, slots: int) -> None:
-        if self.payload != PILOTS and slots < 2:
-            raise InputError("y must have at least 2 slots on its last axis: slot 0 is the pilot")
-
-    def suits(self, prior: ChannelPrior, modes: Modes) -> bool:
-        """Whether what it learned holds for the users of this channel prior."""
-        return True
-
-    def begin(self, observation: Observation, log_odds: Tensor) -> Posterior:
-        """In place of `start`. By default the beliefs are the gains, [K, 1, F], with 1 for unknown ones."""
-        gains = torch.ones_like(log_odds[:, :1]) if observation.gains is None else observation.gains[:, None]
-        return self.silent(observation, (log_odds.sigmoid() * gains / 2)[None], log_odds, gains)
-
-    def silent(self, observation: Observation, variance: Tensor, log_odds: Tensor, beliefs: Any) -> Posterior:
-        """For `begin`: a posterior with this variance [1, K, J, F] around 0."""
-        return Posterior(
-            variance.new_zeros(2 * observation.antennas, *variance.shape[1:]), variance, log_odds, beliefs
-        )
-
-    def for_the_result(self, posterior: Posterior) -> Posterior:
-        """What is `read`, if the slab knows better moments than it may tell the linear stage."""
-        return posterior
-
-    def read(self, posterior: Posterior, constellation: Constellation) -> Reading:
-        """In place of `read_out`. By default for pilots: activity [K, J, F], and the means as channels."""
-        activity = posterior.log_odds.sigmoid().expand_as(posterior.mean[0])
-        return Reading(Decision((activity > 0.5).long(), activity), by_antenna(posterior.mean))
-
-    def loss(self, posterior: Posterior, target: Target) -> Tensor:
-        """By default the cross-entropy of activity, and the squared error of X."""
-        of_activity, of_channel = (
-            activity_loss(posterior.log_odds, target),
-            relative_error(posterior.mean, target.symbols),
-        )
-        return torch.lerp(of_activity, of_channel, CHANNEL_SHARE)
 
 
 class Chain(Part):

@@ -10,16 +10,16 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from unrolled.common.devices import in_double_on_the_cpu
-from unrolled.detector.inputs import Inputs
 from unrolled.detector.observation import squared
 from unrolled.link.channels.prior import ChannelPrior
+from unrolled.receiver.inputs import FadingInputs
 
 PER_RESOLUTION, MIN_DELAYS = 3, 9  # the delays that are tried, in each that N chips can tell apart
 NOTICED, CLEAR = 1.0, 2.0  # standard deviations of the matched power
 LEAST_WEIGHT, UNDECIDED_WEIGHT = 0.03, 1.0
 
 
-def _matched_by_lag(inputs: Inputs) -> Tensor:
+def _matched_by_lag(inputs: FadingInputs) -> Tensor:
     """Σ y[n]·conj(y[m]) times the codes' Σ conj(s[n])·s[m], [F, N, N]. On average, the covariance."""
     y = inputs.y.detach().unflatten(2, (inputs.antennas, -1))
     codes = (inputs.h[:, None] if inputs.slot_codes is None else inputs.slot_codes).detach()
@@ -31,7 +31,7 @@ def _matched_by_lag(inputs: Inputs) -> Tensor:
     return (of_y * (codes @ codes.mH).conj()).sum(2).flatten(0, 1)
 
 
-def covariance_over_chips(inputs: Inputs, envelope: ChannelPrior) -> Tensor:
+def covariance_over_chips(inputs: FadingInputs, envelope: ChannelPrior) -> Tensor:
     """[F, N, N], of the envelope's delays. Each weighs by the power that all codes, so delayed, find in y."""
     matched, known = in_double_on_the_cpu(_matched_by_lag(inputs)), envelope.physical
     chips = matched.shape[-1]

@@ -43,15 +43,12 @@ class Feedback:
 
     def __init__(self, inputs: Inputs) -> None:
         self.inputs, self.decoder = inputs, inputs.side.decoder
-        frames, _, users, slots = inputs.sizes
-        order, pilots = (inputs.grid.order, inputs.grid.pilots) if inputs.grid else (range(slots), 0)
+        (frames, _, users, _), (order, pilots) = inputs.sizes, inputs.slot_order
         self.slots = sorted(order[pilots:])  # those with data
         self.places = [order.index(slot) for slot in self.slots]  # where the layers have them
-        self.given = (
-            None
-            if inputs.side.prior_llr is None
-            else inputs.side.prior_llr[:, :, list(order)].transpose(0, -1)
-        )
+        self.given = inputs.side.prior_llr
+        if self.given is not None:
+            self.given = self.given[:, :, list(order)].transpose(0, -1)
         self.attempts = 0
         self.is_confirmed = torch.zeros(frames, users, dtype=torch.bool, device=inputs.y.device)
         self.confirmed_llr = self.confirmed_bits = inputs.y.real.new_zeros(())
@@ -122,7 +119,3 @@ class Feedback:
         ]
         symbols[passed] = fixed
         return replace(detection, symbols=symbols, bits=bits, crc_passed=passed)
-
-
-def feedback_for(inputs: Inputs) -> Feedback | None:
-    return None if inputs.side.decoder is None else Feedback(inputs)

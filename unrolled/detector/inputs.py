@@ -2,16 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from unrolled.common.checks import InputError
 from unrolled.common.precision import as_dense_tensor
-from unrolled.detector.grid import Grid
 from unrolled.link.prior import Prior
-from unrolled.link.side_information import POWERS, USES, SideInformation
+from unrolled.link.side_information import SideInformation
 
 NoiseVar = float | Tensor | None
 NOTHING = SideInformation()
@@ -19,11 +18,17 @@ MAX_PRIOR_LLR = 30.0  # as good as certain, and small enough to be subtracted ag
 
 
 def require_all(condition: Tensor, message: str, error: type[Exception] = InputError) -> None:
-    """That it is true everywhere. An exported or compiled graph keeps the check, as a RuntimeError."""
+    """Raise unless the condition holds everywhere. A compiled graph keeps the check, as a RuntimeError."""
     if torch.compiler.is_compiling():
         torch._assert_async(condition.all(), message)
     elif not (condition.is_meta or condition.all()):  # the meta device only traces shapes
         raise error(message)
+
+
+def require_finite(name: str, values: Tensor) -> None:
+    """Refuse complex values that hold NaN or infinity. Their extremes show that in one pass."""
+    ends = torch.stack(torch.view_as_real(values.detach()).aminmax())
+    require_all(ends.isfinite(), f"{name} holds NaN or infinity")
 
 
 def _as_matrices(name: str, value: Any, shape: str) -> Tensor:
@@ -43,15 +48,15 @@ def _unexpanded(matrices: Tensor) -> Tensor:
     return matrices[tuple(slice(0, 1) if stride == 0 else slice(None) for stride in matrices.stride()[:-2])]
 
 
-def _broadcast(first: tuple[int, ...], second: tuple[int, ...]) -> tuple[int, ...] | None:
-    """Their common shape, if any. NumPy's function would fix a size that `torch.export` is to leave free."""
+def common_shape(first: tuple[int, ...], second: tuple[int, ...]) -> tuple[int, ...] | None:
+    """The shape that both broadcast to, if any. NumPy would fix a size that `torch.export` leaves free."""
     first, second = (1,) * (len(second) - len(first)) + first, (1,) * (len(first) - len(second)) + second
     if any(a != 1 and b != 1 and a != b for a, b in zip(first, second, strict=True)):
         return None
     return tuple(b if a == 1 else a for a, b in zip(first, second, strict=True))
 
 
-def _shapes(y: Tensor, name: str, matrix: Tensor) -> str:
+def shapes_in_words(y: Tensor, name: str, matrix: Tensor) -> str:
     return f"y is {list(y.shape)} and {name} is {list(matrix.shape)}"
 
 
@@ -72,22 +77,19 @@ class Inputs:
     noise_var: Tensor | None  # [F]
     batch_shape: tuple[int, ...]
     axis_order: tuple[int, ...]  # the batch axes as folded into F: those that share H come first
-    side: SideInformation = NOTHING  # its arrays have F frames: gains [F, K], prior_llr [F, K, J, log₂Q]
-    antennas: int = 0  # where the channel is unknown: h is then the codes, and y is [F, N, M·J]
-    grid: Grid | None = None
-    slot_codes: Tensor | None = None  # [G, J, N, K], where the codes differ between slots. h is slot 0's
+    side: SideInformation = NOTHING  # its arrays have F frames, as in prior_llr [F, K, J, log₂Q]
 
     @classmethod
-    def of(cls, y: Any, h: Any, noise_var: Any, side: SideInformation = NOTHING) -> "Inputs":
+    def of(cls, y: Any, h: Any, noise_var: Any, side: SideInformation = NOTHING) -> Self:
         y, h = _as_matrices("y", y, "[..., N, J]"), _as_matrices("h", h, "[..., N, K]")
         if y.shape[-2] != h.shape[-2]:
             raise InputError(
-                f"y [..., N, J] and h [..., N, K] must have the same N, but {_shapes(y, 'h', h)}"
+                f"y [..., N, J] and h [..., N, K] must have the same N, but {shapes_in_words(y, 'h', h)}"
             )
         if y.device != h.device:
             raise InputError(f"y is on {y.device} but h is on {h.device}")
-        if (batch := _broadcast(tuple(y.shape[:-2]), tuple(h.shape[:-2]))) is None:
-            raise InputError(f"the batch axes of y and h do not broadcast: {_shapes(y, 'h', h)}")
+        if (batch := common_shape(tuple(y.shape[:-2]), tuple(h.shape[:-2]))) is None:
+            raise InputError(f"the batch axes of y and h do not broadcast: {shapes_in_words(y, 'h', h)}")
         is_double = {y.dtype, h.dtype} & {torch.float64, torch.complex128}
         dtype = torch.complex128 if is_double else torch.complex64
 
@@ -96,62 +98,24 @@ class Inputs:
         order = (*shared, *(axis for axis in range(len(batch)) if axis not in shared))
         y = _unexpanded(y).to(dtype).expand(*batch, -1, -1).permute(*order, -2, -1).reshape(-1, *y.shape[-2:])
         inputs = cls(y, h.to(dtype).reshape(-1, *h.shape[-2:]), None, batch, order, side)
-        return replace(inputs, noise_var=None if noise_var is None else inputs._noise(noise_var))._with(side)
+        if noise_var is not None:
+            inputs = replace(inputs, noise_var=inputs._noise(noise_var))
+        return inputs._with(side)
 
-    def _with(self, side: SideInformation) -> "Inputs":
-        """With the side information checked, and its batch axes folded."""
-        _, _, users, slots = self.sizes
-        sizes, given = {"M": self.antennas, "K": users, "J": slots}, side.arguments()
-        if side.decoder is not None and (not callable(side.decoder) or isinstance(side.decoder, type)):
+    def _with(self, side: SideInformation) -> Self:
+        """A copy with the side information checked, and its batch axes folded."""
+        decoder = side.decoder
+        if decoder is not None and (not callable(decoder) or isinstance(decoder, type)):
             raise InputError(
-                f"decoder must be an unrolled.Packet, or a function of LLRs; got {side.decoder!r:.60}"
+                f"decoder must be an unrolled.Packet, or a function of LLRs; got {decoder!r:.60}"
             )
-        arrays: dict[str, Any] = {} if side.prior_llr is None else {"prior_llr": self._llr(side.prior_llr)}
-        for name in (name for name in POWERS if name in given):
-            if (other := USES[name].refines) in given:
-                raise InputError(f"{name} take the place of {other}: give one of them")
-            arrays[name] = self._powers(name, given[name], tuple(sizes[axis] for axis in USES[name].axes))
-        return replace(self, side=replace(side, prior=_as_prior(side.prior, users), **arrays))
-
-    @classmethod
-    def at_antennas(cls, y: Any, codes: Any, noise_var: Any, side: SideInformation = NOTHING) -> "Inputs":
-        """For y [..., M, N, J]. The antennas become more slots."""
-        y, codes = as_dense_tensor("y", y), as_dense_tensor("codes", codes)
-        shapes = _shapes(y, "codes", codes)
-        if side.codes_by_slot:
-            if codes.ndim < 3 or y.ndim < 3 or codes.shape[-3] != y.shape[-1]:
-                raise InputError(
-                    f"with codes_by_slot, y must be [..., M, N, J] and codes [..., J, N, K], but {shapes}"
-                )
-            # Side by side, the slots' codes go through the same checks as one matrix.
-            wide = cls.at_antennas(y, codes.movedim(-3, -2).flatten(-2), noise_var)
-            slot_codes = wide.h.unflatten(2, (y.shape[-1], -1)).transpose(1, 2)
-            return replace(wide, h=slot_codes[:, 0], slot_codes=slot_codes)._with(side)
-        if (
-            y.ndim < 3
-            or codes.ndim < 2
-            or not y.numel()
-            or not codes.numel()
-            or y.shape[-2] != codes.shape[-2]
-        ):
-            raise InputError(
-                f"y must be [..., M, N, J] and codes [..., N, K], with no empty axis, but {shapes}"
-            )
-        if y.ndim == 3 and codes.shape[:-2] == (len(y),) and len(y) > 1:
-            raise InputError(
-                f"{shapes}, so y lacks an axis: y[:, None] is frames at one antenna, and y[None] one frame"
-            )
-        if _broadcast(tuple(y.shape[:-3]), tuple(codes.shape[:-2])) is None:
-            raise InputError(f"the batch axes of y [..., M, N, J] and codes do not broadcast: {shapes}")
-        if y.device != codes.device:
-            raise InputError(f"y is on {y.device} but codes is on {codes.device}")
-        inputs = cls.of(y.transpose(-3, -2).flatten(-2), codes, noise_var)
-        return replace(inputs, antennas=y.shape[-3])._with(side)
+        llr = None if side.prior_llr is None else self._llr(side.prior_llr)
+        return replace(self, side=replace(side, prior=_as_prior(side.prior, self.h.shape[2]), prior_llr=llr))
 
     def _folded(self, values: Tensor, each: tuple[int, ...], demand: str) -> Tensor:
         """Real values that broadcast to [*batch, *each], as [F, *each]. That shape completes the `demand`."""
         wanted, dtype = (*self.batch_shape, *each), self.y.real.dtype
-        if _broadcast(tuple(values.shape), wanted) != wanted:
+        if common_shape(tuple(values.shape), wanted) != wanted:
             raise InputError(f"{demand.format(list(wanted))}, got {list(values.shape)}")
         return self.fold(values.to(dtype).to(self.y.device).expand(wanted), each)
 
@@ -177,49 +141,37 @@ class Inputs:
             -MAX_PRIOR_LLR, MAX_PRIOR_LLR
         )
 
-    def _powers(self, name: str, given: Any, each: tuple[int, ...]) -> Tensor:
-        gains = as_dense_tensor(name, given)
-        demand = (
-            f"{name} must be real, finite and positive, or 0 for some blocked users: mean powers, not dB "
-            "(None estimates them)"
-        )
-        if gains.is_complex():
-            raise InputError(demand)
-        gains = self._folded(gains, each, f"{name} must broadcast to the shape {{}}")
-        require_all((gains.isfinite() & (gains >= 0)).all() & gains.flatten(1).any(1), demand)
-        return gains
-
     @property
     def sizes(self) -> tuple[int, int, int, int]:
         """F, N, K and J."""
-        return self.y.shape[0], self.y.shape[1], self.h.shape[2], self.y.shape[2] // (self.antennas or 1)
+        return self.y.shape[0], self.y.shape[1], self.h.shape[2], self.y.shape[2]
+
+    @property
+    def slot_order(self) -> tuple[Sequence[int], int]:
+        """The slots in the order in which the layers have them, and how many of the first carry no data."""
+        return range(self.y.shape[2]), 0
+
+    @property
+    def matrices(self) -> Tensor:
+        """The second argument of a call, with one batch axis."""
+        return self.h
 
     def require_finite(self) -> None:
-        for name, values in (
-            ("y", self.y),
-            ("codes" if self.antennas else "h", self.h if self.slot_codes is None else self.slot_codes),
-        ):
-            ends = torch.stack(torch.view_as_real(values.detach()).aminmax())
-            require_all(ends.isfinite(), f"{name} holds NaN or infinity")
+        require_finite("y", self.y)
+        require_finite("h", self.h)
 
-    def of_slots(self, window: range) -> "Inputs":
-        """A receiver's inputs in these slots alone, without a decoder, whose codewords fill the frame."""
-        some, llr = slice(window.start, window.stop), self.side.prior_llr
-        return replace(
-            self,
-            y=self.y.unflatten(2, (self.antennas, -1))[..., some].flatten(2),
-            slot_codes=None if self.slot_codes is None else self.slot_codes[:, some],
-            side=replace(self.side, prior_llr=None if llr is None else llr[:, :, some], decoder=None),
-        )
+    def _as_given(self, y: Tensor) -> Tensor:
+        """Some frames of y, with the axes that a call takes."""
+        return y
 
     def call(self, detector: Callable[..., Any], chunk: slice | Tensor) -> Any:
-        """Run a detector or receiver on some of the frames: a range of them, or their numbers."""
-        y, h = self.y[chunk], self.h if self.slot_codes is None else self.slot_codes
-        h = h if len(h) == 1 else h[torch.arange(len(self.y))[chunk] % len(h)]
-        if self.antennas:
-            y = y.unflatten(2, (self.antennas, -1)).transpose(1, 2)
+        """Run a detector on some of the frames: a range of them, or their numbers."""
+        h = self.matrices
+        if len(h) > 1:
+            h = h[torch.arange(len(self.y))[chunk] % len(h)]
         noise_var = None if self.noise_var is None else self.noise_var[chunk]
-        return detector(y, h, noise_var, **self.side.by_frame(lambda values: values[chunk]).arguments())
+        side = self.side.by_frame(lambda values: values[chunk])
+        return detector(self._as_given(self.y[chunk]), h, noise_var, **side.arguments())
 
     def unfold(self, values: Tensor) -> Tensor:
         """Give a result the caller's batch axes: [F, ...] to [*batch, ...]."""

@@ -8,16 +8,11 @@ from torch import Tensor
 from torch.nn import functional
 from torch.utils._pytree import tree_map_only
 
-from unrolled.detector.grid import Grid
-from unrolled.detector.observation import by_antenna, from_antennas, squared
-from unrolled.detector.state import Posterior
 from unrolled.link.frames import FadingFrames, Frames
 from unrolled.link.transmit.constellation import Constellation
 
 SOFT_CAP = 10.0  # nats; beyond it one confidently wrong frame would drown the batch's gradient
 LOSS_FLOOR = 1e-3  # an error-free batch has nothing to teach
-CHANNEL_SHARE = 0.3  # of a pilot receiver's loss
-CALIBRATION_SHARE = 0.1
 MAX_MARGIN = 20.0  # nats, so that a diverging frame cannot overflow
 SOFTNESS = 0.1  # of a soft decision, in squared distances between the two closest symbols
 
@@ -48,7 +43,9 @@ class Target(NamedTuple):
         # Errors scale with the noise, so unweighted, the noisiest frames would take over.
         noise_var = frames.y.new_ones(len(frames.y)).real if frames.noise_var is None else frames.noise_var
         weight = noise_var.min() / noise_var
-        symbols = from_antennas(frames.sent.movedim(0, -1)) / (1 if unit is None else unit)
+        symbols = torch.view_as_real(frames.sent.movedim(0, -1)).movedim(-1, 1).flatten(0, 1).contiguous()
+        if unit is not None:
+            symbols = symbols / unit
         alphabet = torch.view_as_real(constellation.alphabet(frames.symbols.dtype, symbols.device))
         closest = min(abs(a - b) for a, b in combinations((0, *constellation.points), 2))
         temperature = SOFTNESS * symbols.new_tensor(closest).square()
@@ -81,8 +78,8 @@ def soft_errors(mean: Tensor, target: Target) -> Tensor:
     return len(by_frame) - by_frame.sum(0)
 
 
-def _relative(loss: Tensor) -> Tensor:
-    """A logarithm, so that easy and hard scenarios count alike: by their relative gain."""
+def log_loss(loss: Tensor) -> Tensor:
+    """The loss as a logarithm, so that easy and hard scenarios count alike: by their relative gain."""
     return torch.log(loss + LOSS_FLOOR)
 
 
@@ -91,12 +88,14 @@ def estimate_loss(mean: Tensor, target: Target) -> Tensor:
     if len(mean) == 1:
         mean = torch.cat([mean, torch.zeros_like(mean)])
     if mean.dtype != target.symbols.dtype:  # y may have more digits than the truth
-        target = tree_map_only(Tensor, lambda own: own.to(mean) if own.is_floating_point() else own, target)
+        target = tree_map_only(
+            Tensor, lambda truth: truth.to(mean) if truth.is_floating_point() else truth, target
+        )
     errors = torch.stack([squared_errors(mean, target), soft_errors(mean, target)])
     return torch.log(errors @ (target.weight / target.indices.numel()) + LOSS_FLOOR).mean()
 
 
-def _surprise(log_odds: Tensor, target: Target) -> Tensor:
+def surprise_of(log_odds: Tensor, target: Target) -> Tensor:
     """−ln P(the true activity)."""
     return functional.softplus(log_odds * (1 - 2 * target.indices.sign().to(log_odds)))
 
@@ -105,39 +104,10 @@ def cross_entropy_loss(log_odds: Tensor, point_logs: Tensor, target: Target) -> 
     """For the log odds of activity [K, J, F] and the points' log probabilities if active [Q, K, J, F]."""
     points = torch.arange(1, len(point_logs) + 1, device=point_logs.device).view(-1, 1, 1, 1)
     of_point = (point_logs * (target.indices == points).to(point_logs)).sum(0)
-    surprise = _surprise(log_odds, target) - of_point
-    return _capped(surprise)
+    surprise = surprise_of(log_odds, target) - of_point
+    return capped_loss(surprise)
 
 
-def _capped(surprise: Tensor) -> Tensor:
-    return _relative(torch.log1p(surprise * (1 / SOFT_CAP)).sum() * (SOFT_CAP / surprise.numel()))
-
-
-def activity_loss(log_odds: Tensor, target: Target) -> Tensor:
-    """The cross-entropy of activity, for its log odds [K, J or 1, F]."""
-    return _capped(_surprise(log_odds, target))
-
-
-def relative_error(estimate: Tensor, truth: Tensor) -> Tensor:
-    """The squared error over the truth's energy, as a logarithm. A batch of silence teaches nothing."""
-    energy = squared(truth).sum()
-    return _relative(squared(estimate - truth).sum() * ((energy > 0) / torch.where(energy > 0, energy, 1)))
-
-
-def coefficient_loss(posterior: Posterior, grid: Grid, target: Target) -> Tensor:
-    """For pilots: the squared error of the whole channel, and how well the variance foretells it."""
-    assert target.response is not None
-    (response, unit), modes, is_active = target.response, grid.chips[:, :, 0, 0], target.indices > 0
-    energies, on_all_chips = squared(modes).sum(0), response.expand(-1, len(modes), -1, -1, -1)
-    projected = torch.einsum("nl,mnkjf->mlkjf", modes.conj() / energies, on_all_chips)  # they are orthogonal
-    truth = grid.in_beams(projected) * (is_active / unit)
-    errors = squared(grid.by_mode(by_antenna(posterior.mean)) - truth).mean(0)
-
-    # A channel's error falls about as the root of the noise, so that weighs all SNRs alike.
-    weights = energies.view(-1, 1, 1, 1) * target.weight.sqrt()
-    nmse = (weights * errors).sum() / ((weights * squared(truth).mean(0)).sum() + LOSS_FLOOR)
-
-    ratio = (errors.detach() + 1e-12) / (2 * grid.by_mode(posterior.variance[0]) + 1e-12)
-    miscalibration = torch.log1p((ratio - 1 - ratio.log()) / SOFT_CAP) * SOFT_CAP
-    mean_miscalibration = (miscalibration * is_active).sum() / (len(energies) * is_active.sum() + 1)
-    return _relative(nmse) + CALIBRATION_SHARE * mean_miscalibration
+def capped_loss(surprise: Tensor) -> Tensor:
+    """The `log_loss` of the mean surprise, with each one softly capped."""
+    return log_loss(torch.log1p(surprise * (1 / SOFT_CAP)).sum() * (SOFT_CAP / surprise.numel()))

@@ -1,5 +1,9 @@
 """The stack for unknown channels. Its layers and loop are the detector's; its inputs and read-out differ."""
 
+# Its methods take the receivers' own inputs and observation, where the detector's take the plain ones.
+# mypy: disable-error-code="override"
+
+from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -10,6 +14,7 @@ from torch import Tensor
 
 from unrolled.common.checks import InputError, require_known
 from unrolled.common.chunks import frames_that_fit, in_chunks
+from unrolled.common.precision import without_autocast
 from unrolled.detector.access_points import as_antennas, as_frames
 from unrolled.detector.adaptation import (
     ENVELOPE,
@@ -21,30 +26,40 @@ from unrolled.detector.adaptation import (
     turned,
     windows,
 )
-from unrolled.detector.base import Chain, FadingSlab, LinearStage, Slab
+from unrolled.detector.assembly import NAMED
+from unrolled.detector.base import Chain, Job, LinearStage, Slab
 from unrolled.detector.config import FADING_SLABS
 from unrolled.detector.delays import covariance_over_chips
-from unrolled.detector.feedback import Decoder, feedback_for
+from unrolled.detector.feedback import Decoder, Feedback
 from unrolled.detector.grid import Grid
-from unrolled.detector.inputs import Inputs, NoiseVar
-from unrolled.detector.observation import Observation, for_each_frame, squared
-from unrolled.detector.readout.detection import Detection, Readout
-from unrolled.detector.readout.fields import of_data, of_pilots
+from unrolled.detector.inputs import NoiseVar
+from unrolled.detector.linear.each_antenna import EachAntenna
+from unrolled.detector.observation import for_each_frame, squared
+from unrolled.detector.readout.detection import Detection
+from unrolled.detector.slabs.joint import JointSlab, OfdmSlab
+from unrolled.detector.slabs.network import NetworkSlab
+from unrolled.detector.slabs.pilot import OfdmPilotSlab, PilotSlab
 from unrolled.detector.stack import UnrolledDetector, require_no_overflow
-from unrolled.detector.state import Decision, Posterior, State
+from unrolled.detector.state import Posterior, State
 from unrolled.detector.static import averaged, in_every_slot, is_static
-from unrolled.link.channels.modes import modes_of
+from unrolled.link.channels.modes import Modes, modes_of
 from unrolled.link.channels.prior import ChannelPrior, MixturePrior
 from unrolled.link.payloads import DATA, PILOTS
 from unrolled.link.prior import Prior
 from unrolled.link.side_information import USES, SideInformation
 from unrolled.link.transmit.pilots import Pilots, as_pilots
-from unrolled.receiver.shared_variance import SharedVariance
+from unrolled.receiver.base import FadingSlab
+from unrolled.receiver.inputs import FadingInputs
+from unrolled.receiver.observation import FadingObservation, observe_at_antennas
+from unrolled.receiver.readout import READOUTS, read_out
+from unrolled.receiver.shared_variance import FadingJob, PooledEp, SharedVariance
 
-READOUTS = {PILOTS: of_pilots, DATA: of_data}
 MARGIN, MAX_FLOOR = 4.0, 0.015  # σ² is at least so many times what the modes miss, up to this share of y
 OFFSET_PASSES = 2  # on validation frames, the second cut the errors by a third
 GAMP_STEP = 0.5  # undamped, GAMP diverges even on light loads
+
+NAMED["linear"] |= {PooledEp.NAME: PooledEp}
+NAMED["slab"] |= {slab.NAME: slab for slab in (PilotSlab, JointSlab, OfdmSlab, OfdmPilotSlab, NetworkSlab)}
 
 
 class UnrolledReceiver(UnrolledDetector):
@@ -88,7 +103,7 @@ class UnrolledReceiver(UnrolledDetector):
     def link_kind(self) -> str:
         return self.slab.payload
 
-    def forward(  # type: ignore[override]
+    def forward(
         self,
         y: Tensor,
         codes: Tensor,
@@ -130,65 +145,97 @@ class UnrolledReceiver(UnrolledDetector):
             `variance`, `probabilities` and `llr` are the symbols'. A `channel` is the mean over the chips,
             and with data over the data slots. `response()` gives it whole, [..., M, N, K, J].
         """
-        side = {name: value for name, value in locals().items() if name in USES}
-        inputs = self.inputs(y, codes, noise_var, **side)
-        if not self._averages(inputs):
-            return self._run(inputs)
-        return in_every_slot(inputs, self._run(averaged(inputs)))
+        inputs = self.inputs(
+            y,
+            codes,
+            noise_var,
+            gains,
+            prior,
+            channel_prior=channel_prior,
+            pilots=pilots,
+            antenna_gains=antenna_gains,
+            codes_by_slot=codes_by_slot,
+            estimate_offsets=estimate_offsets,
+            prior_llr=prior_llr,
+            decoder=decoder,
+        )
+        inputs = self._with_the_denoiser_tried(inputs)
+        if self._averages(inputs):
+            return in_every_slot(inputs, self._receive(averaged(inputs)))
+        return self._receive(inputs)
 
-    def _averages(self, inputs: Inputs) -> bool:
+    def _receive(self, inputs: FadingInputs) -> Detection:
+        with without_autocast(inputs.y.device):
+            observation = self.observe(inputs)
+            feedback = None if inputs.side.decoder is None else Feedback(inputs)
+            last_two = deque(self.unroll(observation, feedback), maxlen=2)
+            return self._read_out(inputs, observation, last_two, feedback).map(inputs.unfold)
+
+    def _with_the_denoiser_tried(self, inputs: FadingInputs) -> FadingInputs:
+        """The inputs, with the slab's network left out if it loses on their array. A loss never does that."""
+        assert inputs.grid is not None
+        if inputs.grid.maps is None:
+            return inputs
+        statistics = self._statistics(inputs.side)
+        suits = self.slab.suits(statistics, self._modes(inputs, statistics, inputs.sizes[3]))
+        return replace(inputs, grid=inputs.grid._replace(suits_denoiser=suits))
+
+    def _averages(self, inputs: FadingInputs) -> bool:
         return self.slab.payload == PILOTS and is_static(inputs)
 
-    def _layer_outputs(self, inputs: Inputs) -> list[Detection]:
+    def _layer_outputs(self, inputs: FadingInputs) -> list[Detection]:
+        inputs = self._with_the_denoiser_tried(inputs)
         if not self._averages(inputs):
             return super()._layer_outputs(inputs)
         outputs = super()._layer_outputs(averaged(inputs))
         return [in_every_slot(inputs, detection) for detection in outputs]
 
-    def inputs(  # type: ignore[override]
+    def inputs(
         self, y: Any, codes: Any, noise_var: Any = None, gains: Any = None, prior: Any = None, **others: Any
-    ) -> Inputs:
+    ) -> FadingInputs:
         side = SideInformation.of({"gains": gains, "prior": prior, **others})
         self._require_able(side)
-        inputs = Inputs.at_antennas(y, codes, noise_var, side)
+        inputs = FadingInputs.at_antennas(y, codes, noise_var, side)
         self.slab.require_slots(slots := inputs.sizes[3])
         return self._within(inputs, range(slots))
 
     def _statistics(self, side: SideInformation) -> ChannelPrior:
         return side.channel_prior or (ENVELOPE if self.estimates_channel_prior else ChannelPrior())
 
-    def _pilots(self, inputs: Inputs) -> Pilots:
+    def _pilots(self, inputs: FadingInputs) -> Pilots:
         return as_pilots(inputs.side.pilots, inputs.sizes[3]) if self.slab.payload == DATA else {}
 
-    def _windows(self, inputs: Inputs) -> list[range]:
+    def _windows(self, inputs: FadingInputs) -> list[range]:
         if not (self._adaptations(inputs) and (pilots := self._pilots(inputs))):
             return []
         found = windows(self._statistics(inputs.side), inputs.sizes[3], min(pilots))
         return [window for window in found if not pilots.keys() >= set(window)]
 
-    def _joins_slots(self, inputs: Inputs) -> bool:
+    def _joins_slots(self, inputs: FadingInputs) -> bool:
         """For pilots alone. Antennas with gains of their own are frames to the layers, and take no part."""
         prior = inputs.side.channel_prior
         if self.slab.payload == DATA or inputs.side.antenna_gains is not None or prior is None:
             return False
         return bool(prior.relates_slots and (inputs.sizes[3] > 1 or isinstance(prior, MixturePrior)))
 
-    def _within(self, inputs: Inputs, window: range) -> Inputs:
+    def _modes(self, inputs: FadingInputs, statistics: ChannelPrior, slots: int) -> Modes:
+        chips = inputs.sizes[1]
+        if self._joins_slots(inputs):
+            return statistics.modes_for_pilots(chips, slots)
+        return statistics.modes(chips, slots, self.slab.payload == DATA)
+
+    def _within(self, inputs: FadingInputs, window: range) -> FadingInputs:
         """These slots, with their grid. The longer the window, the better the offsets are known before it."""
         _, chips, _, slots = inputs.sizes
         statistics, pilots = self._statistics(inputs.side), self._pilots(inputs)
         for first in self._windows(inputs)[:1]:
             statistics = statistics.with_offsets_within(len(first) / len(window))
-        if joins_slots := self._joins_slots(inputs):
-            modes = statistics.modes_for_pilots(chips, len(window))
-        else:
-            modes = statistics.modes(chips, len(window), self.slab.payload == DATA)
+        modes = self._modes(inputs, statistics, len(window))
         mixture = statistics.mixture(modes)
         if mixture is not None and (beams := len(mixture.beams)) != inputs.antennas:
             raise InputError(f"the channel prior is for {beams} antennas, but y has {inputs.antennas}")
         inside = {slot - window.start: symbol for slot, symbol in pilots.items() if slot in window}
-        grid = Grid.of(modes, inside, inputs.y, mixture)
-        grid = grid._replace(joins_slots=joins_slots, suits_denoiser=self.slab.suits(statistics, modes))
+        grid = Grid.of(modes, inside, inputs.y, mixture)._replace(joins_slots=self._joins_slots(inputs))
         if statistics.empty_chips is not None and len(statistics.empty_chips) == chips:
             grid = grid.without_guards(statistics.empty_chips, inputs.y, inputs.noise_var)
         return replace(inputs if len(window) == slots else inputs.of_slots(window), grid=grid)
@@ -223,30 +270,45 @@ class UnrolledReceiver(UnrolledDetector):
         if side.antenna_gains is not None and self.estimates_channel_prior and statistics is None:
             raise InputError("with antenna_gains, give a channel_prior: none is estimated")
 
-    def _frames_at_once(self, inputs: Inputs) -> int:
-        assert inputs.grid is not None
-        (_, chips, users, slots), access_points = (
-            inputs.sizes,
-            1 if inputs.side.antenna_gains is None else inputs.antennas,
-        )
-        is_shared = (
-            len(inputs.h) == access_points == 1
-            and not self._adaptations(inputs)
-            and inputs.grid.chips.shape[-1] == 1
-        )
-        matrices = slots if inputs.slot_codes is not None else int(not is_shared)
-        values = self.working_values(
-            1, chips, inputs.grid.modes * users, slots, matrices, False, inputs.antennas // access_points
-        )
+    def _adapted(self, stage: LinearStage) -> LinearStage:
+        return stage if stage.takes_antennas else EachAntenna(stage)
+
+    def _job(self, inputs: FadingInputs, learning: bool) -> Job:
+        return Job(*inputs.sizes, len(inputs.h), self.parts, learning, inputs.antennas)
+
+    def _values_held(self, job: Job) -> int:
+        if not job.antennas:
+            return super()._values_held(job)
+        for_each_slot = 20 * job.antennas * job.users + 12 * (job.antennas - 1) * job.chips
+        at_antennas = job.frames * job.slots * for_each_slot
+        if job.learning:
+            at_antennas *= len(self.layers)
+        to_test_whiteness = 4 * job.frames * job.chips * job.users
+        in_layers = super()._values_held(FadingJob(*job._replace(parts=2 * job.antennas)))
+        return in_layers + at_antennas + to_test_whiteness
+
+    def _frames_at_once(self, inputs: FadingInputs) -> int:
+        (_, chips, users, slots), grid = inputs.sizes, inputs.grid
+        assert grid is not None
+        access_points = 1 if inputs.side.antenna_gains is None else inputs.antennas
+        has_one_set_of_modes = grid.chips.shape[-1] == 1 and not self._adaptations(inputs)
+        if inputs.slot_codes is not None:
+            matrices = slots
+        elif len(inputs.h) == access_points == 1 and has_one_set_of_modes:
+            matrices = 0  # all frames share it
+        else:
+            matrices = 1
+        antennas = inputs.antennas // access_points
+        values = self.working_values(1, chips, grid.modes * users, slots, matrices, False, antennas)
         return frames_that_fit(access_points * values, inputs.y.device)
 
-    def _adaptations(self, inputs: Inputs) -> int:
+    def _adaptations(self, inputs: FadingInputs) -> int:
         """The passes through the layers that only serve to narrow the modes."""
         if inputs.side.estimate_offsets:
             return OFFSET_PASSES
         return int(self.estimates_channel_prior and inputs.side.channel_prior is None)
 
-    def _on_grid(self, inputs: Inputs) -> Observation:
+    def _on_grid(self, inputs: FadingInputs) -> FadingObservation:
         """With a column for each mode, and the slots in the grid's order."""
         inputs = inputs if inputs.side.antenna_gains is None else as_frames(inputs)
         grid, by_slot = inputs.grid, inputs.slot_codes
@@ -257,9 +319,11 @@ class UnrolledReceiver(UnrolledDetector):
         llr = inputs.side.prior_llr
         side = replace(inputs.side, prior_llr=None if llr is None else llr[:, :, list(grid.order)])
         given = None if inputs.noise_var is None else inputs.noise_var * grid.noise_gain
-        observation = super().observe(
-            replace(inputs, y=y, h=grid.columns(inputs.h), noise_var=given, slot_codes=by_slot, side=side)
+        inputs = replace(
+            inputs, y=y, h=grid.columns(inputs.h), noise_var=given, slot_codes=by_slot, side=side
         )
+        self._require_feasible(inputs)
+        observation = observe_at_antennas(inputs)
         # What the modes miss is noise to the layers. Silent users would fit it, were there no margin.
         power = observation.y.square().mean(dim=(0, 1))
         least = (MARGIN * grid.left_out).clamp_max(MAX_FLOOR) * power
@@ -271,15 +335,16 @@ class UnrolledReceiver(UnrolledDetector):
             noise_var=noise_var, least_noise=least, grid=grid, ep_system=SharedVariance
         )
 
-    def _moments(self, inputs: Inputs) -> Moments:
+    def _moments(self, inputs: FadingInputs) -> Moments:
         """Of the channels, after a pass through all layers."""
         with torch.no_grad():
-            last = self._last_states(self._on_grid(inputs), feedback_for(inputs))[-1]
+            feedback = None if inputs.side.decoder is None else Feedback(inputs)
+            (last,) = deque(self.unroll(self._on_grid(inputs), feedback), maxlen=1)
             moments: Moments = self.slab.moments(last.posterior)  # type: ignore[operator]
         require_no_overflow(*moments)
         return moments
 
-    def _first_chip_modes(self, inputs: Inputs) -> dict[str, Any]:
+    def _first_chip_modes(self, inputs: FadingInputs) -> dict[str, Any]:
         """The fields of the grid that y itself changes, where no prior is given."""
         if self._statistics(inputs.side) is not ENVELOPE or inputs.y.is_meta:
             return {}
@@ -288,7 +353,7 @@ class UnrolledReceiver(UnrolledDetector):
         modes = modes_of(frequency, frequency.new_ones(1, 1, 1), may_cut=True)
         return {"chips": Grid.of(modes, {}, inputs.y).chips, "is_flat": False}
 
-    def _for_the_first_pass(self, inputs: Inputs) -> Inputs:
+    def _for_the_first_pass(self, inputs: FadingInputs) -> FadingInputs:
         """A long frame's frequency offsets are found in ever longer windows, each from the last one's."""
         offsets, chips = None, self._first_chip_modes(inputs)
         for some in [*(self._within(inputs, window) for window in self._windows(inputs)), inputs]:
@@ -299,7 +364,7 @@ class UnrolledReceiver(UnrolledDetector):
                 offsets = frequency_offsets(grid, self._moments(replace(some, grid=grid)))
         return replace(inputs, grid=grid)
 
-    def observe(self, inputs: Inputs) -> Observation:
+    def observe(self, inputs: FadingInputs) -> FadingObservation:
         inputs = self._for_the_first_pass(inputs)
         for _ in range(self._adaptations(inputs)):
             assert inputs.grid is not None
@@ -310,8 +375,8 @@ class UnrolledReceiver(UnrolledDetector):
         """What `ChannelPrior.fit` does."""
         inputs = self.inputs(*arguments, **side_information)
 
-        def of_some(*own: Any, **settings: Any) -> dict[str, Tensor]:
-            some = self._for_the_first_pass(self.inputs(*own, **settings))
+        def of_some(*chunk: Any, **settings: Any) -> dict[str, Tensor]:
+            some = self._for_the_first_pass(self._with_the_denoiser_tried(self.inputs(*chunk, **settings)))
             assert some.grid is not None
             fitted = fit_covariances(some.grid, self._moments(some), per_user=False)
             return {"frequency": fitted[0].covariance, "time": fitted[1].covariance}
@@ -320,28 +385,33 @@ class UnrolledReceiver(UnrolledDetector):
         # Pilots alone say nothing of the slots here.
         return [values.sum(0) for values in found.values()][: 2 if self.slab.payload == DATA else 1]
 
-    def _as_asked(self, inputs: Inputs, observation: Observation, detection: Detection) -> Detection:
+    def start(self, observation: FadingObservation) -> tuple[Any, State]:
+        users = observation.matrix.shape[2] // self.parts // observation.grid.modes
+        chain = self._start_chain(observation, users)
+        return self._start_from(observation, chain, self.slab.begin(observation, chain.log_odds))
+
+    def _decide(self, observation: FadingObservation, state: State, earlier: Posterior) -> Detection:
+        for_the_result = state._replace(posterior=self.slab.for_the_result(state.posterior))
+        reading = self.slab.read(for_the_result.posterior, self.constellation)
+        readout = READOUTS[self.slab.payload](observation, for_the_result, reading, self.constellation)
+        return read_out(observation, state, readout, earlier)
+
+    def _read_out(
+        self,
+        inputs: FadingInputs,
+        observation: FadingObservation,
+        last_two: Sequence[State],
+        feedback: Feedback | None,
+    ) -> Detection:
+        """The result, with what `observe` did to the inputs undone."""
+        detection, grid = super()._read_out(inputs, observation, last_two, feedback), observation.grid
         if inputs.side.antenna_gains is not None:
             return as_antennas(inputs, detection)
-        assert observation.grid is not None
-        detection = replace(detection, noise_var=detection.noise_var / observation.grid.noise_gain)
+        detection = replace(detection, noise_var=detection.noise_var / grid.noise_gain)
         if not inputs.side.estimate_offsets:
             return detection
-        assert observation.grid.offsets is not None
-        return replace(
-            detection, **in_seconds_and_hertz(inputs.side.channel_prior, *observation.grid.offsets)
-        )
-
-    def _first_posterior(self, observation: Observation, log_odds: Tensor) -> Posterior:
-        return self.slab.begin(observation, log_odds)
-
-    def _decision(self, posterior: Posterior) -> Decision:
-        return self.slab.read(posterior, self.constellation).decision
-
-    def _readout(self, observation: Observation, state: State) -> Readout:
-        state = state._replace(posterior=self.slab.for_the_result(state.posterior))
-        reading = self.slab.read(state.posterior, self.constellation)
-        return READOUTS[self.slab.payload](observation, state, reading, self.constellation)
+        assert grid.offsets is not None
+        return replace(detection, **in_seconds_and_hertz(inputs.side.channel_prior, *grid.offsets))
 
 
 def stack_class(settings: Mapping[str, Any]) -> Callable[..., UnrolledDetector]:

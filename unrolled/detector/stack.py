@@ -11,26 +11,30 @@ from torch import Tensor, nn
 from unrolled.common.checks import InputError, as_numbers, require_count, require_known
 from unrolled.common.chunks import frames_that_fit
 from unrolled.common.copying import copied
+from unrolled.common.memory import require_memory
 from unrolled.common.precision import without_autocast
-from unrolled.detector import footprint, rebuilding
+from unrolled.detector import rebuilding
 from unrolled.detector.assembly import build_layers, choose_parts
-from unrolled.detector.base import Chain, Detector, FadingSlab, Job, LastStage, LinearStage, Slab, even_odds
+from unrolled.detector.base import Chain, Detector, Job, LastStage, LinearStage, Part, Slab, even_odds
 from unrolled.detector.chains.fitting import fit_prior
 from unrolled.detector.config import DetectorConfig
-from unrolled.detector.feedback import Decoder, Feedback, feedback_for, layers_without_feedback
+from unrolled.detector.feedback import Decoder, Feedback, layers_without_feedback
 from unrolled.detector.inputs import Inputs, NoiseVar, require_all
 from unrolled.detector.layer import Layer
 from unrolled.detector.observation import Observation, observe
-from unrolled.detector.readout.detection import Detection, Readout, read_out
-from unrolled.detector.readout.fields import of_symbols
-from unrolled.detector.state import Decision, Posterior, State
+from unrolled.detector.readout.detection import Detection, of_symbols, read_out
+from unrolled.detector.state import ChainState, Posterior, State
 from unrolled.link.payloads import KNOWN
 from unrolled.link.prior import Prior
 from unrolled.link.side_information import SideInformation
 from unrolled.link.transmit.constellation import Constellation, ConstellationLike
-from unrolled.receiver.shared_variance import FadingJob
 
 OVERFLOW_MESSAGE = "the detector overflowed: check the scale of y against h, and its weights"
+USE_CHUNKS = "unrolled.accelerate(detector) works through the frames in chunks"
+KEEPS_THE_GRAPH = (
+    "Most of that is the graph for gradients: unless you are training, call the detector under "
+    "torch.no_grad(), or use unrolled.accelerate(detector)"
+)
 
 
 def require_no_overflow(*results: Tensor) -> None:
@@ -114,28 +118,15 @@ class UnrolledDetector(Detector):
         arguments |= {name: as_numbers(name, arguments[name], len(_DEFAULTS[name])) for name in _PRIORS}
         arguments["layers"] = int(layers)
         parts, record = choose_parts(arguments, _DEFAULTS)
-        if isinstance(parts["slab"], FadingSlab) == self.knows_channel:
+        if parts["slab"].knows_channel != self.knows_channel:
             kind = "UnrolledReceiver" if self.knows_channel else "UnrolledDetector"
             raise InputError(f"the slab {record['slab']} belongs in an {kind}")
         self.config, self.constellation = DetectorConfig(**record), Constellation.of(record["constellation"])
-        last_stage = parts.pop("last")
-        self.layers: Sequence[Layer] = nn.ModuleList(build_layers(layers, layer, **parts))  # type: ignore[assignment]
-        self.last: LastStage | None = last_stage
+        built = build_layers(layers, layer, self._adapted(parts["linear"]), parts["slab"], parts["chain"])
+        self.layers: Sequence[Layer] = nn.ModuleList(built)  # type: ignore[assignment]
+        self.last: LastStage | None = parts["last"]
         self._layer = layer
         self.training_record: dict[str, Any] = {}  # seed, scenario and recipe, once trained
-
-    @property
-    def parts(self) -> int:
-        """Real numbers per symbol inside the layers."""
-        return self.layers[0].slab.parts
-
-    @property
-    def learns_per_layer(self) -> bool:
-        """Whether a layer has learned values of its own, so that the detector cannot run deeper."""
-        last = self.layers[-1]
-        lent = [*last.linear.for_next_layer().parameters(), *last.slab.parameters()]
-        lent += [parameter for part in (last.chain, self.last) if part for parameter in part.parameters()]
-        return not set(self.parameters()) <= set(lent)
 
     def forward(
         self,
@@ -161,7 +152,14 @@ class UnrolledDetector(Detector):
         Returns:
             A `Detection`, whose `mean`, `variance`, `activity` and `symbols` are [..., K, J].
         """
-        return self._run(self.inputs(y, h, noise_var, prior=prior, prior_llr=prior_llr, decoder=decoder))
+        inputs = self.inputs(y, h, noise_var, prior=prior, prior_llr=prior_llr, decoder=decoder)
+        with without_autocast(inputs.y.device):
+            observation = self.observe(inputs)
+            feedback = None if decoder is None else Feedback(inputs)
+            last_two: deque[State] = deque(maxlen=2)
+            for state in self.unroll(observation, feedback):  # from the start through each layer in turn
+                last_two.append(state)
+            return self._read_out(inputs, observation, last_two, feedback).map(inputs.unfold)
 
     def inputs(self, y: Any, h: Any, noise_var: Any = None, **side_information: Any) -> Inputs:
         """`forward`'s arguments, checked, with their batch axes folded into one."""
@@ -169,15 +167,30 @@ class UnrolledDetector(Detector):
             require_known("the detector", UnrolledDetector.forward, side_information)
         return Inputs.of(y, h, noise_var, SideInformation(**side_information))
 
-    def _run(self, inputs: Inputs) -> Detection:
-        with without_autocast(inputs.y.device):
-            observation = self.observe(inputs)
-            feedback = feedback_for(inputs)
-            return self._detection(inputs, observation, self._last_states(observation, feedback), feedback)
+    def observe(self, inputs: Inputs) -> Observation:
+        """The inputs in the layers' real-valued form."""
+        self._require_feasible(inputs)
+        return observe(inputs, self.parts)
 
-    def _last_states(self, observation: Observation, feedback: Feedback | None) -> Sequence[State]:
-        """The last two, or the only one."""
-        return deque(self.unroll(observation, feedback), 2)
+    def start(self, observation: Observation) -> tuple[Any, State]:
+        """What all layers share, and the state before the first: no estimate, and the priors as beliefs."""
+        chain = self._start_chain(observation, users=observation.matrix.shape[2] // self.parts)
+        return self._start_from(observation, chain, self.layers[0].slab.start(chain.log_odds))
+
+    def unroll(self, observation: Observation, feedback: Feedback | None = None) -> Iterator[State]:
+        """The state after each layer."""
+        system, state = self.start(observation)
+        for done, layer in enumerate(self.layers):
+            if feedback and done >= layers_without_feedback(len(self.layers)):
+                decision = layer.slab.read_out(state.posterior, self.constellation)
+                state = state._replace(posterior=feedback.feed_back(layer.slab, state.posterior, decision))
+            state = layer(system, state)
+            yield state
+
+    def finish(self, observation: Observation, state: State) -> State:
+        """A layer's state after the last stage, if there is one."""
+        layer = self.layers[-1]
+        return state if self.last is None else self.last(observation, state, layer.slab, layer.chain)
 
     def layer_outputs(
         self, y: Tensor, h: Tensor, noise_var: NoiseVar = None, **side_information: Any
@@ -185,25 +198,76 @@ class UnrolledDetector(Detector):
         """Every layer's `Detection`, first to last. Arguments and shapes are those of `forward`."""
         return self._layer_outputs(self.inputs(y, h, noise_var, **side_information))
 
+    # The steps of starting and of reading out
+
+    def _start_chain(self, observation: Observation, users: int) -> ChainState:
+        chain, prior = self.layers[0].chain, observation.prior
+        if chain is None:
+            if prior is not None:
+                raise InputError("this detector has no chain, so it takes no prior")
+            return even_odds(users, observation.y)
+        state = chain.start(users, observation.y)
+        return state if prior is None else chain.with_prior(state, prior)
+
+    def _start_from(self, observation: Observation, chain: ChainState, prior: Posterior) -> tuple[Any, State]:
+        first = self.layers[0]
+        if observation.prior_llr is not None:
+            prior = first.slab.start_with_llrs(prior, observation.prior_llr)
+        message, no_evidence = first.linear.start(observation, prior), torch.zeros_like(chain.log_odds)
+        return first.linear.prepare(observation, self.parts), State(message, no_evidence, chain, prior)
+
+    def _read_out(
+        self, inputs: Inputs, observation: Observation, last_two: Sequence[State], feedback: Feedback | None
+    ) -> Detection:
+        """The result of the last state, with one axis of frames. The state before shows if it has settled."""
+        state = self.finish(observation, last_two[-1])
+        # A last stage decides afresh, so it does not matter whether the layers had converged.
+        earlier = last_two[0].posterior if self.last is None else state.posterior
+        detection = self._decide(observation, state, earlier)
+        require_no_overflow(detection.mean, detection.variance, detection.activity)
+        return feedback.with_packets(detection, self.constellation) if feedback else detection
+
+    def _decide(self, observation: Observation, state: State, earlier: Posterior) -> Detection:
+        decision = self.layers[-1].slab.read_out(state.posterior, self.constellation)
+        readout = of_symbols(observation, state.posterior, decision, self.constellation)
+        return read_out(observation, state.posterior, state.message.noise_var, readout, earlier)
+
     def _layer_outputs(self, inputs: Inputs) -> list[Detection]:
         with without_autocast(inputs.y.device):
             observation = self.observe(inputs)
-            recent: deque[State] = deque(maxlen=2)
-            outputs, feedback = [], feedback_for(inputs)
+            feedback = None if inputs.side.decoder is None else Feedback(inputs)
+            last_two: deque[State] = deque(maxlen=2)
+            outputs = []
             for state in self.unroll(observation, feedback):
-                recent.append(state)
-                outputs.append(self._detection(inputs, observation, recent, feedback))
+                last_two.append(state)
+                outputs.append(self._read_out(inputs, observation, last_two, feedback).map(inputs.unfold))
             return outputs
 
-    def observe(self, inputs: Inputs) -> Observation:
-        """Check that the job is sound and fits, and bring it to the layers' form."""
-        footprint.require_fits(self, inputs)
+    # Whether a call can run, and in how much memory
+
+    def _require_feasible(self, inputs: Inputs) -> None:
+        if inputs.y.is_cpu and not torch.compiler.is_compiling():  # other devices have errors of their own
+            tracked = *self.parameters(), inputs.y, inputs.h
+            learning = torch.is_grad_enabled() and any(values.requires_grad for values in tracked)
+            needed = self._values_held(self._job(inputs, learning)) * inputs.y.element_size() / 2
+            job = "Detecting {} frames with N={}, K={}, J={}".format(*inputs.sizes)
+            require_memory(needed, job, KEEPS_THE_GRAPH if learning else USE_CHUNKS)
         if inputs.noise_var is None and not any(getattr(m, "estimates_noise", False) for m in self.modules()):
-            raise InputError(
-                f"{type(self.layers[0].linear).__name__} needs noise_var: it does not estimate it"
-            )
+            stage = type(self.layers[0].linear).__name__
+            raise InputError(f"{stage} needs noise_var: it does not estimate it")
         inputs.require_finite()
-        return observe(inputs, self.parts)
+
+    def _job(self, inputs: Inputs, learning: bool) -> Job:
+        return Job(*inputs.sizes, len(inputs.h), self.parts, learning)
+
+    def _values_held(self, job: Job) -> int:
+        values = job.frames * job.slots * (40 * job.users + 12 * job.chips)
+        values += sum(part.working_values(job) for part in self.layers[0].modules() if isinstance(part, Part))
+        if job.learning:
+            values *= len(self.layers)
+        if self.last is not None:
+            values += self.last.working_values(job)
+        return int(values + 6 * job.channels * job.chips * self.parts * job.users)
 
     def working_values(
         self,
@@ -216,83 +280,31 @@ class UnrolledDetector(Detector):
         antennas: int = 0,
     ) -> int:
         """Roughly how many real numbers a call holds at once. Learning keeps every layer's."""
-        job = (FadingJob if antennas else Job)(
-            frames, chips, users, slots, channels, 2 * antennas or self.parts, learning, antennas
-        )
-        return footprint.working_values(self, job)
+        return self._values_held(Job(frames, chips, users, slots, channels, self.parts, learning, antennas))
 
     def _frames_at_once(self, inputs: Inputs) -> int:
         """How many of these frames make a chunk of bounded memory, without gradients."""
-        return frames_that_fit(
-            self.working_values(1, *inputs.sizes[1:], len(inputs.h) > 1, False, inputs.antennas),
-            inputs.y.device,
-        )
+        one_frame = self._job(inputs, learning=False)._replace(frames=1, channels=int(len(inputs.h) > 1))
+        return frames_that_fit(self._values_held(one_frame), inputs.y.device)
 
-    def start(self, observation: Observation) -> tuple[Any, State]:
-        """What all layers share, and the state before the first: no estimate, and the priors as beliefs."""
-        first, y = self.layers[0], observation.y
-        users = (
-            observation.matrix.shape[2] // self.parts // (observation.grid.modes if observation.grid else 1)
-        )
-        chain = even_odds(users, y) if first.chain is None else first.chain.start(users, y)
-        if observation.prior is not None:
-            if first.chain is None:
-                raise InputError("this detector has no chain, so it takes no prior")
-            chain = first.chain.with_prior(chain, observation.prior)
-        prior = self._first_posterior(observation, chain.log_odds)
-        prior = (
-            prior
-            if observation.prior_llr is None
-            else first.slab.start_with_llrs(prior, observation.prior_llr)
-        )
-        state = State(first.linear.start(observation, prior), torch.zeros_like(chain.log_odds), chain, prior)
-        return first.linear.prepare(observation, self.parts), state
+    # The stack as a whole
 
-    def _first_posterior(self, observation: Observation, log_odds: Tensor) -> Posterior:
-        return self.layers[0].slab.start(log_odds)
+    @property
+    def parts(self) -> int:
+        """Real numbers per symbol inside the layers."""
+        return self.layers[0].slab.parts
 
-    def unroll(self, observation: Observation, feedback: Feedback | None = None) -> Iterator[State]:
-        """The state after each layer."""
-        system, state = self.start(observation)
-        for done, layer in enumerate(self.layers):
-            if feedback and done >= layers_without_feedback(len(self.layers)):
-                decision = self._decision(state.posterior)
-                state = state._replace(posterior=feedback.feed_back(layer.slab, state.posterior, decision))
-            state = layer(system, state)
-            yield state
+    @property
+    def learns_per_layer(self) -> bool:
+        """Whether a layer has learned values of its own, so that the detector cannot run deeper."""
+        last = self.layers[-1]
+        lent = [*last.linear.for_next_layer().parameters(), *last.slab.parameters()]
+        lent += [parameter for part in (last.chain, self.last) if part for parameter in part.parameters()]
+        return not set(self.parameters()) <= set(lent)
 
-    def finish(self, observation: Observation, state: State) -> State:
-        """A layer's state after the last stage, if there is one."""
-        layer = self.layers[-1]
-        return state if self.last is None else self.last(observation, state, layer.slab, layer.chain)
-
-    def _decision(self, posterior: Posterior) -> Decision:
-        return self.layers[-1].slab.read_out(posterior, self.constellation)
-
-    def _readout(self, observation: Observation, state: State) -> Readout:
-        return of_symbols(observation, state.posterior, self._decision(state.posterior), self.constellation)
-
-    def _detection(
-        self,
-        inputs: Inputs,
-        observation: Observation,
-        recent: Sequence[State],
-        feedback: Feedback | None = None,
-    ) -> Detection:
-        """`recent` ends in the state to read, after the one before it if there is one."""
-        state = self.finish(observation, recent[-1])
-        # A last stage decides afresh, so it does not matter whether the layers had converged.
-        earlier = recent[0].posterior if self.last is None else state.posterior
-        readout = self._readout(observation, state)
-        detection = read_out(observation, state.posterior, state.message.noise_var, readout, earlier)
-        require_no_overflow(detection.mean, detection.variance, detection.activity)
-        if feedback:
-            detection = feedback.with_packets(detection, self.constellation)
-        return self._as_asked(inputs, observation, detection).map(inputs.unfold)
-
-    def _as_asked(self, inputs: Inputs, observation: Observation, detection: Detection) -> Detection:
-        """Undoes what `observe` did to the inputs, beyond their scale."""
-        return detection
+    def _adapted(self, stage: LinearStage) -> LinearStage:
+        """The linear stage as this stack's layers run it."""
+        return stage
 
     def _fit_prior(self, y: Any, h: Any, noise_var: Any, per_user: bool, **side_information: Any) -> Prior:
         """What `Prior.fit` does."""

@@ -2,8 +2,6 @@
 
 Layers work in real arithmetic, with the F frames on the last axis. A symbol has D parts: its real and
 imaginary part, or the real part alone. Every variance is that of one part, so half the complex one.
-
-With unknown channels, D is twice the number of antennas, and all parts share one variance.
 """
 
 from typing import Any, NamedTuple
@@ -104,34 +102,3 @@ class Decision(NamedTuple):
     activity: Tensor
     probabilities: Tensor | None = None
     llr: Tensor | None = None
-
-
-class Reading(NamedTuple):
-    """What a `FadingSlab` reads from the last posterior, in the observation's `unit`.
-
-    Attributes:
-        decision: From data, with `probabilities`.
-        channel: Complex, at M antennas: [M, K, J, F] from pilots, [M, K, F] from data.
-        gains: [K, F].
-    """
-
-    decision: Decision
-    channel: Tensor
-    gains: Tensor | None = None
-
-    def with_modes(self, coefficients: Tensor | None) -> "Reading":
-        """With the channel in the grid's modes: [M, L, K, J, F] from pilots, [M, L, K, R, F] from data."""
-        reading = _ReadingWithModes(*self)
-        reading.coefficients = coefficients
-        return reading
-
-
-class _ReadingWithModes(Reading):
-    """It still unpacks into three."""
-
-    coefficients: Tensor | None
-
-
-def over_parts(values: Tensor) -> Tensor:
-    """The mean over a symbol's parts, [D or 1, K, J, F] to [K, J, F]. A mean of one would cost a copy."""
-    return values.squeeze(0) if len(values) == 1 else values.mean(0)

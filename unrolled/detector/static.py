@@ -10,16 +10,16 @@ import torch
 from torch import Tensor
 
 from unrolled.common.causes import Cause
-from unrolled.detector.inputs import Inputs
 from unrolled.detector.observation import squared
 from unrolled.detector.readout.detection import Detection
 from unrolled.detector.readout.suspicion import EXCESS_SHARE, noise_allowance
+from unrolled.receiver.inputs import FadingInputs
 
 BY_SLOT = "mean", "variance", "activity", "symbols", "channel", "_coefficients"
 LEAST_NOISE = 1e-10  # of y's power, for slots that are exact copies
 
 
-def is_static(inputs: Inputs) -> bool:
+def is_static(inputs: FadingInputs) -> bool:
     side = inputs.side
     if inputs.sizes[3] == 1 or side.codes_by_slot or side.prior is None or side.channel_prior is None:
         return False
@@ -28,16 +28,16 @@ def is_static(inputs: Inputs) -> bool:
     return never_switches and side.channel_prior.holds_for_the_frame
 
 
-def _by_slot(inputs: Inputs) -> Tensor:
+def _by_slot(inputs: FadingInputs) -> Tensor:
     return inputs.y.unflatten(2, (inputs.antennas, -1))
 
 
-def _scatter(inputs: Inputs) -> Tensor:
+def _scatter(inputs: FadingInputs) -> Tensor:
     """σ² as the slots' differences show it, [F]."""
     return _by_slot(inputs).var(3).mean(dim=(1, 2))
 
 
-def averaged(inputs: Inputs) -> Inputs:
+def averaged(inputs: FadingInputs) -> FadingInputs:
     """With one slot in place of J."""
     noise_var, grid = inputs.noise_var, inputs.grid
     assert grid is not None
@@ -48,7 +48,7 @@ def averaged(inputs: Inputs) -> Inputs:
     return replace(inputs, y=_by_slot(inputs).mean(3), noise_var=noise_var / inputs.sizes[3], grid=grid)
 
 
-def in_every_slot(inputs: Inputs, detection: Detection) -> Detection:
+def in_every_slot(inputs: FadingInputs, detection: Detection) -> Detection:
     """From the result of `averaged(inputs)`. Slots that differ by more than the given noise are suspect."""
     (_, chips, _, slots), found = inputs.sizes, detection._all_tensors()
     found |= {name: found[name].repeat_interleave(slots, -1) for name in BY_SLOT if name in found}

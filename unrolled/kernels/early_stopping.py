@@ -8,10 +8,9 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 
 from unrolled.detector.feedback import Feedback
-from unrolled.detector.inputs import Inputs
-from unrolled.detector.observation import Observation
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.detector.state import State
+from unrolled.receiver.observation import FadingObservation
 
 T = TypeVar("T")
 
@@ -59,7 +58,7 @@ def _only(chosen: Tensor, tensors: T) -> T:
     return some
 
 
-def _observation_of(chosen: Tensor, observation: Observation) -> Observation:
+def _observation_of(chosen: Tensor, observation: FadingObservation) -> FadingObservation:
     matrices = {"matrix": observation.matrix, "by_slot": observation.by_slot}
     own = chosen.nonzero()[:, 0] % len(observation.matrix)
     some: dict[str, Any] = {
@@ -80,23 +79,22 @@ def _merged(whole: State, chosen: Tensor, some: State) -> State:
     return merged
 
 
-def may_stop_early(inputs: Inputs) -> bool:
+def may_stop_early(inputs: Any) -> bool:
     """Whether a receiver's frames are large enough for `unroll_with_early_stopping` to run its own loop."""
-    assert inputs.grid is not None
     _, chips, users, slots = inputs.sizes
     return chips * inputs.grid.modes * users * slots >= MIN_SIZE
 
 
 def unroll_with_early_stopping(
     detector: UnrolledDetector,
-    observation: Observation,
+    observation: FadingObservation,
     feedback: Feedback | None = None,
     may_stop: bool = True,
 ) -> Iterator[State]:
     """In place of `unroll`: the last two states. Unless it `may_stop`, they must be those of `unroll`."""
     _, rows, columns = observation.matrix.shape
     is_small = rows * columns // 4 * observation.y.shape[1] < MIN_SIZE
-    if is_small or feedback or (observation.grid and observation.grid.access_points > 1):
+    if is_small or feedback or observation.grid.access_points > 1:
         # A decoder can move a frame that had converged, and antennas that count as frames go together.
         yield from UnrolledDetector.unroll(detector, observation, feedback)
         return

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor, nn
 
 from unrolled.common.checks import InputError, build
-from unrolled.detector.losses import relative_error
 from unrolled.detector.observation import squared
 from unrolled.detector.outputs import field_of
 from unrolled.detector.receiver import UnrolledReceiver
@@ -33,6 +32,7 @@ from unrolled.link.side_information import POWERS
 from unrolled.link.simulation.fading import FadingScenario
 from unrolled.link.transmit.constellation import Constellation
 from unrolled.link.transmit.pilots import USUAL, data_slots
+from unrolled.receiver.base import relative_error
 from unrolled.saving.names import OFDM_SETTINGS
 
 CHANNEL_NMSE = of_symbols("nmse", "channel NMSE", "ratio")

@@ -17,8 +17,8 @@ from unrolled.detector.linear.ep import ExpectationPropagation
 from unrolled.detector.linear.guards import NO_MESSAGE
 from unrolled.detector.linear.shared_solve import for_each_slot, group_means
 from unrolled.detector.linear.systems import EpSystem
-from unrolled.detector.observation import Observation
-from unrolled.detector.state import Message, Posterior, over_parts
+from unrolled.detector.observation import over_parts
+from unrolled.detector.state import Message, Posterior
 
 MIN_CHANGE, MAX_CHANGE = 0.3, 1.3  # of the factor on the steps, from one layer to the next
 STILL = 0.02  # a drift too small to say anything
@@ -143,9 +143,10 @@ class PooledEp(ExpectationPropagation):
             return None
         return observation.grid.pilots, observation.y.shape[1] - observation.grid.pilots
 
-    def prepare(self, observation: Observation, parts: int) -> EpSystem:
-        groups = self._groups(observation)
-        return super().prepare(observation._replace(slot_groups=groups) if groups else observation, parts)
+    def prepare(self, observation: Any, parts: int) -> EpSystem:
+        if groups := self._groups(observation):
+            observation = observation._replace(slot_groups=groups)
+        return super().prepare(observation, parts)
 
     def forward(self, system: EpSystem, last: Message, posterior: Posterior) -> Message:
         if groups := self._groups(system.observation):

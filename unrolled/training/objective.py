@@ -3,7 +3,6 @@
 import logging
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
@@ -98,11 +97,9 @@ class Objective:
         inputs = self.detector.inputs(
             batch.frames[0], batch.frames[1], batch.noise_var, **batch.side_information(self.detector)
         )
-        if inputs.grid is not None:  # a network that loses on this array is still the one to train
-            inputs = replace(inputs, grid=inputs.grid._replace(suits_denoiser=True))
         observation = self.detector.observe(inputs)
         truth = batch.frames if inputs.side.antenna_gains is None else truth_by_antenna(batch.frames)
-        target = Target.of(truth, self.detector.constellation, observation.unit)
+        target = Target.of(truth, self.detector.constellation, getattr(observation, "unit", None))
         if self._compiled is not None and torch.is_grad_enabled():
             try:
                 return self._run_compiled(self._compiled, observation, target)

@@ -1,12 +1,15 @@
 """Running a linear stage that was written for one antenna on several."""
 
+# mypy: disable-error-code="override"
+
 from typing import Any
 
 from torch import Tensor
 
 from unrolled.detector.base import LinearStage
-from unrolled.detector.observation import Observation
+from unrolled.detector.linear.systems import EpSystem
 from unrolled.detector.state import Message, Posterior
+from unrolled.receiver.observation import FadingObservation
 
 
 def _as_slots(values: Tensor, antennas: int) -> Tensor:
@@ -33,9 +36,9 @@ class EachAntenna(LinearStage):
     def for_next_layer(self) -> "EachAntenna":
         return EachAntenna(self.stage.for_next_layer())
 
-    def _observation(self, observation: Observation) -> Observation:
+    def _observation(self, observation: FadingObservation) -> FadingObservation:
         return observation._replace(
-            y=_as_slots(observation.y, observation.antennas), antennas=0, ep_system=None
+            y=_as_slots(observation.y, observation.antennas), antennas=0, ep_system=EpSystem
         )
 
     def _posterior(self, posterior: Posterior) -> Posterior:
@@ -46,14 +49,14 @@ class EachAntenna(LinearStage):
         )
         return Posterior(mean, variance, log_odds, posterior.beliefs)
 
-    def _message(self, own: Any, antennas: int) -> Message:
-        q, v_q = _as_parts(own.q, antennas), _as_parts(own.v_q, antennas).mean(0, keepdim=True)
-        return Message(q, v_q, q, v_q, own, own.noise_var)
+    def _message(self, inner: Message, antennas: int) -> Message:
+        q, v_q = _as_parts(inner.q, antennas), _as_parts(inner.v_q, antennas).mean(0, keepdim=True)
+        return Message(q, v_q, q, v_q, inner, inner.noise_var)
 
-    def prepare(self, observation: Observation, parts: int) -> Any:
+    def prepare(self, observation: FadingObservation, parts: int) -> Any:
         return self.stage.prepare(self._observation(observation), parts)
 
-    def start(self, observation: Observation, prior: Posterior) -> Message:
+    def start(self, observation: FadingObservation, prior: Posterior) -> Message:
         return self._message(
             self.stage.start(self._observation(observation), self._posterior(prior)), observation.antennas
         )

@@ -108,7 +108,7 @@ class ExpectationPropagation(DampedStage):
         return values
 
     def _system_class(self, problem: Observation | Job) -> type[EpSystem]:
-        return getattr(problem, "ep_system", None) or EpSystem
+        return getattr(problem, "ep_system", EpSystem)
 
     def working_values(self, job: Job) -> int:
         return self._system_class(job).working_values(job, self.settings["correction"])

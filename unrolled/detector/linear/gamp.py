@@ -15,9 +15,8 @@ from torch import Tensor
 from unrolled.detector.learned import damp_variance
 from unrolled.detector.linear import noise
 from unrolled.detector.linear.damped import DampedStage
-from unrolled.detector.linear.guards import limited, variance_of
-from unrolled.detector.observation import Observation, multiply
-from unrolled.detector.state import Message, Posterior, over_parts
+from unrolled.detector.observation import Observation, limited, multiply, over_parts, variance_of
+from unrolled.detector.state import Message, Posterior
 
 
 class GampSystem(NamedTuple):

@@ -1,25 +1,17 @@
-"""Bounds that keep the linear stages finite in float32."""
+"""Bounds on the sites and cavities of EP and VAMP, which keep them finite in float32."""
 
 import torch
 from torch import Tensor
-from torch.nn.functional import hardtanh, threshold  # as clamp and clamp_min, with much faster gradients
+from torch.nn.functional import hardtanh  # as clamp and clamp_min, with much faster gradients
 
-MIN_PRECISION = 1e-10  # a zero column of H has none
-MAX_ESTIMATE = 1e6  # keeps a diverging run finite, so that it can be flagged
+from unrolled.detector.observation import MIN_PRECISION
+
 # Bounds on the posterior's variance as a share of the cavity's. At 1 the site's precision would turn
 # negative; near 0 the next cavity would be the difference of two equal numbers.
 MIN_SHARE, MAX_SHARE = 1e-3, 0.8
-MAX_MEAN_SHARE = 0.9  # of a mean over the antennas, which scatters less
+MAX_MEAN_SHARE = 0.9  # of a variance that the parts share, which scatters less
 MAX_SITE_VARIANCE = 1e2
 NO_MESSAGE = 1e2  # the cavity variance before the first layer
-
-
-def limited(q: Tensor) -> Tensor:
-    return hardtanh(q, -MAX_ESTIMATE, MAX_ESTIMATE)
-
-
-def variance_of(precision: Tensor) -> Tensor:
-    return threshold(precision, MIN_PRECISION, MIN_PRECISION).reciprocal()
 
 
 def bounded_share(share: Tensor, parts: int) -> Tensor:

@@ -13,9 +13,9 @@ from torch import Tensor
 from torch.nn.functional import threshold
 
 from unrolled.detector.base import Job
-from unrolled.detector.linear.guards import limited, no_sharper_than_alone
+from unrolled.detector.linear.guards import no_sharper_than_alone
 from unrolled.detector.linear.inverses import positive_inverse, ridge_solve
-from unrolled.detector.observation import Observation, matched_error, multiply
+from unrolled.detector.observation import Observation, limited, matched_error, multiply
 
 # Noise added in proportion to the sites' received power. It bounds the condition number, so that a
 # rank-deficient H factorises in float32 at any SNR.

@@ -15,7 +15,8 @@ from unrolled.detector.learned import at_least
 from unrolled.detector.linear.guards import no_sharper_than_alone
 from unrolled.detector.linear.inverses import positive_inverse
 from unrolled.detector.linear.lmmse import LOADING, MIN_LEVERAGE, Cavities
-from unrolled.detector.observation import Observation, by_antenna, from_antennas, squared
+from unrolled.detector.observation import squared
+from unrolled.receiver.observation import FadingObservation, by_antenna, from_antennas
 
 MAX_TABLE, MIN_TABLE_USES = 2**19, 4  # its entries for one set of codes, and the solves that share them
 
@@ -71,7 +72,7 @@ class Solved(NamedTuple):
 
 
 class SharedSystem(NamedTuple):
-    observation: Observation
+    observation: FadingObservation
     groups: Sequence[int]  # how many slots in a row share each solve
     products: Products | Table | None  # for a solve over the chips
     gram: Tensor | None  # for one over the columns: the transposes of SᴴS, [G, J or 1, K, K]
@@ -102,7 +103,7 @@ def working_values(job: Job) -> int:
     return job.frames * job.slots * each + job.channels * min(job.users * job.chips**2, MAX_TABLE)
 
 
-def shared_system(observation: Observation) -> SharedSystem:
+def shared_system(observation: FadingObservation) -> SharedSystem:
     """What the solves of all layers share. Without `observation.slot_groups`, each slot has a solve."""
     codes, (slots, _) = observation.codes.mT.contiguous(), observation.y.shape[1:]
     groups, (_, sets, users, chips) = observation.slot_groups or [1] * slots, codes.shape

@@ -14,9 +14,9 @@ MAX_MISFIT = 1e3
 
 
 def activity_of_sites(posterior: Posterior, like: Tensor) -> Tensor:
-    """A user has a site for each mode of its channel."""
-    activity, modes = posterior.log_odds.sigmoid(), like.shape[1] // len(posterior.log_odds)
-    return (activity if modes == 1 else activity.tile(modes, 1, 1)).expand_as(like)
+    """P(active) for each site, shaped `like` them. A user may have several columns of the matrix."""
+    activity, columns = posterior.log_odds.sigmoid(), like.shape[1] // len(posterior.log_odds)
+    return (activity if columns == 1 else activity.tile(columns, 1, 1)).expand_as(like)
 
 
 def misfit_of_slots(observation: Observation, posterior: Posterior, noise_var: Tensor) -> Tensor:

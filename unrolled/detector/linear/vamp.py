@@ -13,10 +13,10 @@ from unrolled.common.devices import with_fallback
 from unrolled.detector.base import Job
 from unrolled.detector.learned import damp_variance
 from unrolled.detector.linear.damped import DampedStage
-from unrolled.detector.linear.guards import MAX_SITE_VARIANCE, MIN_PRECISION, MIN_SHARE, NO_MESSAGE, limited
+from unrolled.detector.linear.guards import MAX_SITE_VARIANCE, MIN_SHARE, NO_MESSAGE
 from unrolled.detector.linear.lmmse import LOADING
 from unrolled.detector.linear.noise import per_degree_of_freedom
-from unrolled.detector.observation import Observation, for_each_frame, multiply
+from unrolled.detector.observation import MIN_PRECISION, Observation, for_each_frame, limited, multiply
 from unrolled.detector.state import Message, Posterior
 
 MAX_SHARE = 0.98  # of a mean over all users, which unlike one user's stays below 1 of itself
@@ -28,7 +28,7 @@ class VampSystem(NamedTuple):
     observation: Observation
     norms: Tensor  # C: [1, K, 1, F]
     matrix: Tensor  # A = UᵀHC⁻¹: [G, R, DK]
-    y: Tensor  # Uᵀy: [antennas or 1, R, J, F]
+    y: Tensor  # Uᵀy: [sets, R, J, F], where y is several sets of 2N rows
     strengths: Tensor  # λ: [R, 1, F]
     outside: Tensor  # the energy of y outside U's span, [F]
     coupling: Tensor | None  # AAᵀ off its diagonal, which is 0 but for its gradient: [G, R, R]
@@ -73,9 +73,9 @@ def decompose(matrix: Tensor) -> Decomposition:
 
 def _estimated_noise(system: VampSystem, last: Tensor, residual: Tensor, unused: Tensor) -> Tensor:
     """From the fit's `residual` in U's span, and each direction's `unused` share of a degree of freedom."""
-    (rows, slots), antennas = system.observation.y.shape[:2], len(residual)
+    (rows, slots), sets = system.observation.y.shape[:2], len(residual)
     error = residual.square().sum(dim=(0, 1, 2)) + system.outside
-    freedom = antennas * unused.sum(dim=(0, 1)) + (rows - antennas * len(unused)) * slots
+    freedom = sets * unused.sum(dim=(0, 1)) + (rows - sets * len(unused)) * slots
     estimate, freedom = per_degree_of_freedom(error, freedom)
     # Half a step: with orthogonal rows, sites that are too wide would otherwise drive σ² to 0.
     return system.observation.noise_to_use(last.sqrt() * estimate.sqrt(), freedom)
@@ -90,7 +90,7 @@ class Vamp(DampedStage):
     NAME, DEFAULT_STEPS = "vamp", (0.8, 0.8)
 
     def working_values(self, job: Job) -> int:
-        rows, columns = 2 * job.chips, min(job.parts, 2) * job.users  # the antennas share the matrix
+        rows, columns = 2 * job.chips, min(job.parts, 2) * job.users  # further parts share the matrix
         return 4 * job.channels * rows * (columns + min(rows, columns))
 
     def prepare(self, observation: Observation, parts: int) -> VampSystem:

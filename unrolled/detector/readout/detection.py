@@ -11,12 +11,18 @@ from unrolled.common.causes import Cause
 from unrolled.common.checks import InputError
 from unrolled.common.memory import require_memory
 from unrolled.common.precision import without_autocast
-from unrolled.detector.observation import Observation
-from unrolled.detector.readout.suspicion import Symptoms, findings, movement, residual_of, verdict
-from unrolled.detector.readout.whiteness import FLOOR
-from unrolled.detector.state import Posterior
-
-RAISED_NOISE = 2.5  # times the given σ²: more than N0/2 in place of N0 would explain
+from unrolled.detector.observation import Observation, as_complex
+from unrolled.detector.readout.suspicion import (
+    Symptoms,
+    findings,
+    movement,
+    residual_of,
+    rough_probabilities,
+    verdict,
+)
+from unrolled.detector.readout.whiteness import leaves_structure
+from unrolled.detector.state import Decision, Posterior
+from unrolled.link.transmit.constellation import Constellation
 
 
 @dataclass(frozen=True)
@@ -125,34 +131,75 @@ class Readout(NamedTuple):
     findings: dict[Cause, Tensor]
 
 
-def read_out(
+def choices_last(values: Tensor | None) -> Tensor | None:
+    """[choices, K, J, F] to [K, J, choices, F]."""
+    return None if values is None else values.movedim(0, -2)
+
+
+def of_symbols(
+    observation: Observation, posterior: Posterior, decision: Decision, constellation: Constellation
+) -> Readout:
+    """The readout of a slab's decision on each symbol."""
+    mean, variance = as_complex(posterior.mean), len(posterior.mean) * posterior.variance.mean(0)
+    alphabet = constellation.alphabet(mean.dtype, mean.device)
+    fields = {
+        "mean": mean,
+        "variance": variance,
+        "activity": decision.activity,
+        "symbols": alphabet[decision.indices],
+        "probabilities": choices_last(decision.probabilities),
+        "llr": choices_last(decision.llr),
+    }
+    if decision.probabilities is None:
+        return Readout(fields, rough_probabilities(mean, variance, alphabet), decision.indices, False, {})
+    found = {}
+    if not observation.noise_is_known:  # an estimated σ² takes up any excess, and leaves only its structure
+        found[Cause.STRUCTURE] = leaves_structure(observation, posterior)
+    return Readout(fields, decision.probabilities, decision.indices, True, found)
+
+
+def symptoms_of(
     observation: Observation, last: Posterior, noise_var: Tensor, readout: Readout, earlier: Posterior
+) -> Symptoms:
+    """What each frame is judged by. `earlier` is the posterior of the layer before the `last`."""
+    chance_of_decision = readout.probabilities.gather(0, readout.indices[None])
+    return Symptoms(
+        expected_errors=(1 - chance_of_decision).clamp_min(0).sum(dim=(0, 1, 2)),
+        sent=(readout.indices > 0).sum(dim=(0, 1)),
+        movement=movement(last, earlier),
+        error=residual_of(observation, last.mean).square().mean(dim=(0, 1)),
+        power=observation.y.square().mean(dim=(0, 1)),
+        noise_var=observation.noise_var if observation.noise_is_known else noise_var,
+    )
+
+
+def detection_of(
+    observation: Observation,
+    noise_var: Tensor,
+    readout: Readout,
+    symptoms: Symptoms,
+    found: dict[Cause, Tensor],
 ) -> Detection:
-    """With frames first. `earlier` is the posterior of the layer before the `last`."""
-    with torch.no_grad():
-        y, residual = observation.y, residual_of(observation, last.mean)
-        symptoms = Symptoms(
-            expected_errors=(1 - readout.probabilities.gather(0, readout.indices[None]))
-            .clamp_min(0)
-            .sum(dim=(0, 1, 2)),
-            sent=(readout.indices > 0).sum(dim=(0, 1)),
-            movement=movement(last, earlier, by_activity=observation.antennas > 0),
-            error=residual.square().mean(dim=(0, 1)),
-            power=y.square().mean(dim=(0, 1)),
-            noise_var=observation.noise_var if observation.noise_is_known else noise_var,
-        )
-        found = findings(symptoms, y.shape[0] * y.shape[1], observation.noise_is_known)
-        if observation.noise_is_floor:  # the layers' own estimate then says more than the residual
-            found[Cause.EXCESS] = noise_var > RAISED_NOISE * symptoms.noise_var + FLOOR * symptoms.power
-        for cause, applies in readout.findings.items():
-            found[cause] = applies | found.get(cause, False)
+    """The result with the frames first. `found` says whether each cause of suspicion applies."""
+    found = dict(found)
+    for cause, applies in readout.findings.items():
+        found[cause] = applies | found.get(cause, False)
+    filled = {name: values for name, values in readout.fields.items() if values is not None}
     return Detection(
-        **{
-            name: values.movedim(-1, 0).contiguous()
-            for name, values in readout.fields.items()
-            if values is not None
-        },
+        **{name: values.movedim(-1, 0).contiguous() for name, values in filled.items()},
         **verdict(found),
         noise_var=2 * noise_var * observation.scale * observation.scale,
         expected_errors=symptoms.expected_errors if readout.is_calibrated else None,
     )
+
+
+def read_out(
+    observation: Observation, last: Posterior, noise_var: Tensor, readout: Readout, earlier: Posterior
+) -> Detection:
+    """The result of the `last` posterior, with each frame judged."""
+    with torch.no_grad():
+        symptoms = symptoms_of(observation, last, noise_var, readout, earlier)
+        found = findings(
+            symptoms, observation.y.shape[0] * observation.y.shape[1], observation.noise_is_known
+        )
+    return detection_of(observation, noise_var, readout, symptoms, found)

@@ -18,7 +18,7 @@ MOVING_SHARE, MOVING_SLACK = 0.01, 1.0  # of the estimate's energy, and that of 
 
 
 class Symptoms(NamedTuple):
-    """Each is [F]. Powers are means over real samples, in the units of the `Observation`."""
+    """What a frame is judged by, each [F]. Powers are means over the observation's real samples."""
 
     expected_errors: Tensor  # the errors to expect
     sent: Tensor  # the symbols that were decided not to be silence
@@ -33,18 +33,14 @@ def noise_allowance(samples: int) -> float:
     return 2 + 40 / samples
 
 
-def movement(last: Posterior, earlier: Posterior, by_activity: bool) -> Tensor:
-    """From one layer to the next, [F]. Among unequal channels, only `by_activity` shows the weak users."""
+def movement(last: Posterior, earlier: Posterior) -> Tensor:
+    """The mean's change from one layer to the next, as a share of its energy, [F]."""
     energy, change = (values.square().sum(dim=(0, 1, 2)) for values in (last.mean, last.mean - earlier.mean))
-    of_mean = change / (energy + change + NEGLIGIBLE_POWER)
-    if not by_activity:
-        return of_mean
-    activity, before = last.log_odds.sigmoid(), earlier.log_odds.sigmoid()
-    return of_mean.maximum((activity - before).abs().sum(dim=(0, 1)) / activity.sum(dim=(0, 1)).clamp_min(1))
+    return change / (energy + change + NEGLIGIBLE_POWER)
 
 
 def rough_probabilities(mean: Tensor, variance: Tensor, alphabet: Tensor) -> Tensor:
-    """For a detector that has none: as if the complex `mean` [K, J, F] were a symbol plus Gaussian noise."""
+    """Stand-ins for a slab's probabilities: as if the complex `mean` [K, J, F] were a symbol plus noise."""
     distances = squared(mean - alphabet.view(-1, 1, 1, 1))
     return (-distances / (variance + NEGLIGIBLE_POWER)).softmax(0)
 

@@ -12,9 +12,8 @@ from torch import Tensor, nn
 
 from unrolled.common.seeding import seeded
 from unrolled.detector.base import Job
-from unrolled.detector.linear.guards import MIN_PRECISION
 from unrolled.detector.linear.refinement import Refinement
-from unrolled.detector.observation import Observation, multiply
+from unrolled.detector.observation import MIN_PRECISION, Observation, multiply
 from unrolled.detector.rivals.cespedes import CespedesEp
 from unrolled.detector.state import Message, Posterior
 from unrolled.link.transmit.constellation import ConstellationLike

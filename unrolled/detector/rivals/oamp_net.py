@@ -19,8 +19,7 @@ from unrolled.common.checks import as_flags
 from unrolled.common.constants import constant
 from unrolled.common.devices import with_fallback
 from unrolled.detector.base import LinearStage
-from unrolled.detector.linear.guards import MIN_PRECISION, limited
-from unrolled.detector.observation import Observation, for_each_frame, multiply
+from unrolled.detector.observation import MIN_PRECISION, Observation, for_each_frame, limited, multiply
 from unrolled.detector.state import Message, Posterior
 
 MIN_VARIANCE = 1e-9

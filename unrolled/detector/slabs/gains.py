@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from unrolled.common.checks import as_flags, as_prior
 from unrolled.common.constants import constant
 from unrolled.detector.learned import Positive
-from unrolled.detector.observation import TYPICAL_ACTIVITY, squared
+from unrolled.detector.observation import squared
+from unrolled.receiver.observation import TYPICAL_ACTIVITY
 
 NEPERS = math.log(10) / 10  # in a dB of power
 LEVELS, REACH = 15, 3.0  # the grid's values, and its half-width in standard deviations

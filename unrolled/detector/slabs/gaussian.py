@@ -13,7 +13,8 @@ from unrolled.common.constants import constant
 from unrolled.detector.base import Slab, posterior_log_odds
 from unrolled.detector.chains.markov import MIN_COUNT
 from unrolled.detector.learned import Positive
-from unrolled.detector.state import Fit, Message, Posterior, over_parts
+from unrolled.detector.observation import over_parts
+from unrolled.detector.state import Fit, Message, Posterior
 
 
 def log_evidence(q: Tensor, mu: Tensor, precision: Tensor, rest: Tensor, per_epsilon: Tensor) -> Tensor:

@@ -14,10 +14,10 @@ from torch.nn import functional
 
 from unrolled.common.constants import constant
 from unrolled.detector.adaptation import Moments, moments_of
-from unrolled.detector.base import FadingSlab, Job
+from unrolled.detector.base import Job
 from unrolled.detector.grid import Grid
 from unrolled.detector.losses import Target, cross_entropy_loss
-from unrolled.detector.observation import Observation, by_antenna, from_antennas, squared
+from unrolled.detector.observation import squared
 from unrolled.detector.slabs.channel_belief import (
     MODES,
     Belief,
@@ -38,9 +38,11 @@ from unrolled.detector.slabs.channel_belief import (
 from unrolled.detector.slabs.constellation import bit_llrs, point_logs_of
 from unrolled.detector.slabs.gains import GainPrior, Gains, gaussian_evidence, gaussian_moments
 from unrolled.detector.slabs.own_map import OwnMap
-from unrolled.detector.state import Decision, Fit, Message, Posterior, Reading
+from unrolled.detector.state import Decision, Fit, Message, Posterior
 from unrolled.link.payloads import DATA
 from unrolled.link.transmit.constellation import Constellation, ConstellationLike
+from unrolled.receiver.base import FadingSlab, Reading
+from unrolled.receiver.observation import FadingObservation, by_antenna, from_antennas
 
 STEP = 0.7  # of the sites
 WARM_UP_LAYERS = 8
@@ -166,9 +168,8 @@ class JointSlab(FadingSlab):
         of_channel = squared(grid.time).sum(dim=(0, 1))
         return constant(of_symbols, of_channel)[:, None] * of_channel
 
-    def begin(self, observation: Observation, log_odds: Tensor) -> Posterior:
+    def begin(self, observation: FadingObservation, log_odds: Tensor) -> Posterior:
         activity, grid = log_odds.sigmoid(), observation.grid
-        assert grid is not None
         gains = self.gains.start(observation.gains, activity)
         gain = (gains.log_weights.exp() * gains.levels).sum(0)
         variance = (activity * gain * self._energies(grid) / 2).repeat(grid.modes, 1, 1)

@@ -12,17 +12,19 @@ from torch import Tensor
 from torch.nn import functional
 
 from unrolled.detector.adaptation import Moments, moments_of
-from unrolled.detector.base import FadingSlab, Job, mixed_with_silence
+from unrolled.detector.base import Job, mixed_with_silence
 from unrolled.detector.grid import Grid
-from unrolled.detector.losses import CHANNEL_SHARE, Target, activity_loss, coefficient_loss
-from unrolled.detector.observation import Observation, by_antenna, from_antennas, squared
+from unrolled.detector.losses import Target
+from unrolled.detector.observation import over_parts, squared
 from unrolled.detector.slabs.across_slots import Users, looks_at_coefficients, reach_of_total, with_total
 from unrolled.detector.slabs.gains import LEVELS, GainPrior, Gains, gaussian_evidence, gaussian_moments
 from unrolled.detector.slabs.maps import Denoised, denoised
-from unrolled.detector.state import Decision, Fit, Message, Posterior, Reading, over_parts
+from unrolled.detector.state import Decision, Fit, Message, Posterior
 from unrolled.link.channels.modes import Mixture, Modes
 from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.transmit.constellation import Constellation
+from unrolled.receiver.base import CHANNEL_SHARE, FadingSlab, Reading, activity_loss, coefficient_loss
+from unrolled.receiver.observation import FadingObservation, by_antenna, from_antennas
 from unrolled.receiver.shared_variance import crowding_of_beams
 
 BY_CHANCE = 0.5  # over the root of N: how far a beam's measured crowding scatters
@@ -61,13 +63,12 @@ class PilotSlab(FadingSlab):
     def working_values(self, job: Job) -> int:
         return (12 * LEVELS * job.slots + 30 * job.parts) * job.users * job.frames
 
-    def begin(self, observation: Observation, log_odds: Tensor) -> Posterior:
+    def begin(self, observation: FadingObservation, log_odds: Tensor) -> Posterior:
         activity = log_odds.sigmoid()
         gains = self.gains.start(observation.gains, activity)
         weights = gains.log_weights.exp()
         gain = (weights * gains.levels).sum(0)
         grid = observation.grid
-        assert grid is not None
         variance = grid.for_each_mode(activity * gain[None] / 2)
         shares_codes = observation.by_slot is None and len(grid.order) > 1
         beliefs = PilotBeliefs(grid, gains, log_odds, weights, gain, log_odds, shares_codes)

@@ -2,13 +2,8 @@
 
 import numpy as np
 
-from unrolled.detector.linear.guards import (
-    MAX_ESTIMATE,
-    MAX_SITE_VARIANCE,
-    MIN_PRECISION,
-    MIN_SHARE,
-    NO_MESSAGE,
-)
+from unrolled.detector.linear.guards import MAX_SITE_VARIANCE, MIN_SHARE, NO_MESSAGE
+from unrolled.detector.observation import MAX_ESTIMATE, MIN_PRECISION
 from unrolled.kernels.constants import LOADING, MAX_NOISE, MAX_VAMP_SHARE, MIN_FREEDOM, MIN_NOISE
 from unrolled.kernels.known.learned import damp_variance, step_of
 from unrolled.kernels.known.state import Message, Model, Observation, Posterior, Scratch, Spectrum

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from unrolled.detector.linear.lmmse import Cavities
 from unrolled.detector.linear.shared_solve import SharedSystem, shared_system
-from unrolled.detector.observation import Observation
 from unrolled.kernels.loading import announcing
 from unrolled.kernels.receiver.shared_solve import BLOCK, Work, run
 from unrolled.kernels.simd.lanes import LANES
 from unrolled.kernels.simd.matrix import LaneMatrix
+from unrolled.receiver.observation import FadingObservation
 from unrolled.receiver.shared_variance import SharedVariance
 
 MANY_CHIPS = 40  # from here on, with at most half as many columns, PyTorch's solve over those is faster
@@ -27,7 +27,7 @@ def _padded(count: int, multiple: int) -> int:
 
 
 class KernelSystem(NamedTuple):
-    observation: Observation
+    observation: FadingObservation
     groups: Sequence[int]
     codes: LaneMatrix
 
@@ -36,7 +36,7 @@ class KernelSystem(NamedTuple):
         return _run(self.codes, self.groups, y, mean, variance, noise_var, wants_error)
 
 
-def system_of(observation: Observation) -> KernelSystem | SharedSystem:
+def system_of(observation: FadingObservation) -> KernelSystem | SharedSystem:
     """What the solves of all layers share: the kernel's, or the modules' where the kernel does not suit."""
     matrix = observation.matrix.unflatten(1, (2, -1)).chunk(2, dim=3)[0].transpose(1, 2)
     sets, chips, _, users = matrix.shape

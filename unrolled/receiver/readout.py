@@ -1,4 +1,4 @@
-"""A slab's decisions as a `Readout`: of symbols over a known channel, of pilots, or of a pilot and data."""
+"""A receiver's result, from pilots or from pilots and data, and whether to trust it."""
 
 import math
 
@@ -7,47 +7,25 @@ from torch import Tensor
 
 from unrolled.common.causes import Cause
 from unrolled.common.constants import constant
-from unrolled.detector.observation import BLOCKED, Observation, as_complex, squared
-from unrolled.detector.readout.detection import Readout
-from unrolled.detector.readout.suspicion import rough_probabilities
-from unrolled.detector.readout.whiteness import data_leave_structure, mimics_a_tone, pilots_leave_structure
-from unrolled.detector.state import Decision, Posterior, Reading, State
+from unrolled.detector.observation import squared
+from unrolled.detector.readout.detection import Detection, Readout, choices_last, detection_of, symptoms_of
+from unrolled.detector.readout.suspicion import findings
+from unrolled.detector.readout.whiteness import FLOOR
+from unrolled.detector.state import Decision, Posterior, State
+from unrolled.link.payloads import DATA, PILOTS
 from unrolled.link.transmit.constellation import Constellation
+from unrolled.receiver.base import Reading
+from unrolled.receiver.observation import BLOCKED, FadingObservation
+from unrolled.receiver.whiteness import data_leave_structure, mimics_a_tone, pilots_leave_structure
 
+RAISED_NOISE = 2.5  # times the given σ²: more than N0/2 in place of N0 would explain
 LARGE_PRIME = 2**31 - 1
 MIN_COPIES, UNLIKELY = 6, 1e-3
 CROWDED_SHARE, MANY_ANTENNAS = 0.9, 0.25  # active users and antennas, over the chips
 PER_BEAM = 0.2  # with the exponents, a fit to where errors begin for N from 12 to 48 and 3 to 13 beams
 
 
-def _choices_last(values: Tensor | None) -> Tensor | None:
-    """[choices, K, J, F] to [K, J, choices, F]."""
-    return None if values is None else values.movedim(0, -2)
-
-
-def of_symbols(
-    observation: Observation, posterior: Posterior, decision: Decision, constellation: Constellation
-) -> Readout:
-    mean, variance = as_complex(posterior.mean), len(posterior.mean) * posterior.variance.mean(0)
-    alphabet, own = constellation.alphabet(mean.dtype, mean.device), decision.probabilities
-    fields = {
-        "mean": mean,
-        "variance": variance,
-        "activity": decision.activity,
-        "symbols": alphabet[decision.indices],
-        "probabilities": _choices_last(own),
-        "llr": _choices_last(decision.llr),
-    }
-    if own is None:
-        return Readout(fields, rough_probabilities(mean, variance, alphabet), decision.indices, False, {})
-    # An estimated σ² takes up any excess, which leaves only its structure to go by.
-    found = (
-        {} if observation.noise_is_known else {Cause.STRUCTURE: data_leave_structure(observation, posterior)}
-    )
-    return Readout(fields, own, decision.indices, True, found)
-
-
-def _unblocked(observation: Observation, reading: Reading) -> tuple[Decision, dict[str, Tensor | None]]:
+def _unblocked(observation: FadingObservation, reading: Reading) -> tuple[Decision, dict[str, Tensor | None]]:
     """The decision, and the fields that every receiver has.
 
     y says nothing of a user whose given gain is 0, so it would keep its prior. It is silent.
@@ -65,7 +43,6 @@ def _unblocked(observation: Observation, reading: Reading) -> tuple[Decision, di
                 [torch.where(is_unblocked, probabilities[:1], 1), probabilities[1:] * is_unblocked]
             )
     unit, grid = observation.unit, observation.grid
-    assert unit is not None and grid is not None
     fields = {
         "activity": activity,
         "channel": channel * unit,
@@ -76,14 +53,13 @@ def _unblocked(observation: Observation, reading: Reading) -> tuple[Decision, di
     return Decision(indices, activity, probabilities, llr), fields
 
 
-def _capacity(observation: Observation) -> Tensor | float:
+def _capacity(observation: FadingObservation) -> Tensor | float:
     """How many active users a slot of pilots can tell from others who would explain it as well, [F].
 
     Any N users explain N chips. Only many antennas, through their covariance, tell the right ones. Under a
     mixture, only the beams that hold the power count: it is sure of itself when they overflow.
     """
     grid = observation.grid
-    assert grid is not None
     chips = len(grid.chips)
     if observation.antennas * grid.access_points < MANY_ANTENNAS * chips:
         return CROWDED_SHARE * chips
@@ -95,12 +71,11 @@ def _capacity(observation: Observation) -> Tensor | float:
 
 
 def of_pilots(
-    observation: Observation, state: State, reading: Reading, constellation: Constellation
+    observation: FadingObservation, state: State, reading: Reading, constellation: Constellation
 ) -> Readout:
     (indices, activity, _, _), fields = _unblocked(observation, reading)
     fields["mean"], fields["symbols"] = fields["channel"], (indices > 0).to(reading.channel.dtype)
     unit, grid = observation.unit, observation.grid
-    assert unit is not None and grid is not None
     by_mode = grid.by_mode(2 * state.posterior.variance.mean(0)) * squared(grid.chips.mean(0))[:, :, None]
     fields["variance"] = by_mode.sum(0) * unit * unit
     active, chips = (indices > 0).sum(0), len(grid.chips)
@@ -136,7 +111,7 @@ def _copies(indices: Tensor, chips: int, points: int) -> dict[Cause, Tensor]:
 
 
 def of_data(
-    observation: Observation, state: State, reading: Reading, constellation: Constellation
+    observation: FadingObservation, state: State, reading: Reading, constellation: Constellation
 ) -> Readout:
     (indices, activity, probabilities, llr), fields = _unblocked(observation, reading)
     assert probabilities is not None
@@ -144,7 +119,6 @@ def of_data(
     mean = (probabilities * alphabet.view(-1, 1, 1, 1)).sum(0)
     variance = (probabilities * squared(alphabet.view(-1, 1, 1, 1) - mean)).sum(0)
     grid = observation.grid
-    assert grid is not None
     is_pilot = (torch.arange(len(grid.order), device=indices.device) < grid.pilots)[:, None]
     pilots = constant((*grid.symbols, *[0] * (len(grid.order) - grid.pilots)), alphabet)[:, None]
     by_slot = {
@@ -155,10 +129,33 @@ def of_data(
     fields |= {name: grid.in_frame_order(values) for name, values in by_slot.items()}
     if fields["_coefficients"] is not None:
         fields["_slot_modes"] = grid.over_slots.movedim(1, -1).expand(-1, -1, -1, indices.shape[-1])
-    fields["probabilities"] = _choices_last(grid.in_frame_order(probabilities))
-    fields["llr"] = None if llr is None else _choices_last(grid.in_frame_order(llr))
+    fields["probabilities"] = choices_last(grid.in_frame_order(probabilities))
+    fields["llr"] = None if llr is None else choices_last(grid.in_frame_order(llr))
     probabilities, indices = grid.of_data(probabilities), grid.of_data(indices)
     found = _copies(indices, observation.matrix.shape[1] // 2, len(constellation.points))
     is_tone = mimics_a_tone(observation, state.posterior, alphabet[indices])
     found[Cause.STRUCTURE] = data_leave_structure(observation, state.posterior) | is_tone
     return Readout(fields, probabilities, indices, True, found)
+
+
+READOUTS = {PILOTS: of_pilots, DATA: of_data}
+
+
+def _activity_movement(last: Posterior, earlier: Posterior) -> Tensor:
+    """The activity's change from one layer to the next, [F]. The means' change would hide weak users."""
+    activity, before = last.log_odds.sigmoid(), earlier.log_odds.sigmoid()
+    return (activity - before).abs().sum(dim=(0, 1)) / activity.sum(dim=(0, 1)).clamp_min(1)
+
+
+def read_out(observation: FadingObservation, state: State, readout: Readout, earlier: Posterior) -> Detection:
+    """The detector's `read_out`, with two tests that suit unknown channels."""
+    last, noise_var = state.posterior, state.message.noise_var
+    with torch.no_grad():
+        symptoms = symptoms_of(observation, last, noise_var, readout, earlier)
+        symptoms = symptoms._replace(movement=symptoms.movement.maximum(_activity_movement(last, earlier)))
+        found = findings(
+            symptoms, observation.y.shape[0] * observation.y.shape[1], observation.noise_is_known
+        )
+        if observation.noise_is_floor:  # the layers' own estimate then says more than the residual
+            found[Cause.EXCESS] = noise_var > RAISED_NOISE * symptoms.noise_var + FLOOR * symptoms.power
+    return detection_of(observation, noise_var, readout, symptoms, found)
