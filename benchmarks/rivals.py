@@ -18,10 +18,10 @@ from omegaconf import OmegaConf
 
 import unrolled
 from unrolled import Prior, Results, UnrolledDetector
+from unrolled.adapter import Adapter
 from unrolled.baselines.somp import Somp
 from unrolled.cli.config import build_scenario
 from unrolled.common.storage import shipped, write_text
-from unrolled.detector.adapter import Adapter
 from unrolled.evaluation.methods import as_method, resolve
 from unrolled.evaluation.monte_carlo import Budget, run_point
 from unrolled.evaluation.tables import FEW_FRAMES_MARK, format_ratio, markdown_table, scientific

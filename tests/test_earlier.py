@@ -3,7 +3,16 @@
 import pytest
 import torch
 
-from unrolled import FadingScenario, Packet, Prior, Scenario, UnrolledDetector, UnrolledReceiver, evaluate
+from unrolled import (
+    FadingScenario,
+    Packet,
+    Prior,
+    Scenario,
+    UnrolledDetector,
+    UnrolledReceiver,
+    evaluate,
+    parts,
+)
 from unrolled.parts import ConstellationSlab, JointSlab, MarkovChain, Slab
 
 PACKET = Packet(12, crc=6)
@@ -57,3 +66,16 @@ def test_a_study_feeds_the_decoder_to_a_slab_that_has_the_former_hook():
     detector = UnrolledDetector(3, linear="ep", slab=slab)
     results = evaluate({"it": detector}, KNOWN, feedback=True, max_frames=2, progress=False)
     assert list(results.curves()) == ["it (with feedback)"]
+
+
+def test_a_copy_of_the_networks_file_still_imports():
+    from unrolled.detector.slabs.maps import Denoised, Mixture
+    from unrolled.detector.slabs.pilot import OfdmPilotSlab
+
+    assert (Denoised, OfdmPilotSlab) == (parts.Denoised, parts.OfdmPilotSlab) and "beams" in Mixture._fields
+
+
+def test_a_stage_may_ask_a_known_channel_for_the_receivers_fields():
+    detector = UnrolledDetector()
+    observation = detector.observe(detector.inputs(*KNOWN.draw(1)[:3]))
+    assert (observation.antennas, observation.grid, observation.gains) == (0, None, None)

@@ -8,11 +8,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from unrolled import parts
-from unrolled.adapters.sionna_detector import SionnaDetector
 from unrolled.common.class_constants import remember_constants
 from unrolled.detector.readout.detection import Detection
-from unrolled.detector.receiver import UnrolledReceiver
 from unrolled.detector.stack import UnrolledDetector
+from unrolled.earlier import keep_moved_modules
 from unrolled.kernels import constants as _constants  # noqa: F401  before a user can replace any
 from unrolled.kinds.metric import Metric
 from unrolled.link.channels.models import Rayleigh, Rician
@@ -29,8 +28,10 @@ from unrolled.link.simulation.scenario import Scenario
 from unrolled.link.transmit.activity import GroupActivity, MarkovActivity
 from unrolled.link.transmit.codes import Codes, FixedCodes, LearnedCodes
 from unrolled.link.transmit.packet import Packet
+from unrolled.receiver.stack import UnrolledReceiver
 from unrolled.saving.catalogue import load
 from unrolled.saving.checkpoint import save
+from unrolled.sionna_detector import SionnaDetector
 
 if TYPE_CHECKING:
     from unrolled.kernels.accelerate import accelerate
@@ -79,6 +80,7 @@ __all__ = [
 ]
 
 remember_constants()
+keep_moved_modules()
 
 # These bring in Numba and Lightning, so they load on first use.
 _LAZY = {

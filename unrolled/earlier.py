@@ -3,6 +3,7 @@
 A reader of the library's algorithms can skip this module.
 """
 
+import sys
 from collections.abc import Callable, Mapping
 from functools import wraps
 from typing import Any, TypeVar
@@ -49,6 +50,19 @@ def with_former_fields(observation_class: T) -> T:
     for name, value in (unset | dict.fromkeys(("unit", "gains", "grid", "by_slot"))).items():
         setattr(observation_class, name, value)
     return observation_class
+
+
+# Users were told to copy the network's file, which imports from two of these.
+MOVED_MODULES = {
+    "detector.receiver": "receiver.stack",
+    **{f"detector.slabs.{name}": f"receiver.slabs.{name}" for name in ("joint", "maps", "network", "pilot")},
+}
+
+
+def keep_moved_modules() -> None:
+    """Let the receivers' modules be imported from where they were."""
+    for former, present in MOVED_MODULES.items():
+        sys.modules[f"unrolled.{former}"] = sys.modules[f"unrolled.{present}"]
 
 
 # Digests

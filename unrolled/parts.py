@@ -22,14 +22,14 @@ from unrolled.detector.observation import Observation, multiply
 from unrolled.detector.search.list_search import ListSearch
 from unrolled.detector.slabs.constellation import ConstellationSlab
 from unrolled.detector.slabs.gaussian import GaussianSlab
-from unrolled.detector.slabs.joint import JointSlab
-from unrolled.detector.slabs.maps import Denoised
-from unrolled.detector.slabs.network import NetworkSlab
-from unrolled.detector.slabs.pilot import OfdmPilotSlab, PilotSlab
 from unrolled.detector.slabs.sparse_bayes import SparseBayesSlab
 from unrolled.detector.state import ChainState, Decision, Fit, Message, Posterior, State
 from unrolled.link.transmit.constellation import Constellation
 from unrolled.receiver.base import FadingSlab, Reading
+from unrolled.receiver.slabs.joint import JointSlab
+from unrolled.receiver.slabs.maps import Denoised
+from unrolled.receiver.slabs.network import NetworkSlab
+from unrolled.receiver.slabs.pilot import OfdmPilotSlab, PilotSlab
 
 if TYPE_CHECKING:
     from unrolled.checking.checks import check

@@ -14,10 +14,10 @@ from unrolled import FadingScenario, Scenario, accelerate
 from unrolled.common.rounding import real_differences
 from unrolled.detector.chains import markov
 from unrolled.detector.linear import gamp
-from unrolled.detector.slabs import joint
 from unrolled.evaluation.monte_carlo import batches
 from unrolled.kernels.loading import source_digest
 from unrolled.link.transmit.constellation import Constellation
+from unrolled.receiver.slabs import joint
 
 pytestmark = pytest.mark.usefixtures("no_gradients")
 QUIET = {"target_errors": None, "progress": False}

@@ -285,7 +285,7 @@ def test_the_network_starts_as_the_mixture_and_fits_on_a_page(no_gradients):
         for slab in ("ofdm-pilot", "network")
     )
     torch.testing.assert_close(network, plain)
-    assert len((ROOT / "unrolled/detector/slabs/network.py").read_text().splitlines()) < 60
+    assert len((ROOT / "unrolled/receiver/slabs/network.py").read_text().splitlines()) < 60
     assert (ROOT / "checkpoints/array-pilot.pt").stat().st_size < 1e6
 
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from unrolled.detector.observation import squared
-from unrolled.detector.slabs.gains import gaussian_evidence
+from unrolled.receiver.slabs.gains import gaussian_evidence
 
 MAX_GROWTH = 4.0  # of the residual's power over y's: beyond it a slot has diverged, and stops
 

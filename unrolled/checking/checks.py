@@ -6,21 +6,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from unrolled.adapter import Adapter, call_on_copies, estimate_of
 from unrolled.checking.contract import require_contract
 from unrolled.common.checks import InputError, require_choice
 from unrolled.common.copying import copied
 from unrolled.common.devices import CPU, DeviceLike, as_device, device_for, is_limited, moved
 from unrolled.common.seeding import seeded
-from unrolled.detector.adapter import Adapter
 from unrolled.detector.assembly import ROLES, is_layer_class
 from unrolled.detector.base import LastStage, LinearStage
-from unrolled.detector.outputs import call_on_copies, estimate_of
-from unrolled.detector.receiver import UnrolledReceiver
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link
 from unrolled.link.side_information import SideInformation
 from unrolled.receiver.base import FadingSlab
+from unrolled.receiver.stack import UnrolledReceiver
 
 LAYERS = 3
 FRAMES = 4

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import nn
 
+from unrolled.adapter import Adapter
 from unrolled.cli.code import locate
 from unrolled.cli.deepening import until_converged
 from unrolled.cli.running import as_tensors, decoded_afterwards, precision_for, run_on
@@ -18,7 +19,6 @@ from unrolled.cli.summary import summary_lines, warning_lines
 from unrolled.common.checks import InputError, build, require_count, require_number
 from unrolled.common.devices import CPU, as_device, move_module
 from unrolled.common.storage import as_path
-from unrolled.detector.adapter import Adapter
 from unrolled.detector.built_in import is_built_in
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.diagnosis.shared_codes import first_on_each_code, mark_sharing, sharing_warning

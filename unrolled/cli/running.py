@@ -9,12 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unrolled.adapter import Adapter, field_of, on_the_cpu
 from unrolled.common.checks import InputError
 from unrolled.common.chunks import frames_that_fit, in_chunks
 from unrolled.common.devices import CPU, is_limited
 from unrolled.common.progress import Progress
-from unrolled.detector.adapter import Adapter
-from unrolled.detector.outputs import field_of, on_the_cpu
 from unrolled.detector.readout.detection import Detection
 from unrolled.files.captures.capture import Capture
 from unrolled.files.writer import LAST_COLUMNS

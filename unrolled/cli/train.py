@@ -27,11 +27,11 @@ from unrolled.common.checks import InputError
 from unrolled.common.seeding import seeded
 from unrolled.common.storage import sweep_around
 from unrolled.detector.built_in import is_built_in
-from unrolled.detector.receiver import build_stack
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.kinds.base import Kind
 from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link
+from unrolled.receiver.stack import build_stack
 from unrolled.saving.catalogue import holds_built_in_parts, load_for
 from unrolled.training.checkpoints import saved_run
 from unrolled.training.revisions import CURRENT, IGNORES_LEARN, NOTES, revision_of

@@ -9,11 +9,11 @@ from torch import Tensor
 from unrolled.common.causes import Cause
 from unrolled.detector.observation import squared
 from unrolled.detector.readout.detection import Detection
-from unrolled.detector.receiver import UnrolledReceiver
 from unrolled.diagnosis.frame_format import other_format
 from unrolled.kernels.accelerate import Accelerated
 from unrolled.link.simulation.fading import spread
 from unrolled.link.transmit.constellation import Constellation
+from unrolled.receiver.stack import UnrolledReceiver
 
 FRAMES, SLOTS = 4, 16  # that it looks at
 LAYERS = 30  # σ² needs one for every 3 dB of SNR

@@ -6,13 +6,12 @@ from typing import Any
 
 import torch
 
+from unrolled.adapter import Adapter, on_the_cpu
 from unrolled.common.checks import InputError
 from unrolled.common.devices import device_for, moved
 from unrolled.common.modules import Wrapper, unwrapped
 from unrolled.common.precision import without_autocast
-from unrolled.detector.adapter import Adapter
 from unrolled.detector.built_in import is_built_in
-from unrolled.detector.outputs import on_the_cpu
 from unrolled.evaluation.monte_carlo import OnDevice
 from unrolled.evaluation.soft_outputs import with_soft_outputs
 from unrolled.kernels.accelerate import accelerated, fastest

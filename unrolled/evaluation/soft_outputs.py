@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unrolled.detector.adapter import Adapter
-from unrolled.detector.outputs import field_of
+from unrolled.adapter import Adapter, field_of
 from unrolled.kinds.estimate import Estimate
 from unrolled.link.base import Link
 from unrolled.link.transmit.constellation import Constellation

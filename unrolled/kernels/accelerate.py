@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from unrolled.adapter import call_on_copies
 from unrolled.common.causes import Cause
 from unrolled.common.checks import InputError, require_flag
 from unrolled.common.chunks import in_chunks
@@ -20,7 +21,6 @@ from unrolled.detector.built_in import departure_from_built_in
 from unrolled.detector.inputs import Inputs
 from unrolled.detector.linear.inverses import MIN_LARGE
 from unrolled.detector.observation import squared
-from unrolled.detector.outputs import call_on_copies
 from unrolled.detector.readout.detection import Detection
 from unrolled.detector.readout.suspicion import Symptoms, findings, verdict
 from unrolled.detector.readout.whiteness import is_structured

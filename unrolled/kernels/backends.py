@@ -13,11 +13,11 @@ import torch
 
 from unrolled.detector.linear.ep import ExpectationPropagation
 from unrolled.detector.linear.systems import EpSystem
-from unrolled.detector.slabs.joint import JointSlab
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.detector.state import State
 from unrolled.kernels.early_stopping import not_surely_silent, unroll_with_early_stopping
 from unrolled.kernels.loading import try_compiled
+from unrolled.receiver.slabs.joint import JointSlab
 
 
 class Backend(NamedTuple):

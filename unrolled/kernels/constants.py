@@ -9,7 +9,8 @@ from unrolled.detector.chains import markov
 from unrolled.detector.linear import guards, lmmse, noise, site_features, vamp
 from unrolled.detector.readout import suspicion
 from unrolled.detector.search import caution, list_search, tree_search
-from unrolled.detector.slabs import channel_belief, joint, sparse_bayes
+from unrolled.detector.slabs import sparse_bayes
+from unrolled.receiver.slabs import channel_belief, joint
 
 FIRST_NOISE_SHARE, MAX_SAMPLE = observation.FIRST_NOISE_SHARE, observation.MAX_SAMPLE
 MIN_NOISE, MAX_NOISE, MIN_FREEDOM = observation.MIN_NOISE, observation.MAX_NOISE, noise.MIN_FREEDOM

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from unrolled.adapter import estimate_of, require_shape
 from unrolled.detector.losses import Target, estimate_loss
-from unrolled.detector.outputs import estimate_of, require_shape
 from unrolled.files.captures.capture import Capture, Roles
 from unrolled.kinds.estimate import METRICS, Estimate, SelfReport, count_errors
 from unrolled.kinds.metric import Metric

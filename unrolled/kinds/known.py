@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
+from unrolled.adapter import Adapter
 from unrolled.baselines.bounds import MAX_LISTED_USERS
 from unrolled.common.checks import build
-from unrolled.detector.adapter import Adapter
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.diagnosis.residual import misfit_warnings
 from unrolled.files.captures.capture import Capture

@@ -9,10 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from unrolled.adapter import field_of
 from unrolled.common.checks import InputError, build
 from unrolled.detector.observation import squared
-from unrolled.detector.outputs import field_of
-from unrolled.detector.receiver import UnrolledReceiver
 from unrolled.diagnosis.blind_run import fading_warnings
 from unrolled.diagnosis.residual import offset_warning
 from unrolled.diagnosis.shared_codes import first_on_each_code
@@ -33,6 +32,7 @@ from unrolled.link.simulation.fading import FadingScenario
 from unrolled.link.transmit.constellation import Constellation
 from unrolled.link.transmit.pilots import USUAL, data_slots
 from unrolled.receiver.base import relative_error
+from unrolled.receiver.stack import UnrolledReceiver
 from unrolled.saving.names import OFDM_SETTINGS
 
 CHANNEL_NMSE = of_symbols("nmse", "channel NMSE", "ratio")

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from unrolled.common.checks import InputError
 from unrolled.detector.base import Slab
-from unrolled.detector.grid import Grid
 from unrolled.detector.losses import (
     LOSS_FLOOR,
     SOFT_CAP,
@@ -22,6 +21,7 @@ from unrolled.link.channels.modes import Modes
 from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.payloads import PILOTS
 from unrolled.link.transmit.constellation import Constellation
+from unrolled.receiver.grid import Grid
 from unrolled.receiver.observation import FadingObservation, by_antenna
 
 CHANNEL_SHARE = 0.3  # of a pilot receiver's loss

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from unrolled.common.checks import InputError
 from unrolled.common.precision import as_dense_tensor
-from unrolled.detector.grid import Grid
 from unrolled.detector.inputs import (
     NOTHING,
     Inputs,
@@ -18,6 +17,7 @@ from unrolled.detector.inputs import (
     shapes_in_words,
 )
 from unrolled.link.side_information import POWERS, USES, SideInformation
+from unrolled.receiver.grid import Grid
 
 
 @dataclass(frozen=True)

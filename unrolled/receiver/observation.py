@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from unrolled.detector.grid import Grid
 from unrolled.detector.observation import (
     FIRST_NOISE_SHARE,
     MIN_NOISE,
@@ -20,6 +19,7 @@ from unrolled.detector.observation import (
     real_form,
 )
 from unrolled.link.prior import Prior
+from unrolled.receiver.grid import Grid
 from unrolled.receiver.inputs import FadingInputs
 
 BLOCKED = 1e-12  # of the mean gain: it stands for a gain of 0

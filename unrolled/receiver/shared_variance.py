@@ -11,14 +11,15 @@ import torch
 from torch import Tensor
 
 from unrolled.detector.base import Job
-from unrolled.detector.grid import Grid
-from unrolled.detector.linear import noise, shared_solve
+from unrolled.detector.linear import noise
 from unrolled.detector.linear.ep import ExpectationPropagation
 from unrolled.detector.linear.guards import NO_MESSAGE
-from unrolled.detector.linear.shared_solve import for_each_slot, group_means
 from unrolled.detector.linear.systems import EpSystem
 from unrolled.detector.observation import over_parts
 from unrolled.detector.state import Message, Posterior
+from unrolled.receiver import shared_solve
+from unrolled.receiver.grid import Grid
+from unrolled.receiver.shared_solve import for_each_slot, group_means
 
 MIN_CHANGE, MAX_CHANGE = 0.3, 1.3  # of the factor on the steps, from one layer to the next
 STILL = 0.02  # a drift too small to say anything

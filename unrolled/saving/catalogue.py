@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import nn
 
+from unrolled.adapter import Adapter
 from unrolled.common.checks import InputError
-from unrolled.detector.adapter import Adapter
 from unrolled.detector.base import Detector
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.link.payloads import KNOWN

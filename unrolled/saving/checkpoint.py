@@ -23,9 +23,9 @@ from unrolled.common.modules import Outline, as_text, difference, outline, take_
 from unrolled.common.storage import atomic_path, torch_save
 from unrolled.detector.assembly import ROLES, is_layer_class, own_roles
 from unrolled.detector.built_in import is_built_in
-from unrolled.detector.receiver import build_stack
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.link.channels.prior import ChannelPrior
+from unrolled.receiver.stack import build_stack
 from unrolled.saving import channel_priors
 
 BUILT_IN, OWN = "unrolled-detector", "unrolled-module"

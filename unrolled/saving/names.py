@@ -24,9 +24,9 @@ from unrolled.common.styles import (
     WINE,
     Style,
 )
-from unrolled.detector.receiver import UnrolledReceiver, build_stack
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.link.payloads import DATA, KNOWN, PILOTS
+from unrolled.receiver.stack import UnrolledReceiver, build_stack
 from unrolled.saving import checkpoint
 
 POINTS = {"bpsk": "BPSK", "qpsk": "QPSK", "16qam": "16-QAM", "64qam": "64-QAM"}

@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 
+from unrolled.adapter import Adapter
 from unrolled.common.checks import InputError, require_count, require_number
-from unrolled.detector.adapter import Adapter
 from unrolled.link.base import Link
 from unrolled.link.simulation.pieces import PROBE_SEED, describe
 from unrolled.saving.digests import digest

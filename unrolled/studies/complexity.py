@@ -10,11 +10,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
+from unrolled.adapter import Adapter, call_on_copies
 from unrolled.common.checks import InputError, require_count
 from unrolled.common.devices import device_of, moved
 from unrolled.common.modules import evaluating, unwrapped
-from unrolled.detector.adapter import Adapter
-from unrolled.detector.outputs import call_on_copies
 from unrolled.evaluation.methods import DetectorLike, reference_method, resolve
 from unrolled.evaluation.operations import NumpyWatcher, OperationCounter
 from unrolled.evaluation.options import Options

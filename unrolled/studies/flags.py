@@ -4,8 +4,8 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+from unrolled.adapter import Adapter
 from unrolled.common.checks import InputError
-from unrolled.detector.adapter import Adapter
 from unrolled.evaluation.options import Options
 from unrolled.link.base import Link
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 from torch import nn
 
+from unrolled.adapter import Adapter
 from unrolled.common.checks import InputError
 from unrolled.common.devices import move_module
-from unrolled.detector.adapter import Adapter
 from unrolled.evaluation.methods import DetectorLike, as_method, reference_method, resolve
 from unrolled.evaluation.monte_carlo import run_point, set_thresholds
 from unrolled.evaluation.options import BOTH, Options

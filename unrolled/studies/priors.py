@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
+from unrolled.adapter import Adapter
 from unrolled.common.checks import InputError
 from unrolled.common.devices import device_for, moved
-from unrolled.detector.adapter import Adapter
 from unrolled.evaluation.methods import DetectorLike, resolve
 from unrolled.evaluation.monte_carlo import batches
 from unrolled.evaluation.options import Options

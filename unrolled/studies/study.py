@@ -6,12 +6,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from types import EllipsisType
 from typing import Any
 
+from unrolled.adapter import Adapter
 from unrolled.common.checks import InputError
 from unrolled.common.devices import DeviceLike, placed
 from unrolled.common.memory import explaining_memory
 from unrolled.common.modules import unwrapped
 from unrolled.common.storage import as_path, locked
-from unrolled.detector.adapter import Adapter
 from unrolled.evaluation.methods import (
     DetectorLike,
     resolve,

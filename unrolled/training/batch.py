@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from unrolled.detector.adapter import Adapter
+from unrolled.adapter import Adapter
 from unrolled.link.prior import Prior
 from unrolled.link.side_information import SideInformation
 

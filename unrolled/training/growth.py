@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 from torch import Tensor, nn
 
+from unrolled.adapter import Adapter
 from unrolled.common.checks import InputError
-from unrolled.detector.adapter import Adapter
 from unrolled.training.batch import Batch
 from unrolled.training.settings import Recipe
 

@@ -10,20 +10,19 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from unrolled.adapter import Adapter, call_on_copies
 from unrolled.common.checks import InputError
 from unrolled.common.modules import unwrapped
 from unrolled.common.precision import without_autocast
-from unrolled.detector.access_points import truth_by_antenna
-from unrolled.detector.adapter import Adapter
 from unrolled.detector.built_in import is_built_in, is_plain_stack
 from unrolled.detector.layer import Layer
 from unrolled.detector.losses import Target
 from unrolled.detector.observation import Observation
-from unrolled.detector.outputs import call_on_copies
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.detector.state import State
 from unrolled.kinds.registry import kind_of, require_suited
 from unrolled.link.base import Link
+from unrolled.receiver.access_points import truth_by_antenna
 from unrolled.training.batch import Batch
 from unrolled.training.spans import sum_in_threads
 

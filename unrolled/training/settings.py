@@ -11,8 +11,8 @@ from torch import nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
+from unrolled.adapter import Adapter
 from unrolled.common.checks import InputError, build, require_count, require_flag, require_number
-from unrolled.detector.adapter import Adapter
 from unrolled.detector.config import LATER, DetectorConfig
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.kinds.base import Kind

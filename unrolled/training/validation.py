@@ -4,10 +4,9 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
+from unrolled.adapter import Adapter, on_the_cpu
 from unrolled.common.devices import moved, placed
 from unrolled.common.modules import evaluating
-from unrolled.detector.adapter import Adapter
-from unrolled.detector.outputs import on_the_cpu
 from unrolled.evaluation.metrics import Tally
 from unrolled.kernels.accelerate import fastest
 from unrolled.kinds.estimate import without_silence

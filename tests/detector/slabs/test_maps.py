@@ -7,8 +7,8 @@ import torch
 
 import unrolled
 from unrolled import ChannelPrior, Prior
-from unrolled.detector.slabs.maps import denoised
 from unrolled.link.channels.modes import LEVELS, Mixture
+from unrolled.receiver.slabs.maps import denoised
 
 pytestmark = pytest.mark.usefixtures("no_gradients")
 

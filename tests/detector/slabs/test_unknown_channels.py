@@ -8,8 +8,8 @@ from torch.distributions import MultivariateNormal
 
 from unrolled import FadingScenario, Prior, UnrolledReceiver
 from unrolled.detector.linear.lmmse import linear_system
-from unrolled.detector.linear.shared_solve import shared_system
 from unrolled.link.transmit.constellation import Constellation
+from unrolled.receiver.shared_solve import shared_system
 
 pytestmark = pytest.mark.usefixtures("no_gradients")
 
@@ -94,8 +94,8 @@ def test_the_joint_slab_agrees_with_enumeration(modulation, slots, snr_db, toler
 @pytest.mark.parametrize(("users", "chips", "matrices"), [(9, 4, 6), (3, 7, 1), (5, 5, 2)])
 @pytest.mark.parametrize("groups", [[1, 1], [1] * 5, [2, 3]], ids=["by products", "by the table", "pooled"])
 def test_one_shared_solve_equals_a_solve_for_each_antenna(users, chips, matrices, groups, monkeypatch):
-    for module in ("lmmse", "shared_solve"):
-        monkeypatch.setattr(f"unrolled.detector.linear.{module}.LOADING", 0)
+    for module in ("detector.linear.lmmse", "receiver.shared_solve"):
+        monkeypatch.setattr(f"unrolled.{module}.LOADING", 0)
     drawn, receiver = FadingScenario(users, chips, sum(groups), antennas=3).draw(6), UnrolledReceiver(1)
     y = drawn.y.cdouble().unflatten(0, (-1, matrices))
     observation = receiver.observe(receiver.inputs(y, drawn.codes[:matrices], 0.1))

@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled.detector.slabs.channel_belief import Site, rings_of
-from unrolled.detector.slabs.joint import JointBeliefs, JointSlab, Slots, UserFits, before_sites
 from unrolled.detector.state import Message, Posterior
 from unrolled.kernels.loading import announcing
 from unrolled.kernels.receiver.channel_belief import Work
 from unrolled.kernels.receiver.joint import Ambiguity, Fits, run
 from unrolled.kernels.simd.matrix import LaneMatrix
 from unrolled.receiver.observation import by_antenna
+from unrolled.receiver.slabs.channel_belief import Site, rings_of
+from unrolled.receiver.slabs.joint import JointBeliefs, JointSlab, Slots, UserFits, before_sites
 
 
 def _as_rows(values: tuple[complex, ...], dtype: np.dtype) -> LaneMatrix:

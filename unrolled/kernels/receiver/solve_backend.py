@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from unrolled.detector.linear.lmmse import Cavities
-from unrolled.detector.linear.shared_solve import SharedSystem, shared_system
 from unrolled.kernels.loading import announcing
 from unrolled.kernels.receiver.shared_solve import BLOCK, Work, run
 from unrolled.kernels.simd.lanes import LANES
 from unrolled.kernels.simd.matrix import LaneMatrix
 from unrolled.receiver.observation import FadingObservation
+from unrolled.receiver.shared_solve import SharedSystem, shared_system
 from unrolled.receiver.shared_variance import SharedVariance
 
 MANY_CHIPS = 40  # from here on, with at most half as many columns, PyTorch's solve over those is faster

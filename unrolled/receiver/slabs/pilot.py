@@ -11,21 +11,21 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from unrolled.detector.adaptation import Moments, moments_of
 from unrolled.detector.base import Job, mixed_with_silence
-from unrolled.detector.grid import Grid
 from unrolled.detector.losses import Target
 from unrolled.detector.observation import over_parts, squared
-from unrolled.detector.slabs.across_slots import Users, looks_at_coefficients, reach_of_total, with_total
-from unrolled.detector.slabs.gains import LEVELS, GainPrior, Gains, gaussian_evidence, gaussian_moments
-from unrolled.detector.slabs.maps import Denoised, denoised
 from unrolled.detector.state import Decision, Fit, Message, Posterior
 from unrolled.link.channels.modes import Mixture, Modes
 from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.transmit.constellation import Constellation
+from unrolled.receiver.adaptation import Moments, moments_of
 from unrolled.receiver.base import CHANNEL_SHARE, FadingSlab, Reading, activity_loss, coefficient_loss
+from unrolled.receiver.grid import Grid
 from unrolled.receiver.observation import FadingObservation, by_antenna, from_antennas
 from unrolled.receiver.shared_variance import crowding_of_beams
+from unrolled.receiver.slabs.across_slots import Users, looks_at_coefficients, reach_of_total, with_total
+from unrolled.receiver.slabs.gains import LEVELS, GainPrior, Gains, gaussian_evidence, gaussian_moments
+from unrolled.receiver.slabs.maps import Denoised, denoised
 
 BY_CHANCE = 0.5  # over the root of N: how far a beam's measured crowding scatters
 LOSS_DB, GAIN_DB = 0.1, 0.5  # a denoiser may lose the first at one SNR only if it gains the second over all

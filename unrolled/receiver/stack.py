@@ -15,8 +15,23 @@ from torch import Tensor
 from unrolled.common.checks import InputError, require_known
 from unrolled.common.chunks import frames_that_fit, in_chunks
 from unrolled.common.precision import without_autocast
-from unrolled.detector.access_points import as_antennas, as_frames
-from unrolled.detector.adaptation import (
+from unrolled.detector.assembly import NAMED
+from unrolled.detector.base import Chain, Job, LinearStage, Slab
+from unrolled.detector.config import FADING_SLABS
+from unrolled.detector.feedback import Decoder, Feedback
+from unrolled.detector.inputs import NoiseVar
+from unrolled.detector.observation import for_each_frame, squared
+from unrolled.detector.readout.detection import Detection
+from unrolled.detector.stack import UnrolledDetector, require_no_overflow
+from unrolled.detector.state import Posterior, State
+from unrolled.link.channels.modes import Modes, modes_of
+from unrolled.link.channels.prior import ChannelPrior, MixturePrior
+from unrolled.link.payloads import DATA, PILOTS
+from unrolled.link.prior import Prior
+from unrolled.link.side_information import USES, SideInformation
+from unrolled.link.transmit.pilots import Pilots, as_pilots
+from unrolled.receiver.access_points import as_antennas, as_frames
+from unrolled.receiver.adaptation import (
     ENVELOPE,
     Moments,
     adapted,
@@ -26,33 +41,18 @@ from unrolled.detector.adaptation import (
     turned,
     windows,
 )
-from unrolled.detector.assembly import NAMED
-from unrolled.detector.base import Chain, Job, LinearStage, Slab
-from unrolled.detector.config import FADING_SLABS
-from unrolled.detector.delays import covariance_over_chips
-from unrolled.detector.feedback import Decoder, Feedback
-from unrolled.detector.grid import Grid
-from unrolled.detector.inputs import NoiseVar
-from unrolled.detector.linear.each_antenna import EachAntenna
-from unrolled.detector.observation import for_each_frame, squared
-from unrolled.detector.readout.detection import Detection
-from unrolled.detector.slabs.joint import JointSlab, OfdmSlab
-from unrolled.detector.slabs.network import NetworkSlab
-from unrolled.detector.slabs.pilot import OfdmPilotSlab, PilotSlab
-from unrolled.detector.stack import UnrolledDetector, require_no_overflow
-from unrolled.detector.state import Posterior, State
-from unrolled.detector.static import averaged, in_every_slot, is_static
-from unrolled.link.channels.modes import Modes, modes_of
-from unrolled.link.channels.prior import ChannelPrior, MixturePrior
-from unrolled.link.payloads import DATA, PILOTS
-from unrolled.link.prior import Prior
-from unrolled.link.side_information import USES, SideInformation
-from unrolled.link.transmit.pilots import Pilots, as_pilots
 from unrolled.receiver.base import FadingSlab
+from unrolled.receiver.delays import covariance_over_chips
+from unrolled.receiver.each_antenna import EachAntenna
+from unrolled.receiver.grid import Grid
 from unrolled.receiver.inputs import FadingInputs
 from unrolled.receiver.observation import FadingObservation, observe_at_antennas
 from unrolled.receiver.readout import READOUTS, read_out
 from unrolled.receiver.shared_variance import FadingJob, PooledEp, SharedVariance
+from unrolled.receiver.slabs.joint import JointSlab, OfdmSlab
+from unrolled.receiver.slabs.network import NetworkSlab
+from unrolled.receiver.slabs.pilot import OfdmPilotSlab, PilotSlab
+from unrolled.receiver.static import averaged, in_every_slot, is_static
 
 MARGIN, MAX_FLOOR = 4.0, 0.015  # σ² is at least so many times what the modes miss, up to this share of y
 OFFSET_PASSES = 2  # on validation frames, the second cut the errors by a third

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from unrolled.common.devices import in_double_on_the_cpu
-from unrolled.detector.grid import Grid
 from unrolled.link.channels.modes import modes_of
 from unrolled.link.channels.prior import ChannelPrior
+from unrolled.receiver.grid import Grid
 
 # What a receiver assumes at first: early or late by up to a cyclic prefix, and off by 2% of the spacing.
 ENVELOPE = ChannelPrior.ofdm(

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unrolled.detector.grid import Grid
-from unrolled.detector.slabs.gains import gaussian_evidence
-from unrolled.detector.slabs.maps import weigh_maps
 from unrolled.detector.state import Message
+from unrolled.receiver.grid import Grid
 from unrolled.receiver.shared_variance import crowding_of_beams
+from unrolled.receiver.slabs.gains import gaussian_evidence
+from unrolled.receiver.slabs.maps import weigh_maps
 
 STEP = 0.5  # from a user's map towards the mean of those that fit it
 

@@ -13,12 +13,18 @@ from torch import Tensor
 from torch.nn import functional
 
 from unrolled.common.constants import constant
-from unrolled.detector.adaptation import Moments, moments_of
 from unrolled.detector.base import Job
-from unrolled.detector.grid import Grid
 from unrolled.detector.losses import Target, cross_entropy_loss
 from unrolled.detector.observation import squared
-from unrolled.detector.slabs.channel_belief import (
+from unrolled.detector.slabs.constellation import bit_llrs, point_logs_of
+from unrolled.detector.state import Decision, Fit, Message, Posterior
+from unrolled.link.payloads import DATA
+from unrolled.link.transmit.constellation import Constellation, ConstellationLike
+from unrolled.receiver.adaptation import Moments, moments_of
+from unrolled.receiver.base import FadingSlab, Reading
+from unrolled.receiver.grid import Grid
+from unrolled.receiver.observation import FadingObservation, by_antenna, from_antennas
+from unrolled.receiver.slabs.channel_belief import (
     MODES,
     Belief,
     Received,
@@ -35,14 +41,8 @@ from unrolled.detector.slabs.channel_belief import (
     site_of,
     weigh,
 )
-from unrolled.detector.slabs.constellation import bit_llrs, point_logs_of
-from unrolled.detector.slabs.gains import GainPrior, Gains, gaussian_evidence, gaussian_moments
-from unrolled.detector.slabs.own_map import OwnMap
-from unrolled.detector.state import Decision, Fit, Message, Posterior
-from unrolled.link.payloads import DATA
-from unrolled.link.transmit.constellation import Constellation, ConstellationLike
-from unrolled.receiver.base import FadingSlab, Reading
-from unrolled.receiver.observation import FadingObservation, by_antenna, from_antennas
+from unrolled.receiver.slabs.gains import GainPrior, Gains, gaussian_evidence, gaussian_moments
+from unrolled.receiver.slabs.own_map import OwnMap
 
 STEP = 0.7  # of the sites
 WARM_UP_LAYERS = 8

@@ -8,8 +8,8 @@ from torch.nn import functional
 
 from unrolled.common.seeding import seeded
 from unrolled.detector.observation import squared
-from unrolled.detector.slabs.maps import Denoised, Mixture
-from unrolled.detector.slabs.pilot import OfdmPilotSlab
+from unrolled.receiver.slabs.maps import Denoised, Mixture
+from unrolled.receiver.slabs.pilot import OfdmPilotSlab
 
 WIDTH, NEIGHBOURS = 40, (-2, -1, 0, 1, 2)  # hidden channels, and the beams that each estimate draws on
 

@@ -1,1 +1,0 @@
-"""Our detectors in the place of other libraries' blocks."""

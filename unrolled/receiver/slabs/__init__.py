@@ -1,0 +1,1 @@
+"""The receivers' slabs: for pilots alone, and for pilots with data."""
