@@ -122,7 +122,8 @@ class Workspace(NamedTuple):
 
 @torch.no_grad()
 def _layer_bias(stage: Any) -> Any:
-    return 0 if stage.layer_bias is None else stage.layer_bias
+    bias = getattr(stage, "layer_bias", None)  # only EP has one
+    return 0 if bias is None else bias
 
 
 def model_of(detector: UnrolledDetector, dtype: DTypeLike) -> Model:
