@@ -5,6 +5,7 @@ A reader of the library's algorithms can skip this module.
 
 import sys
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import wraps
 from typing import Any, TypeVar
 
@@ -76,3 +77,13 @@ def as_once_hashed(attributes: Mapping[str, Any]) -> dict[str, Any]:
     is_a_stage = isinstance(settings, dict) and "linear" in settings
     absent = [name for name in ONCE_ABSENT if is_a_stage and attributes.get(name) is None]
     return {name: value for name, value in attributes.items() if name not in absent}
+
+
+# Studies
+
+
+def with_tested_noise(points: list[Any], link: Any) -> list[Any]:
+    """Points of recorded frames with the σ² of the frames that they ran. They once stated the whole set's."""
+    if not link.is_recorded:
+        return points
+    return [replace(point, noise_var=link.tested_noise_var(point.frames)) for point in points]

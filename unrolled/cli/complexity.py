@@ -14,7 +14,7 @@ from unrolled.kernels.accelerate import accelerate, why_no_kernels
 from unrolled.link.base import Link
 from unrolled.saving.paper import edit_mark
 from unrolled.studies.complexity import complexity
-from unrolled.studies.study import by_label
+from unrolled.studies.planning import by_label
 
 VERSION = 1
 READ = ("output", "seed", "scenario", "detectors", "frames", "accelerated")

@@ -22,8 +22,9 @@ from unrolled.plots.board import write_board
 from unrolled.saving.catalogue import NAMES
 from unrolled.saving.checkpoint import read_record
 from unrolled.saving.names import BOUNDS
+from unrolled.studies.planning import by_label, label_of
 from unrolled.studies.results import Results
-from unrolled.studies.study import UnmetRequest, by_label, evaluate, label_of
+from unrolled.studies.study import UnmetRequest, evaluate
 
 # A user's copy of an earlier conf/ lacks the later keys, so each has its default here too.
 LATER_VALUES = {"antennas": [1, 2, 4, 8], "active_users": [4, 8, 12, 16], "ebn0_db": [0, 3, 6, 9]}

@@ -173,25 +173,22 @@ def _count(
 ) -> dict[str, WorstFrames]:
     """Fill the tallies until the budget is met. Returns the worst frames of each method with kernels."""
     hardest: dict[str, WorstFrames] = {}
+    drawn = _in_groups(batches(scenario, budget.max_frames, seed, stream), scenario, methods.values())
     with closing(Progress(progress, min(budget.max_frames, scenario.available(stream)), "frame")) as bar:
-        for group in _in_groups(
-            batches(scenario, budget.max_frames, seed, stream), scenario, methods.values()
-        ):
+        for group in drawn:
             for label, method in methods.items():
-                kernel_calls = audits.kernel_calls
+                tally, kernel_calls = tallies[label], audits.kernel_calls
                 try:
                     for frames, estimate in _estimates(method, group):
-                        tallies[label].count_with_roc(Outcome(kind_of(scenario), scenario, frames, estimate))
+                        tally.count_with_roc(Outcome(kind_of(scenario), scenario, frames, estimate))
                         if audits.kernel_calls > kernel_calls:
                             worst = hardest.setdefault(label, WorstFrames(audits.frames_due))
-                            worst.add(frames, tallies[label].latest_errors)
+                            worst.add(frames, tally.latest_errors)
                 except (FloatingPointError, InputError) as error:
                     raise InputError(f"{label}: {error}") from error.__cause__
             rates = [tally.as_counts(budget.metric) for tally in tallies.values()]
-            bar.advance(
-                sum(len(batch.y) for batch in group),
-                f"at least {min(rate.errors for rate in rates):,.0f} errors",
-            )
+            fewest = min(rate.errors for rate in rates)
+            bar.advance(sum(len(batch.y) for batch in group), f"at least {fewest:,.0f} errors")
             if all(map(budget.is_enough, rates)):
                 break
     return hardest

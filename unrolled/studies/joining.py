@@ -16,9 +16,9 @@ from unrolled.saving.catalogue import is_fingerprint_of
 from unrolled.saving.digests import may_be_same
 from unrolled.saving.names import ENTRIES
 from unrolled.studies.axis import PROBES, require_effect
-from unrolled.studies.fingerprints import fingerprints
 from unrolled.studies.measuring import Study
 from unrolled.studies.moves import Move, are_apart, has_other_frames
+from unrolled.studies.planning import fingerprints
 from unrolled.studies.replay import replay
 
 SAME_STUDY = ("scenario", "channels", *(name for name, role in STORED.items() if not role.joins))

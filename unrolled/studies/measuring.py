@@ -20,6 +20,8 @@ from unrolled.studies.priors import FITTED, Knowledge, full_label, prior_at, rec
 
 
 class Study(NamedTuple):
+    """What a study measures: its detectors by label, what each is told, the link, and the options."""
+
     labelled: Mapping[str, DetectorLike]
     resolved: Mapping[str, Any]  # for the scenario
     priors: Mapping[str, Knowledge]
@@ -28,7 +30,7 @@ class Study(NamedTuple):
     marks: Mapping[str, str]  # by label: what follows it, if it is the paper's detector after an edit
 
     def detector(self, label: str, link: Link) -> Any:
-        """A module is loaded once. All else may depend on the link."""
+        """The detector to run on this link. A module is loaded once, and all else may depend on the link."""
         is_same = (
             isinstance(self.resolved[label], nn.Module) and link.constellation == self.scenario.constellation
         )
@@ -41,10 +43,12 @@ class Study(NamedTuple):
         """By the name in tables: the detector's label, and whether the decoder is in its loop."""
         feedback, runs = self.options.feedback, {}
         for label in self.labelled:
-            is_able = bool(feedback) and Adapter(self.detector(label, link)).uses("decoder")
-            for is_fed in (False, True) if is_able and feedback == BOTH else (is_able,):
-                name = full_label(label + self.marks[label], self.priors.get(label), link)
-                runs[name + WITH_FEEDBACK * is_fed] = label, is_fed
+            name = full_label(label + self.marks[label], self.priors.get(label), link)
+            takes_decoder = bool(feedback) and Adapter(self.detector(label, link)).uses("decoder")
+            if feedback == BOTH or not takes_decoder:
+                runs[name] = label, False
+            if takes_decoder:
+                runs[name + WITH_FEEDBACK] = label, True
         if feedback and not any(is_fed for _, is_fed in runs.values()):
             raise InputError("none of these detectors takes a decoder, so feedback would change nothing")
         return runs
@@ -91,7 +95,7 @@ class Study(NamedTuple):
         ]
 
     def points(self, link: Link, value: float, names: Collection[str]) -> list[Point]:
-        """These of its `runs`, on the same frames."""
+        """Measure the `runs` of these names at one value, on the same frames."""
         methods, fitted, frames = {}, {}, self.options.max_frames
         for name, (label, is_fed) in self.runs(link).items():
             if name not in names:

@@ -10,6 +10,7 @@ from unrolled.common.checks import InputError, same_setting
 from unrolled.common.modules import Wrapper
 from unrolled.common.storage import sweep_around
 from unrolled.detector.stack import UnrolledDetector
+from unrolled.earlier import with_tested_noise
 from unrolled.evaluation.methods import DetectorLike
 from unrolled.evaluation.options import with_defaults
 from unrolled.evaluation.points import OWN_METRICS, UNAFFECTED
@@ -17,8 +18,8 @@ from unrolled.link.base import Link
 from unrolled.saving.catalogue import by_config_and_weights
 from unrolled.saving.digests import may_be_same
 from unrolled.studies.axis import PROBES, require_effect
-from unrolled.studies.fingerprints import AFTER_RUNNING, fingerprints, metric_digests, metric_key
 from unrolled.studies.measuring import Study
+from unrolled.studies.planning import AFTER_RUNNING, fingerprints, metric_digests, metric_key
 from unrolled.studies.replay import replay
 from unrolled.studies.results import Results
 
@@ -148,4 +149,4 @@ def resume(
     if PROBES in settings:
         kept[PROBES] = stored.settings.get(PROBES, {}) | settings[PROBES]
         require_effect(settings["axis"], kept[PROBES])
-    return Results(settings | kept, stored.points)
+    return Results(settings | kept, with_tested_noise(stored.points, study.scenario))

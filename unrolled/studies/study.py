@@ -2,132 +2,43 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain
+from pathlib import Path
 from types import EllipsisType
-from typing import Any
 
-from unrolled.adapter import Adapter
 from unrolled.common.checks import InputError
 from unrolled.common.devices import DeviceLike, placed
 from unrolled.common.memory import explaining_memory
-from unrolled.common.modules import unwrapped
 from unrolled.common.storage import as_path, locked
-from unrolled.evaluation.methods import (
-    DetectorLike,
-    resolve,
-)
+from unrolled.evaluation.limits import halfway
 from unrolled.evaluation.options import Options
-from unrolled.evaluation.points import SAMPLER, UNAFFECTED
 from unrolled.kernels.audit import shared_audits
 from unrolled.kinds.metric import Metric
-from unrolled.kinds.registry import kind_of, kind_record
 from unrolled.link.base import Link
-from unrolled.link.seen import count_seen
 from unrolled.link.simulation.idle import warn_of_idle_settings
 from unrolled.link.simulation.scenario import Scenario
-from unrolled.saving.digests import digest
-from unrolled.saving.names import OPTIMAL, OPTIMAL_COLD
-from unrolled.saving.paper import edit_mark
 from unrolled.studies.axis import (
-    AXES,
-    PROBES,
     RECORDED,
     links_along,
-    probe,
-    require_effect,
     setting_behind,
+    usual_resolution,
 )
-from unrolled.studies.completing import complete
-from unrolled.studies.fingerprints import fingerprints, metrics_record
-from unrolled.studies.flags import unaffected
 from unrolled.studies.measuring import Study
-from unrolled.studies.priors import PriorLike, assign, record
+from unrolled.studies.planning import (
+    AFTER_RUNNING,
+    Detectors,
+    plan_study,
+    settings_of,
+    warn_of_unsuited_detectors,
+)
+from unrolled.studies.priors import PriorLike
 from unrolled.studies.results import Results
-from unrolled.studies.resuming import resume
-
-Detectors = Mapping[str, DetectorLike] | Iterable[DetectorLike] | DetectorLike
+from unrolled.studies.resuming import after_running, resume
 
 
 class UnmetRequest(UserWarning):
     """One of a study's `warnings()`, which matters even to a program that does not ask for them."""
-
-
-def label_of(detector: Any) -> str:
-    """In a list: a name or a path as it is, and else the function's or the class's name."""
-    return getattr(detector, "__name__", type(detector).__name__) if callable(detector) else str(detector)
-
-
-def by_label(detectors: Detectors) -> dict[str, DetectorLike]:
-    if isinstance(detectors, Mapping):
-        labelled = {str(label): detector for label, detector in detectors.items()}
-    else:
-        labelled = {}
-        is_list = (
-            isinstance(detectors, Iterable) and not isinstance(detectors, str) and not callable(detectors)
-        )
-        for detector in detectors if is_list else [detectors]:  # type: ignore[union-attr]
-            if (label := label_of(detector)) in labelled:
-                raise InputError(
-                    f"two detectors are called {label!r}; give a mapping from labels to detectors, "
-                    "as in {first: ..., second: ...}"
-                )
-            labelled[label] = detector
-    if not labelled:
-        raise InputError("detectors is empty")
-    for label in [label for label, detector in labelled.items() if detector == OPTIMAL]:
-        labelled[f"{label}-cold"] = OPTIMAL_COLD
-    return labelled
-
-
-def _warn_of_what_was_trained_on(label: str, detector: Any, link: Link) -> None:
-    trained = getattr(unwrapped(detector), "training_record", {})
-    if seen := count_seen(trained, link):
-        advice = 'Measure it on data.split("test"), or with scenario.split=test'
-        warnings.warn(f"{label} was trained or chosen on {seen} of these frames. {advice}", stacklevel=3)
-    own = {role: piece.state_dict() for role, piece in link.learnable.items()}
-    if trained.get("pieces") and digest(trained["pieces"]) != digest(own):
-        advice = "Take link.with_pieces_of(detector), or pieces_from=ITS_PATH"
-        roles = " and ".join(trained["pieces"])
-        warnings.warn(
-            f"{label} was trained together with {roles} that this link lacks. {advice}", stacklevel=3
-        )
-
-
-def _warn_of_other_points(label: str, detector: Any, link: Link) -> None:
-    """A name is adapted to the link or refused. A module runs as it is, since a wrong model may be meant."""
-    points = Adapter(detector).constellation
-    if points and points != link.constellation and kind_of(link).has_symbols:
-        warnings.warn(
-            f"{label} detects {points.spec}, but the link's modulation is {link.constellation.spec}. "
-            "Build it for that one, as with unrolled.load(name, constellation)",
-            stacklevel=3,
-        )
-
-
-def _settings(study: Study, links: Mapping[float, Link]) -> dict[str, Any]:
-    """All that a study stores beside its points."""
-    scenario, options, axis = study.scenario, study.options, study.options.axis
-    resolved = study.resolved
-    settings = {
-        **options.record(kind_of(scenario)),
-        "scenario": scenario.record(setting_behind(axis)),
-        "detectors": fingerprints(study.labelled, resolved),
-        "priors": {label: record(known) for label, known in study.priors.items()},
-        "sampler": SAMPLER,
-        **kind_record(kind_of(scenario)),
-        **metrics_record(options.metrics),
-    }
-    if scenario.own_matrices is not None:
-        settings["channels"] = digest(scenario.own_matrices.matrices)
-    settings |= {"ingredients": digest(own)} if (own := scenario.ingredients()) else {}
-    settings |= {"caveat": scenario.caveat} if scenario.caveat else {}
-    if axis not in (*AXES, RECORDED):
-        settings[PROBES] = {
-            repr(float(value)): probe(link, resolved.values()) for value, link in links.items()
-        }
-        require_effect(axis, settings[PROBES])
-    settings |= {UNAFFECTED: labels} if (labels := unaffected(resolved, options, scenario)) else {}
-    return settings
 
 
 def evaluate(
@@ -200,34 +111,62 @@ def evaluate(
         raise InputError(
             f"scenario must be a Scenario or a FadingScenario, got {type(scenario).__name__}. {hint}"
         )
-    scenario, labelled = (Scenario() if scenario is None else scenario).whole(), by_label(detectors)
-    axis = RECORDED if scenario.is_recorded and axis == "snr_db" and values is None else axis
-    options, links = Options.of(locals(), scenario), links_along(scenario, axis, values)
+    link = (Scenario() if scenario is None else scenario).whole()
+    if link.is_recorded and axis == "snr_db" and values is None:
+        axis = RECORDED
+    options, links = Options.of(locals(), link), links_along(link, axis, values)
     if target is not None and len(links) < 2:
         raise InputError("a search for the target needs at least two values, one on each side of it")
-    folder = None if output is None else as_path(output)
-    priors = assign(prior, labelled, scenario)
-    resolved = {label: resolve(given, scenario) for label, given in labelled.items()}
-    marks = {label: edit_mark(detector) for label, detector in resolved.items()}
-    study = Study(labelled, resolved, priors, scenario, options, marks)
-    settings = _settings(study, links)
-
+    study = plan_study(detectors, link, prior, options)
+    settings, folder = settings_of(study, links), None if output is None else as_path(output)
     warn_of_idle_settings(links.values(), setting_behind(axis))
-    for label, given in labelled.items():
-        _warn_of_what_was_trained_on(label, resolved[label], scenario)
-        _warn_of_other_points(label, resolved[label], scenario)
-        if axis == "layers" and callable(given) and not Adapter(given).has_depth:
-            warnings.warn(f"{label} has no layer_outputs, so it runs the same at every depth", stacklevel=2)
+    warn_of_unsuited_detectors(study)
 
-    with (
-        locked(folder),
-        explaining_memory("This study"),
-        placed(resolved.values(), options.device),
-        shared_audits(),
-    ):
+    on_device = placed(study.resolved.values(), options.device)
+    with locked(folder), explaining_memory("This study"), on_device, shared_audits():
         results = resume(folder, settings, study, links)
-        complete(study, results, folder, links)
+        for value, link_at_value, names in _missing_points(study, results, links):
+            try:
+                results.points += study.points(link_at_value, value, names)  # draw, detect and count
+            finally:  # a point that is interrupted has run the detectors too
+                _store(results, study, folder)
+            if not any(point.value == value for point in results.points):
+                raise InputError(f"none of the detectors was trained for {value} layers")
+        if folder is not None:  # a full disk may have left the tables behind results.json
+            results._save_tables(folder)
     results._source = study
     for text in results.unmet_requests():
         warnings.warn(text, UnmetRequest, stacklevel=2)
     return results
+
+
+def _missing_points(
+    study: Study, results: Results, links: Mapping[float, Link]
+) -> Iterator[tuple[float, Link, set[str]]]:
+    """Each value that is still to be measured, its link, and the detectors that it lacks."""
+    at_the_values = ((value, link, study.runs(link)) for value, link in links.items())
+    for value, link, names in chain(at_the_values, _points_of_a_search(study, results, list(links))):
+        done = {point.detector for point in results.points if point.value == value}
+        if missing := set(names) - done:
+            yield value, link, missing
+
+
+def _points_of_a_search(
+    study: Study, results: Results, values: list[float]
+) -> Iterator[tuple[float, Link, list[str]]]:
+    """The points that halve the gap around each detector's crossing of the target, as the results grow."""
+    if study.options.target is None:
+        return
+    axis = study.options.axis
+    step = study.options.resolution or usual_resolution(axis, values)
+    for place in range(len(results.curves())):
+        tried = set()
+        while (middle := halfway(limit := results.limits()[place], step)) is not None and middle not in tried:
+            tried.add(middle)
+            yield middle, links_along(study.scenario, axis, [middle])[middle], [limit.detector]
+
+
+def _store(results: Results, study: Study, folder: Path | None) -> None:
+    if folder is not None and results.points:
+        results.settings[AFTER_RUNNING] = after_running(study)
+        results.save(folder)
