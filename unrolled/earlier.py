@@ -87,3 +87,17 @@ def with_tested_noise(points: list[Any], link: Any) -> list[Any]:
     if not link.is_recorded:
         return points
     return [replace(point, noise_var=link.tested_noise_var(point.frames)) for point in points]
+
+
+# Training runs
+
+
+def stored_ratio(row: Mapping[str, Any], baseline: str) -> list[float | None]:
+    """The trained detector's errors over a baseline's in a row of comparison.json, and that ratio's interval.
+
+    The first releases stored neither.
+    """
+    if baseline in row.get("ratios", {}):
+        return list(row["ratios"][baseline])
+    errors = row[baseline]["errors"]
+    return [row["trained"]["errors"] / errors if errors else None, None, None]

@@ -1,29 +1,33 @@
 """Turning names, checkpoints, bounds and users' own callables into methods for a Monte Carlo point."""
 
 import os
+import warnings
 from collections.abc import Callable, Collection
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from unrolled.adapter import Adapter, on_the_cpu
+from unrolled.adapter import Adapter, field_of, on_the_cpu
 from unrolled.common.checks import InputError
 from unrolled.common.devices import device_for, moved
 from unrolled.common.modules import Wrapper, unwrapped
 from unrolled.common.precision import without_autocast
 from unrolled.detector.built_in import is_built_in
 from unrolled.evaluation.monte_carlo import OnDevice
-from unrolled.evaluation.soft_outputs import with_soft_outputs
 from unrolled.kernels.accelerate import accelerated, fastest
 from unrolled.kinds.base import Method
 from unrolled.kinds.estimate import Estimate, without_silence
 from unrolled.kinds.registry import KINDS, kind_of, require_suited
 from unrolled.link.base import Link
 from unrolled.link.side_information import SideInformation
+from unrolled.link.transmit.constellation import Constellation
 from unrolled.saving.catalogue import LOADABLE, load, load_for, unknown_name
 from unrolled.saving.names import ENTRIES, names_for
 
 DetectorLike = str | os.PathLike[str] | Callable[..., Any]
+
+SHARPNESS = 8.0  # the log odds that an estimate gets for lying right on the smallest point
 
 
 def resolve(detector: DetectorLike, scenario: Link) -> Any:
@@ -68,6 +72,56 @@ def _cut_to_depth(detector: Any, adapter: Adapter, layers: int, link: Link) -> C
     return accelerated(cut, getattr(detector, "settle", True)) if isinstance(detector, Wrapper) else cut
 
 
+def ranking_by_distance(mean: Tensor, constellation: Constellation) -> Tensor:
+    """A score that sorts like P(active): how much nearer the estimate is to a point than to silence."""
+    mean, smallest = mean.detach().to(torch.complex64), min(map(abs, constellation.points))
+    margins = [2 * (mean * point.conjugate()).real - abs(point) ** 2 for point in constellation.points]
+    return torch.sigmoid(SHARPNESS / smallest**2 * torch.stack(margins).amax(0))
+
+
+def _has_activity(output: Any, estimate: Estimate) -> bool:
+    activity = getattr(output, "activity", None)
+    return (
+        isinstance(activity, Tensor)
+        and activity.shape == estimate.symbols.shape
+        and not activity.is_complex()
+    )
+
+
+def with_soft_outputs(estimate: Estimate, output: Any, adapter: Adapter, link: Link) -> Estimate:
+    """The estimate with what a study takes beyond decisions: scores for the ROC, and LLRs or packets."""
+    estimate = estimate._replace(output=output)
+    if estimate.activity is None and adapter.ranks_activity and _has_activity(output, estimate):
+        estimate = estimate._replace(activity=output.activity)
+    elif estimate.activity is None and estimate.mean is not None:
+        estimate = estimate._replace(activity=ranking_by_distance(estimate.mean, link.constellation))
+    if link.packet is None:
+        return estimate
+    users = estimate.symbols.shape[:2]
+    shapes = {
+        "llr": (*users, link.slots, link.constellation.bits),
+        "bits": (*users, link.packet.bits),
+        "crc_passed": users,
+        "cause": users[:1],
+    }
+    given: dict[str, Any] = {
+        name: field_of(output, name, shape)
+        for name, shape in shapes.items()
+        if getattr(output, name, None) is not None
+    }
+    if "llr" not in given and "crc_passed" not in given:
+        warnings.warn("a detector gives no llr, so its packets are decoded from hard decisions", stacklevel=1)
+    return estimate._replace(**given)
+
+
+def decisions_in(output: Any, frames: Any, adapter: Adapter, link: Link, all_active: bool) -> Estimate:
+    """What counts of a detector's output. Where all are active, one that cannot know it is never silent."""
+    estimate = kind_of(link).estimate(output, frames[0], frames[1], link.constellation)
+    if all_active and (adapter.knows_no_silence or not hasattr(output, "symbols")):
+        return without_silence(estimate, link.constellation)
+    return estimate
+
+
 def as_method(
     detector: Any,
     link: Link,
@@ -83,13 +137,11 @@ def as_method(
     They go to the `device`, by default its own, and its result is counted on the CPU.
     The result is None only for more `layers` than it has.
     """
-    adapter, kind, device = Adapter(detector), kind_of(link), device_for(detector, device)
-    if (
-        layers is not None
-        and adapter.has_depth
-        and (detector := _cut_to_depth(detector, adapter, layers, link)) is None
-    ):
-        return None
+    adapter, device = Adapter(detector), device_for(detector, device)
+    if layers is not None and adapter.has_depth:
+        detector = _cut_to_depth(detector, adapter, layers, link)
+        if detector is None:
+            return None
     call = fastest(detector, frames * link.rows * link.users * link.slots)
     known = link.common_knowledge | {"all_active": link.activity_statistics[0] == 1} | given
     adapter.arguments(SideInformation.of(known))  # which refuses it before any frame is drawn
@@ -98,9 +150,7 @@ def as_method(
         side = adapter.arguments(SideInformation.of(known, batch).without(*withheld))
         arguments = *batch[:2], None if "noise_var" in withheld else batch.noise_var
         output = on_the_cpu(call(*moved(arguments, device), **moved(side, device)))
-        estimate = kind.estimate(output, batch[0], batch[1], link.constellation)
-        if known["all_active"] and (adapter.knows_no_silence or not hasattr(output, "symbols")):
-            estimate = without_silence(estimate, link.constellation)
+        estimate = decisions_in(output, batch, adapter, link, known["all_active"])
         return with_soft_outputs(estimate, output, adapter, link)
 
     return OnDevice(run, device)

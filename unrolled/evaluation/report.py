@@ -1,5 +1,7 @@
 """A study in words: its table for the terminal, and its title."""
 
+from collections.abc import Iterator, Mapping, Sequence
+
 from unrolled.common.console import printable
 from unrolled.evaluation.metrics import Rate
 from unrolled.evaluation.options import ROLES
@@ -7,6 +9,7 @@ from unrolled.evaluation.points import Measurements, Point, ratio_of, unpaired_n
 from unrolled.evaluation.tables import (
     FEW_FRAMES_MARK,
     FEW_FRAMES_NOTE,
+    format_count,
     format_noise,
     format_range,
     format_rate,
@@ -18,9 +21,11 @@ from unrolled.kinds.estimate import METRICS
 from unrolled.kinds.registry import stored_kind
 from unrolled.link.simulation.simulated import OWN_MATRICES
 
+DIVERGED_SHARE = 0.1  # of the frames
+
 
 def _print_other_rates(results: Measurements, names: dict[str, str]) -> None:
-    """Those of packets and of thresholds, which would make one table too wide."""
+    """Print the rates of packets and at thresholds, which would make one table too wide."""
 
     def cell(rate: Rate) -> str:
         return format_rate(rate) + (
@@ -55,7 +60,7 @@ def _print_limits(results: Measurements) -> None:
 
 
 def compared_metric(results: Measurements) -> str:
-    """The one that ends the study's points, if it can be paired."""
+    """The metric that ratios are given in: the one that ends the study's points, if it can be paired."""
     metric: str = results.settings.get("metric", "ser")
     return metric if metric in results.paired_metrics else "ser"
 
@@ -126,6 +131,31 @@ def print_results(results: Measurements, reference: str | None = None) -> None:
         print(printable(FEW_FRAMES_NOTE))
     if caveat := results.settings.get("caveat", OWN_MATRICES * ("channels" in results.settings)):
         print(printable(caveat))
+
+
+def format_gain(ratio: Sequence[float | None], reference: str, flagged: int, frames: int) -> str:
+    """A ratio with the ends of its interval, unless the reference diverged on too many of its frames."""
+    return f"none: {reference} diverged" if flagged > DIVERGED_SHARE * frames else format_ratio(*ratio)
+
+
+def print_side_by_side(
+    title: str, axis: str, rows: Mapping[str, Sequence[Point]], references: Sequence[str]
+) -> None:
+    """Print a row for each value: each detector's error rate, and the last one's gain over the references."""
+
+    def cells(points: Sequence[Point]) -> Iterator[str]:
+        yield format_noise(points[0].noise_var)
+        for point in points:
+            yield format_count(point.ser, point.few_frames)
+        by_name = {point.detector: point for point in points}
+        for reference in map(by_name.__getitem__, references):
+            found = ratio_of(points[-1], reference, "ser")
+            ratio = found.ratio, found.low, found.high
+            yield format_gain(ratio, reference.detector, reference.flagged, reference.frames)
+
+    names = [point.detector for point in next(iter(rows.values()))]
+    header = [axis, "σ²", *names, *(f"{names[-1]}/{reference}" for reference in references)]
+    print_table(title, header, ([value, *cells(points)] for value, points in rows.items()))
 
 
 def title_of(results: Measurements) -> str:

@@ -44,6 +44,11 @@ def format_rate(rate: Rate, detail: str = "interval") -> str:
     return f"{scientific(rate.estimate)} [{scientific(rate.low, 1)}, {scientific(rate.high, 1)}]"
 
 
+def format_count(rate: Rate, few_frames: bool) -> str:
+    """A rate with its count of errors, marked if a few frames hold most of them."""
+    return format_rate(rate, "count") + (FEW_FRAMES_MARK if few_frames else "")
+
+
 def format_ratio(ratio: float | None, low: float | None, high: float | None) -> str:
     """With a third decimal where two would not tell the interval's ends apart from it."""
     if ratio is None:

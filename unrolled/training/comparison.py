@@ -1,9 +1,9 @@
 """The end of a run: the trained detector against the paper's, on frames that neither has seen."""
 
 import json
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -15,17 +15,14 @@ from unrolled.common.storage import write_text
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.evaluation.cautions import divergence_warning
 from unrolled.evaluation.methods import as_method
-from unrolled.evaluation.metrics import Rate, Tally, rests_on_few_frames
+from unrolled.evaluation.metrics import Tally
 from unrolled.evaluation.monte_carlo import Budget, run_point
+from unrolled.evaluation.points import Point, ratio_of
+from unrolled.evaluation.report import print_side_by_side
 from unrolled.evaluation.tables import (
-    FEW_FRAMES_MARK,
     FEW_FRAMES_NOTE,
-    format_noise,
-    format_rate,
-    format_ratio,
-    print_table,
 )
-from unrolled.kinds.base import Kind
+from unrolled.kinds.base import Kind, Method
 from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link
 from unrolled.link.simulation.spans import ends
@@ -38,91 +35,99 @@ from unrolled.training.settings import Recipe
 
 FILE_NAME, VERSION = "comparison.json", 1
 ANALYTIC = "analytic"
-FLAGGED_SLACK, DIVERGED_SHARE = 0.01, 0.1  # shares of the frames
+FLAGGED_SLACK = 0.01  # of the frames
 FEW_FLAGGED = 3  # frames, which may be chance
+
+TestPoints = Mapping[float | None, Sequence[Point]]  # by SNR: the analytic detector, the start, the trained
 
 
 def tally_by_snr(
     detectors: Mapping[str, nn.Module], recipe: Recipe, stream: str, frames: int, device: torch.device
 ) -> dict[float | None, dict[str, Tally]]:
+    """The detectors' tallies on the same frames of a stream, at each SNR of the closing table."""
     tallies = {}
     with placed(detectors.values(), device):
         for scenario in recipe.tests:
-            methods = {
-                run: method
-                for run, own in detectors.items()
-                if (method := as_method(own, scenario, frames, device=device))
-            }
+            methods = {run: as_method(detectors[run], scenario, frames, device=device) for run in detectors}
             snr_db = None if scenario.nominal_snr_db is None else ends(scenario.nominal_snr_db)[0]
             label = stream if snr_db is None else f"{stream} at {snr_db:g} dB"
             tallies[snr_db] = run_point(
-                methods, scenario, Budget(None, frames), recipe.frames_seed, stream, label
+                cast(dict[str, Method], methods),
+                scenario,
+                Budget(None, frames),
+                recipe.frames_seed,
+                stream,
+                label,
             )
     return tallies
 
 
-def _gains(tallies: Mapping[str, Tally]) -> dict[str, list[float | None]]:
-    """The trained detector's errors over each baseline's, and the ends of that ratio's interval."""
-    return {run: [*tallies["trained"].over(own)[1:4]] for run, own in tallies.items() if run != "trained"}
+def measure_tests(detectors: Mapping[str, nn.Module], recipe: Recipe, device: torch.device) -> TestPoints:
+    """The detectors' points on the test frames, as a study would measure them."""
+    by_snr = tally_by_snr(detectors, recipe, "test", recipe.test_frames, device)
+    points = {}
+    for link, (snr_db, tallies) in zip(recipe.tests, by_snr.items(), strict=True):
+        noise_var = link.tested_noise_var(recipe.test_frames)
+        points[snr_db] = [Point.of(run, snr_db or 0, noise_var, tally) for run, tally in tallies.items()]
+    return points
+
+
+def _stored_row(snr_db: float | None, points: Sequence[Point]) -> dict[str, Any]:
+    *baselines, trained = points
+    ratios = {point.detector: ratio_of(trained, point, "ser") for point in baselines}
+    return {
+        "snr_db": snr_db,
+        "noise_var": trained.noise_var,
+        **{point.detector: point.ser._asdict() for point in points},
+        "flagged": {point.detector: point.flagged for point in points},
+        "few_frames": [point.detector for point in points if point.few_frames],
+        "ratios": {run: [found.ratio, found.low, found.high] for run, found in ratios.items()},
+    }
 
 
 def _validation(frames: Any, rows: Iterable[Mapping[str, Tally]]) -> dict[str, Any]:
     """Each detector's errors and total. Runs with the same digest of the `frames` can be ranked."""
     counts: dict[str, np.ndarray] = {}
-    for run, own in (pair for tallies in rows for pair in tallies.items()):
-        counts[run] = counts.get(run, 0) + np.array(own.rate("ser")[3:])
-    return {"frames": digest(frames), "counts": {run: own.tolist() for run, own in counts.items()}}
+    for tallies in rows:
+        for run, tally in tallies.items():
+            rate = tally.rate("ser")
+            counts[run] = counts.get(run, 0) + np.array([rate.errors, rate.total])
+    return {"frames": digest(frames), "counts": {run: sums.tolist() for run, sums in counts.items()}}
 
 
 def _validations(
     recipe: Recipe, on_training_links: Mapping[str, Tally], on_tested_links: Iterable[Mapping[str, Tally]]
 ) -> list[dict[str, Any]]:
-    """The second serves a sweep whose runs train on different links."""
+    """The errors on the training links and on the tested ones, by which a sweep ranks its runs."""
     batches, data = validation_batches(recipe, as_shown=True), recipe.data
     trained_on = [describe_links(recipe.scenarios), batches.seed, batches.sizes, data.estimate_gains_every]
     tested_on = [describe_links(recipe.tests), batches.seed, data.validation_frames]
     return [_validation(trained_on, [on_training_links]), _validation(tested_on, on_tested_links)]
 
 
-def compare(
-    detectors: Mapping[str, nn.Module],
+def write_comparison(
+    tests: TestPoints,
     recipe: Recipe,
     validation: Mapping[str, Tally],
     validation_by_snr: Iterable[Mapping[str, Tally]],
     folder: Path,
-    device: torch.device,
 ) -> dict[str, Any]:
-    """Run the test frames, then write and return the comparison."""
-    by_snr = tally_by_snr(detectors, recipe, "test", recipe.test_frames, device)
-    points = [
-        {
-            "snr_db": snr_db,
-            "noise_var": scenario.tested_noise_var(recipe.test_frames),
-            **{run: tally.rate("ser")._asdict() for run, tally in tallies.items()},
-            "flagged": {run: tally.flagged for run, tally in tallies.items()},
-            "few_frames": [
-                run
-                for run, tally in tallies.items()
-                if rests_on_few_frames(tally.worst_frames, tally.errors, tally.frames)
-            ],
-            "ratios": _gains(tallies),
-        }
-        for scenario, (snr_db, tallies) in zip(recipe.tests, by_snr.items(), strict=True)
-    ]
+    """Write comparison.json, and return what it says."""
     comparison = {
         "version": VERSION,
         "seed": recipe.seed,
         "frames": int(min(recipe.test_frames, recipe.tests[0].available("test"))),
         "overrides": recipe.record.get("overrides", []),
         "validation": validation["trained"].rate("ser")._asdict(),
-        "points": points,
+        "points": [_stored_row(snr_db, points) for snr_db, points in tests.items()],
         "frames_seed": recipe.frames_seed,
         "swept": list(recipe.swept),
         "validations": _validations(recipe, validation, validation_by_snr),
     }
     # In the file its key stays the same for the programs that read it, and one more key says the rest.
     stored = _renamed(comparison, ANALYTIC + EDITED, ANALYTIC)
-    stored |= {"edited": [ANALYTIC]} if ANALYTIC + EDITED in detectors else {}
+    if ANALYTIC + EDITED in validation:
+        stored["edited"] = [ANALYTIC]
     write_text(folder / FILE_NAME, json.dumps(stored, indent=1))
     return comparison
 
@@ -154,41 +159,25 @@ def error_rate_name(link: Link) -> str:
     return name[0].upper() + name[1:]
 
 
-def format_gain(comparison: Mapping[str, Any], point: Mapping[str, Any], run: str) -> str:
-    """The trained detector's errors over this baseline's. An earlier release stored no interval."""
-    if point["flagged"][run] > DIVERGED_SHARE * comparison["frames"]:
-        return f"none: {run} diverged"
-    plain = point["trained"]["errors"] / point[run]["errors"] if point[run]["errors"] else None
-    return format_ratio(*point.get("ratios", {}).get(run, (plain, None, None)))
-
-
-def print_comparison(comparison: Mapping[str, Any], link: Link, analytic: nn.Module) -> None:
-    runs = list(comparison["points"][0]["flagged"])
-    rival, start, _ = runs
-    rows = [
-        [
-            format_snr(point["snr_db"]),
-            format_noise(point["noise_var"]),
-            *(
-                format_rate(Rate(**point[run]), "count") + FEW_FRAMES_MARK * (run in point["few_frames"])
-                for run in runs
-            ),
-            *(format_gain(comparison, point, run) for run in (start, rival)),
-        ]
-        for point in comparison["points"]
-    ]
-    title = f"{error_rate_name(link)} (errors) on {comparison['frames']:,} held-out frames a row"
-    print_table(title, ["SNR, dB", "σ²", *runs, f"trained/{start}", f"trained/{rival}"], rows)
+def print_comparison(tests: TestPoints, link: Link, analytic: nn.Module) -> None:
+    first_row = next(iter(tests.values()))
+    rival, start, _ = (point.detector for point in first_row)
+    title = f"{error_rate_name(link)} (errors) on {first_row[0].frames:,} held-out frames a row"
+    rows = {format_snr(snr_db): points for snr_db, points in tests.items()}
+    print_side_by_side(title, "SNR, dB", rows, references=[start, rival])
     depth = f" with {len(analytic.layers)} layers" if isinstance(analytic, UnrolledDetector) else ""
     notes = [
         f"{rival}: {rival_in_words(rival, kind_of(link))}{depth}, which learns nothing.",
         f"{start}: your detector as this run began. So trained/{start} is what training it gained.",
         "The ratios have 95% intervals, paired by frame.",
-        f"All three ran with the learned {' and '.join(link.learnable)}." if link.learnable else None,
-        FEW_FRAMES_NOTE if any(point["few_frames"] for point in comparison["points"]) else None,
-        link.caveat,
     ]
-    print(printable("\n".join(filter(None, notes))))
+    if link.learnable:
+        notes.append(f"All three ran with the learned {' and '.join(link.learnable)}.")
+    if any(point.few_frames for points in tests.values() for point in points):
+        notes.append(FEW_FRAMES_NOTE)
+    if link.caveat:
+        notes.append(link.caveat)
+    print(printable("\n".join(notes)))
 
 
 def format_snr(snr_db: float | None) -> str:
@@ -198,7 +187,7 @@ def format_snr(snr_db: float | None) -> str:
 def training_warnings(
     comparison: Mapping[str, Any], at_start: Tally, at_end: Tally, recipe: Recipe
 ) -> Iterator[str]:
-    """The tallies are on the validation frames. They tell harm by training from a hard link."""
+    """Warnings of harm and of divergence. The tallies, on validation frames, tell harm from a hard link."""
     is_worse = (at_end.over(at_start).low or 0) > 1
     began_to_diverge = at_end.flagged > 2 * at_start.flagged + max(FEW_FLAGGED, FLAGGED_SLACK * at_end.frames)
     if is_worse or began_to_diverge:

@@ -29,12 +29,13 @@ from unrolled.training.callbacks import CALLBACKS, UsersCallbacks
 from unrolled.training.checkpoints import BestAndLast, saved_run
 from unrolled.training.comparison import (
     ANALYTIC,
-    compare,
     error_rate_name,
+    measure_tests,
     print_comparison,
     rival_in_words,
     tally_by_snr,
     training_warnings,
+    write_comparison,
 )
 from unrolled.training.data import FrameData
 from unrolled.training.fitting import build_trainer, fit, users_callbacks
@@ -59,17 +60,12 @@ def _conclude(recipe: Recipe, folder: Path, board: Board) -> dict[str, Any]:
     analytic, start, _ = detectors
     print(f"Comparing it with its start and {rival_in_words(analytic, recipe.kind)}", file=sys.stderr)
     by_snr = tally_by_snr(detectors, recipe, "validation", recipe.data.validation_frames, board.device)
-    layers = {
-        run: tally(own, board.validation, board.link, board.device, every_layer=True)
-        for run, own in detectors.items()
-    }
-    validation = {
-        run: (layers[run] if is_plain_stack(own) else tally(own, board.validation, board.link, board.device))[
-            -1
-        ]
-        for run, own in detectors.items()
-    }
-    board.log_curves("layers", {run: dict(enumerate(own, start=1)) for run, own in layers.items()}, measure)
+    layers, validation = {}, {}
+    for run, detector in detectors.items():
+        count = partial(tally, detector, board.validation, board.link, board.device)
+        layers[run] = count(every_layer=True)
+        validation[run] = layers[run][-1] if is_plain_stack(detector) else count()[0]
+    board.log_curves("layers", {run: dict(enumerate(layers[run], start=1)) for run in layers}, measure)
     if snrs := [snr_db for snr_db in by_snr if snr_db is not None]:
         board.log_curves(
             "snr_db", {run: {snr: by_snr[snr][run] for snr in snrs} for run in detectors}, measure
@@ -80,8 +76,9 @@ def _conclude(recipe: Recipe, folder: Path, board: Board) -> dict[str, Any]:
         board.log_learned(learned)
         figures.save_drawing(partial(draw_learned, learned), folder / "learned")
 
-    comparison = compare(detectors, recipe, validation, by_snr.values(), folder, board.device)
-    print_comparison(comparison, recipe.tests[0], detectors[analytic])
+    tests = measure_tests(detectors, recipe, board.device)
+    comparison = write_comparison(tests, recipe, validation, by_snr.values(), folder)
+    print_comparison(tests, recipe.tests[0], detectors[analytic])
     for warning in training_warnings(comparison, validation[start], validation["trained"], recipe):
         print(warning, file=sys.stderr)
     _print_paths(folder)

@@ -7,9 +7,9 @@ from torch.utils._pytree import tree_map_only
 from unrolled.adapter import Adapter, on_the_cpu
 from unrolled.common.devices import moved, placed
 from unrolled.common.modules import evaluating
+from unrolled.evaluation.methods import decisions_in
 from unrolled.evaluation.metrics import Tally
 from unrolled.kernels.accelerate import fastest
-from unrolled.kinds.estimate import without_silence
 from unrolled.kinds.metric import Outcome
 from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link
@@ -32,22 +32,18 @@ def tally(
     every_layer: bool = False,
     double: bool = False,
 ) -> list[Tally]:
-    """Of its result, or of each layer's."""
+    """A detector's tally on the validation frames, or one for each of its layers."""
     tallies: dict[int, Tally] = {}
-    kind = kind_of(link)
+    adapter, kind, all_active = Adapter(detector), kind_of(link), link.activity_statistics[0] == 1
     with evaluating(detector), placed([detector], device):
         entries = REPEATS * sum(batches.sizes) * link.rows * link.users * link.slots
-        run = Adapter(detector).by_layer if every_layer else fastest(detector, entries, settle=False)
+        run = adapter.by_layer if every_layer else fastest(detector, entries, settle=False)
         for batch in batches:
             drawn = tree_map_only(Tensor, in_double, batch.frames) if double else batch.frames
             frames = moved(drawn, device)
-            side_information = batch._replace(frames=frames).side_information(detector)
-            result = run(*frames[:3], **side_information)
+            result = run(*frames[:3], **batch._replace(frames=frames).side_information(detector))
             for layer, output in enumerate(result if every_layer else [result]):
-                estimate = kind.estimate(on_the_cpu(output), drawn[0], drawn[1], link.constellation)
-                if link.activity_statistics[0] == 1 and not hasattr(output, "symbols"):
-                    estimate = without_silence(estimate, link.constellation)
-                tallies.setdefault(layer, Tally(kind.metrics.values())).count(
-                    Outcome(kind, link, drawn, estimate)
-                )
+                estimate = decisions_in(on_the_cpu(output), drawn, adapter, link, all_active)
+                of_layer = tallies.setdefault(layer, Tally(kind.metrics.values()))
+                of_layer.count(Outcome(kind, link, drawn, estimate))
     return list(tallies.values())

@@ -5,16 +5,19 @@ from pathlib import Path
 from typing import Any
 
 from unrolled.common.console import printable
+from unrolled.earlier import stored_ratio
 from unrolled.evaluation.metrics import Rate
+from unrolled.evaluation.report import format_gain
 from unrolled.evaluation.tables import (
     FEW_FRAMES_MARK,
     FEW_FRAMES_NOTE,
+    format_count,
     format_rate,
     print_table,
     scientific,
     write_csv,
 )
-from unrolled.training.comparison import ANALYTIC, format_gain
+from unrolled.training.comparison import ANALYTIC
 from unrolled.training.sweep.runs import Run, Spread, Sweep
 
 SUMMARY_VERSION = BY_SETTING_VERSION = 1
@@ -22,7 +25,8 @@ SUMMARY_VERSION = BY_SETTING_VERSION = 1
 
 def _swept_columns(run: Run) -> dict[str, Any]:
     """The seed has its column already. A swept config group may be named like another."""
-    return {"sweep." * (key == "detector") + key: value for key, value in run.values.items() if key != "seed"}
+    columns = {"detector": "sweep.detector"}
+    return {columns.get(key, key): value for key, value in run.values.items() if key != "seed"}
 
 
 def _summary_rows(sweep: Sweep) -> Iterator[dict[str, Any]]:
@@ -78,9 +82,7 @@ def write_tables(sweep: Sweep, folder: Path) -> None:
 
 def _rate_cells(run: Run, detector: str, snrs: list[float | None]) -> tuple[str, ...]:
     def test(point: dict[str, Any]) -> str:
-        return format_rate(Rate(**point[detector]), "count") + FEW_FRAMES_MARK * (
-            detector in point.get("few_frames", ())
-        )
+        return format_count(Rate(**point[detector]), detector in point.get("few_frames", ()))
 
     validation = format_rate(run.validation[detector], "count") if detector in run.validation else ""
     return validation, *(test(run.points[snr]) if snr in run.points else "" for snr in snrs)
@@ -123,31 +125,34 @@ def _print_settings(sweep: Sweep, tests: list[str]) -> None:
     print_table(title, ["settings", "seeds", "validation", *tests], rows)
 
 
+def _gain(run: Run, snr_db: float | None) -> str:
+    """The trained detector's errors over those of its start."""
+    if snr_db not in run.points or run.start is None:
+        return ""
+    row = run.points[snr_db]
+    return format_gain(
+        stored_ratio(row, run.start), run.start, row["flagged"][run.start], run.comparison["frames"]
+    )
+
+
 def print_sweep(sweep: Sweep) -> None:
     tests = ["test" if snr is None else f"test, {snr:g} dB" for snr in sweep.snrs]
     rows = list(_run_rows(sweep))
     title = "SER (errors)."
-    title += " Choose by the validation column." * sweep.is_ranked
+    if sweep.is_ranked:
+        title += " Choose by the validation column."
     print_table(title, ["run", "settings", "validation", *tests], rows)
     gains = [
-        [
-            run.name,
-            run.settings,
-            *(
-                format_gain(run.comparison, run.points[snr], run.start) if snr in run.points else ""
-                for snr in sweep.snrs
-            ),
-        ]
-        for run in sweep.runs
-        if run.start
+        [run.name, run.settings, *(_gain(run, snr) for snr in sweep.snrs)] for run in sweep.runs if run.start
     ]
     if gains:
         title = "Errors over those before training [95%, paired by frame]."
         print_table(title, ["run", "settings", *tests], gains)
     if sweep.has_repeats:
         _print_settings(sweep, tests)
-    notes = [FEW_FRAMES_NOTE] * any(cell.endswith(FEW_FRAMES_MARK) for row in rows for cell in row[3:])
-    notes += [
-        "The runs trained on different links, so validation is on the tested one."
-    ] * sweep.is_on_tested_link
+    notes = []
+    if any(cell.endswith(FEW_FRAMES_MARK) for row in rows for cell in row[3:]):
+        notes.append(FEW_FRAMES_NOTE)
+    if sweep.is_on_tested_link:
+        notes.append("The runs trained on different links, so validation is on the tested one.")
     print(printable("\n".join([*notes, " ".join(sweep.verdict)])))
