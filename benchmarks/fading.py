@@ -14,7 +14,7 @@ import unrolled
 from unrolled import FadingScenario, Prior
 from unrolled.baselines.covariance import covariance_ml
 from unrolled.baselines.mmv_amp import mmv_amp
-from unrolled.diagnosis.blind_run import fading_warnings
+from unrolled.detect.diagnosis.blind_run import fading_warnings
 from unrolled.evaluation.points import Point
 from unrolled.evaluation.tables import format_rate, markdown_table
 

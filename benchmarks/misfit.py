@@ -7,7 +7,7 @@ import torch
 
 import unrolled
 from unrolled import Scenario
-from unrolled.diagnosis.residual import misfit_warnings
+from unrolled.detect.diagnosis.residual import misfit_warnings
 from unrolled.evaluation.tables import markdown_table
 from unrolled.saving.catalogue import RECOMMENDED
 

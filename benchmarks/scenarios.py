@@ -15,9 +15,9 @@ from omegaconf import OmegaConf
 import unrolled
 from unrolled.cli.config import build_scenario
 from unrolled.common.storage import shipped
+from unrolled.evaluation.results import Results
 from unrolled.evaluation.tables import markdown_table, write_csv
 from unrolled.saving.catalogue import NAMES
-from unrolled.studies.results import Results
 
 FOLDER, DOCS = Path("runs/scenarios"), Path(__file__).parents[1] / "docs"
 BASELINES = ["lmmse", "lmmse-real", "sbl", "pcsbl", "paper", "kbest"]

@@ -17,7 +17,8 @@ from omegaconf import OmegaConf
 
 from unrolled.cli import plot
 from unrolled.cli.main import main
-from unrolled.plots import board, figures
+from unrolled.evaluation import board
+from unrolled.plots import figures
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")

@@ -34,11 +34,11 @@ from unrolled.saving.checkpoint import save
 from unrolled.sionna_detector import SionnaDetector
 
 if TYPE_CHECKING:
+    from unrolled.detect.recorded import read_frames
+    from unrolled.evaluation.complexity import complexity
+    from unrolled.evaluation.results import Results
+    from unrolled.evaluation.study import evaluate
     from unrolled.kernels.accelerate import accelerate
-    from unrolled.studies.complexity import complexity
-    from unrolled.studies.recorded import read_frames
-    from unrolled.studies.results import Results
-    from unrolled.studies.study import evaluate
     from unrolled.training.api import train
     from unrolled.training.objective import loss
 
@@ -84,12 +84,12 @@ keep_moved_modules()
 
 # These bring in Numba and Lightning, so they load on first use.
 _LAZY = {
-    "Results": "unrolled.studies.results",
+    "Results": "unrolled.evaluation.results",
     "accelerate": "unrolled.kernels.accelerate",
-    "complexity": "unrolled.studies.complexity",
-    "evaluate": "unrolled.studies.study",
+    "complexity": "unrolled.evaluation.complexity",
+    "evaluate": "unrolled.evaluation.study",
     "loss": "unrolled.training.objective",
-    "read_frames": "unrolled.studies.recorded",
+    "read_frames": "unrolled.detect.recorded",
     "train": "unrolled.training.api",
 }
 

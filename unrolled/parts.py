@@ -77,7 +77,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """`check` brings in SciPy and the readers of files, so it loads on first use."""
+    """Load `check` on first use, since it brings in SciPy and Numba."""
     if name != "check":
         raise AttributeError(f"module 'unrolled.parts' has no attribute {name!r}")
     return import_module("unrolled.checking.checks").check

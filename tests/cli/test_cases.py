@@ -6,7 +6,7 @@ import torch
 
 from tests.helpers import CASES
 from unrolled import Scenario
-from unrolled.diagnosis.explanations import better_explanation
+from unrolled.detect.diagnosis.explanations import better_explanation
 
 TRUTH = np.load(CASES / "truth.npz")
 

@@ -75,7 +75,7 @@ def test_chunks_on_the_fast_path_change_nothing(command, monkeypatch):
     frames = Scenario(modulation="qpsk", snr_db=(12, 20)).draw(50)
     np.savez("in.npz", Y=frames.y.cdouble(), H=frames.h, N0=frames.noise_var, x=frames.symbols)
     command("detect", "in.npz", "--modulation", "qpsk", "-o", "whole.npz")
-    monkeypatch.setattr("unrolled.cli.running.CHUNK_ENTRIES", 1)
+    monkeypatch.setattr("unrolled.detect.running.CHUNK_ENTRIES", 1)
     monkeypatch.setattr(importlib.import_module("unrolled.kernels.accelerate"), "WORTH_COMPILING", 0)
     assert "ep-qpsk" in command("detect", "in.npz", "--modulation", "qpsk", "-o", "chunks.npz").out
     np.testing.assert_allclose(np.load("chunks.npz")["mean"], np.load("whole.npz")["mean"], atol=1e-7)

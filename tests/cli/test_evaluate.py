@@ -5,9 +5,9 @@ import pytest
 import unrolled
 from tests.helpers import board_table, read_events
 from unrolled.common.storage import shipped
+from unrolled.evaluation.results import Results
 from unrolled.kinds.registry import KINDS
 from unrolled.saving.catalogue import NAMES, RECEIVERS
-from unrolled.studies.results import Results
 
 
 @pytest.mark.slow

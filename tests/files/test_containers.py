@@ -14,8 +14,8 @@ from scipy import io
 from tests.helpers import CASES, INPUTS
 from tests.saving.test_checkpoint import RunsCode
 from unrolled.common.checks import InputError
-from unrolled.files.captures.capture import read_capture
-from unrolled.files.captures.request import Request
+from unrolled.detect.captures.capture import read_capture
+from unrolled.detect.captures.request import Request
 from unrolled.files.reader import list_contents
 
 STORED = io.loadmat(CASES / "struct.mat")["data"][0, 0]

@@ -9,8 +9,8 @@ from scipy import io, sparse
 
 from tests.helpers import INPUTS
 from unrolled.common.checks import InputError
-from unrolled.files.captures.capture import read_capture
-from unrolled.files.captures.request import Request
+from unrolled.detect.captures.capture import read_capture
+from unrolled.detect.captures.request import Request
 from unrolled.files.reader import list_contents
 
 TRUTH = dict(np.load(INPUTS / "numpy.npz"))

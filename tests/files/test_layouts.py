@@ -6,8 +6,8 @@ from scipy import io
 
 from tests.helpers import CASES, INPUTS
 from unrolled.common.checks import InputError
-from unrolled.files.captures.capture import read_capture
-from unrolled.files.captures.request import Request
+from unrolled.detect.captures.capture import read_capture
+from unrolled.detect.captures.request import Request
 from unrolled.files.channels import read_channels
 
 TRUTH = dict(np.load(INPUTS / "numpy.npz"))

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 import unrolled
 from tests.helpers import TINY
 from unrolled import Results, Scenario
-from unrolled.files.captures.capture import Roles
+from unrolled.detect.captures.capture import Roles
 from unrolled.kinds.base import Kind
 from unrolled.kinds.estimate import Estimate, by_name, of_symbols
 

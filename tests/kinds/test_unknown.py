@@ -15,7 +15,7 @@ from tests.helpers import FIXTURES, read_events, scalars
 from unrolled import FadingScenario, Scenario
 from unrolled.baselines.covariance import covariance_ml, lmmse_channels
 from unrolled.baselines.mmv_amp import mmv_amp
-from unrolled.studies.results import Results
+from unrolled.evaluation.results import Results
 from unrolled.training.batch import Batch
 from unrolled.training.objective import Objective
 

@@ -11,7 +11,7 @@ from scipy.io import savemat
 import unrolled
 from unrolled import ChannelPrior, FadingScenario, FrameSet, OfdmChannel, SionnaChannel
 from unrolled.common.checks import InputError
-from unrolled.files.channel_priors import read_channel_prior
+from unrolled.detect.channel_priors import read_channel_prior
 from unrolled.link.sionna_import import sionna
 
 CHIPS, SLOTS = 32, 6

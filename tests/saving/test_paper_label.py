@@ -10,8 +10,8 @@ import unrolled
 from tests.detector import reference
 from tests.helpers import INPUTS, TINY
 from unrolled.detector.linear import gamp
+from unrolled.evaluation.curves import curves_of
 from unrolled.link.transmit.constellation import Constellation
-from unrolled.plots.curves import curves_of
 from unrolled.saving import paper
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*you have edited")

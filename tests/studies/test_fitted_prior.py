@@ -5,7 +5,7 @@ import torch
 
 import unrolled
 from unrolled import Codes, FadingScenario, OfdmChannel, Prior, Scenario
-from unrolled.studies import priors
+from unrolled.evaluation import priors
 
 
 def fitted(detector, link, monkeypatch, **options):

@@ -17,8 +17,8 @@ from tests.helpers import FIXTURES, ROOT, default_dtype, run_process
 from tests.own import CHANGED, Negated, built_in
 from unrolled import ChannelSet, Scenario, UnrolledDetector, accelerate, parts
 from unrolled.evaluation.monte_carlo import batches
+from unrolled.evaluation.results import Results
 from unrolled.saving.digests import digest
-from unrolled.studies.results import Results
 
 SMALL = Scenario(users=6, chips=8, slots=3)
 FRAMES = next(batches(SMALL, 300, 0, "test"))

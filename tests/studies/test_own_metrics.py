@@ -92,7 +92,7 @@ def test_a_ratio_ends_a_point_by_its_precision_at_any_scale(scale, monkeypatch):
 
 
 def test_it_resumes_with_the_same_code_only(tmp_path, monkeypatch):
-    monkeypatch.setattr("unrolled.studies.replay.SECONDS", 0)
+    monkeypatch.setattr("unrolled.evaluation.replay.SECONDS", 0)
     calls = []
 
     def counting(out, frames):

@@ -14,9 +14,9 @@ from tests.own import Twice
 from unrolled import ChannelPool, ChannelPrior, FadingScenario, OfdmChannel, Packet, Results, Scenario
 from unrolled.detector.chains import markov
 from unrolled.detector.linear import gamp
+from unrolled.evaluation import replay
 from unrolled.link.simulation import noise
 from unrolled.saving.digests import digest
-from unrolled.studies import replay
 
 study = partial(unrolled.evaluate, max_frames=4, progress=False)
 

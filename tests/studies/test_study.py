@@ -10,8 +10,8 @@ import unrolled
 from tests.helpers import FIXTURES
 from unrolled import Prior, Scenario, UnrolledDetector
 from unrolled.evaluation.monte_carlo import batches
+from unrolled.evaluation.results import Results
 from unrolled.evaluation.tables import scientific
-from unrolled.studies.results import Results
 
 SMALL = Scenario(users=6, chips=8, slots=3)
 
@@ -72,7 +72,7 @@ def test_the_slots_axis_and_a_trained_depth():
 
 
 def test_an_interrupted_run_resumes_with_the_same_result(tmp_path, monkeypatch):
-    monkeypatch.setattr("unrolled.studies.replay.SECONDS", 0)
+    monkeypatch.setattr("unrolled.evaluation.replay.SECONDS", 0)
     calls = []
 
     def fragile(y, h, noise_var):

@@ -8,13 +8,13 @@ import torch
 from unrolled.cli.config import build_scenario
 from unrolled.cli.evaluate import built_detectors
 from unrolled.common.checks import require_flag
+from unrolled.evaluation.complexity import complexity
 from unrolled.evaluation.methods import resolve
+from unrolled.evaluation.planning import by_label
 from unrolled.evaluation.tables import print_table, scientific, write_csv
 from unrolled.kernels.accelerate import accelerate, why_no_kernels
 from unrolled.link.base import Link
 from unrolled.saving.paper import edit_mark
-from unrolled.studies.complexity import complexity
-from unrolled.studies.planning import by_label
 
 VERSION = 1
 READ = ("output", "seed", "scenario", "detectors", "frames", "accelerated")

@@ -19,7 +19,6 @@ from unrolled.common.checks import InputError, nearest_key, require_choice, requ
 from unrolled.common.console import printable
 from unrolled.common.overrides import key_of, parse_overrides, values_of
 from unrolled.common.seeding import seeded
-from unrolled.files.channels import read_channels
 from unrolled.kinds.registry import KINDS, stored_kind
 from unrolled.link.base import Link
 from unrolled.link.channels.prior import ChannelPrior
@@ -169,6 +168,8 @@ def build_scenario(settings: Any, changes: Any = None, seed: int = 0) -> Link:
     path, variable, frames, parts = (values.pop(f"{key}_{suffix}", None) for suffix in FILE_KEYS)
     held_out = values.pop("held_out", None)
     if path is not None:
+        from unrolled.files.channels import read_channels  # the readers load only for a file
+
         values[key], notes = read_channels(
             Path(str(path)).expanduser(), variable, frames, held_out, parts, key
         )

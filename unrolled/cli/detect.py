@@ -13,26 +13,27 @@ from torch import nn
 
 from unrolled.adapter import Adapter
 from unrolled.cli.code import locate
-from unrolled.cli.deepening import until_converged
-from unrolled.cli.running import as_tensors, decoded_afterwards, precision_for, run_on
-from unrolled.cli.summary import summary_lines, warning_lines
 from unrolled.common.checks import InputError, build, require_count, require_number
 from unrolled.common.devices import CPU, as_device, move_module
 from unrolled.common.storage import as_path
+from unrolled.detect.captures.axes import LEGEND
+from unrolled.detect.captures.capture import Capture, read_capture
+from unrolled.detect.captures.optional import STORED_POWERS
+from unrolled.detect.captures.request import Request
+from unrolled.detect.channel_priors import read_channel_prior
+from unrolled.detect.diagnosis.shared_codes import first_on_each_code, mark_sharing, sharing_warning
+from unrolled.detect.file_kinds import file_kind_of
+from unrolled.detect.running import as_tensors, decoded_afterwards, precision_for, run_on, until_converged
+from unrolled.detect.summary import summary_lines, warning_lines
+from unrolled.detect.writer import SUFFIXES, packets_path, require_writable, write_detections
 from unrolled.detector.built_in import is_built_in
 from unrolled.detector.stack import UnrolledDetector
-from unrolled.diagnosis.shared_codes import first_on_each_code, mark_sharing, sharing_warning
+from unrolled.evaluation.priors import FITTING_FRAMES
 from unrolled.files.arrays.contents import DEFAULT_LIMIT_GB, FIRST, LAST
 from unrolled.files.arrays.layout import PARTS
-from unrolled.files.captures.axes import LEGEND
-from unrolled.files.captures.capture import Capture, read_capture
-from unrolled.files.captures.optional import STORED_POWERS
-from unrolled.files.captures.request import Request
-from unrolled.files.channel_priors import read_channel_prior
 from unrolled.files.formats.table import number_in
-from unrolled.files.writer import SUFFIXES, packets_path, require_writable, write_detections
 from unrolled.kinds.base import Kind
-from unrolled.kinds.registry import KINDS, foreign_flags, kind_of
+from unrolled.kinds.registry import KINDS, kind_of
 from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.prior import Prior
 from unrolled.link.side_information import POWERS, USES, SideInformation
@@ -41,7 +42,6 @@ from unrolled.link.transmit.packet import Packet
 from unrolled.link.transmit.pilots import USUAL
 from unrolled.saving.catalogue import RECOMMENDED, load_detector, load_for
 from unrolled.saving.paper import edit_mark
-from unrolled.studies.priors import FITTING_FRAMES
 
 
 def shares(text: str) -> float | list[float]:
@@ -214,9 +214,11 @@ def _nearest_name(given: str | list[complex] | None) -> str:
 
 
 def _refuse_other_flags(options: argparse.Namespace, name: str, kind: Kind) -> None:
-    for flag in foreign_flags(kind):
+    for flag in file_kind_of(kind).foreign_flags():
         if (value := getattr(options, flag)) is not None and value is not False:
-            owners = " and ".join(other.name for other in KINDS.values() if flag in other.all_flags)
+            owners = " and ".join(
+                other.name for other in KINDS.values() if flag in file_kind_of(other).all_flags
+            )
             raise InputError(
                 f"--{flag.replace('_', '-')} is for {owners} over unknown channels, not for {name}"
             )
@@ -267,11 +269,9 @@ def main(command_line: list[str]) -> None:
     flags = {*(field.name for field in fields(Request)), *(f"{name}_name" for name in STORED_POWERS)}
     request = Request.of("detect", {name: value for name, value in vars(options).items() if name in flags})
     name = options.detector or RECOMMENDED[options.modulation or _nearest_name(options.points)]
-    inputs = [
-        *request.inputs,
-        as_path(name),
-        *[options.channel_prior] * isinstance(options.channel_prior, Path),
-    ]
+    inputs = [*request.inputs, as_path(name)]
+    if isinstance(options.channel_prior, Path):
+        inputs.append(options.channel_prior)
     require_writable(options.output, SUFFIXES, inputs)
     if options.plot:
         require_writable(options.plot, (".png", ".pdf", ".svg"), inputs)
@@ -304,16 +304,18 @@ def main(command_line: list[str]) -> None:
         raise InputError(f"{name} has no chain, so it takes no prior")
 
     read_noise = options.noise_var is None and not options.estimate_noise
-    powers = [power for power in kind.roles.powers if is_built_in(detector) or not USES[power].refines]
-    roles = kind.roles._replace(powers=() if options.estimate_gains else tuple(powers))
+    roles = file_kind_of(kind).roles
+    powers = [power for power in roles.powers if is_built_in(detector) or not USES[power].refines]
+    roles = roles._replace(powers=() if options.estimate_gains else tuple(powers))
     capture = read_capture(request, roles, read_noise)
     kind = kind.with_pilots(capture.side.pilots or USUAL)
+    file_kind = file_kind_of(kind)
     capture.side = _with_flags(capture, options, name, adapter)
     statistics = capture.side.channel_prior
     capture.is_flat = statistics.is_flat if statistics else not adapter.uses("channel_prior")
     if options.noise_var is not None:
         capture.noise_var = np.full(len(capture.y), options.noise_var)
-    capture.notes += kind.hints(detector, capture)
+    capture.notes += file_kind.hints(detector, capture)
     _print_notes(capture)
     if options.fit_prior:
         prior = _fitted_prior(detector, capture, device)
@@ -325,11 +327,11 @@ def main(command_line: list[str]) -> None:
     run = partial(run_on, kind=kind, constellation=constellation, device=device)
     may_deepen = options.layers is None and is_built_in(detector)
     whole_run = partial(until_converged, run=run, kind=kind) if may_deepen else run
-    results = kind.detect(partial(whole_run, detector=detector), capture, prior, adapter.is_ours)
+    results = file_kind.detect(partial(whole_run, detector=detector), capture, prior, adapter.is_ours)
     if packet and "crc_passed" not in results:
         results |= decoded_afterwards(packet, results, slots, constellation, capture.notes)
     _print_notes(capture)
-    first = first_on_each_code(capture.h, up_to_a_factor=kind.has_fading)
+    first = first_on_each_code(capture.h, up_to_a_factor=file_kind.has_fading)
     mark_sharing(results, first)
 
     if options.plot:

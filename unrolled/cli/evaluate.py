@@ -15,16 +15,16 @@ from unrolled.cli.plot import plot_study
 from unrolled.common.checks import InputError, build, require_choice
 from unrolled.common.devices import as_device
 from unrolled.common.modules import parameters_of
+from unrolled.evaluation.board import write_board
+from unrolled.evaluation.planning import by_label, label_of
+from unrolled.evaluation.results import Results
+from unrolled.evaluation.study import UnmetRequest, evaluate
 from unrolled.kinds.metric import Metric
 from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link
-from unrolled.plots.board import write_board
 from unrolled.saving.catalogue import NAMES
 from unrolled.saving.checkpoint import read_record
 from unrolled.saving.names import BOUNDS
-from unrolled.studies.planning import by_label, label_of
-from unrolled.studies.results import Results
-from unrolled.studies.study import UnmetRequest, evaluate
 
 # A user's copy of an earlier conf/ lacks the later keys, so each has its default here too.
 LATER_VALUES = {"antennas": [1, 2, 4, 8], "active_users": [4, 8, 12, 16], "ebn0_db": [0, 3, 6, 9]}

@@ -13,8 +13,8 @@ from unrolled.common.storage import in_each_run, locked
 def merge(folder: Path, reference: str | None = None) -> None:
     """Write the parts below `folder` as one study, unless the sweep changed more than the values."""
     from unrolled.cli.evaluate import conclude
-    from unrolled.studies.results import Results
-    from unrolled.studies.resuming import OF_ONE_RUN
+    from unrolled.evaluation.results import Results
+    from unrolled.evaluation.resuming import OF_ONE_RUN
 
     parts = [Results.read(path) for path in in_each_run(folder, "results.json")]
     settings = [part.settings | dict.fromkeys(OF_ONE_RUN) for part in parts]

@@ -8,15 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from unrolled.common.checks import InputError, require_choice
+from unrolled.evaluation.axis import AXES
+from unrolled.evaluation.curves import curves_of
 from unrolled.evaluation.report import compared_metric
+from unrolled.evaluation.results import Results
 from unrolled.evaluation.tables import print_table
 from unrolled.plots import figures
-from unrolled.plots.curves import curves_of
 from unrolled.plots.figures import rate_figure, save_figure
 from unrolled.plots.learned import by_layer, draw_learned, learned_values
 from unrolled.saving.catalogue import LOADABLE, load_detector
-from unrolled.studies.axis import AXES
-from unrolled.studies.results import Results
 
 PATTERNS = ("partial", "full")  # the panels of `reproduce`
 

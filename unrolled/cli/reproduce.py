@@ -8,11 +8,11 @@ from unrolled.cli.evaluate import report
 from unrolled.cli.plot import PATTERNS, plot_patterns
 from unrolled.common.checks import InputError, require_choice, require_count
 from unrolled.common.devices import as_device
+from unrolled.evaluation.axis import AXES
+from unrolled.evaluation.results import Results
+from unrolled.evaluation.study import evaluate
 from unrolled.evaluation.tables import write_csv
 from unrolled.link.base import Link
-from unrolled.studies.axis import AXES
-from unrolled.studies.results import Results
-from unrolled.studies.study import evaluate
 
 READ = ("output", "seed", "scenario", "axes", "groups", "target_errors", "sweeps", "device")
 

@@ -1,6 +1,6 @@
-"""All that training, evaluation and the commands need to know about one kind of link."""
+"""All that training and evaluation need to know about one kind of link."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -10,20 +10,19 @@ from torch import Tensor, nn
 
 from unrolled.adapter import estimate_of, require_shape
 from unrolled.detector.losses import Target, estimate_loss
-from unrolled.files.captures.capture import Capture, Roles
 from unrolled.kinds.estimate import METRICS, Estimate, SelfReport, count_errors
 from unrolled.kinds.metric import Metric
 from unrolled.link.base import Link
-from unrolled.link.prior import Prior
 from unrolled.link.transmit.constellation import Constellation
 from unrolled.saving.names import ENTRIES
 
-Arrays = dict[str, np.ndarray]
 Method = Callable[[Any], Estimate]  # of a link's frames
 
 
 class Kind:
-    """A link names its kind in `link_kind`: one of `KINDS`, or an instance of a subclass.
+    """How the detectors of one kind of link are called, scored and trained.
+
+    A link names its kind in `link_kind`: one of `KINDS`, or an instance of a subclass.
 
     The defaults suit a link whose detector is called as `detector(y, matrix, noise_var)` and estimates the
     symbols. A subclass needs only a `name`, a `purpose` and `analytic`.
@@ -54,13 +53,7 @@ class Kind:
     sizes: Mapping[str, int] = {"batch_size": 128, "validation_frames": 4096, "test_frames": 20_000}
     rival = "the analytic detector"
     usual_activity: Mapping[str, Any] = {}  # on the small link of `parts.check`
-
-    # Files
-    roles = Roles()
     matrix_key = "channel"  # the setting that a user's own matrices fill
-    flags: tuple[str, ...] = ()  # of `unrolled detect`, beyond those of every kind
-    may_converge_later = False  # whether a frame that is suspect for any cause may just lack layers
-    has_fading = False  # so that a multiple of a user's column is as good as the column
 
     @property
     def takes(self) -> tuple[str, ...]:
@@ -80,10 +73,6 @@ class Kind:
     def labels(self) -> dict[str, str]:
         """Of its metrics, by name."""
         return {name: metric.label for name, metric in self.metrics.items()}
-
-    @property
-    def all_flags(self) -> set[str]:
-        return {*self.flags, *(f"{name}_name" for name in self.roles.powers)}
 
     def with_pilots(self, pilots: Mapping[int, complex]) -> "Kind":
         """For frames whose pilots lie in these slots."""
@@ -144,22 +133,3 @@ class Kind:
     def odd_sizes(self, link: Link) -> list[dict[str, int]]:
         """Changes to the link that `parts.check` tries a stack on."""
         return []
-
-    def detect(
-        self, run: Callable[[Capture], Arrays], capture: Capture, prior: Prior, is_ours: bool
-    ) -> Arrays:
-        """A file's result. `run` calls the detector on a capture."""
-        return run(capture)
-
-    def describe(self, capture: Capture) -> dict[str, str]:
-        """Lines of `unrolled detect`'s summary."""
-        chips, users = capture.h.shape[-2:]
-        return {"Frames": f"{len(capture.y)} with N={chips}, K={users}, J={capture.y.shape[-1]}"}
-
-    def hints(self, detector: Any, capture: Capture) -> Iterator[str]:
-        """Notes for the user before the detector runs."""
-        yield from ()
-
-    def diagnose(self, capture: Capture, results: Arrays, constellation: Constellation) -> Iterator[str]:
-        """Warnings and notes on whether the model fits the file."""
-        yield from ()

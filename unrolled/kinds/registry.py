@@ -48,8 +48,3 @@ def require_suited(name: str, detector: Any, link: Any) -> None:
     module, wanted = unwrapped(detector), kind_of(link)
     if hasattr(module, "link_kind") and (own := kind_of(module)).name not in wanted.takes:
         raise InputError(f"{name} is for {own.purpose}, but the link has {wanted.purpose}")
-
-
-def foreign_flags(kind: Kind) -> list[str]:
-    """The flags of `unrolled detect` that only other kinds read."""
-    return sorted({flag for other in KINDS.values() for flag in other.all_flags} - kind.all_flags)

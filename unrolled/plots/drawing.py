@@ -1,8 +1,8 @@
 """Curves on Matplotlib axes: error rates on a log scale, with their intervals."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from math import nan
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -12,8 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
-from unrolled.evaluation.points import Point
-from unrolled.plots.curves import Curve
+from unrolled.common.styles import Style
 
 AXIS_NAMES = {
     "snr_db": "SNR (dB)",
@@ -35,6 +34,32 @@ BAND: dict[str, Any] = {"alpha": 0.25, "zorder": 1}
 BOUND_ORDER = 2.5  # above the other lines, so that a detector that reaches a bound does not hide it
 
 
+class Plotted(Protocol):
+    """What a figure and its table need of a measured point."""
+
+    @property
+    def detector(self) -> str: ...
+    @property
+    def value(self) -> float: ...
+    @property
+    def rates(self) -> Mapping[str, Any]: ...
+    @property
+    def roc(self) -> Any: ...
+    @property
+    def few_frames(self) -> bool: ...
+
+
+class Curve(NamedTuple):
+    """One detector's line in a figure."""
+
+    name: str
+    style: Style
+    points: Sequence[Plotted]
+    cold: Sequence[Plotted] | None = None  # the sampler's second start, if the two disagree anywhere
+    is_flat: bool = False  # a bound, measured once for all depths
+    repeats: Sequence[Sequence[Plotted]] = ()  # of which the points are the mean
+
+
 def as_text(text: str) -> str:
     """So that Matplotlib does not read it as mathematics."""
     return text.replace("$", r"\$")
@@ -44,7 +69,7 @@ def axis_name(axis: str) -> str:
     return AXIS_NAMES.get(axis, as_text(axis))
 
 
-def _estimates(points: Sequence[Point], metric: str) -> list[float]:
+def _estimates(points: Sequence[Plotted], metric: str) -> list[float]:
     """NaN, which leaves a gap, where there were no errors."""
     return [point.rates[metric].estimate or nan for point in points]
 

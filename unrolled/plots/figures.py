@@ -14,8 +14,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from unrolled.common.storage import atomic_path
-from unrolled.plots.curves import Curve
-from unrolled.plots.drawing import NO_ERRORS, as_text, axis_name, draw_rates, draw_roc, legend_of
+from unrolled.plots.drawing import NO_ERRORS, Curve, as_text, axis_name, draw_rates, draw_roc, legend_of
 
 COLUMN, PAGE = 3.5, 7.16  # IEEE's widths, in inches
 PANEL_HEIGHT = 2.6

@@ -14,10 +14,10 @@ from torch.utils.tensorboard.summary import hparams
 
 from unrolled.common.devices import CPU
 from unrolled.common.styles import BLUE, GREEN, RED, Style
+from unrolled.evaluation.board import add_curves, add_picture
 from unrolled.evaluation.metrics import Tally
 from unrolled.evaluation.points import Point
-from unrolled.plots.board import add_curves, add_picture
-from unrolled.plots.curves import Curve
+from unrolled.plots.drawing import Curve
 from unrolled.plots.learned import draw_learned, learned_values
 from unrolled.saving.paper import EDITED
 from unrolled.training.data import validation_batches

@@ -3,7 +3,7 @@
 import re
 import shutil
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import cycle
 from pathlib import Path
@@ -15,13 +15,12 @@ from tensorboard.backend.event_processing.event_accumulator import SCALARS, Even
 from torch.utils.tensorboard import SummaryWriter
 
 from unrolled.common.styles import DISTINCT_STYLES, RED, Style
+from unrolled.evaluation.board import add_picture, add_table
 from unrolled.evaluation.metrics import Rate
 from unrolled.evaluation.points import Point
 from unrolled.evaluation.tables import markdown_table
 from unrolled.plots import figures
-from unrolled.plots.board import add_picture, add_table
-from unrolled.plots.curves import Curve
-from unrolled.plots.drawing import as_text, draw_rates, with_plain_ticks
+from unrolled.plots.drawing import Curve, Plotted, as_text, draw_rates, with_plain_ticks
 from unrolled.training.comparison import ANALYTIC
 from unrolled.training.sweep.runs import Run, Setting, Spread, Sweep
 
@@ -54,8 +53,8 @@ def _points(run: Run, detector: str) -> list[Point]:
     ]
 
 
-def _rates(points: list[Point]) -> list[tuple[float, Rate]]:
-    return [(point.value, point.ser) for point in points]
+def _rates(points: Sequence[Plotted]) -> list[tuple[float, Rate]]:
+    return [(point.value, point.rates["ser"]) for point in points]
 
 
 def _curve(setting: Setting, detector: str, name: str, style: Style) -> Curve:

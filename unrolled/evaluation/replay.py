@@ -13,16 +13,10 @@ import torch
 from torch import Tensor
 
 from unrolled.common.rounding import Nudge, real_differences, unchanged
+from unrolled.evaluation.axis import links_along
+from unrolled.evaluation.measuring import Study
 from unrolled.evaluation.monte_carlo import THRESHOLD_ALARMS, OnDevice, batch_size
-from unrolled.evaluation.paired import block_of, first_frame_of
-from unrolled.evaluation.points import Point
-from unrolled.kinds.base import Method
-from unrolled.link.base import Link
-from unrolled.link.prior import Prior
-from unrolled.saving.paper import EDITED
-from unrolled.studies.axis import links_along
-from unrolled.studies.measuring import Study
-from unrolled.studies.moves import (
+from unrolled.evaluation.moves import (
     THRESHOLD,
     Move,
     are_apart,
@@ -32,7 +26,13 @@ from unrolled.studies.moves import (
     move_of,
     tolerance,
 )
-from unrolled.studies.priors import FITTING_FRAMES
+from unrolled.evaluation.paired import block_of, first_frame_of
+from unrolled.evaluation.points import Point
+from unrolled.evaluation.priors import FITTING_FRAMES
+from unrolled.kinds.base import Method
+from unrolled.link.base import Link
+from unrolled.link.prior import Prior
+from unrolled.saving.paper import EDITED
 
 SECONDS = 1.0  # for all that a replay does beyond its first look at each detector
 FIRST_ENTRIES, FEWEST_FRAMES, MOST_FRAMES = 2**22, 4, 128  # of that look. Entries are M·N·K·J·frames

@@ -8,11 +8,11 @@ from itertools import permutations
 import numpy as np
 
 from unrolled.common.checks import InputError
+from unrolled.detect.captures.request import Arrangement, Files, Request
 from unrolled.files.arrays.contents import FIRST, LAST
 from unrolled.files.arrays.halves import complex_of
 from unrolled.files.arrays.layout import Layout, Shape, layouts
 from unrolled.files.arrays.variables import Variable, format_shape
-from unrolled.files.captures.request import Arrangement, Files, Request
 from unrolled.files.channels import choose_layout
 
 AXES, PARTS, SPARE = "FMNJ", "P", "1"

@@ -5,10 +5,10 @@ from itertools import product
 from typing import NamedTuple
 
 from unrolled.common.checks import InputError
+from unrolled.detect.captures.request import Arrangement, Files, Request
 from unrolled.files.arrays.contents import FIRST, LAST
 from unrolled.files.arrays.layout import NONE, Layout, Shape, layouts
 from unrolled.files.arrays.variables import Variable, format_shape
-from unrolled.files.captures.request import Arrangement, Files, Request
 
 
 class Stored(NamedTuple):

@@ -1,25 +1,17 @@
 """From a study's results to the curves of a figure."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from itertools import cycle
-from typing import Any, NamedTuple
+from typing import Any
 
 from unrolled.common.checks import InputError, require_choice
 from unrolled.common.styles import SPARE_STYLES, Style
 from unrolled.evaluation.intervals import Rate
 from unrolled.evaluation.points import SAMPLER, WITH_FEEDBACK, Measurements, Point, ratio_of
+from unrolled.plots.drawing import Curve
 from unrolled.saving.catalogue import is_fingerprint_of
 from unrolled.saving.names import BOUNDS, ENTRIES, OPTIMAL
-
-
-class Curve(NamedTuple):
-    name: str
-    style: Style
-    points: list[Point]
-    cold: list[Point] | None = None  # the sampler's second start, if the two disagree anywhere
-    is_flat: bool = False  # a bound, measured once for all depths
-    repeats: Sequence[list[Point]] = ()  # of which the points are the mean
 
 
 def _looks(results: Measurements, label: str, spare: Iterator[Style]) -> tuple[str, Style]:

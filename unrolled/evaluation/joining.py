@@ -5,9 +5,14 @@ from itertools import combinations, product
 from typing import Any
 
 from unrolled.common.checks import InputError, same_setting
+from unrolled.evaluation.axis import PROBES, require_effect
+from unrolled.evaluation.measuring import Study
 from unrolled.evaluation.methods import resolve
+from unrolled.evaluation.moves import Move, are_apart, has_other_frames
 from unrolled.evaluation.options import STORED, Options, with_defaults
+from unrolled.evaluation.planning import fingerprints
 from unrolled.evaluation.points import OWN_METRICS, SAMPLER, UNAFFECTED, Measurements, Point
+from unrolled.evaluation.replay import replay
 from unrolled.kernels.audit import shared_audits
 from unrolled.kinds.registry import stored_kind
 from unrolled.link.base import Link
@@ -15,11 +20,6 @@ from unrolled.link.prior import Prior
 from unrolled.saving.catalogue import is_fingerprint_of
 from unrolled.saving.digests import may_be_same
 from unrolled.saving.names import ENTRIES
-from unrolled.studies.axis import PROBES, require_effect
-from unrolled.studies.measuring import Study
-from unrolled.studies.moves import Move, are_apart, has_other_frames
-from unrolled.studies.planning import fingerprints
-from unrolled.studies.replay import replay
 
 SAME_STUDY = ("scenario", "channels", *(name for name, role in STORED.items() if not role.joins))
 

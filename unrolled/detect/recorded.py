@@ -9,11 +9,12 @@ from typing import Any
 
 from unrolled.common.checks import InputError, require_choice
 from unrolled.common.console import printable
+from unrolled.detect.captures.capture import read_capture
+from unrolled.detect.captures.request import Request
+from unrolled.detect.file_kinds import file_kind_of
 from unrolled.files.arrays.contents import NO_CHANNEL
 from unrolled.files.arrays.streaming import mapped
-from unrolled.files.captures.capture import read_capture
-from unrolled.files.captures.request import Request
-from unrolled.kinds.registry import KINDS, foreign_flags
+from unrolled.kinds.registry import KINDS
 from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.frame_set import FrameSet
 from unrolled.link.payloads import KNOWN
@@ -72,20 +73,20 @@ def read_frames(
             and so on.
     """
     require_choice("payload", payload or KNOWN, KINDS)
-    kind, options = (
-        KINDS[payload or KNOWN],
-        {key: value for key, value in options.items() if value is not None},
-    )
+    kind = KINDS[payload or KNOWN]
+    file_kind = file_kind_of(kind)
+    options = {key: value for key, value in options.items() if value is not None}
     paths = {
         key: Path(path).expanduser()
         for key, path in {**options, "file": file}.items()
         if key in (*FILES, "file") and path
     }
-    options |= {"transpose": [options["transpose"]]} if isinstance(options.get("transpose"), str) else {}
+    if isinstance(options.get("transpose"), str):
+        options["transpose"] = [options["transpose"]]
     request = Request.of("read_frames", {**options, **paths, "stream": True})
-    if unread := [flag for flag in foreign_flags(kind) if options.get(flag)]:
+    if unread := [flag for flag in file_kind.foreign_flags() if options.get(flag)]:
         raise InputError(f"{unread[0]} is not for {kind.purpose}: check the payload")
-    roles = kind.roles._replace(powers=()) if estimate_gains else kind.roles
+    roles = file_kind.roles._replace(powers=()) if estimate_gains else file_kind.roles
     try:
         capture = read_capture(request, roles, noise_var is None)
     except InputError as error:
@@ -94,9 +95,9 @@ def read_frames(
         print(printable(f"note: {note}"), file=sys.stderr)
     if capture.symbols is None:
         raise InputError(
-            f"found no {kind.roles.truth.label} that fit y. Give symbols_name, or their file as symbols"
+            f"found no {file_kind.roles.truth.label} that fit y. Give symbols_name, or their file as symbols"
         )
-    given: dict[str, Any] = {kind.roles.matrix.lower(): capture.h, **capture.side.arguments()}
+    given: dict[str, Any] = {file_kind.roles.matrix.lower(): capture.h, **capture.side.arguments()}
     frames = FrameSet(
         y=capture.y,
         **given,

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from unrolled.common.causes import Cause
+from unrolled.detect.diagnosis.frame_format import other_format
 from unrolled.detector.observation import squared
 from unrolled.detector.readout.detection import Detection
-from unrolled.diagnosis.frame_format import other_format
 from unrolled.kernels.accelerate import Accelerated
 from unrolled.link.simulation.fading import spread
 from unrolled.link.transmit.constellation import Constellation

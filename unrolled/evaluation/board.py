@@ -9,10 +9,10 @@ from pathlib import Path
 
 from torch.utils.tensorboard import SummaryWriter
 
-from unrolled.evaluation.points import Measurements, Point
+from unrolled.evaluation.curves import curves_of
+from unrolled.evaluation.points import Measurements
 from unrolled.evaluation.tables import FEW_FRAMES_MARK, FEW_FRAMES_NOTE, format_rate, markdown_table
-from unrolled.plots.curves import Curve, curves_of
-from unrolled.plots.drawing import draw_rates
+from unrolled.plots.drawing import Curve, Plotted, draw_rates
 from unrolled.plots.figures import Drawing, screen_picture
 
 
@@ -37,7 +37,13 @@ def add_curves(
 
 
 def add_table(
-    writer: SummaryWriter, tag: str, points: Sequence[Point], axis: str, metric: str, name: str, step: int = 0
+    writer: SummaryWriter,
+    tag: str,
+    points: Sequence[Plotted],
+    axis: str,
+    metric: str,
+    name: str,
+    step: int = 0,
 ) -> None:
     rows = []
     for point in points:

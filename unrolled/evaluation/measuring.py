@@ -13,10 +13,10 @@ from unrolled.evaluation.methods import DetectorLike, as_method, reference_metho
 from unrolled.evaluation.monte_carlo import run_point, set_thresholds
 from unrolled.evaluation.options import BOTH, Options
 from unrolled.evaluation.points import WITH_FEEDBACK, Point
+from unrolled.evaluation.priors import FITTED, Knowledge, full_label, prior_at, record
 from unrolled.kinds.base import Method
 from unrolled.link.base import Link
 from unrolled.link.prior import Prior
-from unrolled.studies.priors import FITTED, Knowledge, full_label, prior_at, record
 
 
 class Study(NamedTuple):

@@ -11,30 +11,30 @@ from unrolled.common.checks import InputError
 from unrolled.common.devices import DeviceLike, placed
 from unrolled.common.memory import explaining_memory
 from unrolled.common.storage import as_path, locked
-from unrolled.evaluation.limits import halfway
-from unrolled.evaluation.options import Options
-from unrolled.kernels.audit import shared_audits
-from unrolled.kinds.metric import Metric
-from unrolled.link.base import Link
-from unrolled.link.simulation.idle import warn_of_idle_settings
-from unrolled.link.simulation.scenario import Scenario
-from unrolled.studies.axis import (
+from unrolled.evaluation.axis import (
     RECORDED,
     links_along,
     setting_behind,
     usual_resolution,
 )
-from unrolled.studies.measuring import Study
-from unrolled.studies.planning import (
+from unrolled.evaluation.limits import halfway
+from unrolled.evaluation.measuring import Study
+from unrolled.evaluation.options import Options
+from unrolled.evaluation.planning import (
     AFTER_RUNNING,
     Detectors,
     plan_study,
     settings_of,
     warn_of_unsuited_detectors,
 )
-from unrolled.studies.priors import PriorLike
-from unrolled.studies.results import Results
-from unrolled.studies.resuming import after_running, resume
+from unrolled.evaluation.priors import PriorLike
+from unrolled.evaluation.results import Results
+from unrolled.evaluation.resuming import after_running, resume
+from unrolled.kernels.audit import shared_audits
+from unrolled.kinds.metric import Metric
+from unrolled.link.base import Link
+from unrolled.link.simulation.idle import warn_of_idle_settings
+from unrolled.link.simulation.scenario import Scenario
 
 
 class UnmetRequest(UserWarning):

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from unrolled.diagnosis.residual import FAINT_OFFSET, SIGNIFICANCE
+from unrolled.detect.diagnosis.residual import FAINT_OFFSET, SIGNIFICANCE
 
 MAX_FRAMES, MIN_SLOTS, MIN_CHIPS = 16, 4, 4
 STANDS_OUT = 10.0  # times the tone on the typical chip

@@ -7,12 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from unrolled.files.arrays.contents import FIRST, Contents
-from unrolled.files.arrays.streaming import frames_in, mapped
-from unrolled.files.arrays.variables import Variable
-from unrolled.files.captures.matching import arrange_by_fit
-from unrolled.files.captures.offsets import unsigned_offset
-from unrolled.files.captures.optional import (
+from unrolled.detect.captures.matching import arrange_by_fit
+from unrolled.detect.captures.offsets import unsigned_offset
+from unrolled.detect.captures.optional import (
     NOISE,
     STORED_POWERS,
     SYMBOLS,
@@ -20,7 +17,10 @@ from unrolled.files.captures.optional import (
     load_noise,
     load_symbols,
 )
-from unrolled.files.captures.request import Arrangement, Files, Request
+from unrolled.detect.captures.request import Arrangement, Files, Request
+from unrolled.files.arrays.contents import FIRST, Contents
+from unrolled.files.arrays.streaming import frames_in, mapped
+from unrolled.files.arrays.variables import Variable
 from unrolled.link.side_information import SideInformation
 from unrolled.link.transmit.pilots import Pilots, as_pilots
 

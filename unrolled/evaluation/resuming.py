@@ -11,17 +11,17 @@ from unrolled.common.modules import Wrapper
 from unrolled.common.storage import sweep_around
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.earlier import with_tested_noise
+from unrolled.evaluation.axis import PROBES, require_effect
+from unrolled.evaluation.measuring import Study
 from unrolled.evaluation.methods import DetectorLike
 from unrolled.evaluation.options import with_defaults
+from unrolled.evaluation.planning import AFTER_RUNNING, fingerprints, metric_digests, metric_key
 from unrolled.evaluation.points import OWN_METRICS, UNAFFECTED
+from unrolled.evaluation.replay import replay
+from unrolled.evaluation.results import Results
 from unrolled.link.base import Link
 from unrolled.saving.catalogue import by_config_and_weights
 from unrolled.saving.digests import may_be_same
-from unrolled.studies.axis import PROBES, require_effect
-from unrolled.studies.measuring import Study
-from unrolled.studies.planning import AFTER_RUNNING, fingerprints, metric_digests, metric_key
-from unrolled.studies.replay import replay
-from unrolled.studies.results import Results
 
 # Settings in which runs of one study may differ. Versions 5 and 6 of the results stored the last.
 OF_ONE_RUN = (AFTER_RUNNING, PROBES, UNAFFECTED, "corrections")

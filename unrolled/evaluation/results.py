@@ -10,19 +10,19 @@ from typing import TYPE_CHECKING, Any
 from unrolled.common.checks import InputError, require_choice
 from unrolled.common.storage import as_path, write_text
 from unrolled.evaluation import tidy
+from unrolled.evaluation.joining import conflict, merged
+from unrolled.evaluation.measuring import Study
 from unrolled.evaluation.metrics import Rate
 from unrolled.evaluation.points import Measurements, Point
 from unrolled.evaluation.report import print_results, title_of
 from unrolled.evaluation.roc import Roc
 from unrolled.evaluation.tables import write_csv
-from unrolled.studies.joining import conflict, merged
-from unrolled.studies.measuring import Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from unrolled.plots.curves import Curve
+    from unrolled.plots.drawing import Curve
 
 FORMAT, VERSION = "unrolled-results", 7  # earlier ones lack some rates, the points' last fields and settings
 OTHER_CODE = "The code was edited between them, or an earlier release had a fault"
@@ -115,7 +115,7 @@ class Results(Measurements):
 
     def _curves(self, metric: str, reference: str | None, **options: Any) -> tuple[list["Curve"], str]:
         """And the name of what they show."""
-        from unrolled.plots.curves import curves_of, ratio_curves
+        from unrolled.evaluation.curves import curves_of, ratio_curves
 
         require_choice("metric", metric, self.figures)
         if reference is None:

@@ -12,7 +12,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from unrolled.diagnosis.explanations import better_explanation
+from unrolled.detect.diagnosis.explanations import better_explanation
 from unrolled.link.transmit.constellation import Constellation
 
 SIGNIFICANCE = 1e-5  # of each test on frames that do fit

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unrolled.common.checks import InputError, build
+from unrolled.detect.captures.optional import STORED_POWERS, Found, Loader, Role, load_named, load_usual
 from unrolled.files.arrays.contents import DEFAULT_LIMIT_GB, UNNAMED, Contents
 from unrolled.files.arrays.layout import Layout
 from unrolled.files.arrays.variables import Variable
-from unrolled.files.captures.optional import STORED_POWERS, Found, Loader, Role, load_named, load_usual
 from unrolled.files.reader import imaginary_file, list_contents
 
 

@@ -1,5 +1,6 @@
 """Running any detector on a user's file, in chunks and with a progress bar."""
 
+from collections.abc import Callable
 from contextlib import closing
 from functools import partial
 from types import SimpleNamespace
@@ -10,15 +11,18 @@ import torch
 from torch import Tensor
 
 from unrolled.adapter import Adapter, field_of, on_the_cpu
+from unrolled.common.causes import Cause
 from unrolled.common.checks import InputError
 from unrolled.common.chunks import frames_that_fit, in_chunks
 from unrolled.common.devices import CPU, is_limited
 from unrolled.common.progress import Progress
+from unrolled.detect.captures.capture import Capture
+from unrolled.detect.file_kinds import Arrays, file_kind_of
+from unrolled.detect.writer import LAST_COLUMNS
 from unrolled.detector.readout.detection import Detection
-from unrolled.files.captures.capture import Capture
-from unrolled.files.writer import LAST_COLUMNS
+from unrolled.detector.stack import UnrolledDetector
 from unrolled.kernels.accelerate import FULL_LANES, fastest
-from unrolled.kinds.base import Arrays, Kind
+from unrolled.kinds.base import Kind
 from unrolled.link.transmit.constellation import Constellation
 from unrolled.link.transmit.packet import Packet, decode_result
 
@@ -27,6 +31,9 @@ VALUES_PER_ENTRY = 16  # roughly what a detector holds for each
 SELF_REPORTED = ("diverged", "suspect", "expected_errors")
 # In the order of the CSV's columns.
 WRITTEN = ("symbols", "activity", "mean", "variance", "llr", "channel", "gains", "diverged", "noise_var")
+
+DOUBLINGS = 3
+PROGRESS = 0.9  # a frame goes on while twice the layers cut its expected errors to this share
 
 
 def _fields(
@@ -106,6 +113,33 @@ def run_on(
 
     with closing(Progress("Detecting" if frames > step else None, frames, "frame")) as bar:
         return {name: values.numpy() for name, values in in_chunks(run, frames, step).items()}
+
+
+def until_converged(
+    capture: Capture, run: Callable[[Capture, Any], Arrays], detector: UnrolledDetector, kind: Kind
+) -> Arrays:
+    """A deeper result replaces a frame's only if it is not suspect, or clearly expects fewer errors."""
+    results, layers = run(capture, detector), len(detector.layers)
+    frames = np.flatnonzero(
+        results["suspect"] if file_kind_of(kind).may_converge_later else results["cause"] == Cause.UNSETTLED
+    )
+    for depth in (layers * 2**doubling for doubling in range(1, DOUBLINGS + 1)):
+        if not len(frames):
+            break
+        deeper = run(capture.of_frames(frames), detector.at_depth(depth))
+        is_better = ~deeper["suspect"]
+        if "expected_errors" in results:
+            is_better |= ~deeper["diverged"] & (
+                deeper["expected_errors"] < PROGRESS * results["expected_errors"][frames]
+            )
+        for name, values in deeper.items():
+            results[name][frames[is_better]] = values[is_better]
+        if is_better.any():
+            capture.notes.append(
+                f"{is_better.sum()} of the frames went on to {depth} layers. --layers fixes the depth"
+            )
+        frames = frames[(is_better & deeper["suspect"]) | (deeper["cause"] == Cause.UNSETTLED)]
+    return results
 
 
 def decoded_afterwards(

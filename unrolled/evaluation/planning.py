@@ -8,12 +8,22 @@ from unrolled.adapter import Adapter
 from unrolled.common.checks import InputError
 from unrolled.common.modules import unwrapped
 from unrolled.detector.built_in import is_built_in
+from unrolled.evaluation.axis import (
+    AXES,
+    PROBES,
+    RECORDED,
+    probe,
+    require_effect,
+    setting_behind,
+)
+from unrolled.evaluation.measuring import Study
 from unrolled.evaluation.methods import (
     DetectorLike,
     resolve,
 )
 from unrolled.evaluation.options import Options
 from unrolled.evaluation.points import OWN_METRICS, SAMPLER, UNAFFECTED
+from unrolled.evaluation.priors import PriorLike, assign, record
 from unrolled.kernels.accelerate import Accelerated
 from unrolled.kinds.metric import Metric
 from unrolled.kinds.registry import kind_of, kind_record
@@ -23,16 +33,6 @@ from unrolled.saving.catalogue import by_config_and_weights, name_of
 from unrolled.saving.digests import digest
 from unrolled.saving.names import OPTIMAL, OPTIMAL_COLD
 from unrolled.saving.paper import edit_mark
-from unrolled.studies.axis import (
-    AXES,
-    PROBES,
-    RECORDED,
-    probe,
-    require_effect,
-    setting_behind,
-)
-from unrolled.studies.measuring import Study
-from unrolled.studies.priors import PriorLike, assign, record
 
 Detectors = Mapping[str, DetectorLike] | Iterable[DetectorLike] | DetectorLike
 

@@ -6,11 +6,12 @@ from types import SimpleNamespace
 import numpy as np
 import torch
 
+from unrolled.detect.captures.capture import Capture
+from unrolled.detect.file_kinds import Arrays, file_kind_of
 from unrolled.evaluation.cautions import divergence_warning, suspicion_warnings
 from unrolled.evaluation.metrics import Tally
 from unrolled.evaluation.tables import format_rate
-from unrolled.files.captures.capture import Capture
-from unrolled.kinds.base import Arrays, Kind
+from unrolled.kinds.base import Kind
 from unrolled.kinds.estimate import SelfReport
 from unrolled.link.transmit.constellation import Constellation
 from unrolled.link.transmit.packet import is_detected
@@ -48,7 +49,7 @@ def _symbol_errors(symbols: np.ndarray, decided: np.ndarray, kind: Kind, constel
             pilots_in(torch.from_numpy(np.array(symbols))),
             kind.scored(np.arange(symbols.shape[-1])),
         )
-        if kind.has_fading and np.isin(list(pilots), scored).any():
+        if file_kind_of(kind).has_fading and np.isin(list(pilots), scored).any():
             slots = ",".join(map(str, pilots))
             return (
                 "none: by the file's symbols, the pilots are in other slots. Counted from 0: "
@@ -85,7 +86,7 @@ def summary_lines(
     lines = {
         "Detector": name,
         "Read": ", ".join(f"{role} from {source}" for role, source in capture.sources.items()),
-        **kind.describe(capture),
+        **file_kind_of(kind).describe(capture),
         "Noise variance": _noise(capture.noise_var, results),
         "Active users": f"{active.any(2).sum(1).mean():.1f} a frame, {active.sum(1).mean():.1f} a slot",
         "Flagged frames": _count(results, "diverged"),
@@ -109,10 +110,11 @@ def summary_lines(
 def warning_lines(
     name: str, kind: Kind, constellation: Constellation, capture: Capture, results: Arrays
 ) -> Iterator[str]:
-    faults = list(kind.diagnose(capture, results, constellation))
+    file_kind = file_kind_of(kind)
+    faults = list(file_kind.diagnose(capture, results, constellation))
     yield from faults
-    if not faults and not results["symbols"].any() and (capture.noise_var is None or kind.has_fading):
-        yield f"note: all of y was taken for noise. If users were active, check {kind.roles.matrix}"
+    if not faults and not results["symbols"].any() and (capture.noise_var is None or file_kind.has_fading):
+        yield f"note: all of y was taken for noise. If users were active, check {file_kind.roles.matrix}"
     if (
         "crc_passed" in results
         and (detected := _detected(kind.scored(results["symbols"]))) > 10 * results["crc_passed"].sum()

@@ -1,1 +1,0 @@
-"""`unrolled.evaluate`, and its results."""
