@@ -9,6 +9,8 @@ from dataclasses import replace
 from functools import wraps
 from typing import Any, TypeVar
 
+from unrolled.common.modules import Wrapper
+
 T = TypeVar("T")
 
 # Programs
@@ -68,6 +70,7 @@ def keep_moved_modules() -> None:
 
 # Digests
 
+BY_SETTINGS = "s"  # begins a digest that knows one of our objects by its settings. No other begins so
 ONCE_ABSENT = ("damping_power", "layer_bias")  # of an EP stage, which had no such attributes while unused
 
 
@@ -79,7 +82,48 @@ def as_once_hashed(attributes: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in attributes.items() if name not in absent}
 
 
+def without_edit(fingerprint: str) -> str:
+    """A fingerprint without the mark of edited code, which followed it up to version 6 of the results."""
+    return fingerprint.partition("+edited-")[0]
+
+
+def may_be_same(first: str, second: str) -> bool:
+    """Whether two digests, or two fingerprints that end in one, may be of the same thing.
+
+    Earlier releases hashed our objects' private attributes too. Against their digests only a replay can tell.
+    """
+    name, _, digest = without_edit(first).rpartition("-")
+    other_name, _, other_digest = without_edit(second).rpartition("-")
+    are_digests = len(digest) == len(other_digest) == 16
+    are_of_two_methods = digest.startswith(BY_SETTINGS) != other_digest.startswith(BY_SETTINGS)
+    return name == other_name and (digest == other_digest or (are_digests and are_of_two_methods))
+
+
 # Studies
+
+VERSION_1_SETTINGS = {"priors": {}, "sampler": 1}  # which that version of the results did not store
+UNREAD_SETTINGS = ("corrections",)  # of versions 5 and 6
+
+
+def passes_as_version_1(
+    stored: str, detector: Any, stack_class: type, fingerprint: Callable[..., str]
+) -> bool:
+    """Whether a detector has the fingerprint that version 1 of the results stored, where that proves enough.
+
+    That version could not tell accelerated detectors apart, and ran the built-in parts in a changed stack.
+    """
+    is_unsound = isinstance(detector, Wrapper) or type(detector) is stack_class
+    return callable(detector) and not is_unsound and stored == fingerprint(detector)
+
+
+def count_seen_of_whole_set(trained: Mapping[str, Any], link: Any) -> int:
+    """How many of a link's test frames a detector was trained on, if its record knows only the whole set."""
+    then = trained.get("scenario", {}).get("recorded")
+    now = link.is_recorded and link.record()["recorded"]
+    if not then or not now or then["digest"] != now["digest"]:
+        return 0
+    (first_trained, trained_end), (first_tested, tested_end) = then["trained_on"], now["frames"]
+    return len(range(max(first_trained, first_tested), min(trained_end, tested_end)))
 
 
 def with_tested_noise(points: list[Any], link: Any) -> list[Any]:
@@ -89,7 +133,42 @@ def with_tested_noise(points: list[Any], link: Any) -> list[Any]:
     return [replace(point, noise_var=link.tested_noise_var(point.frames)) for point in points]
 
 
-# Training runs
+# Training runs. A run keeps the rules under which it began, so that it ends as if it had never stopped.
+
+IGNORES_LEARN = 1  # with `start_from`, everything is learned, whatever `learn` says
+SHARES_RATES = 2  # a module that the layers share takes the rate of the stage around it, not its own
+CURRENT_REVISION = 3
+
+REVISION_NOTES = {
+    IGNORES_LEARN: "this run began when start_from ignored learn, so it goes on learning everything",
+    SHARES_RATES: "this run began when the correction took optimizer.damping_rate, so it goes on doing so",
+}
+
+
+def revision_of(saved: Mapping[str, Any] | None) -> int:
+    """The revision of the run in a checkpoint's record. None is a new run."""
+    if saved is None:
+        return CURRENT_REVISION
+    training = saved["training"]
+    return training.get("revision", SHARES_RATES if "identity" in training else IGNORES_LEARN)
+
+
+def identity_of(training: Mapping[str, Any], weights: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A run's identity. The first release recorded none, so it is what the other records imply."""
+    trainer = training.get("config", {}).get("trainer", {})
+    devices = trainer.get("devices", 1)
+    ranks = (
+        {"ranks": devices * trainer.get("num_nodes", 1)} if isinstance(devices, int) and devices > 0 else {}
+    )
+    return training.get("identity") or {**ranks, "learned": list(weights)}
+
+
+def as_it_ran(config: Mapping[str, Any], revision: int) -> Mapping[str, Any]:
+    """A run's config with the rate that the correction really had, as the shipped recipes state it."""
+    if revision != SHARES_RATES:
+        return config
+    optimizer = config["optimizer"]
+    return {**config, "optimizer": {**optimizer, "correction_rate": optimizer["damping_rate"]}}
 
 
 def stored_ratio(row: Mapping[str, Any], baseline: str) -> list[float | None]:

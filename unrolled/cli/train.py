@@ -28,13 +28,13 @@ from unrolled.common.seeding import seeded
 from unrolled.common.storage import sweep_around
 from unrolled.detector.built_in import is_built_in
 from unrolled.detector.stack import UnrolledDetector
+from unrolled.earlier import CURRENT_REVISION, IGNORES_LEARN, REVISION_NOTES, revision_of
 from unrolled.kinds.base import Kind
 from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link
 from unrolled.receiver.stack import build_stack
 from unrolled.saving.catalogue import holds_built_in_parts, load_for
 from unrolled.training.checkpoints import saved_run
-from unrolled.training.revisions import CURRENT, IGNORES_LEARN, NOTES, revision_of
 from unrolled.training.run import run_recipe
 from unrolled.training.selection import select
 from unrolled.training.settings import BUILT_BY_USERS, OptimizerSettings, Recipe, describe, run_record
@@ -93,7 +93,7 @@ def _trained_detector(
     if isinstance(detector, UnrolledDetector) and chosen("learn"):
         if revision != IGNORES_LEARN:
             return select(detector, settings["detector"])
-        print(f"note: {NOTES[IGNORES_LEARN]}", file=sys.stderr)
+        print(f"note: {REVISION_NOTES[IGNORES_LEARN]}", file=sys.stderr)
     if not list(detector.parameters()) and not scenario.learnable:
         raise InputError(f"start_from={name} has nothing to learn; take a trained detector")
     return detector, []
@@ -119,7 +119,7 @@ def _with_objects(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def build_recipe(
-    settings: dict[str, Any], revision: int = CURRENT, varied: Mapping[str, Any] | None = None
+    settings: dict[str, Any], revision: int = CURRENT_REVISION, varied: Mapping[str, Any] | None = None
 ) -> Recipe:
     """`varied` has this run's values of the keys in which its sweep's runs differ."""
     link = with_pieces(settings["scenario"], settings["seed"])

@@ -5,6 +5,7 @@ from itertools import combinations, product
 from typing import Any
 
 from unrolled.common.checks import InputError, same_setting
+from unrolled.earlier import may_be_same
 from unrolled.evaluation.axis import PROBES, require_effect
 from unrolled.evaluation.measuring import Study
 from unrolled.evaluation.methods import resolve
@@ -18,7 +19,6 @@ from unrolled.kinds.registry import stored_kind
 from unrolled.link.base import Link
 from unrolled.link.prior import Prior
 from unrolled.saving.catalogue import is_fingerprint_of
-from unrolled.saving.digests import may_be_same
 from unrolled.saving.names import ENTRIES
 
 SAME_STUDY = ("scenario", "channels", *(name for name, role in STORED.items() if not role.joins))

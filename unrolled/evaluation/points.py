@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from unrolled.common.checks import InputError, require_choice, require_number
+from unrolled.earlier import without_edit
 from unrolled.evaluation.cautions import (
     CHANCE_SHARE,
     divergence_warning,
@@ -20,7 +21,6 @@ from unrolled.evaluation.paired import Ratio, paired_ratio, shared_blocks, total
 from unrolled.evaluation.roc import AT_THRESHOLD, EER, Roc
 from unrolled.evaluation.witness import Witness
 from unrolled.kinds.registry import KINDS, stored_kind
-from unrolled.saving.digests import EDITED
 from unrolled.saving.names import OPTIMAL, OPTIMAL_COLD
 
 WITH_FEEDBACK = " (with feedback)"
@@ -239,7 +239,7 @@ class Measurements:
     @property
     def unedited_fingerprints(self) -> dict[str, str]:
         """By label. That of a bound is its name."""
-        return {label: own.partition(EDITED)[0] for label, own in self.settings["detectors"].items()}
+        return {label: without_edit(fingerprint) for label, fingerprint in self.settings["detectors"].items()}
 
     def sampler_starts(self) -> dict[str, str]:
         """From each label of the sampler to that of its cold start."""

@@ -7,10 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from unrolled.common.checks import InputError, same_setting
-from unrolled.common.modules import Wrapper
 from unrolled.common.storage import sweep_around
 from unrolled.detector.stack import UnrolledDetector
-from unrolled.earlier import with_tested_noise
+from unrolled.earlier import (
+    UNREAD_SETTINGS,
+    VERSION_1_SETTINGS,
+    may_be_same,
+    passes_as_version_1,
+    with_tested_noise,
+)
 from unrolled.evaluation.axis import PROBES, require_effect
 from unrolled.evaluation.measuring import Study
 from unrolled.evaluation.methods import DetectorLike
@@ -21,10 +26,9 @@ from unrolled.evaluation.replay import replay
 from unrolled.evaluation.results import Results
 from unrolled.link.base import Link
 from unrolled.saving.catalogue import by_config_and_weights
-from unrolled.saving.digests import may_be_same
 
-# Settings in which runs of one study may differ. Versions 5 and 6 of the results stored the last.
-OF_ONE_RUN = (AFTER_RUNNING, PROBES, UNAFFECTED, "corrections")
+# Settings in which runs of one study may differ.
+OF_ONE_RUN = (AFTER_RUNNING, PROBES, UNAFFECTED, *UNREAD_SETTINGS)
 
 
 def after_running(study: Study) -> dict[str, str]:
@@ -47,12 +51,6 @@ def _require_same_metrics(folder: Path, stored: Mapping[str, Any], settings: Map
             )
 
 
-def _passes_as_version_1(stored: str, given: DetectorLike) -> bool:
-    # That version could not tell accelerated detectors apart, and ran the built-in parts in a changed one.
-    is_unsound = isinstance(given, Wrapper) or type(given) is UnrolledDetector
-    return callable(given) and not is_unsound and stored == by_config_and_weights(given)
-
-
 def _require_same_detectors(
     folder: Path, stored: Mapping[str, Any], now: Mapping[str, str], labelled: Mapping[str, DetectorLike]
 ) -> None:
@@ -66,7 +64,9 @@ def _require_same_detectors(
         known = before[label], stored.get(AFTER_RUNNING, {}).get(label, "")
         if any(may_be_same(fingerprint, now[label]) for fingerprint in known):
             continue
-        if AFTER_RUNNING in stored or not _passes_as_version_1(before[label], labelled[label]):
+        if AFTER_RUNNING in stored or not passes_as_version_1(
+            before[label], labelled[label], UnrolledDetector, by_config_and_weights
+        ):
             raise InputError(
                 f"{folder} holds results of other detectors: {label} had other code, settings or weights, "
                 "or cannot be told to be the same. Choose another output"
@@ -120,7 +120,7 @@ def _stored_study(
             raise InputError(f"{folder} holds a results.csv that is not of one study. Choose another output")
         return None
     results = Results.read(folder / "results.json")
-    results.settings = {"priors": {}, "sampler": 1, **results.settings}  # as they were in version 1
+    results.settings = {**VERSION_1_SETTINGS, **results.settings}
     _require_same_detectors(folder, results.settings, settings["detectors"], study.labelled)
     _require_same_metrics(folder, results.settings, settings)
     _require_same_settings(folder, results.settings, settings)

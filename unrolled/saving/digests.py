@@ -16,7 +16,7 @@ import torch
 from torch import Tensor, nn
 
 from unrolled.common.modules import hooks_of, is_library_file, is_our_code, names_used, unwrapped
-from unrolled.earlier import as_once_hashed
+from unrolled.earlier import BY_SETTINGS, as_once_hashed
 from unrolled.link.channels.pool import ChannelPool
 from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.channels.sionna import SionnaChannel
@@ -29,8 +29,6 @@ KNOWN_BY_IDENTITY = (Simulated, SionnaChannel, ChannelPool)
 # What every module has, or what says nothing of its result.
 BOOKKEEPING = {*vars(nn.Module()), "_compiled_call_impl", "training_record"}
 OPAQUE = (logging.Logger, io.IOBase)
-BY_SETTINGS = "s"  # begins a digest that knows one of our objects by its settings. No other begins so
-EDITED = "+edited-"  # up to version 6 of the results, it followed the fingerprint of edited code
 
 
 def _is_own(module_name: str | None) -> bool:
@@ -186,17 +184,3 @@ def code_digest(module: nn.Module) -> str:
     kinds = dict.fromkeys(map(type, module.modules()))
     members = (member for kind in kinds for member in _own_members(kind).values())
     return digest([repr(list(_code_words(m.__code__))) for m in members if isinstance(m, FunctionType)])
-
-
-def may_be_same(first: str, second: str) -> bool:
-    """Whether two digests, or two fingerprints that end in one, may be of the same thing.
-
-    Earlier releases hashed our objects' private attributes too. Against their digests only a replay can tell.
-    """
-    (name, _, ours), (other_name, _, theirs) = (
-        text.partition(EDITED)[0].rpartition("-") for text in (first, second)
-    )
-    are_unlike = len(ours) == len(theirs) == 16 and ours.startswith(BY_SETTINGS) != theirs.startswith(
-        BY_SETTINGS
-    )
-    return name == other_name and (ours == theirs or are_unlike)

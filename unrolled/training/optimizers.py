@@ -11,8 +11,8 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
 from unrolled.common.checks import InputError, require_choice
+from unrolled.earlier import CURRENT_REVISION, SHARES_RATES
 from unrolled.saving.digests import digest
-from unrolled.training.revisions import CURRENT, SHARES_RATES
 from unrolled.training.settings import OptimizerSettings
 
 ADAM = partial(torch.optim.Adam, betas=(0.9, 0.99))
@@ -22,7 +22,7 @@ LOWER_THE_RATES = "lower the optimizer's rates, or set one learning_rate for all
 
 
 def learning_rates(
-    detector: nn.Module, settings: OptimizerSettings, revision: int = CURRENT
+    detector: nn.Module, settings: OptimizerSettings, revision: int = CURRENT_REVISION
 ) -> dict[nn.Parameter, float]:
     """Each parameter takes the rate that the innermost module around it asks for."""
     chosen = dict.fromkeys(detector.parameters(), settings.correction_rate)

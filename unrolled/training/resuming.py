@@ -9,12 +9,12 @@ import torch
 
 from unrolled.common.checks import InputError, same_setting
 from unrolled.common.modules import difference, outline
+from unrolled.earlier import as_it_ran, identity_of, may_be_same, revision_of
 from unrolled.link.base import Link
 from unrolled.saving import checkpoint
-from unrolled.saving.digests import code_digest, digest, may_be_same
+from unrolled.saving.digests import code_digest, digest
 from unrolled.training.given import as_given
 from unrolled.training.replay import moved_loss
-from unrolled.training.revisions import SHARES_RATES, revision_of
 from unrolled.training.settings import Recipe, flatten
 
 # These change how a run is carried out or tested, not what it learns...
@@ -71,16 +71,6 @@ def identify(recipe: Recipe, ranks: int) -> dict[str, Any]:
     }
 
 
-def _identity_of(training: Mapping[str, Any], weights: Mapping[str, Any]) -> Mapping[str, Any]:
-    """The first release recorded none, so its runs are held to what their other records imply."""
-    trainer = training.get("config", {}).get("trainer", {})
-    devices = trainer.get("devices", 1)
-    ranks = (
-        {"ranks": devices * trainer.get("num_nodes", 1)} if isinstance(devices, int) and devices > 0 else {}
-    )
-    return training.get("identity") or {**ranks, "learned": list(weights)}
-
-
 def _may_be_same(stored: Any, now: Any) -> bool:
     """For a setting, a digest or a list of digests."""
     if isinstance(stored, list) and isinstance(now, list):
@@ -98,23 +88,15 @@ def _changed_setting(before: Mapping[str, Any], now: Mapping[str, Any]) -> str |
     return None
 
 
-def _as_it_ran(config: Mapping[str, Any], revision: int) -> Mapping[str, Any]:
-    """With the rate that the correction really had, which is what the shipped recipes state."""
-    if revision != SHARES_RATES:
-        return config
-    optimizer = config["optimizer"]
-    return {**config, "optimizer": {**optimizer, "correction_rate": optimizer["damping_rate"]}}
-
-
 def _change(saved: Mapping[str, Any], recipe: Recipe, identity: Mapping[str, Any]) -> str | None:
     training = saved["training"]
     config = training.get("config", {})
     setting = _changed_setting(config, recipe.record["config"])
-    if setting and _changed_setting(_as_it_ran(config, revision_of(saved)), recipe.record["config"]):
+    if setting and _changed_setting(as_it_ran(config, revision_of(saved)), recipe.record["config"]):
         return setting
     if not same_setting(training["scenario"], recipe.record["scenario"]):
         return MEANINGS["channels"]
-    for key, value in _identity_of(training, saved["weights"]).items():
+    for key, value in identity_of(training, saved["weights"]).items():
         if not _may_be_same(value, identity.get(key)):
             return MEANINGS[key]
     now = checkpoint.pack(recipe.detector, {})

@@ -17,6 +17,7 @@ from unrolled.common.modules import outline
 from unrolled.common.storage import locked
 from unrolled.detector.built_in import is_plain_stack
 from unrolled.detector.stack import UnrolledDetector
+from unrolled.earlier import REVISION_NOTES, SHARES_RATES, revision_of
 from unrolled.kernels.audit import shared_audits
 from unrolled.link.seen import seen_record
 from unrolled.link.simulation.idle import warn_of_idle_settings
@@ -44,7 +45,6 @@ from unrolled.training.module import STOPPED_EARLY, DetectorTraining
 from unrolled.training.optimizers import LOWER_THE_RATES, learning_rates
 from unrolled.training.replay import witness_of
 from unrolled.training.resuming import identify, require_same_run
-from unrolled.training.revisions import NOTES, SHARES_RATES, revision_of
 from unrolled.training.settings import Recipe
 from unrolled.training.validation import tally
 
@@ -133,7 +133,7 @@ def _run(
     if learning_rates(detector, recipe.optimizer, revision_of(saved)) != learning_rates(
         detector, recipe.optimizer
     ):
-        print(f"note: {NOTES[SHARES_RATES]}", file=sys.stderr)
+        print(f"note: {REVISION_NOTES[SHARES_RATES]}", file=sys.stderr)
     depth = {"layers": len(detector.layers)} if isinstance(detector, UnrolledDetector) else {}
     analytic = recipe.kind.analytic(recipe.scenarios[0], **depth)
     board.detectors = {
