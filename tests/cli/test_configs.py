@@ -13,6 +13,7 @@ from unrolled.common.storage import shipped
 from unrolled.saving.names import ENTRIES
 from unrolled.training.data import TrainingBatches
 from unrolled.training.objective import Objective
+from unrolled.training.settings import with_defaults
 
 CHOICES = [
     f"{path.parent.name}={path.stem}"
@@ -78,7 +79,9 @@ def test_each_shipped_checkpoint_came_from_its_recipe(name, monkeypatch):
     monkeypatch.setattr(
         "unrolled.link.channels.pool._drawn", lambda _, samples, *__: array_channels(samples, 2, 2)
     )
-    assert unrolled.load(name).training_record["config"] == recipe_of(f"experiment={name}").record["config"]
+    stored = with_defaults(unrolled.load(name).training_record["config"])
+    now = with_defaults(recipe_of(f"experiment={name}").record["config"])
+    assert [key for key in {**stored, **now} if stored[key] != now[key]] == []
 
 
 def test_the_paper_config_has_the_classes_defaults():

@@ -4,6 +4,7 @@ import inspect
 import re
 import sys
 from collections.abc import Collection, Mapping
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -23,10 +24,13 @@ from unrolled.kinds.registry import KINDS, stored_kind
 from unrolled.link.base import Link
 from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.payloads import KNOWN
-from unrolled.link.simulation.simulated import LATER_SETTINGS
+from unrolled.link.simulation.fading import FadingScenario
+from unrolled.link.simulation.scenario import Scenario
 from unrolled.saving.checkpoint import read_prior
 
 FILE_KEYS = ("file", "variable", "frames", "parts")  # after channel_ or codes_
+# A config leaves the keyword-only settings null if it does not use them.
+OPTIONAL = {one.name for link in (Scenario, FadingScenario) for one in fields(link) if one.kw_only}
 
 
 def plain(config: DictConfig) -> tuple[dict[str, Any], Path]:
@@ -147,7 +151,7 @@ def build_scenario(settings: Any, changes: Any = None, seed: int = 0) -> Link:
     values = with_pieces(
         {**section("scenario", settings), **section("a scenario's changes", changes or {})}, seed
     )
-    values = {key: value for key, value in values.items() if value is not None or key not in LATER_SETTINGS}
+    values = {key: value for key, value in values.items() if value is not None or key not in OPTIONAL}
     if "_target_" in values:
         factory = locate(values.pop("_target_"))
         if "snr_db" not in inspect.signature(factory).parameters and not is_overridden("scenario.snr_db"):

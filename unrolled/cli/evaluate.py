@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from omegaconf import OmegaConf
 from torch import nn
 
 from unrolled.cli.code import locate
@@ -15,6 +16,7 @@ from unrolled.cli.plot import plot_study
 from unrolled.common.checks import InputError, build, require_choice
 from unrolled.common.devices import as_device
 from unrolled.common.modules import parameters_of
+from unrolled.common.storage import shipped
 from unrolled.evaluation.board import write_board
 from unrolled.evaluation.planning import by_label, label_of
 from unrolled.evaluation.results import Results
@@ -25,9 +27,6 @@ from unrolled.link.base import Link
 from unrolled.saving.catalogue import NAMES
 from unrolled.saving.checkpoint import read_record
 from unrolled.saving.names import BOUNDS
-
-# A user's copy of an earlier conf/ lacks the later keys, so each has its default here too.
-LATER_VALUES = {"antennas": [1, 2, 4, 8], "active_users": [4, 8, 12, 16], "ebn0_db": [0, 3, 6, 9]}
 
 
 def report(results: Results, folder: Path, reference: str | None = None) -> None:
@@ -45,8 +44,10 @@ def conclude(results: Results, folder: Path, reference: str | None) -> None:
 
 
 def _values(settings: dict[str, Any], scenario: Link) -> list[Any] | None:
-    """None is the link's own."""
-    defaults = LATER_VALUES | section("default_values", settings.pop("default_values"))
+    """The values of the axis, or None for the link's own."""
+    ours: Any = OmegaConf.to_container(OmegaConf.load(shipped("conf") / "evaluate.yaml").default_values)
+    # A user's copy of conf/ may lack an axis.
+    defaults = ours | section("default_values", settings.pop("default_values"))
     if settings["values"] is not None:
         return as_list(settings["values"])
     if settings["axis"] == "snr_db" and scenario.is_recorded:

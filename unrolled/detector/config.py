@@ -1,11 +1,10 @@
 """A detector's settings as plain values. `UnrolledDetector` documents each, and its part checks it."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import KW_ONLY, asdict, dataclass, fields
 from typing import Any
 
 FADING_SLABS = ("pilot", "joint", "ofdm", "ofdm-pilot", "network")
-LATER = ("damping_power", "watch_fit")  # settings that leave no trace while they have their defaults
 
 
 @dataclass(frozen=True, repr=False)
@@ -29,11 +28,9 @@ class DetectorConfig:
     last: str | None = None
     list_size: int = 16
     gain_prior: Sequence[float] = (6.0, 2.0)
+    _: KW_ONLY  # what follows leaves no trace in the `record` while it has its default
     damping_power: float | None = None
     watch_fit: bool = False
-
-    def _unset(self) -> list[str]:
-        return [name for name in LATER if getattr(self, name) is getattr(DetectorConfig, name)]
 
     def record(self) -> dict[str, Any]:
         """The arguments that build this detector, as plain values.
@@ -42,7 +39,7 @@ class DetectorConfig:
         """
         unused = [] if self.last else ["last", "list_size"]
         unused += [] if self.slab in FADING_SLABS else ["gain_prior"]
-        unused += self._unset()
+        unused += [one.name for one in fields(self) if one.kw_only and getattr(self, one.name) is one.default]
         return {key: value for key, value in asdict(self).items() if key not in unused}
 
     def __repr__(self) -> str:

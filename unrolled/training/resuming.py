@@ -15,7 +15,7 @@ from unrolled.saving import checkpoint
 from unrolled.saving.digests import code_digest, digest
 from unrolled.training.given import as_given
 from unrolled.training.replay import moved_loss
-from unrolled.training.settings import Recipe, flatten
+from unrolled.training.settings import Recipe, with_defaults
 
 # These change how a run is carried out or tested, not what it learns...
 FREE = ("compile", "trainer.", "test.", "data.workers")
@@ -28,7 +28,6 @@ BOUND = (
     "overfit_batches",
     "sync_batchnorm",
 )
-TRAINER_DEFAULTS = {"trainer.accumulate_grad_batches": 1}
 DIGEST = re.compile(r"[0-9a-fs][0-9a-f]{15}\b")
 MEANINGS = {
     "ingredients": "other pieces or settings in its link",
@@ -80,11 +79,11 @@ def _may_be_same(stored: Any, now: Any) -> bool:
 
 
 def _changed_setting(before: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
-    before, now = ({**TRAINER_DEFAULTS, **dict(flatten(config))} for config in (before, now))
+    before, now = with_defaults(before), with_defaults(now)
     for key in {**before, **now}:
         is_free = key.startswith(FREE) and not key.removeprefix("trainer.").startswith(BOUND)
-        if not is_free and not _may_be_same(before.get(key), now.get(key)):
-            return f"{key}={before.get(key)}, not {now.get(key)}"
+        if not is_free and not _may_be_same(before[key], now[key]):
+            return f"{key}={before[key]}, not {now[key]}"
     return None
 
 

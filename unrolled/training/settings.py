@@ -1,8 +1,9 @@
 """A training run's settings, checked. conf/train.yaml explains each."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -13,28 +14,13 @@ from torch.optim.lr_scheduler import LRScheduler
 
 from unrolled.adapter import Adapter
 from unrolled.common.checks import InputError, build, require_count, require_flag, require_number
-from unrolled.detector.config import LATER, DetectorConfig
+from unrolled.detector.config import DetectorConfig
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.kinds.base import Kind
 from unrolled.kinds.registry import kind_of, require_suited
 from unrolled.link.base import Link
-from unrolled.link.simulation.simulated import LATER_SETTINGS
 from unrolled.link.transmit.constellation import Constellation
 
-# Unset, they stay out of a run's record, which then equals that of a release without them.
-LATER_KEYS = {
-    "optimizer": (
-        "learning_rate",
-        "gradient_span",
-        "piece_rate",
-        "algorithm",
-        "scheduler",
-        "steps_per_layer",
-        "freeze_earlier",
-    ),
-    "scenario": ("channel_parts", *LATER_SETTINGS),
-    "data": ("tell_p_off_every", "tell_prior_every", "estimate_gains_every"),
-}
 BUILT_BY_USERS = {
     "algorithm": (Optimizer, "torch.optim.AdamW"),
     "scheduler": (LRScheduler, "torch.optim.lr_scheduler.StepLR"),
@@ -57,7 +43,7 @@ class DataSettings:
         require_count("data.validation_frames", self.validation_frames)
         require_count("data.workers", self.workers, least=0)
         require_count("data.estimate_noise_every", self.estimate_noise_every, least=0)
-        for name in LATER_KEYS["data"]:
+        for name in ("tell_p_off_every", "tell_prior_every", "estimate_gains_every"):
             require_count(f"data.{name}", getattr(self, name) or 0, least=0)
 
 
@@ -237,16 +223,6 @@ def _plain(value: Any) -> Any:
 
 def run_record(config: Mapping[str, Any], scenario: Link, overrides: Sequence[str] = ()) -> dict[str, Any]:
     """What the checkpoints say of a run."""
-    config = dict(config)
-    for group, keys in LATER_KEYS.items():
-        config[group] = {
-            key: value for key, value in config[group].items() if key not in keys or value is not None
-        }
-    config["detector"] = {  # with a part of the user's, it is the whole group of the config
-        key: value
-        for key, value in config["detector"].items()
-        if key not in LATER or value != getattr(DetectorConfig, key)
-    }
     return _plain(
         {"seed": config["seed"], "scenario": scenario.record(), "config": config, "overrides": overrides}
     )
@@ -258,3 +234,10 @@ def flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str
             yield from flatten(value, f"{prefix}{key}.")
         else:
             yield prefix + key, value if isinstance(value, bool | int | float | str) else str(value)
+
+
+def with_defaults(config: Mapping[str, Any]) -> defaultdict[str, Any]:
+    """A run's settings by key, as runs are compared. A key that its release lacked has its default."""
+    detector = {one.name: one.default for one in fields(DetectorConfig) if one.kw_only}
+    defaults = {"detector": detector, "trainer": {"accumulate_grad_batches": 1}}
+    return defaultdict(lambda: str(None), [*flatten(defaults), *flatten(config)])

@@ -19,19 +19,6 @@ from unrolled.link.simulation.noise import GaussianNoise
 from unrolled.link.simulation.spans import Span, draw_span, ends
 from unrolled.link.transmit.activity import MarkovActivity
 
-# A config leaves these null if it does not use them.
-LATER_SETTINGS = (
-    "channel",
-    "codes",
-    "noise",
-    "snr_of",
-    "fixed_noise_var",
-    "pilot_slots",
-    "codes_by_slot",
-    "sites",
-    "channel_prior",
-    "packet",
-)
 OWN_MATRICES = (
     "These rates and intervals hold for your test matrices only. They cover the draw of symbols and noise, "
     "not of other channels."

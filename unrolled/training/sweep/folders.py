@@ -8,7 +8,7 @@ from typing import Any
 
 from unrolled.common.overrides import values_of
 from unrolled.training.checkpoints import saved_run
-from unrolled.training.settings import flatten
+from unrolled.training.settings import with_defaults
 
 STRIDE = 1000  # more than a sweep has runs, so that no two runs of one command take the same folder
 
@@ -17,10 +17,11 @@ class _Settings:
     """A run's values by key: as its command gave them, or else as its config had them."""
 
     def __init__(self, overrides: Sequence[str], config: Mapping[str, Any]) -> None:
-        self.given, self._config = values_of(overrides), dict(flatten(config))
+        self.given, self._config = values_of(overrides), with_defaults(config)
 
     def __getitem__(self, key: str) -> Any:
-        return self.given.get(key, self._config.get(key))
+        value = self.given.get(key, self._config[key])
+        return None if value == str(None) else value  # as a flat config writes null
 
 
 def place_in_sweep(
