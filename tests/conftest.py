@@ -121,4 +121,4 @@ def no_gradients():
 @pytest.fixture
 def short_probe(monkeypatch):
     """For Sionna's slow models, where a test does not rest on the measured power."""
-    monkeypatch.setattr("unrolled.link.simulation.assembled.PROBE_USERS", 1)
+    monkeypatch.setattr("unrolled.link.simulation.simulated.PROBE_USERS", 1)

@@ -88,7 +88,7 @@ def test_the_adapter_gives_sionnas_own_frequency_response():
     ids=["TDL", "CDL", "UMa"],
 )
 def test_any_model_follows_our_seeds_and_our_snr(model, monkeypatch):
-    monkeypatch.setattr("unrolled.link.simulation.assembled.PROBE_USERS", 256)
+    monkeypatch.setattr("unrolled.link.simulation.simulated.PROBE_USERS", 256)
     channel = SionnaChannel(model())
     link, known_as = (
         Scenario(4, 8, 2, antennas=2, p_active=0.5, channel=channel, codes="random-phase"),
@@ -107,7 +107,7 @@ def test_any_model_follows_our_seeds_and_our_snr(model, monkeypatch):
 
 @pytest.mark.slow
 def test_a_receiver_meets_selective_fading_and_says_so(monkeypatch):
-    monkeypatch.setattr("unrolled.link.simulation.assembled.PROBE_USERS", 256)
+    monkeypatch.setattr("unrolled.link.simulation.simulated.PROBE_USERS", 256)
     link = FadingScenario(
         20,
         16,

@@ -8,9 +8,8 @@ from typing import Any
 from unrolled.common.modules import is_our_code
 from unrolled.link.base import Link
 from unrolled.link.channels import models
-from unrolled.link.simulation.assembled import ROLES
 from unrolled.link.simulation.pieces import describe, settings_of
-from unrolled.link.simulation.simulated import Simulated
+from unrolled.link.simulation.simulated import ROLES, Simulated
 from unrolled.link.simulation.spans import ends
 
 OF_A_CELL = ("min_distance", "loss_at_1km_db", "loss_per_decade_db")

@@ -1,24 +1,37 @@
-"""Drawing a scenario's frames at its SNR. This is the one place where the truth is derived."""
+"""A simulated link: its pieces, its settings, and drawing its frames at its SNR."""
 
 import math
-from dataclasses import dataclass
-from functools import wraps
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from copy import deepcopy
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property, partial, reduce, wraps
+from typing import Any, ClassVar, NamedTuple, Self
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from unrolled.common.checks import InputError, require_count
-from unrolled.common.memory import require_memory
+from unrolled.common.checks import InputError, require_choice, require_count, require_number
+from unrolled.common.memory import explaining_memory, require_memory
+from unrolled.link.base import Link
+from unrolled.link.channels.models import complex_normal
+from unrolled.link.channels.recorded import ChannelSet
 from unrolled.link.frames import with_bits
 from unrolled.link.seeds import batch_generator
 from unrolled.link.simulation import pieces
-from unrolled.link.simulation.adjustable import Adjustable
-from unrolled.link.simulation.assembled import ROLES
+from unrolled.link.simulation.levels import Level, measure_level
 from unrolled.link.simulation.noise import GaussianNoise
-from unrolled.link.simulation.spans import Span, draw_span, ends
-from unrolled.link.transmit.activity import MarkovActivity
+from unrolled.link.simulation.pieces import PROBE_SEED, Piece, is_ours
+from unrolled.link.simulation.rebuilding import with_setting
+from unrolled.link.simulation.spans import Span, draw_span, ends, require_span
+from unrolled.link.transmit.activity import Activity, GroupActivity, MarkovActivity
+from unrolled.link.transmit.codes import Codes, Matrix, require_possible, unit_columns
+from unrolled.link.transmit.constellation import ConstellationLike
+from unrolled.link.transmit.packet import Packet, as_packet
 
+ROLES = ("activity", "channel", "codes", "noise")
+PROBE_FRAMES = 8  # on which a piece is tried
+PROBE_USERS, PROBE_BYTES = 8192, 2**26  # on how much it is measured
 OWN_MATRICES = (
     "These rates and intervals hold for your test matrices only. They cover the draw of symbols and noise, "
     "not of other channels."
@@ -35,8 +48,29 @@ class Sent(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Simulated(Adjustable):
-    """The base of `Scenario` and `FadingScenario`, which add `_transmit` and the shapes of a channel."""
+class Simulated(Link):
+    """A link that is put together from four pieces: an activity, a channel, codes and noise.
+
+    `Scenario` and `FadingScenario` add `_transmit` and the shapes of a channel.
+    """
+
+    named_channels: ClassVar[Mapping[str, Piece]]
+    holds_its_channel: ClassVar[bool]  # over a frame's slots
+
+    users: int = 20
+    chips: int = 30
+    slots: int = 6
+    modulation: ConstellationLike = "bpsk"
+    activity: str | Piece = "partial"
+    p_active: Span = 0.3
+    p_off: float = 0.2
+    burst_length: int = 3
+    snr_db: Span = 6.0
+    # A keyword-only setting stays out of the `record` while it has its default, so that earlier runs resume.
+    noise: Piece | None = field(default=None, kw_only=True)
+    snr_of: str = field(default="all", kw_only=True)
+    fixed_noise_var: float | None = field(default=None, kw_only=True)
+    packet: Packet | None = field(default=None, kw_only=True)
 
     def __init_subclass__(cls) -> None:
         """A subclass's `draw` may replace the symbols, so their indices are derived again."""
@@ -49,6 +83,292 @@ class Simulated(Adjustable):
 
             cls.draw = with_truth  # type: ignore[method-assign]
 
+    def __post_init__(self) -> None:
+        for role in ("channel", "codes"):
+            if isinstance(given := getattr(self, role), nn.Parameter):
+                object.__setattr__(self, role, Matrix(given))
+        if self.own_matrices is not None:
+            object.__setattr__(self, "chips", self.own_matrices.matrices.shape[1])
+            object.__setattr__(self, "users", self.own_matrices.matrices.shape[2])
+        for name in ("users", "chips", "slots", "burst_length", "antennas"):
+            require_count(name, getattr(self, name))
+        require_span("p_active", self.p_active, 0, 1)
+        require_span("snr_db", self.snr_db, -100, 150)
+        require_number("p_off", self.p_off, 0, 1)
+        require_choice("snr_of", self.snr_of, ("all", "user"))
+        if self.fixed_noise_var is not None:
+            require_number("fixed_noise_var", self.fixed_noise_var, 0, ends="()")
+        if ends(self.p_active)[1] == 0:
+            raise InputError("p_active must be above 0: the SNR is defined on the active users' power")
+        self._require_pieces()
+        object.__setattr__(self, "modulation", self.constellation.spec)
+        if self.packet is not None:
+            self._require_room_for_packets()
+
+    def _require_room_for_packets(self) -> None:
+        packet = as_packet(self.packet)
+        object.__setattr__(self, "packet", packet)
+        if not self.data_slots:
+            raise InputError("a packet needs slots for data: set the payload to data")
+        if self.pattern and self.pattern.p_off:
+            raise InputError("a packet fills a whole frame: set activity to full or fixed")
+        packet.require_fits(len(self.data_slots), self.constellation.bits)
+
+    @property
+    def channel_grid(self) -> tuple[int, int, int, int]:
+        """The antennas, chips, users and slots over which Rayleigh fading is independent, or 1."""
+        raise NotImplementedError
+
+    @property
+    def channel_power(self) -> float:
+        """The nominal mean power of an entry of the channel."""
+        raise NotImplementedError
+
+    def _received_shape(self, frames: int) -> tuple[int, ...]:
+        raise NotImplementedError
+
+    # The pieces
+
+    def piece(self, role: str) -> Any:
+        """The callable behind "activity", "channel", "codes" or "noise". None where a link has no codes."""
+        given = getattr(self, role)
+        if role == "noise" and given is None:
+            return GaussianNoise()
+        if not isinstance(given, str) or role == "noise":
+            return given
+        if role == "channel":
+            require_choice(role, given, self.named_channels)
+            return self.named_channels[given]
+        return MarkovActivity(given) if role == "activity" else Codes(given)
+
+    def _require_pieces(self) -> None:
+        for role in ROLES:
+            piece = self.piece(role)
+            if isinstance(piece, type) or not (callable(piece) or (piece is None and role == "codes")):
+                advice = ". Matrices go in an unrolled.ChannelSet" if hasattr(piece, "shape") else ""
+                raise InputError(
+                    f"{role} must be a name or a callable piece, not a class; got {piece!r:.60}{advice}"
+                )
+        if sum(isinstance(getattr(self, role), ChannelSet) for role in ROLES) > 1:
+            raise InputError("only one of channel and codes can be a ChannelSet")
+        if isinstance(codes := self.piece("codes"), Codes):
+            require_possible(codes.family, self.chips, self.users)
+        low, high = ends(self.p_active)
+        if self.pattern is not None:
+            self.pattern.require_possible(high)
+        elif low != high and not pieces.takes(self.piece("activity"), "p_active"):
+            raise InputError(
+                "with p_active as a range, the activity piece must take each frame's, as p_active [F]"
+            )
+
+    @property
+    def pattern(self) -> Activity | None:
+        """The chain that each user follows, if the activity is built in."""
+        piece = self.piece("activity")
+        return Activity.of(piece.pattern, self.p_off, self.burst_length) if is_ours(piece) else None
+
+    @property
+    def own_matrices(self) -> ChannelSet | None:
+        return next((given for role in ROLES if isinstance(given := getattr(self, role), ChannelSet)), None)
+
+    @property
+    def learnable(self) -> dict[str, nn.Module]:
+        given = {role: getattr(self, role) for role in ROLES}
+        return super().learnable | {
+            role: piece
+            for role, piece in given.items()
+            if isinstance(piece, nn.Module) and [*piece.parameters()]
+        }
+
+    def _channel_shapes(self, frames: int) -> list[tuple[int, ...]]:
+        raise NotImplementedError
+
+    def _raw(self, role: str, frames: int, generator: torch.Generator, **offered: Any) -> Tensor:
+        """What the activity, channel or codes piece gives. It gets those `offered` keywords that it takes."""
+        piece = self.piece(role)
+        with explaining_memory(f"The {role} piece {pieces.name_of(piece)}, for {frames} frames,"):
+            taken = {key: value for key, value in offered.items() if pieces.takes(piece, key)}
+            output = piece(self, frames, generator, **taken)
+        if is_ours(piece) and role not in self.learnable:
+            return output
+        shapes: dict[str, list[tuple[int, ...]]] = {
+            "activity": [(frames, self.users, self.slots)],
+            "codes": [(count, self.chips, self.users) for count in (frames, 1)],
+            "channel": self._channel_shapes(frames),
+        }
+        values = pieces.checked(
+            role, piece, output, shapes[role], torch.bool if role == "activity" else torch.complex64
+        )
+        return values.clone()  # the piece may keep it, and a caller edit it
+
+    def _matrices(self, role: str, frames: int, generator: torch.Generator, stream: str) -> Tensor:
+        """The channel or the codes. What is learned is held to the nominal power, or it would just grow."""
+        values = self._raw(role, frames, generator, stream=stream)
+        if role not in self.learnable:
+            return values
+        if role == "codes":
+            return unit_columns(values)
+        probe = self._raw(
+            role, 8 * PROBE_FRAMES, batch_generator(PROBE_SEED, "validation", 0), stream="validation"
+        )
+        return values * (self.channel_power / (2 * torch.view_as_real(probe).square().mean())).sqrt()
+
+    def _noise(
+        self, shape: tuple[int, ...], noise_var: Tensor, generator: torch.Generator
+    ) -> Callable[[Tensor], Tensor]:
+        """From the noiseless y to y. Gaussian noise is drawn at once: a seed gives it before the channel."""
+        piece = self.piece("noise")
+        if type(piece).__call__ is GaussianNoise.__call__ and is_ours(piece):
+            noise = piece.draw(shape, noise_var, generator)
+            return lambda clean: piece.receive(noise + clean)
+        return lambda clean: pieces.checked(
+            "noise", piece, piece(clean, noise_var.clone(), generator), [shape], torch.complex64
+        )
+
+    def _probe(self, role: str, frames: int, generator: torch.Generator) -> Tensor:
+        size = 16 * self.users * self.slots if role == "activity" else self.bytes_per_frame
+        require_memory(frames * size, f"Trying the {role} piece on {frames} frames")
+        if role != "noise":
+            p_active = torch.full((frames,), sum(ends(self.p_active)) / 2)
+            return self._raw(role, frames, generator, stream="validation", p_active=p_active)
+        clean = complex_normal(self._received_shape(frames), 1, batch_generator(PROBE_SEED, "validation", 2))
+        return self._noise(tuple(clean.shape), torch.ones(frames), generator)(clean)
+
+    @cached_property
+    def _levels(self) -> dict[str, Level]:
+        """The mean power of each piece over its nominal one, so that the SNR is true whatever they draw.
+
+        A user's own piece is tried here, before its first frames count.
+        """
+        nominal = {
+            "activity": sum(ends(self.p_active)) / 2,
+            "channel": self.channel_power,
+            "codes": 1 / self.chips,
+        }
+        levels = dict.fromkeys(nominal, Level())
+        for role, piece in ((role, self.piece(role)) for role in ROLES):
+            if isinstance(piece, ChannelSet):
+                levels[role] = Level(piece.power / nominal[role])
+            if piece is None or (is_ours(piece) and not isinstance(piece, GroupActivity)):
+                continue
+            pieces.require_seeded(role, piece, partial(self._probe, role, PROBE_FRAMES))
+            if role == "activity" or (role != "noise" and role not in self.learnable):
+                levels[role] = self._measured(role, nominal[role])
+        return levels
+
+    def _measured(self, role: str, nominal: float) -> Level:
+        frames = max(PROBE_FRAMES, min(PROBE_USERS // self.users, PROBE_BYTES // self.bytes_per_frame))
+        frames *= 8 if role == "activity" else 1  # it is cheap to draw, and scatters most
+        level = measure_level(
+            lambda number: self._probe(role, frames, batch_generator(PROBE_SEED, "validation", 3 + number)),
+            nominal,
+            is_slow=getattr(self.piece(role), "wraps_a_model", False),
+        )
+        if not level.value:
+            raise InputError(
+                f"the {role} piece {pieces.name_of(self.piece(role))} gave only zeros in {frames} frames"
+            )
+        return level
+
+    # The settings
+
+    def _settings(self) -> dict[str, Any]:
+        given = ((one, getattr(self, one.name)) for one in fields(self))
+        return {one.name: value for one, value in given if not (one.kw_only and _is_same(value, one.default))}
+
+    def _identity(self) -> dict[str, Any]:
+        """What a digest sees of it, as when a user's detector keeps its link."""
+        names, settings = {one.name for one in fields(self)}, self._settings()
+        # What a user's subclass keeps private may decide its frames.
+        others = [name for name in vars(self) if name not in {*names, "_levels"} and not is_ours(self)]
+        return {name: value for name, value in vars(self).items() if name in settings or name in others}
+
+    def setting(self, path: str) -> Any:
+        name, *rest = path.split(".")
+        if name not in (names := [one.name for one in fields(self)]):
+            axes = f"layers, active_users, ebn0_db, or one of {', '.join(names)}"
+            raise InputError(f"the scenario has no setting {name!r}. An axis is {axes}")
+        return reduce(pieces.setting_of, rest, self.piece(name) if name in ROLES else getattr(self, name))
+
+    def changed(self, changes: Mapping[str, Any]) -> Self:
+        self._require_copyable()
+        settings: dict[str, Any] = {}
+        for path, value in changes.items():
+            name, _, rest = path.partition(".")
+            holder = self.setting(name)
+            if name in ("users", "chips") and self.own_matrices is not None:
+                raise InputError(f"the axis cannot be {name}: your channels fix it")
+            if name == "snr_db" and self.fixed_noise_var is not None:
+                raise InputError("snr_db has no effect while fixed_noise_var is set")
+            draw = partial(self._drawn_with, name) if name in ROLES else None
+            settings[name] = with_setting(settings.get(name, holder), rest, value, draw) if rest else value
+        return replace(self, **settings)
+
+    @torch.no_grad()
+    def _drawn_with(self, role: str, piece: Any) -> Tensor:
+        link = replace(self, **{role: piece})
+        return link._probe(role, PROBE_FRAMES, batch_generator(pieces.PROBE_SEED, "validation", 0))
+
+    def _require_copyable(self) -> None:
+        """A subclass may hold more than its fields, which a copy would silently reset."""
+        try:
+            held, copy = self._identity(), replace(self)._identity()
+            lost = next(
+                (name for name in held if name not in copy or not _is_same(held[name], copy[name])), None
+            )
+        except TypeError:
+            lost = "constructor"
+        if lost:
+            raise InputError(
+                f"{type(self).__name__} cannot be copied with another setting, which would reset its {lost}. "
+                "Make it a frozen dataclass with its settings as fields, or give Scenario a piece"
+            )
+
+    def record(self, varied: str | None = None) -> dict[str, Any]:
+        values, (role, _, setting) = self._settings(), (varied or "").partition(".")
+        for name, value in values.items():
+            if name in ("p_active", "snr_db"):
+                low, high = ends(value)
+                values[name] = float(low) if low == high else [float(low), float(high)]
+            elif isinstance(value, ChannelSet):
+                values[name] = {"source": value.source, "held_out": value.held_out, "power": value.power}
+            elif isinstance(value, np.generic):
+                values[name] = value.item()
+            elif not isinstance(value, int | float | str | list | tuple | None):
+                values[name] = pieces.describe(value, setting if name == role else None)
+        if self.pattern is None and (role == "activity" or self._levels["activity"].value != 1):
+            values["p_active"] = None  # the piece decides it
+        if self.fixed_noise_var is not None:
+            values["snr_db"] = None
+        if setting and role in ROLES and isinstance(getattr(self, role), str | None):
+            values[role] = pieces.describe(self.piece(role), setting)
+        return values | ({role: None} if role and not setting else {})
+
+    def ingredients(self) -> dict[str, Any]:
+        objects = {
+            name: value
+            for name, value in self._identity().items()
+            if not isinstance(value, int | float | str | list | tuple | np.generic | ChannelSet | None)
+        }
+        subclass = {} if is_ours(self) else {"class": type(self)}
+        return objects | subclass | ({} if self.pattern else {"p_active": self.p_active})
+
+    def with_pieces_of(self, detector: nn.Module) -> Self:
+        """A copy of the link whose pieces have the parameters that were trained with this detector."""
+        stored = getattr(detector, "training_record", {}).get("pieces")
+        if not stored or stored.keys() != self.learnable.keys():
+            trained, learnable = (", ".join(roles or ["none"]) for roles in (stored, self.learnable))
+            raise InputError(
+                f"the detector was trained with learned pieces ({trained}), and the link has others ({learnable})"
+            )
+        copies = deepcopy(self.learnable)
+        for role, piece in copies.items():
+            try:
+                piece.load_state_dict(stored[role])
+            except RuntimeError as error:
+                raise InputError(f"the stored {role} do not fit {pieces.describe(piece)}: {error}") from None
+        return self.changed(copies)
+
     # The SNR
 
     @property
@@ -59,11 +379,12 @@ class Simulated(Adjustable):
     @property
     def _entry_power(self) -> float:
         """What one chip receives of a symbol of energy 1."""
-        own, levels = self.own_matrices, self._levels
-        others = math.prod(
-            levels[role].value for role in ROLES[1:3] if getattr(self, role) is not own or own is None
-        )
-        return (1 / self.chips if own is None else own.power) * others
+        matrices = self.own_matrices
+        drawn = [
+            role for role in ("channel", "codes") if matrices is None or getattr(self, role) is not matrices
+        ]
+        level = math.prod(self._levels[role].value for role in drawn)
+        return (1 / self.chips if matrices is None else matrices.power) * level
 
     def active_share(self, p_active: Any) -> Any:
         """The share of users that `p_active` makes active, as a number or a tensor."""
@@ -109,11 +430,9 @@ class Simulated(Adjustable):
 
     @property
     def ebn0_db(self) -> float | None:
-        slots, (p_active, highest), (snr_db, best) = (
-            len(self.data_slots),
-            ends(self.p_active),
-            ends(self.snr_db),
-        )
+        slots = len(self.data_slots)
+        p_active, highest = ends(self.p_active)
+        snr_db, best = ends(self.snr_db)
         bits = self.packet.bits if self.packet else slots * self.constellation.bits
         noise_var = self.noise_var(self.active_share(p_active), snr_db)
         if not bits or noise_var != self.noise_var(self.active_share(highest), best):
@@ -147,7 +466,9 @@ class Simulated(Adjustable):
             Sent(p_active, noise_var, self.symbols_of(indices), indices), generator, stream
         )
         # `torch.export` would hold every later input to the shape of the tensor that an example is a view of.
-        drawn = drawn._make(own if own is None or own.requires_grad else own.detach() for own in drawn)
+        drawn = drawn._make(
+            entry if entry is None or entry.requires_grad else entry.detach() for entry in drawn
+        )
         return drawn if bits is None else with_bits(drawn, bits)
 
     def _draw_symbols(self, active: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor | None]:
@@ -161,9 +482,9 @@ class Simulated(Adjustable):
             raise InputError(f"a packet fills a whole frame, but the activity piece {name} switches")
         bits = torch.randint(2, (*senders.shape, self.packet.bits), generator=generator, dtype=torch.uint8)
         words = self.packet.encode(bits, len(self.data_slots) * constellation.bits, senders)
-        own = torch.ones(len(words), self.slots, dtype=torch.long)
-        own[:, self.data_slots] = constellation.indices_of_bits(words)
-        return active.long().index_put((senders,), own), bits * senders[..., None]
+        indices = torch.ones(len(words), self.slots, dtype=torch.long)
+        indices[:, self.data_slots] = constellation.indices_of_bits(words)
+        return active.long().index_put((senders,), indices), bits * senders[..., None]
 
     def _transmit(self, sent: Sent, generator: torch.Generator, stream: str) -> Any:
         raise NotImplementedError
@@ -199,3 +520,9 @@ class Simulated(Adjustable):
     def caveat(self) -> str | None:
         of_channel = getattr(self.piece("channel"), "caveat", None)
         return " ".join(filter(None, [OWN_MATRICES if self.own_matrices else None, of_channel])) or None
+
+
+def _is_same(first: Any, second: Any) -> bool:
+    if isinstance(first, Tensor | np.ndarray) or isinstance(second, Tensor | np.ndarray):
+        return first is second or np.array_equal(first, second)
+    return first is second or bool(first == second)
