@@ -17,7 +17,7 @@ from unrolled.common.precision import as_dense_tensor
 from unrolled.link.base import POINT_TOLERANCE, Link
 from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.channels.recorded import split_of
-from unrolled.link.frames import FadingFrames, Frames, as_response, with_bits, with_details
+from unrolled.link.frames import FadingFrames, Frames, as_response, with_details
 from unrolled.link.payloads import DATA, KNOWN, PILOTS
 from unrolled.link.seeds import STREAMS, batch_generator
 from unrolled.link.side_information import POWERS, USES
@@ -310,9 +310,9 @@ class FrameSet(Link):
                 gains = by_antenna.mean(1)
             means = FadingFrames(y, given["codes"], noise_var, gains, symbols, indices, fading, p_active)
             frames = with_details(means, response, **powers)
-        return (
-            with_bits(frames, self._payloads(indices, given.get("bits"), chosen)) if self.packet else frames
-        )
+        if self.packet:
+            return frames._replace(bits=self._payloads(indices, given.get("bits"), chosen))
+        return frames
 
     def _payloads(self, indices: Tensor, given: Tensor | None, chosen: Sequence[int]) -> Tensor:
         """[F, K, bits], which must encode to the symbols."""

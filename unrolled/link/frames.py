@@ -1,18 +1,68 @@
 """What a link draws: a detector's arguments, and then the truth."""
 
-from collections import namedtuple
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import inspect
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from unrolled.link.payloads import DATA, PILOTS
-from unrolled.link.side_information import POWERS
 
 
-class Frames(NamedTuple):
-    """F frames. A detector is given the first three entries; the rest is the truth."""
+def _entry(name: str, place: int) -> property:
+    def read(frames: tuple[Any, ...]) -> Any:
+        if place >= len(frames):
+            raise AttributeError(f"these frames have no {name}")
+        return frames[place]
+
+    return property(read)
+
+
+class _Entries(tuple[Any, ...]):
+    """A named tuple that ends early if its last entries are None, so that plain frames unpack into few."""
+
+    _fields: tuple[str, ...]  # of the class, all; of an instance, those that it has
+    _lengths: ClassVar[tuple[int, ...]]  # at which it may end
+
+    def __init_subclass__(cls) -> None:
+        cls._fields = (*getattr(cls, "_fields", ()), *inspect.get_annotations(cls))
+        for place, name in enumerate(cls._fields):
+            setattr(cls, name, _entry(name, place))
+
+    def __new__(cls, *entries: Any, **named: Any) -> Self:
+        given = dict(zip(cls._fields, entries, strict=False)) | named
+        needed = set(cls._fields[: cls._lengths[0]])
+        if len(given) < len(entries) + len(named) or not needed <= given.keys() <= set(cls._fields):
+            raise TypeError(f"{cls.__name__} takes the entries {', '.join(cls._fields)}, each once")
+        values = [given.get(name) for name in cls._fields]
+        length = next(end for end in cls._lengths if all(value is None for value in values[end:]))
+        frames = super().__new__(cls, values[:length])
+        frames._fields = cls._fields[:length]
+        return frames
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        return tuple(self)
+
+    def __repr__(self) -> str:
+        entries = ", ".join(f"{name}={value!r}" for name, value in self._asdict().items())
+        return f"{type(self).__name__}({entries})"
+
+    @classmethod
+    def _make(cls, entries: Iterable[Any]) -> Self:
+        return cls(*entries)
+
+    def _asdict(self) -> dict[str, Any]:
+        return dict(zip(self._fields, self, strict=True))
+
+    def _replace(self, **changes: Any) -> Self:
+        return type(self)(**(self._asdict() | changes))
+
+
+class Frames(_Entries):
+    """F frames over a known channel. A detector is given the first three entries; the rest is the truth."""
+
+    _lengths = (7, 8)
 
     y: Tensor  # [F, N, J]
     h: Tensor  # [F, N, K] as the receiver knows it, or [1, N, K] if all frames share it
@@ -21,6 +71,7 @@ class Frames(NamedTuple):
     indices: Tensor  # [F, K, J] of the symbols in the alphabet, 0 for silence
     true_h: Tensor  # like h
     p_active: Tensor  # [F]
+    bits: Tensor  # only with packets: the payloads, [F, K, bits], 0 for silence
 
     @property
     def sent(self) -> Tensor:
@@ -33,8 +84,10 @@ class Frames(NamedTuple):
         return {}
 
 
-class FadingFrames(NamedTuple):
-    """F frames. A receiver is given the first three entries, and may be given the fourth."""
+class FadingFrames(_Entries):
+    """F frames over unknown channels. A receiver is given the first three entries, and perhaps the fourth."""
+
+    _lengths = (8, 10, 11)
 
     y: Tensor  # [F, M, N, J]
     codes: Tensor  # [F, N, K], or [1, N, K] if all frames share them. By slot, [F or 1, J, N, K]
@@ -44,6 +97,10 @@ class FadingFrames(NamedTuple):
     indices: Tensor  # [F, K, J] in the alphabet, 0 for silence. For a pilot, any other
     fading: Tensor  # of silent users too: [F, M, K, J] for pilots, [F, M, K] for data
     p_active: Tensor  # [F]
+    # Only where `fading` or `gains` are means of something finer, or with packets. Either may be None.
+    response: Tensor | None  # [F, M, N or 1, K, J or 1]: the fading on every chip and in every slot
+    antenna_gains: Tensor | None  # [F, M, K]: each user's mean power at each antenna
+    bits: Tensor  # only with packets: the payloads, [F, K, bits], 0 for silence
 
     @property
     def side_information(self) -> dict[str, Tensor]:
@@ -81,48 +138,9 @@ def as_response(fading: Tensor) -> Tensor:
     return fading[:, :, None] if fading.ndim == 4 else fading
 
 
-def _with_more(frames: Any, *names: str) -> Any:
-    return namedtuple("Extended", [*frames._fields, *names])
-
-
-MORE_POWERS = [name for name in POWERS if name not in FadingFrames._fields]
-_Detailed: Any = _with_more(FadingFrames, "response", *MORE_POWERS)
-
-
-class DetailedFrames(_Detailed, FadingFrames):  # with `_Detailed` first, its fields count
-    """`FadingFrames` whose `fading` or `gains` are only means. Two more entries hold the whole, or None.
-
-    Attributes:
-        response: [F, M, N or 1, K, J or 1]: the fading on every chip and in every slot.
-        antenna_gains: [F, M, K]: each user's mean power at each antenna.
-    """
-
-    response: Tensor | None
-    antenna_gains: Tensor | None
-
-
 def with_details(means: FadingFrames, response: Tensor, **powers: Tensor | None) -> FadingFrames:
-    """`DetailedFrames`, if these say more than the means do."""
-    detailed: Any = DetailedFrames
-    details = response if response.numel() > means.fading.numel() else None, *map(powers.get, MORE_POWERS)
-    return means if all(values is None for values in details) else detailed(*means, *details)
-
-
-_Coded: Any = _with_more(Frames, "bits")
-_CodedFading: Any = _with_more(DetailedFrames, "bits")
-
-
-class CodedFrames(_Coded, Frames):
-    """`Frames` that carry packets. A last entry, `bits` [F, K, bits], has the payloads, or 0 for silence."""
-
-
-class CodedFadingFrames(_CodedFading, DetailedFrames):
-    """Likewise, for unknown channels."""
-
-
-def with_bits(frames: Any, bits: Tensor) -> Any:
-    coded: Any = CodedFrames if isinstance(frames, Frames) else CodedFadingFrames
-    return coded(**dict.fromkeys(coded._fields) | frames._asdict() | {"bits": bits})
+    """The frames with their whole `response` and `antenna_gains`, where these say more than the means."""
+    return means._replace(response=response if response.numel() > means.fading.numel() else None, **powers)
 
 
 def joined(batches: Sequence[Any]) -> Any:
@@ -131,12 +149,11 @@ def joined(batches: Sequence[Any]) -> Any:
     def entry(values: Sequence[Tensor | None]) -> Tensor | None:
         if (first := values[0]) is None or len(values) == 1:
             return first
-        if len(first) < len(batches[0].y) and all(
-            own is not None and torch.equal(own, first) for own in values
-        ):
+        tensors = [tensor for tensor in values if tensor is not None]
+        if len(first) < len(batches[0].y) and all(torch.equal(tensor, first) for tensor in tensors):
             return first
-        pairs = zip(values, batches, strict=True)
-        return torch.cat([own.expand(len(batch.y), *own.shape[1:]) for own, batch in pairs])  # type: ignore[union-attr]
+        pairs = zip(tensors, batches, strict=True)
+        return torch.cat([tensor.expand(len(batch.y), *tensor.shape[1:]) for tensor, batch in pairs])
 
     return batches[0]._make(map(entry, zip(*batches, strict=True)))
 

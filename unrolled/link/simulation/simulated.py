@@ -16,7 +16,6 @@ from unrolled.common.memory import explaining_memory, require_memory
 from unrolled.link.base import Link
 from unrolled.link.channels.models import complex_normal
 from unrolled.link.channels.recorded import ChannelSet
-from unrolled.link.frames import with_bits
 from unrolled.link.seeds import batch_generator
 from unrolled.link.simulation import pieces
 from unrolled.link.simulation.levels import Level, measure_level
@@ -469,7 +468,7 @@ class Simulated(Link):
         drawn = drawn._make(
             entry if entry is None or entry.requires_grad else entry.detach() for entry in drawn
         )
-        return drawn if bits is None else with_bits(drawn, bits)
+        return drawn if bits is None else drawn._replace(bits=bits)
 
     def _draw_symbols(self, active: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor | None]:
         """Their places in the alphabet, [F, K, J], and with packets the payloads, [F, K, bits]."""
