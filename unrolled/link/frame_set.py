@@ -1,22 +1,21 @@
 """Recorded frames, in place of a scenario."""
 
 import hashlib
-import mmap
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from unrolled.common.checks import InputError, require_choice, require_count, require_flag, require_number
-from unrolled.common.precision import as_dense_tensor
 from unrolled.link.base import POINT_TOLERANCE, Link
 from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.channels.recorded import split_of
+from unrolled.link.frame_arrays import ARRAYS, REAL, FrameArrays
 from unrolled.link.frames import FadingFrames, Frames, as_response, with_details
 from unrolled.link.payloads import DATA, KNOWN, PILOTS
 from unrolled.link.seeds import STREAMS, batch_generator
@@ -28,46 +27,13 @@ from unrolled.link.transmit.constellation import NAMED, Constellation, Constella
 from unrolled.link.transmit.packet import Packet, as_packet
 from unrolled.link.transmit.pilots import Pilots, as_pilots, pilots_in
 
-REAL = ("noise_var", *POWERS)
-ARRAYS = ("y", "h", "codes", "symbols", "channel", "bits", *REAL)
-# These may be given once for all frames, with so many axes.
-SHARED = {"h": 2, "codes": 2, "noise_var": 0} | {name: len(USES[name].axes) for name in POWERS}
 SAMPLED_FRAMES, BYTES_AT_ONCE = 256, 2**25
 OF_OWN_FRAMES = ("_p_active", "mean_noise_var", "_unexplained")  # cached, and another for a split
 MAX_UNEXPLAINED = 1.2  # times σ², beyond chance: what a true channel may leave of y
 
 
-def _rows(values: Any, chosen: Sequence[int]) -> Tensor:
-    """Some frames of a tensor, an array, or anything that slices like one, such as an HDF5 dataset."""
-    if isinstance(chosen, range) and chosen.step == 1:
-        rows = as_dense_tensor("the frames", values[chosen.start : chosen.stop]).detach().clone()
-    elif isinstance(values, Tensor):
-        rows = values.detach()[list(chosen)]
-    else:
-        rows = torch.cat([_rows(values, range(frame, frame + 1)) for frame in chosen])
-    if isinstance(values, np.memmap) and values.mode != "c" and hasattr(mmap, "MADV_DONTNEED"):
-        values._mmap.madvise(mmap.MADV_DONTNEED)  # type: ignore[attr-defined]  # or every page that was read stays
-    return rows.cpu()
-
-
 def _spread_over(frames: range) -> range:
-    return frames[:: -(-len(frames) // SAMPLED_FRAMES)]
-
-
-def _named(item: Any) -> Mapping[str, Any]:
-    """One frame of a `Dataset`: a mapping, or (y, h, symbols) with σ² before or after the symbols."""
-    item = item._asdict() if hasattr(item, "_asdict") else item
-    if isinstance(item, Mapping):
-        return {name: item[name] for name in ARRAYS if item.get(name) is not None}
-    if not isinstance(item, tuple | list) or len(item) not in (3, 4):
-        raise InputError(
-            f"an item of the data set must be (y, h, symbols), or a mapping with keys of {', '.join(ARRAYS)}"
-        )
-    y, matrix, *rest = item
-    named = {"y": y, "h" if np.ndim(y) < 3 else "codes": matrix}
-    return named | {
-        "noise_var" if len(rest) > 1 and np.ndim(values) < 2 else "symbols": values for values in rest
-    }
+    return frames[:: math.ceil(len(frames) / SAMPLED_FRAMES)]
 
 
 class FrameSet(Link):
@@ -128,49 +94,24 @@ class FrameSet(Link):
             raise TypeError(f"FrameSet takes no argument {min(unknown)!r}")
         given = {"y": y, "h": h, "codes": codes, "symbols": symbols, "noise_var": noise_var, "gains": gains}
         given |= {"channel": channel, "bits": bits, **powers}
-        given = {
-            name: values if hasattr(values, "shape") else np.asarray(values)
-            for name, values in given.items()
-            if values is not None
-        }
-        if dataset is not None and not (
-            hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__") and len(dataset)
-        ):
-            raise InputError("the data set must have a length, and frames that can be fetched by number")
-        self._dataset, self._arrays, self.held_out, self.source = dataset, given, held_out, source
-        self._names = {*given, *({} if dataset is None else _named(dataset[0]))}
         if packet is None and bits is not None:
             raise InputError("bits are a packet's payload: give the packet too")
-        self._names -= set() if packet else {"bits"}
-        if not {"y", "symbols"} <= self._names or len(self._names & {"h", "codes"}) != 1:
-            raise InputError("a FrameSet needs y, the true symbols, and either h or codes")
-        if "h" in self._names and self._names & {*POWERS, "channel"}:
-            raise InputError("gains and channel go with codes; h holds both")
-        if "h" in self._names and (pilots is not None or channel_prior is not None or codes_by_slot):
+        self._arrays = FrameArrays(dataset, given, has_packets=bool(packet))
+        self.held_out, self.source = held_out, source
+        if "h" in self._arrays.names and (pilots is not None or channel_prior is not None or codes_by_slot):
             raise InputError(
                 "pilots and channel_prior go with codes, like codes_by_slot; with h the channel is known"
             )
         self._pilots, self.channel_prior, self.codes_by_slot = pilots, channel_prior, codes_by_slot
         self.packet = None if packet is None else as_packet(packet)
-        self._total = len(dataset) if dataset is not None else (given["y"].shape or [0])[0]
-        self._frames, self._is_whole = range(self._total), False
+        self._frames, self._is_whole = range(self._arrays.total), False
         self._read_sizes()
         self._read_format(modulation)
         self.max_batch = Link.max_batch if self.link_kind == KNOWN else FadingScenario.max_batch
 
     def _read_sizes(self) -> None:
-        for name, values in self._arrays.items():
-            if len(values.shape) - (name == "codes" and self.codes_by_slot) == SHARED.get(name):
-                self._arrays[name] = values = as_dense_tensor(name, values[...])[None]
-            if (
-                not values.shape
-                or not values.shape[0]
-                or values.shape[0] not in (self._total, name in SHARED)
-            ):
-                raise InputError(
-                    f"{name} is {list(values.shape)}, but its first axis must count y's {self._total} frames"
-                )
-        shapes = {name: list(values.shape[1:]) for name, values in self._fetch(range(1)).items()}
+        self._arrays.give_frame_axes(self.codes_by_slot)
+        shapes = {name: list(values.shape[1:]) for name, values in self._arrays.fetch(range(1)).items()}
         y, matrix = shapes["y"], shapes.get("h", shapes.get("codes", []))
         if (
             len(y) != (2 if "h" in shapes else 3)
@@ -208,12 +149,12 @@ class FrameSet(Link):
 
     def _read_format(self, modulation: ConstellationLike | None) -> None:
         """From frames all through the set. Each batch is then held to what they showed."""
-        symbols = self._fetch(_spread_over(self._frames), ["symbols"])["symbols"]
+        symbols = self._arrays.fetch(_spread_over(self._frames), ["symbols"])["symbols"]
         is_pilots = bool(((symbols == 0) | (symbols == 1)).all())
         self.link_kind = (
-            KNOWN if "h" in self._names else PILOTS if is_pilots and self._pilots is None else DATA
+            KNOWN if "h" in self._arrays.names else PILOTS if is_pilots and self._pilots is None else DATA
         )
-        for name in self._names.intersection(POWERS):
+        for name in self._arrays.names.intersection(POWERS):
             if USES[name].payload not in (None, self.link_kind):
                 raise InputError(f"{name} is not for frames of {self.link_kind}")
         data = symbols[..., self.data_slots]
@@ -254,44 +195,15 @@ class FrameSet(Link):
         if not found or found == dict(self.pilots):
             return None
         are_ones = set(found.values()) == {1}
+        and_symbol = "" if are_ones else " and pilot_symbol"
         return (
-            f"the symbols have their pilots elsewhere than in the slots {list(self.pilots)}, or "
-            "other ones. Counted "
-            f"from 0, give pilots={list(found) if are_ones else found}, or to read_frames "
-            f"pilot_slot={list(found)}" + " and pilot_symbol" * (not are_ones)
+            f"the symbols have their pilots elsewhere than in the slots {list(self.pilots)}, or other ones. "
+            f"Counted from 0, give pilots={list(found) if are_ones else found}, or to read_frames "
+            f"pilot_slot={list(found)}{and_symbol}"
         )
 
-    def _fetch(self, chosen: Sequence[int], names: Sequence[str] = ARRAYS) -> dict[str, Tensor]:
-        """These frames of each array, checked. One that all frames share keeps its single frame."""
-        fetched = {
-            name: _rows(values, chosen if values.shape[0] == self._total else range(1))
-            for name, values in self._arrays.items()
-            if name in names and name in self._names
-        }
-        if self._dataset is not None:
-            items = [_named(self._dataset[frame]) for frame in chosen]
-            for name in self._names.intersection(names) - set(fetched):
-                try:
-                    fetched[name] = torch.stack(
-                        [as_dense_tensor(name, item[name]).detach().cpu() for item in items]
-                    )
-                except (KeyError, RuntimeError):
-                    raise InputError(f"the data set's frames do not all have a {name} of one shape") from None
-        for name, values in fetched.items():
-            is_power = name in REAL
-            if is_power and (
-                values.is_complex() or (values < 0).any() or (name == "noise_var" and not values.all())
-            ):
-                raise InputError(f"{name} must be real and positive: powers, not dB")
-            fetched[name] = values = values.to(torch.float32 if is_power else torch.complex64)
-            if not (is_finite := values.isfinite().reshape(len(values), -1).all(1)).all():
-                raise InputError(
-                    f"{name} holds NaN or infinity in frame {chosen[int(is_finite.int().argmin())]}"
-                )
-        return fetched
-
     def _batch(self, chosen: Sequence[int]) -> Any:
-        given, count = self._fetch(chosen), len(chosen)
+        given, count = self._arrays.fetch(chosen), len(chosen)
         indices = self.indices_of(given["symbols"])
         symbols, p_active = self.symbols_of(indices), torch.full((count,), self._p_active)
         y, powers = given["y"], dict.fromkeys(REAL)
@@ -339,15 +251,17 @@ class FrameSet(Link):
 
     @cached_property
     def _p_active(self) -> float:
-        symbols = self._fetch(_spread_over(self._frames), ["symbols"])["symbols"]
+        symbols = self._arrays.fetch(_spread_over(self._frames), ["symbols"])["symbols"]
         return (symbols != 0).double().mean().clamp(1e-6, 1 - 1e-6).item()
 
     def _in_steps(self, frames: range, names: Sequence[str] = ARRAYS) -> Iterator[dict[str, Tensor]]:
         step = max(1, BYTES_AT_ONCE // self.bytes_per_frame)
-        return (self._fetch(frames[start : start + step], names) for start in range(0, len(frames), step))
+        return (
+            self._arrays.fetch(frames[start : start + step], names) for start in range(0, len(frames), step)
+        )
 
     def _noise_var_of(self, frames: range) -> float | None:
-        if "noise_var" not in self._names:
+        if "noise_var" not in self._arrays.names:
             return None
         values = torch.cat([some["noise_var"] for some in self._in_steps(frames, ["noise_var"])])
         return values.double().mean().item()
@@ -381,7 +295,7 @@ class FrameSet(Link):
     @property
     def is_split(self) -> bool:
         """Whether it is only a part of the frames that it was given."""
-        return len(self) < self._total
+        return len(self) < self._arrays.total
 
     def whole(self) -> Self:
         everything = copy(self)
@@ -397,13 +311,13 @@ class FrameSet(Link):
 
     def take(self, frames: int, seed: int, stream: str, index: int, start: int) -> Any:
         require_count("frames", frames)
-        own = self.frames_of(stream)
+        numbers = self.frames_of(stream)
         if stream == "train":
-            places = torch.randint(len(own), (frames,), generator=batch_generator(seed, stream, index))
-            return self._batch([own[place] for place in places.tolist()])
-        if start >= len(own):
-            raise InputError(f"the set has only {len(own)} {stream} frames")
-        return self._batch(own[start : start + frames])
+            places = torch.randint(len(numbers), (frames,), generator=batch_generator(seed, stream, index))
+            return self._batch([numbers[place] for place in places.tolist()])
+        if start >= len(numbers):
+            raise InputError(f"the set has only {len(numbers)} {stream} frames")
+        return self._batch(numbers[start : start + frames])
 
     @property
     def pilots(self) -> Pilots:
@@ -433,7 +347,7 @@ class FrameSet(Link):
     @cached_property
     def _unexplained(self) -> float:
         """What the true channel and symbols leave of y, over σ², less what chance may add."""
-        frames = self._batch(self._frames[:: -(-len(self) // FadingScenario.max_batch)])
+        frames = self._batch(self._frames[:: math.ceil(len(self) / FadingScenario.max_batch)])
         faded = frames.whole_fading * frames.symbols[:, None, None]
         residual = (frames.y - received(frames.codes, faded)).cdouble() / frames.noise_var.sqrt().view(
             -1, 1, 1, 1
@@ -443,7 +357,7 @@ class FrameSet(Link):
     @property
     def departures(self) -> dict[str, str]:
         lacking = {"noise_var": "noise_var", "gains": "gains", "fading": "channel"}
-        names = self._names | ({"gains"} if "antenna_gains" in self._names else set())
+        names = self._arrays.names | ({"gains"} if "antenna_gains" in self._arrays.names else set())
         found = dict.fromkeys(("activity", "channel", "noise"), "recorded frames have no known model")
         found |= {key: f"it needs the set's {name}" for key, name in lacking.items() if name not in names}
         found |= {"codes": ONE_MATRIX} if self.codes_by_slot else {}
@@ -459,7 +373,9 @@ class FrameSet(Link):
         if self._is_whole:
             return f"The set is frames {self._frames[0]} to {self._frames[-1]} of {self.source}, in order."
         parts = (
-            f"{own[0]} to {own[-1]} for {stream}" for stream in STREAMS if (own := self.frames_of(stream))
+            f"{numbers[0]} to {numbers[-1]} for {stream}"
+            for stream in STREAMS
+            if (numbers := self.frames_of(stream))
         )
         return f"Of {self.source}, frames {', '.join(parts)}."
 
@@ -474,7 +390,7 @@ class FrameSet(Link):
     def digest(self) -> str:
         """Of all the frames, whichever of them this set is."""
         hashed = hashlib.sha256()
-        for some in self._in_steps(range(self._total)):
+        for some in self._in_steps(range(self._arrays.total)):
             for _, values in sorted(some.items()):
                 hashed.update(values.contiguous().numpy().tobytes())
         return hashed.hexdigest()[:16]
