@@ -54,15 +54,20 @@ def mmv_amp(frames: FadingFrames, link: Link, *_: int) -> Estimate:
 
 
 def _covariance_ml(frames: FadingFrames) -> Estimate:
-    powers, gains = covariance.covariance_ml(*frames[:3], ceilings=frames.gains), frames.gains[..., None]
+    powers, gains = (
+        covariance.covariance_ml(frames.y, frames.codes, frames.noise_var, ceilings=frames.gains),
+        frames.gains[..., None],
+    )
     prior = torch.logit(frames.p_active, 1e-7).view(-1, 1, 1)
 
     def activity(powers: Tensor) -> Tensor:
-        return torch.sigmoid(prior + activity_evidence(*frames[:3], powers, frames.gains))
+        return torch.sigmoid(
+            prior + activity_evidence(frames.y, frames.codes, frames.noise_var, powers, frames.gains)
+        )
 
     # No one threshold on the powers suits every link. Bayes' rule does, after half a step towards it.
     powers = (powers + activity(powers) * gains) / 2
-    return _from_pilots(activity(powers), lmmse_channels(*frames[:3], powers))
+    return _from_pilots(activity(powers), lmmse_channels(frames.y, frames.codes, frames.noise_var, powers))
 
 
 def covariance_ml(frames: FadingFrames, link: Link, *_: int) -> Estimate:
@@ -71,7 +76,9 @@ def covariance_ml(frames: FadingFrames, link: Link, *_: int) -> Estimate:
 
 def oracle_lmmse(frames: FadingFrames, link: Link, *_: int) -> Estimate:
     activity = frames.symbols.real
-    return _from_pilots(activity, lmmse_channels(*frames[:3], activity * frames.gains[..., None]))
+    return _from_pilots(
+        activity, lmmse_channels(frames.y, frames.codes, frames.noise_var, activity * frames.gains[..., None])
+    )
 
 
 def _ep_detector(link: Link) -> UnrolledDetector:
@@ -201,7 +208,10 @@ def interpolated(frames: FadingFrames, link: Link, *_: int) -> Estimate:
     ).activity.mean(2)
     modes = statistics.modes(link.chips, link.slots)
     return _detect_with_estimates(
-        frames, link, activity, *interpolate(*frames[:3], activity * frames.gains, modes, link.pilots)
+        frames,
+        link,
+        activity,
+        *interpolate(frames.y, frames.codes, frames.noise_var, activity * frames.gains, modes, link.pilots),
     )
 
 

@@ -40,7 +40,7 @@ def as_frames(inputs: FadingInputs) -> FadingInputs:
 
 
 def truth_by_antenna(frames: Any) -> Any:
-    """What the layers estimate on `as_frames`, for a loss. It takes and gives `DetailedFrames`."""
+    """What the layers estimate on `as_frames`, for a loss. The frames must have `antenna_gains`."""
     antennas, fading = frames.y.shape[1], frames.fading / frames.antenna_gains.sqrt()[..., None]
     return frames._replace(
         fading=fading.transpose(0, 1).flatten(0, 1)[:, None],
