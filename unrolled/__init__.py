@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from unrolled import parts
-from unrolled.common.class_constants import remember_constants
+from unrolled.common.modules import remember_constants
 from unrolled.detector.readout.detection import Detection
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.earlier import keep_moved_modules

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import unrolled
 from tests.helpers import KINDS, UNTWINNED, assert_rounds_like, assert_same_decisions, doubled, perturbed
 from unrolled import ChannelSet, Prior, Scenario, UnrolledDetector, accelerate
-from unrolled.common.threads import map_in_threads
+from unrolled.common.chunks import map_in_threads
 from unrolled.kernels import blas
 from unrolled.kernels.simd.functions import exp, log
 from unrolled.kernels.simd.lanes import LANES

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from unrolled.common.checks import InputError
+from unrolled.common.chunks import split_in_threads
 from unrolled.common.memory import require_memory
-from unrolled.common.threads import split_in_threads
 from unrolled.kernels.loading import announcing, failure, try_compiled
 from unrolled.link.frames import Frames
 from unrolled.link.simulation.scenario import Scenario

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from unrolled.common.checks import InputError, require_count
-from unrolled.common.precision import as_dense_tensor
+from unrolled.common.tensors import as_dense_tensor
 from unrolled.detector.stack import require_no_overflow
 from unrolled.link.base import Link
 from unrolled.link.side_information import SideInformation

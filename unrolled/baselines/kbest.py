@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from unrolled.common.checks import InputError
-from unrolled.common.precision import without_autocast
+from unrolled.common.tensors import without_autocast
 from unrolled.link.base import Link
 from unrolled.link.sionna_import import require_sionna, sionna
 from unrolled.link.transmit.constellation import NAMED, Constellation

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unrolled.common.checks import InputError
-from unrolled.common.precision import without_autocast
+from unrolled.common.tensors import without_autocast
 from unrolled.detector.base import Detector
 from unrolled.detector.inputs import Inputs, NoiseVar
 from unrolled.detector.observation import Observation, as_complex, observe

@@ -1,8 +1,13 @@
-"""Working through many frames in bounded memory."""
+"""Working through many frames: in chunks of bounded memory, and in the threads that PyTorch is allowed."""
 
 import math
+import os
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from threading import Barrier
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -10,10 +15,41 @@ from torch.nn.functional import pad
 
 from unrolled.common.devices import CPU, free_bytes
 from unrolled.common.memory import require_memory
-from unrolled.common.threads import map_in_threads
 
 CHUNK_VALUES = 2**26  # real numbers that PyTorch may hold at once on the CPU
 DEVICE_BYTES = 16  # of an accelerator's free memory for each, which leaves room for double precision
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+@cache
+def _pool(workers: int, process: int) -> ThreadPoolExecutor:
+    """One pool for each process: a forked child has none of its parent's threads."""
+    pool, all_started = ThreadPoolExecutor(workers, thread_name_prefix="unrolled"), Barrier(workers)
+
+    def work_alone(_: int) -> None:
+        # OpenMP teams of their own would outnumber the cores, which slows PyTorch in every thread for good.
+        torch.get_num_threads()  # PyTorch sets a thread up on first use, and would undo the next line
+        torch.set_num_threads(1)
+        all_started.wait()
+
+    list(pool.map(work_alone, range(workers)))
+    torch.set_num_threads(workers)  # the calls above also changed the default for new threads
+    return pool
+
+
+def map_in_threads(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    work, workers = list(items), torch.get_num_threads()
+    if len(work) == 1 or workers == 1:
+        return [function(item) for item in work]
+    return list(_pool(workers, os.getpid()).map(function, work))
+
+
+def split_in_threads(function: Callable[[int, int], object], count: int, multiple: int = 1) -> None:
+    """Call `function(start, stop)` on one share of range(count) for each thread."""
+    share = -(-count // (multiple * torch.get_num_threads())) * multiple
+    map_in_threads(lambda start: function(start, min(start + share, count)), range(0, count, share))
 
 
 def frames_that_fit(values_per_frame: int, device: torch.device = CPU) -> int:

@@ -14,8 +14,8 @@ from unrolled.adapter import Adapter, field_of, on_the_cpu
 from unrolled.common.causes import Cause
 from unrolled.common.checks import InputError
 from unrolled.common.chunks import frames_that_fit, in_chunks
+from unrolled.common.console import Progress
 from unrolled.common.devices import CPU, is_limited
-from unrolled.common.progress import Progress
 from unrolled.detect.captures.capture import Capture
 from unrolled.detect.file_kinds import Arrays, file_kind_of
 from unrolled.detect.writer import LAST_COLUMNS

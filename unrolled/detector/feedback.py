@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from unrolled.common.checks import InputError
-from unrolled.common.precision import as_dense_tensor
+from unrolled.common.tensors import as_dense_tensor
 from unrolled.detector.base import Slab
 from unrolled.detector.inputs import MAX_PRIOR_LLR, Inputs
 from unrolled.detector.readout.detection import Detection

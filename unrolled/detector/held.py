@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unrolled.common.constants import constant
 from unrolled.common.copying import copied
+from unrolled.common.tensors import constant
 from unrolled.detector.base import Chain
 from unrolled.detector.chains.markov import RAREST
 from unrolled.detector.stack import UnrolledDetector

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from unrolled.common.checks import InputError
-from unrolled.common.precision import as_dense_tensor
+from unrolled.common.tensors import as_dense_tensor
 from unrolled.link.prior import Prior
 from unrolled.link.side_information import SideInformation
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from unrolled.common.constants import constant
+from unrolled.common.tensors import constant
 
 MAX_LOG_FACTOR = 8.0
 MAX_WEIGHTED_STEP = 0.999  # in a weighted mean, the old value must keep some weight

@@ -12,7 +12,7 @@ from unrolled.common.checks import InputError, as_numbers, require_count, requir
 from unrolled.common.chunks import frames_that_fit
 from unrolled.common.copying import copied
 from unrolled.common.memory import require_memory
-from unrolled.common.precision import without_autocast
+from unrolled.common.tensors import without_autocast
 from unrolled.detector import rebuilding
 from unrolled.detector.assembly import build_layers, choose_parts
 from unrolled.detector.base import Chain, Detector, Job, LastStage, LinearStage, Part, Slab, even_odds

@@ -12,7 +12,7 @@ from unrolled.adapter import Adapter, field_of, on_the_cpu
 from unrolled.common.checks import InputError
 from unrolled.common.devices import device_for, moved
 from unrolled.common.modules import Wrapper, unwrapped
-from unrolled.common.precision import without_autocast
+from unrolled.common.tensors import without_autocast
 from unrolled.detector.built_in import is_built_in
 from unrolled.evaluation.monte_carlo import OnDevice
 from unrolled.kernels.accelerate import accelerated, fastest

@@ -10,7 +10,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from unrolled.common.threads import map_in_threads
+from unrolled.common.chunks import map_in_threads
 from unrolled.evaluation import paired
 from unrolled.evaluation.intervals import (
     ALPHA,

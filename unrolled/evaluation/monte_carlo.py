@@ -10,9 +10,9 @@ import numpy as np
 import torch
 
 from unrolled.common.checks import InputError, require_count
+from unrolled.common.chunks import map_in_threads
+from unrolled.common.console import Progress
 from unrolled.common.devices import CPU, free_bytes
-from unrolled.common.progress import Progress
-from unrolled.common.threads import map_in_threads
 from unrolled.evaluation.metrics import Rate, Tally
 from unrolled.evaluation.roc import RocTally, Threshold
 from unrolled.kernels.audit import Audits, shared_audits

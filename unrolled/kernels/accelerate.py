@@ -12,11 +12,17 @@ from unrolled.adapter import call_on_copies
 from unrolled.common.causes import Cause
 from unrolled.common.checks import InputError, require_flag
 from unrolled.common.chunks import in_chunks
-from unrolled.common.class_constants import changed_constants
 from unrolled.common.copying import copied
 from unrolled.common.memory import require_memory
-from unrolled.common.modules import Wrapper, evaluating, has_global_hooks, replaced_on_class, unwrapped
-from unrolled.common.precision import without_autocast
+from unrolled.common.modules import (
+    Wrapper,
+    changed_constants,
+    evaluating,
+    has_global_hooks,
+    replaced_on_class,
+    unwrapped,
+)
+from unrolled.common.tensors import without_autocast
 from unrolled.detector.built_in import departure_from_built_in
 from unrolled.detector.inputs import Inputs
 from unrolled.detector.linear.inverses import MIN_LARGE

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled.common.threads import split_in_threads
+from unrolled.common.chunks import split_in_threads
 from unrolled.detector.linear.lmmse import linear_system
 from unrolled.detector.linear.systems import EpSystem
 from unrolled.detector.observation import Observation

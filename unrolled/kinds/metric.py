@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from unrolled.common.checks import InputError, require_choice
-from unrolled.common.precision import as_dense_tensor
+from unrolled.common.tensors import as_dense_tensor
 from unrolled.detector.readout.detection import Detection
 
 INTERVALS = ("share", "ratio", "events", "share-if-small")

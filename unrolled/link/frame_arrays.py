@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from unrolled.common.checks import InputError
-from unrolled.common.precision import as_dense_tensor
+from unrolled.common.tensors import as_dense_tensor
 from unrolled.link.side_information import POWERS, USES
 
 REAL = ("noise_var", *POWERS)

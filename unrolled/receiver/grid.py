@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unrolled.common.constants import constant
+from unrolled.common.tensors import constant
 from unrolled.link.channels.modes import Mixture, Modes
 from unrolled.link.transmit.pilots import data_slots
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 from torch import Tensor
 
 from unrolled.common.checks import InputError
-from unrolled.common.precision import as_dense_tensor
+from unrolled.common.tensors import as_dense_tensor
 from unrolled.detector.inputs import (
     NOTHING,
     Inputs,

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unrolled.common.causes import Cause
-from unrolled.common.constants import constant
+from unrolled.common.tensors import constant
 from unrolled.detector.observation import squared
 from unrolled.detector.readout.detection import Detection, Readout, choices_last, detection_of, symptoms_of
 from unrolled.detector.readout.suspicion import findings

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from unrolled.common.checks import InputError, require_known
 from unrolled.common.chunks import frames_that_fit, in_chunks
-from unrolled.common.precision import without_autocast
+from unrolled.common.tensors import without_autocast
 from unrolled.detector.assembly import NAMED
 from unrolled.detector.base import Chain, Job, LinearStage, Slab
 from unrolled.detector.config import FADING_SLABS

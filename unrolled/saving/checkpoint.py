@@ -17,9 +17,16 @@ from unrolled.baselines.fixed_codes import ForFixedCodes
 from unrolled.baselines.lamp import Lamp
 from unrolled.baselines.lista import Lista
 from unrolled.common.checks import InputError
-from unrolled.common.class_constants import changed_constants
 from unrolled.common.copying import copied
-from unrolled.common.modules import Outline, as_text, difference, outline, take_constants, unwrapped
+from unrolled.common.modules import (
+    Outline,
+    as_text,
+    changed_constants,
+    difference,
+    outline,
+    take_constants,
+    unwrapped,
+)
 from unrolled.common.storage import atomic_path, torch_save
 from unrolled.detector.assembly import ROLES, is_layer_class, own_roles
 from unrolled.detector.built_in import is_built_in

@@ -22,7 +22,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException, SI
 from torch import nn
 
 from unrolled.common.checks import InputError, require_known
-from unrolled.common.progress import Progress
+from unrolled.common.console import Progress
 from unrolled.common.seeding import own_generators
 from unrolled.training.callbacks import UsersCallbacks
 from unrolled.training.checkpoints import AtomicCheckpointIO

@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from unrolled.adapter import Adapter, call_on_copies
 from unrolled.common.checks import InputError
 from unrolled.common.modules import unwrapped
-from unrolled.common.precision import without_autocast
+from unrolled.common.tensors import without_autocast
 from unrolled.detector.built_in import is_built_in, is_plain_stack
 from unrolled.detector.layer import Layer
 from unrolled.detector.losses import Target

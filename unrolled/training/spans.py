@@ -6,7 +6,7 @@ from threading import Lock
 import torch
 from torch import Tensor, nn
 
-from unrolled.common.threads import map_in_threads
+from unrolled.common.chunks import map_in_threads
 
 
 def sum_in_threads(losses: Iterator[Callable[[], Tensor]], parameters: Sequence[nn.Parameter]) -> Tensor:

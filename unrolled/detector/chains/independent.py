@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unrolled.common.checks import as_flags, as_prior
-from unrolled.common.constants import constant
+from unrolled.common.tensors import constant
 from unrolled.detector.base import Chain, posterior_log_odds
 from unrolled.detector.chains.markov import MIN_COUNT, RAREST
 from unrolled.detector.learned import Positive

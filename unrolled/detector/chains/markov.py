@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import hardtanh
 
 from unrolled.common.checks import as_flags, as_prior
-from unrolled.common.constants import constant
+from unrolled.common.tensors import constant
 from unrolled.detector.base import Chain
 from unrolled.detector.learned import Positive
 from unrolled.detector.state import ChainState

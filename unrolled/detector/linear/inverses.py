@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unrolled.common.devices import is_limited
-from unrolled.common.precision import without_autocast
+from unrolled.common.tensors import without_autocast
 from unrolled.detector.observation import is_fused
 
 MAX_ELIMINATED, MIN_ELIMINATED_BATCH = 64, 128  # where a few vector operations beat a LAPACK call for each

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn import functional
 from torch.nn.functional import hardtanh
 
-from unrolled.common.constants import constant
+from unrolled.common.tensors import constant
 from unrolled.detector.linear.guards import MIN_SHARE
 from unrolled.detector.observation import Observation
 from unrolled.detector.state import Message, Posterior

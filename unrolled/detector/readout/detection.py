@@ -10,7 +10,7 @@ from torch import Tensor
 from unrolled.common.causes import Cause
 from unrolled.common.checks import InputError
 from unrolled.common.memory import require_memory
-from unrolled.common.precision import without_autocast
+from unrolled.common.tensors import without_autocast
 from unrolled.detector.observation import Observation, as_complex
 from unrolled.detector.readout.suspicion import (
     Symptoms,

@@ -7,7 +7,7 @@ the same few directions among the chips, in every slot.
 import torch
 from torch import Tensor
 
-from unrolled.common.precision import without_autocast
+from unrolled.common.tensors import without_autocast
 from unrolled.detector.observation import Observation, squared
 from unrolled.detector.readout.suspicion import residual_of
 from unrolled.detector.state import Posterior

@@ -16,8 +16,8 @@ import torch
 from torch import Tensor, nn
 
 from unrolled.common.checks import as_flags
-from unrolled.common.constants import constant
 from unrolled.common.devices import with_fallback
+from unrolled.common.tensors import constant
 from unrolled.detector.base import LinearStage
 from unrolled.detector.observation import MIN_PRECISION, Observation, for_each_frame, limited, multiply
 from unrolled.detector.state import Message, Posterior

@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from unrolled.common.checks import InputError, require_count
-from unrolled.common.constants import constant
 from unrolled.common.devices import is_limited
+from unrolled.common.tensors import constant
 from unrolled.detector.base import Chain, Job, LastStage, Slab
 from unrolled.detector.linear.lmmse import LOADING
 from unrolled.detector.observation import Observation, squared

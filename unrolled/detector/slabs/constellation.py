@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from unrolled.common.checks import InputError
-from unrolled.common.constants import constant
+from unrolled.common.tensors import constant
 from unrolled.detector.base import Job, Slab
 from unrolled.detector.losses import Target, cross_entropy_loss
 from unrolled.detector.observation import squared

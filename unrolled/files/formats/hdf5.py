@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 from scipy import sparse
 
-from unrolled.common.precision import COMPLEX_FIELDS
+from unrolled.common.tensors import COMPLEX_FIELDS
 from unrolled.files.arrays.contents import FIRST, LAST, Contents
 from unrolled.files.arrays.halves import complex_of
 from unrolled.files.arrays.variables import MAX_NESTING, Node, Variable, dense, guarded

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled.common.precision import without_autocast
-from unrolled.common.threads import map_in_threads, split_in_threads
+from unrolled.common.chunks import map_in_threads, split_in_threads
+from unrolled.common.tensors import without_autocast
 from unrolled.detector.inputs import Inputs
 from unrolled.detector.linear.vamp import basis_of, column_norms
 from unrolled.detector.observation import real_form

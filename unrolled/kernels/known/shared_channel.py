@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled.common.precision import without_autocast
+from unrolled.common.tensors import without_autocast
 from unrolled.detector.linear.vamp import decompose
 from unrolled.detector.observation import real_form
 from unrolled.kernels import blas

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled.common.threads import split_in_threads
+from unrolled.common.chunks import split_in_threads
 from unrolled.detector.inputs import Inputs
 from unrolled.kernels.constants import (
     DROPPED_WEIGHT,

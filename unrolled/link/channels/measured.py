@@ -9,7 +9,7 @@ from torch import Tensor
 from unrolled.common.checks import InputError
 from unrolled.common.devices import in_double_on_the_cpu
 from unrolled.common.memory import require_memory
-from unrolled.common.precision import as_dense_tensor
+from unrolled.common.tensors import as_dense_tensor
 
 NEIGHBOURS, RIDGE = 12, 1e-3  # of the interpolation to an empty tone
 MIN_SIZE = 6  # of a covariance in which noise can be told from the channel

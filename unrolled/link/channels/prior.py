@@ -11,7 +11,7 @@ from unrolled.common.checks import InputError, require_count, require_number
 from unrolled.common.devices import in_double_on_the_cpu
 from unrolled.common.memory import require_memory
 from unrolled.common.modules import unwrapped
-from unrolled.common.precision import as_dense_tensor
+from unrolled.common.tensors import as_dense_tensor
 from unrolled.link.channels.measured import covariances_of
 from unrolled.link.channels.mixture import Learned, Trials, learn_mixture, trials_of, with_every_direction
 from unrolled.link.channels.modes import FINER, FOR_PILOTS, Mixture, Modes, leading_modes, modes_of

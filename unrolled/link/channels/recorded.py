@@ -10,7 +10,7 @@ from torch import Tensor
 
 from unrolled.common.checks import InputError, require_number
 from unrolled.common.memory import require_memory
-from unrolled.common.precision import as_dense_tensor
+from unrolled.common.tensors import as_dense_tensor
 from unrolled.link.seeds import STREAMS
 
 SAME_POWER = 2.0  # a split of a user's channels may differ from the whole set by this factor

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unrolled.common.checks import InputError
 from unrolled.common.memory import require_memory
-from unrolled.common.precision import as_dense_tensor
+from unrolled.common.tensors import as_dense_tensor
 
 MAX_GAP = 0.25  # of an antenna's readings in one sample, that can be told from the rest
 FILLING_ROUNDS = 30

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from unrolled.common.checks import InputError
-from unrolled.common.precision import as_dense_tensor
+from unrolled.common.tensors import as_dense_tensor
 from unrolled.link.seeds import uniform
 
 MAX_SCENES, MAX_BYTES = 10_000, 2**29  # that are read, since a generator may never end

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from unrolled.common.checks import InputError
 from unrolled.common.modules import is_our_code, parameters_of
-from unrolled.common.precision import as_dense_tensor
+from unrolled.common.tensors import as_dense_tensor
 from unrolled.link.seeds import batch_generator
 
 Piece = Callable[..., Tensor]

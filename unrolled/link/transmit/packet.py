@@ -13,7 +13,7 @@ from torch.nn import functional
 
 from unrolled.common.causes import Cause
 from unrolled.common.checks import InputError, build, require_choice, require_count, require_number
-from unrolled.common.precision import as_dense_tensor, without_autocast
+from unrolled.common.tensors import as_dense_tensor, without_autocast
 from unrolled.link.sionna_import import require_sionna
 from unrolled.link.transmit.codecs import CODECS, CRC_NAMES, MAX_LLR, Codec, codec_of, decodes_without_noise
 from unrolled.link.transmit.constellation import Constellation

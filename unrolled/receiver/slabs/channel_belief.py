@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled.common.constants import constant
+from unrolled.common.tensors import constant
 from unrolled.detector.observation import squared
 
 ANTENNAS, MODES = -5, -4

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from unrolled.common.checks import as_flags, as_prior
-from unrolled.common.constants import constant
+from unrolled.common.tensors import constant
 from unrolled.detector.learned import Positive
 from unrolled.detector.observation import squared
 from unrolled.receiver.observation import TYPICAL_ACTIVITY

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from unrolled.common.constants import constant
+from unrolled.common.tensors import constant
 from unrolled.detector.base import Job
 from unrolled.detector.losses import Target, cross_entropy_loss
 from unrolled.detector.observation import squared

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unrolled.common.constants import constant
+from unrolled.common.tensors import constant
 from unrolled.detector.observation import squared
 from unrolled.link.channels.modes import LEVELS, Mixture
 

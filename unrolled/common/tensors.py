@@ -1,6 +1,7 @@
-"""Precision follows the inputs, whatever PyTorch's global settings say."""
+"""Making tensors, in the precision and on the device of the inputs, whatever PyTorch's settings say."""
 
 from contextlib import AbstractContextManager, nullcontext
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -31,3 +32,20 @@ def as_dense_tensor(name: str, value: Any) -> Tensor:
         return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
     except (TypeError, ValueError):
         raise InputError(f"{name} must be a tensor of numbers, got {type(value).__name__}") from None
+
+
+@lru_cache(maxsize=1024)
+def _kept(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):  # or training could not use it later
+        return torch.tensor(values, dtype=dtype, device=device)
+
+
+def constant(values: Any, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """A number or nested tuples of them, on the device of `like`, and by default with its dtype.
+
+    A copy to a GPU makes the host wait, so every caller gets the same tensor. Never change it in place.
+    """
+    dtype = dtype or like.dtype
+    if torch.compiler.is_compiling() or isinstance(like, torch._subclasses.FakeTensor):
+        return torch.tensor(values, dtype=dtype, device=like.device)  # it becomes part of the graph
+    return _kept(values, dtype, like.device)
