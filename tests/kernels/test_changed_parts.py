@@ -5,7 +5,7 @@ import pytest
 import unrolled
 from unrolled import Scenario, accelerate
 from unrolled.detector import assembly
-from unrolled.detector.config import DetectorConfig
+from unrolled.detector.assembly import DetectorConfig
 from unrolled.kernels import accelerate as kernels
 from unrolled.parts import GaussianSlab, SparseBayesSlab
 

@@ -12,7 +12,7 @@ from unrolled.detector.inputs import Inputs, NoiseVar
 from unrolled.detector.observation import Observation, as_complex, observe
 from unrolled.detector.readout.detection import Detection, of_symbols, read_out
 from unrolled.detector.state import Decision, Posterior
-from unrolled.link.payloads import KNOWN
+from unrolled.link.side_information import KNOWN
 from unrolled.link.transmit.constellation import Constellation, ConstellationLike
 
 

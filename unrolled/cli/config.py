@@ -23,7 +23,7 @@ from unrolled.common.seeding import seeded
 from unrolled.kinds.registry import KINDS, stored_kind
 from unrolled.link.base import Link
 from unrolled.link.channels.prior import ChannelPrior
-from unrolled.link.payloads import KNOWN
+from unrolled.link.side_information import KNOWN
 from unrolled.link.simulation.fading import FadingScenario
 from unrolled.link.simulation.scenario import Scenario
 from unrolled.saving.checkpoint import read_prior

@@ -22,9 +22,8 @@ from unrolled.files.channels import usual_codes
 from unrolled.kernels.accelerate import fits_kernels
 from unrolled.kinds.base import Kind
 from unrolled.kinds.registry import KINDS
-from unrolled.link.payloads import DATA, KNOWN, PILOTS
 from unrolled.link.prior import Prior
-from unrolled.link.side_information import POWERS
+from unrolled.link.side_information import DATA, KNOWN, PILOTS, POWERS
 from unrolled.link.transmit.constellation import Constellation
 from unrolled.link.transmit.pilots import USUAL
 

@@ -17,7 +17,7 @@ from unrolled.files.arrays.streaming import mapped
 from unrolled.kinds.registry import KINDS
 from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.frame_set import FrameSet
-from unrolled.link.payloads import KNOWN
+from unrolled.link.side_information import KNOWN
 from unrolled.link.transmit.constellation import ConstellationLike
 from unrolled.link.transmit.packet import Packet
 

@@ -1,7 +1,8 @@
 """From a detector's arguments to its layers. A part comes by name, or ready-made from the user."""
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import KW_ONLY, asdict, dataclass, fields
 from functools import partial
 from typing import Any
 
@@ -47,6 +48,47 @@ NAMED: dict[str, dict[str, Callable[..., Any]]] = {
     },
     "last": {"list": ListSearch, "caution": Caution},
 }
+
+FADING_SLABS = ("pilot", "joint", "ofdm", "ofdm-pilot", "network")
+
+
+@dataclass(frozen=True, repr=False)
+class DetectorConfig:
+    layers: int
+    linear: str
+    slab: str
+    chain: str
+    constellation: str | list[list[float]]
+    damping: float | None
+    learn_damping: bool
+    tie_damping: bool
+    beta_prior: Sequence[float]
+    first_prior: Sequence[float]
+    learn_beta: bool
+    gamma_prior: Sequence[float]
+    learn_gamma: bool
+    learn_calibration: bool
+    correction: int
+    sbl_prior: Sequence[float]
+    last: str | None = None
+    list_size: int = 16
+    gain_prior: Sequence[float] = (6.0, 2.0)
+    _: KW_ONLY  # what follows leaves no trace in the `record` while it has its default
+    damping_power: float | None = None
+    watch_fit: bool = False
+
+    def record(self) -> dict[str, Any]:
+        """The arguments that build this detector, as plain values.
+
+        Checkpoints and stored results know a detector by them, so a later argument appears only when used.
+        """
+        unused = [] if self.last else ["last", "list_size"]
+        unused += [] if self.slab in FADING_SLABS else ["gain_prior"]
+        unused += [one.name for one in fields(self) if one.kw_only and getattr(self, one.name) is one.default]
+        return {key: value for key, value in asdict(self).items() if key not in unused}
+
+    def __repr__(self) -> str:
+        return f"DetectorConfig({', '.join(f'{key}={value!r}' for key, value in self.record().items())})"
 
 
 def _settings_of(factory: Callable[..., Any], arguments: Mapping[str, Any]) -> dict[str, Any]:

@@ -14,19 +14,17 @@ from unrolled.common.copying import copied
 from unrolled.common.memory import require_memory
 from unrolled.common.tensors import without_autocast
 from unrolled.detector import rebuilding
-from unrolled.detector.assembly import build_layers, choose_parts
+from unrolled.detector.assembly import DetectorConfig, build_layers, choose_parts
 from unrolled.detector.base import Chain, Detector, Job, LastStage, LinearStage, Part, Slab, even_odds
 from unrolled.detector.chains.fitting import fit_prior
-from unrolled.detector.config import DetectorConfig
 from unrolled.detector.feedback import Decoder, Feedback, layers_without_feedback
 from unrolled.detector.inputs import Inputs, NoiseVar, require_all
 from unrolled.detector.layer import Layer
 from unrolled.detector.observation import Observation, observe
 from unrolled.detector.readout.detection import Detection, of_symbols, read_out
 from unrolled.detector.state import ChainState, Posterior, State
-from unrolled.link.payloads import KNOWN
 from unrolled.link.prior import Prior
-from unrolled.link.side_information import SideInformation
+from unrolled.link.side_information import KNOWN, SideInformation
 from unrolled.link.transmit.constellation import Constellation, ConstellationLike
 
 OVERFLOW_MESSAGE = "the detector overflowed: check the scale of y against h, and its weights"

@@ -12,7 +12,7 @@ from unrolled.kinds.base import Kind
 from unrolled.kinds.estimate import Estimate
 from unrolled.link.base import Link
 from unrolled.link.frames import Frames
-from unrolled.link.payloads import KNOWN
+from unrolled.link.side_information import KNOWN
 from unrolled.link.simulation.scenario import Scenario
 from unrolled.saving.catalogue import NAMES, RECOMMENDED, load
 

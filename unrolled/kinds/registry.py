@@ -9,7 +9,7 @@ from unrolled.kinds.base import Kind
 from unrolled.kinds.known import Known
 from unrolled.kinds.unknown import Data, Pilots
 from unrolled.link.base import Link
-from unrolled.link.payloads import KNOWN
+from unrolled.link.side_information import KNOWN
 
 KINDS = {kind.name: kind for kind in (Known(), Pilots(), Data())}
 

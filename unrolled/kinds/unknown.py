@@ -15,7 +15,7 @@ from unrolled.kinds.estimate import METRICS, Estimate, SelfReport, by_name, of_s
 from unrolled.kinds.responses import RESPONSE_NMSE
 from unrolled.link.base import Link
 from unrolled.link.frames import FadingFrames
-from unrolled.link.payloads import DATA, PILOTS
+from unrolled.link.side_information import DATA, PILOTS
 from unrolled.link.simulation.fading import FadingScenario
 from unrolled.link.transmit.constellation import Constellation
 from unrolled.link.transmit.pilots import USUAL, data_slots

@@ -17,9 +17,8 @@ from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.channels.recorded import split_of
 from unrolled.link.frame_arrays import ARRAYS, REAL, FrameArrays
 from unrolled.link.frames import FadingFrames, Frames, as_response, with_details
-from unrolled.link.payloads import DATA, KNOWN, PILOTS
 from unrolled.link.seeds import STREAMS, batch_generator
-from unrolled.link.side_information import POWERS, USES
+from unrolled.link.side_information import DATA, KNOWN, PILOTS, POWERS, USES
 from unrolled.link.simulation.fading import ONE_MATRIX, FadingScenario, mean_fading, received
 from unrolled.link.simulation.pieces import describe
 from unrolled.link.transmit.codecs import MAX_LLR

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from unrolled.link.payloads import DATA, PILOTS
+from unrolled.link.side_information import DATA, PILOTS
 
 
 def _entry(name: str, place: int) -> property:

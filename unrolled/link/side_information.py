@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple, Self
 
-from unrolled.link.payloads import DATA, PILOTS
+KNOWN, PILOTS, DATA = "known", "pilots", "data"  # the built-in kinds of link
 
 
 class Use(NamedTuple):

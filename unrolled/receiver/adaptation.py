@@ -5,11 +5,14 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from unrolled.common.devices import in_double_on_the_cpu
+from unrolled.detector.observation import squared
 from unrolled.link.channels.modes import modes_of
 from unrolled.link.channels.prior import ChannelPrior
 from unrolled.receiver.grid import Grid
+from unrolled.receiver.inputs import FadingInputs
 
 # What a receiver assumes at first: early or late by up to a cyclic prefix, and off by 2% of the spacing.
 ENVELOPE = ChannelPrior.ofdm(
@@ -20,6 +23,10 @@ MAX_CYCLES, FIRST_CYCLES = 1.25, 0.6
 GROWTH = 4  # of the window of slots, from one pass to the next
 LEFT_OUT = 5e-3  # more than of a given prior, since the first pass's own errors are in these covariances
 PRIOR_USERS = 0.05  # the old modes count as so many users, which keeps them where nobody is detected
+
+PER_RESOLUTION, MIN_DELAYS = 3, 9  # the delays that are tried, in each that N chips can tell apart
+NOTICED, CLEAR = 1.0, 2.0  # standard deviations of the matched power
+LEAST_WEIGHT, UNDECIDED_WEIGHT = 0.03, 1.0
 
 
 class Moments(NamedTuple):
@@ -127,3 +134,35 @@ def in_seconds_and_hertz(prior: ChannelPrior, over_chips: Tensor, over_slots: Te
         "delay": -over_chips.T / (2 * math.pi * known["subcarrier_spacing"]),
         "frequency_offset": over_slots.T / (2 * math.pi * known["slot_duration"]),
     }
+
+
+def _matched_by_lag(inputs: FadingInputs) -> Tensor:
+    """Σ y[n]·conj(y[m]) times the codes' Σ conj(s[n])·s[m], [F, N, N]. On average, the covariance."""
+    y = inputs.y.detach().unflatten(2, (inputs.antennas, -1))
+    codes = (inputs.h[:, None] if inputs.slot_codes is None else inputs.slot_codes).detach()
+    y, codes = (
+        values / values.abs().flatten(1).amax(1).clamp_min(1e-30).view(-1, 1, 1, 1) for values in (y, codes)
+    )
+    by_set = y.permute(0, 3, 1, 2) if codes.shape[1] > 1 else y.flatten(2)[:, None]
+    of_y = (by_set @ by_set.mH).unflatten(0, (-1, len(codes)))
+    return (of_y * (codes @ codes.mH).conj()).sum(2).flatten(0, 1)
+
+
+def covariance_over_chips(inputs: FadingInputs, envelope: ChannelPrior) -> Tensor:
+    """[F, N, N], of the envelope's delays. Each weighs by the power that all codes, so delayed, find in y."""
+    matched, known = in_double_on_the_cpu(_matched_by_lag(inputs)), envelope.physical
+    chips = matched.shape[-1]
+    ends = [known[name] * known["subcarrier_spacing"] for name in ("min_timing_offset", "max_timing_offset")]
+    count = max(MIN_DELAYS, round(PER_RESOLUTION * chips * (ends[1] - ends[0])))
+    cycles = torch.arange(chips)[:, None] * torch.linspace(ends[0], ends[1], count, dtype=torch.float64)
+    ramps = torch.exp(-2j * math.pi * cycles)
+
+    # The diagonal is the same for every delay. Without users of its own, a delay gets the sum of the rest.
+    diagonal = matched.diagonal(dim1=1, dim2=2).real
+    between = matched - torch.diag_embed(diagonal)
+    deviation = squared(between).sum(dim=(1, 2)).sqrt() + 1e-4 * diagonal.sum(1) + 1e-300
+    scores = (ramps.conj() * (between @ ramps)).sum(1).real / deviation[:, None]
+    # Few users do not stand out, but they can afford equal weights.
+    undecided = UNDECIDED_WEIGHT * torch.exp(-(scores.amax(1, keepdim=True) - CLEAR).relu())
+    weights = softplus(scores - NOTICED, beta=2) + undecided + LEAST_WEIGHT
+    return (ramps * weights[:, None]) @ ramps.mH

@@ -19,7 +19,7 @@ from unrolled.detector.observation import squared
 from unrolled.detector.state import Decision, Posterior
 from unrolled.link.channels.modes import Modes
 from unrolled.link.channels.prior import ChannelPrior
-from unrolled.link.payloads import PILOTS
+from unrolled.link.side_information import PILOTS
 from unrolled.link.transmit.constellation import Constellation
 from unrolled.receiver.grid import Grid
 from unrolled.receiver.observation import FadingObservation, by_antenna

@@ -12,7 +12,7 @@ from unrolled.detector.readout.detection import Detection, Readout, choices_last
 from unrolled.detector.readout.suspicion import findings
 from unrolled.detector.readout.whiteness import FLOOR
 from unrolled.detector.state import Decision, Posterior, State
-from unrolled.link.payloads import DATA, PILOTS
+from unrolled.link.side_information import DATA, PILOTS
 from unrolled.link.transmit.constellation import Constellation
 from unrolled.receiver.base import Reading
 from unrolled.receiver.observation import BLOCKED, FadingObservation

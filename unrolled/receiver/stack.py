@@ -15,9 +15,8 @@ from torch import Tensor
 from unrolled.common.checks import InputError, require_known
 from unrolled.common.chunks import frames_that_fit, in_chunks
 from unrolled.common.tensors import without_autocast
-from unrolled.detector.assembly import NAMED
+from unrolled.detector.assembly import FADING_SLABS, NAMED
 from unrolled.detector.base import Chain, Job, LinearStage, Slab
-from unrolled.detector.config import FADING_SLABS
 from unrolled.detector.feedback import Decoder, Feedback
 from unrolled.detector.inputs import NoiseVar
 from unrolled.detector.observation import for_each_frame, squared
@@ -26,15 +25,15 @@ from unrolled.detector.stack import UnrolledDetector, require_no_overflow
 from unrolled.detector.state import Posterior, State
 from unrolled.link.channels.modes import Modes, modes_of
 from unrolled.link.channels.prior import ChannelPrior, MixturePrior
-from unrolled.link.payloads import DATA, PILOTS
 from unrolled.link.prior import Prior
-from unrolled.link.side_information import USES, SideInformation
+from unrolled.link.side_information import DATA, PILOTS, USES, SideInformation
 from unrolled.link.transmit.pilots import Pilots, as_pilots
 from unrolled.receiver.access_points import as_antennas, as_frames
 from unrolled.receiver.adaptation import (
     ENVELOPE,
     Moments,
     adapted,
+    covariance_over_chips,
     fit_covariances,
     frequency_offsets,
     in_seconds_and_hertz,
@@ -42,7 +41,6 @@ from unrolled.receiver.adaptation import (
     windows,
 )
 from unrolled.receiver.base import FadingSlab
-from unrolled.receiver.delays import covariance_over_chips
 from unrolled.receiver.each_antenna import EachAntenna
 from unrolled.receiver.grid import Grid
 from unrolled.receiver.inputs import FadingInputs

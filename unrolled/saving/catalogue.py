@@ -13,7 +13,7 @@ from unrolled.adapter import Adapter
 from unrolled.common.checks import InputError
 from unrolled.detector.base import Detector
 from unrolled.detector.stack import UnrolledDetector
-from unrolled.link.payloads import KNOWN
+from unrolled.link.side_information import KNOWN
 from unrolled.link.transmit.constellation import Constellation, ConstellationLike
 from unrolled.saving import checkpoint
 from unrolled.saving.names import BASELINES, ENTRIES, POINTS, RECIPES_ONLY

@@ -25,7 +25,7 @@ from unrolled.common.styles import (
     Style,
 )
 from unrolled.detector.stack import UnrolledDetector
-from unrolled.link.payloads import DATA, KNOWN, PILOTS
+from unrolled.link.side_information import DATA, KNOWN, PILOTS
 from unrolled.receiver.stack import UnrolledReceiver, build_stack
 from unrolled.saving import checkpoint
 

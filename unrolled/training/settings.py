@@ -14,7 +14,7 @@ from torch.optim.lr_scheduler import LRScheduler
 
 from unrolled.adapter import Adapter
 from unrolled.common.checks import InputError, build, require_count, require_flag, require_number
-from unrolled.detector.config import DetectorConfig
+from unrolled.detector.assembly import DetectorConfig
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.kinds.base import Kind
 from unrolled.kinds.registry import kind_of, require_suited

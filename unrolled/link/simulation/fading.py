@@ -14,8 +14,8 @@ from unrolled.link.channels import models
 from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.channels.recorded import ChannelSet
 from unrolled.link.frames import FadingFrames, as_response, with_details
-from unrolled.link.payloads import DATA, PILOTS
 from unrolled.link.seeds import uniform
+from unrolled.link.side_information import DATA, PILOTS
 from unrolled.link.simulation import pieces
 from unrolled.link.simulation.pieces import Piece
 from unrolled.link.simulation.simulated import Sent, Simulated

@@ -13,7 +13,7 @@ from unrolled.link.channels import models
 from unrolled.link.channels.ofdm import OfdmChannel
 from unrolled.link.channels.recorded import ChannelSet
 from unrolled.link.frames import Frames
-from unrolled.link.payloads import KNOWN
+from unrolled.link.side_information import KNOWN
 from unrolled.link.simulation.pieces import Piece
 from unrolled.link.simulation.simulated import Sent, Simulated
 

@@ -15,9 +15,20 @@ from unrolled.common.causes import Cause
 from unrolled.common.checks import InputError, build, require_choice, require_count, require_number
 from unrolled.common.tensors import as_dense_tensor, without_autocast
 from unrolled.link.sionna_import import require_sionna
-from unrolled.link.transmit.codecs import CODECS, CRC_NAMES, MAX_LLR, Codec, codec_of, decodes_without_noise
+from unrolled.link.transmit.codecs import (
+    CODECS,
+    CRC_NAMES,
+    MAX_ID,
+    MAX_LLR,
+    MAX_RNTI,
+    Codec,
+    codec_of,
+    decodes_without_noise,
+    deinterleaved,
+    interleaved,
+    scrambling_bits,
+)
 from unrolled.link.transmit.constellation import Constellation
-from unrolled.link.transmit.scrambling import MAX_ID, MAX_RNTI, deinterleaved, interleaved, scrambling_bits
 
 HARD_LLR = 3.0  # for a bare decision: right 19 times in 20
 CERTAIN = 30.0  # the LLR of a bit that a CRC has confirmed

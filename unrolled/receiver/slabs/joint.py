@@ -18,7 +18,7 @@ from unrolled.detector.losses import Target, cross_entropy_loss
 from unrolled.detector.observation import squared
 from unrolled.detector.slabs.constellation import bit_llrs, point_logs_of
 from unrolled.detector.state import Decision, Fit, Message, Posterior
-from unrolled.link.payloads import DATA
+from unrolled.link.side_information import DATA
 from unrolled.link.transmit.constellation import Constellation, ConstellationLike
 from unrolled.receiver.adaptation import Moments, moments_of
 from unrolled.receiver.base import FadingSlab, Reading
