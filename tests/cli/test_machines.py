@@ -18,7 +18,7 @@ from omegaconf import OmegaConf
 
 import unrolled
 from tests.helpers import INPUTS, ROOT, TINY, UNROLLED, run_process
-from unrolled.cli.quoting import path_override
+from unrolled.cli.config import path_override
 
 SMALL_STUDY = "evaluate", "detectors=lmmse", "values=3", "max_frames=8"
 

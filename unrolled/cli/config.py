@@ -1,7 +1,9 @@
 """From Hydra's config to plain values and to scenarios."""
 
 import inspect
+import os
 import re
+import shlex
 import sys
 from collections.abc import Collection, Mapping
 from dataclasses import fields
@@ -15,7 +17,6 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from unrolled.cli.code import import_from_here, locate
-from unrolled.cli.quoting import path_override
 from unrolled.common.checks import InputError, nearest_key, require_choice, require_count
 from unrolled.common.console import printable
 from unrolled.common.overrides import key_of, parse_overrides, values_of
@@ -31,6 +32,8 @@ from unrolled.saving.checkpoint import read_prior
 FILE_KEYS = ("file", "variable", "frames", "parts")  # after channel_ or codes_
 # A config leaves the keyword-only settings null if it does not use them.
 OPTIONAL = {one.name for link in (Scenario, FadingScenario) for one in fields(link) if one.kw_only}
+
+PLAIN = re.compile(r"[A-Za-z_./][A-Za-z0-9_./-]*")
 
 
 def plain(config: DictConfig) -> tuple[dict[str, Any], Path]:
@@ -180,3 +183,26 @@ def build_scenario(settings: Any, changes: Any = None, seed: int = 0) -> Link:
         for note in notes:
             print(f"note: {note}", file=sys.stderr)
     return kind.link(**values)
+
+
+def path_override(key: str, path: str | os.PathLike[str]) -> str:
+    """`key=path` as one word of a command."""
+    text = os.path.expanduser(path)
+    if not PLAIN.fullmatch(text) or text.lower() in ("null", "true", "false", "inf", "nan"):
+        # In Hydra's quotes, backslashes count only before a quote, an interpolation or the end.
+        escaped = re.sub(
+            r'(\\*)("|\$\{|$)', lambda found: 2 * found[1] + "\\" * bool(found[2]) + found[2], text
+        )
+        text = f'"{escaped}"'
+    return shlex.quote(f"{key}={text}")
+
+
+def quoting_hint(override: str) -> str:
+    key, _, value = override.partition("=")
+    if value.startswith("[") and value.endswith("]"):
+        entries = (shlex.split(path_override("", entry))[0][1:] for entry in value[1:-1].split(","))
+        quoted = shlex.quote(f"{key}=[{','.join(entries)}]")
+        return f"Paths with such characters need two pairs of quotes: {quoted}"
+    if not value or value.startswith(("[", "{", '"', "'")):
+        return "Check its brackets and quotes."
+    return f"A path with such characters needs two pairs of quotes: {path_override(key, value)}"

@@ -16,8 +16,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from unrolled.cli.config import plain, warn_of_unread_keys
-from unrolled.cli.quoting import path_override, quoting_hint
+from unrolled.cli.config import path_override, plain, quoting_hint, warn_of_unread_keys
 from unrolled.common.checks import InputError
 from unrolled.common.storage import run_name, shipped
 

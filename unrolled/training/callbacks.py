@@ -11,7 +11,7 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch import callbacks as lightning
 
 from unrolled.common.checks import InputError
-from unrolled.training.given import as_given
+from unrolled.training.resuming import as_given
 from unrolled.training.settings import Recipe
 
 CALLBACKS = "callbacks"  # in a checkpoint's training record: by name and digest, whether each has acted

@@ -4,6 +4,7 @@ import logging
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from threading import Lock
 from typing import Any, cast
 
 import torch
@@ -12,6 +13,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 from unrolled.adapter import Adapter, call_on_copies
 from unrolled.common.checks import InputError
+from unrolled.common.chunks import map_in_threads
 from unrolled.common.modules import unwrapped
 from unrolled.common.tensors import without_autocast
 from unrolled.detector.built_in import is_built_in, is_plain_stack
@@ -24,7 +26,6 @@ from unrolled.kinds.registry import kind_of, require_suited
 from unrolled.link.base import Link
 from unrolled.receiver.access_points import truth_by_antenna
 from unrolled.training.batch import Batch
-from unrolled.training.spans import sum_in_threads
 
 log = logging.getLogger(__name__)
 MAX_GRAPHS = 64  # one for each shape of batch in a mix of scenarios
@@ -32,6 +33,35 @@ COMPILER_OPTIONS: dict[str, Any] = {"cpp.enable_floating_point_contract_flag": "
 
 Loss = Tensor | Callable[[], Tensor]  # or what computes it
 Step = Callable[[Layer, Any, State, Target], tuple[State, Loss]]
+
+
+def sum_in_threads(losses: Iterator[Callable[[], Tensor]], parameters: Sequence[nn.Parameter]) -> Tensor:
+    """A scalar with the value and the gradient of the losses' sum. Their graphs must share only `parameters`.
+
+    The threads take turns to run the next span, and each finds its own span's loss and gradient meanwhile.
+    """
+    lock, numbered = Lock(), enumerate(losses)
+    values: dict[int, Tensor] = {}
+    gradients: dict[int, Sequence[Tensor | None]] = {}
+
+    def work(_: int) -> None:
+        while True:
+            with lock:
+                span, find_loss = next(numbered, (0, None))
+            if find_loss is None:
+                return
+            loss = find_loss()
+            values[span] = loss.detach()
+            if loss.requires_grad:
+                gradients[span] = torch.autograd.grad(loss, parameters, allow_unused=True)
+
+    map_in_threads(work, range(torch.get_num_threads()))
+    # Both sums are in the spans' order, so that the result does not depend on which thread was faster.
+    total = torch.stack([values[span] for span in sorted(values)]).sum()
+    for place, parameter in enumerate(parameters):
+        if found := [own for span in sorted(gradients) if (own := gradients[span][place]) is not None]:
+            total = total + ((parameter - parameter.detach()) * torch.stack(found).sum(0)).sum()
+    return total
 
 
 def layer_step(layer: Layer, system: Any, last: State, target: Target) -> tuple[State, Tensor]:

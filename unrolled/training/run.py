@@ -40,11 +40,10 @@ from unrolled.training.comparison import (
 )
 from unrolled.training.data import FrameData
 from unrolled.training.fitting import build_trainer, fit, users_callbacks
-from unrolled.training.given import using
 from unrolled.training.module import STOPPED_EARLY, DetectorTraining
 from unrolled.training.optimizers import LOWER_THE_RATES, learning_rates
 from unrolled.training.replay import witness_of
-from unrolled.training.resuming import identify, require_same_run
+from unrolled.training.resuming import identify, require_same_run, using
 from unrolled.training.settings import Recipe
 from unrolled.training.validation import tally
 
