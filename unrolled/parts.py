@@ -32,7 +32,7 @@ from unrolled.receiver.slabs.network import NetworkSlab
 from unrolled.receiver.slabs.pilot import OfdmPilotSlab, PilotSlab
 
 if TYPE_CHECKING:
-    from unrolled.checking.checks import check
+    from unrolled.checking import check
 
 __all__ = [
     "Chain",
@@ -80,4 +80,4 @@ def __getattr__(name: str) -> Any:
     """Load `check` on first use, since it brings in SciPy and Numba."""
     if name != "check":
         raise AttributeError(f"module 'unrolled.parts' has no attribute {name!r}")
-    return import_module("unrolled.checking.checks").check
+    return import_module("unrolled.checking").check

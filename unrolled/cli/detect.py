@@ -335,7 +335,7 @@ def main(command_line: list[str]) -> None:
     mark_sharing(results, first)
 
     if options.plot:
-        from unrolled.plots.activity_map import save_activity_map
+        from unrolled.plots.figures import save_activity_map
 
         save_activity_map(results.get("activity", results["symbols"] != 0), options.plot)
     written = write_detections(options.output, results, capture.has_frame_axis)

@@ -14,9 +14,8 @@ from unrolled.detect.captures.axes import arrange_by_axes
 from unrolled.detect.captures.capture import Capture, Roles
 from unrolled.detect.captures.optional import ACTIVITY, powers_for
 from unrolled.detect.diagnosis.blind_run import fading_warnings
-from unrolled.detect.diagnosis.residual import misfit_warnings, offset_warning
+from unrolled.detect.diagnosis.residual import MAX_FRAMES, misfit_warnings, offset_warning, tone_warning
 from unrolled.detect.diagnosis.shared_codes import first_on_each_code
-from unrolled.detect.diagnosis.tones import MAX_FRAMES, tone_warning
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.files.channels import usual_codes
 from unrolled.kernels.accelerate import fits_kernels

@@ -12,6 +12,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from unrolled.common.storage import atomic_path
 from unrolled.plots.drawing import NO_ERRORS, Curve, as_text, axis_name, draw_rates, draw_roc, legend_of
@@ -33,6 +34,8 @@ SETTINGS: dict[Any, Any] = {
 }
 
 Drawing = Callable[[Axes], Sequence[Artist]]  # it returns what the legend shows
+
+MAX_SLOTS = 300  # more would be thinner than a pixel or two
 
 
 @contextmanager
@@ -126,3 +129,28 @@ def screen_picture(draw: Drawing) -> np.ndarray:
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
     return np.asarray(canvas.buffer_rgba())[..., :3]
+
+
+def save_activity_map(activity: np.ndarray, path: Path) -> None:
+    """Draw the first frames of `activity` [F, K, J] side by side."""
+    frames, users, slots = activity.shape
+    shown = min(frames, max(1, MAX_SLOTS // slots))
+    figure = Figure(figsize=(8, 4), layout="constrained")
+    axes = figure.subplots()
+    image = axes.imshow(
+        np.hstack(list(activity[:shown])),
+        vmin=0,
+        vmax=1,
+        cmap="Blues",
+        aspect="auto",
+        interpolation="nearest",
+    )
+    axes.vlines(np.arange(1, shown) * slots - 0.5, -0.5, users - 0.5, color="grey", linewidth=0.6)
+    axes.set(
+        xlabel="slot, frame after frame", ylabel="user", title=f"Activity in {shown:,} of {frames:,} frames"
+    )
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MaxNLocator(integer=True))
+    figure.colorbar(image, label="P(active)")
+    with atomic_path(path) as scratch:
+        figure.savefig(scratch, dpi=150)

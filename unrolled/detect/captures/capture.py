@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unrolled.detect.captures.matching import arrange_by_fit
-from unrolled.detect.captures.offsets import unsigned_offset
 from unrolled.detect.captures.optional import (
     NOISE,
     STORED_POWERS,
@@ -25,6 +24,8 @@ from unrolled.link.side_information import SideInformation
 from unrolled.link.transmit.pilots import Pilots, as_pilots
 
 OFFSET_FRAMES = 1000  # on which an ADC's offset is measured
+
+MIN_SAMPLES = 32  # fewer may all be positive by chance
 
 
 class Roles(NamedTuple):
@@ -83,6 +84,18 @@ def _powers(
                 files.notes.append("gains are not in dB, so a user whose gain is 0 is blocked, and silent")
             return {name: values}
     return {}
+
+
+def unsigned_offset(y: np.ndarray) -> float:
+    """What stands for 0 in both parts of y, if they are whole numbers that scatter around it. Else 0."""
+    if not np.iscomplexobj(y) or y.size < MIN_SAMPLES or y.real.min() < 0 or y.imag.min() < 0:
+        return 0.0
+    parts = np.stack([y.real, y.imag]).astype(float)
+    mean, deviation = parts.mean(), parts.std()
+    if (parts % 1).any() or min(parts[0].mean(), parts[1].mean()) < 2 * deviation or not deviation:
+        return 0.0
+    middle = 2.0 ** round(np.log2(mean + 0.5)) - 0.5  # of the ADC's range
+    return middle if abs(mean - middle) < 1 + 4 * deviation / parts.size**0.5 else float(mean)
 
 
 def read_capture(request: Request, roles: Roles | None = None, read_noise: bool = True) -> Capture:

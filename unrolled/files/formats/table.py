@@ -1,13 +1,16 @@
 """One matrix from rows of cells, with the titles, headers and row numbers that people put around it."""
 
 import cmath
+import csv
 import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from unrolled.common.checks import InputError
+from unrolled.files.arrays.contents import FIRST, Contents
 from unrolled.files.arrays.halves import pair_up
 from unrolled.files.arrays.variables import Variable
 
@@ -17,6 +20,8 @@ WORD = re.compile(r"[^\W\d_]{2}|^[^\W\d_]")
 PART_NAME = re.compile(r"(?<![a-z])(im|imag|imaginary)(?![a-z])|^q[\d_]*$", re.IGNORECASE)
 THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
 LOOKALIKES = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "\ufeff": "", "\x1a": ""})
+
+SPACES = " "
 
 
 class Row(NamedTuple):
@@ -149,3 +154,64 @@ def read_table(rows: list[Row], may_be_cut: bool = False, comment: Sequence[str]
     return Variable.of(
         values if values.imag.any() else values.real, notes=tuple(notes), may_have_heading=may_have_heading
     )
+
+
+def _is_comment(line: str) -> bool:
+    return line.lstrip().startswith(("#", "%")) and not line.lstrip().startswith(
+        ("#N/A", "#NUM", "#VALUE", "#DIV", "#REF")
+    )
+
+
+def _comment_above(lines: list[str], rows: list[Row]) -> list[str]:
+    """The words of the last comment before the numbers, where `numpy.savetxt` puts its header."""
+    first = next((row.line for row in rows if not is_heading(row)), 0)
+    comments = [line for line in lines[:first] if _is_comment(line)]
+    return re.findall(r'[^\s,;|#%"]+', comments[-1]) if comments else []
+
+
+def _split(lines: list[str], delimiter: str) -> list[Row]:
+    rows = []
+    for number, line in enumerate(lines, start=1):
+        if _is_comment(line):
+            continue
+        if delimiter == SPACES:
+            cells = [cell.strip('"') for cell in re.sub(r"\s+([+-])\s+", r"\1", line).split()]
+        else:
+            cells = [
+                cell.strip()
+                for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+            ]
+        if any(cell.strip(",;") for cell in cells):
+            rows.append(Row(number, cells))
+    return rows
+
+
+def _numeric_share(rows: list[Row]) -> float:
+    cells = [cell for row in rows[-20:] for cell in row.cells if cell]
+    return sum(number_in(cell, True) is not None for cell in cells) / max(len(cells), 1)
+
+
+def list_delimited(path: Path, text: str) -> Contents:
+    lines = text.translate(LOOKALIKES).splitlines()
+    try:
+        splits = [
+            _split(lines, mark) for mark in (";", "\t", "|", ",", SPACES) if mark in text or mark == SPACES
+        ]
+    except csv.Error as error:
+        raise InputError(f"{path}: {error}") from None
+    # Only the delimiters that yield the most numbers compete, so that a fault under the right one is
+    # reported, not read around under a wrong one.
+    best = max(map(_numeric_share, splits))
+    readings, faults = [], []
+    for rows in (rows for rows in splits if _numeric_share(rows) == best):
+        try:
+            readings.append(read_table(rows, not text.endswith(("\n", "\r")), _comment_above(lines, rows)))
+        except InputError as fault:
+            faults.append((rows, fault))
+    # Splitting at spaces hides an empty cell between two tabs.
+    has_gap = any("" in row.cells[1:-1] for rows, _ in faults for row in rows if not is_heading(row))
+    if not readings or (has_gap and "\t" in text):
+        raise InputError(f"{path}: {faults[0][1]}")
+    if any(not np.array_equal(readings[0].values(), other.values()) for other in readings):
+        raise InputError(f"{path}: its commas may separate columns or mark decimals; use a decimal point")
+    return Contents.of(path, FIRST, readings[0])

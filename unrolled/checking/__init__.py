@@ -1,1 +1,0 @@
-"""`unrolled.parts.check`."""
