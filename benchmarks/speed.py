@@ -147,7 +147,7 @@ def study(name: str, frames: int) -> None:
 
 
 def training(name: str) -> None:
-    from unrolled.training.batch import Batch
+    from unrolled.training.data import Batch
     from unrolled.training.objective import Objective
 
     detector = unrolled.load(name).train()
@@ -169,7 +169,7 @@ def training(name: str) -> None:
 
 def receiver_training() -> None:
     """A step at the first size of each recipe."""
-    from unrolled.training.batch import Batch
+    from unrolled.training.data import Batch
     from unrolled.training.objective import Objective
 
     recipes = {

@@ -12,7 +12,7 @@ from unrolled import Scenario, UnrolledDetector
 from unrolled.detector.inputs import Inputs
 from unrolled.detector.observation import observe
 from unrolled.link.frames import Frames
-from unrolled.training.batch import Batch
+from unrolled.training.data import Batch
 from unrolled.training.objective import Objective, OutputObjective
 
 FRAMES = Scenario(users=5, chips=7, slots=3).draw(6)

@@ -14,8 +14,8 @@ import unrolled
 from tests.helpers import FIXTURES
 from unrolled import ChannelSet, FadingScenario, Packet, Results, Scenario
 from unrolled.evaluation.intervals import Sums, of_events
+from unrolled.evaluation.metrics import count_packets
 from unrolled.evaluation.monte_carlo import batches
-from unrolled.evaluation.packets import count_packets
 from unrolled.evaluation.roc import BOUNDS, RocTally, moments_plainly
 from unrolled.kernels.counting import roc_moments
 from unrolled.kinds.estimate import Estimate

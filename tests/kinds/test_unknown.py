@@ -16,7 +16,7 @@ from unrolled import FadingScenario, Scenario
 from unrolled.baselines.covariance import covariance_ml, lmmse_channels
 from unrolled.baselines.mmv_amp import mmv_amp
 from unrolled.evaluation.results import Results
-from unrolled.training.batch import Batch
+from unrolled.training.data import Batch
 from unrolled.training.objective import Objective
 
 PILOTS = FadingScenario(24, 10, 4, p_active=0.2, snr_db=3, antennas=3)

@@ -157,7 +157,7 @@ def dataset(scenes, transmitters, steps, endless=False):
     [(1, 5, 1, False), (9, 5, 4, False), (3, 8, 6, True), (40, 1, 1, False)],
 )
 def test_a_cir_dataset_gives_its_own_channels_repeatably(scenes, transmitters, steps, endless, monkeypatch):
-    monkeypatch.setattr("unrolled.link.channels.scenes.MAX_SCENES", 50)
+    monkeypatch.setattr("unrolled.link.channels.sionna.MAX_SCENES", 50)
     (channel, responses), (again, _) = (dataset(scenes, transmitters, steps, endless) for _ in range(2))
     link = FadingScenario(5, 8, 4, antennas=2, channel=channel)
     drawn = link.draw(3).response

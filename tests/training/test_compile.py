@@ -7,7 +7,7 @@ from torch._dynamo.utils import counters
 import unrolled
 from tests.helpers import KINDS, TINY, UNROLLED, assert_rounds_like, perturbed, run_process
 from unrolled import Scenario, UnrolledDetector
-from unrolled.training.batch import Batch
+from unrolled.training.data import Batch
 from unrolled.training.objective import Objective
 
 

@@ -9,11 +9,10 @@ from unrolled.earlier import may_be_same
 from unrolled.evaluation.axis import PROBES, require_effect
 from unrolled.evaluation.measuring import Study
 from unrolled.evaluation.methods import resolve
-from unrolled.evaluation.moves import Move, are_apart, has_other_frames
 from unrolled.evaluation.options import STORED, Options, with_defaults
 from unrolled.evaluation.planning import fingerprints
 from unrolled.evaluation.points import OWN_METRICS, SAMPLER, UNAFFECTED, Measurements, Point
-from unrolled.evaluation.replay import replay
+from unrolled.evaluation.replay import Move, are_apart, has_other_frames, replay
 from unrolled.kernels.audit import shared_audits
 from unrolled.kinds.registry import stored_kind
 from unrolled.link.base import Link

@@ -8,7 +8,6 @@ from pathlib import Path
 import h5py
 
 from unrolled.common.checks import InputError
-from unrolled.files import reader as foreign
 from unrolled.files.arrays.contents import DEFAULT_LIMIT_GB, UNNAMED, Contents, require_size
 from unrolled.files.arrays.halves import joined, pair_up
 from unrolled.files.formats import octave_text
@@ -87,7 +86,7 @@ def _list_archive(path: Path, limit_gb: float) -> Contents:
         return list_torch(path)
     if names and not any(name.endswith(".npy") for name in names):
         is_workbook = {"content.xml", "xl/workbook.bin"} & set(names)
-        raise InputError(f"{path} is {foreign.OTHER_WORKBOOK if is_workbook else foreign.ARCHIVE}")
+        raise InputError(f"{path} is {OTHER_WORKBOOK if is_workbook else ARCHIVE}")
     return list_npz(path, names, limit_gb)
 
 
@@ -99,7 +98,7 @@ def _list(path: Path, limit_gb: float) -> Contents:
     if head.startswith(LEGACY_SIGNATURE):
         require_size(str(path), path.stat().st_size, limit_gb)
         return list_torch(path)
-    if advice := foreign.recognise(head.removeprefix(codecs.BOM_UTF8)):
+    if advice := recognise(head.removeprefix(codecs.BOM_UTF8)):
         raise InputError(f"{path} is {advice}")
     if head.startswith(b"\x93NUMPY"):
         return list_npy(path)
@@ -111,7 +110,7 @@ def _list(path: Path, limit_gb: float) -> Contents:
     if head.startswith(b"MATLAB 5.0") or (encoding is None and path.suffix.lower() == ".mat"):
         return list_matlab(path)
     if encoding is None:
-        raise InputError(f"{path} is {foreign.describe_binary(path)}")
+        raise InputError(f"{path} is {describe_binary(path)}")
     require_size(str(path), TEXT_GROWTH * path.stat().st_size, limit_gb)
     # Numbers are ASCII in every code page, so a byte that does not decode matters only if it is in one.
     text = path.read_bytes().decode(encoding, errors="replace")

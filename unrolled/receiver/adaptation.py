@@ -1,4 +1,4 @@
-"""Narrowing the modes after a first pass: to the channels that it found, and to each user's offsets."""
+"""Narrowing the modes to a frame's delays, to the channels that a first pass found, and to offsets."""
 
 import math
 from typing import NamedTuple

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 from unrolled.baselines.kbest import KBest
 from unrolled.baselines.lmmse import Lmmse, RealLmmse
-from unrolled.baselines.sbl import pcsbl, sbl
 from unrolled.baselines.somp import Somp
 from unrolled.common.storage import shipped
 from unrolled.common.styles import (
@@ -26,6 +25,7 @@ from unrolled.common.styles import (
 )
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.link.side_information import DATA, KNOWN, PILOTS
+from unrolled.link.transmit.constellation import ConstellationLike
 from unrolled.receiver.stack import UnrolledReceiver, build_stack
 from unrolled.saving import checkpoint
 
@@ -36,6 +36,15 @@ OFDM_SETTINGS: dict[str, dict[str, Any]] = {  # in place of each flat slab
     "pilot": {"layers": 24, "slab": "ofdm-pilot"},
     "joint": {"layers": 30, "linear": "pooled-ep", "slab": "ofdm", "damping": 0.7},
 }
+
+
+# `scripts/benchmark baselines` chose the constants of these two on validation frames.
+def sbl(constellation: ConstellationLike = "bpsk") -> UnrolledDetector:
+    return UnrolledDetector(50, slab="sbl", sbl_prior=(1.0, 1e-4, 0.0), constellation=constellation)
+
+
+def pcsbl(constellation: ConstellationLike = "bpsk") -> UnrolledDetector:
+    return UnrolledDetector(50, slab="sbl", sbl_prior=(1.0, 1e-4, 1.0), constellation=constellation)
 
 
 class Reference(NamedTuple):

@@ -21,9 +21,8 @@ from unrolled.plots.drawing import Curve
 from unrolled.plots.learned import draw_learned, learned_values
 from unrolled.saving.paper import EDITED
 from unrolled.training.data import validation_batches
-from unrolled.training.module import VALIDATION_LOSS
+from unrolled.training.module import VALIDATION_LOSS, tally
 from unrolled.training.settings import Recipe, describe, flatten
-from unrolled.training.validation import tally
 
 RUN_STYLES = {"analytic": Style(BLUE, "o"), "trained": Style(RED, "X")}
 START_STYLE = Style(GREEN, "s", "--")

@@ -1,15 +1,41 @@
 """Frames drawn on the fly. A batch depends only on the seed, its place in the run and the rank."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from lightning import LightningDataModule
+from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
+from unrolled.adapter import Adapter
 from unrolled.link.base import Link
-from unrolled.training.batch import Batch
+from unrolled.link.prior import Prior
+from unrolled.link.side_information import SideInformation
 from unrolled.training.settings import Recipe
+
+
+class Batch(NamedTuple):
+    frames: Any
+    noise_var: Tensor | None  # as the detector is given it
+    module_seed: int = 0  # for what the detector itself draws
+    p_off: float | None = None  # as the detector is given it; Lightning cannot move a `Prior` to a device
+    p_active: Any = None
+    hides_gains: bool = False
+    origin: tuple[int, int] = (0, 0)  # which scenario drew it, and as which batch of its stream
+    known: dict[str, Any] | None = None  # its link's `common_knowledge`
+    depth: int | None = None  # how many of a module's `layer_outputs` count, if not all
+
+    @property
+    def prior(self) -> Prior:
+        return Prior(self.p_active, self.p_off)
+
+    def side_information(self, detector: Any) -> dict[str, Any]:
+        """The keyword arguments of its call."""
+        side = SideInformation.of(self.known or {}, self.frames)
+        used = Adapter(detector).arguments(side.without("gains") if self.hides_gains else side)
+        return used | ({"prior": self.prior} if self.prior else {})
 
 
 def _is_due(step: int, every: int | None) -> bool:

@@ -25,7 +25,7 @@ from unrolled.detector.state import State
 from unrolled.kinds.registry import kind_of, require_suited
 from unrolled.link.base import Link
 from unrolled.receiver.access_points import truth_by_antenna
-from unrolled.training.batch import Batch
+from unrolled.training.data import Batch
 
 log = logging.getLogger(__name__)
 MAX_GRAPHS = 64  # one for each shape of batch in a mix of scenarios

@@ -13,7 +13,7 @@ from unrolled.common.rounding import Nudge, real_differences, unchanged
 from unrolled.common.seeding import seeded
 from unrolled.link.base import Link
 from unrolled.saving import checkpoint
-from unrolled.training.batch import Batch
+from unrolled.training.data import Batch
 from unrolled.training.objective import objective_for
 from unrolled.training.settings import Recipe
 

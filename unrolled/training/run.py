@@ -40,12 +40,11 @@ from unrolled.training.comparison import (
 )
 from unrolled.training.data import FrameData
 from unrolled.training.fitting import build_trainer, fit, users_callbacks
-from unrolled.training.module import STOPPED_EARLY, DetectorTraining
+from unrolled.training.module import STOPPED_EARLY, DetectorTraining, tally
 from unrolled.training.optimizers import LOWER_THE_RATES, learning_rates
 from unrolled.training.replay import witness_of
 from unrolled.training.resuming import identify, require_same_run, using
 from unrolled.training.settings import Recipe
-from unrolled.training.validation import tally
 
 
 def _print_paths(folder: Path) -> None:

@@ -1,4 +1,4 @@
-"""One matrix from rows of cells, with the titles, headers and row numbers that people put around it."""
+"""One matrix from delimited text or rows of cells, with the titles, headers and row numbers around it."""
 
 import cmath
 import csv

@@ -10,18 +10,52 @@ from torch import Tensor
 from unrolled.common.chunks import map_in_threads, split_in_threads
 from unrolled.common.tensors import without_autocast
 from unrolled.detector.inputs import Inputs
-from unrolled.detector.linear.vamp import basis_of, column_norms
+from unrolled.detector.linear.vamp import basis_of, column_norms, decompose
 from unrolled.detector.observation import real_form
 from unrolled.detector.stack import OVERFLOW_MESSAGE, UnrolledDetector
+from unrolled.kernels import blas
 from unrolled.kernels.blas import one_thread_each
 from unrolled.kernels.known.detection import Output
-from unrolled.kernels.known.shared_channel import SharedChannel
 from unrolled.kernels.known.stack import detect
-from unrolled.kernels.known.state import VAMP, Workspace, allocate, model_of
+from unrolled.kernels.known.state import VAMP, Model, Workspace, allocate, model_of
 from unrolled.kernels.loading import announcing
 from unrolled.kernels.simd.lanes import LANES
+from unrolled.kernels.simd.matrix import LaneMatrix, SharedMatrix
 
 CHUNK_ENTRIES = 2**18  # of H, so that a chunk stays in cache
+
+
+class SharedChannel:
+    """What the kernel would otherwise load and prepare for itself, from h [1, N, K]. For GAMP and VAMP."""
+
+    def __init__(self, h: Tensor, model: Model, dtype: np.dtype) -> None:
+        gemm, users = blas.address("gemm", dtype), h.shape[2]
+        with without_autocast(h.device):
+            matrix, peak = real_form(h.detach(), model.dims)
+            vamp = decompose(matrix) if model.linear == VAMP else None
+        self.observation = {
+            "matrix": SharedMatrix(matrix[0].numpy(), gemm),
+            "scale": LaneMatrix.of(peak.numpy(), dtype),
+        }
+        self.spectrum: dict[str, LaneMatrix] = {}
+        if vamp is None:
+            power = matrix[0, :, :users].square().unflatten(0, (model.dims, -1)).sum(0)
+            self.observation["power"] = SharedMatrix(power.numpy(), gemm)
+        else:
+            rotated = (vamp.matrix * vamp.norms)[0].numpy()  # the kernel's A keeps its columns' norms
+            self.observation["power"] = LaneMatrix.of(torch.square(vamp.norms[0]).numpy(), dtype)
+            self.spectrum = {
+                "basis": SharedMatrix(vamp.basis[0].numpy(), gemm),
+                "matrix": SharedMatrix(rotated, gemm),
+                "adjoint": SharedMatrix(rotated.T, gemm),
+                "strengths": LaneMatrix.of(vamp.strengths.numpy(), dtype),
+            }
+
+    def lent_to(self, work: Workspace) -> Workspace:
+        return work._replace(
+            observation=work.observation._replace(**self.observation),  # type: ignore[arg-type]
+            spectrum=work.spectrum._replace(**self.spectrum),
+        )
 
 
 def _bases(inputs: Inputs, dims: int) -> np.ndarray:

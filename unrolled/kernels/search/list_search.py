@@ -10,7 +10,7 @@ import numba
 import numpy as np
 
 from unrolled.kernels.loading import INNER, cached_jit
-from unrolled.kernels.simd.aligned import aligned_zeros
+from unrolled.kernels.simd.processor import aligned_zeros
 
 # These allocate nothing, and counting references to their many arrays would cost more than their arithmetic.
 _OPTIONS: dict[str, Any] = {**INNER, "fastmath": {"contract", "reassoc"}, "_nrt": False}

@@ -22,8 +22,8 @@ from numba.extending import (
 )
 from numpy.typing import ArrayLike, DTypeLike
 
-from unrolled.kernels.simd.aligned import aligned_zeros
 from unrolled.kernels.simd.lanes import LANES, Lanes, LanesType, instruction, kernel, lanes_at, put_lanes
+from unrolled.kernels.simd.processor import aligned_zeros
 
 FIELDS = ("address", "rows", "columns", "row_step", "column_step", "gemm")
 

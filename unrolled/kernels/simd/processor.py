@@ -1,12 +1,16 @@
-"""What the kernels need to know of the processor that Numba compiles for."""
+"""What the kernels need to know of the processor: how wide its registers and its cache lines are."""
 
 import os
 
+import numpy as np
 from numba.core import codegen, config
+from numpy.typing import DTypeLike
 
 from unrolled.common.checks import InputError
 
 WIDTHS = (8, 16)
+
+CACHE_LINE = 64
 
 
 def has_avx512() -> bool:
@@ -23,3 +27,10 @@ def lane_count() -> int:
     if given not in map(str, WIDTHS):
         raise InputError(f"UNROLLED_LANES must be {' or '.join(map(str, WIDTHS))}, got {given!r}")
     return int(given)
+
+
+def aligned_zeros(shape: int | tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarray:
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % CACHE_LINE
+    return raw[start : start + size].view(dtype).reshape(shape)

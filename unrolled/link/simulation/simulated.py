@@ -18,9 +18,8 @@ from unrolled.link.channels.models import complex_normal
 from unrolled.link.channels.recorded import ChannelSet
 from unrolled.link.seeds import batch_generator
 from unrolled.link.simulation import pieces
-from unrolled.link.simulation.levels import Level, measure_level
 from unrolled.link.simulation.noise import GaussianNoise
-from unrolled.link.simulation.pieces import PROBE_SEED, Piece, is_ours
+from unrolled.link.simulation.pieces import PROBE_SEED, Level, Piece, is_ours, measure_level
 from unrolled.link.simulation.rebuilding import with_setting
 from unrolled.link.simulation.spans import Span, draw_span, ends, require_span
 from unrolled.link.transmit.activity import Activity, GroupActivity, MarkovActivity
@@ -356,9 +355,9 @@ class Simulated(Link):
         """A copy of the link whose pieces have the parameters that were trained with this detector."""
         stored = getattr(detector, "training_record", {}).get("pieces")
         if not stored or stored.keys() != self.learnable.keys():
-            trained, learnable = (", ".join(roles or ["none"]) for roles in (stored, self.learnable))
+            trained, given = (", ".join(roles or ["none"]) for roles in (stored, self.learnable))
             raise InputError(
-                f"the detector was trained with learned pieces ({trained}), and the link has others ({learnable})"
+                f"the detector was trained with learned pieces ({trained}), and the link has others ({given})"
             )
         copies = deepcopy(self.learnable)
         for role, piece in copies.items():

@@ -1,4 +1,7 @@
-"""Sionna's 5G encoders and decoders behind one interface. They work on rows of float32, on the CPU."""
+"""5G's channel coding: Sionna's encoders and decoders behind one interface, interleaving and scrambling.
+
+The encoders and decoders work on rows of float32, on the CPU.
+"""
 
 from functools import lru_cache
 from threading import get_ident
