@@ -80,7 +80,7 @@ def on_the_cpu(output: Any) -> Any:
 
 
 class Adapter:
-    """For a stack, a baseline, a user's module or function, or the name of a bound, which takes nothing.
+    """One interface to a stack, a baseline, a user's module or function, or the name of a bound.
 
     Attributes:
         module: The detector, outside `accelerate` and PyTorch's wrappers.
@@ -119,7 +119,7 @@ class Adapter:
         return self.takes(name)
 
     def arguments(self, side: SideInformation) -> dict[str, Any]:
-        """Its part of the side information."""
+        """The side information that the detector takes, as keyword arguments."""
         offered = side.arguments()
         used = {name: value for name, value in offered.items() if self.uses(name)}
         for name in (name for name in USES if name in offered):
@@ -141,14 +141,17 @@ class Adapter:
 
     @property
     def fixed_points(self) -> Constellation | None:
-        """Those that it cannot do without."""
+        """The constellation that the detector cannot do without, if any."""
         if self.stack:
             return self.stack.layers[-1].slab.constellation
         return None if self.is_ours else self.constellation
 
     @property
     def ranks_activity(self) -> bool:
-        """Without a chain, our `activity` is only the decision, and an ROC of that would look too poor."""
+        """Whether an ROC can be drawn.
+
+        Without a chain, our `activity` is only the decision, and an ROC of that would look too poor.
+        """
         return self.stack.layers[0].chain is not None if self.stack else not self.is_ours
 
     @property
@@ -168,16 +171,16 @@ class Adapter:
 
     @contextmanager
     def resized(self, layers: int) -> Iterator[None]:
-        """In place for a while: a user's stack may hold what cannot be copied."""
-        own = self.module.layers, self.module.config
+        """Give the stack this many layers for a while, in place: a user's may hold what cannot be copied."""
+        before = self.module.layers, self.module.config
         self.module.resize(layers)
         try:
             yield
         finally:
-            self.module.layers, self.module.config = own
+            self.module.layers, self.module.config = before
 
     def after(self, layers: int) -> Callable[..., Any]:
-        """Its result after so many layers, through its own `forward` if it is a stack."""
+        """A call that gives the result after so many layers, through a stack's own `forward`."""
 
         def call(*arguments: Any, **side: Any) -> Any:
             with evaluating(self.module):

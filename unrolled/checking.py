@@ -132,7 +132,7 @@ def _hard_cases(scenario: Link, device: torch.device) -> Iterator[tuple[Any, ...
 
 @torch.no_grad()
 def shapes(detector: nn.Module, scenario: Link, device: torch.device) -> None:
-    """Also at odd sizes, such as one slot or more users than chips, where the detector is a stack."""
+    """Check the shapes, and for a stack also at odd sizes, such as one slot or more users than chips."""
     kind, is_stack = kind_of(scenario), isinstance(detector, UnrolledDetector)
     for changes in ({}, *(kind.odd_sizes(scenario) if is_stack else [])):
         frames = _draw(scenario.changed(changes), device)
@@ -165,7 +165,7 @@ def finite(detector: nn.Module, scenario: Link, device: torch.device) -> None:
 
 @torch.enable_grad()
 def gradients(detector: nn.Module, scenario: Link, device: torch.device) -> None:
-    """They reach every parameter, stay finite, and match finite differences."""
+    """Check that gradients reach every parameter, stay finite, and match finite differences."""
     learned = {name: value for name, value in detector.named_parameters() if value.requires_grad}
     for case, y, h, noise_var in _hard_cases(scenario, device):
         wanted = {**learned, "y": y.requires_grad_()}

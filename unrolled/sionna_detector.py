@@ -23,22 +23,22 @@ from unrolled.link.transmit.constellation import Constellation
 from unrolled.saving.catalogue import load
 
 
-def _require_same_points(own: Constellation, kind: str | None, bits: int | None, given: Any) -> None:
+def _require_same_points(ours: Constellation, kind: str | None, bits: int | None, given: Any) -> None:
     """The arguments are Sionna's for a constellation."""
     if kind is None and given is None:
-        if bits not in (None, own.bits):
+        if bits not in (None, ours.bits):
             raise InputError(
-                f"the detector's points carry {own.bits} bits, but num_bits_per_symbol is {bits}"
+                f"the detector's points carry {ours.bits} bits, but num_bits_per_symbol is {bits}"
             )
         return
     try:
-        theirs = given or sionna("mapping").Constellation(kind, bits or own.bits, device="cpu")
+        theirs = given or sionna("mapping").Constellation(kind, bits or ours.bits, device="cpu")
         points = theirs().detach().to("cpu", torch.complex64)
     except (ValueError, TypeError) as error:
         raise InputError(f"this is no constellation of Sionna's: {error}") from None
-    if len(points) != len(own.points) or not torch.allclose(points, own.alphabet()[1:], atol=1e-5):
+    if len(points) != len(ours.points) or not torch.allclose(points, ours.alphabet()[1:], atol=1e-5):
         raise InputError(
-            f"the detector is for {own.spec}, but the constellation has {len(points)} other points. "
+            f"the detector is for {ours.spec}, but the constellation has {len(points)} other points. "
             "Take unrolled.load(NAME, constellation=POINTS)"
         )
 
@@ -115,7 +115,7 @@ class SionnaDetector(nn.Module):
 
     @property
     def precision(self) -> str:
-        """Of its results: "single" or "double"."""
+        """The precision of its results: "single" or "double"."""
         return str(self.grid.precision)
 
     @property
@@ -124,7 +124,7 @@ class SionnaDetector(nn.Module):
         return str(self.grid.device)
 
     def _detect(self, y: Tensor, h: Tensor) -> Tensor:
-        """From white y [F, M, 1] and h [F, M, K] to the points' logits and then P(active), [F, K, Q + 1]."""
+        """The points' logits and then P(active), [F, K, Q + 1], from white y [F, M, 1] and h [F, M, K]."""
         found = self.detector(y, h, 1.0, **self.side_information)
         if found.probabilities is None:
             points = self.constellation.alphabet(y.dtype, y.device)[1:]

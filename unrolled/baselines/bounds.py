@@ -30,13 +30,13 @@ def _lists(frames: Frames, scenario: Scenario, guess: Tensor | None) -> tuple[np
     active = torch.cat([edge, (guess > 0).to(edge), edge], dim=2)
     likely = torch.lerp(p_active, (active[..., :-2] + active[..., 2:]) / 2, NEIGHBOURS_WEIGHT)
     constellation = scenario.constellation
-    own = constellation.alphabet()[guess]
+    guessed = constellation.alphabet()[guess]
     return lists_of(
         frames.y,
         frames.true_h,
         frames.noise_var,
         likely / (1 - likely),
-        own,
+        guessed,
         constellation,
         LIST_WIDTH,
         LIST_HORIZON,

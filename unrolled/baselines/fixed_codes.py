@@ -24,7 +24,10 @@ class Recovered(NamedTuple):
 
     @property
     def mean(self) -> Tensor:
-        """Over a known channel there is one antenna, and X holds the symbols: [F, K, J]."""
+        """The symbols' means.
+
+        Over a known channel there is one antenna, and X holds the symbols: [F, K, J].
+        """
         return self.channel[:, 0]
 
 
@@ -61,7 +64,7 @@ class ForFixedCodes(nn.Module):
 
     @property
     def constellation(self) -> Constellation | None:
-        """Its `points`, under the name that studies look for."""
+        """The module's `points`, under the name that studies look for."""
         return self.points
 
     @classmethod

@@ -11,7 +11,7 @@ from unrolled.link.channels.modes import Modes
 def interpolate(
     y: Tensor, codes: Tensor, noise_var: Tensor, powers: Tensor, modes: Modes, pilots: Mapping[int, complex]
 ) -> tuple[Tensor, Tensor]:
-    """All users at once, each a Gaussian with its mean power and these modes.
+    """Estimate the channels of all users at once, each a Gaussian with its mean power and these modes.
 
     Args:
         y: [F, M, N, J], of which only the `pilots` slots are read.

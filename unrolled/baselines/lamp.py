@@ -21,7 +21,9 @@ from unrolled.link.transmit.constellation import ConstellationLike
 def denoise(
     r: Tensor, v: Tensor, points: Tensor, spread: Tensor, log_odds: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """For r = x + CN(0, v), [F, M, K, J], where an active x is one of the points plus CN(0, spread).
+    """Estimate x.
+
+    For r = x + CN(0, v), [F, M, K, J], where an active x is one of the points plus CN(0, spread).
 
     Returns the mean, its slope in r, and the probability of activity.
     """

@@ -49,7 +49,7 @@ class Lista(ForFixedCodes):
     @classmethod
     @torch.no_grad()
     def for_link(cls, link: Link, layers: int = 16) -> Self:
-        """For a link's one matrix, with the start that has the least squared error on its training frames."""
+        """LISTA for a link's one matrix, from the start with the least error on its training frames."""
         frames, ista = link.draw(TRIAL_FRAMES, stream="train"), super().for_link(link, layers)
         if ista._converges() or frames.noise_var is None:
             return ista

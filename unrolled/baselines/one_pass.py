@@ -25,7 +25,10 @@ class Estimates(NamedTuple):
 
 
 class OnePass(Detector):
-    """It decides on whichever of silence and the points is nearest to its `estimate`."""
+    """A baseline without layers.
+
+    It decides on whichever of silence and the points is nearest to its `estimate`.
+    """
 
     link_kind = KNOWN
     NAME: str

@@ -143,7 +143,10 @@ def _is_listed(lists: np.ndarray, length: int, indices: np.ndarray, frame: int, 
 def _log_odds(
     priors: np.ndarray, indices: np.ndarray, frame: int, user: int, slot: int, beliefs: np.ndarray
 ) -> float:
-    """Of being active in a slot, given whether the user is in each of the others. `beliefs` is scratch."""
+    """The log odds of being active in a slot, given whether the user is in each of the others.
+
+    `beliefs` is scratch.
+    """
     states, slots = priors.shape[1], indices.shape[2]
     # With two states the neighbours say it all; with more, the state within a burst is hidden.
     begin, end = (max(slot - 1, 0), min(slot + 2, slots)) if states == 2 else (0, slots)

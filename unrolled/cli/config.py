@@ -92,7 +92,7 @@ def has_target(settings: Any) -> bool:
 
 
 def instantiated(settings: Any, seed: int) -> Any:
-    """With each `_target_` built. The seed decides random starting weights."""
+    """The settings with each `_target_` built. The seed decides random starting weights."""
     if not has_target(settings):
         return settings
     require_count("seed", seed, least=0)

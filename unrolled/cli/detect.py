@@ -200,7 +200,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _fitted_prior(detector: nn.Module, capture: Capture, device: torch.device) -> Prior:
-    """On frames from all through the file."""
+    """Fit the prior on frames from all through the file."""
     some = capture.of_frames(slice(None, None, -(-len(capture.y) // FITTING_FRAMES)))
     print(f"Fitting the prior on {len(some.y)} frames", file=sys.stderr)
     y, h, noise_var = as_tensors(some, precision_for(detector, some, device), device)

@@ -61,7 +61,7 @@ def _values(settings: dict[str, Any], scenario: Link) -> list[Any] | None:
 
 
 def _detectors(settings: dict[str, Any], scenario: Link) -> Any:
-    """As given, or else the usual ones for the kind of link, without those that do not hold on it."""
+    """The detectors as given, or else the usual ones for the kind of link that hold on it."""
     kind, receivers = kind_of(scenario), section("default_receivers", settings.pop("default_receivers", {}))
     given = as_list(settings["detectors"])
     if is_overridden("detectors") or not all(name in (*NAMES, *BOUNDS) for name in given):
@@ -74,7 +74,7 @@ def _detectors(settings: dict[str, Any], scenario: Link) -> Any:
 
 
 def _told_apart(described: Any, built: Any) -> Any:
-    """In a list, checkpoints of the same class go by their paths."""
+    """Label the detectors. In a list, checkpoints of the same class go by their paths."""
     if not isinstance(built, list):
         return built
     labels = [label_of(detector) for detector in built]
@@ -92,7 +92,10 @@ def built_detectors(settings: dict[str, Any], scenario: Link) -> Any:
 
 
 def _metric(described: Any, seed: int) -> Any:
-    """From a `_target_` that is a `Metric` or builds one. A function of (out, frames) is not called here."""
+    """A metric from a `_target_` that is a `Metric` or builds one.
+
+    A function of (out, frames) is not called here.
+    """
     if not isinstance(described, Mapping) or not isinstance(described.get("_target_"), str):
         return described
     target, settings = locate(described["_target_"]), dict(described)
@@ -130,7 +133,9 @@ def run(settings: dict[str, Any], folder: Path) -> None:
         for key in (key for key in ("target_errors", "max_frames") if not is_overridden(key)):
             settings.pop(key, None)
     settings["detectors"] = built_detectors(settings, scenario)
-    settings["metrics"] = [_metric(own, settings["seed"]) for own in as_list(settings.get("metrics") or [])]
+    settings["metrics"] = [
+        _metric(described, settings["seed"]) for described in as_list(settings.get("metrics") or [])
+    ]
     settings["metric"] = _metric(settings.get("metric"), settings["seed"])
     reference = _reference(settings.pop("reference", None), settings["detectors"])
     announce(folder)

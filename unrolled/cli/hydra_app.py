@@ -42,7 +42,10 @@ def _help_as_text() -> Iterator[None]:
 
 
 def _expand_home(argument: str) -> str:
-    """Not every shell expands a ~ after `=`, none does inside quotes, and Hydra's grammar has no bare one."""
+    """Expand ~ in an override.
+
+    Not every shell expands a ~ after `=`, none does inside quotes, and Hydra's grammar has no bare one.
+    """
     key, _, value = argument.partition("=")
     quote = value[:1] if value[:1] in ("'", '"') else ""
     if key == "output" and value.removeprefix(quote).startswith("~"):

@@ -18,7 +18,7 @@ def merge(folder: Path, reference: str | None = None) -> None:
 
     parts = [Results.read(path) for path in in_each_run(folder, "results.json")]
     settings = [part.settings | dict.fromkeys(OF_ONE_RUN) for part in parts]
-    if parts and all(own == settings[0] for own in settings):
+    if parts and all(of_part == settings[0] for of_part in settings):
         with locked(folder):
             # Each part has checked that the folder holds no other study.
             earlier = [Results.read(path) for path in folder.glob("results.json")]

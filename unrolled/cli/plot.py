@@ -71,7 +71,7 @@ def plot_patterns(
 
 
 def _panels_in(folder: Path) -> list[dict[str, Results]]:
-    """Those that `reproduce` has begun, for each axis."""
+    """The studies that `reproduce` has begun, for each axis."""
     by_axis = (
         {
             pattern: Results.read(panel)

@@ -59,7 +59,7 @@ def frames_that_fit(values_per_frame: int, device: torch.device = CPU) -> int:
 
 def _with_room_for(values: Tensor, shape: Sequence[int]) -> Tensor:
     """Padded with zeros after its first axis. A receiver may find more modes in one chunk than in another."""
-    missing = [max(0, wanted - own) for wanted, own in zip(shape, values.shape[1:], strict=True)]
+    missing = [max(0, wanted - present) for wanted, present in zip(shape, values.shape[1:], strict=True)]
     return pad(values, [end for gap in reversed(missing) for end in (0, gap)]) if any(missing) else values
 
 
@@ -82,7 +82,9 @@ def in_chunks(
             if not joined:
                 needed = frames * sum(values[0].nbytes for values in tensors.values())
                 require_memory(needed, f"The result for {frames} frames")
-                joined.update({name: own.new_empty(frames, *own.shape[1:]) for name, own in tensors.items()})
+                joined.update(
+                    {name: first.new_empty(frames, *first.shape[1:]) for name, first in tensors.items()}
+                )
             for name, values in tensors.items():
                 joined[name] = _with_room_for(joined[name], values.shape[1:])
                 joined[name][chunk] = _with_room_for(values, joined[name].shape[1:])

@@ -23,7 +23,7 @@ codecs.register_error(ERRORS, _spell)
 
 
 def printable(text: str) -> str:
-    """With what standard output cannot encode spelled out. The library leaves a program's streams alone."""
+    """The text, with what standard output cannot encode spelled out. A program's streams are left alone."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     return text.encode(encoding, ERRORS).decode(encoding)
 

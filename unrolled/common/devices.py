@@ -17,7 +17,7 @@ CPU = torch.device("cpu")
 
 
 def as_device(given: DeviceLike) -> torch.device | None:
-    """With its index. It must be there, and hold numbers."""
+    """The device of this name, with its index. It must be there, and hold numbers."""
     if given is None:
         return None
     try:
@@ -39,7 +39,7 @@ def as_device(given: DeviceLike) -> torch.device | None:
 
 
 def device_of(detector: Any) -> torch.device:
-    """Where its parameters are, or else its buffers. Anything else is on the CPU."""
+    """The device of a module's parameters, or else of its buffers. Anything else is on the CPU."""
     if not isinstance(module := unwrapped(detector), nn.Module):
         return CPU
     return next((values.device for values in (*module.parameters(), *module.buffers())), CPU)
@@ -99,12 +99,15 @@ def with_fallback(step: Callable[..., T], *tensors: Tensor) -> T:
 
 
 def in_double_on_the_cpu(values: Tensor) -> Tensor:
-    """In two steps, since MPS writes nothing where one copy does both."""
+    """Copy to the CPU and to double precision.
+
+    In two steps, since MPS writes nothing where one copy does both.
+    """
     return values.cpu().to(torch.complex128)
 
 
 def free_bytes(device: torch.device) -> int | None:
-    """Of an accelerator's memory, with what PyTorch's own cache holds unused. None if it does not tell."""
+    """An accelerator's free memory, with what PyTorch's cache holds unused. None if it does not tell."""
     backend: Any = getattr(torch, device.type, None)
     if hasattr(backend, "mem_get_info"):
         unused = backend.memory_reserved(device) - backend.memory_allocated(device)

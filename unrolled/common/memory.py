@@ -34,7 +34,10 @@ def require_memory(needed: float, job: str, advice: str = "") -> None:
 
 @contextmanager
 def explaining_memory(job: str) -> Iterator[None]:
-    """For code whose needs cannot be known beforehand, such as a user's. PyTorch raises `RuntimeError`."""
+    """Name the job if memory runs out.
+
+    For code whose needs cannot be known beforehand, such as a user's. PyTorch raises `RuntimeError`.
+    """
     try:
         yield
     except RuntimeError as error:

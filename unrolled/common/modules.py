@@ -33,7 +33,7 @@ class Wrapper:
 
 
 def hooks_of(module: nn.Module) -> list[Any]:
-    """Those that can change its result."""
+    """The hooks that can change a module's result."""
     return [*module._forward_pre_hooks.values(), *module._forward_hooks.values()]
 
 
@@ -147,19 +147,22 @@ def difference(expected: Outline, actual: Outline) -> str | None:
 
 
 def _class_constant(module: nn.Module, setting: str) -> str | None:
-    """As text, if the member at this path has the setting from its class."""
+    """A setting as text, if the member at this path has it from its class."""
     path, _, name = setting.rpartition(".")
     value = getattr(type(dict(module.named_modules()).get(path)), name, len)
     return None if callable(value) or isinstance(value, property) else as_text(value)
 
 
 def outlines_of(first: nn.Module, second: nn.Module) -> tuple[Outline, Outline]:
-    """Where only one has changed a constant of its class, the other's shows that constant."""
+    """The outlines of two modules.
+
+    Where only one has changed a constant of its class, the other's shows that constant.
+    """
     outlines = outline(first), outline(second)
-    for module, own, other in zip((first, second), outlines, outlines[::-1], strict=True):
-        for setting in other["settings"].keys() - own["settings"].keys():
+    for module, its_outline, other in zip((first, second), outlines, outlines[::-1], strict=True):
+        for setting in other["settings"].keys() - its_outline["settings"].keys():
             if text := _class_constant(module, setting):
-                own["settings"][setting] = text
+                its_outline["settings"][setting] = text
     return outlines
 
 
@@ -200,7 +203,7 @@ def evaluating(detector: Any) -> Iterator[None]:
 
 
 def parameters_of(function: Any) -> dict[str, inspect.Parameter]:
-    """Those of a call, or of a module's `forward`. Empty where Python cannot tell."""
+    """The parameters of a function, or of a module's `forward`. Empty where Python cannot tell."""
     try:
         return dict(inspect.signature(getattr(function, "forward", function)).parameters)
     except (TypeError, ValueError):
@@ -227,7 +230,10 @@ def remember_constants(base: type = nn.Module) -> None:
 
 
 def changed_constants(detector: nn.Module) -> dict[str, Any]:
-    """By path: the constants of our classes that have another value here, on the instance or on its class."""
+    """The constants of our classes that have another value in this detector, by path.
+
+    A checkpoint keeps them, like settings.
+    """
     changed = {}
     for path, member in detector.named_modules():
         ours = next((kind for kind in type(member).__mro__ if kind in _as_imported), None)

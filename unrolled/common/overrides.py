@@ -16,7 +16,10 @@ def key_of(override: Override) -> str:
 
 
 def values_of(overrides: Iterable[str]) -> dict[str, Any]:
-    """By key: a number, a flag, or else the text. Of two for one key, the later counts."""
+    """The overrides' values by key: a number, a flag, or else the text.
+
+    Of two for one key, the later counts.
+    """
     return {
         key_of(one): one.value()
         if isinstance(one.value(), int | float | str)

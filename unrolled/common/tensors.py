@@ -20,7 +20,7 @@ def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
 
 
 def as_dense_tensor(name: str, value: Any) -> Tensor:
-    """From a tensor, an array or a list, dense or sparse."""
+    """A dense tensor from a tensor, an array or a list, dense or sparse."""
     if isinstance(value, Tensor):
         return (value if value.layout == torch.strided else value.to_dense()).resolve_conj()
     if isinstance(value, float):  # without NumPy, which a compiler cannot follow here

@@ -34,7 +34,10 @@ def _covariances(contents: Contents) -> dict[str, str]:
 
 
 def _arranged(values: np.ndarray, chips: int, slots: int, samples_axis: str) -> tuple[np.ndarray, str]:
-    """As [samples, N, J or 1], and how it was read. The chips' axis may have empty tones besides."""
+    """The channels as [samples, N, J or 1], and how they were read.
+
+    The chips' axis may have empty tones besides.
+    """
     is_there = np.nan_to_num(values) != 0
     axes = list(range(values.ndim))[:: -1 if samples_axis == FIRST else 1]  # the likeliest first
 
@@ -70,7 +73,7 @@ def _with_parts_joined(values: np.ndarray) -> tuple[np.ndarray, str]:
 
 
 def _by_antenna(values: np.ndarray, sizes: tuple[int, int, int], samples_axis: str) -> tuple[np.ndarray, str]:
-    """As [samples, M, N or 1, J or 1] for frames of these M, N and J, and how it was read."""
+    """The channels as [samples, M, N or 1, J or 1] for frames of these sizes, and how they were read."""
     antennas, chips, slots = sizes
     others = range(1, values.ndim) if samples_axis == FIRST else range(values.ndim - 1)
     axes = [axis for axis in (*others, *range(values.ndim)) if values.shape[axis] == antennas]
@@ -79,7 +82,9 @@ def _by_antenna(values: np.ndarray, sizes: tuple[int, int, int], samples_axis: s
     apart, words = np.moveaxis(values, axes[0], 0), f"the M antennas along its axis {axes[0] + 1}"
     if apart[0].squeeze().ndim < 2:
         return apart.reshape(antennas, -1).T[..., None, None], f"flat fading, with {words}"
-    channels = np.stack([_arranged(own, chips, slots, samples_axis)[0] for own in apart], axis=1)
+    channels = np.stack(
+        [_arranged(of_antenna, chips, slots, samples_axis)[0] for of_antenna in apart], axis=1
+    )
     return channels, f"{'N×J' if channels.shape[3] > 1 else 'N'}, with {words}"
 
 
@@ -103,7 +108,10 @@ def _given(path: Path, contents: Contents) -> tuple[ChannelPrior | str, list[str
 def read_channel_prior(
     path: Path, chips: int, slots: int, limit_gb: float, antennas: int = 1, components: int = 1
 ) -> tuple[ChannelPrior, list[str]]:
-    """For frames with N chips and J slots, with notes on how it was read. Components also need their M."""
+    """A file's prior for frames with N chips and J slots, with notes on how it was read.
+
+    Components also need their M.
+    """
     contents = list_contents(path, limit_gb)
     found, notes = _given(path, contents)
     if isinstance(found, ChannelPrior):

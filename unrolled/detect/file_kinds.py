@@ -109,7 +109,7 @@ class KnownFiles(FileKind):
 
 
 def _distinct(capture: Capture, first: np.ndarray) -> Capture:
-    """With only the first user on each code."""
+    """The capture with only the first user on each code."""
     kept = np.unique(first)
     side = capture.side.by_frame(lambda powers: powers[..., kept])
     return replace(capture, h=capture.h[..., kept], side=side)

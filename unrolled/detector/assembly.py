@@ -125,10 +125,10 @@ def _require_part(role: str, given: Any) -> None:
 
 
 def _constellation(given: Any, slab: Any) -> Constellation:
-    own = getattr(slab, "constellation", None)
-    wanted = (own or Constellation.of("bpsk")) if given is None else Constellation.of(given)
-    if own not in (None, wanted):
-        raise InputError(f"the slab is built on {own.spec}, but the constellation is {wanted.spec}")
+    of_slab = getattr(slab, "constellation", None)
+    wanted = (of_slab or Constellation.of("bpsk")) if given is None else Constellation.of(given)
+    if of_slab not in (None, wanted):
+        raise InputError(f"the slab is built on {of_slab.spec}, but the constellation is {wanted.spec}")
     return wanted
 
 

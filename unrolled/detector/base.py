@@ -112,7 +112,10 @@ class LinearStage(Part):
         raise NotImplementedError(f"{type(self).__name__} needs forward(system, last, posterior)")
 
     def shared(self) -> Sequence[nn.Module | nn.Parameter]:
-        """Those of its modules and parameters that all layers share. Each layer has its own of the rest."""
+        """The modules and parameters of this part that all layers share.
+
+        Each layer has its own of the rest.
+        """
         return ()
 
     def for_next_layer(self) -> Self:
@@ -155,7 +158,7 @@ class Slab(Part):
         return self.zero_mean(log_odds.sigmoid()[None] / self.parts, log_odds, log_odds.new_empty(0))
 
     def zero_mean(self, variance: Tensor, log_odds: Tensor, beliefs: Any) -> Posterior:
-        """For `start`: a posterior with this variance [D or 1, K, J, F] around 0."""
+        """A posterior with this variance [D or 1, K, J, F] around 0, as `start` returns it."""
         return Posterior(log_odds.new_zeros(self.parts, *log_odds.shape), variance, log_odds, beliefs)
 
     def start_with_llrs(self, start: Posterior, bit_llrs: Tensor) -> Posterior:
@@ -206,7 +209,7 @@ class Chain(Part):
         raise InputError(f"{type(self).__name__} takes no prior")
 
     def forward(self, evidence: Tensor, last: ChainState) -> ChainState:
-        """From π→ to π←, both as log odds [K, J, F]. A slot's own evidence stays out of its result."""
+        """Turn π→ into π←, both as log odds [K, J, F]. A slot's own evidence stays out of its result."""
         raise NotImplementedError(f"{type(self).__name__} needs forward(evidence, last)")
 
 

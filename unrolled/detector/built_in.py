@@ -25,7 +25,7 @@ def is_plain_stack(detector: Any) -> bool:
 
 
 def departure_from_built_in(detector: Any) -> str | None:
-    """In words: how it differs, but for its weights, from what its `config` builds from named parts."""
+    """Say how a detector differs, but for its weights, from what its `config` builds from named parts."""
     if not is_stack_class(type(detector)):
         return f"{type(detector).__name__} is a class of your own"
     if roles := own_roles(detector.config.record()):

@@ -54,7 +54,7 @@ class Feedback:
         self.confirmed_llr = self.confirmed_bits = inputs.y.real.new_zeros(())
 
     def _rows(self, llr: Tensor) -> Tensor:
-        """From the layers' [log₂Q, K, J, F] to the decoder's [F, K, bits]."""
+        """Rearrange LLRs from the layers' [log₂Q, K, J, F] to the decoder's [F, K, bits]."""
         return llr[:, :, self.places].transpose(0, -1).flatten(2).clamp(-MAX_LLR, MAX_LLR)
 
     def _from_a_function(self, llr: Tensor) -> Tensor:

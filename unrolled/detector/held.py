@@ -29,7 +29,7 @@ class HeldActivity(Chain):
         self.span, self.owners = span, owners
 
     def start(self, users: int, like: Tensor) -> ChainState:
-        """Its beliefs are the prior log odds, [K or 1, F/span]."""
+        """The chain's first state, whose beliefs are the prior log odds, [K or 1, F/span]."""
         return super().start(users, like)._replace(beliefs=like.new_zeros(1, like.shape[-1] // self.span))
 
     def with_prior(self, start: ChainState, prior: Prior) -> ChainState:

@@ -120,7 +120,7 @@ class Inputs:
         return self.fold(values.to(dtype).to(self.y.device).expand(wanted), each)
 
     def fold(self, values: Tensor, each: Sequence[int]) -> Tensor:
-        """[*batch, *each] to [F, *each]."""
+        """Fold the batch axes into one axis of frames: [*batch, *each] to [F, *each]."""
         return values.movedim(self.axis_order, tuple(range(len(self.axis_order)))).reshape(-1, *each)
 
     def _noise(self, given: Any) -> Tensor:

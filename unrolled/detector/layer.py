@@ -9,7 +9,7 @@ from unrolled.detector.state import State
 
 
 class Layer(nn.Module):
-    """With `Gamp`, `GaussianSlab` and a per-user chain, one pass of the paper's Algorithm 1.
+    """One iteration. With `Gamp`, `GaussianSlab` and a per-user chain, it is the paper's Algorithm 1.
 
     The slab and the chain hold the priors, so all layers share them. For another schedule, override
     `forward` and give the class to `UnrolledDetector` as `layer`.

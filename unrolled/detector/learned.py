@@ -76,7 +76,7 @@ class DampingPower(nn.Module):
         self.raw = nn.Parameter(torch.zeros(1)) if learn else None
 
     def forward(self, like: Tensor) -> Tensor:
-        """[1], with the precision and device of `like`."""
+        """The value as [1], with the precision and device of `like`."""
         raw = like.new_zeros(1) if self.raw is None else self.raw.to(like)
         power = self.MOST * torch.tanh(self.initial + raw)
         return power + self.LEAST * (power.abs() < self.LEAST) * (1 - 2 * (power < 0))
@@ -93,7 +93,7 @@ def power_mean(old: Tensor, new: Tensor, step: Tensor, power: Tensor) -> tuple[T
 
 
 def weighted_step(step: Tensor, weight: Tensor) -> Tensor:
-    """From the old mean, which weighs 1 − s, to the new, which weighs s·weight."""
+    """The step from the old mean, which weighs 1 − s, to the new, which weighs s·weight."""
     step = step.clamp_max(MAX_WEIGHTED_STEP)
     return step * weight / (1 - step + step * weight)
 
@@ -119,7 +119,7 @@ class Correction(nn.Module):
         self.output_weight = nn.Parameter(torch.zeros(self.OUTPUTS, hidden))
 
     def forward(self, features: Tensor, layer_bias: Tensor | None = None) -> Tensor:
-        """[features, ...] to [OUTPUTS, ...], each within ±LIMIT. A layer may add a bias, [hidden]."""
+        """Map [features, ...] to [OUTPUTS, ...], each within ±LIMIT. A layer may add a bias, [hidden]."""
         weight, bias = self.hidden_weight.to(features), self.hidden_bias.to(features)
         bias = bias if layer_bias is None else bias + layer_bias.to(features)
         hidden = (weight @ features.flatten(1)).add_(bias[:, None]).relu_()

@@ -84,7 +84,10 @@ def log_loss(loss: Tensor) -> Tensor:
 
 
 def estimate_loss(mean: Tensor, target: Target) -> Tensor:
-    """For means [D, K, J, F]. The squared error alone would shrink them until more round to silence."""
+    """The loss of means [D, K, J, F].
+
+    The squared error alone would shrink them until more round to silence.
+    """
     if len(mean) == 1:
         mean = torch.cat([mean, torch.zeros_like(mean)])
     if mean.dtype != target.symbols.dtype:  # y may have more digits than the truth
@@ -101,7 +104,7 @@ def surprise_of(log_odds: Tensor, target: Target) -> Tensor:
 
 
 def cross_entropy_loss(log_odds: Tensor, point_logs: Tensor, target: Target) -> Tensor:
-    """For the log odds of activity [K, J, F] and the points' log probabilities if active [Q, K, J, F]."""
+    """The loss of log odds of activity [K, J, F] and of the points' log probabilities [Q, K, J, F]."""
     points = torch.arange(1, len(point_logs) + 1, device=point_logs.device).view(-1, 1, 1, 1)
     of_point = (point_logs * (target.indices == points).to(point_logs)).sum(0)
     surprise = surprise_of(log_odds, target) - of_point

@@ -105,7 +105,7 @@ def at_scale(inputs: Inputs, y: Tensor, matrix: Tensor, scale: Tensor) -> Observ
 
 
 def for_each_frame(values: Tensor, frames: int) -> Tensor:
-    """From one for each matrix, [..., G], to [..., F]."""
+    """Repeat values that are given for each matrix, [..., G], for each frame: [..., F]."""
     return values.tile(frames // values.shape[-1])
 
 
@@ -115,7 +115,7 @@ def is_fused() -> bool:
 
 
 def as_complex(reals: Tensor) -> Tensor:
-    """[D, ...] to complex [...]."""
+    """Join real parts [D, ...] into complex numbers [...]."""
     return torch.complex(reals[0], reals[1] if len(reals) == 2 else torch.zeros_like(reals[0]))
 
 

@@ -30,11 +30,11 @@ def _require_trained_for(detector: Any, layers: int) -> None:
 
 
 def resize(detector: Any, layers: int) -> None:
-    """In place."""
+    """Drop a stack's layers beyond this many, or repeat its last one, in place."""
     require_count("layers", layers)
     _require_trained_for(detector, layers)
-    own = list(detector.layers)
-    detector.layers = nn.ModuleList(own[:layers] + own[-1:] * (layers - len(own)))
+    present = list(detector.layers)
+    detector.layers = nn.ModuleList(present[:layers] + present[-1:] * (layers - len(present)))
     detector.config = replace(detector.config, layers=int(layers))
 
 
@@ -68,11 +68,11 @@ def _take_values(stack: nn.Module, source: Mapping[str, Any], changes: Mapping[s
 
     learned = {name: values for name, values in source.items() if isinstance(values, nn.Parameter)}
     for name, values in stack.named_parameters():
-        alike = [own for path, own in learned.items() if in_any_layer(path) == in_any_layer(name)]
+        alike = [parameter for path, parameter in learned.items() if in_any_layer(path) == in_any_layer(name)]
         kin = [learned[name]] if name in learned else alike or list(learned.values())
         if kin and not is_handed_in(name):
             values.data = values.data.to(kin[0])
-            values.requires_grad_(any(own.requires_grad for own in kin))
+            values.requires_grad_(any(relative.requires_grad for relative in kin))
     kept = [name for name in stack.state_dict() if name in source and not is_handed_in(name)]
     stack.load_state_dict({name: source[name] for name in kept}, strict=False)
 
@@ -86,7 +86,8 @@ def rebuilt(detector: Stack, changes: Mapping[str, Any], may_outgrow: bool = Fal
         if not is_built_in(detector):
             raise InputError(f"this detector has parts of your own that were trained for {depth} layers")
         values = {
-            name.replace(f"layers.{depth - 1}.", f"layers.{layers - 1}."): own for name, own in values.items()
+            name.replace(f"layers.{depth - 1}.", f"layers.{layers - 1}."): tensor
+            for name, tensor in values.items()
         }
     elif set(changes) == {"layers"} and not is_built_in(detector):
         resize(copy, layers)
@@ -104,13 +105,13 @@ def rebuilt(detector: Stack, changes: Mapping[str, Any], may_outgrow: bool = Fal
 
 
 def take_weights(detector: Any, source: nn.Module) -> None:
-    own = {
+    targets = {
         name.replace(".stage.", "."): values
         for name, values in detector.named_parameters(remove_duplicate=False)
     }
     taken: dict[nn.Parameter, Tensor] = {}
     for name, values in source.named_parameters(remove_duplicate=False):
-        place = own.get(name.replace(".stage.", "."))
+        place = targets.get(name.replace(".stage.", "."))
         if (
             place is None
             or place.shape != values.shape

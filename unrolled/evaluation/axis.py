@@ -32,7 +32,7 @@ def _ebn0_of(link: Link) -> float:
 
 
 def usual_resolution(axis: str, values: Sequence[float]) -> float:
-    """To which a search narrows a limit down."""
+    """The resolution to which a search narrows a limit down."""
     if axis.endswith("_db"):
         return 0.1
     is_whole = axis in WHOLE or (

@@ -52,7 +52,7 @@ def add_table(
             [
                 point.detector,
                 f"{point.value:g}",
-                format_rate(rate) + FEW_FRAMES_MARK * point.few_frames,
+                format_rate(rate) + (FEW_FRAMES_MARK if point.few_frames else ""),
                 f"{rate.errors:.10g}",
                 f"{rate.total:.10g}",
             ]

@@ -40,7 +40,7 @@ class Complexity(NamedTuple):
 
 
 def _call(detector: Any, link: Link, batch: Any) -> Callable[[], Any]:
-    """With the side information that a study gives it."""
+    """A call of the detector, with the side information that a study gives it."""
     if isinstance(detector, str):
         return partial(reference_method(detector, link, len(batch.y), Options.sweeps), batch)
     known = link.common_knowledge | {"all_active": link.activity_statistics[0] == 1}

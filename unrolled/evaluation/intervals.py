@@ -22,7 +22,7 @@ class Rate(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """Over the frames, of a ratio's numerator and denominator."""
+    """Sums over the frames of a ratio's numerator and denominator."""
 
     frames: int
     errors: float
@@ -35,7 +35,7 @@ class Sums(NamedTuple):
 
     @property
     def variance(self) -> float:
-        """Of a ratio of sums, from how the frames scatter around it."""
+        """The variance of a ratio of sums, from how the frames scatter around it."""
         direction = np.array([1, -self.estimate])
         scatter = max(float(direction @ self.products @ direction), 0.0)
         return scatter / self.total**2 * self.frames / max(self.frames - 1, 1)
@@ -96,7 +96,7 @@ def rate_of(sums: Sums, interval: Callable[[Sums], tuple[float, float | None]] =
 
 
 def _of_a_small_share(sums: Sums) -> tuple[float, float | None]:
-    """For errors that may exceed their total, once they come near it."""
+    """The interval for errors that may exceed their total, once they come near it."""
     return (of_a_ratio if sums.errors > sums.total / 2 else of_a_share)(sums)
 
 

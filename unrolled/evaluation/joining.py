@@ -112,7 +112,7 @@ def _needs_replay(first: Measurements, second: Measurements) -> bool:
 
 
 def _stored_conflicts(first: Measurements, second: Measurements) -> Iterator[str]:
-    """Where both hold the same value of the axis, their records can be compared as they stand."""
+    """Say how two studies' records differ at the values of the axis that both hold."""
     for ours, theirs in product(first.points, second.points):
         where = f"at {first.axis}={ours.value:g}"
         if ours.value == theirs.value and has_other_frames(ours, theirs):
@@ -143,7 +143,7 @@ def _replayed_conflicts(
 
 
 def conflict(studies: Sequence[Measurements], sources: Sequence[Study]) -> str | None:
-    """In words: how the code that measured these studies differed, if it did.
+    """Say how the code that measured these studies differed, if it did.
 
     Args:
         studies: With settings that `merged` accepts.

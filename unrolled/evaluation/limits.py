@@ -32,7 +32,7 @@ class Limit(NamedTuple):
 
 
 def limit_of(detector: str, curve: Sequence[tuple[float, Rate]], target: float) -> Limit:
-    """It walks from the curve's end with the lower rate to the first miss after a value that meets it."""
+    """Walk from a curve's better end to the first miss after a value that meets the target."""
     rates = sorted(
         ((value, rate) for value, rate in curve if rate.estimate is not None), key=lambda pair: pair[0]
     )

@@ -40,7 +40,7 @@ class Study(NamedTuple):
         return detector
 
     def runs(self, link: Link) -> dict[str, tuple[str, bool]]:
-        """By the name in tables: the detector's label, and whether the decoder is in its loop."""
+        """Each run's detector and whether the decoder is in its loop, by the run's name in tables."""
         feedback, runs = self.options.feedback, {}
         for label in self.labelled:
             name = full_label(label + self.marks[label], self.priors.get(label), link)

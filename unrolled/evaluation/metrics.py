@@ -134,9 +134,11 @@ class Tally:
         self._is_share = dict.fromkeys(self.metrics, True)  # by its counts so far
 
     @classmethod
-    def for_study(cls, link: Link, threshold: Threshold | None = None, own: Iterable[Metric] = ()) -> "Tally":
+    def for_study(
+        cls, link: Link, threshold: Threshold | None = None, users_metrics: Iterable[Metric] = ()
+    ) -> "Tally":
         kind = kind_of(link)
-        return cls([*kind.metrics.values(), *_of_a_study(kind).values(), *own], threshold)
+        return cls([*kind.metrics.values(), *_of_a_study(kind).values(), *users_metrics], threshold)
 
     def add(self, truth: Tensor, decisions: Tensor, mean: Tensor) -> None:
         """Count a batch of symbols. The three tensors are [F, K, J]."""
@@ -199,7 +201,7 @@ class Tally:
         }
 
     def over(self, reference: "Tally") -> paired.Ratio:
-        """Its errors over those of another detector on the same frames."""
+        """The errors over those of another detector on the same frames."""
         ours, theirs = self.blocks()["ser"], reference.blocks()["ser"]
         return paired.paired_ratio(0, ours, self.frames, theirs, reference.frames)
 
@@ -211,8 +213,8 @@ class Tally:
             return self.scores.rate_at(AT_THRESHOLD[metric], self.threshold.position)
         place, interval = list(self.metrics).index(metric), self._interval(metric)
         errors, total = (
-            int(own) if interval != "ratio" and own.is_integer() else own
-            for own in self._sums[place].tolist()
+            int(sums) if interval != "ratio" and sums.is_integer() else sums
+            for sums in self._sums[place].tolist()
         )
         return rate_of(Sums(self.frames, errors, total, self._products[place]), INTERVALS[interval])
 

@@ -99,7 +99,7 @@ def _elementwise(name: str, result: Tensor, is_complex: bool) -> float:
 
 
 def flops_of(operation: Any, arguments: Sequence[Any], options: dict[str, Any], result: Any) -> float | None:
-    """None for an operation that no rule covers."""
+    """The floating-point operations of one of PyTorch's calls, or None if no rule covers it."""
     name = operation.overloadpacket.__name__.strip("_")
     given = [one for one in tree_leaves((arguments, options)) if isinstance(one, Tensor)]
     is_numeric = any(one.is_floating_point() or one.is_complex() for one in given)
@@ -125,7 +125,7 @@ def flops_of(operation: Any, arguments: Sequence[Any], options: dict[str, Any], 
 
 
 class OperationCounter(TorchDispatchMode):
-    """In this thread. `unknown` names the operations that it could not count."""
+    """Counts the operations in this thread. `unknown` names those that it could not count."""
 
     def __init__(self) -> None:
         super().__init__()

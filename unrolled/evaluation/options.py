@@ -49,7 +49,7 @@ def _option(default: Any, stored: str = "if set", **role: Any) -> Any:
 
 
 def _own_metrics(given: Any, deciding: Any, kind: Kind) -> tuple[Metric, ...]:
-    """With the one that ends a point, if that is given as a `Metric`."""
+    """The user's metrics, with the one that ends a point, if that is given as a `Metric`."""
     metrics = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
     metrics += [deciding] if isinstance(deciding, Metric) and deciding not in metrics else []
     taken = {"roc", *metric_names(kind, false_alarm_rate=1)}
@@ -88,7 +88,7 @@ class Options:
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any], link: Link) -> Self:
-        """From `evaluate`'s arguments: checked, plain, and with the defaults that follow the link."""
+        """Options from `evaluate`'s arguments: checked, plain, and with the defaults that follow the link."""
         usual: dict[str, Any] = {"metric": "packet_loss"} if link.packet else {}
         if link.is_recorded:
             usual |= {"target_errors": None, "max_frames": int(link.available("test"))}
@@ -144,7 +144,7 @@ class Options:
         return Budget(self.target_errors, self.max_frames, self.metric, self.target)
 
     def flags(self) -> Iterator[tuple[str, Role]]:
-        """Those that are set."""
+        """The flags that are set."""
         return ((name, role) for name, role in FLAGS.items() if getattr(self, name))
 
     @property
@@ -156,7 +156,7 @@ class Options:
         return {role.asks: True for _, role in self.flags() if role.asks}
 
     def record(self, kind: Kind) -> dict[str, Any]:
-        """For a study's settings."""
+        """The options as a study's settings store them."""
         return {
             name: getattr(self, name)
             for name, role in STORED.items()

@@ -17,7 +17,7 @@ BLOCKS_OF_A_SIZE = 64  # after so many, the size doubles
 
 
 class Ratio(NamedTuple):
-    """At one `value` of the axis: `errors` over `reference_errors`, both on the same `frames`.
+    """A ratio at one `value` of the axis: `errors` over `reference_errors`, both on the same `frames`.
 
     `low` and `high` are its 95% interval. If the reference made no errors, `ratio` and `high` are None.
     """
@@ -37,7 +37,7 @@ def totals_of(metric: str) -> str:
 
 
 def block_of(frames: np.ndarray) -> np.ndarray:
-    """From frames' numbers, counted from 0."""
+    """The block that each frame belongs to, from the frames' numbers counted from 0."""
     doublings = np.maximum(np.frexp(frames // BLOCKS_OF_A_SIZE)[1] - 1, 0)
     return (frames >> doublings) + BLOCKS_OF_A_SIZE * doublings
 
@@ -50,7 +50,7 @@ def first_frame_of(block: int) -> int:
 def added(blocks: np.ndarray, errors: np.ndarray, first_frame: int) -> np.ndarray:
     """The blocks [metrics, B] with the errors [metrics, F] of the next frames."""
     places = block_of(first_frame + np.arange(errors.shape[1]))
-    grown = np.stack([np.bincount(places, own) for own in errors])
+    grown = np.stack([np.bincount(places, counts) for counts in errors])
     grown[:, : blocks.shape[1]] += blocks
     return grown
 
@@ -75,7 +75,7 @@ def _effective_trials(ours: np.ndarray, theirs: np.ndarray) -> float:
 def _interval(ours: np.ndarray, theirs: np.ndarray) -> tuple[float, float | None]:
     """Clopper-Pearson for our share of the errors of both, as odds."""
     trials = _effective_trials(ours, theirs)
-    hits, misses = (trials * own.sum() / (ours + theirs).sum() for own in (ours, theirs))
+    hits, misses = (trials * counts.sum() / (ours + theirs).sum() for counts in (ours, theirs))
     low = special.betaincinv(hits, misses + 1, ALPHA / 2) if hits else 0.0
     above_high = special.betaincinv(misses, hits + 1, ALPHA / 2) if misses else 0.0
     return float(low / (1 - low)), float((1 - above_high) / max(above_high, 1e-300)) if misses else None
@@ -89,7 +89,7 @@ def shared_blocks(frames: int, reference_frames: int) -> int | None:
 def paired_ratio(
     value: float, blocks: Sequence[float], frames: int, reference: Sequence[float], reference_frames: int
 ) -> Ratio:
-    """Where one has run more frames than the other, on the whole blocks that both have."""
+    """The ratio of two detectors' errors, on the whole blocks of frames that both have run."""
     if (shared := shared_blocks(frames, reference_frames)) is not None:
         blocks, reference, frames = blocks[:shared], reference[:shared], first_frame_of(shared)
     errors, reference_errors = sum(blocks), sum(reference)

@@ -121,7 +121,7 @@ def _doubts_of_its_points(detector: Any, link: Link) -> Iterator[str]:
 
 
 def unaffected(detectors: Mapping[str, Any], options: Options, link: Link) -> dict[str, list[str]]:
-    """By flag, the labels that run just as they would without it. It must not be recorded for those."""
+    """The labels that run just as they would without a flag, by flag. It must not be recorded for those."""
     references = [label for label, detector in detectors.items() if isinstance(detector, str)]
     found: dict[str, list[str]] = {}
     for flag, role in options.flags():

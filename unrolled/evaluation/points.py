@@ -93,7 +93,7 @@ def _have_same_totals(point: Point, reference: Point, metric: str) -> bool:
     ours, theirs = point.rates[metric].total, reference.rates[metric].total
     if point.frames == reference.frames:
         return math.isclose(ours, theirs, rel_tol=1e-5)
-    blocks = [(own.blocks or {}).get(totals_of(metric)) for own in (point, reference)]
+    blocks = [(measured.blocks or {}).get(totals_of(metric)) for measured in (point, reference)]
     if blocks[0] and blocks[1]:
         shared = shared_blocks(point.frames, reference.frames)
         return math.isclose(sum(blocks[0][:shared]), sum(blocks[1][:shared]), rel_tol=1e-5)
@@ -105,7 +105,7 @@ def _have_same_totals(point: Point, reference: Point, metric: str) -> bool:
 
 
 def ratio_of(point: Point, reference: Point, metric: str) -> Ratio:
-    """Without an interval if an earlier release measured either."""
+    """A point's errors over a reference's, without an interval if an earlier release measured either."""
     ours, theirs = point.rates[metric], reference.rates[metric]
     is_same_count = point.frames == reference.frames
     if not _have_same_totals(point, reference, metric):
@@ -149,14 +149,14 @@ class Measurements:
 
     @property
     def payload(self) -> str | None:
-        """None for known channels."""
+        """The link's payload, or None for known channels."""
         return self.settings["scenario"].get("payload")
 
     @property
     def metrics(self) -> dict[str, str]:
         """What each point holds, and its name in tables and figures. An earlier release measured fewer."""
         names = metric_names(stored_kind(self.settings), self.settings.get("false_alarm_rate"))
-        names |= {name: own["label"] for name, own in self.settings.get(OWN_METRICS, {}).items()}
+        names |= {name: metric["label"] for name, metric in self.settings.get(OWN_METRICS, {}).items()}
         return {
             metric: name
             for metric, name in names.items()
@@ -186,11 +186,11 @@ class Measurements:
 
     @property
     def paired_metrics(self) -> list[str]:
-        """Those that are counted frame by frame. The rest are read off the ROC of all frames."""
+        """The metrics that are counted frame by frame. The rest are read off the ROC of all frames."""
         return [metric for metric in self.metrics if metric not in (EER, *AT_THRESHOLD)]
 
     def pairs(self, detector: str, reference: str) -> list[tuple[Point, Point]]:
-        """Their points, at each value of the axis that both have."""
+        """Two detectors' points, at each value of the axis that both have."""
         ours, theirs = (self.curves()[self.full_label(label)] for label in (detector, reference))
         return [(point, other) for point in ours for other in theirs if point.value == other.value]
 
@@ -211,17 +211,17 @@ class Measurements:
         return [ratio_of(*pair, metric) for pair in pairs]
 
     def full_label(self, label: str) -> str:
-        """With what the detector was given, if the label lacks that."""
+        """A label with what the detector was given, if the label lacks that."""
         measured = list(dict.fromkeys(point.detector for point in self.points))
         fitting = (
-            [label] if label in measured else [own for own in measured if self.given_label(own) == label]
+            [label] if label in measured else [full for full in measured if self.given_label(full) == label]
         )
         if not fitting:
             raise InputError(f"no detector is called {label!r}; the results have {', '.join(measured)}")
         return fitting[0]
 
     def given_label(self, label: str) -> str:
-        """Without what the detector was given."""
+        """A label without what the detector was given."""
         fitting = [given for given in self.settings["detectors"] if f"{label} (".startswith(f"{given} (")]
         return max(fitting, key=len, default=label)
 
@@ -238,11 +238,11 @@ class Measurements:
 
     @property
     def unedited_fingerprints(self) -> dict[str, str]:
-        """By label. That of a bound is its name."""
+        """The detectors' fingerprints by label. That of a bound is its name."""
         return {label: without_edit(fingerprint) for label, fingerprint in self.settings["detectors"].items()}
 
     def sampler_starts(self) -> dict[str, str]:
-        """From each label of the sampler to that of its cold start."""
+        """A mapping from each label of the sampler to that of its cold start."""
         known = self.unedited_fingerprints
         pairs = {label: f"{label}-cold" for label in known if known[label] == OPTIMAL}
         return {warm: cold for warm, cold in pairs.items() if known.get(cold) == OPTIMAL_COLD}
@@ -266,7 +266,7 @@ class Measurements:
                 yield f"{label} at {self.axis}={where}", (causes, sum(point.frames for point in shown))
 
     def unmet_requests(self) -> Iterator[str]:
-        """Where the frames cannot give the threshold or the limit that the study asked for."""
+        """Say where the frames cannot give the threshold or the limit that the study asked for."""
         curves, metric = self.curves(), self.settings.get("metric", "ser")
         for label, points in curves.items() if "false_alarm_rate" in self.settings else ():
             if values := ", ".join(f"{point.value:g}" for point in points if point.threshold is None):

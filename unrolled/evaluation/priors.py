@@ -34,7 +34,10 @@ def _knowledge(given: Any) -> Knowledge | None:
 
 
 def assign(prior: PriorLike, labelled: Mapping[str, DetectorLike], scenario: Link) -> dict[str, Knowledge]:
-    """By label: one prior goes to every detector that takes one, and a mapping to those that it names."""
+    """The prior of each label.
+
+    One prior goes to every detector that takes one, and a mapping to those that it names.
+    """
     if prior is None:
         return {}
     able = [label for label, given in labelled.items() if Adapter(resolve(given, scenario)).uses("prior")]
@@ -50,7 +53,7 @@ def assign(prior: PriorLike, labelled: Mapping[str, DetectorLike], scenario: Lin
 
 
 def record(known: Knowledge) -> Any:
-    """As plain values."""
+    """The priors as plain values."""
     if isinstance(known, str):
         return known
     return {name: list(share) if isinstance(share, tuple) else share for name, share in asdict(known).items()}

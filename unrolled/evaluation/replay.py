@@ -47,7 +47,7 @@ class Move(NamedTuple):
 
 
 def comparable(point: Point, stored: Point, frames: int) -> dict[str, Tensor]:
-    """By name: what a point says of its first frames, as far as the `stored` point says the same.
+    """What a point says of its first frames, by name, as far as the `stored` point says the same.
 
     That is each metric's errors in blocks of frames, and the sums in the witness. A point from before the
     blocks has only the totals of all its frames.
@@ -170,13 +170,16 @@ class _Rerun:
         return max(self.frames, self.threshold_frames)
 
     def first_length(self, study_frames: int) -> int:
-        """Without blocks only a whole point tells a small difference, so it may take a tenth of the study."""
+        """The frames of the first look.
+
+        Without blocks only a whole point tells a small difference, so it may take a tenth of the study.
+        """
         if self.has_blocks:
             return min(MOST_FRAMES, max(FEWEST_FRAMES, FIRST_ENTRIES // self.entries))
         return max(batch_size(self.link), study_frames // 10)
 
     def _methods(self, names: Sequence[str], frames: int) -> dict[str, Method]:
-        """By their stored names, which may have lacked or had the mark of an edit."""
+        """The detectors by their stored names, which may have lacked or had the mark of an edit."""
         runs = {name.replace(EDITED, ""): run for name, run in self.study.runs(self.link).items()}
         methods = {}
         for name in names:

@@ -97,15 +97,15 @@ def print_results(results: Measurements, reference: str | None = None) -> None:
         return [
             *(f"{point.value:g}", format_noise(point.noise_var), point.detector, f"{point.frames:,}"),
             ranges.get((point.detector, point.value))
-            or format_rate(point.ser) + FEW_FRAMES_MARK * point.few_frames,
+            or format_rate(point.ser) + (FEW_FRAMES_MARK if point.few_frames else ""),
             f"{point.ser.errors}",
-            *(cell(point.rates[metric], metric) for metric in list(own)[1:]),
+            *(cell(point.rates[metric], metric) for metric in list(kind_labels)[1:]),
             "" if point.suspect is None else f"{point.suspect:,}",
             "" if point.expected_errors is None else f"{point.expected_errors:.0f}",
         ]
 
-    own = stored_kind(results.settings).labels
-    first, *others = own.values()
+    kind_labels = stored_kind(results.settings).labels
+    first, *others = kind_labels.values()
     header = [
         results.axis,
         "σ²",
@@ -121,7 +121,7 @@ def print_results(results: Measurements, reference: str | None = None) -> None:
         "Counts of errors are in parentheses; < marks a 95% upper limit.", header, map(cells, results.points)
     )
     _print_other_rates(
-        results, {metric: name for metric, name in results.metrics.items() if metric not in own}
+        results, {metric: name for metric, name in results.metrics.items() if metric not in kind_labels}
     )
     if reference is not None:
         _print_ratios(results, reference)

@@ -38,7 +38,7 @@ class Results(Measurements):
     _source: Study | None = None  # the link and the detectors, if this process measured it
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without the `_source`, since a user's detector may not bear a copy or a pickle."""
+        """The state without the `_source`, since a user's detector may not bear a copy or a pickle."""
         return {"settings": self.settings, "points": self.points}
 
     def rows(self) -> list[dict[str, Any]]:
@@ -114,7 +114,7 @@ class Results(Measurements):
         return figure
 
     def _curves(self, metric: str, reference: str | None, **options: Any) -> tuple[list["Curve"], str]:
-        """And the name of what they show."""
+        """The curves, and the name of what they show."""
         from unrolled.evaluation.curves import curves_of, ratio_curves
 
         require_choice("metric", metric, self.figures)
@@ -152,7 +152,7 @@ class Results(Measurements):
         self._save_tables(as_path(folder))
 
     def _save_tables(self, folder: Path) -> None:
-        """One that these results do not have is removed, or it would pass for theirs."""
+        """Write the CSV files. One that these results do not have is removed, or it would pass for theirs."""
         tables = {
             "results.csv": self.rows(),
             "roc.csv": self.roc_rows() if "roc" in self.figures else None,
@@ -189,7 +189,7 @@ class Results(Measurements):
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "Results":
-        """From a results.json or its folder. A folder of such folders, as `reproduce` writes, is `joined`."""
+        """Read a results.json or its folder. A folder of such folders, as `reproduce` writes, is `joined`."""
         path = as_path(path)
         if path.is_file():
             return cls._read_file(path)

@@ -40,7 +40,7 @@ class Threshold(NamedTuple):
 
 
 def moments_plainly(is_active: np.ndarray, activity: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-    """From two arrays [F, decisions] to [side, 3, T + 2]. The kernel does the same.
+    """Count two arrays [F, decisions] into moments [side, 3, T + 2]. The kernel does the same.
 
     The sides are the silent users' false alarms and the active users' misses. At each of the T `bounds`, and
     below and above them all, it gives the sums over the frames of these errors, of their squares, and of
@@ -94,7 +94,7 @@ class RocTally:
         )
 
     def _intervals(self, side: int) -> np.ndarray:
-        """At every position, [positions, 2]. Many have the same counts."""
+        """The intervals at every position, [positions, 2]. Many have the same counts."""
         _, places, kinds = np.unique(self._moments[side], axis=1, return_index=True, return_inverse=True)
         return np.array([self._rate(side, place)[1:3] for place in places])[kinds.ravel()]
 
@@ -119,7 +119,7 @@ class RocTally:
         return Threshold(position, float(np.interp(position - 1, np.arange(len(THRESHOLDS)), THRESHOLDS)))
 
     def equal_error_rate(self) -> Rate:
-        """Where the two rates cross, with the misses there as its errors.
+        """The rate where the two rates cross, with the misses there as its errors.
 
         Its interval is where their intervals' lower ends cross, and their upper ends.
         """

@@ -50,7 +50,7 @@ def format_count(rate: Rate, few_frames: bool) -> str:
 
 
 def format_ratio(ratio: float | None, low: float | None, high: float | None) -> str:
-    """With a third decimal where two would not tell the interval's ends apart from it."""
+    """A ratio, with a third decimal where two would not tell the interval's ends apart from it."""
     if ratio is None:
         return f"> {low:.2f}" if low else "n/a"
     if low is None or high is None:
@@ -69,7 +69,7 @@ def format_noise(noise_var: float | None) -> str:
 
 
 def format_range(*rates: Rate) -> str:
-    """For a rate that is only known to lie between others."""
+    """The text of a rate that is only known to lie between others."""
     low, *_, high = sorted(rate.estimate or 0.0 for rate in rates)
     return f"{scientific(low) if low else 0} to {scientific(high)}"
 

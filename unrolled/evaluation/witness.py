@@ -17,7 +17,7 @@ Witness = dict[str, list[float]]
 
 
 def _weighted_sums(values: Tensor, frames: int) -> list[float]:
-    """[F or 1, ...] to a number for each of the first frames. Each entry has a weight of its own."""
+    """Reduce [F or 1, ...] to a number for each of the first frames. Each entry has a weight of its own."""
     values = values[:frames].detach().cpu().to(torch.complex128).resolve_conj()
     entries = torch.view_as_real(values).reshape(len(values), -1)
     weights = torch.arange(entries.shape[1], dtype=torch.float64).square().cos()

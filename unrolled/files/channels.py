@@ -16,7 +16,10 @@ from unrolled.link.channels.recorded import ChannelSet
 def choose_layout(
     variable: Variable, axis: str, parts: str | None, where: str, option: str, transposed: bool = False
 ) -> tuple[Layout, list[str]]:
-    """With no y to fit, the format's order of axes decides, and a plain reading comes first."""
+    """Choose a variable's layout.
+
+    With no y to fit, the format's order of axes decides, and a plain reading comes first.
+    """
 
     def is_set_of_matrices(layout: Layout) -> bool:
         axes = layout.axes(variable.shape)

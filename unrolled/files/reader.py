@@ -61,7 +61,7 @@ def describe_binary(path: Path) -> str:
 
 
 def _encoding(head: bytes) -> str | None:
-    """None for a file that is no text."""
+    """A text file's encoding, or None for a file that is no text."""
     for mark, encoding in MARKS:
         if head.startswith(mark):
             return encoding

@@ -62,7 +62,7 @@ class Kind:
 
     @property
     def references(self) -> Mapping[str, Any]:
-        """By name: the baselines and bounds that are given the whole frames, like a `Reference`."""
+        """The baselines and bounds that are given the whole frames, like a `Reference`, by name."""
         return {
             name: entry.references[self.name]
             for name, entry in ENTRIES.items()
@@ -71,11 +71,11 @@ class Kind:
 
     @cached_property
     def labels(self) -> dict[str, str]:
-        """Of its metrics, by name."""
+        """The labels of its metrics, by name."""
         return {name: metric.label for name, metric in self.metrics.items()}
 
     def with_pilots(self, pilots: Mapping[int, complex]) -> "Kind":
-        """For frames whose pilots lie in these slots."""
+        """This kind, for frames whose pilots lie in these slots."""
         return self
 
     def default_detectors(self, link: Link) -> list[str] | None:
@@ -83,7 +83,10 @@ class Kind:
         return None
 
     def advice_for(self, detector: Any, others: Collection[str] = ()) -> str:
-        """After this module, or the detector of this name, has diverged. The user runs the `others` too."""
+        """What to try after this module, or the detector of this name, has diverged.
+
+        The user runs the `others` too.
+        """
         return self.advice
 
     def obstacle(self, name: str, link: Link) -> str | None:
@@ -112,7 +115,7 @@ class Kind:
         return count_errors(*map(self.scored, (frames.symbols, estimate.symbols, mean)))
 
     def roc_scores(self, frames: Any, estimate: Estimate) -> tuple[Tensor, Tensor]:
-        """With `has_roc`: whether each user is active, and the probability that it is, both [F, ...]."""
+        """Whether each user is active, and the probability that it is, both [F, ...]. It needs `has_roc`."""
         raise NotImplementedError
 
     def analytic(self, link: Link, **depth: int) -> nn.Module:
@@ -120,14 +123,14 @@ class Kind:
         raise NotImplementedError
 
     def loss(self, output: Any, frames: Any, constellation: Constellation) -> Tensor:
-        """Of what a user's module returned, a scalar."""
+        """The loss of what a user's module returned, a scalar."""
         mean = estimate_of(output)
         require_shape(mean, frames.symbols.shape)
         real_and_imaginary = torch.view_as_real(mean.to(frames.symbols.dtype).resolve_conj()).transpose(0, -1)
         return estimate_loss(real_and_imaginary, Target.of(frames, constellation))
 
     def link(self, **settings: Any) -> Link:
-        """One of this kind, from the keys of a `scenario` config."""
+        """A link of this kind, from the keys of a `scenario` config."""
         raise NotImplementedError
 
     def odd_sizes(self, link: Link) -> list[dict[str, int]]:

@@ -27,7 +27,10 @@ def _of_marginals(marginals: Tensor, link: Scenario) -> Estimate:
 
 
 def optimal(batch: Frames, link: Scenario, frames: int, sweeps: int, is_cold: bool = False) -> Estimate:
-    """Its lists, and its cold start, come from a detector that knows nothing of the truth."""
+    """The sampler's estimate.
+
+    Its lists and its cold start come from a detector that knows nothing of the truth.
+    """
     if link.users <= MAX_LISTED_USERS:
         starter = load(RECOMMENDED.get(str(link.modulation), "ep-qpsk"), link.modulation).altered(last="list")
     else:

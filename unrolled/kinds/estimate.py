@@ -49,7 +49,7 @@ class SelfReport(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """Its fields are named as those of a `Detection`."""
+    """What a detector found, in fields that are named as those of a `Detection`."""
 
     symbols: Tensor  # [F, K, J]
     mean: Tensor | None = None  # [F, K, J]
@@ -103,12 +103,15 @@ def _compiled_counters() -> dict[str, Callable[..., np.ndarray]]:
 
 
 def compiled_counter(name: str, symbols: int) -> Callable[..., np.ndarray] | None:
-    """One of `kernels.counting`, if it runs here and so many symbols repay loading it."""
+    """A counter from `kernels.counting`, if it runs here and so many symbols repay loading it."""
     return _compiled_counters().get(name) if symbols >= WORTH_COMPILING else None
 
 
 def count_errors(truth: Tensor, decisions: Tensor, mean: Tensor) -> dict[str, np.ndarray]:
-    """From three times [F, K, J] to each frame's numerator and denominator, [2, F], for each of `METRICS`."""
+    """Count each frame's numerator and denominator, [2, F], for each of `METRICS`.
+
+    The inputs are [F, K, J].
+    """
     arrays = (
         t.detach().to("cpu", torch.complex64).resolve_conj().contiguous().numpy()
         for t in (truth, decisions, mean)
@@ -123,7 +126,7 @@ def _count_symbols(outcome: Outcome) -> Mapping[str, np.ndarray]:
 
 
 def of_symbols(name: str, label: str, interval: str = "share") -> Metric:
-    """One of those that a `Kind` counts."""
+    """A metric that a `Kind` counts."""
     return SharedMetric(name, _count_symbols, label, interval)
 
 

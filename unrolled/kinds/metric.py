@@ -98,7 +98,7 @@ class Metric:
 
 
 class SharedMetric(Metric):
-    """One of several that its `function` counts in one pass: from an `Outcome` to [2, F] by name."""
+    """A metric whose `function` counts several in one pass: from an `Outcome` to [2, F] by name."""
 
     def count(self, outcome: Outcome) -> np.ndarray:
         if self.function not in outcome.counted:

@@ -110,7 +110,7 @@ def _detect(y: Tensor, h: Tensor, noise_var: Tensor, is_known: Tensor, link: Lin
 
 
 def _stacked(frames: FadingFrames, link: Link, response: Tensor) -> tuple[Tensor, Tensor]:
-    """In the data slots: y and h for `_detect`, from the fading `response` [F, M, N or 1, K, J or 1]."""
+    """The data slots' y and h for `_detect`, from the fading `response` [F, M, N or 1, K, J or 1]."""
     response, codes = (
         values[..., link.data_slots] if values.shape[-1] > 1 else values
         for values in (response, by_chip_and_slot(frames.codes))
@@ -119,7 +119,7 @@ def _stacked(frames: FadingFrames, link: Link, response: Tensor) -> tuple[Tensor
 
 
 def _in_whole_frames(found: Estimate, activity: Tensor, response: Tensor, link: Link) -> Estimate:
-    """From the data slots' result, each user's `activity` [F, K, 1], and the `response` in all slots."""
+    """An estimate from the data slots' result, each user's `activity` [F, K, 1], and the whole `response`."""
     symbols, llr = link.symbols_of((activity > 0.5).long().expand(-1, -1, link.slots)), None
     symbols[..., link.data_slots] = found.symbols
     if found.llr is not None:
@@ -132,7 +132,7 @@ def _in_whole_frames(found: Estimate, activity: Tensor, response: Tensor, link: 
 def _detect_data(
     frames: FadingFrames, link: Link, response: Tensor, noise_var: Tensor, prior: Prior
 ) -> Estimate:
-    """With the antennas stacked, as if the fading `response` were exact."""
+    """Detect the data with the antennas stacked, as if the fading `response` were exact."""
     y, h = _stacked(frames, link, response)
     found = _detect(y, h, noise_var, h.any(1).any(-1), link, prior)
     assert found.activity is not None
@@ -143,7 +143,10 @@ def _detect_data(
 
 
 def _detect_packets(frames: FadingFrames, link: Link, response: Tensor) -> Estimate:
-    """Likewise, with the decoder in the loop. Without that, a receiver that has it would beat the bound."""
+    """Detect the data with the decoder in the loop.
+
+    Without that, a receiver that has it would beat the bound.
+    """
     (y, h), packet = _stacked(frames, link, response), link.packet
     assert packet is not None
     matrices = h.shape[-1]
@@ -178,7 +181,7 @@ def _detect_packets(frames: FadingFrames, link: Link, response: Tensor) -> Estim
 def _detect_with_estimates(
     frames: FadingFrames, link: Link, activity: Tensor, mean: Tensor, variance: Tensor
 ) -> Estimate:
-    """From the pilots' `activity` and `variance` [F, K], and their posterior `mean`, a response."""
+    """Detect the data, given the pilots' `activity` and `variance` [F, K] and their `mean`, a response."""
     if_active = mean * ((activity > CANDIDATE) / activity.clamp_min(CANDIDATE))[:, None, None, :, None]
     # What the estimates miss is noise to the data detector.
     missed = (variance[:, None] * squared(frames.codes)).sum(2).mean(1)

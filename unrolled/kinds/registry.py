@@ -15,7 +15,10 @@ KINDS = {kind.name: kind for kind in (Known(), Pilots(), Data())}
 
 
 def kind_of(subject: Any) -> Kind:
-    """Of a link or a detector. A user's module may also say by its `payload`, or by how it was trained."""
+    """The kind of a link or a detector.
+
+    A user's module may also say by its `payload`, or by how it was trained.
+    """
     trained_on = getattr(subject, "training_record", {}).get("scenario", {})
     given = getattr(subject, "link_kind", None) or getattr(
         subject, "payload", trained_on.get("payload", KNOWN)
@@ -29,12 +32,12 @@ def kind_of(subject: Any) -> Kind:
 def kind_record(kind: Kind) -> dict[str, Any]:
     """What a study stores, so that its files open where the kind's code is not at hand."""
     packets = {"has_packets": True} if kind.has_packets else {}
-    own = {"metrics": kind.labels, "has_roc": kind.has_roc, **packets}
-    return {} if kind.name in KINDS else {"kind": own}
+    record = {"metrics": kind.labels, "has_roc": kind.has_roc, **packets}
+    return {} if kind.name in KINDS else {"kind": record}
 
 
 def stored_kind(settings: Mapping[str, Any]) -> Kind:
-    """From a study's settings."""
+    """The kind of link, from a study's settings."""
     if "kind" not in settings:
         return KINDS[settings["scenario"].get("payload", KNOWN)]
     kind = Kind()
@@ -46,5 +49,5 @@ def stored_kind(settings: Mapping[str, Any]) -> Kind:
 def require_suited(name: str, detector: Any, link: Any) -> None:
     """A module without a `link_kind` may serve any link."""
     module, wanted = unwrapped(detector), kind_of(link)
-    if hasattr(module, "link_kind") and (own := kind_of(module)).name not in wanted.takes:
-        raise InputError(f"{name} is for {own.purpose}, but the link has {wanted.purpose}")
+    if hasattr(module, "link_kind") and (meant_for := kind_of(module)).name not in wanted.takes:
+        raise InputError(f"{name} is for {meant_for.purpose}, but the link has {wanted.purpose}")

@@ -45,7 +45,10 @@ def _estimated(estimate: Estimate, shape: list[int]) -> Iterator[Tensor]:
 
 
 def _energy(values: Tensor) -> float:
-    """Of [M, N or 1, K, J or 1], as a mean over chips and slots. Path loss may underflow float32."""
+    """The energy of [M, N or 1, K, J or 1], as a mean over chips and slots.
+
+    Path loss may underflow float32.
+    """
     norm = torch.linalg.vector_norm(torch.view_as_real(values.resolve_conj()), dtype=torch.float64)
     return float(norm) ** 2 / (values.shape[1] * values.shape[3])
 
@@ -133,7 +136,8 @@ class Pilots(Unknown):
     metrics = METRICS | by_name(of_symbols("ser", "activity error rate"), CHANNEL_NMSE)
 
     def default_detectors(self, link: Link) -> list[str]:
-        return ["mmv-amp", "covariance-ml", "pilot", *["ofdm-pilot"] * _varies(link), "oracle-lmmse"]
+        ours = ["pilot", "ofdm-pilot"] if _varies(link) else ["pilot"]
+        return ["mmv-amp", "covariance-ml", *ours, "oracle-lmmse"]
 
     def estimate(self, output: Any, y: Any, matrix: Any, constellation: Constellation) -> Estimate:
         """Decisions follow the `activity`."""

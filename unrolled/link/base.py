@@ -108,7 +108,9 @@ class Link:
     def learnable(self) -> dict[str, nn.Module]:
         """What `train` learns of it, by role: pieces with parameters, and a channel prior unless frozen."""
         prior = getattr(self, "channel_prior", None)
-        is_learned = isinstance(prior, nn.Module) and any(own.requires_grad for own in prior.parameters())
+        is_learned = isinstance(prior, nn.Module) and any(
+            parameter.requires_grad for parameter in prior.parameters()
+        )
         return {"channel_prior": prior} if is_learned else {}  # type: ignore[dict-item]
 
     @property
@@ -152,7 +154,7 @@ class Link:
         raise NotImplementedError
 
     def symbols_of(self, indices: Tensor) -> Tensor:
-        """From places in the alphabet, [F, K, J], with the pilots' own symbols in their slots."""
+        """The symbols at these places in the alphabet, [F, K, J], with the pilots' own in their slots."""
         symbols, slots = self.constellation.alphabet().take(indices), list(self.pilots)
         symbols[..., slots] = (indices[..., slots] > 0) * symbols.new_tensor(list(self.pilots.values()))
         return symbols

@@ -128,7 +128,9 @@ class FrameSet(Link):
             "symbols": [[self.users, self.slots]],
             "noise_var": [[]],
             **{name: [[sizes[axis] for axis in USES[name].axes]] for name in POWERS},
-            "codes": [[self.slots] * self.codes_by_slot + [self.chips, self.users]],
+            "codes": [
+                [self.slots, self.chips, self.users] if self.codes_by_slot else [self.chips, self.users]
+            ],
             "bits": [[self.users, self.packet.bits if self.packet else 0]],
             "channel": [
                 fading,
@@ -147,7 +149,10 @@ class FrameSet(Link):
                 )
 
     def _read_format(self, modulation: ConstellationLike | None) -> None:
-        """From frames all through the set. Each batch is then held to what they showed."""
+        """Find the kind of link and the modulation from frames all through the set.
+
+        Each batch is then held to what they showed.
+        """
         symbols = self._arrays.fetch(_spread_over(self._frames), ["symbols"])["symbols"]
         is_pilots = bool(((symbols == 0) | (symbols == 1)).all())
         self.link_kind = (
@@ -226,7 +231,7 @@ class FrameSet(Link):
         return frames
 
     def _payloads(self, indices: Tensor, given: Tensor | None, chosen: Sequence[int]) -> Tensor:
-        """[F, K, bits], which must encode to the symbols."""
+        """The payloads [F, K, bits], which must encode to the symbols."""
         assert self.packet is not None
         data = indices[..., self.data_slots]
         is_sent, words = data.any(-1), self.constellation.bits_of_indices(data).flatten(2)
@@ -387,7 +392,7 @@ class FrameSet(Link):
 
     @cached_property
     def digest(self) -> str:
-        """Of all the frames, whichever of them this set is."""
+        """A digest of all the frames, whichever of them this set is."""
         hashed = hashlib.sha256()
         for some in self._in_steps(range(self._arrays.total)):
             for _, values in sorted(some.items()):

@@ -122,7 +122,7 @@ class FadingFrames(_Entries):
 
     @property
     def whole_fading(self) -> Tensor:
-        """On every chip and in every slot, of silent users too: [F, M, N or 1, K, J or 1]."""
+        """The fading on every chip and in every slot, of silent users too: [F, M, N or 1, K, J or 1]."""
         response: Tensor | None = getattr(self, "response", None)
         return as_response(self.fading) if response is None else response
 
@@ -133,7 +133,7 @@ class FadingFrames(_Entries):
 
 
 def as_response(fading: Tensor) -> Tensor:
-    """From [F, M, K], [F, M, K, J] or [F, M, N, K, J] to [F, M, N or 1, K, J or 1]."""
+    """Reshape fading from [F, M, K], [F, M, K, J] or [F, M, N, K, J] to [F, M, N or 1, K, J or 1]."""
     fading = fading[..., None] if fading.ndim == 3 else fading
     return fading[:, :, None] if fading.ndim == 4 else fading
 
@@ -144,7 +144,7 @@ def with_details(means: FadingFrames, response: Tensor, **powers: Tensor | None)
 
 
 def joined(batches: Sequence[Any]) -> Any:
-    """Their frames as one batch. A matrix that all frames share stays shared."""
+    """Join batches of frames into one. A matrix that all frames share stays shared."""
 
     def entry(values: Sequence[Tensor | None]) -> Tensor | None:
         if (first := values[0]) is None or len(values) == 1:

@@ -55,7 +55,7 @@ class Prior:
 
     @property
     def lengths(self) -> list[int]:
-        """Of the statistics that are given for each user."""
+        """The lengths of the statistics that are given for each user."""
         return [len(share) for share in (self.p_active, self.p_off) if isinstance(share, tuple)]
 
     def require_users(self, users: int) -> None:

@@ -18,5 +18,5 @@ def batch_generator(seed: int, stream: str, index: int) -> torch.Generator:
 
 
 def uniform(shape: tuple[int, ...], generator: torch.Generator) -> torch.Tensor:
-    """In float32 whatever the default dtype, since another would draw other numbers from the same seed."""
+    """Uniform numbers, always in float32, since another dtype would draw other numbers from the same seed."""
     return torch.rand(shape, generator=generator, dtype=torch.float32)

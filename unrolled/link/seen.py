@@ -11,7 +11,7 @@ MAX_MARKS = 4096  # of more, the smallest are kept, which are a random sample
 
 
 def seen_record(links: Iterable[Link], earlier: Mapping[str, Any]) -> dict[str, Any]:
-    """For training on these links, after the run with the `earlier` record."""
+    """The record for training on these links, after the run with the `earlier` record."""
     marks = sorted({mark for link in links for mark in link.marks("train", "validation")})
     this_run = [{"frames": len(marks), "marks": marks[:MAX_MARKS]}] if marks else []
     runs = [*(run for run in earlier.get(SEEN, []) if run not in this_run), *this_run]

@@ -48,18 +48,18 @@ class SideInformation:
 
     @classmethod
     def of(cls, known: Mapping[str, Any], frames: Any = None) -> Self:
-        """From a link's `common_knowledge`, and what some of its frames hold."""
+        """Side information from a link's `common_knowledge`, and what some of its frames hold."""
         given = {**known, **getattr(frames, "side_information", {})}
         given |= {name: getattr(frames, name) for name in POWERS if hasattr(frames, name)}
         return cls(**{name: given.pop(name) for name in USES if name in given}, others=given)
 
     def arguments(self) -> dict[str, Any]:
-        """Those that are set, by name."""
+        """The entries that are set, by name."""
         given = {name: getattr(self, name) for name in USES} | dict(self.others)
         return {name: value for name, value in given.items() if value is not None and value is not False}
 
     def by_frame(self, change: Callable[[Any], Any]) -> Self:
-        """With a change to each array that has the frames on its first axis."""
+        """A copy with a change to each array that has the frames on its first axis."""
         arrays = ((name, getattr(self, name)) for name, use in USES.items() if use.axes)
         return replace(self, **{name: change(values) for name, values in arrays if values is not None})
 

@@ -61,7 +61,7 @@ class Curve(NamedTuple):
 
 
 def as_text(text: str) -> str:
-    """So that Matplotlib does not read it as mathematics."""
+    """Escape a text, so that Matplotlib does not read it as mathematics."""
     return text.replace("$", r"\$")
 
 
@@ -81,11 +81,11 @@ def _line_settings(curve: Curve) -> dict[str, Any]:
 
 
 def _draw_band(axes: Axes, curve: Curve, metric: str) -> Artist:
-    """From the lowest to the highest of its repeats, or of the sampler's two starts."""
+    """Shade from the lowest to the highest of a curve's repeats, or of the sampler's two starts."""
     values, colour = [point.value for point in curve.points], curve.style.colour
     by_value = zip(*(curve.repeats or (curve.points, curve.cold or ())), strict=True)
     rates = [[point.rates[metric].estimate or BELOW_THE_AXIS for point in points] for points in by_value]
-    ends = [(min(own), max(own)) for own in rates]
+    ends = [(min(at_value), max(at_value)) for at_value in rates]
     axes.update_datalim(
         [(x, y) for x, pair in zip(values, ends, strict=True) for y in pair if y > BELOW_THE_AXIS]
     )
@@ -138,7 +138,7 @@ def draw_rates(axes: Axes, curves: Sequence[Curve], axis: str, metric: str, name
 
 
 def with_plain_ticks(axis: Axis) -> None:
-    """For a log axis that may span too little for powers of ten."""
+    """Set plain ticks for a log axis that may span too little for powers of ten."""
     low, high = axis.get_view_interval()
     by_decade = LogLocator(subs=(1, 2, 5) if high < WIDE * low else (1,))
     axis.set_major_locator(MaxNLocator(4) if high < NARROW * low or low <= 0 else by_decade)
@@ -162,7 +162,10 @@ def legend_of(
 
 
 def add_legend(axes: Axes, artists: Sequence[Artist]) -> None:
-    """Of all that the axes hold. On its own, Matplotlib would skip a label that starts with an underscore."""
+    """Add a legend of all that the axes hold.
+
+    On its own, Matplotlib would skip a label that starts with an underscore.
+    """
     handles = list(dict.fromkeys([*axes.get_legend_handles_labels()[0], *artists]))
     legend_of(axes, handles, [str(handle.get_label()) for handle in handles])
 
@@ -185,9 +188,13 @@ def draw_roc(axes: Axes, curves: Sequence[Curve], value: float) -> list[Artist]:
         if not counts:
             settings["label"] += ": errors of one kind only" if roc.fewest_errors else NO_ERRORS
         artists += axes.plot(false_alarms, missed, **settings, markevery=[])
-        own = point.rates["false_alarm"].estimate, point.rates["missed"].estimate
-        if own[0] and own[1]:
+        decision = point.rates["false_alarm"].estimate, point.rates["missed"].estimate
+        if decision[0] and decision[1]:
             axes.plot(
-                own[0], own[1], color=curve.style.colour, marker=curve.style.marker or ".", markersize=5
+                decision[0],
+                decision[1],
+                color=curve.style.colour,
+                marker=curve.style.marker or ".",
+                markersize=5,
             )
     return artists

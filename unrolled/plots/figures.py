@@ -95,7 +95,7 @@ def roc_figure(title: str, curves: Sequence[Curve], axis: str) -> Figure:
 
 
 def save_figure(figure: Figure, stem: Path) -> None:
-    """As `stem`.png and `stem`.pdf."""
+    """Save a figure as `stem`.png and `stem`.pdf."""
     with matplotlib.rc_context(SETTINGS):
         # Once for both files: the layout takes longer than the drawing.
         if engine := figure.get_layout_engine():
@@ -107,7 +107,7 @@ def save_figure(figure: Figure, stem: Path) -> None:
 
 
 def save_drawing(draw: Drawing, stem: Path, title: str = "") -> None:
-    """In a column's width."""
+    """Save a drawing in a column's width."""
     with _new_figure(1) as figure:
         axes = figure.subplots()
         artists = draw(axes)
@@ -117,7 +117,7 @@ def save_drawing(draw: Drawing, stem: Path, title: str = "") -> None:
 
 
 def screen_picture(draw: Drawing) -> np.ndarray:
-    """[height, width, 3], shaped like TensorBoard's cards, in which a paper's figure shrinks past reading."""
+    """A picture [height, width, 3] for TensorBoard's cards, in which a paper's figure is too small."""
     with matplotlib.rc_context({**SETTINGS, "font.size": 10, "legend.fontsize": 9}):
         figure = Figure(figsize=CARD, dpi=SCREEN_DPI, layout="constrained")
         if artists := draw(figure.subplots()):

@@ -41,9 +41,9 @@ def by_layer(detector: Any, layers: int) -> dict[str, list[float]]:
         name = tag.rpartition("/layer_")[0] or NUMBER.sub("", tag.removeprefix("learned/"), count=1)
         if not tag.startswith("priors/") and NUMBER.search(tag):
             found.setdefault(name, []).append(value)
-    own = {name: values for name, values in found.items() if len(values) == layers}
-    varying = {name: values for name, values in own.items() if len(set(values)) > 1}
-    return varying or own  # a shared network's weights would bury the rest
+    per_layer = {name: values for name, values in found.items() if len(values) == layers}
+    varying = {name: values for name, values in per_layer.items() if len(set(values)) > 1}
+    return varying or per_layer  # a shared network's weights would bury the rest
 
 
 def draw_learned(values: Mapping[str, Sequence[float]], axes: Axes) -> list[Artist]:

@@ -44,7 +44,7 @@ class Moments(NamedTuple):
 
 
 def moments_of(mean: Tensor, variance: Tensor, powers: tuple[Tensor, Tensor], presence: Tensor) -> Moments:
-    """From g [R, M, L, K, F], its variance [R, L, K, F], and the `Grid.powers`."""
+    """The moments, from g [R, M, L, K, F], its variance [R, L, K, F], and the `Grid.powers`."""
     of_slots, of_chips = (values.expand(-1, *presence.shape) for values in powers)
     over_chips = torch.einsum("rkf,rmakf,rmbkf->kfab", of_slots.to(mean), mean, mean.conj()) / mean.shape[1]
     over_slots = torch.einsum("lkf,amlkf,bmlkf->kfab", of_chips.to(mean), mean, mean.conj()) / mean.shape[1]
@@ -61,7 +61,7 @@ def _offset(modes: Tensor, moments: Tensor) -> Tensor:
 
 
 def ramp(offset: Tensor, places: int) -> Tensor:
-    """[K, F] to [K, F, places], with no offset in the middle."""
+    """The phase ramps of offsets [K, F], as [K, F, places], with no offset in the middle."""
     angles = offset[..., None] * (torch.arange(places, device=offset.device) - (places - 1) / 2)
     return torch.polar(torch.ones_like(angles), angles)
 
@@ -84,7 +84,10 @@ def _fit(modes: Tensor, moments: Tensor, presence: Tensor, per_user: bool) -> Fi
 
 
 def fit_covariances(grid: Grid, moments: Moments, per_user: bool) -> tuple[Fitted, Fitted]:
-    """Over the chips and over the slots: one EM step. With `per_user`, each user has an offset of its own."""
+    """One EM step for the covariances over the chips and the slots.
+
+    With `per_user`, each user has an offset of its own.
+    """
     return (
         _fit(torch.einsum("nlkf->kfnl", grid.chips), moments.over_chips, moments.presence, per_user),
         _fit(grid.over_slots, moments.over_slots, moments.presence, per_user),
@@ -106,7 +109,10 @@ def adapted(grid: Grid, moments: Moments) -> Grid:
 
 
 def windows(prior: ChannelPrior, slots: int, pilot: int) -> list[range]:
-    """Of a long frame: ever more slots around a pilot, in which to find the frequency offsets. Else none."""
+    """Ever more slots of a long frame around a pilot, in which to find the frequency offsets.
+
+    A short one has none.
+    """
     cycles = prior.physical["max_frequency_offset"] * prior.physical["slot_duration"]  # in one slot
     if cycles * slots <= MAX_CYCLES:
         return []
@@ -123,7 +129,7 @@ def frequency_offsets(grid: Grid, moments: Moments) -> Tensor:
 
 
 def turned(grid: Grid, offsets: Tensor) -> Grid:
-    """With each user's modes over the slots turned by its angle [K, F]."""
+    """The grid with each user's modes over the slots turned by its angle [K, F]."""
     return grid._replace(time=grid.time * ramp(offsets, len(grid.order))[..., list(grid.order)].mT)
 
 
@@ -149,7 +155,10 @@ def _matched_by_lag(inputs: FadingInputs) -> Tensor:
 
 
 def covariance_over_chips(inputs: FadingInputs, envelope: ChannelPrior) -> Tensor:
-    """[F, N, N], of the envelope's delays. Each weighs by the power that all codes, so delayed, find in y."""
+    """The covariance [F, N, N] of the envelope's delays.
+
+    Each weighs by the power that all codes, so delayed, find in y.
+    """
     matched, known = in_double_on_the_cpu(_matched_by_lag(inputs)), envelope.physical
     chips = matched.shape[-1]
     ends = [known[name] * known["subcarrier_spacing"] for name in ("min_timing_offset", "max_timing_offset")]

@@ -42,14 +42,14 @@ class Reading(NamedTuple):
     gains: Tensor | None = None
 
     def with_modes(self, coefficients: Tensor | None) -> "Reading":
-        """With the channel in the grid's modes: [M, L, K, J, F] from pilots, [M, L, K, R, F] from data."""
+        """A copy with the channel's modes: [M, L, K, J, F] from pilots, [M, L, K, R, F] from data."""
         reading = _ReadingWithModes(*self)
         reading.coefficients = coefficients
         return reading
 
 
 class _ReadingWithModes(Reading):
-    """It still unpacks into three."""
+    """A `Reading` with the channel's coefficients. It still unpacks into three."""
 
     coefficients: Tensor | None
 
@@ -66,7 +66,7 @@ def relative_error(estimate: Tensor, truth: Tensor) -> Tensor:
 
 
 def coefficient_loss(posterior: Posterior, grid: Grid, target: Target) -> Tensor:
-    """For pilots: the squared error of the whole channel, and how well the variance foretells it."""
+    """The loss for pilots: the squared error of the whole channel, and how well the variance foretells it."""
     assert target.response is not None
     (response, unit), modes, is_active = target.response, grid.chips[:, :, 0, 0], target.indices > 0
     energies, on_all_chips = squared(modes).sum(0), response.expand(-1, len(modes), -1, -1, -1)
@@ -108,14 +108,17 @@ class FadingSlab(Slab):
         return True
 
     def begin(self, observation: FadingObservation, log_odds: Tensor) -> Posterior:
-        """In place of `start`. By default the beliefs are the gains, [K, 1, F], with 1 for unknown ones."""
+        """The first posterior, in place of `start`.
+
+        By default the beliefs are the gains, [K, 1, F], with 1 for unknown ones.
+        """
         gains = torch.ones_like(log_odds[:, :1]) if observation.gains is None else observation.gains[:, None]
         return self.silent(observation, (log_odds.sigmoid() * gains / 2)[None], log_odds, gains)
 
     def silent(
         self, observation: FadingObservation, variance: Tensor, log_odds: Tensor, beliefs: Any
     ) -> Posterior:
-        """For `begin`: a posterior with this variance [1, K, J, F] around 0."""
+        """A posterior with this variance [1, K, J, F] around 0, as `begin` returns it."""
         return Posterior(
             variance.new_zeros(2 * observation.antennas, *variance.shape[1:]), variance, log_odds, beliefs
         )
@@ -125,7 +128,10 @@ class FadingSlab(Slab):
         return posterior
 
     def read(self, posterior: Posterior, constellation: Constellation) -> Reading:
-        """In place of `read_out`. By default for pilots: activity [K, J, F], and the means as channels."""
+        """The result, in place of `read_out`.
+
+        By default for pilots: activity [K, J, F], and the means as channels.
+        """
         activity = posterior.log_odds.sigmoid().expand_as(posterior.mean[0])
         return Reading(Decision((activity > 0.5).long(), activity), by_antenna(posterior.mean))
 
@@ -133,7 +139,7 @@ class FadingSlab(Slab):
         return self.read(posterior, constellation).decision
 
     def loss(self, posterior: Posterior, target: Target) -> Tensor:
-        """By default the cross-entropy of activity, and the squared error of X."""
+        """A layer's loss: by default the cross-entropy of activity, and the squared error of X."""
         of_activity, of_channel = (
             activity_loss(posterior.log_odds, target),
             relative_error(posterior.mean, target.symbols),

@@ -13,7 +13,7 @@ from unrolled.receiver.observation import FadingObservation
 
 
 def _as_slots(values: Tensor, antennas: int) -> Tensor:
-    """[M·a, ..., J, F] to [a, ..., M·J, F]."""
+    """Turn antennas into slots: [M·a, ..., J, F] to [a, ..., M·J, F]."""
     return values.unflatten(0, (antennas, -1)).movedim(0, -3).flatten(-3, -2).contiguous()
 
 
@@ -22,7 +22,10 @@ def _as_parts(values: Tensor, antennas: int) -> Tensor:
 
 
 class EachAntenna(LinearStage):
-    """To the stage inside, the antennas are more slots. Its own last message travels as the `residual`."""
+    """Runs a stage for one antenna, with the antennas as more slots.
+
+    Its last message travels as the `residual`.
+    """
 
     takes_antennas = True
 

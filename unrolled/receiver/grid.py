@@ -53,7 +53,7 @@ class Grid(NamedTuple):
     def of(
         cls, modes: Modes, pilots: Mapping[int, complex], like: Tensor, mixture: Mixture | None = None
     ) -> "Grid":
-        """With the precision and device of the complex tensor `like`."""
+        """A grid with the precision and device of the complex tensor `like`."""
         slots = modes.slots.shape[1]
         data = sorted(
             data_slots(pilots, slots),
@@ -78,7 +78,8 @@ class Grid(NamedTuple):
             order,
             tuple(pilots.values()),
             modes.left_out.to(like.real.dtype).to(like.device),
-            is_flat=maps is None and all(own.shape[-1] == 1 and bool((own == 1).all()) for own in modes[:2]),
+            is_flat=maps is None
+            and all(basis.shape[-1] == 1 and bool((basis == 1).all()) for basis in modes[:2]),
             maps=maps,
         )
 
@@ -113,11 +114,11 @@ class Grid(NamedTuple):
         return torch.einsum("rkjf->kfjr", self.in_frame_order(self.time[:, 0] / factors))
 
     def in_beams(self, values: Tensor) -> Tensor:
-        """From complex [M, ...] at the antennas."""
+        """Turn complex values [M, ...] at the antennas into those in the beams."""
         return values if self.mixture is None else torch.tensordot(self.mixture.beams, values, 1)
 
     def at_antennas(self, values: Tensor) -> Tensor:
-        """From complex [M, ...] in the beams."""
+        """Turn complex values [M, ...] in the beams into those at the antennas."""
         if self.mixture is None:
             return values
         beams = self.mixture.beams
@@ -129,18 +130,18 @@ class Grid(NamedTuple):
         return 1.0 if self.mixture is None else self.mixture.beams.abs().square().sum(0).mean()
 
     def of_pilots(self, values: Tensor) -> Tensor:
-        """[..., J, F] to the pilots' slots."""
+        """The pilots' slots of [..., J, F]."""
         return values[..., : self.pilots, :]
 
     def of_data(self, values: Tensor) -> Tensor:
         return values[..., self.pilots :, :]
 
     def in_frame_order(self, values: Tensor) -> Tensor:
-        """[..., J, F], with the slots as the frame has them."""
+        """Reorder [..., J, F], so that the slots are as the frame has them."""
         return values[..., sorted(range(len(self.order)), key=self.order.__getitem__), :]
 
     def by_mode(self, values: Tensor) -> Tensor:
-        """[..., L·K, J, F] to [..., L, K, J, F]."""
+        """Give the modes an axis: [..., L·K, J, F] to [..., L, K, J, F]."""
         return values.unflatten(-3, (self.modes, -1))
 
     def over_modes(self, values: Tensor) -> Tensor:
@@ -148,7 +149,7 @@ class Grid(NamedTuple):
         return values if self.modes == 1 else self.by_mode(values).sum(-4)
 
     def for_each_mode(self, values: Tensor, users: int = -1) -> Tensor:
-        """[..., K or 1, J, F] to [..., L·K, J, F]."""
+        """Repeat for each mode: [..., K or 1, J, F] to [..., L·K, J, F]."""
         values = values.expand(*values.shape[:-3], users, -1, -1)
         return values if self.modes == 1 else values.tile(self.modes, 1, 1)
 

@@ -144,7 +144,7 @@ def observe_at_antennas(inputs: FadingInputs) -> FadingObservation:
 
 
 def by_antenna(reals: Tensor) -> Tensor:
-    """[2M, ...] to complex [M, ...]."""
+    """Join real parts [2M, ...] into a complex number for each antenna, [M, ...]."""
     return torch.complex(*reals.unflatten(0, (-1, 2)).unbind(1))
 
 

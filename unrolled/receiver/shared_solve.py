@@ -47,7 +47,7 @@ class Table(NamedTuple):
 
     @classmethod
     def of(cls, codes: Tensor) -> "Table":
-        """From Sᵀ [G, K, N]."""
+        """A table from Sᵀ [G, K, N]."""
         real, imag = codes.real.contiguous(), codes.imag.contiguous()
         first, second = (real - imag)[..., None], (real + imag)[..., None]
         return cls(torch.addcmul(first * real[..., None, :], second, imag[..., None, :]))
@@ -125,14 +125,14 @@ def _times(rows: Tensor, matrix: Tensor) -> Tensor:
 
 
 def group_means(values: Tensor, groups: Sequence[int]) -> Tensor:
-    """[..., J, F] to [..., groups, F]."""
+    """The mean of each group of slots: [..., J, F] to [..., groups, F]."""
     if len(groups) == values.shape[-2]:
         return values
     return torch.stack([group.mean(-2) for group in values.split(list(groups), dim=-2)], dim=-2)
 
 
 def for_each_slot(values: Tensor, groups: Sequence[int]) -> Tensor:
-    """[..., groups, F] to [..., J, F]."""
+    """Repeat each group's value in its slots: [..., groups, F] to [..., J, F]."""
     if len(groups) == sum(groups):
         return values
     pairs = zip(values.split(1, dim=-2), groups, strict=True)
@@ -161,7 +161,10 @@ def _over_chips(system: SharedSystem, error: Tensor, variances: Tensor, noise: T
 
 
 def _over_columns(system: SharedSystem, error: Tensor, variances: Tensor, noise: Tensor) -> Solved:
-    """By the matrix inversion lemma, SᴴC⁻¹ = V⁻¹ΣSᴴ with Σ = (SᴴS + σ²V⁻¹)⁻¹."""
+    """Solve in the dimensions of the columns.
+
+    By the matrix inversion lemma, SᴴC⁻¹ = V⁻¹ΣSᴴ with Σ = (SᴴS + σ²V⁻¹)⁻¹.
+    """
     assert system.gram is not None
     ridge, groups = noise / variances, system.groups
     inverse = positive_inverse(system.gram + torch.diag_embed(ridge))

@@ -210,7 +210,10 @@ class UnrolledReceiver(UnrolledDetector):
         return [window for window in found if not pilots.keys() >= set(window)]
 
     def _joins_slots(self, inputs: FadingInputs) -> bool:
-        """For pilots alone. Antennas with gains of their own are frames to the layers, and take no part."""
+        """Whether the slots are joined.
+
+        For pilots alone. Antennas with gains of their own are frames to the layers, and take no part.
+        """
         prior = inputs.side.channel_prior
         if self.slab.payload == DATA or inputs.side.antenna_gains is not None or prior is None:
             return False
@@ -307,7 +310,7 @@ class UnrolledReceiver(UnrolledDetector):
         return int(self.estimates_channel_prior and inputs.side.channel_prior is None)
 
     def _on_grid(self, inputs: FadingInputs) -> FadingObservation:
-        """With a column for each mode, and the slots in the grid's order."""
+        """The observation with a column for each mode, and the slots in the grid's order."""
         inputs = inputs if inputs.side.antenna_gains is None else as_frames(inputs)
         grid, by_slot = inputs.grid, inputs.slot_codes
         assert grid is not None
@@ -334,7 +337,7 @@ class UnrolledReceiver(UnrolledDetector):
         )
 
     def _moments(self, inputs: FadingInputs) -> Moments:
-        """Of the channels, after a pass through all layers."""
+        """The moments of the channels, after a pass through all layers."""
         with torch.no_grad():
             feedback = None if inputs.side.decoder is None else Feedback(inputs)
             (last,) = deque(self.unroll(self._on_grid(inputs), feedback), maxlen=1)

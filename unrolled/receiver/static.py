@@ -38,7 +38,7 @@ def _scatter(inputs: FadingInputs) -> Tensor:
 
 
 def averaged(inputs: FadingInputs) -> FadingInputs:
-    """With one slot in place of J."""
+    """The inputs with one slot in place of J."""
     noise_var, grid = inputs.noise_var, inputs.grid
     assert grid is not None
     grid = grid._replace(time=grid.time[..., :1, :], order=(0,), joins_slots=grid.maps is not None)
@@ -49,7 +49,10 @@ def averaged(inputs: FadingInputs) -> FadingInputs:
 
 
 def in_every_slot(inputs: FadingInputs, detection: Detection) -> Detection:
-    """From the result of `averaged(inputs)`. Slots that differ by more than the given noise are suspect."""
+    """Repeat the result of `averaged(inputs)` in every slot.
+
+    Slots that differ by more than the given noise are suspect.
+    """
     (_, chips, _, slots), found = inputs.sizes, detection._all_tensors()
     found |= {name: found[name].repeat_interleave(slots, -1) for name in BY_SLOT if name in found}
     found |= {name: slots * found[name] for name in ("noise_var", "expected_errors") if name in found}

@@ -29,7 +29,7 @@ def unknown_name(name: str | os.PathLike[str], known: Iterable[str]) -> InputErr
         return InputError(
             f"{name} has no shipped weights. Train it on your link: unrolled train experiment={name}"
         )
-    names = ", ".join(own for own in known if not own.endswith("-analytic"))
+    names = ", ".join(candidate for candidate in known if not candidate.endswith("-analytic"))
     return InputError(f"{os.fspath(name)!r} is neither a file nor a detector's name ({names})")
 
 
@@ -113,7 +113,10 @@ def name_of(detector: Any) -> str:
 
 
 def by_config_and_weights(detector: Any) -> str:
-    """It tells all about one of our detectors. Version 1 of the results used it for users' too."""
+    """A fingerprint that tells all about one of our detectors.
+
+    Version 1 of the results used it for users' too.
+    """
     if isinstance(detector, str):
         return detector
     hashed = hashlib.sha256(repr(getattr(detector, "config", "")).encode())

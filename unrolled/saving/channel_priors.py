@@ -27,9 +27,9 @@ def pack_prior(prior: ChannelPrior) -> dict[str, Any]:
         "empty_chips": prior.empty_chips,
         "is_static": prior.is_static,
         "mixture": {
-            name: own.detach().cpu().clone()
-            for name, own in learned.items()
-            if name not in COVARIANCES and own is not None
+            name: entry.detach().cpu().clone()
+            for name, entry in learned.items()
+            if name not in COVARIANCES and entry is not None
         },
     }
 

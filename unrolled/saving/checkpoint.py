@@ -109,7 +109,7 @@ def _is_prior(record: Any) -> bool:
 
 
 def read_prior(path: Path) -> ChannelPrior | None:
-    """None for a file that is no saved prior."""
+    """A saved channel prior, or None for a file that is none."""
     try:
         record = _contents(path)
     except InputError:
@@ -204,7 +204,7 @@ def _assemble(config: Mapping[str, Any], code: Any) -> nn.Module | None:
 
 
 def _rival(record: Mapping[str, Any]) -> nn.Module | None:
-    """One of ours that is no stack, and so needs no code from the user."""
+    """A module of ours that is no stack, and so needs no code from the user."""
     config, codes = record["config"], record["weights"].get("codes")
     if str(config.get("rival")) not in RIVALS or not torch.is_tensor(codes) or codes.ndim != 2:
         return None

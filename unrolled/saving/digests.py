@@ -87,9 +87,9 @@ def _public_settings(value: Any) -> Any:
         return [value.record(), value.ingredients()]
     if is_dataclass(value):
         settings = ((one, getattr(value, one.name)) for one in fields(value) if one.init)
-        return {one.name: own for one, own in settings if repr(own) != repr(one.default)}
-    public = {name: own for name, own in vars(value).items() if not name.startswith("_")}
-    return {name: own for name, own in public.items() if own is not None and name not in BOOKKEEPING}
+        return {one.name: setting for one, setting in settings if repr(setting) != repr(one.default)}
+    public = {name: member for name, member in vars(value).items() if not name.startswith("_")}
+    return {name: member for name, member in public.items() if member is not None and name not in BOOKKEEPING}
 
 
 def _is_known_by_settings(value: Any) -> bool:
@@ -150,7 +150,7 @@ def _members(value: Any) -> tuple[str, Any]:
 
 
 def digest(value: Any, by_place: Sequence[Any] = ()) -> str:
-    """Of a value and all that it can reach: weights, attributes, closures, and the user's code and globals.
+    """A digest of all that a value can reach: weights, attributes, closures, the user's code and globals.
 
     Installed libraries count by name only, and our own objects by their public settings and weights.
     It is the same in every process. An object in `by_place` counts only by its place in that list.
@@ -180,7 +180,7 @@ def digest(value: Any, by_place: Sequence[Any] = ()) -> str:
 
 
 def code_digest(module: nn.Module) -> str:
-    """Of the methods that the user wrote for a module and for those inside it."""
+    """A digest of the methods that the user wrote for a module and for those inside it."""
     kinds = dict.fromkeys(map(type, module.modules()))
     members = (member for kind in kinds for member in _own_members(kind).values())
     return digest([repr(list(_code_words(m.__code__))) for m in members if isinstance(m, FunctionType)])

@@ -63,7 +63,7 @@ class Reference(NamedTuple):
 
 
 class Entry(NamedTuple):
-    """It is made by one of `analytic`, `trained`, `per_link` and `references`.
+    """What a name stands for. It is made by one of `analytic`, `trained`, `per_link` and `references`.
 
     Attributes:
         help: For `unrolled list`, which leaves out an entry without.
@@ -122,9 +122,9 @@ def _family(
 ) -> dict[str, Entry]:
     """One for each constellation."""
     entries: dict[str, Entry] = {}
-    for own in points:
-        about = f"{POINTS[own]}: {text}", label, style
-        entries |= _with_twin(f"{stem}-{own}", *about, f"{weights or stem}-{own}", **changes)
+    for modulation in points:
+        about = f"{POINTS[modulation]}: {text}", label, style
+        entries |= _with_twin(f"{stem}-{modulation}", *about, f"{weights or stem}-{modulation}", **changes)
     return entries
 
 

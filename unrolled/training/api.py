@@ -35,11 +35,11 @@ def _split(settings: Mapping[str, Any]) -> list[dict[str, Any]]:
     return [{key: settings.get(key, usual) for key, usual in group.items()} for group in groups]
 
 
-def _with_a_device(trainer: Mapping[str, Any], own: torch.device) -> dict[str, Any]:
+def _with_a_device(trainer: Mapping[str, Any], module_device: torch.device) -> dict[str, Any]:
     """The module's own, unless the trainer's arguments name an accelerator."""
-    if own == CPU or "accelerator" in trainer:
+    if module_device == CPU or "accelerator" in trainer:
         return {"accelerator": "cpu", "devices": 1, **trainer}
-    return {"accelerator": "gpu", "devices": [own.index], **trainer}
+    return {"accelerator": "gpu", "devices": [module_device.index], **trainer}
 
 
 def train(

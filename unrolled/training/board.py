@@ -73,13 +73,13 @@ class Board(Callback):
         for run in self.detectors.keys() - {"trained"}:
             if run not in self._baselines or self.link.learnable:
                 self._baselines[run] = tally(self.detectors[run], self.validation, self.link, self.device)[0]
-        for run, own in {"trained": trained, **self._baselines}.items():
+        for run, run_tallies in {"trained": trained, **self._baselines}.items():
             values = {
-                f"comparison/{metric}": own.rate(metric).estimate
+                f"comparison/{metric}": run_tallies.rate(metric).estimate
                 for metric in ("ser", "nmse")
-                if metric in own.metrics
+                if metric in run_tallies.metrics
             }
-            values["comparison/symbol_errors"] = own.errors
+            values["comparison/symbol_errors"] = run_tallies.errors
             for tag, value in (*values.items(), *learned_values(self.detectors[run])):
                 if value is not None:
                     self.writer(run).add_scalar(tag, value, step)
@@ -91,9 +91,9 @@ class Board(Callback):
             Curve(
                 run,
                 RUN_STYLES.get(run.removesuffix(EDITED), START_STYLE),
-                [Point.of(run, value, nan, own[value]) for value in sorted(own)],
+                [Point.of(run, value, nan, run_tallies[value]) for value in sorted(run_tallies)],
             )
-            for run, own in tallies.items()
+            for run, run_tallies in tallies.items()
         ]
         add_curves(
             self.writer("trained"),

@@ -40,7 +40,7 @@ def _course(trainer: Trainer, module: LightningModule) -> Course:
     gradients = [parameter.grad for parameter in module.parameters() if parameter.grad is not None]
     tensors = [values.detach().clone() for values in (*module.parameters(), *module.buffers(), *gradients)]
     groups = [group for optimizer in trainer.optimizers for group in optimizer.param_groups]
-    settings = [repr({key: own for key, own in group.items() if key != "params"}) for group in groups]
+    settings = [repr({key: value for key, value in group.items() if key != "params"}) for group in groups]
     learned = [parameter.requires_grad for parameter in module.parameters()]
     return tensors, [settings, learned, trainer.accumulate_grad_batches]
 
@@ -67,7 +67,7 @@ class _Probe(Callback):
 
 
 class UsersCallbacks:
-    """Those that may change the weights, each between two probes.
+    """The user's callbacks that may change the weights, each between two probes.
 
     Attributes:
         with_probes: All the user's callbacks, for the trainer.

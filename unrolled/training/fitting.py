@@ -92,7 +92,7 @@ def _quiet() -> Iterator[None]:
 
 
 def _listed(key: str, given: Any, bases: Any) -> list[Any]:
-    """From one, a list, or a mapping by name, as in configs that compose them."""
+    """A list from one, a list, or a mapping by name, as in configs that compose them."""
     members = (
         given.values()
         if isinstance(given, Mapping)
@@ -118,7 +118,7 @@ def _logger(given: Any, callbacks: Sequence[Callback], folder: Path) -> Any:
 
 
 def users_callbacks(recipe: Recipe) -> UsersCallbacks:
-    """Those in the recipe's arguments for the trainer."""
+    """The callbacks in the recipe's arguments for the trainer."""
     given = _listed("callbacks", recipe.trainer.get("callbacks"), Callback)
     if any(isinstance(callback, StochasticWeightAveraging) for callback in given):
         raise InputError(
@@ -136,9 +136,9 @@ def build_trainer(
         raise InputError(f"trainer.{key} cannot be set: {OURS_TO_SET[key]}")
     require_known("trainer", Trainer, options)
     options.pop("callbacks", None)
-    own = users.with_probes
+    probed = users.with_probes
     plugins = _listed("plugins", options.pop("plugins", None), object)
-    has_own_bar = any(isinstance(callback, ProgressBar) for callback in own)
+    has_own_bar = any(isinstance(callback, ProgressBar) for callback in probed)
     steps = Steps(options.pop("enable_progress_bar", True) and not has_own_bar)
     usual: dict[str, Any] = {
         "num_sanity_val_steps": 0,
@@ -154,10 +154,10 @@ def build_trainer(
                 reload_dataloaders_every_n_epochs=1,
                 use_distributed_sampler=False,
                 enable_progress_bar=has_own_bar,
-                logger=_logger(options.pop("logger", None), own, folder),
+                logger=_logger(options.pop("logger", None), probed, folder),
                 plugins=plugins
                 + [AtomicCheckpointIO()] * (not any(isinstance(one, CheckpointIO) for one in plugins)),
-                callbacks=[*own, steps, *callbacks],
+                callbacks=[*probed, steps, *callbacks],
                 **usual | options,
             )
     except (MisconfigurationException, TypeError, ValueError) as error:

@@ -74,7 +74,7 @@ def tally(
 
 
 class Growth:
-    """Without `optimizer.steps_per_layer`, every step trains all layers."""
+    """Training layer by layer. Without `optimizer.steps_per_layer`, every step trains all layers."""
 
     def __init__(self, recipe: Recipe) -> None:
         self.adapter, settings = Adapter(recipe.detector), recipe.optimizer
@@ -97,7 +97,7 @@ class Growth:
         return self.adapter.count_layers(recipe.scenarios[0], recipe.seed)
 
     def depth(self, step: int) -> int | None:
-        """None once every layer has had its turn."""
+        """How many layers this step trains, or None once every layer has had its turn."""
         return step // self.steps_per_layer + 1 if step < self.layers * self.steps_per_layer else None
 
     def loss(self, objective: Callable[[Batch], Tensor], batch: Batch, step: int) -> Tensor:
@@ -108,12 +108,16 @@ class Growth:
             return objective(batch)
 
     def resting(self, step: int) -> list[nn.Parameter]:
-        """Those of a stack that this step leaves as they are. What the layers share always learns."""
+        """The parameters of a stack that this step leaves as they are.
+
+        What the layers share always learns.
+        """
         if (depth := self.depth(step)) is None or not self.adapter.stack:
             return []
         layers = list(self.adapter.stack.layers)
         owners = Counter(parameter for layer in layers for parameter in layer.parameters())
-        idle = layers[: depth - 1] * bool(self.freezes) + layers[depth:]
+        frozen = layers[: depth - 1] if self.freezes else []
+        idle = frozen + layers[depth:]
         return [parameter for layer in idle for parameter in layer.parameters() if owners[parameter] == 1]
 
 
@@ -210,7 +214,7 @@ class DetectorTraining(LightningModule):
         if key not in self._tallies:
             link = self.recipe.scenarios[0]
             self._tallies = {
-                other: own for other, own in self._tallies.items() if other[0] == self.global_step
+                other: tallies for other, tallies in self._tallies.items() if other[0] == self.global_step
             }
             self._tallies[key] = tally(self.detector, batches, link, self.device, double=self.is_double)[0]
         return self._tallies[key]
@@ -268,7 +272,10 @@ class DetectorTraining(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": schedule}
 
     def on_load_checkpoint(self, saved: dict[str, Any]) -> None:
-        """Ours are written as an epoch ends. Lightning would end it once more, with nothing to monitor."""
+        """Resume from a checkpoint that was written as an epoch ended.
+
+        Lightning would end it once more, with nothing to monitor.
+        """
         loop = saved["loops"]["fit_loop"]
         for epochs in loop["epoch_progress"].values():
             epochs["completed"] = epochs["processed"]

@@ -101,7 +101,7 @@ def _warn_of_eager_mode(error: Exception) -> None:
 
 
 class Objective:
-    """For a plain stack: each layer's slab gives that layer's loss."""
+    """The loss for a plain stack: each layer's slab gives that layer's loss."""
 
     def __init__(
         self,
@@ -150,7 +150,9 @@ class Objective:
     def _run(self, step: Step, observation: Observation, target: Target) -> Tensor:
         if step is layer_step and self._suits_threads(observation, target):
             spans = self._span_losses(_step_with_later_loss, observation, target)
-            return sum_in_threads(spans, [own for own in self.detector.parameters() if own.requires_grad])
+            return sum_in_threads(
+                spans, [parameter for parameter in self.detector.parameters() if parameter.requires_grad]
+            )
         return torch.stack([span() for span in self._span_losses(step, observation, target)]).sum()
 
     def _suits_threads(self, observation: Observation, target: Target) -> bool:
@@ -180,7 +182,7 @@ class Objective:
 
 
 class OutputObjective:
-    """For any other module: the loss of what it returns, or of each of its `layer_outputs`."""
+    """The loss of any module but a plain stack: of what it returns, or of its `layer_outputs`."""
 
     def __init__(self, detector: nn.Module, link: Link, earlier_layers: float, compile: bool = False) -> None:
         self.detector, self.earlier_layers = detector, earlier_layers

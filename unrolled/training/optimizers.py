@@ -62,7 +62,10 @@ def _built(name: str, factory: Any, argument: Any, base: type) -> Any:
 
 
 def _has_own_rate(algorithm: Any) -> bool:
-    """Only a class, with at most other arguments, is sure to leave the rates to us."""
+    """Whether an optimizer sets its rates.
+
+    Only a class, with at most other arguments, is sure to leave the rates to us.
+    """
     is_class = isinstance(getattr(algorithm, "func", algorithm), type)
     return not is_class or "lr" in getattr(algorithm, "keywords", {})
 

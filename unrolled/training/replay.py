@@ -23,7 +23,7 @@ TOLERANCE = 1e-4
 
 
 def _losses(recipe: Recipe, detector: nn.Module, nudge: Nudge) -> Tensor:
-    """[links], on their first validation frames."""
+    """The loss on each link's first validation frames, [links]."""
     losses, device = [], device_of(detector)
     for link in recipe.scenarios:
         link = _with_stored_pieces(link, detector)
@@ -70,7 +70,7 @@ def witness_of(
 def moved_loss(
     recipe: Recipe, start: nn.Module, device: torch.device, record: Mapping[str, Any]
 ) -> str | None:
-    """In words: how today's loss differs from the record's, if it does. Earlier releases stored none."""
+    """Say how today's loss differs from the record's, if it does. Earlier releases stored none."""
     if not (witness := record["training"].get(WITNESS)):
         return None
     stored, detector = torch.tensor(witness, dtype=torch.float64), _stored_detector(start, record, device)

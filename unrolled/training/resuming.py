@@ -81,7 +81,7 @@ def _ingredients_digest(link: Link) -> str:
 
 
 def describe_links(links: Sequence[Link]) -> list[Any]:
-    """All that decides their frames, but for the seed."""
+    """All that decides the links' frames, but for the seed."""
     return [
         [link.record(), _ingredients_digest(link), link.own_matrices and digest(link.own_matrices.matrices)]
         for link in links
@@ -105,7 +105,7 @@ def identify(recipe: Recipe, ranks: int) -> dict[str, Any]:
 
 
 def _may_be_same(stored: Any, now: Any) -> bool:
-    """For a setting, a digest or a list of digests."""
+    """Whether two settings, digests or lists of digests may be of the same thing."""
     if isinstance(stored, list) and isinstance(now, list):
         return len(stored) == len(now) and all(map(_may_be_same, stored, now))
     is_digest = all(isinstance(value, str) and DIGEST.match(value) for value in (stored, now))

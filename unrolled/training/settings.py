@@ -117,7 +117,10 @@ class Recipe:
     def of(
         cls, config: Mapping[str, Any], detector: nn.Module, links: Sequence[Link], tested: Link, **rest: Any
     ) -> "Recipe":
-        """From the keys of conf/train.yaml. The closing table is on `tested`, at each of the test's SNRs."""
+        """A recipe from the keys of conf/train.yaml.
+
+        The closing table is on `tested`, at each of the test's SNRs.
+        """
         config = without_numpy(dict(config))
         snrs = (
             config["test"]["snr_db"]
@@ -166,7 +169,10 @@ class Recipe:
 
     @property
     def pieces(self) -> dict[str, nn.Module]:
-        """Those with parameters, by role. They are saved with the detector, so a mix shares them."""
+        """The links' pieces with parameters, by role.
+
+        They are saved with the detector, so a mix shares them.
+        """
         found: dict[str, nn.Module] = {}
         for role, piece in (pair for link in self.scenarios for pair in link.learnable.items()):
             if set(found.setdefault(role, piece).parameters()) != set(piece.parameters()):
@@ -175,7 +181,10 @@ class Recipe:
 
     @property
     def frames_seed(self) -> int:
-        """Of the frames in its charts and tables. The best checkpoint is still chosen by its own seed's."""
+        """The seed of the frames in charts and tables.
+
+        The best checkpoint is still chosen on the run's own seed.
+        """
         return SWEEP_SEED if "seed" in self.swept else self.seed
 
     @property

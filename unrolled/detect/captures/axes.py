@@ -97,7 +97,7 @@ def _usual_axes(
 
 
 def _arranged(values: np.ndarray, axes: str) -> np.ndarray:
-    """As [F, M, N, J]."""
+    """The values as [F, M, N, J]."""
     if PARTS in axes:
         values, axes = complex_of(*np.moveaxis(values, axes.index(PARTS), 0)), axes.replace(PARTS, "")
     order = sorted(range(len(axes)), key=lambda position: (AXES + SPARE).index(axes[position]))
@@ -105,7 +105,7 @@ def _arranged(values: np.ndarray, axes: str) -> np.ndarray:
 
 
 def _by_slot(values: np.ndarray, order: str, is_flipped: bool) -> np.ndarray:
-    """As [F or 1, J, N, K]. With the frames last, the slots come just before them."""
+    """The codes as [F or 1, J, N, K]. With the frames last, the slots come just before them."""
     values = values if order == FIRST else values.transpose(*reversed(range(2, values.ndim)), 0, 1)
     values = values if values.ndim == 4 else values[None]
     return values.mT if is_flipped else values
@@ -134,7 +134,7 @@ def _arrange_codes(files: Files, request: Request) -> Callable[[np.ndarray], np.
 def arrange_by_axes(
     files: Files, request: Request, truths: Sequence[Variable], asks_of_matrices: bool = False
 ) -> Arrangement:
-    """To y [F, M, N, J] and the codes. With `asks_of_matrices`, a y of two axes needs --y-axes."""
+    """Arrange y as [F, M, N, J], and the codes. With `asks_of_matrices`, a y of two axes needs --y-axes."""
     if request.y_parts or "y" in (request.transpose or []):
         raise InputError(f"with unknown channels, say how y is stored with --y-axes ({LEGEND})")
     y, stored = files.y_variable, files.h_variable

@@ -51,7 +51,7 @@ class Capture:
     is_flat: bool = True  # whether the receiver takes its fading to be
 
     def of_frames(self, chosen: slice | np.ndarray) -> "Capture":
-        """Without the true symbols."""
+        """Some of the frames, without the true symbols."""
         return replace(
             self,
             y=self.y[chosen],

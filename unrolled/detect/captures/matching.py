@@ -88,7 +88,7 @@ class Reading(NamedTuple):
         return [f"--{view.stored.role}-parts {view.layout.parts}" for view in differing]
 
     def offered_beside(self, other: "Reading") -> str:
-        """In words, with the flags that give this reading rather than the other."""
+        """This reading in words, with the flags that give this reading rather than the other."""
         flags = self.part_flags(other)
         if len(self.orders) == 1 and self.orders != other.orders:
             flags.append(f"--frames {self.orders.pop()}")
@@ -177,7 +177,7 @@ def choose_reading(y: Stored, h: Stored, frames: str | None, one_file: bool) -> 
 
 
 def arrange_by_fit(files: Files, request: Request, truths: Sequence[Variable]) -> Arrangement:
-    """To y [F, N, J] and H."""
+    """Arrange y as [F, N, J], and H, in the way in which they fit each other."""
     flipped = request.transpose or []
     y = Stored("y", files.y_variable, files.y_file.frames_axis, request.y_parts, "y" in flipped)
     h = Stored("h", files.h_variable, files.h_file.frames_axis, request.h_parts, "h" in flipped)

@@ -58,7 +58,10 @@ def _load_powers(contents: Contents, name: str) -> np.ndarray:
 
 
 def load_antenna_gains(contents: Contents, name: str, sizes: Mapping[str, int], order: str) -> np.ndarray:
-    """[F, M, K]. A row may stand for a site, whose antennas follow each other in y."""
+    """The gains at each antenna, [F, M, K].
+
+    A row may stand for a site, whose antennas follow each other in y.
+    """
     values, (frames, antennas, users) = _load_powers(contents, name), (sizes[axis] for axis in "FMK")
     shape = values.shape
     if values.ndim == 2:
@@ -120,7 +123,7 @@ def powers_for(payload: str) -> tuple[str, ...]:
 def load_symbols(
     contents: Contents, name: str, wanted: Shape, like: Layout, stream: bool = False
 ) -> np.ndarray:
-    """In whichever layout gives F×K×J; of several, the one most like y's."""
+    """The true symbols, in whichever layout gives F×K×J; of several, the one most like y's."""
     variable = contents.variables[name]
     fitting = [
         layout
@@ -154,7 +157,7 @@ def load_usual(
     load: Loader,
     notes: list[str],
 ) -> Found | None:
-    """From the first file that has one, nearest to y. `taken` are y and H."""
+    """An array of a usual name, from the first file that has one, nearest to y. `taken` are y and H."""
     faults = []
     for contents in files:
         sound = {}

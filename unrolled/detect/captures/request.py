@@ -17,7 +17,7 @@ from unrolled.files.reader import imaginary_file, list_contents
 
 @dataclass(frozen=True)
 class Request:
-    """Where to look. A name of None means any of the usual ones."""
+    """Where to look for the arrays. A name of None means any of the usual ones."""
 
     file: Path | None = None
     y: Path | None = None
@@ -41,7 +41,7 @@ class Request:
 
     @classmethod
     def of(cls, who: str, options: Mapping[str, Any]) -> "Request":
-        """From options that are named like `unrolled detect`'s flags."""
+        """A request from options that are named like `unrolled detect`'s flags."""
         options = dict(options)
         names = {power: name for power in STORED_POWERS if (name := options.pop(f"{power}_name", None))}
         return build(who, cls, {**options, "power_names": names})

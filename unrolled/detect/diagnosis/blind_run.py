@@ -34,9 +34,9 @@ ON_THE_AXES = (
 )
 
 
-def _candidates(own: Constellation) -> Iterator[tuple[str, tuple[complex, ...]]]:
+def _candidates(stated: Constellation) -> Iterator[tuple[str, tuple[complex, ...]]]:
     """The smaller first, as a larger one may hold their points."""
-    yield "", own.points
+    yield "", stated.points
     yield "bpsk (--detector joint-bpsk)", NAMED["bpsk"]
     yield "qpsk (--detector joint-qpsk)", NAMED["qpsk"]
     yield ON_THE_AXES, (1, 1j, -1, -1j)
@@ -53,8 +53,8 @@ def _misfit(sent: Tensor, slot: int, points: tuple[complex, ...]) -> float:
     return (squared(ratios[..., None] - alphabet).amin(-1).mean() / spacing).item()
 
 
-def other_format(sent: Tensor, own: Constellation, pilots: Mapping[int, complex]) -> str | None:
-    """In words, what fits far better than these pilots and the `own` points.
+def other_format(sent: Tensor, stated: Constellation, pilots: Mapping[int, complex]) -> str | None:
+    """Say which format fits far better than these pilots and the `stated` points, if any does.
 
     `sent` [users, M, J] holds the active users' rows of X in the frame's first slots.
     """
@@ -65,15 +65,15 @@ def other_format(sent: Tensor, own: Constellation, pilots: Mapping[int, complex]
     sent = sent[..., slots] / sent.new_tensor([pilots[first], *[1] * len(slots[1:])])
     if len(sent) * (sent.shape[2] - 1) < MIN_RATIOS:
         return None
-    given = _misfit(sent, 0, own.points)
-    for name, points in _candidates(own):
+    given = _misfit(sent, 0, stated.points)
+    for name, points in _candidates(stated):
         misfits = [_misfit(sent, slot, points) for slot in range(sent.shape[2])]
         fitting = [slot for slot, misfit in enumerate(misfits) if misfit < min(CLOSE, given / CLEARLY)]
         if fitting and given > CLOSE / CLEARLY:
             slot = slots[fitting[0]]
-            where = f"the pilot seems to be in slot {slot}, counted from 0 (--pilot-slot {slot})" * (
-                fitting[0] > 0
-            )
+            where = ""
+            if fitting[0] > 0:
+                where = f"the pilot seems to be in slot {slot}, counted from 0 (--pilot-slot {slot})"
             return " and ".join(filter(None, [where, name and f"the data seem to be {name}"]))
     return None
 

@@ -66,16 +66,16 @@ def _explain(
     return found, fitted or gains[best]
 
 
-def _alternatives(y: Tensor, h: Tensor, own: Constellation) -> Iterator[Explanation]:
+def _alternatives(y: Tensor, h: Tensor, stated: Constellation) -> Iterator[Explanation]:
     changes = {"conjugated": h.conj()} if h.imag.any() else {}
     if h.shape[1] == h.shape[2]:
         changes = {"transposed": h.mT, **changes, **({"conjugated and transposed": h.mH} if changes else {})}
     if ((h == 0) | (h == 1)).all():
         changes |= {"as 2H − 1, not 0 and 1": 2 * h - 1}
     for change, other in changes.items():
-        yield _explain(y, other, own, [1], change)[0]
+        yield _explain(y, other, stated, [1], change)[0]
     all_active = (y.abs().square().mean() / h.abs().square().sum(2).mean()).item()
-    for constellation in dict.fromkeys([own, *map(Constellation.of, COMMON)]):
+    for constellation in dict.fromkeys([stated, *map(Constellation.of, COMMON)]):
         gains: list[complex] = [
             1,
             *(math.sqrt(all_active / share / constellation.energy) for share in ACTIVE_SHARES),
@@ -97,11 +97,11 @@ def _drifts(y: Tensor, h: Tensor, found: Explanation) -> bool:
     )
 
 
-def _in_words(found: Explanation, own: Constellation) -> str | None:
+def _in_words(found: Explanation, stated: Constellation) -> str | None:
     causes = []
     if found.change:
         causes.append(f"H {found.change} (save it that way)")
-    if found.constellation != own:
+    if found.constellation != stated:
         causes.append(f"{found.constellation.spec} symbols (--modulation {found.constellation.spec})")
     if abs(found.gain - 1) > SAME_GAIN:
         degrees = round(math.degrees(cmath.phase(found.gain)))
@@ -111,7 +111,7 @@ def _in_words(found: Explanation, own: Constellation) -> str | None:
 
 
 def better_explanation(y: Tensor, h: Tensor, constellation: Constellation) -> str | None:
-    """For y [F, N, J] and h [F or 1, N, K]: in words, what fits far better than the model as given."""
+    """Say what fits y [F, N, J] and h [F or 1, N, K] far better than the model as given, if anything does."""
     slots = min(y.shape[2], MAX_SLOTS, max(1, SAMPLES // y.shape[1]))
     strongest = y[..., :slots].abs().square().sum(dim=(1, 2)).argsort(descending=True)
     frames = strongest[: max(1, SAMPLES // (y.shape[1] * slots))]

@@ -121,7 +121,7 @@ def misfit_warnings(
     symbols: np.ndarray,
     constellation: Constellation,
 ) -> list[str]:
-    """For y [F, N, J], h [F or 1, N, K], σ² [F] as given or None, and a detector's decisions [F, K, J]."""
+    """Say how the model misfits y [F, N, J], h [F or 1, N, K], σ² [F] or None, and decisions [F, K, J]."""
     slots = min(y.shape[2], max(1, MAX_SAMPLES // y.shape[1]))
     count = max(1, min(MAX_SAMPLES // (y.shape[1] * slots), MAX_CHANNEL_ENTRIES // h[0].size))
     chosen = np.unique(np.linspace(0, len(y) - 1, count).round().astype(int))
@@ -175,7 +175,7 @@ def _has_a_mean(samples: np.ndarray, tests: int) -> np.ndarray:
 
 
 def tone_warning(y: np.ndarray) -> str | None:
-    """For the data slots of y, [F, M, N, J]."""
+    """Warn of a DC offset or a spur in the data slots of y, [F, M, N, J]."""
     frames, antennas, chips, slots = y.shape
     if slots < MIN_SLOTS or chips < MIN_CHIPS:
         return None

@@ -15,7 +15,7 @@ from unrolled.link.prior import Prior
 
 
 class IndependentSlots(Chain):
-    """All symbols of a frame share one probability of activity, with Beta beliefs that each layer updates.
+    """No chain: a frame's symbols share one probability of activity, with Beta beliefs that layers update.
 
     A probability for each user would couple that user's slots again. Of a `Prior` it takes only `p_active`.
     """

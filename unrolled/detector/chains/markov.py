@@ -66,14 +66,14 @@ class Evidence(NamedTuple):
 
     @classmethod
     def of(cls, evidence: Tensor) -> "Evidence":
-        """From ln temp, [K, J, F]. The bound leaves room for its products with other odds."""
+        """The evidence for ln temp, [K, J, F]. The bound leaves room for its products with other odds."""
         bound = math.log(torch.finfo(evidence.dtype).max) / 2
         temp = hardtanh(evidence.transpose(0, 1).contiguous(), -bound, bound).exp()
         return cls(temp, torch.stack([temp, temp.flip(0)], dim=1))
 
 
 class Updated(ChainState):
-    """It keeps what the next layer would work out again. A state that is made from it does not."""
+    """A chain state that caches its transition weights for the next layer. Copies drop the cache."""
 
     kept: tuple["MarkovChain", Tensor, Weights]  # by which chain, its prior counts, and the beliefs' weights
 
@@ -203,7 +203,10 @@ class MarkovChain(Chain):
         return ChainState(counts, (first_on - first_off)[:, None].expand_as(start.log_odds), known)
 
     def _known_transitions(self, counts: Tensor, known: Known) -> Tensor:
-        """From each user's counts [3, 2, K, F]. The one statistic that is not known is a ratio of counts."""
+        """The transition probabilities, from each user's counts [3, 2, K, F].
+
+        The one statistic that is not known is a ratio of counts.
+        """
         (rise, idle), (fall, hold), (first_on, first_off) = counts
         prior, (odds, p_off) = self.prior_counts(counts), known
 
@@ -223,7 +226,7 @@ class MarkovChain(Chain):
         return stationary_transitions(odds, p_off)
 
     def _forward_known(self, evidence: Evidence, counts: Tensor, known: Known) -> ChainState:
-        """Its beliefs are the counts alone."""
+        """Pass the chain's messages with known statistics. The beliefs are then the counts alone."""
         weights = Weights.of(self._known_transitions(counts, known))
         if known.odds is None or known.p_off is None:
             counts = expected_counts(evidence, weights)

@@ -15,7 +15,7 @@ NO_MESSAGE = 1e2  # the cavity variance before the first layer
 
 
 def bounded_share(share: Tensor, parts: int) -> Tensor:
-    """For [D or 1, K, J, F], where a symbol has D `parts`."""
+    """Bound the posterior's share of the cavity's variance, [D or 1, K, J, F], for D `parts`."""
     return hardtanh(share, MIN_SHARE, MAX_SHARE if len(share) == parts else MAX_MEAN_SHARE)
 
 
@@ -24,7 +24,7 @@ def bounded_site_variance(variance: Tensor) -> Tensor:
 
 
 def no_sharper_than_alone(v_q: Tensor, noise: Tensor, energy: Tensor, site_variance: Tensor) -> Tensor:
-    """No cavity is sharper than with all other symbols known; only rounding says otherwise."""
+    """Keep a cavity's variance above that with all other symbols known. Only rounding takes it below."""
     with torch.no_grad():  # so it is a correction of the value, and the gradient stays that of the cavity
         rounding = (torch.minimum(noise / energy.clamp_min(MIN_PRECISION), site_variance) - v_q).relu_()
     return v_q + rounding

@@ -14,7 +14,7 @@ MIN_LARGE = 96  # from this size on, it pays to skip the zeros of a triangle
 
 
 def _inverse(matrix: Tensor) -> Tensor:
-    """[..., n, n]"""
+    """The inverses of matrices [..., n, n]."""
     if matrix.is_complex() and is_limited(matrix.device):  # in real form, [[A, −B], [B, A]]
         real, imag = matrix.real, matrix.imag
         whole = _inverse(torch.cat([torch.cat([real, -imag], -1), torch.cat([imag, real], -1)], -2))
@@ -68,7 +68,7 @@ class _PositiveInverse(torch.autograd.Function):
 
 
 def positive_inverse(matrix: Tensor) -> Tensor:
-    """[..., n, n], real or complex."""
+    """The inverses of positive definite matrices [..., n, n], real or complex."""
     return _PositiveInverse.apply(matrix)
 
 
@@ -81,7 +81,10 @@ def _batch_last(matrix: Tensor) -> Tensor:
 
 
 class _RidgeSolve(torch.autograd.Function):
-    """Its gradient for the ridge and the target costs n², where that of the whole inverse costs n³."""
+    """A ridge solve.
+
+    Its gradient for the ridge and the target costs n², where the whole inverse's costs n³.
+    """
 
     @staticmethod
     def forward(ctx: Any, gram: Tensor, ridge: Tensor, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:

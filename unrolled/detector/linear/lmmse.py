@@ -41,7 +41,7 @@ class Cavities(NamedTuple):
         v_q: Tensor,
         left: Tensor | None = None,
     ) -> "Cavities":
-        """From the sites, each cavity's mean minus its site's, and what the fit leaves of y, if known."""
+        """Cavities from the sites, each cavity's mean minus its site's, and what the fit leaves of y."""
         error = None
         if observation.tracks_noise:
             if left is None:
@@ -102,7 +102,10 @@ def _solve_over_symbols(
 def _solve_over_chips(
     project: Solve, matrix: Tensor, error: Tensor, variance: Tensor, noise: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """By the matrix inversion lemma, with g = aᵀC⁻¹a: q = mean + aᵀC⁻¹·error/g and v_q = 1/g − variance."""
+    """Solve in the N dimensions of the chips.
+
+    By the matrix inversion lemma, with g = aᵀC⁻¹a: q = mean + aᵀC⁻¹·error/g and v_q = 1/g − variance.
+    """
     by_solve = (values.movedim(0, -1).contiguous() for values in (error, variance, noise))
     gain, matched = (values.movedim(-1, 0).contiguous() for values in project(matrix, *by_solve))
     gain = gain.clamp_min(MIN_LEVERAGE / variance)

@@ -57,8 +57,10 @@ class Refinement(LinearStage):
         return widths * job.parts * job.users * job.slots * job.frames
 
     def learned_values(self) -> dict[str, float]:
-        own = {name: value for name, value in small_parameters(self).items() if not name.startswith("stage.")}
-        return self.stage.learned_values() | own
+        added = {
+            name: value for name, value in small_parameters(self).items() if not name.startswith("stage.")
+        }
+        return self.stage.learned_values() | added
 
     def prepare(self, observation: Observation, parts: int) -> Any:
         return self.stage.prepare(observation, parts)

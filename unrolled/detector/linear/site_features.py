@@ -30,7 +30,10 @@ def misfit_of_slots(observation: Observation, posterior: Posterior, noise_var: T
 
 
 def site_features(last: Message, posterior: Posterior, share: Tensor, *of_slots: Tensor) -> Tensor:
-    """[6 or more, D or 1, K, J, F]. `share` is the posterior's variance over the cavity's."""
+    """What the correction sees of each site, [6 or more, D or 1, K, J, F].
+
+    `share` is the posterior's variance over the cavity's.
+    """
 
     def gap(mean: Tensor) -> Tensor:
         squares = functional.mse_loss(posterior.mean, mean, reduction="none")  # in one pass

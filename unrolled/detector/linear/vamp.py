@@ -23,7 +23,10 @@ MAX_SHARE = 0.98  # of a mean over all users, which unlike one user's stays belo
 
 
 class VampSystem(NamedTuple):
-    """With C the columns' norms, HC⁻²Hᵀ = U·diag(λ)·Uᵀ. R is the smaller dimension of H."""
+    """H as VAMP uses it.
+
+    With C the columns' norms, HC⁻²Hᵀ = U·diag(λ)·Uᵀ. R is the smaller dimension of H.
+    """
 
     observation: Observation
     norms: Tensor  # C: [1, K, 1, F]
@@ -72,7 +75,7 @@ def decompose(matrix: Tensor) -> Decomposition:
 
 
 def _estimated_noise(system: VampSystem, last: Tensor, residual: Tensor, unused: Tensor) -> Tensor:
-    """From the fit's `residual` in U's span, and each direction's `unused` share of a degree of freedom."""
+    """Estimate σ² from the `residual` in U's span, and each direction's `unused` degree of freedom."""
     (rows, slots), sets = system.observation.y.shape[:2], len(residual)
     error = residual.square().sum(dim=(0, 1, 2)) + system.outside
     freedom = sets * unused.sum(dim=(0, 1)) + (rows - sets * len(unused)) * slots

@@ -95,7 +95,7 @@ class Detection:
         return self._response().expand(shape).clone(memory_format=torch.contiguous_format)
 
     def _response(self) -> Tensor:
-        """With an N or J of 1 where it is flat."""
+        """The whole channel, with an N or J of 1 where it is flat."""
         assert self.channel is not None
         if (z := self._coefficients) is None:
             by_slot = self.channel if self.channel.ndim > self.activity.ndim else self.channel[..., None]
@@ -132,7 +132,7 @@ class Readout(NamedTuple):
 
 
 def choices_last(values: Tensor | None) -> Tensor | None:
-    """[choices, K, J, F] to [K, J, choices, F]."""
+    """Move the axis of choices: [choices, K, J, F] to [K, J, choices, F]."""
     return None if values is None else values.movedim(0, -2)
 
 

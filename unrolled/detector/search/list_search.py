@@ -21,7 +21,7 @@ MIN_PROBABILITY = 1e-30  # so an LLR stays within ±70
 
 
 def _by_slot(values: Tensor) -> Tensor:
-    """[..., K, J, F] to [F·J, K, ...]."""
+    """Make each slot a row of its own: [..., K, J, F] to [F·J, K, ...]."""
     return values.permute(*reversed(range(values.ndim))).flatten(0, 1)
 
 
@@ -119,8 +119,8 @@ class ListSearch(LastStage):
         found, missed = search(
             gram / loaded[..., None], matched / loaded, variance, costs, alphabet, self.width
         )
-        own = _by_slot(slab.read_out(state.posterior, slab.constellation).indices)
-        answers = torch.cat([found, own[:, None]], dim=1)
+        decided = _by_slot(slab.read_out(state.posterior, slab.constellation).indices)
+        answers = torch.cat([found, decided[:, None]], dim=1)
         listed, of_answer = listed_likelihoods(
             gram / noise[..., None], matched / noise, costs_with_llrs, alphabet, answers
         )

@@ -31,7 +31,7 @@ def path_of(name: str) -> list[str]:
 
 
 def _named(names: Iterable[str], wanted: Collection[str]) -> list[str]:
-    """Those that end in a wanted name or path, in any letter case."""
+    """The names that end in a wanted name or path, in any letter case."""
     ends = [path_of(end.lower()) for end in wanted]
     return [name for name in names if any(path_of(name.lower())[-len(end) :] == end for end in ends)]
 

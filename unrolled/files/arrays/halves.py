@@ -53,7 +53,7 @@ def complex_of(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
 
 
 def joined(real: Variable, imaginary: Variable, names: tuple[str, str]) -> Variable | None:
-    """None unless both are real and of one shape."""
+    """Two halves as one complex variable, or None unless both are real and of one shape."""
     if real.shape != imaginary.shape or real.is_complex or imaginary.is_complex:
         return None
     notes = (*real.notes, *imaginary.notes, "joined {} and {} as real and imaginary parts".format(*names))

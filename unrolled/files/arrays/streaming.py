@@ -47,7 +47,7 @@ def frames_in(contents: Contents, name: str, arrange: Arrange, stream: bool) -> 
 
 
 def mapped(frames: Any, change: Arrange) -> Any:
-    """With a change to each frame, now or when it is read."""
+    """The frames with a change to each frame, now or when it is read."""
     if not isinstance(frames, Streamed):
         return change(frames)
     arrange = frames.arrange

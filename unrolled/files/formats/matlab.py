@@ -159,7 +159,7 @@ def _sources(path: Path, header: bytes) -> Iterator[Source]:
 
 
 def _version_4(path: Path) -> dict[str, Node]:
-    """It has no header, structs or compression."""
+    """Read a MAT-file of version 4, which has no header, structs or compression."""
     stored = io.loadmat(path, appendmat=False)
     return {
         name: "text"

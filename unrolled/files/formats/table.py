@@ -97,7 +97,7 @@ def _join_parts(
         unique = [f"{names[:place].count(name)}.{name}" for place, name in enumerate(names)]
         columns = sorted([unique.index(name) for name in pair] for pair in pair_up(unique).values())
         if len(names) == width == 2 * len(columns) and not values.imag.any():
-            listed = ", ".join(names[:4]) + ", ..." * (width > 4)
+            listed = ", ".join(names[:4]) + (", ..." if width > 4 else "")
             notes.append(f"joined the columns {listed} as real and imaginary parts")
             real, imaginary = np.transpose(columns)
             return values[:, real] + 1j * values[:, imaginary]

@@ -64,7 +64,7 @@ def _calibration(channels: Tensor, panel: tuple[Tensor, ...]) -> Tensor:
 
 
 def _entropy(beams: Tensor, channels: Tensor) -> float:
-    """In nats a beam. It is least where each user's power is most concentrated."""
+    """The entropy in nats a beam. It is least where each user's power is most concentrated."""
     return float(((beams.to(channels.dtype) @ channels).abs().square().mean(2) + FLOOR).log().mean())
 
 
@@ -93,7 +93,7 @@ def _equaliser(channels: Tensor) -> Tensor:
 
 
 def find_beams(channels: Tensor) -> Tensor:
-    """From [samples, M, anything] to the beams [M, M] in which each user's power is most concentrated."""
+    """The beams [M, M] in which each user's power is most concentrated, from [samples, M, anything]."""
     powers = channels.abs().square().mean(dim=(1, 2), keepdim=True)
     channels = channels / powers.clamp_min(torch.finfo(powers.dtype).tiny).sqrt()
     factors = _equaliser(channels)
@@ -102,7 +102,7 @@ def find_beams(channels: Tensor) -> Tensor:
 
 
 def _unitary_beams(channels: Tensor, panel_share: float) -> Tensor:
-    """Those of a line or a panel, or the same after calibration, or else fitted freely.
+    """The beams of a line or a panel, or the same after calibration, or else fitted freely.
 
     Half of the samples fit, and the others judge.
     """

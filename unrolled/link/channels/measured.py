@@ -54,7 +54,7 @@ def _without_noise(covariance: Tensor, samples: int) -> Tensor:
 
 
 def _filled(covariance: Tensor, is_empty: Tensor) -> Tensor:
-    """From that of the measured places to that of all. Each empty one gets the best linear estimate."""
+    """Extend the measured places' covariance to all. Each empty place gets the best linear estimate."""
     size, known = len(is_empty), (~is_empty).nonzero()[:, 0]
     lags = (known[:, None] - known + size).flatten()
     counts = lags.bincount(minlength=2 * size).clamp_min(1)
@@ -71,7 +71,10 @@ def _filled(covariance: Tensor, is_empty: Tensor) -> Tensor:
 
 
 def _along_the_last_axis(values: Tensor) -> Measured | None:
-    """Of [samples, other axis, n], where NaN stands for a missing value. None for an axis of 1."""
+    """The covariance of [samples, other axis, n], where NaN stands for a missing value.
+
+    None for an axis of 1.
+    """
     if values.shape[-1] == 1:
         return None
     is_missing = values.flatten(0, 1).isnan()
@@ -86,7 +89,10 @@ def _along_the_last_axis(values: Tensor) -> Measured | None:
 def covariances_of(
     channels: Any, max_size: int, as_they_are: bool = False
 ) -> tuple[Measured | None, Measured | None]:
-    """Over the chips and over the slots, from [..., N, J] or [samples, N]. `as_they_are` keeps path loss."""
+    """The covariances over the chips and over the slots, from [..., N, J] or [samples, N].
+
+    `as_they_are` keeps path loss.
+    """
     values = as_dense_tensor("channels", channels).detach()
     shape = list(values.shape)
     values = values[..., None] if values.ndim == 2 else values

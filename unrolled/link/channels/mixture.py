@@ -57,7 +57,7 @@ def _belonging(powers: Tensor, variances: Tensor, weights: Tensor) -> Tensor:
 
 
 def _fit_maps(powers: Tensor, noise: Tensor, components: int) -> tuple[Tensor, Tensor, Tensor]:
-    """From |g|² [samples, D] to maps [C, D], their weights [C], and each sample's map [samples, D].
+    """Fit maps [C, D], their weights [C], and each sample's map [samples, D] to |g|² [samples, D].
 
     The `noise` [D] is added while they are compared.
     """
@@ -82,8 +82,8 @@ class Trials(NamedTuple):
     def gains_db(self, estimate: Tensor, over: Tensor) -> Tensor:
         """By how much one estimate's NMSE is below another's at each SNR, [3]. Both are like `seen`."""
         errors = [
-            ((own - self.truth).abs().square() * self.mode_powers).flatten(1).sum(1)
-            for own in (estimate, over)
+            ((found - self.truth).abs().square() * self.mode_powers).flatten(1).sum(1)
+            for found in (estimate, over)
         ]
         return 10 * (errors[1] / errors[0]).log10()
 
@@ -93,7 +93,10 @@ def _mode_powers(chips: Tensor, slots: Tensor) -> Tensor:
 
 
 def trials_of(g: Tensor, chips: Tensor, slots: Tensor) -> Trials:
-    """From coefficients [samples, M, L, R] of the modes [N, L] and [J, R]. The noise is always the same."""
+    """Trials from coefficients [samples, M, L, R] of the modes [N, L] and [J, R].
+
+    The noise is always the same.
+    """
     mode_powers = _mode_powers(chips, slots)
     variance = torch.tensor(TRIAL_NOISE).view(-1, 1, 1, 1, 1) / mode_powers
     noise = torch.randn(len(variance), *g.shape, dtype=g.dtype, generator=torch.Generator().manual_seed(0))
@@ -101,7 +104,7 @@ def trials_of(g: Tensor, chips: Tensor, slots: Tensor) -> Trials:
 
 
 def _held_out_gain(g: Tensor, trials: Trials, beams: Tensor, components: int) -> float:
-    """In dB over one map: maps are fitted to the samples g, and take the noise out of other ones."""
+    """The gain in dB over one map: maps are fitted to the samples g, and take the noise out of other ones."""
     beams = beams.to(g.dtype)
     floor = (NOISE / trials.mode_powers).flatten().tile(len(beams))
     maps, weights, _ = _fit_maps((beams @ g.flatten(2)).abs().square().flatten(1), floor, components)
@@ -118,7 +121,7 @@ def _fit_levels(powers: Tensor, own_maps: Tensor, noise: Tensor) -> Tensor:
     """The chance of each level, from |g|² and each sample's map, [samples, M, L, R]."""
     variances = [level * own_maps + noise for level in LEVELS]
     surprise = torch.stack(
-        [((powers + noise) / own + own.log()).sum(dim=(2, 3)) for own in variances]
+        [((powers + noise) / variance + variance.log()).sum(dim=(2, 3)) for variance in variances]
     ).flatten(1)
     chances = torch.full((len(LEVELS),), 1 / len(LEVELS))
     for _ in range(ROUNDS):

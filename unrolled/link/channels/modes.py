@@ -54,7 +54,7 @@ class Modes(NamedTuple):
 def leading_modes(
     covariance: Tensor, limit: int, where: str | None, left_out: float
 ) -> tuple[Tensor, Tensor]:
-    """From covariances [G, n, n] to eigenvectors times the roots of their powers, and the share left out [G].
+    """The eigenvectors of covariances [G, n, n] times the roots of their powers, and the share left out [G].
 
     A covariance that needs fewer modes than another gets modes of zeros. One that needs more than the `limit`
     is refused in the words `where`, and without those it is cut there.
@@ -78,7 +78,7 @@ def leading_modes(
 
 
 def modes_of(frequency: Tensor, time: Tensor, left_out: float = LEFT_OUT, may_cut: bool = False) -> Modes:
-    """From covariances [G, N, N] and [G, J, J]. Too many modes are refused, unless it `may_cut` them."""
+    """The modes of covariances [G, N, N] and [G, J, J]. Too many are refused, unless it `may_cut` them."""
     most = max(MAX_CHIP_MODES, frequency.shape[-1] // CHIPS_PER_MODE)
     chips, of_chips = leading_modes(frequency, most, None if may_cut else "chips", left_out)
     slots, of_slots = leading_modes(time, MAX_SLOT_MODES, None if may_cut else "slots", left_out)

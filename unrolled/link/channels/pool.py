@@ -82,7 +82,7 @@ class ChannelPool:
         components: int = 1,
         subcarriers_as_slots: bool = False,
     ) -> "ChannelPool":
-        """From a model that is too slow to draw for every frame. All seeds share these users.
+        """A pool from a model that is too slow to draw for every frame. All seeds share these users.
 
         Args:
             model: An `OfdmChannel` or a `SionnaChannel`.

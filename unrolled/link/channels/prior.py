@@ -101,7 +101,7 @@ class ChannelPrior:
         slot_duration: float | None = None,
         min_timing_offset: float = 0.0,
     ) -> "ChannelPrior":
-        """For chips on neighbouring subcarriers, at any N and J. All values are in seconds and Hz.
+        """A prior for chips on neighbouring subcarriers, at any N and J. All values are in seconds and Hz.
 
         Args:
             subcarrier_spacing: Between two chips.
@@ -130,7 +130,7 @@ class ChannelPrior:
 
     @classmethod
     def from_channels(cls, channels: Any, components: int = 1) -> "ChannelPrior":
-        """From your channels [..., N, J], such as one for each user and antenna.
+        """A prior from your channels [..., N, J], such as one for each user and antenna.
 
         Snapshots [samples, N] or [..., N, 1] give a prior that holds over any frame. Path loss and white
         noise are taken out, and a tone that is always 0 or NaN is empty. A frame may then have all N
@@ -158,7 +158,7 @@ class ChannelPrior:
     def fit(
         cls, receiver: Any, y: Any, codes: Any, noise_var: Any = None, **side_information: Any
     ) -> "ChannelPrior":
-        """From received frames alone: the covariances of the channels that a receiver finds in them.
+        """A prior from received frames alone: the covariances of the channels that a receiver finds in them.
 
         Args:
             receiver: One of the ofdm receivers.
@@ -207,7 +207,7 @@ class ChannelPrior:
         return correlation(positions[:, None] - positions).to(torch.complex128)
 
     def covariances(self, chips: int, slots: int) -> tuple[Tensor, Tensor]:
-        """Over the chips, [N, N], and over the slots, [J, J]."""
+        """The covariances over the chips, [N, N], and over the slots, [J, J]."""
         require_memory(64 * (chips**2 + slots**2), f"A covariance for N={chips}, J={slots}")
         if known := self.physical:
 
@@ -256,7 +256,7 @@ class ChannelPrior:
         return self.modes(chips, slots, over_slots=False)._replace(slots=over_slots)
 
     def mixture(self, modes: Modes) -> Mixture | None:
-        """Its components, if it has any, over these of its modes."""
+        """The prior's components, if it has any, over these of its modes."""
         return None
 
     def trials(self, modes: Modes) -> Trials | None:
@@ -304,7 +304,7 @@ class MixturePrior(ChannelPrior, nn.Module):
         return None if self._fixed.gain_db is None else float(self._fixed.gain_db)
 
     def powers(self) -> Tensor:
-        """[C, M, L, R]: the share of a user's power in each beam and in each mode of either axis."""
+        """The share of a user's power in each beam and in each mode of either axis, [C, M, L, R]."""
         of_chips, of_slots = (
             modes.abs().square().mean(0).to(self.log_maps) for modes in (self._fixed.chips, self._fixed.slots)
         )

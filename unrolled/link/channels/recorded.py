@@ -60,15 +60,15 @@ class ChannelSet:
 
     def _warn_of_unequal_splits(self) -> None:
         for stream in reversed(STREAMS):
-            own = self.split(stream).abs().double().square().mean().item()
-            if not self.power / SAME_POWER <= own <= self.power * SAME_POWER:
+            power = self.split(stream).abs().double().square().mean().item()
+            if not self.power / SAME_POWER <= power <= self.power * SAME_POWER:
                 gap = (
-                    f"{10 * math.log10(own / self.power):+.0f} dB from the stated one"
-                    if own
+                    f"{10 * math.log10(power / self.power):+.0f} dB from the stated one"
+                    if power
                     else "meaningless"
                 )
                 warnings.warn(
-                    f"the {stream} channels of {self.source} have the mean power {own:.3g}, but the whole "
+                    f"the {stream} channels of {self.source} have the mean power {power:.3g}, but the whole "
                     f"set has {self.power:.3g}. The SNR refers to the whole set, so theirs is {gap}. The set "
                     "is split in its own order: shuffle it, normalise it, or drop the weak channels",
                     stacklevel=4,
@@ -86,11 +86,11 @@ class ChannelSet:
         return self.matrices[part.start : part.stop]
 
     def __call__(self, link: Any, frames: int, generator: torch.Generator, stream: str = "test") -> Tensor:
-        """As a piece of a link: [F or 1, N, K]."""
+        """Draw matrices as a piece of a link, [F or 1, N, K]."""
         return self.draw(frames, stream, generator)
 
     def draw(self, frames: int, stream: str, generator: torch.Generator) -> Tensor:
-        """[F, N, K], or [1, N, K] where all frames share one matrix."""
+        """Draw matrices [F, N, K], or [1, N, K] where all frames share one."""
         matrices = self.split(stream)
         if len(matrices) == 1:
             return matrices.clone()  # the caller may edit it

@@ -68,7 +68,7 @@ class Scenes(NamedTuple):
 
 @contextmanager
 def _same_every_time() -> Iterator[None]:
-    """For a generator that picks its transmitters at random."""
+    """Seed a generator that picks its transmitters at random."""
     states = random.getstate(), np.random.get_state()
     try:
         with torch.random.fork_rng(devices=[]):
@@ -116,7 +116,7 @@ def scenes_of(dataset: Any) -> Scenes:
         for given in islice(dataset._cir_generator(), MAX_SCENES):
             scene = _scene(*given)
             distinct.setdefault(
-                hashlib.sha256(b"".join(own.numpy().tobytes() for own in scene)).digest(), scene
+                hashlib.sha256(b"".join(tensor.numpy().tobytes() for tensor in scene)).digest(), scene
             )
             read, size = read + 1, size + scene[0].nbytes
             if size > MAX_BYTES:
@@ -138,21 +138,21 @@ def _seeded(generator: torch.Generator, model: Any) -> Iterator[None]:
     with _ONE_AT_A_TIME:
         devices = {str(getattr(model, "device", config.device)), config.device} - {"cpu"}
         on_cpu, others = config.torch_rng("cpu"), [config.torch_rng(device) for device in devices]
-        states, start = {own: own.get_state() for own in (on_cpu, *others)}, generator.get_state()
+        states, start = {source: source.get_state() for source in (on_cpu, *others)}, generator.get_state()
         on_cpu.set_state(start)
-        for own in others:
-            own.manual_seed(int(torch.randint(2**62, (), generator=generator)))
+        for other in others:
+            other.manual_seed(int(torch.randint(2**62, (), generator=generator)))
         try:
             yield
         finally:
             if not torch.equal(on_cpu.get_state(), start):  # so a model on the CPU draws as without a GPU
                 generator.set_state(on_cpu.get_state())
-            for own, state in states.items():
-                own.set_state(state)
+            for other, state in states.items():
+                other.set_state(state)
 
 
 def cdl_caveat(has_line_of_sight: bool) -> str:
-    phase = ", and with the same phase of the line of sight" * has_line_of_sight
+    phase = ", and with the same phase of the line of sight" if has_line_of_sight else ""
     return (
         f"In CDL all users arrive from the same angles{phase}. So antennas tell them apart less than in a "
         "real cell, and a trained detector may learn these angles."
@@ -262,7 +262,7 @@ class SionnaChannel:
     def response(
         self, link: Any, frames: int, generator: torch.Generator, max_doppler: float = math.inf
     ) -> Tensor:
-        """At the model's own power, [F, M, N, K, J]. For a `Scenario`, J is 1.
+        """The response at the model's own power, [F, M, N, K, J]. For a `Scenario`, J is 1.
 
         Given the `max_doppler` in Hz, the model runs for fewer slots, with the same result.
         """

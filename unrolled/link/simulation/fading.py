@@ -140,12 +140,14 @@ class FadingScenario(Simulated):
         reason = (
             f"it assumes flat, independent Rayleigh fading, but the channel is {pieces.describe(channel)}"
         )
-        own = {} if channel == models.Rayleigh() else {"channel": reason}
+        of_channel = {} if channel == models.Rayleigh() else {"channel": reason}
         if self.sites > 1:
-            own["channel"] = "it assumes the same gains at all antennas, but the link has several sites"
+            of_channel["channel"] = (
+                "it assumes the same gains at all antennas, but the link has several sites"
+            )
         if self.codes_by_slot:
-            own["codes"] = ONE_MATRIX
-        return own | super().departures
+            of_channel["codes"] = ONE_MATRIX
+        return of_channel | super().departures
 
     @property
     def _symbol_energy(self) -> float:
@@ -154,7 +156,7 @@ class FadingScenario(Simulated):
         return gain * (self.constellation.energy if self.payload == DATA else 1)
 
     def as_channel(self, values: Tensor) -> Tensor:
-        """For a piece that serves any link: [F, M, N or 1, K, J or 1], without its spare axes."""
+        """The channel of a piece that serves any link: [F, M, N or 1, K, J or 1], without its spare axes."""
         if values.shape[2] > 1:
             return values
         return values[:, :, 0, :, 0] if values.shape[4] == 1 and self.payload == DATA else values[:, :, 0]
@@ -193,7 +195,10 @@ class FadingScenario(Simulated):
         )
 
     def _distances(self, frames: int, radius: float, generator: torch.Generator) -> Tensor:
-        """[F, sites, K]. One site stands in the middle of the cell, and several anywhere in it."""
+        """The users' distances, [F, sites, K].
+
+        One site stands in the middle of the cell, and several anywhere in it.
+        """
         if self.sites == 1:
             areas = self.min_distance**2, radius**2
             return (areas[0] + (areas[1] - areas[0]) * uniform((frames, 1, self.users), generator)).sqrt()
@@ -204,7 +209,7 @@ class FadingScenario(Simulated):
         return (users - sites).abs().clamp_min(self.min_distance)
 
     def _draw_gains(self, frames: int, generator: torch.Generator) -> Tensor:
-        """[F, M, K], or [F, 1, K] at one site."""
+        """The users' gains, [F, M, K], or [F, 1, K] at one site."""
         gains = torch.ones(frames, self.sites, self.users, dtype=torch.float32)
         if self.power_spread_db:
             amplitudes = models.user_gains(frames, self.users, self.power_spread_db, generator)
@@ -225,7 +230,7 @@ def mean_fading(response: Tensor, link: Link) -> Tensor:
 
 
 def by_chip_and_slot(codes: Tensor) -> Tensor:
-    """[F or 1, N, K] or [F or 1, J, N, K] to [F or 1, 1, N, K, J or 1], which multiplies a `response`."""
+    """Reshape codes to [F or 1, 1, N, K, J or 1], so that they multiply a `response`."""
     return (codes[..., None] if codes.ndim == 3 else codes.movedim(1, -1))[:, None]
 
 

@@ -64,11 +64,11 @@ def _rounded_load(link: Any) -> str | None:
 
 
 def warn_of_idle_settings(links: Iterable[Link], varied: str | None = None) -> None:
-    """Of those that act on none of these links, and of a load that is not the one in the label."""
+    """Warn of settings that act on none of these links, and of a load that is not the one in the label."""
     simulated = [link for link in links if isinstance(link, Simulated)]
     by_link = [dict(idle_settings(link)) for link in simulated]
     for path, reason in by_link[0].items() if by_link else ():
-        if path != varied and all(path in own for own in by_link):
+        if path != varied and all(path in idle_paths for idle_paths in by_link):
             warnings.warn(reason, stacklevel=3)
     for text in dict.fromkeys(filter(None, map(_rounded_load, simulated))):
         warnings.warn(text, stacklevel=3)

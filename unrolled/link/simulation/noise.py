@@ -18,7 +18,7 @@ class GaussianNoise:
     """White CN(0, σ²) noise, which every link has unless it is given other noise."""
 
     def __call__(self, clean: Tensor, noise_var: Tensor, generator: torch.Generator) -> Tensor:
-        """From the noiseless y [F, ...] and σ² [F] to y."""
+        """Add the noise of variance σ² [F] to the noiseless y [F, ...]."""
         return self.receive(clean + self.draw(tuple(clean.shape), noise_var, generator))
 
     def draw(self, shape: tuple[int, ...], noise_var: Tensor, generator: torch.Generator) -> Tensor:
@@ -34,7 +34,7 @@ class GaussianNoise:
 
 @cache
 def best_step(bits: int) -> float:
-    """Of the uniform quantiser with the least squared error on N(0, 1)."""
+    """The step of the uniform quantiser with the least squared error on N(0, 1)."""
     steps = torch.logspace(-0.05, 1.05, 2000, dtype=torch.float64)[:, None] * 2 / 2**bits
     steps = steps[:: 1 + 2**bits // 512]
     edges = torch.arange(2 ** (bits - 1), dtype=torch.float64) * steps

@@ -63,7 +63,7 @@ def setting_of(piece: Any, name: str) -> Any:
 
 
 def describe(piece: Any, varied: str | None = None) -> str:
-    """Its name and plain settings, with a star for the one that is `varied`."""
+    """A piece's name and plain settings, with a star for the one that is `varied`."""
     plain = {
         name: value for name, value in settings_of(piece).items() if isinstance(value, int | float | str)
     }

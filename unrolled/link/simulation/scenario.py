@@ -80,7 +80,7 @@ class Scenario(Simulated):
         return 1 / self.chips
 
     def as_channel(self, values: Tensor) -> Tensor:
-        """For a piece that serves any link: from [F, M, N, K, 1] to H [F, M·N, K]."""
+        """The channel of a piece that serves any link: from [F, M, N, K, 1] to H [F, M·N, K]."""
         return values[..., 0].flatten(1, 2)
 
     def _channel_shapes(self, frames: int) -> list[tuple[int, ...]]:

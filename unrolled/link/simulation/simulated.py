@@ -214,7 +214,10 @@ class Simulated(Link):
     def _noise(
         self, shape: tuple[int, ...], noise_var: Tensor, generator: torch.Generator
     ) -> Callable[[Tensor], Tensor]:
-        """From the noiseless y to y. Gaussian noise is drawn at once: a seed gives it before the channel."""
+        """A function from the noiseless y to y.
+
+        Gaussian noise is drawn at once: a seed gives it before the channel.
+        """
         piece = self.piece("noise")
         if type(piece).__call__ is GaussianNoise.__call__ and is_ours(piece):
             noise = piece.draw(shape, noise_var, generator)
@@ -470,7 +473,7 @@ class Simulated(Link):
         return drawn if bits is None else drawn._replace(bits=bits)
 
     def _draw_symbols(self, active: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor | None]:
-        """Their places in the alphabet, [F, K, J], and with packets the payloads, [F, K, bits]."""
+        """Draw places in the alphabet, [F, K, J], and with packets the payloads, [F, K, bits]."""
         constellation, senders = self.constellation, active[..., 0]
         if self.packet is None:
             points = torch.randint(1, len(constellation.points) + 1, active.shape, generator=generator)

@@ -75,7 +75,10 @@ def _codec(code: str, bits: int, crc: int, length: int, thread: int) -> Codec:
 
 @lru_cache(maxsize=256)
 def decodes_without_noise(code: str, bits: int, crc: int, length: int) -> bool:
-    """At the highest rates, 5G's puncturing can leave belief propagation nothing to start from."""
+    """Whether a noiseless word decodes.
+
+    At the highest rates, 5G's puncturing can leave belief propagation nothing to start from.
+    """
     codec = codec_of(code, bits, crc, length)
     sent = torch.randint(2, (TRIAL_PACKETS, bits), generator=torch.Generator().manual_seed(0)).float()
     _, found, passed = codec.decode(MAX_LLR * (2 * codec.encode(sent) - 1), TRIAL_ITERATIONS)

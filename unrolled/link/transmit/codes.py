@@ -58,7 +58,7 @@ class Codes:
         require_choice("codes", self.family, FAMILIES)
 
     def __call__(self, link: Any, frames: int, generator: torch.Generator) -> Tensor:
-        """[F, N, K], or [1, N, K] if all frames share them."""
+        """Draw codes [F, N, K], or [1, N, K] if all frames share them."""
         chips, users = link.chips, link.users
         if self.family == "zadoff-chu":
             return zadoff_chu(chips, users)[None].clone()

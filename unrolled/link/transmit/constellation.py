@@ -44,7 +44,7 @@ class Constellation:
 
     @classmethod
     def of(cls, spec: ConstellationLike) -> "Constellation":
-        """From a name, or from points given as numbers or as [real, imaginary] pairs."""
+        """A constellation from a name, or from points given as numbers or as [real, imaginary] pairs."""
         if isinstance(spec, str):
             require_choice("the constellation", spec, NAMED)
             return cls(NAMED[spec])

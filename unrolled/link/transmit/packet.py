@@ -169,7 +169,7 @@ class Packet:
         self._codec(slots * bits_per_symbol)
 
     def encode(self, bits: Any, length: int, senders: Tensor | None = None) -> Tensor:
-        """From the payloads [..., K, bits] to `length` code bits, [..., K, length].
+        """Encode the payloads [..., K, bits] into `length` code bits, [..., K, length].
 
         With `senders` [..., K], only those are encoded: [their number, length].
         """
@@ -204,7 +204,7 @@ class Packet:
         )
 
     def decode(self, llr: Any) -> Decoded:
-        """From the code bits' LLRs [..., K, length]. Give zeros for a user who was not detected."""
+        """Decode the code bits' LLRs [..., K, length]. Give zeros for a user who was not detected."""
         return Decoded(*self._run(_checked(llr), self.iterations)[1:])
 
     def attempt(self, llr: Tensor) -> Attempt:
@@ -228,7 +228,7 @@ class Packet:
 
 
 def as_packet(given: Any) -> Packet:
-    """From a `Packet`, or its settings as a config gives them."""
+    """A packet from a `Packet`, or its settings as a config gives them."""
     packet = build("packet", Packet, given) if isinstance(given, Mapping) else given
     if not isinstance(packet, Packet):
         raise InputError(f"packet must be an unrolled.Packet or its settings, got {given!r:.60}")
@@ -286,7 +286,7 @@ def without_phantoms(packet: Packet, decoded: Decoded, output: Any) -> Decoded:
 
 
 def decode_result(packet: Packet, output: Any, slots: list[int], constellation: Constellation) -> Decoded:
-    """Of the users who are detected in these data slots."""
+    """Decode the packets of the users who are detected in these data slots."""
     if getattr(output, "crc_passed", None) is not None:
         return Decoded(torch.as_tensor(output.bits), torch.as_tensor(output.crc_passed))
     symbols = torch.as_tensor(output.symbols)[..., slots]

@@ -16,7 +16,7 @@ USUAL: Mapping[int, complex] = {0: 1}
 
 
 def as_pilots(given: Any, slots: int) -> Pilots:
-    """From the slots that carry the symbol 1, or a mapping from slot to symbol. None is slot 0."""
+    """Pilots from the slots that carry the symbol 1, or a mapping from slot to symbol. None is slot 0."""
     given = given.tolist() if hasattr(given, "tolist") else USUAL if given is None else given
     given = [given] if isinstance(given, Integral) else given
     if isinstance(given, str) or not isinstance(given, Iterable):
@@ -51,7 +51,7 @@ def data_slots(pilots: Iterable[int], slots: int) -> list[int]:
 
 def pilots_in(symbols: Tensor) -> dict[int, complex]:
     """The slots of symbols [F, K, J] in which all active users send the same, unless all slots are so."""
-    by_slot = (own[own != 0].to(torch.complex64) for own in symbols.unbind(-1))
+    by_slot = (in_slot[in_slot != 0].to(torch.complex64) for in_slot in symbols.unbind(-1))
     found = {
         slot: complex(round(sent[0].real.item(), 4), round(sent[0].imag.item(), 4))
         for slot, sent in enumerate(by_slot)

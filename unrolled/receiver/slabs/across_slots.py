@@ -33,7 +33,7 @@ class Users(NamedTuple):
         return values if self.chosen is None else values.gather(-3, self._places(values))
 
     def first(self, values: Tensor) -> Tensor:
-        """[..., K, J, F] to [F, K', ..., J]."""
+        """Put the frames and users first: [..., K, J, F] to [F, K', ..., J]."""
         return self._of(values).movedim((-1, -3), (0, 1)).contiguous()
 
     def towards(self, own: Tensor, values: Tensor, share: Tensor) -> Tensor:
@@ -117,7 +117,7 @@ def _trust(outside: Tensor, freedom: Tensor, v: Tensor) -> Tensor:
 
 
 def looks_at_coefficients(q: Tensor, v: Tensor, time: Tensor, log_odds: Tensor) -> Looks:
-    """From q [F, K, M, L, J] and v [F, K, 1, L, J], both for a mean power of 1, and T [R, J].
+    """The looks, from q [F, K, M, L, J] and v [F, K, 1, L, J], both for a mean power of 1, and T [R, J].
 
     The `log_odds` [F, K, J] of activity are those that each slot gives alone.
     """

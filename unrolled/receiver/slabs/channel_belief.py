@@ -89,7 +89,7 @@ class Solved(NamedTuple):
         return (self.covariance[:, :, None] * information).sum(1)
 
     def variance(self, time: Tensor) -> Tensor:
-        """Of z in these slots, [L, K, J, F]."""
+        """The variance of z in these slots, [L, K, J, F]."""
         return (_outer(time).transpose(0, 1) * self.covariance).sum(dim=(0, 1)).real.clamp_min(TINY)
 
     def log_mass(self) -> Tensor:
@@ -147,7 +147,7 @@ def _against(values: tuple[float, ...], like: Tensor) -> Tensor:
 
 
 def _for_each_point(by_ring: Tensor, rings: tuple[int, ...]) -> Tensor:
-    """[E, ...] to [Q, ...]. One ring is left to broadcast."""
+    """Repeat each ring's value for its points: [E, ...] to [Q, ...]. One ring is left to broadcast."""
     return by_ring if len(by_ring) == 1 else by_ring[constant(rings, by_ring, torch.long)]
 
 

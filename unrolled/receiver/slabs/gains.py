@@ -80,7 +80,10 @@ class GainPrior(nn.Module):
         return Gains(log_levels.exp(), (-steps.square() / 2).log_softmax(0), centre)
 
     def start(self, known: Tensor | None, activity: Tensor) -> Gains:
-        """From the known gains [K, F] or None, and P(active) [K, J, F]. Unknown ones explain y's power."""
+        """The first beliefs, from the known gains [K, F] or None, and P(active) [K, J, F].
+
+        Unknown ones explain y's power.
+        """
         if known is not None:
             return Gains(known[None, :, None], known.new_zeros(1, 1, 1, 1))
         spread = NEPERS * self.prior(activity)[0]

@@ -111,7 +111,10 @@ class JointBeliefs(NamedTuple):
 
 
 def _longest_block(slots: int, ranks: int) -> int:
-    """Where the channel moves, a longer block would outrun its prediction, and the phase would slip."""
+    """The longest block of slots.
+
+    Where the channel moves, a longer block would outrun its prediction, and the phase would slip.
+    """
     return slots if ranks == 1 else max(SHORT_BLOCK, slots // MANY_BLOCKS)
 
 
@@ -366,7 +369,7 @@ class JointSlab(FadingSlab):
         return Rotated(scores, keep, take, scale, of_pilots, of_rest)
 
     def _mean_of_z(self, rotated: Rotated, q: Tensor) -> Tensor:
-        """In the data slots."""
+        """The mean of z in the data slots."""
         share, point, _ = by_ring(rotated.scores.exp(), self.constellation.points)
         kept = (share * rotated.keep).sum(0) * rotated.scale
         factors = constant(self.rotations, q).view(-1, 1, 1, 1, 1)

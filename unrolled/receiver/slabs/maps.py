@@ -53,7 +53,10 @@ class Denoised(NamedTuple):
 
 @torch.no_grad()
 def _likeliest(energy: Tensor, precision: Tensor, maps: Tensor, log_weights: Tensor) -> Tensor:
-    """[T, F, K], from [F, K, D·M] and [C, D·M]. With few SNRs for all users, the scores are one product."""
+    """The likeliest maps [T, F, K], from [F, K, D·M] and [C, D·M].
+
+    With few SNRs for all users, the scores are one product.
+    """
     logs, count = precision.log(), min(SNRS, precision.shape[1])
     profile, own = logs.mean(1, keepdim=True), logs.mean(2) - logs.mean(dim=(1, 2))[:, None]
     lowest, highest = own.amin(1, keepdim=True), own.amax(1, keepdim=True)
@@ -78,7 +81,7 @@ def _shortlisted(energy: Tensor, precision: Tensor, mixture: Mixture) -> tuple[T
 
 
 def weigh_maps(energy: Tensor, precision: Tensor, mixture: Mixture) -> Weighed:
-    """From |q|²/v and 1/v, both [F, K, M, D]."""
+    """Weigh the maps from |q|²/v and 1/v, both [F, K, M, D]."""
     energy, precision = energy.mT.contiguous(), precision.mT.contiguous()  # the long axis last is faster
     maps, log_weights = _shortlisted(energy, precision, mixture)
     maps = maps.unflatten(3, energy.shape[2:])
@@ -93,7 +96,7 @@ def weigh_maps(energy: Tensor, precision: Tensor, mixture: Mixture) -> Weighed:
 
 
 def denoised(q: Tensor, v: Tensor, mixture: Mixture | None) -> Denoised:
-    """From q [F, K, M, L, R] and v [F, K, M or 1, L, R]. Without a mixture, λ is 1."""
+    """Denoise q [F, K, M, L, R] of the variance v [F, K, M or 1, L, R]. Without a mixture, λ is 1."""
     power, precision = squared(q), v.reciprocal()
     if mixture is None:
         factor = 1 / (1 + v)

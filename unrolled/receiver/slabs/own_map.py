@@ -19,13 +19,16 @@ STEP = 0.5  # from a user's map towards the mean of those that fit it
 
 
 def _over_slot_modes(maps: Tensor, grid: Grid) -> Tensor:
-    """[..., R] to their mean by power."""
+    """The mean of maps [..., R] over the slots' modes, weighted by power."""
     powers = grid.powers[0][:, 0, 0]
     return maps @ (powers / powers.sum())
 
 
 class OwnMap(NamedTuple):
-    """Without a mixture it is None, which stands for ones, and changes nothing."""
+    """A user's own map of powers.
+
+    Without a mixture it is None, which stands for ones, and changes nothing.
+    """
 
     power: Tensor | None = None  # [M, L, K or 1, 1, F or 1]
 
@@ -37,7 +40,7 @@ class OwnMap(NamedTuple):
         return cls(_over_slot_modes(mean, grid)[..., None, None, None])
 
     def whitened(self, message: Message, grid: Grid) -> tuple[Message, Grid]:
-        """With q [2, M·L·K, J, F], and a grid of M·L modes."""
+        """The message whitened, with q [2, M·L·K, J, F], and a grid of M·L modes."""
         if self.power is None:
             return message, grid
         q = grid.by_mode(message.q).unflatten(0, (-1, 2)).transpose(0, 1) * self.power.rsqrt()
@@ -54,7 +57,7 @@ class OwnMap(NamedTuple):
         return values.squeeze(-5).unflatten(-4, self.power.shape[:2]) * self.power.sqrt()
 
     def restored_parts(self, mean: Tensor) -> Tensor:
-        """[2, M·L·K, J, F] to [2M, L·K, J, F]."""
+        """Undo the whitening of a mean: [2, M·L·K, J, F] to [2M, L·K, J, F]."""
         if self.power is None:
             return mean
         by_part = self.restored(mean.unflatten(1, (1, self.power.shape[:2].numel(), -1)))

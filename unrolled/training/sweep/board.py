@@ -150,7 +150,7 @@ def _lines(sweep: Sweep, folder: Path) -> Iterator[tuple[str, Scalars]]:
 def show(sweep: Sweep, folder: Path) -> None:
     """Write ser.png and ser.pdf, and the folder all_runs for TensorBoard, in place of earlier ones."""
     draw = partial(draw_rates, curves=curves_of(sweep), axis="snr_db", metric="ser", name="Error rate")
-    figures.save_drawing(draw, folder / "ser", "A band spans the seeds" * sweep.has_repeats)
+    figures.save_drawing(draw, folder / "ser", "A band spans the seeds" if sweep.has_repeats else "")
     shutil.rmtree(board := folder / "all_runs", ignore_errors=True)
     with SummaryWriter(str(board)) as writer:
         add_picture(writer, "all_runs/ranking", partial(draw_ranking, sweep))

@@ -13,7 +13,7 @@ from unrolled.training.comparison import ANALYTIC, FILE_NAME, read_comparison
 
 
 class Spread(NamedTuple):
-    """Over the seeds. One seed gives no standard deviation."""
+    """A value's spread over the seeds. One seed gives no standard deviation."""
 
     mean: float
     std: float | None
@@ -62,7 +62,7 @@ class Run(NamedTuple):
         return {point["snr_db"]: point for point in self.comparison["points"]}
 
     def gain(self, snr_db: float | None) -> float | None:
-        """Its errors on the test frames over those before training."""
+        """The run's errors on the test frames over those before training."""
         point = self.points[snr_db]
         before = point[self.start]["errors"] if self.start else 0
         return point["trained"]["errors"] / before if before else None
@@ -102,7 +102,7 @@ def _without_seed(overrides: Iterable[str]) -> str:
 
 def _common_validation(comparisons: Sequence[dict[str, Any]], settings: Sequence[str]) -> int | None:
     """The first of their `validations` in which all settings saw the same frames."""
-    for place in range(min(len(own.get("validations", ())) for own in comparisons)):
+    for place in range(min(len(comparison.get("validations", ())) for comparison in comparisons)):
         seen: dict[str, set[str]] = {}
         for own, setting in zip(comparisons, settings, strict=True):
             seen.setdefault(setting, set()).add(own["validations"][place]["frames"])
@@ -137,17 +137,21 @@ class Sweep(NamedTuple):
         if not distinct:
             return None
         paths, comparisons = zip(*distinct.values(), strict=True)
-        shared = set.intersection(*(set(own["overrides"]) for own in comparisons))
-        overrides = [[given for given in own["overrides"] if given not in shared] for own in comparisons]
-        keys = [key for own in comparisons for key in own.get("swept", ())]
-        keys = list(dict.fromkeys([*keys, *(key for own in overrides for key in values_of(own))]))
+        shared = set.intersection(*(set(comparison["overrides"]) for comparison in comparisons))
+        overrides = [
+            [given for given in comparison["overrides"] if given not in shared] for comparison in comparisons
+        ]
+        keys = [key for comparison in comparisons for key in comparison.get("swept", ())]
+        keys = list(dict.fromkeys([*keys, *(key for of_run in overrides for key in values_of(of_run))]))
         place = _common_validation(comparisons, list(map(_without_seed, overrides)))
         runs, settings = [], dict[str, list[Run]]()
-        for path, comparison, own in zip(paths, comparisons, overrides, strict=True):
+        for path, comparison, differing in zip(paths, comparisons, overrides, strict=True):
             values = values_of(comparison["overrides"])
             swept = {key: values.get(key) for key in keys}
-            runs.append(Run(path.parent.name, comparison, own, swept, _validation_rates(comparison, place)))
-            settings.setdefault(_without_seed(own), []).append(runs[-1])
+            runs.append(
+                Run(path.parent.name, comparison, differing, swept, _validation_rates(comparison, place))
+            )
+            settings.setdefault(_without_seed(differing), []).append(runs[-1])
         is_ranked = place is not None or len(runs) == 1
         return cls(runs, [Setting(*pair) for pair in settings.items()], keys, is_ranked, bool(place))
 
@@ -161,13 +165,13 @@ class Sweep(NamedTuple):
 
     @property
     def ranking(self) -> list[tuple[Setting, Spread]]:
-        """With each one's validation SER: the best first, if they can be ranked."""
+        """The settings with their validation SER: the best first, if they can be ranked."""
         rated = [(setting, spread) for setting in self.settings if (spread := setting.validation())]
         return sorted(rated, key=lambda pair: pair[1].mean) if self.is_ranked else rated
 
     @property
     def verdict(self) -> list[str]:
-        """In sentences: which setting won, by how much over its start, and whether the seeds agree."""
+        """Say which setting won, by how much over its start, and whether the seeds agree."""
         if not self.is_ranked:
             return ["The runs saw different frames, so they are not ranked."]
         (best, ours), *others = self.ranking
