@@ -122,3 +122,9 @@ def no_gradients():
 def short_probe(monkeypatch):
     """For Sionna's slow models, where a test does not rest on the measured power."""
     monkeypatch.setattr("unrolled.link.simulation.simulated.PROBE_USERS", 1)
+
+
+@pytest.fixture
+def no_closing_report(monkeypatch):
+    """For tests that read only a run's weights."""
+    monkeypatch.setattr("unrolled.training.run._conclude", lambda *_: {})

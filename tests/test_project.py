@@ -1,4 +1,4 @@
-"""The project as users get it: the wheel, and the docs' examples, commands and links."""
+"""The project as users get it: the wheel, and the docs' examples and commands. Sphinx checks the links."""
 
 import os
 import pkgutil
@@ -57,20 +57,6 @@ def test_the_docs_commands_pass_through_the_shell(shell, tmp_path):
             plot.build_parser().parse_args(arguments[1:])
         else:
             OverridesParser.create().parse_overrides([word for word in arguments if "=" in word])
-
-
-def anchors(page):
-    titles = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
-    return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles}
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: f"{page.parent.name}/{page.name}")
-def test_the_docs_links_lead_somewhere(page):
-    for path, anchor in re.findall(
-        r'(?:\]\(|src=")(?!http)([^)#"]*)#?([^)"]*)', page.read_text(encoding="utf-8")
-    ):
-        target = page.parent / path if path else page
-        assert target.exists() and (not anchor or anchor in anchors(target)), (path, anchor)
 
 
 @pytest.mark.slow

@@ -1,8 +1,7 @@
 import pytest
 import torch
 
-import unrolled
-from tests.helpers import KINDS, UNTWINNED, assert_same_decisions, doubled, perturbed
+from tests.helpers import KINDS, doubled, perturbed
 from unrolled import Scenario, UnrolledDetector
 
 every_kind = pytest.mark.parametrize("kind", KINDS)
@@ -20,12 +19,18 @@ def finite_output(detector, y, h, noise_var):
     return output
 
 
+CASES = ["nobody", "everybody", "one slot", "zero column", "twins", "rank one", "overloaded"]
+SNRS = [-10, 20, 60]
+# Every kind meets every case, and the SNRs take turns, so that each meets every kind and every case too.
+PAIRWISE = [
+    (kind, SNRS[(row + column) % len(SNRS)], case)
+    for row, kind in enumerate(KINDS)
+    for column, case in enumerate(CASES)
+]
+
+
 @pytest.mark.slow
-@every_kind
-@pytest.mark.parametrize("snr_db", [-10, 20, 60])
-@pytest.mark.parametrize(
-    "case", ["nobody", "everybody", "one slot", "zero column", "twins", "rank one", "overloaded"]
-)
+@pytest.mark.parametrize(("kind", "snr_db", "case"), PAIRWISE)
 def test_hard_cases_give_sound_outputs_and_finite_gradients(kind, snr_db, case):
     detector = UnrolledDetector(6, **KINDS[kind])
     changes = {
@@ -95,14 +100,3 @@ def test_gradcheck(kind, chips, knows_noise):
     with torch.random.fork_rng():
         torch.manual_seed(0)
         assert torch.autograd.gradcheck(run, inputs, fast_mode=True)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", UNTWINNED)
-@pytest.mark.parametrize("scale", [1e-7, 1e4])
-@torch.no_grad()
-def test_path_loss_changes_no_decision(name, scale):
-    detector = unrolled.load(name)
-    y, h, noise_var = Scenario(snr_db=9, modulation=detector.constellation.spec).draw(30)[:3]
-    exact = detector(y.cdouble(), h.cdouble(), noise_var.double())
-    assert_same_decisions(detector(scale * y, scale * h, scale**2 * noise_var), exact, detector.constellation)

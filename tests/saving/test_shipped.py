@@ -1,6 +1,6 @@
 """The shipped detectors keep their measured standing. docs/results/known-channels.md has the larger runs.
 
-The optimum's errors on these frames are a stored yardstick. A missing one is measured and added.
+The optimum's errors on these frames are a stored yardstick.
 """
 
 import json
@@ -32,8 +32,8 @@ def optimum(frames, sweeps=100, **settings):
     key = f"{frames} frames, {sweeps} sweeps, {settings}"
     if key not in known:
         sampler = {"optimal": reference_method("optimal", link, frames, sweeps)}
-        known[key] = run_point(sampler, link, Budget(None, frames), seed=0)["optimal"].errors
-        OPTIMUM.write_text(json.dumps(known, indent=1) + "\n")
+        count = run_point(sampler, link, Budget(None, frames), seed=0)["optimal"].errors
+        pytest.fail(f"{OPTIMUM.name} has no yardstick for {key!r}. The sampler makes {count} errors today")
     return known[key]
 
 

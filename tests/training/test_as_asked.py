@@ -68,6 +68,7 @@ def test_no_gpu_is_reseeded(train):
         lambda number: {"scheduler": partial(MultiStepLR, milestones=np.array([1, 3]), gamma=number(0.5))},
     ],
 )
+@pytest.mark.usefixtures("no_closing_report")
 def test_numpys_numbers_train_and_resume_as_pythons_do(train, settings):
     with pytest.raises(ZeroDivisionError):
         train(Matched(), Stop(), **settings(np.float64))

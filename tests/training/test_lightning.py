@@ -110,6 +110,7 @@ def test_an_optimizer_with_its_own_rate_takes_the_step_that_it_would_take_by_han
 @pytest.mark.parametrize(
     "scheduler", [partial(StepLR, step_size=3), partial(ReduceLROnPlateau, mode="max", patience=0)]
 )
+@pytest.mark.usefixtures("no_closing_report")
 def test_a_run_with_early_stopping_resumes_stops_and_stays_stopped(train, scheduler, capsys):
     def run(output, interrupt_at=None, scheduler=scheduler):
         watch, stopping = Watch(interrupt_at), EarlyStopping("validation_ser", min_delta=1, patience=3)

@@ -273,6 +273,7 @@ def test_detect_runs_a_module_that_gives_a_bare_estimate(command, refusal):
         ("paper-trained", "gamma", {"epsilon", "eta"}),
     ],
 )
+@pytest.mark.usefixtures("no_closing_report")
 def test_learn_chooses_what_fine_tuning_moves(command, start, learn, moved):
     settings = "experiment=fine-tune", f"start_from={start}", f"learn={learn}", "optimizer.steps=2"
     command("train", *WITHOUT_DETECTOR, *settings, "output=run")

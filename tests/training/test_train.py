@@ -49,6 +49,7 @@ def test_a_run_leaves_checkpoints_a_table_and_matching_charts(command, tmp_path)
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("one_thread")  # as the workers have
+@pytest.mark.usefixtures("no_closing_report")
 def test_the_seed_alone_decides_the_result(command):
     for name, extra in {"a": "seed=0", "b": "data.workers=2", "c": "seed=1"}.items():
         command("train", *TINY, extra, f"output={name}")
@@ -57,6 +58,7 @@ def test_the_seed_alone_decides_the_result(command):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_closing_report")
 def test_a_killed_run_resumes_to_the_same_weights(command, refusal, tmp_path):
     settings = [*TINY, "optimizer.steps=60", "optimizer.validate_every=15"]
     last = tmp_path / "killed/checkpoints/last.ckpt"
