@@ -133,7 +133,7 @@ EVALUATION = [
     "values=[-9,20] target=0.05 resolution=8",
     "detectors=lmmse max_frames=2049 target_errors=null",
     "detectors=optimal sweeps=2 sweeps=3",
-    "metrics=[{_target_:unrolled.Metric,name:frame_error,function:tests.studies.test_own_metrics.frame_errors}]",
+    "metrics=[{_target_:unrolled.Metric,name:frame_error,function:tests.evaluation.test_own_metrics.frame_errors}]",
     "scenario=pilot detectors=pilot estimate_gains=true",
     "scenario=pilot detectors=ofdm-pilot estimate_channel_prior=true",
     "scenario=ofdm-detuned detectors=ofdm-qpsk estimate_offsets=true",
