@@ -32,9 +32,9 @@ optimizer:
   scheduler: null  # such as {_target_: torch.optim.lr_scheduler.StepLR, step_size: 100}. null falls linearly after the first third
   steps: 300
   validate_every: 50  # also how often the checkpoints are written
-  damping_rate: 0.02  # for calibration too
-  prior_rate: 0.08
-  correction_rate: 0.01  # for the parameters of a module of your own too
+  damping_rate: 0.02  # for calibration too, and for a linear stage of your own
+  prior_rate: 0.08  # for the Beta and Gamma priors, and for a slab or a last stage of your own
+  correction_rate: 0.01  # for networks: the correction, and a chain, a Refinement or a whole module of your own
   learning_rate: null  # one rate in place of the three
   piece_rate: null  # for a link's learned pieces; null takes learning_rate, or else 0.03
   earlier_layers: 0.1  # weight of the earlier layers' mean loss beside the last layer's

@@ -27,6 +27,10 @@ LAYERS = 3
 FRAMES = 4
 SMALL = {"users": 5, "chips": 7, "slots": 3}  # no two axes alike, so that a swap shows
 TOLERANCE, STEP = 1e-5, 1e-7  # in double precision
+LONG_FRAME, OWN_OVER_FAR = (
+    256,
+    5,
+)  # slots, and how much more its own evidence may move a slot than a far one's
 
 FIELDS: dict[type, dict[str, str]] = {
     Message: {"q": "D, K, J, F", "v_q": "D or 1, K, J, F", "noise_var": "F"},
@@ -234,8 +238,41 @@ def frames(detector: nn.Module, scenario: Link, device: torch.device) -> None:
     _require_close(alone, together[-1:], "a frame runs without the others of its batch")
 
 
+@torch.no_grad()
+def extrinsic(detector: nn.Module, scenario: Link, device: torch.device) -> None:
+    """Check that a slot's own evidence stays out of what the chain returns for that slot.
+
+    It may come back through statistics of the whole frame, as in the paper's chain. But in a long frame it
+    then counts no more than the evidence of a slot far away.
+    """
+    if not isinstance(detector, UnrolledDetector) or detector.layers[0].chain is None:
+        return
+    precise, (y, _, _) = _in_double(detector, scenario, device)
+    chain, slot, far_slot = precise.layers[0].chain, LONG_FRAME // 4, 3 * LONG_FRAME // 4
+    for parameter in chain.parameters():  # a network that starts at zero would hide the fault
+        parameter += 0.1 * torch.randn_like(parameter)
+    evidence = 2 * torch.randn(scenario.users, LONG_FRAME, 4 * FRAMES, dtype=torch.float64, device=y.device)
+
+    def effect_of(changed: int) -> float:
+        """How far the first user's result for `slot` moves with its evidence in this slot."""
+        results = []
+        for value in (-2, 2):
+            given = evidence.clone()
+            given[0, changed] = value
+            results.append(
+                chain(given, chain.start(scenario.users, given)).log_odds.expand_as(given)[0, slot]
+            )
+        return (results[1] - results[0]).abs().mean().item()
+
+    if (direct := effect_of(slot)) > TOLERANCE + OWN_OVER_FAR * effect_of(far_slot):
+        raise InputError(
+            f"the chain's log odds for a slot move by {direct:.2g} when that slot's own evidence moves by 4. "
+            "The slab adds that evidence again, so it counts twice. Use only the other slots' evidence"
+        )
+
+
 CHECKS: dict[str, Callable[[nn.Module, Link, torch.device], None]] = {
-    test.__name__: test for test in (shapes, finite, gradients, scale, frames)
+    test.__name__: test for test in (shapes, finite, gradients, scale, frames, extrinsic)
 }
 
 
@@ -275,7 +312,7 @@ def check(
     Args:
         part: A `LinearStage`, `Slab`, `Chain` or `LastStage`, a `Layer` class, or a whole detector.
         scenario: The link to try it on, for a module that is built for one size. By default a small one.
-        skip: Any of "shapes", "finite", "gradients", "scale" and "frames".
+        skip: Any of "shapes", "finite", "gradients", "scale", "frames" and "extrinsic".
         device: Where a copy of it runs, such as "cuda". By default where its parameters are.
     """
     for name in skip:

@@ -137,12 +137,23 @@ def with_tested_noise(points: list[Any], link: Any) -> list[Any]:
 
 IGNORES_LEARN = 1  # with `start_from`, everything is learned, whatever `learn` says
 SHARES_RATES = 2  # a module that the layers share takes the rate of the stage around it, not its own
-CURRENT_REVISION = 3
+CHAINS_AS_PRIORS = 3  # up to this one, a chain of the user's takes the rate of the priors
+CURRENT_REVISION = 4
 
 REVISION_NOTES = {
     IGNORES_LEARN: "this run began when start_from ignored learn, so it goes on learning everything",
     SHARES_RATES: "this run began when the correction took optimizer.damping_rate, so it goes on doing so",
+    CHAINS_AS_PRIORS: "this run began when your chain took optimizer.prior_rate, so it goes on doing so",
 }
+
+
+def rate_setting_of(module: Any, chain_class: type, revision: int) -> str | None:
+    """The setting that gives a module its learning rate in a run of this revision."""
+    classes = type(module).__mro__
+    owner = next((holder for holder in (module, *classes) if "rate_setting" in vars(holder)), None)
+    if owner is chain_class and revision <= CHAINS_AS_PRIORS:
+        return "prior_rate"
+    return getattr(module, "rate_setting", None)
 
 
 def revision_of(saved: Mapping[str, Any] | None) -> int:

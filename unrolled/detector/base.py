@@ -47,6 +47,12 @@ def small_parameters(module: nn.Module) -> dict[str, float]:
     }
 
 
+def _is_network_layer(module: nn.Module) -> bool:
+    """Whether it is one of PyTorch's layers with weights, such as `Linear` or `GRU`."""
+    is_container = isinstance(module, nn.ParameterList | nn.ParameterDict)
+    return type(module).__module__.startswith("torch.nn") and bool(module._parameters) and not is_container
+
+
 class Detector(nn.Module):
     """A stack, or a baseline that is called and read like one."""
 
@@ -199,6 +205,21 @@ class Slab(Part):
 
 class Chain(Part):
     """Couples a user's slots: it says what the other slots imply about each one. Write `forward`."""
+
+    rate_setting = "correction_rate"
+
+    def learned_values(self) -> dict[str, float]:
+        """What TensorBoard charts. By default each small parameter, and one size for a network's weights."""
+        layers = {name: module for name, module in self.named_modules() if _is_network_layer(module)}
+        values = {
+            name: value
+            for name, value in small_parameters(self).items()
+            if name.rpartition(".")[0] not in layers
+        }
+        weights = [weight.detach().flatten() for layer in layers.values() for weight in layer.parameters()]
+        if weights:
+            values["network_rms"] = torch.cat(weights).abs().square().mean().sqrt().item()
+        return values
 
     def start(self, users: int, like: Tensor) -> ChainState:
         """The state before any evidence, for `like` [..., J, F]. By default even odds and no beliefs."""

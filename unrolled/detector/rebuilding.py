@@ -12,7 +12,7 @@ from unrolled.common.checks import InputError, require_count
 from unrolled.common.copying import copied
 from unrolled.common.devices import CPU, device_of
 from unrolled.common.modules import built_alike
-from unrolled.detector.assembly import own_roles, settings_replaced_by
+from unrolled.detector.assembly import ROLES, own_roles, settings_replaced_by
 from unrolled.detector.base import Part
 from unrolled.detector.built_in import is_built_in, is_stack_class
 
@@ -104,22 +104,40 @@ def rebuilt(detector: Stack, changes: Mapping[str, Any], may_outgrow: bool = Fal
     return copy
 
 
+def _replaced_roles(detector: Any, source: Any) -> list[str]:
+    """The roles, but for the linear stage, in which a user's part stands in place of another kind of part."""
+
+    def part(stack: Any, role: str) -> Any:
+        return getattr(stack if role == "last" else stack.layers[0], role)
+
+    if not any(map(is_stack_class, type(source).__mro__)):
+        return []
+    roles = [role for role in own_roles(detector.config.record()) if role != "linear"]
+    return [role for role in roles if not isinstance(part(detector, role), type(part(source, role)))]
+
+
 def take_weights(detector: Any, source: nn.Module) -> None:
+    """Copy each of the source's parameters into its place, but for those of a part that was replaced."""
     targets = {
         name.replace(".stage.", "."): values
         for name, values in detector.named_parameters(remove_duplicate=False)
     }
+    replaced = _replaced_roles(detector, source)
     taken: dict[nn.Parameter, Tensor] = {}
     for name, values in source.named_parameters(remove_duplicate=False):
+        role = re.sub(r"^layers\.\d+\.", "", name).partition(".")[0]
+        if role in replaced:
+            continue
         place = targets.get(name.replace(".stage.", "."))
         if (
             place is None
             or place.shape != values.shape
             or not torch.equal(taken.setdefault(place, values), values)
         ):
+            part = "YourStage(source.layers[0].linear)" if role == "linear" else "YourPart()"
             raise InputError(
                 f"this detector has no place for the source's {name}. Give it the source's layers and "
-                "settings, as with source.altered(linear=YourStage(source.layers[0].linear))"
+                f"settings, as with source.altered({role if role in ROLES else 'chain'}={part})"
             )
     with torch.no_grad():
         for place, value in taken.items():

@@ -11,7 +11,8 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
 from unrolled.common.checks import InputError, require_choice
-from unrolled.earlier import CURRENT_REVISION, SHARES_RATES
+from unrolled.detector.base import Chain
+from unrolled.earlier import CURRENT_REVISION, SHARES_RATES, rate_setting_of
 from unrolled.saving.digests import digest
 from unrolled.training.settings import OptimizerSettings
 
@@ -28,7 +29,7 @@ def learning_rates(
     chosen = dict.fromkeys(detector.parameters(), settings.correction_rate)
     # A shared module must be visited in every layer, or the next layer's stage would overwrite its rate.
     for _, module in detector.named_modules(remove_duplicate=revision == SHARES_RATES):
-        if setting := getattr(module, "rate_setting", None):
+        if setting := rate_setting_of(module, Chain, revision):
             require_choice(f"{type(module).__name__}.rate_setting", setting, RATES)
             chosen |= dict.fromkeys(module.parameters(), getattr(settings, setting))
     return {

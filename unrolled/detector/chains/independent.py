@@ -20,6 +20,8 @@ class IndependentSlots(Chain):
     A probability for each user would couple that user's slots again. Of a `Prior` it takes only `p_active`.
     """
 
+    rate_setting = "prior_rate"
+
     def __init__(self, first_prior: Sequence[float] = (1.0, 1.0), learn_beta: bool = False) -> None:
         super().__init__()
         counts = as_prior("first_prior", first_prior, [MIN_COUNT] * 2)

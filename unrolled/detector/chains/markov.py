@@ -156,6 +156,7 @@ class MarkovChain(Chain):
     """
 
     NAMES = ("e", "f", "c", "d", "first_on", "first_off")
+    rate_setting = "prior_rate"
 
     def __init__(
         self,
