@@ -211,4 +211,4 @@ def test_pieces_come_from_the_command_line(command):
         "Rician(k_factor=3.0, antenna_correlation=0.0)",
     )
     assert row["p_active"] is None
-    assert "trained/untrained" in command("train", *TINY, *pieces, "optimizer.steps=2").out
+    assert "trained/analytic" in command("train", *TINY, *pieces, "optimizer.steps=2").out

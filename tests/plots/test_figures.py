@@ -19,7 +19,7 @@ from unrolled import Results, Scenario
 from unrolled.baselines.lamp import Lamp
 from unrolled.evaluation.metrics import Rate
 from unrolled.evaluation.points import SAMPLER, Point
-from unrolled.plots.learned import by_layer, draw_learned
+from unrolled.plots.learned import by_layer, draw_learned, drawings_of
 
 pytestmark = pytest.mark.renders
 FORMATS = FIXTURES / "formats"
@@ -221,3 +221,28 @@ def test_the_learned_values_are_drawn_against_the_layer(command, refusal, tmp_pa
     command("plot", "lamp.pt", "-o", "lamp")
     assert (tmp_path / "lamp/learned.pdf").exists()
     assert "learned nothing" in refusal("plot", "paper")
+
+
+def test_priors_that_moved_are_drawn_as_densities_by_what_they_govern():
+    before = unrolled.UnrolledDetector(2)
+    after = unrolled.UnrolledDetector(2, beta_prior=(1, 1, 2, 5), gamma_prior=(3, 2))
+    drawings = drawings_of(before, after, 2)
+    flat, beta = drawings["learned_beta_priors"](Figure().subplots())
+    assert (flat.get_label(), beta.get_label()) == (
+        "P(on→off), before: Beta(1, 1)",
+        "P(on→off), after: Beta(2, 5)",
+    )
+    p, density = beta.get_data()
+    np.testing.assert_allclose(density, 30 * p * (1 - p) ** 4)
+    v, density = drawings["learned_gamma_prior"](Figure().subplots())[1].get_data()
+    np.testing.assert_allclose(density, 4 * v**2 * np.exp(-2 * v))
+    assert list(drawings_of(before, before, 2)) == ["learned_by_layer"]
+
+
+def test_print_shows_a_detectors_settings_and_learned_values():
+    detector = unrolled.load("paper-trained")
+    values, printed = detector.learned_values(), str(detector)
+    assert values["priors/eta"] == detector.layers[0].slab.eta(torch.zeros(())).item()
+    assert f"eta={values['priors/eta']:.3g}" in printed and "learn_beta=True" in printed
+    assert f"damping_mean by layer: {values['damping_mean/layer_01']:.2f}, " in printed
+    assert "sbl_prior" not in printed and "parameters: 0" in str(unrolled.load("pilot-analytic"))

@@ -91,7 +91,8 @@ def test_the_band_spans_the_seeds():
 @pytest.mark.parametrize(
     ("errors", "frames", "verdict"),
     [
-        ([50, 52, 40, 44], "aaaa", "Best on validation: layers=3. Training leaves 0.420 (0.400 to 0.440)"),
+        ([50, 52, 40, 44], "aaaa", "Best on validation: layers=3. Training leaves 0.420 of the errors"),
+        ([50, 52, 40, 44], "aaaa", "the mean of 2 seeds, which range from 0.400 to 0.440."),
         ([50, 52, 40, 44], "abab", "All its 2 seeds beat every other run"),
         ([43, 52, 40, 44], "aaaa", "overlap with those of layers=1"),
         ([50, 52, 40, 44], "aabb", "not ranked"),

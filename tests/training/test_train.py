@@ -15,7 +15,7 @@ from tests.helpers import FIXTURES, INPUTS, TINY, UNROLLED, board_table, read_ev
 @pytest.mark.renders
 def test_a_run_leaves_checkpoints_a_table_and_matching_charts(command, tmp_path):
     printed = command("train", *TINY, "output=run").out
-    assert "trained/analytic" in printed and "--logdir run" in printed
+    assert "trained/analytic" in printed and "untrained" not in printed and "--logdir run" in printed
     run = tmp_path / "run"
     assert same_weights(unrolled.load(run / "detector.pt"), unrolled.load(run / "checkpoints/best.ckpt"))
     record = torch.load(run / "detector.pt", weights_only=True)["training"]

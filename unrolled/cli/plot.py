@@ -3,19 +3,18 @@
 import argparse
 import sys
 from collections.abc import Mapping, Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from unrolled.common.checks import InputError, require_choice
+from unrolled.detector.stack import UnrolledDetector
 from unrolled.evaluation.axis import AXES
 from unrolled.evaluation.curves import curves_of
 from unrolled.evaluation.report import compared_metric
 from unrolled.evaluation.results import Results
 from unrolled.evaluation.tables import print_table
-from unrolled.plots import figures
 from unrolled.plots.figures import rate_figure, save_figure
-from unrolled.plots.learned import by_layer, draw_learned, learned_values
+from unrolled.plots.learned import learned_values, save_learned
 from unrolled.saving.catalogue import LOADABLE, load_detector
 
 PATTERNS = ("partial", "full")  # the panels of `reproduce`
@@ -88,7 +87,9 @@ def _plot_learned(name: str, folder: Path, title: str) -> None:
     if not list(detector.parameters()):
         raise InputError(f"{name} has learned nothing")
     layers = detector.layers if isinstance(detector.layers, int) else len(detector.layers)
-    figures.save_drawing(partial(draw_learned, by_layer(detector, layers)), folder / "learned", title)
+    is_stack = isinstance(detector, UnrolledDetector)
+    untrained = type(detector)(**detector.config.record()) if is_stack else detector
+    save_learned(untrained, detector, layers, folder / "learned", title)
     rows = [
         (tag.removeprefix("priors/"), f"{value:.3g}")
         for tag, value in learned_values(detector)

@@ -13,7 +13,7 @@ from unrolled.common.chunks import frames_that_fit
 from unrolled.common.copying import copied
 from unrolled.common.memory import require_memory
 from unrolled.common.tensors import without_autocast
-from unrolled.detector import rebuilding
+from unrolled.detector import rebuilding, summary
 from unrolled.detector.assembly import DetectorConfig, build_layers, choose_parts
 from unrolled.detector.base import Chain, Detector, Job, LastStage, LinearStage, Part, Slab, even_odds
 from unrolled.detector.chains.fitting import fit_prior
@@ -300,6 +300,23 @@ class UnrolledDetector(Detector):
         lent += [parameter for part in (last.chain, self.last) if part for parameter in part.parameters()]
         return not set(self.parameters()) <= set(lent)
 
+    def learned_values(self) -> dict[str, float]:
+        """The values that the parts use now, under the names that TensorBoard gives them.
+
+        Returns:
+            Each layer's own, such as "damping_mean/layer_01", and those that all layers share, such as
+            "priors/e". The Beta priors are e, f, c and d, and the Gamma prior is epsilon and eta.
+
+        Example:
+            >>> unrolled.UnrolledDetector(beta_prior=(1, 9, 2, 8)).learned_values()["priors/f"]
+            9.0
+        """
+        return summary.learned_values(self)
+
+    def extra_repr(self) -> str:
+        """What `print` shows above the layers: the settings and the learned values."""
+        return summary.described(self)
+
     def _adapted(self, stage: LinearStage) -> LinearStage:
         """The linear stage as this stack's layers run it."""
         return stage
@@ -328,6 +345,7 @@ class UnrolledDetector(Detector):
         """Copy all learned values of another stack, such as `load("ep-bpsk")`, into this one, and return it.
 
         A stage here may be a subclass of the source's, or a `Refinement` around it. What it adds is kept.
+        A chain, a slab or a last stage of your own keeps its values, and the source's are left out.
         """
         rebuilding.take_weights(self, source)
         return self

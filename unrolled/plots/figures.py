@@ -20,6 +20,7 @@ from unrolled.plots.drawing import NO_ERRORS, Curve, as_text, axis_name, draw_ra
 COLUMN, PAGE = 3.5, 7.16  # IEEE's widths, in inches
 PANEL_HEIGHT = 2.6
 LETTERS_PER_INCH, HANDLE_LETTERS = 16, 7  # in the legend
+PANEL_LETTERS, LINE_HEIGHT = 36, 0.17  # of the legend below one of several panels, the second in inches
 ROC_COLUMNS = 3
 DPI, SCREEN_DPI = 300, 200
 CARD, CARD_LETTERS = (3.7, 2.15), 14  # in inches, and in a line of its legend
@@ -91,6 +92,23 @@ def roc_figure(title: str, curves: Sequence[Curve], axis: str) -> Figure:
             axes = figure.add_subplot(rows, columns, place, title=f"{axis_name(axis)}: {value:g}")
             artists += draw_roc(axes, curves, value)
         _add_legend(figure, artists)
+    return figure
+
+
+def panel_figure(drawings: Sequence[Drawing], title: str = "") -> Figure:
+    """Drawings side by side, each with its own legend below it."""
+    with _new_figure(len(drawings)) as figure:
+        figure.suptitle(_wrapped(as_text(title), figure.get_figwidth()), fontsize="medium")
+        panels, legends = figure.subplots(2, len(drawings), squeeze=False)
+        lines = 0
+        for draw, axes, below in zip(drawings, panels, legends, strict=True):
+            artists = draw(axes)
+            labels = [textwrap.fill(str(artist.get_label()), PANEL_LETTERS) for artist in artists]
+            legend_of(below, artists, labels, loc="upper center", frameon=False).set_in_layout(False)
+            below.axis("off")
+            lines = max(lines, sum(label.count("\n") + 1 for label in labels))
+        panels[0].get_gridspec().set_height_ratios([PANEL_HEIGHT - 1, lines * LINE_HEIGHT])
+        figure.set_figheight(PANEL_HEIGHT + lines * LINE_HEIGHT)
     return figure
 
 

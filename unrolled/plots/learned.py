@@ -1,37 +1,45 @@
-"""What a detector has learned, by name and against the layer."""
+"""What a detector has learned, by name: its steps against the layer, and its priors as densities."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from itertools import cycle
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
+from scipy import stats
 
 from unrolled.common.styles import DISTINCT_STYLES
-from unrolled.detector.base import small_parameters
 from unrolled.detector.stack import UnrolledDetector
+from unrolled.detector.summary import SHARED, reported_values
+from unrolled.plots import figures
 from unrolled.plots.drawing import as_text
+from unrolled.plots.figures import Drawing
 
 NUMBER = re.compile(r"/layer_\d+|[._]\d+(?=\.|$)")  # of the layer, in a tag
+# What each pair of Beta counts is the prior of.
+BETA_PRIORS = {
+    ("e", "f"): "P(off→on)",
+    ("c", "d"): "P(on→off)",
+    ("first_on", "first_off"): "P(active in slot 1)",
+    ("on", "off"): "P(active)",
+}
+GAMMA_PRIORS = {("epsilon", "eta"): "Precision"}
+PLACES, EDGE = 400, 8  # at which a density is drawn, and how many at either end may leave the axes
+BY_LAYER = "learned_by_layer"
+
+Priors = Mapping[str, Sequence[tuple[float, float]]]  # by name: the two parameters before and after
 
 
 def learned_values(detector: Any) -> Iterator[tuple[str, float]]:
     """What a stack's parts report, or else the module itself, by tag."""
-
-    def report(module: Any) -> Iterable[tuple[str, float]]:
-        return (
-            module.learned_values() if hasattr(module, "learned_values") else small_parameters(module)
-        ).items()
-
-    if not isinstance(detector, UnrolledDetector) or hasattr(detector, "learned_values"):
-        yield from ((f"learned/{name}", value) for name, value in report(detector))
-        return
-    for number, layer in enumerate(detector.layers, start=1):
-        yield from ((f"{name}/layer_{number:02d}", value) for name, value in report(layer.linear))
-    for part in filter(None, (detector.layers[0].chain, detector.layers[0].slab, detector.last)):
-        yield from ((f"priors/{name}", value) for name, value in report(part))
+    is_of_the_parts = getattr(type(detector), "learned_values", None) is UnrolledDetector.learned_values
+    prefix = "" if is_of_the_parts else "learned/"
+    yield from ((prefix + name, value) for name, value in reported_values(detector).items())
 
 
 def by_layer(detector: Any, layers: int) -> dict[str, list[float]]:
@@ -51,12 +59,71 @@ def draw_learned(values: Mapping[str, Sequence[float]], axes: Axes) -> list[Arti
     axes.grid(alpha=0.35, linewidth=0.5)
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     artists: list[Artist] = []
-    for (name, own), style in zip(values.items(), cycle(DISTINCT_STYLES)):
+    for (name, steps), style in zip(values.items(), cycle(DISTINCT_STYLES)):
         look: dict[str, Any] = {
             "color": style.colour,
             "marker": style.marker,
             "markersize": 3.5,
             "linewidth": 1.1,
         }
-        artists += axes.plot(range(1, len(own) + 1), own, label=as_text(name.replace("_", " ")), **look)
+        artists += axes.plot(range(1, len(steps) + 1), steps, label=as_text(name.replace("_", " ")), **look)
     return artists
+
+
+def _moved_priors(before: Any, after: Any, names: Mapping[tuple[str, str], str]) -> Priors:
+    """The priors of these names that training has moved, with their parameters at its start and its end."""
+    stages, found = [dict(learned_values(detector)) for detector in (before, after)], {}
+    for (first, second), name in names.items():
+        pairs = [(values.get(SHARED + first, 0), values.get(SHARED + second, 0)) for values in stages]
+        if min(map(min, pairs)) > 0 and pairs[0] != pairs[1]:
+            found[name] = pairs
+    return found
+
+
+def _draw_densities(priors: Priors, family: str, places: np.ndarray, axes: Axes) -> list[Artist]:
+    """Each prior's density, dashed before training and solid after it."""
+    axes.grid(alpha=0.35, linewidth=0.5)
+    artists: list[Artist] = []
+    heights = []
+    for (name, pairs), style in zip(priors.items(), cycle(DISTINCT_STYLES)):
+        for (a, b), stage, line in zip(pairs, ("before", "after"), ("--", "-"), strict=True):
+            density = (
+                stats.beta.pdf(places, a, b) if family == "Beta" else stats.gamma.pdf(places, a, 0, 1 / b)
+            )
+            label = f"{name}, {stage}: {family}({a:.3g}, {b:.3g})"
+            artists += axes.plot(places, density, line, color=style.colour, linewidth=1.1, label=label)
+            heights.append(density[EDGE:-EDGE].max())  # at an end, a density may have no bound
+    axes.set(ylabel="Prior density", xlim=(0, places[-1]), ylim=(0, 1.1 * max(heights)))
+    return artists
+
+
+def draw_beta_priors(priors: Priors, axes: Axes) -> list[Artist]:
+    axes.set_xlabel("Probability")
+    return _draw_densities(priors, "Beta", np.linspace(0, 1, PLACES + 2)[1:-1], axes)
+
+
+def draw_gamma_priors(priors: Priors, axes: Axes) -> list[Artist]:
+    axes.set_xlabel("Precision of an active symbol, 1/variance")
+    end = max(stats.gamma.ppf(0.98, shape, 0, 1 / rate) for pairs in priors.values() for shape, rate in pairs)
+    return _draw_densities(priors, "Gamma", np.linspace(0, end, PLACES + 1)[1:], axes)
+
+
+def drawings_of(before: Any, after: Any, layers: int) -> dict[str, Drawing]:
+    """A drawing for each kind of value that a detector has, by name. Priors are drawn if they have moved."""
+    drawings: dict[str, Drawing] = {}
+    if steps := by_layer(after, layers):
+        drawings[BY_LAYER] = partial(draw_learned, steps)
+    if beta := _moved_priors(before, after, BETA_PRIORS):
+        drawings["learned_beta_priors"] = partial(draw_beta_priors, beta)
+    if gamma := _moved_priors(before, after, GAMMA_PRIORS):
+        drawings["learned_gamma_prior"] = partial(draw_gamma_priors, gamma)
+    return drawings
+
+
+def save_learned(before: Any, after: Any, layers: int, stem: Path, title: str = "") -> None:
+    """Save the drawings side by side. Steps that have not moved are left out, if any prior has."""
+    drawings = drawings_of(before, after, layers)
+    if len(drawings) > 1 and by_layer(before, layers) == by_layer(after, layers):
+        drawings.pop(BY_LAYER, None)
+    if drawings:
+        figures.save_figure(figures.panel_figure(list(drawings.values()), title), stem)

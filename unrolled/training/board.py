@@ -1,7 +1,6 @@
 """TensorBoard: the trained detector and its baselines as runs with the same tags, so they share charts."""
 
 from collections.abc import Mapping
-from functools import partial
 from math import nan
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,8 @@ from unrolled.evaluation.board import add_curves, add_picture
 from unrolled.evaluation.metrics import Tally
 from unrolled.evaluation.points import Point
 from unrolled.plots.drawing import Curve
-from unrolled.plots.learned import draw_learned, learned_values
+from unrolled.plots.figures import Drawing
+from unrolled.plots.learned import learned_values
 from unrolled.saving.paper import EDITED
 from unrolled.training.data import validation_batches
 from unrolled.training.module import VALIDATION_LOSS, tally
@@ -105,9 +105,9 @@ class Board(Callback):
             self.recipe.optimizer.steps,
         )
 
-    def log_learned(self, values: Mapping[str, list[float]]) -> None:
-        draw = partial(draw_learned, values)
-        add_picture(self.writer("trained"), "comparison/learned_by_layer", draw, self.recipe.optimizer.steps)
+    def log_learned(self, drawings: Mapping[str, Drawing]) -> None:
+        for name, draw in drawings.items():
+            add_picture(self.writer("trained"), f"comparison/{name}", draw, self.recipe.optimizer.steps)
 
     def log_settings(self, run: str, validation: Tally) -> None:
         """HParams opens on the columns that are marked as differing, which are the swept keys and the run."""

@@ -12,6 +12,7 @@ from torch import nn
 from unrolled.common.console import printable
 from unrolled.common.devices import placed
 from unrolled.common.storage import write_text
+from unrolled.detector.built_in import is_built_in
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.evaluation.cautions import divergence_warning
 from unrolled.evaluation.methods import as_method
@@ -35,6 +36,7 @@ from unrolled.training.settings import Recipe
 
 FILE_NAME, VERSION = "comparison.json", 1
 ANALYTIC = "analytic"
+LEARNING = ("learn_", "tie_")  # begin the settings that only say what is learned
 FLAGGED_SLACK = 0.01  # of the frames
 FEW_FLAGGED = 3  # frames, which may be chance
 
@@ -159,20 +161,39 @@ def error_rate_name(link: Link) -> str:
     return name[0].upper() + name[1:]
 
 
-def print_comparison(tests: TestPoints, link: Link, analytic: nn.Module) -> None:
+def _is_untrained_form_of(start: nn.Module, analytic: nn.Module) -> bool:
+    """Whether a detector is the analytic one, but for values that it may learn and has not yet moved."""
+
+    def steps(stack: Any) -> dict[str, Any]:
+        return {key: value for key, value in stack.config.record().items() if not key.startswith(LEARNING)}
+
+    is_alike = is_built_in(start) and is_built_in(analytic) and steps(start) == steps(analytic)
+    return is_alike and not any(parameter.any() for parameter in start.parameters())
+
+
+def print_comparison(tests: TestPoints, link: Link, analytic: nn.Module, at_start: nn.Module) -> None:
+    """Print the closing table. A start that is the analytic detector gets no column of its own."""
     first_row = next(iter(tests.values()))
     rival, start, _ = (point.detector for point in first_row)
+    is_same = _is_untrained_form_of(at_start, analytic)
+    references = [rival] if is_same else [start, rival]
     title = f"{error_rate_name(link)} (errors) on {first_row[0].frames:,} held-out frames a row"
-    rows = {format_snr(snr_db): points for snr_db, points in tests.items()}
-    print_side_by_side(title, "SNR, dB", rows, references=[start, rival])
+    rows = {
+        format_snr(snr_db): [point for point in points if point.detector in (*references, "trained")]
+        for snr_db, points in tests.items()
+    }
+    print_side_by_side(title, "SNR, dB", rows, references)
     depth = f" with {len(analytic.layers)} layers" if isinstance(analytic, UnrolledDetector) else ""
-    notes = [
-        f"{rival}: {rival_in_words(rival, kind_of(link))}{depth}, which learns nothing.",
-        f"{start}: your detector as this run began. So trained/{start} is what training it gained.",
-        "The ratios have 95% intervals, paired by frame.",
-    ]
+    notes = [f"{rival}: {rival_in_words(rival, kind_of(link))}{depth}, which learns nothing."]
+    if is_same:
+        notes.append(f"Your detector began as just that. So trained/{rival} is what training it gained.")
+    else:
+        notes.append(
+            f"{start}: your detector as this run began. So trained/{start} is what training it gained."
+        )
+    notes.append("The ratios have 95% intervals, paired by frame.")
     if link.learnable:
-        notes.append(f"All three ran with the learned {' and '.join(link.learnable)}.")
+        notes.append(f"All of them ran with the learned {' and '.join(link.learnable)}.")
     if any(point.few_frames for points in tests.values() for point in points):
         notes.append(FEW_FRAMES_NOTE)
     if link.caveat:

@@ -17,12 +17,11 @@ from unrolled.common.modules import outline
 from unrolled.common.storage import locked
 from unrolled.detector.built_in import is_plain_stack
 from unrolled.detector.stack import UnrolledDetector
-from unrolled.earlier import REVISION_NOTES, SHARES_RATES, revision_of
+from unrolled.earlier import CHAINS_AS_PRIORS, REVISION_NOTES, SHARES_RATES, revision_of
 from unrolled.kernels.audit import shared_audits
 from unrolled.link.seen import seen_record
 from unrolled.link.simulation.idle import warn_of_idle_settings
-from unrolled.plots import figures
-from unrolled.plots.learned import by_layer, draw_learned
+from unrolled.plots.learned import drawings_of, save_learned
 from unrolled.saving import checkpoint
 from unrolled.saving.paper import edit_mark
 from unrolled.training.board import Board
@@ -70,13 +69,13 @@ def _conclude(recipe: Recipe, folder: Path, board: Board) -> dict[str, Any]:
         )
     for run in detectors:
         board.log_settings(run, validation[run])
-    if learned := by_layer(recipe.detector, len(layers["trained"])):
-        board.log_learned(learned)
-        figures.save_drawing(partial(draw_learned, learned), folder / "learned")
+    at_start, depth = detectors[start], len(layers["trained"])
+    board.log_learned(drawings_of(at_start, recipe.detector, depth))
+    save_learned(at_start, recipe.detector, depth, folder / "learned")
 
     tests = measure_tests(detectors, recipe, board.device)
     comparison = write_comparison(tests, recipe, validation, by_snr.values(), folder)
-    print_comparison(tests, recipe.tests[0], detectors[analytic])
+    print_comparison(tests, recipe.tests[0], detectors[analytic], at_start)
     for warning in training_warnings(comparison, validation[start], validation["trained"], recipe):
         print(warning, file=sys.stderr)
     _print_paths(folder)
@@ -128,10 +127,11 @@ def _run(
     record = {**recipe.record, "identity": identity, "revision": revision_of(saved)}
     record[CALLBACKS] = users.has_acted  # which the run goes on filling in
     record |= seen_record(recipe.scenarios, getattr(detector, "training_record", {}))
-    if learning_rates(detector, recipe.optimizer, revision_of(saved)) != learning_rates(
-        detector, recipe.optimizer
-    ):
+    rates = partial(learning_rates, detector, recipe.optimizer)
+    if record["revision"] == SHARES_RATES and rates(SHARES_RATES) != rates(CHAINS_AS_PRIORS):
         print(f"note: {REVISION_NOTES[SHARES_RATES]}", file=sys.stderr)
+    if record["revision"] <= CHAINS_AS_PRIORS and rates(CHAINS_AS_PRIORS) != rates():
+        print(f"note: {REVISION_NOTES[CHAINS_AS_PRIORS]}", file=sys.stderr)
     depth = {"layers": len(detector.layers)} if isinstance(detector, UnrolledDetector) else {}
     analytic = recipe.kind.analytic(recipe.scenarios[0], **depth)
     board.detectors = {

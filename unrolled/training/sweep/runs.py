@@ -177,9 +177,11 @@ class Sweep(NamedTuple):
         (best, ours), *others = self.ranking
         lines = [f"Best on validation: {best.label}."] if others else []
         if gain := Spread.of(run.validation_gain for run in best.runs):
-            ends = f" ({gain.min:.3f} to {gain.max:.3f})" if len(best.runs) > 1 else ""
             start = "untrained twin" if best.runs[0].start == "untrained" else "start"
-            lines.append(f"Training leaves {gain.mean:.3f}{ends} of the errors of its {start}.")
+            lines.append(f"Training leaves {gain.mean:.3f} of the errors of its {start}.")
+            if len(best.runs) > 1:
+                ends = f"{gain.min:.3f} to {gain.max:.3f}"
+                lines.append(f"That is the mean of {len(best.runs)} seeds, which range from {ends}.")
         if others and len(best.runs) == 1:
             lines.append("One seed cannot show whether that order holds.")
         elif close := [setting.label for setting, theirs in others if theirs.min <= ours.max]:

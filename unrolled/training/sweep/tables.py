@@ -93,8 +93,11 @@ def _run_rows(sweep: Sweep) -> Iterator[list[str]]:
     baselines: dict[tuple[str, ...], list[str]] = {}
     for run in sweep.runs:
         yield [run.name, run.settings, *_rate_cells(run, "trained", sweep.snrs)]
+        by_cells: dict[tuple[str, ...], list[str]] = {}  # an untrained detector may be the analytic one
         for detector in (name for name in run.detectors if name != "trained"):
-            baselines.setdefault((detector, *_rate_cells(run, detector, sweep.snrs)), []).append(run.name)
+            by_cells.setdefault(_rate_cells(run, detector, sweep.snrs), []).append(detector)
+        for cells, names in by_cells.items():
+            baselines.setdefault((" = ".join(sorted(names)), *cells), []).append(run.name)
     for cells in sorted(baselines, key=lambda cells: cells[0].startswith(ANALYTIC)):
         yield ["all" if len(baselines[cells]) == len(sweep.runs) else " ".join(baselines[cells]), *cells]
 
