@@ -148,3 +148,22 @@ def test_the_commands_take_a_reference(command, refusal, monkeypatch):
     command("plot", "split", "--reference", "lmmse", "--metric", "uer", "-o", "again")
     assert {"split/ser-ratio", "again/uer-ratio"} <= set(drawn)
     assert "reference must be one of lmmse, genie" in refusal("evaluate", *settings, "reference=paper")
+
+
+def test_missed_detections_at_a_false_alarm_rate_are_paired():
+    link = unrolled.FadingScenario(users=30, chips=8, slots=2, antennas=2, p_active=0.15, snr_db=5)
+    settings = {"max_frames": 150, "target_errors": None, "false_alarm_rate": 0.02, "progress": False}
+    results = unrolled.evaluate({"ours": "pilot", "twin": "pilot", "rival": "mmv-amp"}, link, **settings)
+    ours, _, rival = results.points
+    for metric in ("missed_at_threshold", "false_alarm_at_threshold"):
+        # The blocks are counted apart from the ROC, which gives the rates.
+        (found,) = results.compare("ours", "rival", metric)
+        assert found.ratio == pytest.approx(ours.rates[metric].estimate / rival.rates[metric].estimate)
+        assert found.low < found.ratio < found.high
+    (same,) = results.compare("ours", "twin", "missed_at_threshold")
+    rate = ours.rates["missed_at_threshold"]
+    assert same.low < 1 < same.high and same.high / same.low < rate.high / rate.low
+
+    del ours.blocks["missed_at_threshold"]  # as version 7 stored it
+    with pytest.raises(ValueError, match="earlier release"):
+        results.compare("ours", "rival", "missed_at_threshold")

@@ -20,7 +20,7 @@ from unrolled.evaluation.intervals import (
     Sums,
     rate_of,
 )
-from unrolled.evaluation.roc import AT_THRESHOLD, EER, Roc, RocTally, Threshold
+from unrolled.evaluation.roc import AT_THRESHOLD, EER, Roc, RocTally, Threshold, errors_at
 from unrolled.evaluation.witness import Witness, extended
 from unrolled.kinds.base import Kind
 from unrolled.kinds.estimate import METRICS, SAME_SYMBOL, Estimate, SelfReport, by_name
@@ -131,6 +131,7 @@ class Tally:
         self._sums = np.zeros((len(self.metrics), 2))
         self._products = np.zeros((len(self.metrics), 2, 2))
         self._blocks = np.zeros((2 * len(self.metrics), 0))  # each metric's errors, and then its total
+        self._threshold_blocks = np.zeros((2, 0))  # false alarms and misses
         self._is_share = dict.fromkeys(self.metrics, True)  # by its counts so far
 
     @classmethod
@@ -154,12 +155,18 @@ class Tally:
         @torch.no_grad()  # in each thread
         def count(is_roc: bool) -> None:
             if is_roc:
-                self.scores.add(*outcome.kind.roc_scores(outcome.frames, outcome.estimate))
+                self._count_scores(*outcome.kind.roc_scores(outcome.frames, outcome.estimate))
             else:
                 self.count(outcome)
 
         map_in_threads(count, [False, True] if outcome.kind.has_roc else [False])
         self.witness = extended(self.witness, outcome)
+
+    def _count_scores(self, is_active: Tensor, activity: Tensor) -> None:
+        if self.threshold is not None:
+            errors = errors_at(self.threshold, is_active, activity)
+            self._threshold_blocks = paired.added(self._threshold_blocks, errors, self.scores.frames)
+        self.scores.add(is_active, activity)
 
     def roc(self) -> Roc | None:
         return self.scores.roc() if self.scores.frames else None
@@ -195,6 +202,8 @@ class Tally:
             blocks[name] = errors
             if not isinstance(metric, SharedMetric):
                 blocks[paired.totals_of(name)] = totals
+        if self.threshold is not None:
+            blocks |= {name: self._threshold_blocks[side] for name, side in AT_THRESHOLD.items()}
         return {
             name: (sums.astype(int) if (sums % 1 == 0).all() else sums).tolist()
             for name, sums in blocks.items()

@@ -55,7 +55,7 @@ def added(blocks: np.ndarray, errors: np.ndarray, first_frame: int) -> np.ndarra
     return grown
 
 
-def _effective_trials(ours: np.ndarray, theirs: np.ndarray) -> float:
+def _effective_trials(ours: np.ndarray, theirs: np.ndarray, are_counts: bool) -> float:
     """How many coin tosses would tell our share of the errors of both as precisely as these blocks do."""
     both = ours + theirs
     share, weights = ours.sum() / both.sum(), both / both.sum()
@@ -63,7 +63,7 @@ def _effective_trials(ours: np.ndarray, theirs: np.ndarray) -> float:
         return float(1 / np.square(weights).sum())
     squares = np.square(ours - share * both)
     # Two detectors that have never differed still may, so one error each way is added to the scatter.
-    one_error = 1.0 if (both % 1 == 0).all() else 1e-6 * both.mean()
+    one_error = 1.0 if are_counts or (both % 1 == 0).all() else 1e-6 * both.mean()
     scatter = squares.sum() / (1 - np.square(weights).sum()) + (share**2 + (1 - share) ** 2) * one_error**2
     # Where a few blocks hold most of the scatter, it is itself uncertain (Satterthwaite).
     unevenness = np.square(squares - squares.mean()).sum()
@@ -72,9 +72,9 @@ def _effective_trials(ours: np.ndarray, theirs: np.ndarray) -> float:
     return max(1.0, float(widening**2 * share * (1 - share) * both.sum() ** 2 / scatter))
 
 
-def _interval(ours: np.ndarray, theirs: np.ndarray) -> tuple[float, float | None]:
+def _interval(ours: np.ndarray, theirs: np.ndarray, are_counts: bool) -> tuple[float, float | None]:
     """Clopper-Pearson for our share of the errors of both, as odds."""
-    trials = _effective_trials(ours, theirs)
+    trials = _effective_trials(ours, theirs, are_counts)
     hits, misses = (trials * counts.sum() / (ours + theirs).sum() for counts in (ours, theirs))
     low = special.betaincinv(hits, misses + 1, ALPHA / 2) if hits else 0.0
     above_high = special.betaincinv(misses, hits + 1, ALPHA / 2) if misses else 0.0
@@ -87,14 +87,22 @@ def shared_blocks(frames: int, reference_frames: int) -> int | None:
 
 
 def paired_ratio(
-    value: float, blocks: Sequence[float], frames: int, reference: Sequence[float], reference_frames: int
+    value: float,
+    blocks: Sequence[float],
+    frames: int,
+    reference: Sequence[float],
+    reference_frames: int,
+    are_counts: bool = False,
 ) -> Ratio:
-    """The ratio of two detectors' errors, on the whole blocks of frames that both have run."""
+    """The ratio of two detectors' errors, on the whole blocks of frames that both have run.
+
+    With `are_counts`, the errors are events even where a block holds a fraction of one.
+    """
     if (shared := shared_blocks(frames, reference_frames)) is not None:
         blocks, reference, frames = blocks[:shared], reference[:shared], first_frame_of(shared)
     errors, reference_errors = sum(blocks), sum(reference)
     low = high = None
     if frames > 1 and errors + reference_errors:
-        low, high = _interval(np.array(blocks, float), np.array(reference, float))
+        low, high = _interval(np.array(blocks, float), np.array(reference, float), are_counts)
     ratio = errors / reference_errors if reference_errors else None
     return Ratio(value, ratio, low, high, errors, reference_errors, frames)

@@ -27,7 +27,7 @@ WITH_FEEDBACK = " (with feedback)"
 OWN_METRICS = "metrics"  # in a study's settings: the label and the digest of each of the user's
 UNAFFECTED = "unaffected"  # in a study's settings: by flag, the labels to which it does not apply
 # Our own metrics, whose totals do not depend on the detector.
-BY_THE_TRUTH = {name for kind in KINDS.values() for name in metric_names(kind)}
+BY_THE_TRUTH = {name for kind in KINDS.values() for name in metric_names(kind, false_alarm_rate=1)}
 SAMPLER = 2  # the first redrew one user at a time only
 # The sampler's two starts may differ by this share of the errors, plus this many, before it is reported.
 MIXING_SHARE, MIXING_SLACK = 0.1, 10
@@ -104,6 +104,11 @@ def _have_same_totals(point: Point, reference: Point, metric: str) -> bool:
     return math.isclose(ours / point.frames, theirs / reference.frames, rel_tol=min(chance, 0.5))
 
 
+def are_paired(point: Point, reference: Point, metric: str) -> bool:
+    """Whether both have this metric's errors frame by frame, which earlier releases did not store."""
+    return all(metric in (measured.blocks or {}) for measured in (point, reference))
+
+
 def ratio_of(point: Point, reference: Point, metric: str) -> Ratio:
     """A point's errors over a reference's, without an interval if an earlier release measured either."""
     ours, theirs = point.rates[metric], reference.rates[metric]
@@ -113,16 +118,22 @@ def ratio_of(point: Point, reference: Point, metric: str) -> Ratio:
             f"{point.detector} and {reference.detector} have different totals in {metric}, "
             "so the ratio of their errors is not that of their rates"
         )
-    if point.blocks is None or reference.blocks is None:
+    if point.blocks is None or reference.blocks is None or not are_paired(point, reference, metric):
         ratio = ours.errors / theirs.errors if theirs.errors and is_same_count else None
         return Ratio(point.value, ratio, None, None, ours.errors, theirs.errors, point.frames)
     return paired_ratio(
-        point.value, point.blocks[metric], point.frames, reference.blocks[metric], reference.frames
+        point.value,
+        point.blocks[metric],
+        point.frames,
+        reference.blocks[metric],
+        reference.frames,
+        are_counts=metric in AT_THRESHOLD,
     )
 
 
-def unpaired_note(axis: str, pairs: Iterable[tuple[Point, Point]]) -> str | None:
-    values = sorted({point.value for pair in pairs for point in pair if point.blocks is None})
+def unpaired_note(axis: str, pairs: Iterable[tuple[Point, Point]], metric: str) -> str | None:
+    """Say which points have no paired interval in this metric, if any."""
+    values = sorted({point.value for point, other in pairs if not are_paired(point, other, metric)})
     return (
         f"the points at {axis}={', '.join(f'{value:g}' for value in values)} come from an earlier release, "
         "which did not store the errors frame by frame. A paired interval needs those: measure the points "
@@ -186,8 +197,8 @@ class Measurements:
 
     @property
     def paired_metrics(self) -> list[str]:
-        """The metrics that are counted frame by frame. The rest are read off the ROC of all frames."""
-        return [metric for metric in self.metrics if metric not in (EER, *AT_THRESHOLD)]
+        """The metrics that are counted frame by frame. The equal-error rate is read off all frames' ROC."""
+        return [metric for metric in self.metrics if metric != EER]
 
     def pairs(self, detector: str, reference: str) -> list[tuple[Point, Point]]:
         """Two detectors' points, at each value of the axis that both have."""
@@ -204,8 +215,8 @@ class Measurements:
         require_choice("metric", metric, self.paired_metrics)
         if not (pairs := self.pairs(detector, reference)):
             raise InputError(f"{detector} and {reference} were measured at no common value of {self.axis}")
-        if missing := unpaired_note(self.axis, pairs):
-            if not any(point.blocks and other.blocks for point, other in pairs):
+        if missing := unpaired_note(self.axis, pairs, metric):
+            if not any(are_paired(*pair, metric) for pair in pairs):
                 raise InputError(missing)
             warnings.warn(missing, stacklevel=2)
         return [ratio_of(*pair, metric) for pair in pairs]

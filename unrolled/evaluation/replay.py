@@ -20,6 +20,7 @@ from unrolled.evaluation.monte_carlo import THRESHOLD_ALARMS, OnDevice, batch_si
 from unrolled.evaluation.paired import block_of, first_frame_of, shared_blocks
 from unrolled.evaluation.points import Point
 from unrolled.evaluation.priors import FITTING_FRAMES
+from unrolled.evaluation.roc import AT_THRESHOLD
 from unrolled.evaluation.witness import OF_THE_LINK, have_same_frames
 from unrolled.kinds.base import Method
 from unrolled.link.base import Link
@@ -55,7 +56,9 @@ def comparable(point: Point, stored: Point, frames: int) -> dict[str, Tensor]:
     found: dict[str, Any] = {}
     if stored.blocks is not None and point.blocks is not None:
         blocks = shared_blocks(frames, stored.frames)
-        found = {name: point.blocks[name][:blocks] for name in point.blocks if name in stored.rates}
+        # The errors at a threshold follow from it and from the scores, which are both compared.
+        names = [name for name in point.blocks if name in stored.rates and name not in AT_THRESHOLD]
+        found = {name: point.blocks[name][:blocks] for name in names}
     elif frames == stored.frames:
         found = {name: [point.rates[name].errors] for name in ("ser", "nmse") if name in stored.rates}
     if stored.witness is not None and point.witness is not None:

@@ -79,7 +79,7 @@ def _print_ratios(results: Measurements, reference: str) -> None:
         rows.append([f"{point.value:g}", point.detector, shown + mark, counts, f"{found.frames:,}"])
     title = f"{results.metrics[metric]} over that of {reference}, paired by frame."
     print_table(title, [results.axis, "detector", "ratio [95%]", "errors", "frames"], rows)
-    if missing := unpaired_note(results.axis, pairs):
+    if missing := unpaired_note(results.axis, pairs, metric):
         print(printable(f"Some ratios have no interval: {missing}."))
 
 

@@ -56,6 +56,17 @@ def moments_plainly(is_active: np.ndarray, activity: np.ndarray, bounds: np.ndar
     return np.stack([errors.sum(0), (errors * errors).sum(0), (errors * users).sum(0)], axis=1)
 
 
+def errors_at(threshold: Threshold, is_active: Tensor, activity: Tensor) -> np.ndarray:
+    """Each frame's false alarms and misses at a threshold, [side, F], as `RocTally.rate_at` sums them."""
+    truth = is_active.detach().cpu().flatten(1).numpy() != 0
+    scores = activity.detach().cpu().flatten(1).float().numpy().astype(float)
+    place = min(int(threshold.position), len(THRESHOLDS))
+    lower, upper = np.concatenate([[-np.inf], BOUNDS, [np.inf]])[place : place + 2]
+    share = threshold.position - place  # of the time, the upper one counts
+    silence = (1 - share) * (scores <= lower) + share * (scores <= upper)
+    return np.stack([((1 - silence) * ~truth).sum(1), (silence * truth).sum(1)])
+
+
 class RocTally:
     """Running sums for every threshold.
 
