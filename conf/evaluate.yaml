@@ -9,6 +9,7 @@ seed: 0
 detectors: [sbl, pcsbl, paper, paper-trained, genie]  # names, bounds or checkpoint paths
 axis: snr_db  # layers, active_users, ebn0_db, any key of the scenario, or one of a piece, such as channel.k_factor
 values: null  # null takes the axis's entry in `default_values`
+links: null  # whole links as the axis: changes to the scenario by name, as in {small: {users: 20}, large: {users: 80, chips: 120}}
 reference: null  # one of the detectors: also print and draw the others' errors over its own
 metrics: null  # your own, as in [{_target_: unrolled.Metric, name: frame_error, function: my_file.frame_errors}]
 metric: null  # whose errors end a point. null is ser, and packet_loss on a link with packets

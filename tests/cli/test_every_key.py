@@ -123,6 +123,7 @@ EVALUATION = [
     "detectors=sbl",
     "axis=slots",
     "values=[4]",
+    "values=null links={a:{users:3}} links={a:{users:4}}",
     "max_frames=5",
     "estimate_noise=true",
     "prior=scenario",

@@ -11,7 +11,15 @@ from omegaconf import OmegaConf
 from torch import nn
 
 from unrolled.cli.code import locate
-from unrolled.cli.config import announce, as_list, build_scenario, instantiated, is_overridden, section
+from unrolled.cli.config import (
+    announce,
+    as_list,
+    build_scenario,
+    instantiated,
+    is_overridden,
+    section,
+    with_pieces,
+)
 from unrolled.cli.plot import plot_study
 from unrolled.common.checks import InputError, build, require_choice
 from unrolled.common.devices import as_device
@@ -121,14 +129,30 @@ def _reference(given: Any, detectors: Any) -> str | None:
     return str(given)
 
 
+def _links(settings: dict[str, Any]) -> dict[Any, Link]:
+    """The scenario with each of the changes in `links`, by name. Without those, it stands alone under None."""
+    given, source = settings.pop("links", None), settings.pop("pieces_from", None)
+    variants = {None: {}} if given is None else section("links", given)
+    if not variants:
+        raise InputError("links is empty")
+    shared = with_pieces(settings["scenario"], settings["seed"])
+    links = {name: build_scenario(shared, changes, settings["seed"]) for name, changes in variants.items()}
+    if source is None:
+        return links
+    trained = nn.Module()
+    trained.training_record = read_record(Path(str(source)).expanduser())["training"]
+    return {name: link.with_pieces_of(trained) for name, link in links.items()}
+
+
 def run(settings: dict[str, Any], folder: Path) -> None:
     as_device(settings.get("device"))
-    scenario = build_scenario(settings["scenario"], seed=settings["seed"])
-    if (source := settings.pop("pieces_from", None)) is not None:
-        trained = nn.Module()
-        trained.training_record = read_record(Path(str(source)).expanduser())["training"]
-        scenario = scenario.with_pieces_of(trained)
-    values = _values(settings, scenario)
+    links = _links(settings)
+    scenario = next(iter(links.values()))
+    if None in links:
+        along: dict[str, Any] = {"scenario": scenario, "values": _values(settings, scenario)}
+    else:
+        along = {"scenario": links}
+        del settings["default_values"]
     if scenario.is_recorded:  # every recorded frame runs, unless the command says otherwise
         for key in (key for key in ("target_errors", "max_frames") if not is_overridden(key)):
             settings.pop(key, None)
@@ -140,7 +164,5 @@ def run(settings: dict[str, Any], folder: Path) -> None:
     reference = _reference(settings.pop("reference", None), settings["detectors"])
     announce(folder)
     warnings.simplefilter("ignore", UnmetRequest)  # the report ends with them
-    results = build(
-        "evaluate", evaluate, {**settings, "scenario": scenario, "values": values, "output": folder}
-    )
+    results = build("evaluate", evaluate, {**settings, **along, "output": folder})
     conclude(results, folder, reference)

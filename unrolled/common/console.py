@@ -66,3 +66,8 @@ class Progress:
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
+
+
+def shown(value: float | str) -> str:
+    """A value of a study's axis as text: a number in few digits, or a link's name as it is."""
+    return value if isinstance(value, str) else f"{value:g}"

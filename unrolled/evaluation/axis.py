@@ -7,7 +7,9 @@ from typing import Any
 import torch
 
 from unrolled.adapter import Adapter
-from unrolled.common.checks import InputError, require_count, require_number
+from unrolled.common.checks import InputError, require_count, require_number, same_setting
+from unrolled.earlier import may_be_same
+from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link
 from unrolled.link.simulation.pieces import PROBE_SEED, describe
 from unrolled.saving.digests import digest
@@ -15,12 +17,17 @@ from unrolled.saving.digests import digest
 AXES = ("snr_db", "p_active", "layers", "users", "chips", "slots", "antennas", "active_users", "ebn0_db")
 WHOLE = ("layers", "users", "chips", "slots", "antennas", "active_users")
 RECORDED = "frames"  # stands for an axis where nothing can be varied
+LINK = "link"  # the axis whose values are whole links
+LINKS = "links"  # in the settings of such a study: each link's name and its `link_record`
+LINK_KEYS = ("scenario", "channels", "ingredients", "caveat")  # the keys of such a record
 PROBE_FRAMES = 32
 PROBES = "probes"  # in a study's settings, by value. With them, parts and later values are checked too
 
 
 def setting_behind(axis: str) -> str | None:
-    return {"layers": None, RECORDED: None, "active_users": "p_active", "ebn0_db": "snr_db"}.get(axis, axis)
+    return {"layers": None, RECORDED: None, LINK: None, "active_users": "p_active", "ebn0_db": "snr_db"}.get(
+        axis, axis
+    )
 
 
 def _ebn0_of(link: Link) -> float:
@@ -99,6 +106,8 @@ def links_along(link: Link, axis: str, values: Iterable[Any] | None) -> dict[Any
     """The link at each value, by default its own."""
     if not isinstance(axis, str):
         raise InputError(f"axis must be the name of a setting, such as snr_db; got {axis!r}")
+    if axis == LINK:
+        raise InputError(f'the axis {LINK} needs the links by name, as in {{"small": link, "large": other}}')
     if values is None:
         values = range(1, 11) if axis == "layers" else [_own_value(link, axis)]
     numbers = [value.item() if hasattr(value, "item") else value for value in values]
@@ -108,3 +117,47 @@ def links_along(link: Link, axis: str, values: Iterable[Any] | None) -> dict[Any
     if axis == "p_active" and any(one.record()["p_active"] is None for one in links):
         raise InputError(f"{axis} would mislead: the activity piece does not follow link.p_active")
     return dict(zip(numbers, links, strict=True))
+
+
+def named_links(given: Mapping[Any, Any]) -> dict[Any, Link]:
+    """Whole links as the values of an axis, checked. Their names are all texts, or all numbers."""
+    links = {name.item() if hasattr(name, "item") else name: link for name, link in given.items()}
+    if not links:
+        raise InputError("the mapping of links is empty")
+    for name, link in links.items():
+        if not isinstance(link, Link):
+            raise InputError(f"the link {name!r} must be a scenario or a FrameSet, got {type(link).__name__}")
+        if not all(isinstance(other, str) for other in links):
+            require_number("a link's name, unless all names are texts,", name)
+    if len(purposes := {kind_of(link).purpose for link in links.values()}) > 1:
+        raise InputError(
+            f"the links of a study must be of one kind, but have {' and '.join(sorted(purposes))}"
+        )
+    return {name: link.whole() for name, link in links.items()}
+
+
+def link_record(link: Link, varied: str | None = None) -> dict[str, Any]:
+    """What a study stores of its link, without the setting that is `varied`."""
+    record: dict[str, Any] = {"scenario": link.record(varied)}
+    if link.own_matrices is not None:
+        record["channels"] = digest(link.own_matrices.matrices)
+    if ingredients := link.ingredients():
+        record["ingredients"] = digest(ingredients)
+    if link.caveat:
+        record["caveat"] = link.caveat
+    return record
+
+
+def joined_links(first: Mapping[str, Any], second: Mapping[str, Any]) -> dict[str, Any]:
+    """The entry `LINKS` for two studies' settings together, if they have one. A name must mean one link."""
+    links = dict(first.get(LINKS, ()))
+    for name, record in second.get(LINKS, ()):
+        known = links.setdefault(name, record)
+        is_same = all(same_setting(known.get(key), record.get(key)) for key in ("scenario", "channels"))
+        if not is_same or not may_be_same(known.get("ingredients", ""), record.get("ingredients", "")):
+            raise InputError(f"the link {name!r} has other settings than the one of that name in the results")
+    if len({isinstance(name, str) for name in links}) > 1:
+        raise InputError(
+            "the links in the results have names, and these have numbers, or the other way round"
+        )
+    return {LINKS: [list(pair) for pair in links.items()]} if links else {}

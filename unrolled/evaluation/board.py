@@ -9,6 +9,7 @@ from pathlib import Path
 
 from torch.utils.tensorboard import SummaryWriter
 
+from unrolled.common.console import shown
 from unrolled.evaluation.curves import curves_of
 from unrolled.evaluation.points import Measurements
 from unrolled.evaluation.tables import FEW_FRAMES_MARK, FEW_FRAMES_NOTE, format_rate, markdown_table
@@ -51,7 +52,7 @@ def add_table(
         rows.append(
             [
                 point.detector,
-                f"{point.value:g}",
+                shown(point.value),
                 format_rate(rate) + (FEW_FRAMES_MARK if point.few_frames else ""),
                 f"{rate.errors:.10g}",
                 f"{rate.total:.10g}",

@@ -5,8 +5,9 @@ from itertools import combinations, product
 from typing import Any
 
 from unrolled.common.checks import InputError, same_setting
+from unrolled.common.console import shown
 from unrolled.earlier import may_be_same
-from unrolled.evaluation.axis import PROBES, require_effect
+from unrolled.evaluation.axis import LINK_KEYS, LINKS, PROBES, joined_links, require_effect
 from unrolled.evaluation.measuring import Study
 from unrolled.evaluation.methods import resolve
 from unrolled.evaluation.options import STORED, Options, with_defaults
@@ -31,8 +32,11 @@ def _joined_settings(studies: Sequence[Measurements]) -> dict[str, Any]:
         different = [key for key in SAME_STUDY if not same_setting(ours.get(key), theirs.get(key))]
         if not may_be_same(first.get("ingredients", ""), settings.get("ingredients", "")):
             different.append("ingredients")
+        if LINKS in first:  # whole links are compared name by name
+            different = [key for key in different if key not in LINK_KEYS]
         if different:
             raise InputError(f"these results differ in their {different[0]}, so they cannot share a figure")
+        whole |= joined_links(whole, settings)
         for label, fingerprint in settings["detectors"].items():
             if not may_be_same(whole["detectors"].setdefault(label, fingerprint), fingerprint):
                 raise InputError(f"these results have different detectors called {label!r}")
@@ -114,7 +118,7 @@ def _needs_replay(first: Measurements, second: Measurements) -> bool:
 def _stored_conflicts(first: Measurements, second: Measurements) -> Iterator[str]:
     """Say how two studies' records differ at the values of the axis that both hold."""
     for ours, theirs in product(first.points, second.points):
-        where = f"at {first.axis}={ours.value:g}"
+        where = f"at {first.axis}={shown(ours.value)}"
         if ours.value == theirs.value and has_other_frames(ours, theirs):
             yield f"their link drew other frames {where}"
         elif (ours.value, ours.detector) == (theirs.value, theirs.detector) and are_apart(
@@ -154,8 +158,10 @@ def conflict(studies: Sequence[Measurements], sources: Sequence[Study]) -> str |
     def moves(place: int) -> dict[str, Move | None]:
         if place not in replayed:
             study = _runnable(studies[place], sources)
+            links = {name: _built_in_link(record) for name, record in studies[place].links.items()}
+            known = {name: link for name, link in links.items() if link is not None}
             replayed[place] = (
-                replay(study, studies[place].points, {}, is_brief=True) if study and study.labelled else {}
+                replay(study, studies[place].points, known, is_brief=True) if study and study.labelled else {}
             )
         return replayed[place]
 

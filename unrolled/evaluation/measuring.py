@@ -8,6 +8,7 @@ from torch import nn
 
 from unrolled.adapter import Adapter
 from unrolled.common.checks import InputError
+from unrolled.common.console import shown
 from unrolled.common.devices import move_module
 from unrolled.evaluation.methods import DetectorLike, as_method, reference_method, resolve
 from unrolled.evaluation.monte_carlo import run_point, set_thresholds
@@ -81,7 +82,7 @@ class Study(NamedTuple):
             thresholds = set_thresholds(
                 methods, link, options.false_alarm_rate, options.max_frames, options.seed
             )
-        bar = f"{options.axis}={value:g}" if options.progress else None
+        bar = f"{options.axis}={shown(value)}" if options.progress else None
         budget = replace(options.budget, max_frames=frames)
         tallies = run_point(
             methods, link, budget, options.seed, progress=bar, thresholds=thresholds, metrics=options.metrics

@@ -1,6 +1,6 @@
 """A study's options. Each field says how it is stored, compared and shown, so nothing else lists them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple, Self
 
@@ -107,6 +107,15 @@ class Options:
             estimate_gains=options.estimate_gains or lacks_gains,
             **numbers,  # type: ignore[arg-type]
         )
+
+    @classmethod
+    def for_links(cls, arguments: Mapping[str, Any], links: Sequence[Link]) -> Self:
+        """The options that hold on all these links. Each set of recorded frames may run to its end."""
+        each = [cls.of(arguments, link) for link in links]
+        for name in STORED.keys() - {"max_frames"}:
+            if len({getattr(options, name) for options in each}) > 1:
+                raise InputError(f"these links call for different values of {name}: set it yourself")
+        return max(each, key=lambda options: options.max_frames)
 
     def _check(self, link: Link) -> None:
         kind = kind_of(link)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import product
 from typing import Any
 
 from unrolled.adapter import Adapter
@@ -10,8 +11,11 @@ from unrolled.common.modules import unwrapped
 from unrolled.detector.built_in import is_built_in
 from unrolled.evaluation.axis import (
     AXES,
+    LINK,
+    LINKS,
     PROBES,
     RECORDED,
+    link_record,
     probe,
     require_effect,
     setting_behind,
@@ -151,20 +155,16 @@ def settings_of(study: Study, links: Mapping[float, Link]) -> dict[str, Any]:
     link, options, axis = study.scenario, study.options, study.options.axis
     settings = {
         **options.record(kind_of(link)),
-        "scenario": link.record(setting_behind(axis)),
+        **link_record(link, setting_behind(axis)),
         "detectors": fingerprints(study.labelled, study.resolved),
         "priors": {label: record(known) for label, known in study.priors.items()},
         "sampler": SAMPLER,
         **kind_record(kind_of(link)),
         **metrics_record(options.metrics),
     }
-    if link.own_matrices is not None:
-        settings["channels"] = digest(link.own_matrices.matrices)
-    if ingredients := link.ingredients():
-        settings["ingredients"] = digest(ingredients)
-    if link.caveat:
-        settings["caveat"] = link.caveat
-    if axis not in (*AXES, RECORDED):
+    if axis == LINK:
+        settings[LINKS] = [[name, link_record(named)] for name, named in links.items()]
+    elif axis not in (*AXES, RECORDED):
         detectors = study.resolved.values()
         settings[PROBES] = {repr(float(value)): probe(links[value], detectors) for value in links}
         require_effect(axis, settings[PROBES])
@@ -182,10 +182,10 @@ def plan_study(detectors: Detectors, link: Link, prior: PriorLike, options: Opti
     return Study(labelled, resolved, priors, link, options, marks)
 
 
-def warn_of_unsuited_detectors(study: Study) -> None:
+def warn_of_unsuited_detectors(study: Study, links: Iterable[Link]) -> None:
     """Warn of each detector whose result would not be what its label suggests."""
-    for label, given in study.labelled.items():
-        detector, link = study.resolved[label], study.scenario
+    for (label, given), link in product(study.labelled.items(), links):
+        detector = study.detector(label, link)
         doubts = [*_doubts_of_its_training(detector, link), *_doubts_of_its_points(detector, link)]
         if study.options.axis == "layers" and callable(given) and not Adapter(given).has_depth:
             doubts.append("has no layer_outputs, so it runs the same at every depth")

@@ -8,7 +8,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from unrolled.common.checks import InputError, require_choice, require_number
+from unrolled.common.console import shown
 from unrolled.earlier import without_edit
+from unrolled.evaluation.axis import LINKS
 from unrolled.evaluation.cautions import (
     CHANCE_SHARE,
     divergence_warning,
@@ -38,7 +40,7 @@ class Point:
     """One detector at one value of the axis."""
 
     detector: str
-    value: float
+    value: Any  # a number, or on the axis "link" a link's name
     noise_var: float | None  # the mean σ², where p_a or the SNR is a range. None if nobody knows it
     frames: int
     flagged: int
@@ -135,7 +137,7 @@ def unpaired_note(axis: str, pairs: Iterable[tuple[Point, Point]], metric: str) 
     """Say which points have no paired interval in this metric, if any."""
     values = sorted({point.value for point, other in pairs if not are_paired(point, other, metric)})
     return (
-        f"the points at {axis}={', '.join(f'{value:g}' for value in values)} come from an earlier release, "
+        f"the points at {axis}={', '.join(shown(value) for value in values)} come from an earlier release, "
         "which did not store the errors frame by frame. A paired interval needs those: measure the points "
         "again with another output"
         if values
@@ -157,6 +159,22 @@ class Measurements:
     def axis(self) -> str:
         """What was varied, such as "snr_db"."""
         return self.settings["axis"]
+
+    @property
+    def links(self) -> dict[Any, dict[str, Any]]:
+        """Where whole links are the axis: the record of each, by its name."""
+        return dict(self.settings.get(LINKS, ()))
+
+    @property
+    def shared_settings(self) -> dict[str, Any]:
+        """The link's settings that hold at every value of the axis."""
+        others = [record["scenario"] for record in self.links.values()]
+        settings = self.settings["scenario"].items()
+        return {key: value for key, value in settings if all(other.get(key) == value for other in others)}
+
+    def place_of(self, value: Any) -> float:
+        """Where a value lies on the axis. Names of links come in the order in which they were given."""
+        return list(self.links).index(value) if isinstance(value, str) else value
 
     @property
     def payload(self) -> str | None:
@@ -187,6 +205,8 @@ class Measurements:
         """
         target = self.settings.get("target") if target is None else target
         metric = metric or self.settings.get("metric", "ser")
+        if any(isinstance(point.value, str) for point in self.points):
+            raise InputError("a limit needs an axis of numbers, but these links have names")
         require_number("target", target, 0, ends="()")
         require_choice("metric", metric, self.metrics)
         assert target is not None
@@ -243,7 +263,7 @@ class Measurements:
 
     def curves(self) -> dict[str, list[Point]]:
         """Each detector's points, in the order of the axis."""
-        ordered = sorted(self.points, key=lambda point: point.value)
+        ordered = sorted(self.points, key=lambda point: self.place_of(point.value))
         labels = dict.fromkeys(point.detector for point in self.points)
         return {label: [point for point in ordered if point.detector == label] for label in labels}
 
@@ -271,16 +291,16 @@ class Measurements:
     def _suspects(self) -> Iterator[tuple[str, tuple[Counter[str], int]]]:
         """Each detector's suspect frames, and all its frames, over the points where more than a few are."""
         for label, points in self.curves().items():
-            if shown := [point for point in points if (point.suspect or 0) > CHANCE_SHARE * point.frames]:
-                where = ", ".join(f"{point.value:g}" for point in shown)
-                causes = sum((Counter(point.causes) for point in shown), Counter[str]())
-                yield f"{label} at {self.axis}={where}", (causes, sum(point.frames for point in shown))
+            if many := [point for point in points if (point.suspect or 0) > CHANCE_SHARE * point.frames]:
+                where = ", ".join(shown(point.value) for point in many)
+                causes = sum((Counter(point.causes) for point in many), Counter[str]())
+                yield f"{label} at {self.axis}={where}", (causes, sum(point.frames for point in many))
 
     def unmet_requests(self) -> Iterator[str]:
         """Say where the frames cannot give the threshold or the limit that the study asked for."""
         curves, metric = self.curves(), self.settings.get("metric", "ser")
         for label, points in curves.items() if "false_alarm_rate" in self.settings else ():
-            if values := ", ".join(f"{point.value:g}" for point in points if point.threshold is None):
+            if values := ", ".join(shown(point.value) for point in points if point.threshold is None):
                 yield (
                     f"no threshold gives {label} {100 * self.settings['false_alarm_rate']:g}% false alarms "
                     f"at {self.axis}={values}: too many silent users have about the same activity, such as "
@@ -314,7 +334,7 @@ class Measurements:
             for point in points:
                 if is_overconfident(point.ser.errors, point.expected_errors):
                     yield (
-                        f"warning: {label} is overconfident at {self.axis}={point.value:g}: it expected "
+                        f"warning: {label} is overconfident at {self.axis}={shown(point.value)}: it expected "
                         f"{point.expected_errors:,.0f} errors and made {point.ser.errors:,}. The error rate "
                         "holds, but its probabilities and LLRs do not."
                     )
@@ -322,7 +342,7 @@ class Measurements:
         yield from (f"warning: {text}" for text in self.unmet_requests())
         for warm, cold in self.unsettled():
             yield (
-                f"warning: the sampler mixes poorly at {self.axis}={warm.value:g}: "
+                f"warning: the sampler mixes poorly at {self.axis}={shown(warm.value)}: "
                 f"{warm.ser.errors} errors from the truth, {cold.ser.errors} from a cold start. "
                 "Expect the optimum between them; more sweeps narrow the gap."
             )

@@ -12,8 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unrolled.common.console import shown
 from unrolled.common.rounding import Nudge, real_differences, unchanged
-from unrolled.evaluation.axis import links_along
+from unrolled.evaluation.axis import LINK, links_along
 from unrolled.evaluation.intervals import Rate
 from unrolled.evaluation.measuring import Study
 from unrolled.evaluation.monte_carlo import THRESHOLD_ALARMS, OnDevice, batch_size
@@ -135,7 +136,7 @@ def move_of(axis: str, stored: Point, now: Point, different: Sequence[str], is_o
             else ""
         )
         words.insert(0, f"the link draws other frames{noise}")
-    return Move(f"{now.detector} has moved at {axis}={now.value:g} ({'; '.join(words)})", is_of_the_link)
+    return Move(f"{now.detector} has moved at {axis}={shown(now.value)} ({'; '.join(words)})", is_of_the_link)
 
 
 def _nudged(method: Method, nudge: Nudge) -> Method:
@@ -284,6 +285,8 @@ def replay(
     """
     groups = defaultdict(list)
     for point in points:
+        if study.options.axis == LINK and point.value not in links:  # a name does not give its link
+            continue
         groups[point.value, point.frames, point.blocks is None].append(point)
     study_frames, deadline = (
         sum(frames for _, frames, _ in groups),

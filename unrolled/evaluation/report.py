@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from unrolled.common.console import printable
+from unrolled.common.console import printable, shown
 from unrolled.evaluation.metrics import Rate
 from unrolled.evaluation.options import ROLES
 from unrolled.evaluation.points import Measurements, Point, ratio_of, unpaired_note
@@ -35,7 +35,7 @@ def _print_other_rates(results: Measurements, names: dict[str, str]) -> None:
     has_ebn0 = results.axis != "ebn0_db" and all(point.ebn0_db is not None for point in results.points)
     rows = (
         [
-            f"{point.value:g}",
+            shown(point.value),
             *([f"{point.ebn0_db:.1f}"] if has_ebn0 else []),
             point.detector,
             *(cell(point.rates[metric]) for metric in names),
@@ -71,12 +71,12 @@ def _print_ratios(results: Measurements, reference: str) -> None:
         pair for label in results.curves() if label != reference for pair in results.pairs(label, reference)
     ]
     rows = []
-    for point, other in sorted(pairs, key=lambda pair: pair[0].value):
+    for point, other in sorted(pairs, key=lambda pair: results.place_of(pair[0].value)):
         found = ratio_of(point, other, metric)
-        shown = format_ratio(found.ratio, found.low, found.high)
-        mark = FEW_FRAMES_MARK * (point.few_frames or other.few_frames)
+        ratio = format_ratio(found.ratio, found.low, found.high)
+        mark = FEW_FRAMES_MARK if point.few_frames or other.few_frames else ""
         counts = f"{found.errors:.7g} / {found.reference_errors:.7g}"
-        rows.append([f"{point.value:g}", point.detector, shown + mark, counts, f"{found.frames:,}"])
+        rows.append([shown(point.value), point.detector, ratio + mark, counts, f"{found.frames:,}"])
     title = f"{results.metrics[metric]} over that of {reference}, paired by frame."
     print_table(title, [results.axis, "detector", "ratio [95%]", "errors", "frames"], rows)
     if missing := unpaired_note(results.axis, pairs, metric):
@@ -95,7 +95,7 @@ def print_results(results: Measurements, reference: str | None = None) -> None:
 
     def cells(point: Point) -> list[str]:
         return [
-            *(f"{point.value:g}", format_noise(point.noise_var), point.detector, f"{point.frames:,}"),
+            *(shown(point.value), format_noise(point.noise_var), point.detector, f"{point.frames:,}"),
             ranges.get((point.detector, point.value))
             or format_rate(point.ser) + (FEW_FRAMES_MARK if point.few_frames else ""),
             f"{point.ser.errors}",
@@ -129,8 +129,15 @@ def print_results(results: Measurements, reference: str | None = None) -> None:
         _print_limits(results)
     if any(point.few_frames for point in results.points):
         print(printable(FEW_FRAMES_NOTE))
-    if caveat := results.settings.get("caveat", OWN_MATRICES * ("channels" in results.settings)):
+    for caveat in caveats_of(results):
         print(printable(caveat))
+
+
+def caveats_of(results: Measurements) -> list[str]:
+    """What must stand under a table of these results."""
+    records = results.links.values() or [results.settings]
+    caveats = (record.get("caveat", OWN_MATRICES if "channels" in record else "") for record in records)
+    return list(dict.fromkeys(filter(None, caveats)))
 
 
 def format_gain(ratio: Sequence[float | None], reference: str, flagged: int, frames: int) -> str:
@@ -159,9 +166,9 @@ def print_side_by_side(
 
 
 def title_of(results: Measurements) -> str:
-    link, kind = results.settings["scenario"], stored_kind(results.settings)
-    shown = {key: f"{value:g}" if isinstance(value, float) else value for key, value in link.items()}
-    parts = [text.format(shown[key]) for key, text in kind.title.items() if link.get(key) is not None]
+    link, kind = results.shared_settings, stored_kind(results.settings)
+    texts = {key: f"{value:g}" if isinstance(value, float) else value for key, value in link.items()}
+    parts = [text.format(texts[key]) for key, text in kind.title.items() if link.get(key) is not None]
     parts += [
         str(link[role])
         for role in ("channel", "codes", "noise", "packet")

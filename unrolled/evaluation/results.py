@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
     from unrolled.plots.drawing import Curve
 
-FORMAT, VERSION = "unrolled-results", 7  # earlier ones lack some rates, the points' last fields and settings
+FORMAT, VERSION = "unrolled-results", 8  # earlier ones lack some rates, the points' last fields and settings
 OTHER_CODE = "The code was edited between them, or an earlier release had a fault"
 
 
@@ -89,7 +89,7 @@ class Results(Measurements):
         if legend:
             add_legend(axes, artists)
 
-    def at(self, value: float) -> "Results":
+    def at(self, value: float | str) -> "Results":
         """The points at one value of the axis."""
         if not (points := [point for point in self.points if point.value == value]):
             raise InputError(f"nothing was measured at {self.axis}={value!r}")
@@ -121,8 +121,8 @@ class Results(Measurements):
         if reference is None:
             return curves_of(self, **options), self.metrics.get(metric, metric)
         curves = ratio_curves(self, reference, metric, **options)
-        (own,) = curves_of(self, [reference], options.get("names"))
-        return curves, f"{self.metrics[metric]} over that of\n{own.name}"
+        (of_reference,) = curves_of(self, [reference], options.get("names"))
+        return curves, f"{self.metrics[metric]} over that of\n{of_reference.name}"
 
     def _mark(self, axes: "Axes", metric: str, reference: str | None) -> None:
         from unrolled.plots.drawing import mark_ratios

@@ -16,7 +16,7 @@ from unrolled.earlier import (
     passes_as_version_1,
     with_tested_noise,
 )
-from unrolled.evaluation.axis import PROBES, require_effect
+from unrolled.evaluation.axis import LINK_KEYS, LINKS, PROBES, joined_links, require_effect
 from unrolled.evaluation.measuring import Study
 from unrolled.evaluation.methods import DetectorLike
 from unrolled.evaluation.options import with_defaults
@@ -79,8 +79,9 @@ def _require_same_detectors(
 
 def _require_same_settings(folder: Path, stored: Mapping[str, Any], settings: Mapping[str, Any]) -> None:
     now = with_defaults(settings)
+    of_named_links = (LINKS, *LINK_KEYS) if LINKS in stored else ()  # which are compared name by name
     for key, value in with_defaults(stored).items():
-        if key in ("detectors", "sampler", "caveat", OWN_METRICS, *OF_ONE_RUN):
+        if key in ("detectors", "sampler", "caveat", OWN_METRICS, *OF_ONE_RUN, *of_named_links):
             continue
         if not (
             may_be_same(value, now.get(key, ""))
@@ -124,6 +125,10 @@ def _stored_study(
     _require_same_detectors(folder, results.settings, settings["detectors"], study.labelled)
     _require_same_metrics(folder, results.settings, settings)
     _require_same_settings(folder, results.settings, settings)
+    try:
+        results.settings |= joined_links(results.settings, settings)
+    except InputError as error:
+        raise InputError(f"{folder}: {error}. Choose another name or another output") from None
     _require_same_results(folder, results, study, links)
     return results
 
@@ -136,7 +141,7 @@ def resume(
         _stored_study(sweep, settings, study, links)
     if folder is None or (stored := _stored_study(folder, settings, study, links)) is None:
         return Results(settings)
-    kept = {"sampler": stored.settings["sampler"]}
+    kept = {key: stored.settings[key] for key in ("sampler", LINKS) if key in stored.settings}
     # What has changed by running keeps the digest that it had before.
     has_run = stored.settings.get(AFTER_RUNNING, {})
     kept["detectors"] = {

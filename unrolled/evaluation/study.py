@@ -6,14 +6,17 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
 from types import EllipsisType
+from typing import Any
 
 from unrolled.common.checks import InputError
 from unrolled.common.devices import DeviceLike, placed
 from unrolled.common.memory import explaining_memory
 from unrolled.common.storage import as_path, locked
 from unrolled.evaluation.axis import (
+    LINK,
     RECORDED,
     links_along,
+    named_links,
     setting_behind,
     usual_resolution,
 )
@@ -43,7 +46,7 @@ class UnmetRequest(UserWarning):
 
 def evaluate(
     detectors: Detectors,
-    scenario: Link | None = None,
+    scenario: Link | Mapping[Any, Link] | None = None,
     axis: str = "snr_db",
     values: Iterable[float] | None = None,
     *,
@@ -106,21 +109,17 @@ def evaluate(
         device: Where the detectors run, such as "cuda". By default a module runs where its parameters are,
             and all else on the CPU. The frames are always drawn there, and bounds are found there.
     """
-    if not isinstance(scenario, Link | None):
-        hint = "Put recorded frames in an unrolled.FrameSet"
-        raise InputError(
-            f"scenario must be a Scenario or a FadingScenario, got {type(scenario).__name__}. {hint}"
-        )
-    link = (Scenario() if scenario is None else scenario).whole()
-    if link.is_recorded and axis == "snr_db" and values is None:
-        axis = RECORDED
-    options, links = Options.of(locals(), link), links_along(link, axis, values)
+    link, axis, links = _axis_of(scenario, axis, values)
+    whole_links = list(links.values()) if axis == LINK else [link]
+    options = Options.for_links(locals(), whole_links)
+    if target is not None and axis == LINK:
+        raise InputError("a search for the target needs a setting as its axis, and not whole links")
     if target is not None and len(links) < 2:
         raise InputError("a search for the target needs at least two values, one on each side of it")
     study = plan_study(detectors, link, prior, options)
     settings, folder = settings_of(study, links), None if output is None else as_path(output)
     warn_of_idle_settings(links.values(), setting_behind(axis))
-    warn_of_unsuited_detectors(study)
+    warn_of_unsuited_detectors(study, whole_links)
 
     on_device = placed(study.resolved.values(), options.device)
     with locked(folder), explaining_memory("This study"), on_device, shared_audits():
@@ -138,6 +137,24 @@ def evaluate(
     for text in results.unmet_requests():
         warnings.warn(text, UnmetRequest, stacklevel=2)
     return results
+
+
+def _axis_of(scenario: Any, axis: str, values: Iterable[Any] | None) -> tuple[Link, str, dict[Any, Link]]:
+    """The study's first link, its axis, and the link at each value."""
+    if isinstance(scenario, Mapping):
+        if axis not in ("snr_db", LINK) or values is not None:
+            raise InputError("with a mapping of links, those are the axis: leave out axis and values")
+        links = named_links(scenario)
+        return next(iter(links.values())), LINK, links
+    if not isinstance(scenario, Link | None):
+        hint = "Put recorded frames in an unrolled.FrameSet"
+        raise InputError(
+            f"scenario must be a Scenario or a FadingScenario, got {type(scenario).__name__}. {hint}"
+        )
+    link = (Scenario() if scenario is None else scenario).whole()
+    if link.is_recorded and axis == "snr_db" and values is None:
+        axis = RECORDED
+    return link, axis, links_along(link, axis, values)
 
 
 def _missing_points(

@@ -13,7 +13,7 @@ WHERE_SET = ("channel", "codes", "noise", "snr_of", "pilot_slots", "codes_by_slo
 
 
 def _link_at(results: Measurements, point: Point, columns: Iterable[str]) -> dict[str, Any]:
-    link = {**results.settings["scenario"], results.axis: point.value}
+    link = {**results.links.get(point.value, results.settings)["scenario"], results.axis: point.value}
     if results.axis == "active_users":
         link["p_active"] = point.value / link["users"]
     if results.axis == "ebn0_db":

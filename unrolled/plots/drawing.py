@@ -1,6 +1,7 @@
 """Curves on Matplotlib axes: error rates on a log scale, with their intervals."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from math import nan
 from typing import Any, NamedTuple, Protocol
 
@@ -25,8 +26,9 @@ AXIS_NAMES = {
     "antennas": "Antennas M",
     "active_users": "Active users",
     "frames": "Recorded frames",
+    "link": "Link",
 }
-FRACTIONAL = ("snr_db", "ebn0_db", "p_active")
+FRACTIONAL = ("snr_db", "ebn0_db", "p_active", "link")
 NO_ERRORS = ": no errors"
 BELOW_THE_AXIS = 1e-30
 NARROW, WIDE = 8, 100  # a log axis' highest value over its lowest
@@ -40,7 +42,7 @@ class Plotted(Protocol):
     @property
     def detector(self) -> str: ...
     @property
-    def value(self) -> float: ...
+    def value(self) -> Any: ...
     @property
     def rates(self) -> Mapping[str, Any]: ...
     @property
@@ -123,10 +125,29 @@ def _draw_line(axes: Axes, curve: Curve, metric: str) -> Artist:
     return axes.plot([value for value, _ in rates], estimates, **settings)[0]
 
 
+def values_of(curves: Sequence[Curve]) -> list[Any]:
+    """The values that any curve has: numbers in order, and links' names as the curves have them."""
+    longest_first = sorted(curves, key=lambda curve: -len(curve.points))
+    values = list(dict.fromkeys(point.value for curve in longest_first for point in curve.points))
+    return values if any(isinstance(value, str) for value in values) else sorted(values)
+
+
+def _at_places(curve: Curve, names: Sequence[str]) -> Curve:
+    """A curve with each link's place on the axis for its name."""
+
+    def placed(points: Sequence[Any]) -> list[Any]:
+        return [replace(point, value=names.index(point.value)) for point in points]
+
+    return curve._replace(points=placed(curve.points), cold=curve.cold and placed(curve.cold))
+
+
 def draw_rates(axes: Axes, curves: Sequence[Curve], axis: str, metric: str, name: str) -> list[Artist]:
     """Returns an artist with a label for each curve."""
     axes.set(yscale="log", xlabel=axis_name(axis), ylabel=as_text(name[0].upper() + name[1:]))
     axes.grid(which="major", alpha=0.35, linewidth=0.5)
+    if names := [value for value in values_of(curves) if isinstance(value, str)]:
+        curves = [_at_places(curve, names) for curve in curves]
+        axes.set_xticks(range(len(names)), map(as_text, names))
     if axis in AXIS_NAMES and axis not in FRACTIONAL:
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     for curve in (curve for curve in curves if curve.repeats):

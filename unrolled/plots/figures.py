@@ -14,8 +14,18 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from unrolled.common.console import shown
 from unrolled.common.storage import atomic_path
-from unrolled.plots.drawing import NO_ERRORS, Curve, as_text, axis_name, draw_rates, draw_roc, legend_of
+from unrolled.plots.drawing import (
+    NO_ERRORS,
+    Curve,
+    as_text,
+    axis_name,
+    draw_rates,
+    draw_roc,
+    legend_of,
+    values_of,
+)
 
 COLUMN, PAGE = 3.5, 7.16  # IEEE's widths, in inches
 PANEL_HEIGHT = 2.6
@@ -83,13 +93,15 @@ def rate_figure(panels: Mapping[str, Sequence[Curve]], axis: str, metric: str, n
 
 def roc_figure(title: str, curves: Sequence[Curve], axis: str) -> Figure:
     """A panel for each value of the axis."""
-    values = sorted({point.value for curve in curves for point in curve.points})
+    values = values_of(curves)
     columns = min(len(values), ROC_COLUMNS)
     rows, artists = -(-len(values) // columns), []
     with _new_figure(columns, rows) as figure:
         figure.suptitle(_wrapped(as_text(title), figure.get_figwidth()), fontsize="medium")
         for place, value in enumerate(values, start=1):
-            axes = figure.add_subplot(rows, columns, place, title=f"{axis_name(axis)}: {value:g}")
+            axes = figure.add_subplot(
+                rows, columns, place, title=f"{axis_name(axis)}: {as_text(shown(value))}"
+            )
             artists += draw_roc(axes, curves, value)
         _add_legend(figure, artists)
     return figure
@@ -152,20 +164,20 @@ def screen_picture(draw: Drawing) -> np.ndarray:
 def save_activity_map(activity: np.ndarray, path: Path) -> None:
     """Draw the first frames of `activity` [F, K, J] side by side."""
     frames, users, slots = activity.shape
-    shown = min(frames, max(1, MAX_SLOTS // slots))
+    drawn = min(frames, max(1, MAX_SLOTS // slots))
     figure = Figure(figsize=(8, 4), layout="constrained")
     axes = figure.subplots()
     image = axes.imshow(
-        np.hstack(list(activity[:shown])),
+        np.hstack(list(activity[:drawn])),
         vmin=0,
         vmax=1,
         cmap="Blues",
         aspect="auto",
         interpolation="nearest",
     )
-    axes.vlines(np.arange(1, shown) * slots - 0.5, -0.5, users - 0.5, color="grey", linewidth=0.6)
+    axes.vlines(np.arange(1, drawn) * slots - 0.5, -0.5, users - 0.5, color="grey", linewidth=0.6)
     axes.set(
-        xlabel="slot, frame after frame", ylabel="user", title=f"Activity in {shown:,} of {frames:,} frames"
+        xlabel="slot, frame after frame", ylabel="user", title=f"Activity in {drawn:,} of {frames:,} frames"
     )
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(integer=True))
