@@ -11,6 +11,7 @@ axis: snr_db  # layers, active_users, ebn0_db, any key of the scenario, or one o
 values: null  # null takes the axis's entry in `default_values`
 links: null  # whole links as the axis: changes to the scenario by name, as in {small: {users: 20}, large: {users: 80, chips: 120}}
 reference: null  # one of the detectors: also print and draw the others' errors over its own
+latex: false  # also write a booktabs table, such as ser.tex
 metrics: null  # your own, as in [{_target_: unrolled.Metric, name: frame_error, function: my_file.frame_errors}]
 metric: null  # whose errors end a point. null is ser, and packet_loss on a link with packets
 target_errors: 200  # of the best detector; null always runs to max_frames

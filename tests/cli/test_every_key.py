@@ -154,6 +154,7 @@ EVALUATION = [
 # These must not change the result, or have tests of their own that take a process each.
 ELSEWHERE = {
     "reference",
+    "latex",
     "output",
     "compile",
     "data.workers",

@@ -20,8 +20,8 @@ from unrolled.cli.config import (
     section,
     with_pieces,
 )
-from unrolled.cli.plot import plot_study
-from unrolled.common.checks import InputError, build, require_choice
+from unrolled.cli.plot import plot_study, write_latex
+from unrolled.common.checks import InputError, build, require_choice, require_flag
 from unrolled.common.devices import as_device
 from unrolled.common.modules import parameters_of
 from unrolled.common.storage import shipped
@@ -45,9 +45,11 @@ def report(results: Results, folder: Path, reference: str | None = None) -> None
     write_board(results, folder / "tensorboard" / "study")
 
 
-def conclude(results: Results, folder: Path, reference: str | None) -> None:
+def conclude(results: Results, folder: Path, reference: str | None, latex: bool = False) -> None:
     report(results, folder, reference)
     plot_study(results, folder, None, reference)
+    if latex:
+        write_latex(results, folder, None, reference)
     print(f"Wrote results.csv, figures and TensorBoard logs to {folder}")
 
 
@@ -162,7 +164,8 @@ def run(settings: dict[str, Any], folder: Path) -> None:
     ]
     settings["metric"] = _metric(settings.get("metric"), settings["seed"])
     reference = _reference(settings.pop("reference", None), settings["detectors"])
+    require_flag("latex", latex := settings.pop("latex", False))
     announce(folder)
     warnings.simplefilter("ignore", UnmetRequest)  # the report ends with them
     results = build("evaluate", evaluate, {**settings, **along, "output": folder})
-    conclude(results, folder, reference)
+    conclude(results, folder, reference, latex)

@@ -10,7 +10,7 @@ from unrolled.common.checks import InputError
 from unrolled.common.storage import in_each_run, locked
 
 
-def merge(folder: Path, reference: str | None = None) -> None:
+def merge(folder: Path, reference: str | None = None, latex: bool = False) -> None:
     """Write the parts below `folder` as one study, unless the sweep changed more than the values."""
     from unrolled.cli.evaluate import conclude
     from unrolled.evaluation.results import Results
@@ -25,13 +25,17 @@ def merge(folder: Path, reference: str | None = None) -> None:
             whole = Results.joined([*parts, *earlier])
             whole.save(folder)
         print(f"The {len(parts)} parts together:")
-        conclude(whole, folder, reference)
+        conclude(whole, folder, reference, latex)
 
 
 class MergeParts(Callback):
     def on_multirun_end(self, config: Any, **_: Any) -> None:
         try:
             reference = config.get("reference")
-            merge(Path(config.hydra.sweep.dir), None if reference is None else str(reference))
+            merge(
+                Path(config.hydra.sweep.dir),
+                None if reference is None else str(reference),
+                bool(config.get("latex")),
+            )
         except (InputError, OSError) as error:  # of which Hydra would only warn
             sys.exit(f"unrolled: {error}")

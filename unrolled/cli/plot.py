@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from unrolled.common.checks import InputError, require_choice
+from unrolled.common.storage import write_text
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.evaluation.axis import AXES
 from unrolled.evaluation.curves import curves_of
@@ -39,6 +40,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--name", nargs=2, action="append", metavar=("LABEL", "TEXT"), help="a detector's name in the legend")
     add("--reference", metavar="LABEL", help="also draw each detector's errors over this one's")
     add("--title", metavar="TEXT", help="in place of the link's sizes; '' for none")
+    add("--latex", action="store_true", help="also write a booktabs table for each metric, such as ser.tex")
     return parser
 
 
@@ -54,6 +56,17 @@ def plot_study(
     if reference is not None:
         for metric in metrics or [compared_metric(results)]:
             results.plot(folder / f"{metric}-ratio", metric, reference=reference, **options)
+
+
+def write_latex(
+    results: Results, folder: Path, metrics: Sequence[str] | None, reference: str | None, **options: Any
+) -> None:
+    """Write METRIC.tex for these metrics, by default for the one that ended the study's points."""
+    for metric in metrics or [results.settings.get("metric", "ser")]:
+        if metric != "roc":  # a curve for each point makes no table
+            paired = reference if metric in results.paired_metrics else None
+            write_text(folder / f"{metric}.tex", results.latex(metric, reference=paired, **options))
+            print(f"Wrote {folder / metric}.tex")
 
 
 def plot_patterns(
@@ -109,14 +122,19 @@ def main(arguments: list[str]) -> None:
         return _plot_learned(str(source), folder, given.title or "")
     options = {"only": given.only, "names": dict(given.name or []), "title": given.title}
     reproduction = _panels_in(source)
-    if reproduction and given.reference is not None:
-        raise InputError(f"--reference is for one study: name one of the folders in {source}")
+    if reproduction and (given.reference is not None or given.latex):
+        flag = "--latex" if given.latex else "--reference"
+        raise InputError(f"{flag} is for one study: name one of the folders in {source}")
     studies = [results for panels in reproduction for results in panels.values()] or [Results.read(source)]
     for panels in reproduction:
         for metric in given.metric or ["ser"]:
             plot_patterns(panels, folder, metric, **options)
     if not reproduction:
         plot_study(studies[0], folder, given.metric, given.reference, **options)
+    if given.latex:
+        write_latex(
+            studies[0], folder, given.metric, given.reference, only=given.only, names=options["names"]
+        )
     if given.reference is not None:
         studies[0].print(given.reference)
     for warning in dict.fromkeys(warning for results in studies for warning in results.warnings()):

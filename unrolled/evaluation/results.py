@@ -53,6 +53,35 @@ class Results(Measurements):
         """Print every point as a table, and with a `reference`, each detector's errors over that one's."""
         print_results(self, reference)
 
+    def latex(
+        self,
+        metric: str | None = None,
+        *,
+        only: Iterable[str] | None = None,
+        names: Mapping[str, str] | None = None,
+        reference: str | None = None,
+    ) -> str:
+        """A booktabs table for a paper, with each rate's 95% interval and its count of errors.
+
+        Args:
+            metric: One of `metrics`. By default the one that ended the study's points, such as "ser".
+            only: The labels to show, in this order.
+            names: From labels to the text in the table. It is escaped, so it is printed as it is.
+            reference: A label. A last column then has each detector's errors over this one's.
+
+        Returns:
+            A `tabular` environment, with a row for each value of the axis and each detector.
+
+        Example:
+            >>> results = unrolled.evaluate(["paper"], values=[0], max_frames=20, progress=False)
+            >>> print(results.latex())
+            % Needs ...
+            $0$ & GAMP-BG-MC & ...
+        """
+        from unrolled.evaluation.latex import table_of
+
+        return table_of(self, metric or self.settings.get("metric", "ser"), only, names, reference)
+
     def draw(
         self,
         axes: "Axes",
