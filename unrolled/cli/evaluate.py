@@ -132,9 +132,11 @@ def _reference(given: Any, detectors: Any) -> str | None:
 
 
 def _links(settings: dict[str, Any]) -> dict[Any, Link]:
-    """The scenario with each of the changes in `links`, by name. Without those, it stands alone under None."""
+    """The scenario with each of the changes in `links`, by name. Without those, its name is None."""
     given, source = settings.pop("links", None), settings.pop("pieces_from", None)
-    variants = {None: {}} if given is None else section("links", given)
+    variants: dict[Any, Any] = {None: {}}
+    if given is not None:
+        variants = section("links", given)
     if not variants:
         raise InputError("links is empty")
     shared = with_pieces(settings["scenario"], settings["seed"])
