@@ -314,6 +314,18 @@ def check(
         scenario: The link to try it on, for a module that is built for one size. By default a small one.
         skip: Any of "shapes", "finite", "gradients", "scale", "frames" and "extrinsic".
         device: Where a copy of it runs, such as "cuda". By default where its parameters are.
+
+    Raises:
+        ValueError: With a line for each test that it fails. Otherwise it returns None.
+
+    Example:
+        >>> from unrolled import parts
+        >>> class Echo(parts.Chain):
+        ...     def forward(self, evidence, last):
+        ...         return last._replace(log_odds=evidence.tanh())
+        >>> parts.check(Echo())  # doctest: +IGNORE_EXCEPTION_DETAIL
+        Traceback (most recent call last):
+        InputError: Echo fails: extrinsic: ... so it counts twice
     """
     for name in skip:
         require_choice("each entry of skip", name, CHECKS)

@@ -1,9 +1,17 @@
 """The parts of a layer: base classes, the messages between them, and the built-in parts.
 
-    UnrolledDetector(linear=MyStage(), slab=MySlab(), chain=MyChain(), layer=MyLayer)
-
 A linear stage gives each symbol a Gaussian `Message`. The slab turns it into a `Fit`, whose evidence the
 chain turns into a `ChainState`. From both the slab makes the `Posterior`, which the next layer starts from.
+`UnrolledDetector` takes your parts as `linear`, `slab`, `chain` and `last`, and a `Layer` class as `layer`.
+
+Parts work in real arithmetic, with the F frames on the last axis. A symbol has D real parts: two, or one if
+the slab says so. Every variance is that of one real part, so half the complex one. G counts the different
+matrices H in a batch: it is F if every frame has its own, and 1 if all share one.
+
+Example:
+    >>> import unrolled
+    >>> from unrolled import parts
+    >>> paper = unrolled.UnrolledDetector(linear=parts.Gamp(), slab=parts.GaussianSlab())
 """
 
 from importlib import import_module
@@ -81,3 +89,7 @@ def __getattr__(name: str) -> Any:
     if name != "check":
         raise AttributeError(f"module 'unrolled.parts' has no attribute {name!r}")
     return import_module("unrolled.checking").check
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

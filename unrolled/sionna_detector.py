@@ -68,6 +68,20 @@ class SionnaDetector(nn.Module):
         constellation_type: "qam", "pam" or "custom", with `num_bits_per_symbol` or a `constellation`, as in
             Sionna. The detector's points must be these. By default they are not checked.
         precision: "single" or "double", of the results. By default the resource grid's, like `device`.
+        num_bits_per_symbol: For "qam" and "pam".
+        constellation: Sionna's `Constellation`, for "custom".
+        device: Where it runs, such as "cpu".
+
+    Example:
+        >>> import torch
+        >>> import unrolled
+        >>> from sionna.phy.mimo import StreamManagement
+        >>> from sionna.phy.ofdm import ResourceGrid
+        >>> grid, streams = ResourceGrid(2, 4, 15e3, num_tx=3), StreamManagement(torch.ones(1, 3).numpy(), 1)
+        >>> detector = unrolled.SionnaDetector("ep-qpsk", "bit", grid, streams)
+        >>> h = torch.randn(5, 1, 8, 3, 1, 2, 4, dtype=torch.complex64)  # 5 grids, 8 antennas, 3 transmitters
+        >>> detector(torch.zeros(5, 1, 8, 2, 4, dtype=torch.complex64), h, 0.0, 0.1).shape
+        torch.Size([5, 3, 1, 16])
     """
 
     def __init__(

@@ -65,12 +65,28 @@ def read_frames(
         file: Any that `unrolled detect` reads.
         payload: "pilots" or "data" if the channel is unknown.
         noise_var: σ², in place of the file's.
-        modulation: As for `FrameSet`, like `channel_prior`, `packet` and `held_out`.
+        modulation: A name or points [Q]. By default the named one that the symbols fit.
+        channel_prior: With codes: what the ofdm receivers are given.
+        held_out: The share for validation, and again for tests.
+        packet: The `Packet` that each active user's data slots carry.
         estimate_gains: Leave out the gains that the file holds.
         split: "train", "validation" or "test", for those frames alone.
         options: The flags of `unrolled detect` that say where and how arrays are stored: `y`, `h`
             and `symbols` for files of their own, `y_name`, `y_axes`, `frames`, `pilot_slot`, `codes_by_slot`
             and so on.
+
+    Returns:
+        A `FrameSet`, which stands in for a scenario in `evaluate` and `train`.
+
+    Example:
+        >>> import tempfile
+        >>> import torch
+        >>> import unrolled
+        >>> frames = unrolled.Scenario().draw(10)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     torch.save({"y": frames.y, "H": frames.h, "symbols": frames.symbols}, f"{folder}/capture.pt")
+        ...     print(unrolled.read_frames(f"{folder}/capture.pt"))
+        FrameSet(10 frames of capture.pt, N=30, K=20, J=6)
     """
     require_choice("payload", payload or KNOWN, KINDS)
     kind = KINDS[payload or KNOWN]

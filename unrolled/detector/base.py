@@ -20,12 +20,23 @@ MAX_LOGGED = 32  # a larger parameter is a matrix of weights, which no chart of 
 
 
 class Job(NamedTuple):
-    """The size of one call.
+    """The size of one call, from which a part's `working_values` says how much memory it needs.
 
-    Attributes:
-        channels: Distinct matrices H.
-        parts: D.
-        antennas: Where the channel is unknown.
+    Args:
+        frames: F.
+        chips: N.
+        users: K.
+        slots: J.
+        channels: G, the distinct matrices H.
+        parts: D, the real numbers in a symbol.
+        learning: Whether gradients are kept.
+        antennas: M where the channel is unknown, and else 0.
+
+    Example:
+        >>> from unrolled import parts
+        >>> job = parts.Job(frames=100, chips=30, users=20, slots=6, channels=100, parts=2, learning=False)
+        >>> parts.ExpectationPropagation().working_values(job) > parts.Gamp().working_values(job)
+        True
     """
 
     frames: int
@@ -66,10 +77,17 @@ class Detector(nn.Module):
 
 
 class Part(nn.Module):
-    """What every part may override.
+    """The base of every part of a layer, with what each may override.
 
     Attributes:
         rate_setting: The optimizer setting that gives its parameters their learning rate.
+
+    Example:
+        >>> from unrolled import parts
+        >>> class Scaled(parts.GaussianSlab):
+        ...     rate_setting = "damping_rate"
+        >>> isinstance(Scaled(), parts.Part), Scaled().learned_values()
+        (True, {'epsilon': 1.0, 'eta': 1.0})
     """
 
     rate_setting = "prior_rate"
@@ -89,7 +107,10 @@ class Part(nn.Module):
 
 
 class LinearStage(Part):
-    """Gives each symbol a Gaussian message, from y and the other symbols' posteriors. Write `forward`.
+    """The base of linear stages, which give each symbol a Gaussian message from y and the others' posteriors.
+
+    Write `forward`. It gets the `system`, which is by default the `Observation`, the `Message` that it
+    returned in the layer before, and that layer's `Posterior`. Each layer has its own copy of the stage.
 
     Attributes:
         estimates_noise: Whether `forward` updates `noise_var` where `observation.noise_is_known` is false.
@@ -97,6 +118,19 @@ class LinearStage(Part):
         takes_antennas: Whether it handles D = 2M parts that share a variance. If not, a receiver gives it
             the antennas as more slots.
         takes_slot_codes: Whether it handles `observation.by_slot`.
+
+    Example:
+        >>> import torch
+        >>> import unrolled
+        >>> from unrolled import parts
+        >>> class MatchedFilter(parts.LinearStage):
+        ...     def forward(self, system, last, posterior):
+        ...         residual = system.y - parts.multiply(system.matrix, posterior.mean)
+        ...         step = parts.multiply(system.matrix.mT, residual).view_as(posterior.mean)
+        ...         return last._replace(q=posterior.mean + 0.1 * step)
+        >>> frames = unrolled.Scenario().draw(2)
+        >>> unrolled.UnrolledDetector(linear=MatchedFilter())(*frames[:3]).symbols.shape
+        torch.Size([2, 20, 6])
     """
 
     rate_setting = "damping_rate"
@@ -146,13 +180,31 @@ def mixed_with_silence(mean: Tensor, variance: Tensor, log_odds: Tensor) -> tupl
 
 
 class Slab(Part):
-    """What an active user sends. It turns a message into evidence, then into a posterior. Write `fit`.
+    """The base of slabs, or denoisers: the prior on what an active user sends.
+
+    Write `fit`. It gets a `Message` and the `beliefs` that it returned in the layer before, and returns a
+    `Fit`. All layers share one slab.
 
     Attributes:
         parts: D: 2, or 1 for a slab on the real line.
         has_silence: Whether it models activity. A slab that does not gets no chain.
         knows_channel: False for a receiver's slab.
         constellation: The points that it relies on, or None if it serves any.
+
+    Example:
+        >>> import torch
+        >>> import unrolled
+        >>> from unrolled import parts
+        >>> class AlwaysOne(parts.Slab):
+        ...     parts = 1
+        ...
+        ...     def fit(self, message, beliefs):
+        ...         q, v_q = message.q, message.v_q
+        ...         return parts.Fit(((q - 0.5) / v_q)[0], torch.ones_like(q), torch.zeros_like(q), beliefs)
+        >>> frames = unrolled.Scenario(modulation=[1], snr_db=20).draw(2)
+        >>> detector = unrolled.UnrolledDetector(linear="ep", slab=AlwaysOne(), constellation=[1])
+        >>> torch.equal(detector(*frames[:3]).symbols, frames.symbols)
+        True
     """
 
     parts = 2
@@ -204,7 +256,23 @@ class Slab(Part):
 
 
 class Chain(Part):
-    """Couples a user's slots: it says what the other slots imply about each one. Write `forward`."""
+    """The base of chains, which say what a user's other slots imply about its activity in each one.
+
+    Write `forward`. It gets the slab's `evidence` as log odds [K, J, F], and the `ChainState` that it
+    returned in the layer before. A slot's own evidence must stay out of that slot's result, since the slab
+    adds it again. All layers share one chain.
+
+    Example:
+        >>> import torch
+        >>> import unrolled
+        >>> from unrolled import parts
+        >>> class Neighbours(parts.Chain):
+        ...     def forward(self, evidence, last):
+        ...         leaning = torch.nn.functional.pad(evidence.tanh(), (0, 0, 1, 1))
+        ...         return last._replace(log_odds=leaning[:, :-2] + leaning[:, 2:])
+        >>> parts.check(Neighbours())
+        >>> detector = unrolled.load("ep-bpsk").altered(chain=Neighbours())
+    """
 
     rate_setting = "correction_rate"
 
@@ -235,7 +303,21 @@ class Chain(Part):
 
 
 class LastStage(Part):
-    """Refines the last layer's state, once, before it is read out. Write `forward`."""
+    """The base of last stages, which refine the last layer's `State` once, before it is read out.
+
+    Write `forward`. It gets the `Observation`, that state, and the layers' slab and chain.
+
+    Example:
+        >>> import torch
+        >>> import unrolled
+        >>> from unrolled import parts
+        >>> class Shrink(parts.LastStage):
+        ...     def forward(self, observation, state, slab, chain):
+        ...         return state._replace(posterior=state.posterior._replace(mean=0.9 * state.posterior.mean))
+        >>> frames = unrolled.Scenario().draw(2)
+        >>> unrolled.UnrolledDetector(last=Shrink())(*frames[:3]).mean.shape
+        torch.Size([2, 20, 6])
+    """
 
     def require_slab(self, slab: Slab) -> None:
         """Refuse a slab that it cannot work with."""

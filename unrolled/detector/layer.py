@@ -13,6 +13,23 @@ class Layer(nn.Module):
 
     The slab and the chain hold the priors, so all layers share them. For another schedule, override
     `forward` and give the class to `UnrolledDetector` as `layer`.
+
+    Args:
+        linear: Gives each symbol a Gaussian message.
+        slab: Turns that into evidence of activity, and then into a posterior.
+        chain: Passes the evidence between the slots. None for a slab that models no silence.
+
+    Example:
+        >>> import torch
+        >>> import unrolled
+        >>> from unrolled import parts
+        >>> class Twice(parts.Layer):
+        ...     def forward(self, system, last):
+        ...         return super().forward(system, super().forward(system, last))
+        >>> frames = unrolled.Scenario().draw(2)
+        >>> five, ten = unrolled.UnrolledDetector(5, layer=Twice), unrolled.UnrolledDetector(10)
+        >>> torch.equal(five(*frames[:3]).mean, ten(*frames[:3]).mean)
+        True
     """
 
     def __init__(self, linear: LinearStage, slab: Slab, chain: Chain | None) -> None:

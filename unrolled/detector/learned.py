@@ -13,7 +13,21 @@ MAX_WEIGHTED_STEP = 0.999  # in a weighted mean, the old value must keep some we
 
 
 class Positive(nn.Module):
-    """Values above `floor` that start at `initial`. With `learn`, a bounded log factor moves them."""
+    """Values above `floor` that start at `initial`. With `learn`, a bounded log factor moves them.
+
+    Called with any tensor, it returns the values [count] in that tensor's precision and on its device.
+
+    Args:
+        initial: The values before training.
+        learn: Whether training moves them.
+        floor: What they stay above.
+
+    Example:
+        >>> import torch
+        >>> from unrolled import parts
+        >>> parts.Positive([2.0, 0.5])(torch.zeros(())).tolist()
+        [2.0, 0.5]
+    """
 
     def __init__(self, initial: Sequence[float], learn: bool = True, floor: float = 0.0) -> None:
         super().__init__()
@@ -33,7 +47,20 @@ class Positive(nn.Module):
 
 
 class Damping(nn.Module):
-    """Steps in (0, 2) from the old value to the new: 1 is no damping, and above 1 over-relaxes."""
+    """Steps in (0, 2) from the old value to the new: 1 is no damping, and above 1 over-relaxes.
+
+    Called with any tensor, it returns the steps [3] in that tensor's precision and on its device.
+
+    Args:
+        initial: The steps for the mean, the variance and the residual. The last may be left out.
+        learn: Whether training moves them.
+
+    Example:
+        >>> import torch
+        >>> from unrolled import parts
+        >>> parts.Damping([1.0, 1.0, 0.5], learn=False)(torch.zeros(()))
+        tensor([1.0000, 1.0000, 0.5000])
+    """
 
     NAMES = ("mean", "variance", "residual")
 

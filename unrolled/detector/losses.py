@@ -20,13 +20,21 @@ SOFTNESS = 0.1  # of a soft decision, in squared distances between the two close
 class Target(NamedTuple):
     """The truth in the layers' layout, for a slab's `loss`.
 
-    Attributes:
+    Args:
         symbols: [2, K, J, F]. With unknown channels X in the observation's unit, [2M, K, J, F].
         indices: [K, J, F]: 0 for silence, else 1 + the point's position.
         weight: [F]: in proportion to 1/σ², with a mean of 1.
         alphabet: [Q + 1, 2].
         temperature: Of a soft decision.
         response: With unknown channels: the fading [M, N or 1, K, J or 1, F], and the observation's unit [F].
+
+    Example:
+        >>> import torch
+        >>> import unrolled
+        >>> from unrolled import parts
+        >>> frames = unrolled.Scenario().draw(4)
+        >>> parts.Target.of(frames, parts.Constellation.of("bpsk")).symbols.shape
+        torch.Size([2, 20, 6, 4])
     """
 
     symbols: Tensor

@@ -29,7 +29,7 @@ FIRST_NOISE_SHARE = 0.2  # of y's power: where an estimate of the noise starts
 class Observation(NamedTuple):
     """F frames in real form, scaled so that H's largest entry is 1. Frame f has matrix f mod G.
 
-    Attributes:
+    Args:
         y: [2N, J, F]: real parts above imaginary parts.
         matrix: [G, 2N, DK].
         noise_var: [F]: the given value, or the first guess.
@@ -37,6 +37,14 @@ class Observation(NamedTuple):
         noise_is_known: Whether the caller gave σ².
         prior: What the caller knows of the users' activity.
         prior_llr: [log₂Q, K, J, F]: a decoder's LLRs.
+
+    Example:
+        >>> import torch
+        >>> import unrolled
+        >>> detector, frames = unrolled.UnrolledDetector(2), unrolled.Scenario().draw(4)
+        >>> observation = detector.observe(detector.inputs(frames.y, frames.h, frames.noise_var))
+        >>> observation.y.shape, observation.matrix.shape
+        (torch.Size([60, 6, 4]), torch.Size([4, 60, 40]))
     """
 
     y: Tensor
@@ -142,9 +150,20 @@ def over_parts(values: Tensor) -> Tensor:
 
 
 def multiply(matrix: Tensor, values: Tensor) -> Tensor:
-    """Each frame's matrix times its values: [G, R, C] and [..., J, F] with C leading entries to [R, J, F].
+    """Multiply each frame's values by that frame's matrix.
 
-    Several sets of values, one after the other, give their products one after the other.
+    Args:
+        matrix: [G, R, C]. Frame f has matrix f mod G.
+        values: [..., J, F], with C leading entries. Several such sets may follow each other.
+
+    Returns:
+        The products, [R, J, F], and those of several sets one after the other.
+
+    Example:
+        >>> import torch
+        >>> from unrolled import parts
+        >>> parts.multiply(torch.ones(1, 60, 40), torch.ones(2, 20, 6, 4)).shape
+        torch.Size([60, 6, 4])
     """
     groups, rows, columns = matrix.shape
     slots, frames = values.shape[-2:]

@@ -78,6 +78,15 @@ class UnrolledDetector(Detector):
             its natural parameters. With `learn_damping`, each layer learns its own.
         watch_fit: EP's `correction` also sees how well each slot's estimate explains y, and has a bias for
             each layer. So it can learn to leave a wrong answer.
+
+    Example:
+        >>> import torch
+        >>> import unrolled
+        >>> detector = unrolled.UnrolledDetector(layers=10, learn_beta=True, learn_gamma=True)
+        >>> frames = unrolled.Scenario().draw(4)
+        >>> out = detector(frames.y, frames.h, frames.noise_var)
+        >>> out.symbols.shape, out.mean.requires_grad
+        (torch.Size([4, 20, 6]), True)
     """
 
     knows_channel = True
@@ -136,7 +145,11 @@ class UnrolledDetector(Detector):
         prior_llr: Tensor | None = None,
         decoder: Decoder | None = None,
     ) -> Detection:
-        """Detect. Batch axes broadcast; precision and device follow the inputs.
+        """Detect who sent what.
+
+        It takes tensors or arrays, dense or sparse, and their batch axes broadcast. Precision and device
+        follow the inputs, also under autocast. Real input is read as complex, so for a purely real model give
+        twice its noise variance. Unless you are training, call it under `torch.no_grad()`.
 
         Args:
             y: [..., N, J] received chips.
@@ -149,6 +162,9 @@ class UnrolledDetector(Detector):
 
         Returns:
             A `Detection`, whose `mean`, `variance`, `activity` and `symbols` are [..., K, J].
+
+        Raises:
+            ValueError: For wrong shapes, NaN or infinity, and a `noise_var` that is not positive.
         """
         inputs = self.inputs(y, h, noise_var, prior=prior, prior_llr=prior_llr, decoder=decoder)
         with without_autocast(inputs.y.device):
@@ -308,6 +324,7 @@ class UnrolledDetector(Detector):
             "priors/e". The Beta priors are e, f, c and d, and the Gamma prior is epsilon and eta.
 
         Example:
+            >>> import unrolled
             >>> unrolled.UnrolledDetector(beta_prior=(1, 9, 2, 8)).learned_values()["priors/f"]
             9.0
         """

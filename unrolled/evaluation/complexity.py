@@ -88,6 +88,14 @@ def complexity(detector: DetectorLike, link: Link | None = None, frames: int | N
         detector: A name, a checkpoint's path, or any callable that `evaluate` takes.
         link: By default the paper's.
         frames: In one timed call; 1 gives the latency. By default up to 1,024, and fewer on a large link.
+
+    Returns:
+        A named tuple with `parameters`, and for one frame `flops` and `seconds`.
+
+    Example:
+        >>> import unrolled
+        >>> unrolled.complexity("paper-trained", frames=4).parameters
+        36
     """
     if not isinstance(link, Link | None):
         raise InputError(

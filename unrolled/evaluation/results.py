@@ -29,10 +29,21 @@ OTHER_CODE = "The code was edited between them, or an earlier release had a faul
 
 
 class Results(Measurements):
-    """What `evaluate` returns, and `Results.read` reads again.
+    """The error rates of a study: what `evaluate` returns, and `Results.read` reads again.
 
-    `settings` holds the axis, scenario, seed and budget; `points` every detector at every value. A point has
-    `detector`, `value`, `frames`, `ser` and `rates`; a rate has `estimate`, `low`, `high`, `errors`, `total`.
+    Args:
+        settings: The axis, the scenario, the seed and the budget.
+        points: Every detector at every value. A point has `detector`, `value`, `frames`, `ser` and `rates`. A
+            rate has its `estimate`, its 95% interval `low` to `high`, and `errors` of a `total`.
+
+    Example:
+        >>> import unrolled
+        >>> results = unrolled.evaluate(["paper", "ep-bpsk"], values=[0], max_frames=50, progress=False)
+        >>> results.points[0].ser.total
+        6000
+        >>> (gain,) = results.compare("ep-bpsk", "paper")
+        >>> gain.high < 1  # the whole paired interval
+        True
     """
 
     _source: Study | None = None  # the link and the detectors, if this process measured it
@@ -73,8 +84,9 @@ class Results(Measurements):
             A `tabular` environment, with a row for each value of the axis and each detector.
 
         Example:
+            >>> import unrolled
             >>> results = unrolled.evaluate(["paper"], values=[0], max_frames=20, progress=False)
-            >>> print(results.latex())
+            >>> print(results.latex())  # doctest: +ELLIPSIS
             % Needs ...
             $0$ & GAMP-BG-MC & ...
         """

@@ -69,14 +69,15 @@ def evaluate(
     progress: bool = True,
     device: DeviceLike = None,
 ) -> Results:
-    """Measure error rates on the same test frames.
+    """Measure the error rates of several detectors on the same test frames, along one axis.
 
     Args:
         detectors: A list, or a mapping from labels, of names, checkpoint paths, bounds ("oracle-lmmse",
-            "genie", "optimal"), "kbest", or callables. A callable takes y [F, N, J], h [F or 1, N, K] and
-            noise_var [F], and returns a `Detection` or an estimate of B, [F, K, J].
-        scenario: The link; by default the paper's. docs/guides/choosing.md has the detectors for a
-            `FadingScenario`. A `FrameSet` has no axis but "layers".
+            "genie", "optimal"), "kbest", or callables. "auto" is what `recommend` names for each point.
+            A callable takes y [F, N, J], h [F or 1, N, K] and noise_var [F], and returns a `Detection` or an
+            estimate of B, [F, K, J].
+        scenario: The link; by default the paper's. A `FrameSet` has no axis but "layers". A mapping from
+            names or numbers to links makes those the axis, so that several settings change together.
         axis: "layers", "active_users", "ebn0_db", any setting of the scenario such as "snr_db", or one of a
             piece such as "channel.k_factor".
         values: Where on the axis to measure; by default at the scenario's own value.
@@ -108,6 +109,15 @@ def evaluate(
         progress: Show a progress bar.
         device: Where the detectors run, such as "cuda". By default a module runs where its parameters are,
             and all else on the CPU. The frames are always drawn there, and bounds are found there.
+
+    Returns:
+        The `Results`, which print, draw and compare themselves.
+
+    Example:
+        >>> import unrolled
+        >>> results = unrolled.evaluate(["auto", "paper"], values=[0, 3], max_frames=20, progress=False)
+        >>> [(point.detector, point.value) for point in results.points]
+        [('auto (list-bpsk)', 0), ('paper', 0), ('auto (list-bpsk)', 3), ('paper', 3)]
     """
     link, axis, links = _axis_of(scenario, axis, values)
     whole_links = list(links.values()) if axis == LINK else [link]

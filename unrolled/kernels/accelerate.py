@@ -308,6 +308,16 @@ def accelerate(detector: nn.Module, settle: bool = True) -> Callable[..., Detect
         detector: Any module.
         settle: For a built-in receiver: a frame whose estimate has stopped moving skips to the last layer.
             With False, every frame runs all layers.
+
+    Returns:
+        A callable that gives the detector's `Detection`, and works through any number of frames in chunks.
+
+    Example:
+        >>> import torch
+        >>> import unrolled
+        >>> fast, frames = unrolled.accelerate(unrolled.load("ep-bpsk")), unrolled.Scenario().draw(100)
+        >>> fast(frames.y, frames.h, frames.noise_var).symbols.shape
+        torch.Size([100, 20, 6])
     """
     module = unwrapped(detector)
     if not isinstance(module, nn.Module):

@@ -33,11 +33,7 @@ class Outcome:
 class Metric:
     """A rate that a study measures: the sum of the frames' errors over the sum of their totals.
 
-        def frame_errors(out, frames):
-            wrong = (out.symbols != frames.symbols).flatten(1).any(1)
-            return wrong, torch.ones_like(wrong)
-
-    Attributes:
+    Args:
         name: Its key in a point's `rates`, in results.csv and in TensorBoard, and its figure's file name.
         function: From a detector's result and the frames to two tensors [F], neither negative: each frame's
             errors, and its total. The result always has `symbols` [F, K, J]. The frames are a link's `draw`.
@@ -45,6 +41,17 @@ class Metric:
         interval: "share" where the errors are some of the total, "events" for a count with no upper limit,
             or "ratio" for anything else, such as energies. By default it is "share" for as long as the counts
             are whole and no frame has more errors than its total, and else "ratio".
+
+    Example:
+        >>> import torch
+        >>> import unrolled
+        >>> def frame_errors(out, frames):
+        ...     wrong = (out.symbols != frames.symbols).flatten(1).any(1)
+        ...     return wrong, torch.ones_like(wrong)
+        >>> metric = unrolled.Metric("frame_error", frame_errors, label="frame error rate")
+        >>> results = unrolled.evaluate(["paper"], metrics=[metric], max_frames=20, progress=False)
+        >>> results.points[0].rates["frame_error"].total
+        20
     """
 
     name: str

@@ -62,6 +62,13 @@ class FrameSet(Link):
         source: A name for the frames in records.
         powers: A receiver's other arguments that hold mean powers, for each frame or for all: from pilots
             alone, `antenna_gains` [M, K] or [F, M, K].
+
+    Example:
+        >>> import unrolled
+        >>> y, h, noise_var, symbols = unrolled.Scenario().draw(50)[:4]  # a stand-in for your recording
+        >>> data = unrolled.FrameSet(y=y, h=h, symbols=symbols, noise_var=noise_var)
+        >>> len(data.split("train")), len(data.split("test"))
+        (30, 10)
     """
 
     is_recorded = True

@@ -35,9 +35,17 @@ def _as_share(name: str, given: Any) -> Share:
 class Prior:
     """Known statistics of a stationary chain. One that is None is learned from each frame.
 
-    Attributes:
+    Args:
         p_active: P(active): a number, or one for each user, [K].
         p_off: P(on→off), likewise. 0 says that no user switches within a frame.
+
+    Example:
+        >>> import unrolled
+        >>> frames = unrolled.Scenario(activity="full").draw(4)
+        >>> prior = unrolled.Prior(p_active=0.3, p_off=0)
+        >>> out = unrolled.load("ep-bpsk")(frames.y, frames.h, frames.noise_var, prior=prior)
+        >>> bool((out.activity.std(-1) < 0.01).all())  # nobody switches
+        True
     """
 
     p_active: "Share | Sequence[float] | Tensor" = None

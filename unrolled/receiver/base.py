@@ -31,10 +31,19 @@ CALIBRATION_SHARE = 0.1
 class Reading(NamedTuple):
     """What a `FadingSlab` reads from the last posterior, in the observation's `unit`.
 
-    Attributes:
+    Args:
         decision: From data, with `probabilities`.
         channel: Complex, at M antennas: [M, K, J, F] from pilots, [M, K, F] from data.
         gains: [K, F].
+
+    Example:
+        >>> import torch
+        >>> import unrolled
+        >>> frames = unrolled.FadingScenario(users=10, chips=8).draw(2)
+        >>> receiver = unrolled.UnrolledReceiver(2)
+        >>> *_, state = receiver.unroll(receiver.observe(receiver.inputs(*frames[:3])))
+        >>> receiver.layers[0].slab.read(state.posterior, receiver.constellation).channel.shape
+        torch.Size([4, 10, 6, 2])
     """
 
     decision: Decision
@@ -85,15 +94,29 @@ def coefficient_loss(posterior: Posterior, grid: Grid, target: Target) -> Tensor
 
 
 class FadingSlab(Slab):
-    """A slab for `UnrolledReceiver`: what a user's M antennas hear. Write `fit`, whose q is [2M, K, J, F].
+    """The base of a receiver's slabs: the prior on what M antennas hear of an active user.
 
-    Its variances are [1, K, J, F]. Evidence about the whole frame's activity is [K, 1, F].
+    Write `fit`, whose q is [2M, K, J, F]. Its variances are [1, K, J, F], and evidence about the whole
+    frame's activity is [K, 1, F].
 
     Attributes:
         payload: "pilots", or "data" for a slab whose `read` gives symbols and one channel for the frame.
         takes_grid: Whether it handles the `observation.grid`: a column for each mode, and any pilots.
         takes_components: Whether it also handles `grid.mixture`, with beams in place of the antennas.
         estimates_channel_prior: Whether its receiver estimates the modes when it is given none.
+
+    Example:
+        >>> import torch
+        >>> import unrolled
+        >>> from unrolled import parts
+        >>> class UnitRayleigh(parts.FadingSlab):
+        ...     def fit(self, message, beliefs):
+        ...         q, keep = message.q, 0.5 / (0.5 + message.v_q)
+        ...         evidence = (keep * q.square() / message.v_q + (1 - keep).log()).sum(0) / 2
+        ...         return parts.Fit(evidence, keep * q, keep * message.v_q, beliefs)
+        >>> frames = unrolled.FadingScenario(users=40, chips=16).draw(2)
+        >>> unrolled.UnrolledReceiver(slab=UnitRayleigh())(*frames[:4]).activity.shape
+        torch.Size([2, 40, 6])
     """
 
     knows_channel, payload = False, PILOTS

@@ -65,9 +65,19 @@ class UnrolledReceiver(UnrolledDetector):
 
     Args:
         layers: The number of iterations.
-        linear: As for `UnrolledDetector`, like `chain` and every other setting.
+        linear: The linear stage, as for `UnrolledDetector`.
         slab: "pilot" for activity and channels, "joint" for data as well, or a `FadingSlab`. "ofdm-pilot"
             and "ofdm" are the same two, but estimate the `channel_prior` if they are given none.
+        chain: By default "pooled", which learns a frame's activity statistics from all its users.
+        settings: Any other argument of `UnrolledDetector`.
+
+    Example:
+        >>> import torch
+        >>> import unrolled
+        >>> frames = unrolled.FadingScenario(users=40, chips=16, antennas=4).draw(2)
+        >>> out = unrolled.UnrolledReceiver()(frames.y, frames.codes, frames.noise_var, frames.gains)
+        >>> out.activity.shape, out.channel.shape
+        (torch.Size([2, 40, 6]), torch.Size([2, 4, 40, 6]))
     """
 
     knows_channel = False

@@ -51,6 +51,16 @@ def load(
             built as when it was saved. Each may also be a class or function that builds it without
             arguments. The result is a copy with the saved weights.
         layers: A depth in place of its own, also beyond what it was trained for.
+
+    Returns:
+        An `UnrolledDetector` or an `UnrolledReceiver`, or the module that a baseline's name or your
+        checkpoint stands for.
+
+    Example:
+        >>> import unrolled
+        >>> detector = unrolled.load("ep-bpsk")
+        >>> len(detector.layers), detector.training
+        (16, False)
     """
     is_bare = constellation is None and code is None and layers is None
     if is_bare and name not in LOADABLE and (path := Path(os.path.expanduser(name))).is_file():

@@ -79,6 +79,18 @@ def save(detector: nn.Module | ChannelPrior, path: str | os.PathLike[str]) -> No
 
     Any module will do, also compiled or accelerated. Unless all parts are built in, `load` needs its `code`.
     It also writes a `ChannelPrior`.
+
+    Args:
+        detector: A module, or a `ChannelPrior`.
+        path: Of the file, such as "detector.pt". It is replaced only once the new one is whole.
+
+    Example:
+        >>> import tempfile
+        >>> import unrolled
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     unrolled.save(unrolled.UnrolledDetector(layers=5), f"{folder}/five.pt")
+        ...     print(len(unrolled.load(f"{folder}/five.pt").layers))
+        5
     """
     if isinstance(detector, ChannelPrior):
         return write_record(channel_priors.pack_prior(detector), path)

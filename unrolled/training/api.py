@@ -80,6 +80,20 @@ def train(
         settings: Any key of `data` and `optimizer` in conf/train.yaml, such as `batch_size`,
             `learning_rate`, `validate_every` or `validation_frames`. `algorithm` is an optimizer's class and
             `scheduler` a scheduler's. Each may also be a `partial`, a function that builds one, or built.
+
+    Returns:
+        The same module, with its best weights. The run's folder has them as detector.pt.
+
+    Example:
+        >>> import tempfile
+        >>> import unrolled
+        >>> detector = unrolled.UnrolledDetector(3, learn_beta=True)
+        >>> short = {"steps": 2, "validation_frames": 20, "test_frames": 20}  # far too few for real work
+        >>> with tempfile.TemporaryDirectory() as folder:  # doctest: +ELLIPSIS
+        ...     trained = unrolled.train(detector, unrolled.Scenario(), output=folder, **short)
+        Writing to ...
+        >>> trained is detector
+        True
     """
     if isinstance(module, ChannelPrior):
         raise InputError(

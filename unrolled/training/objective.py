@@ -245,6 +245,19 @@ def loss(detector: nn.Module, frames: Any, link: Link, earlier_layers: float = 0
         frames: From `link.draw`, with y [F, N, J] or [F, M, N, J]. Gradients reach the link's learned pieces.
         link: The scenario or `FrameSet` that drew them.
         earlier_layers: The weight of the earlier layers' mean loss, beside the last layer's 1.
+
+    Returns:
+        A scalar, whose gradient reaches the detector's parameters.
+
+    Example:
+        >>> import torch
+        >>> import unrolled
+        >>> detector, link = unrolled.UnrolledDetector(3, learn_beta=True), unrolled.Scenario()
+        >>> optimizer = torch.optim.Adam(detector.parameters(), lr=0.08)
+        >>> unrolled.loss(detector, link.draw(16, stream="train"), link).backward()
+        >>> optimizer.step()
+        >>> detector.learned_values()["priors/e"] == 1
+        False
     """
     require_suited("the detector", detector, link)
     return objective_for(unwrapped(detector), link, earlier_layers)(

@@ -148,11 +148,25 @@ def from_other_slots(evidence: Evidence, weights: Weights) -> Tensor:
 
 
 class MarkovChain(Chain):
-    """Sweep, update the Beta beliefs, and sweep again.
+    """The paper's chain: each user's activity is a Markov chain with Beta beliefs about its transitions.
 
-    In the paper each user has beliefs of their own, and the first slot counts as a step from silence.
-    A `pooled` chain has one set for all users of a frame and separate beliefs about the first slot, so it
-    learns the frame's activity statistics from K times the data. `UnrolledDetector` documents the priors.
+    It sweeps over the slots, updates the beliefs, and sweeps again. In the paper each user has beliefs of
+    their own, and the first slot counts as a step from silence.
+
+    Args:
+        beta_prior: The counts (e, f) for P(off→on) and (c, d) for P(on→off).
+        first_prior: With `pooled`: the counts for being active and for being silent in the first slot.
+        learn_beta: Whether training moves the counts.
+        pooled: Use one set of beliefs for all users of a frame, which then rests on K times the data.
+
+    Example:
+        >>> import torch
+        >>> from unrolled import parts
+        >>> chain = parts.MarkovChain(beta_prior=(1, 9, 1, 9))
+        >>> evidence = torch.tensor([9.0, 0.0, 9.0]).view(1, 3, 1)
+        >>> state = chain(evidence, chain.start(1, evidence))
+        >>> bool(state.log_odds[0, 1] > 2)  # between two active slots, a third is likely
+        True
     """
 
     NAMES = ("e", "f", "c", "d", "first_on", "first_off")

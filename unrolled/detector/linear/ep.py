@@ -58,7 +58,30 @@ class Tuning(NamedTuple):
 
 
 class ExpectationPropagation(DampedStage):
-    """Divide the last cavity out of the posterior to get a site, damp it, and solve for new cavities."""
+    """The linear stage of expectation propagation (EP), which holds for any H.
+
+    It divides the last message out of the posterior to get a *site*, damps that, and solves an LMMSE problem
+    in each slot for the new messages. That is cubic in the smaller of N and K.
+
+    Args:
+        damping: The step from old to new sites, in (0, 2). None is 0.6.
+        learn_damping: Whether training moves the steps, which each layer has for itself.
+        tie_damping: Whether all layers share one set of steps.
+        learn_calibration: Whether each layer learns a factor on its message's variance.
+        correction: The hidden units of a small network that adjusts each site. 0 is none.
+        damping_power: What is damped: from 1 for a site's mean and variance, which None does too, to −1 for
+            its natural parameters.
+        watch_fit: Whether the correction also sees how well each slot's estimate explains y.
+
+    Example:
+        >>> import torch
+        >>> import unrolled
+        >>> from unrolled import parts
+        >>> frames = unrolled.Scenario(channel="correlated", snr_db=30).draw(2)
+        >>> detector = unrolled.UnrolledDetector(linear=parts.ExpectationPropagation(), slab="constellation")
+        >>> torch.equal(detector(*frames[:3]).symbols, frames.symbols)
+        True
+    """
 
     NAME = "ep"
     DEFAULT_STEPS: tuple[float, ...] = (0.6, 0.6)

@@ -43,7 +43,24 @@ def input_step(system: GampSystem, b: Tensor, s: Tensor, v_s: Tensor) -> tuple[T
 
 
 class Gamp(DampedStage):
-    """One pass of GAMP. With steps of 1, the damping does nothing, and it is the paper's."""
+    """The paper's linear stage: one pass of generalised approximate message passing (GAMP).
+
+    It costs N·K·J, and needs nearly independent entries in H. With steps of 1 it is undamped, as in the
+    paper.
+
+    Args:
+        damping: The step from old to new messages, in (0, 2). None is 1.
+        learn_damping: Whether training moves the steps, which each layer has for itself.
+        tie_damping: Whether all layers share one set of steps.
+        learn_calibration: Whether each layer learns a factor on its message's variance.
+
+    Example:
+        >>> import unrolled
+        >>> from unrolled import parts
+        >>> detector = unrolled.UnrolledDetector(linear=parts.Gamp(damping=0.5))
+        >>> detector.learned_values()["damping_mean/layer_01"]  # doctest: +ELLIPSIS
+        0.5...
+    """
 
     NAME, DEFAULT_STEPS = "gamp", (1.0, 1.0, 1.0)
 

@@ -12,10 +12,22 @@ from unrolled.detector.state import Message, Posterior
 
 
 class Refinement(LinearStage):
-    """Runs `stage`, and then your `refine` on its message. All layers share your modules and parameters.
+    """A linear stage that runs another, and then your `refine` on its message.
+
+    `refine(message, posterior, memory)` returns q, v_q, and the memory that the next layer gets. All layers
+    share your modules and parameters.
 
     Args:
         stage: Such as `ExpectationPropagation`. Each layer gets its own copy.
+
+    Example:
+        >>> import unrolled
+        >>> from unrolled import parts
+        >>> class Cautious(parts.Refinement):
+        ...     def refine(self, message, posterior, memory):
+        ...         return message.q, 1.2 * message.v_q, memory
+        >>> shipped = unrolled.load("ep-bpsk")
+        >>> mine = shipped.altered(linear=Cautious(shipped.layers[0].linear)).take_weights(shipped)
     """
 
     rate_setting = "correction_rate"
@@ -77,10 +89,36 @@ class Refinement(LinearStage):
 
 
 def as_features(*values: Tensor) -> Tensor:
-    """Tensors [D, K, J, F] as one of [F, J, K, features], which is how PyTorch's own layers take them."""
+    """Stack the layers' tensors in the layout that PyTorch's own layers take.
+
+    Args:
+        values: Tensors [D, K, J, F], each with a D of its own.
+
+    Returns:
+        One tensor [F, J, K, features], whose features are all their D entries.
+
+    Example:
+        >>> import torch
+        >>> from unrolled import parts
+        >>> parts.as_features(torch.zeros(2, 20, 6, 4), torch.zeros(1, 20, 6, 4)).shape
+        torch.Size([4, 6, 20, 3])
+    """
     return torch.cat(values).permute(3, 2, 1, 0)
 
 
 def from_features(features: Tensor) -> Tensor:
-    """The reverse: [F, J, K, features] to [features, K, J, F]."""
+    """Return a network's output to the layers' layout, undoing `as_features`.
+
+    Args:
+        features: [F, J, K, features].
+
+    Returns:
+        The same values as [features, K, J, F].
+
+    Example:
+        >>> import torch
+        >>> from unrolled import parts
+        >>> parts.from_features(torch.zeros(4, 6, 20, 3)).shape
+        torch.Size([3, 20, 6, 4])
+    """
     return features.permute(3, 2, 1, 0)

@@ -85,9 +85,25 @@ def _estimated_noise(system: VampSystem, last: Tensor, residual: Tensor, unused:
 
 
 class Vamp(DampedStage):
-    """w = 1/(λv + σ²); g = Σλw/K; q = m + Aᵀ(w·(Uᵀy − Am))/g; v_q = 1/g − v, for the sites N(m, v).
+    """The linear stage of vector AMP (VAMP): one decomposition of H, and then N·K·J in each layer.
 
-    It works on columns of norm 1 and moves each user's gain into that user's message.
+    For the sites N(m, v): w = 1/(λv + σ²), g = Σλw/K, q = m + Aᵀ(w·(Uᵀy − Am))/g and v_q = 1/g − v. It works
+    on columns of norm 1, and moves each user's gain into that user's message.
+
+    Args:
+        damping: The step from old to new sites, in (0, 2). None is 0.8.
+        learn_damping: Whether training moves the steps, which each layer has for itself.
+        tie_damping: Whether all layers share one set of steps.
+        learn_calibration: Whether each layer learns a factor on its message's variance.
+
+    Example:
+        >>> import torch
+        >>> import unrolled
+        >>> from unrolled import parts
+        >>> frames = unrolled.Scenario(users=200, chips=80, p_active=0.1, snr_db=30).draw(1)
+        >>> detector = unrolled.UnrolledDetector(linear=parts.Vamp(), slab="constellation")
+        >>> torch.equal(detector(*frames[:3]).symbols, frames.symbols)
+        True
     """
 
     NAME, DEFAULT_STEPS = "vamp", (0.8, 0.8)

@@ -49,6 +49,17 @@ class Detection:
         frequency_offset: [..., K] likewise, in Hz. Both mean nothing for a silent user.
         bits: [..., K, bits] with a `Packet` as the decoder: its best guess of each payload, or 0 for silence.
         crc_passed: [..., K] likewise: whether that packet is delivered. Its `symbols` are then its codeword.
+
+    Q is a power of two wherever there are LLRs, and point i carries the bits of i. The named constellations
+    have Sionna's Gray labels, so the LLRs go straight into its decoders.
+
+    Example:
+        >>> import torch
+        >>> import unrolled
+        >>> frames = unrolled.Scenario(snr_db=20).draw(4)
+        >>> out = unrolled.load("ep-bpsk")(frames.y, frames.h, frames.noise_var)
+        >>> out.activity.shape, bool((out.symbols == frames.symbols).all())
+        (torch.Size([4, 20, 6]), True)
     """
 
     mean: Tensor

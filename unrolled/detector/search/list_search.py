@@ -83,7 +83,20 @@ def listed_likelihoods(
 
 
 class ListSearch(LastStage):
-    """Finds each slot's `list_size` likeliest answers under the chain's π←, and adds the layers' own."""
+    """A last stage that searches each slot's likeliest symbol vectors, like a K-best detector with silence.
+
+    It weighs them by the chain's π←, and adds the layers' own answer to the list.
+
+    Args:
+        list_size: The answers that it keeps for each slot.
+
+    Example:
+        >>> import unrolled
+        >>> from unrolled import parts
+        >>> longer = unrolled.load("ep-bpsk").altered(last=parts.ListSearch(list_size=64))
+        >>> longer.config.list_size
+        64
+    """
 
     def __init__(self, list_size: int = 16) -> None:
         super().__init__()

@@ -30,9 +30,20 @@ def point_logs_of(llrs: Tensor, bits: int) -> Tensor:
 
 
 class ConstellationSlab(Slab):
-    """Points that are equally likely, unless a decoder says otherwise.
+    """The slab for known points, which are equally likely unless a decoder says otherwise.
 
     Its beliefs are the points' log probabilities if active, [Q, K, J, F], and below them the decoder's.
+
+    Args:
+        constellation: "bpsk", "qpsk", "16qam", "64qam", or points [Q].
+
+    Example:
+        >>> import torch
+        >>> import unrolled
+        >>> from unrolled import parts
+        >>> detector = unrolled.UnrolledDetector(slab=parts.ConstellationSlab("qpsk"))
+        >>> detector(*unrolled.Scenario(modulation="qpsk").draw(2)[:3]).llr.shape
+        torch.Size([2, 20, 6, 2])
     """
 
     constellation: Constellation

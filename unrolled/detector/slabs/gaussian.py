@@ -37,7 +37,17 @@ def gamma_update(prior: Tensor, activity: Tensor, mu: Tensor, theta_of_part: Ten
 
 
 class GaussianSlab(Slab):
-    """The paper's slab: CN(0, 1/v), with Gamma beliefs (ε̂, η̂) about each symbol's precision v."""
+    """The paper's slab: CN(0, 1/v), with Gamma beliefs (ε̂, η̂) about each symbol's precision v.
+
+    Args:
+        gamma_prior: The shape and the rate (ε, η) of the Gamma prior on v.
+        learn_gamma: Whether training moves them.
+
+    Example:
+        >>> from unrolled import parts
+        >>> parts.GaussianSlab(gamma_prior=(4, 2)).learned_values()
+        {'epsilon': 4.0, 'eta': 2.0}
+    """
 
     def __init__(self, gamma_prior: Sequence[float] = (1.0, 1.0), learn_gamma: bool = False) -> None:
         super().__init__()

@@ -14,6 +14,16 @@ class SparseBayesSlab(Slab):
     """The baselines' prior: CN(0, 1/δ) with no spike, δ learned per symbol and coupled along time.
 
     δ = α + β·(α's neighbours), α = a/(w + β·(w's neighbours) + b), w = |mean|² + variance. β = 0 is SBL.
+
+    Args:
+        sbl_prior: (a, b, β): the Gamma prior's shape and rate, and the weight of the neighbouring slots.
+
+    Example:
+        >>> import unrolled
+        >>> from unrolled import parts
+        >>> pcsbl = unrolled.UnrolledDetector(50, slab=parts.SparseBayesSlab((1.0, 1e-4, 1.0)))
+        >>> pcsbl.layers[0].chain is None
+        True
     """
 
     FIRST_PRECISION = 2.0  # the same first variance as the paper's detector

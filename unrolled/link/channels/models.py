@@ -29,8 +29,15 @@ def _correlate(values: Tensor, axis: int, correlation: float) -> Tensor:
 class Rayleigh:
     """Rayleigh fading, which every link has unless it is given another channel.
 
-    Attributes:
+    Args:
         antenna_correlation: ρ: antennas m and n have the covariance ρ^|m − n|.
+
+    Example:
+        >>> import torch
+        >>> import unrolled
+        >>> fading = unrolled.Rayleigh(antenna_correlation=0.7)
+        >>> unrolled.FadingScenario(users=10, antennas=8, channel=fading).draw(1).fading.shape
+        torch.Size([1, 8, 10, 6])
     """
 
     antenna_correlation: float = 0.0
@@ -54,8 +61,15 @@ class Rician(Rayleigh):
     Each user's comes from a random direction to a line of antennas half a wavelength apart. Its phase is
     random, and where H includes the users' codes, it is so on each chip.
 
-    Attributes:
+    Args:
         k_factor: The power of the line of sight over that of the rest, not in dB. 0 is Rayleigh fading.
+        antenna_correlation: ρ of the rest, as for `Rayleigh`.
+
+    Example:
+        >>> import torch
+        >>> import unrolled
+        >>> unrolled.Scenario(channel=unrolled.Rician(k_factor=10)).draw(2).h.shape
+        torch.Size([2, 30, 20])
     """
 
     k_factor: float = 3.0

@@ -47,7 +47,7 @@ class OfdmChannel:
     Values are in seconds and Hz. Interference between subcarriers is left out. All models but "flat" need
     the `sionna` extra.
 
-    Attributes:
+    Args:
         model: "tdl-a" to "tdl-e", "cdl-a" to "cdl-e" or "uma", from 3GPP TR 38.901, or "flat" Rayleigh
             fading. With CDL and UMa the antennas stand in a line, half a wavelength apart, so correlated.
             A CDL profile is one fixed geometry: all users arrive from the same angles, and in cdl-d and cdl-e
@@ -59,6 +59,13 @@ class OfdmChannel:
         subcarrier_spacing: A slot lasts 15/14 over it.
         carrier_frequency: Of the signal.
         min_timing_offset: Negative where users may be early. By default 0.
+
+    Example:
+        >>> import torch
+        >>> import unrolled
+        >>> channel = unrolled.OfdmChannel("flat", max_timing_offset=2.3e-6)
+        >>> unrolled.FadingScenario(users=10, chips=12, channel=channel).draw(1).response.shape[:4]
+        torch.Size([1, 4, 12, 10])
     """
 
     model: str = "tdl-c"

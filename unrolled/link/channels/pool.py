@@ -41,10 +41,18 @@ class ChannelPool:
     They are split in their own order: training first, then `held_out` of them for validation, then as many
     for tests. The `prior` that a study tells its receivers is learned from the training users alone.
 
-    Attributes:
+    Args:
         channels: [samples, M, N, J], where N or J may be 1 for a channel that is flat along it.
         components: Of the `prior`, as in `ChannelPrior.from_channels`.
         source: What they are, for the record.
+        held_out: The share of the users for validation, and again for tests.
+
+    Example:
+        >>> import torch
+        >>> import unrolled
+        >>> pool = unrolled.ChannelPool(torch.randn(100, 4, 1, 1, dtype=torch.complex64))
+        >>> len(pool.split("train")), unrolled.FadingScenario(antennas=4, channel=pool).draw(1).y.shape
+        (60, torch.Size([1, 4, 30, 6]))
     """
 
     channels: Tensor = field(repr=False)

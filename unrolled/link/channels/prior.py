@@ -78,6 +78,14 @@ class ChannelPrior:
     Args:
         frequency: [N, N]: the mean of h[n]·conj(h[m]), as for Sionna's `LMMSEInterpolator`. None is flat.
         time: [J, J], likewise. None holds for the frame.
+
+    Example:
+        >>> import unrolled
+        >>> unrolled.ChannelPrior().is_flat
+        True
+        >>> prior = unrolled.ChannelPrior.ofdm(15e3, delay_spread=300e-9, max_doppler=11)  # seconds and Hz
+        >>> prior.is_flat
+        False
     """
 
     empty_chips: Tensor | None = None

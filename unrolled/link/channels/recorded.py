@@ -29,6 +29,19 @@ class ChannelSet:
 
     A set is split in its own order: training first, then `held_out` of it for validation, then as much for
     tests. One matrix serves all three, which then differ in symbols and noise only.
+
+    Args:
+        matrices: Complex, [count, N, K] or [N, K]. As a `FadingScenario`'s `codes`, they are the codes.
+        held_out: The share for validation, and again for tests.
+        source: A name for them in records.
+
+    Example:
+        >>> import torch
+        >>> import unrolled
+        >>> measured = torch.randn(50, 12, 16, dtype=torch.complex64)
+        >>> link = unrolled.Scenario(channel=unrolled.ChannelSet(measured))
+        >>> link.chips, link.users
+        (12, 16)
     """
 
     matrices: Tensor = field(repr=False)

@@ -175,12 +175,20 @@ def _interpolation(slots: int, angle: float) -> Tensor:
 class SionnaChannel:
     """A Sionna `ChannelModel` on an OFDM grid: a chip is a subcarrier, and a slot is an OFDM symbol.
 
-    Attributes:
+    Args:
         model: Such as `TDL`, `CDL`, `UMa` or a `CIRDataset`, for the uplink, with the link's antennas at the
             base station and one antenna for each user.
         subcarrier_spacing: In Hz.
         topology: For a model that has `set_topology`: from the number of frames and of users to that method's
             arguments. By default users are dropped in one sector, anew for each frame.
+
+    Example:
+        >>> import torch
+        >>> import unrolled
+        >>> from sionna.phy.channel.tr38901 import TDL
+        >>> channel = unrolled.SionnaChannel(TDL("C", delay_spread=300e-9, carrier_frequency=4e9))
+        >>> unrolled.Scenario(users=4, chips=12, channel=channel, codes="random-phase").draw(1).h.shape
+        torch.Size([1, 12, 4])
     """
 
     model: Any

@@ -27,12 +27,53 @@ ONE_MATRIX = "it takes one matrix of codes for all slots"
 
 @dataclass(frozen=True)
 class FadingScenario(Simulated):
-    """A link with unknown fading at M antennas; docs/reference/scenarios.md has every field.
+    """A simulated uplink whose receiver knows the users' codes S, but not their fading: Y = SX + W.
 
-    With the `payload` "pilots", an active user sends the symbol 1, and the fading is new in every slot.
-    With "data", activity and fading hold for a frame, and only the `pilot_slots` carry the symbol 1.
-    `draw` gives y [F, M, N, J], codes [F or 1, N, K], gains [F, K] and symbols [F, K, J], and `channel`:
-    [F, M, K, J] for pilots, and [F, M, K] for data. The pieces are as for `Scenario`.
+    `draw` gives y [F, M, N, J], codes [F or 1, N, K], gains [F, K] and symbols [F, K, J], and the true
+    `channel`: [F, M, K, J] for pilots, and [F, M, K] for data. `activity`, `channel`, `codes` and `noise`
+    also take pieces of your own, as for `Scenario`.
+
+    Args:
+        users: K, the users who may send.
+        chips: N, the length of a code, and so the pilot length.
+        slots: J, the symbols in a frame.
+        modulation: With data: "bpsk", "qpsk", "16qam", "64qam", or points [Q].
+        activity: "partial", "full", "fixed" or "burst", as for `Scenario`. With data, it must hold for the
+            frame.
+        p_active: p_a, the share of users who are active in a slot, or (low, high).
+        p_off: P(on→off) from one slot to the next, for "partial".
+        burst_length: The slots in a "burst".
+        snr_db: The received power in one chip at one antenna over σ², in dB, or (low, high).
+        payload: With "pilots", an active user sends the symbol 1, and the fading is new in every slot. With
+            "data", the fading holds for a frame, and only the `pilot_slots` carry the symbol 1.
+        antennas: M, at the base station.
+        codes: A family of `Codes`, or your own in a `ChannelSet`.
+        power_spread_db: The users' gains are uniform in dB over this width, with a mean of 1.
+        cell_radius: In metres. Users are uniform over the cell, anew in each frame, and the SNR is as if all
+            were at its edge. None leaves out path loss.
+        min_distance: In metres, from a user to the base station.
+        loss_at_1km_db: The path loss at 1 km.
+        loss_per_decade_db: What ten times the distance adds to it.
+        shadowing_db: The standard deviation of log-normal shadowing.
+        noise: A piece such as `Adc`. None is Gaussian noise.
+        snr_of: Whose power `snr_db` refers to: "all" active users' in a chip, or one "user"'s for a symbol.
+        fixed_noise_var: σ² per complex chip, in place of `snr_db`.
+        packet: With data: the `Packet` that each active user sends. None sends uncoded symbols.
+        channel: "rayleigh" is flat and independent between antennas. `OfdmChannel` has the 3GPP models.
+        channel_prior: What the ofdm receivers are given, and yours if it names that argument. By default the
+            physical numbers of the `OfdmChannel`, and never the model's own paths.
+        pilot_slots: With data: the slots that carry a pilot, by default slot 0. For any others, a receiver of
+            your own must take the argument `pilots`.
+        codes_by_slot: Whether each slot has codes of its own, [F, J, N, K]. Your receiver must take that too.
+        sites: The antennas are shared out over so many access points, which lie anywhere within
+            `cell_radius`.
+
+    Example:
+        >>> import torch
+        >>> import unrolled
+        >>> frames = unrolled.FadingScenario(users=100, chips=20, antennas=8).draw(2)
+        >>> frames.y.shape, frames.codes.shape
+        (torch.Size([2, 8, 20, 6]), torch.Size([2, 20, 100]))
     """
 
     max_batch = 32

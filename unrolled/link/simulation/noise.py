@@ -15,7 +15,18 @@ MAX_BITS = 16
 
 @dataclass(frozen=True)
 class GaussianNoise:
-    """White CN(0, σ²) noise, which every link has unless it is given other noise."""
+    """White CN(0, σ²) noise, which every link has unless it is given other noise.
+
+    It is called with the noiseless y [F, ...], σ² [F] and a generator, and returns y.
+
+    Example:
+        >>> import torch
+        >>> import unrolled
+        >>> noise, generator = unrolled.GaussianNoise(), torch.Generator().manual_seed(0)
+        >>> y = noise(torch.zeros(1, 100, 100, dtype=torch.complex64), torch.tensor([2.0]), generator)
+        >>> round(y.var().item())
+        2
+    """
 
     def __call__(self, clean: Tensor, noise_var: Tensor, generator: torch.Generator) -> Tensor:
         """Add the noise of variance σ² [F] to the noiseless y [F, ...]."""
@@ -50,8 +61,14 @@ class Adc(GaussianNoise):
     Its gain follows each frame's power, and its step is the best for a Gaussian input. A detector is given
     the thermal σ² only, so let it estimate σ² instead.
 
-    Attributes:
+    Args:
         bits: For each part.
+
+    Example:
+        >>> import unrolled
+        >>> y = unrolled.Scenario(noise=unrolled.Adc(bits=1)).draw(1).y
+        >>> len(y.real.unique())
+        2
     """
 
     bits: int = 4

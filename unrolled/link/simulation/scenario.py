@@ -20,11 +20,50 @@ from unrolled.link.simulation.simulated import Sent, Simulated
 
 @dataclass(frozen=True)
 class Scenario(Simulated):
-    """A link. The defaults are the paper's at 6 dB; docs/reference/scenarios.md has every field.
+    """A simulated uplink whose detector knows the channel: Y = HB + W. The defaults are the paper's link.
 
-    `p_active` and `snr_db` take a number, or a pair from which each frame draws uniformly. `activity`,
-    `channel`, `codes` and `noise` also take pieces of your own. With a `ChannelSet`, `users`
-    and `chips` are taken from it. `draw` gives y [F, M·N, J], h [F or 1, M·N, K] and symbols [F, K, J].
+    K users spread their symbols B over N chips, for the J slots of a frame. `draw` gives y [F, M·N, J], h [F
+    or 1, M·N, K] and symbols [F, K, J]. `activity`, `channel`, `codes` and `noise` also take a *piece*: a
+    callable of your own, as docs/guides/links.md describes.
+
+    Args:
+        users: K, the users who may send. With a `ChannelSet`, it is taken from that, like `chips`.
+        chips: N, the spreading length, such as the number of subcarriers.
+        slots: J, the symbols that each user may send in a frame.
+        modulation: "bpsk", "qpsk", "16qam", "64qam", or points [Q], which are used at the scale given.
+        activity: How users switch on and off. "partial" is the paper's Markov chain. With "full" a user is
+            active in all slots or in none, and "fixed" also holds the count at the whole number nearest to
+            K·p_a. "burst" gives runs of `burst_length` slots.
+        p_active: p_a, the share of users who are active in a slot, or (low, high), from which each frame
+            draws uniformly. A value that would need P(off→on) above 1 is refused.
+        p_off: P(on→off) from one slot to the next, for "partial".
+        burst_length: The slots in a "burst". At least one silent slot follows, and the frame's edges may cut
+            it.
+        snr_db: The received power in one chip over σ², in dB, or (low, high).
+        channel: "iid" Rayleigh entries, "correlated" chips, "multipath", or "dft": N random rows of the
+            K-point DFT, new for each frame, with columns of norm 1.
+        correlation: ρ, for "correlated": chips n and m have the covariance ρ^|n − m|.
+        paths: The equally strong Rayleigh taps of "multipath". A column of H is a random ±1 code times their
+            frequency response.
+        antennas: M receive antennas, which fade independently and share the codes. Their chips are stacked as
+            rows of H and Y, and the SNR is each antenna's.
+        power_spread_db: The users' powers are uniform in dB over this width, with a mean of 1. H includes
+            them.
+        estimate_error: The share of H's power that an MMSE estimate misses. Detectors get the estimate and
+            the thermal σ², and bounds get the true H.
+        noise: A piece such as `Adc`. None is Gaussian noise.
+        snr_of: Whose power `snr_db` refers to: "all" active users' in a chip, or one "user"'s for a symbol.
+        fixed_noise_var: σ² per complex chip, in place of `snr_db`.
+        packet: The `Packet` that each active user sends in a frame. None sends uncoded symbols.
+        codes: A family of `Codes` or a piece, which multiplies H chip by chip. By default H includes the
+            codes.
+
+    Example:
+        >>> import torch
+        >>> import unrolled
+        >>> frames = unrolled.Scenario(users=40, chips=20, snr_db=9).draw(8)
+        >>> frames.y.shape, frames.h.shape, frames.symbols.shape
+        (torch.Size([8, 20, 6]), torch.Size([8, 20, 40]), torch.Size([8, 40, 6]))
     """
 
     link_kind = KNOWN

@@ -447,10 +447,17 @@ class Simulated(Link):
     # Drawing
 
     def draw(self, frames: int, seed: int = 0, stream: str = "test", index: int = 0) -> Any:
-        """Batch number `index` of a stream ("train", "validation" or "test"), in complex64.
+        """Draw a batch of frames, in complex64. The same arguments always give the same frames.
 
-        Returns `y`, `h` or `codes`, `noise_var` [frames], and the truth, such as `symbols` [frames, K, J].
-        With a `packet`, that includes `bits` [frames, K, bits].
+        Args:
+            frames: F, how many.
+            seed: Picks them.
+            stream: "train", "validation" or "test". The three never share random numbers, whatever the seed.
+            index: The batch's number in that stream.
+
+        Returns:
+            A named tuple: `y`, `h` or `codes`, `noise_var` [F], and then the truth, such as `symbols` [F, K,
+            J]. With a `packet`, that includes `bits` [F, K, bits].
         """
         require_count("frames", frames)
         require_memory(frames * self.bytes_per_frame, f"Drawing {frames} frames")

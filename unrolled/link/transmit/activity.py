@@ -72,8 +72,15 @@ class Activity:
 class MarkovActivity:
     """Users who switch on and off independently, with the link's `p_active`, `p_off` and `burst_length`.
 
-    Attributes:
+    Args:
         pattern: "partial", "full", "burst" or "fixed", as the link's `activity` takes them.
+
+    Example:
+        >>> import unrolled
+        >>> link = unrolled.Scenario(activity=unrolled.MarkovActivity("full"))
+        >>> active = link.draw(1).symbols != 0
+        >>> bool((active == active[..., :1]).all())
+        True
     """
 
     pattern: str = "partial"
@@ -96,9 +103,15 @@ class MarkovActivity:
 class GroupActivity(MarkovActivity):
     """Neighbouring users who switch together, like sensors that see the same event.
 
-    Attributes:
+    Args:
         pattern: What each group follows: "partial", "full", "burst" or "fixed".
         size: The users in a group. The last group may have fewer.
+
+    Example:
+        >>> import unrolled
+        >>> active = unrolled.Scenario(activity=unrolled.GroupActivity(size=4)).draw(10).symbols != 0
+        >>> bool((active[:, 0] == active[:, 3]).all())
+        True
     """
 
     size: int = 4

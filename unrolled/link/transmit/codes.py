@@ -46,10 +46,19 @@ def zadoff_chu(chips: int, users: int) -> Tensor:
 
 @dataclass(frozen=True)
 class Codes:
-    """A family of codes, new for each frame but for Zadoff-Chu's.
+    """A family of spreading codes of norm 1, as a link's `codes`. It draws [F, N, K], new for each frame.
 
-    Attributes:
-        family: "gaussian", "random-phase", "dft" or "zadoff-chu", as a link's `codes` takes them.
+    Args:
+        family: "gaussian", "random-phase", "dft", or "zadoff-chu". The last are the same in all frames: every
+            cyclic shift of root 1, then of root 2 and so on, at the largest prime length up to N, repeated to
+            fill N chips.
+
+    Example:
+        >>> import torch
+        >>> import unrolled
+        >>> link = unrolled.FadingScenario(users=40, chips=13, codes=unrolled.Codes("zadoff-chu"))
+        >>> link.draw(5).codes.shape
+        torch.Size([1, 13, 40])
     """
 
     family: str = "random-phase"
@@ -74,9 +83,15 @@ class Codes:
 class FixedCodes:
     """One draw from a family of `Codes`, for all frames. It serves as a link's `codes` or as its `channel`.
 
-    Attributes:
+    Args:
         family: As for `Codes`.
         seed: Picks the draw. A study's or a run's own seed leaves it as it is.
+
+    Example:
+        >>> import torch
+        >>> import unrolled
+        >>> unrolled.Scenario(channel=unrolled.FixedCodes()).draw(5).h.shape
+        torch.Size([1, 30, 20])
     """
 
     family: str = "gaussian"
@@ -114,6 +129,12 @@ class LearnedCodes(nn.Module):
         chips: N.
         users: K.
         seed: Picks the random-phase codes that it starts from.
+
+    Example:
+        >>> import unrolled
+        >>> link = unrolled.FadingScenario(users=16, chips=6, codes=unrolled.LearnedCodes(chips=6, users=16))
+        >>> link.draw(1).codes.requires_grad
+        True
     """
 
     def __init__(self, chips: int, users: int, seed: int = 0) -> None:

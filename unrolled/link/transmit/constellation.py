@@ -38,7 +38,17 @@ ConstellationLike = str | Sequence[Any] | Tensor
 
 @dataclass(frozen=True)
 class Constellation:
-    """The Q points an active user may send. Silence, 0, is not one of them."""
+    """The Q points an active user may send. Silence, 0, is not one of them.
+
+    Args:
+        points: Complex numbers. `of` also takes a name, such as "qpsk".
+
+    Example:
+        >>> from unrolled import parts
+        >>> qpsk = parts.Constellation.of("qpsk")
+        >>> qpsk.bits, len(qpsk.alphabet())  # the alphabet has silence first
+        (2, 5)
+    """
 
     points: tuple[complex, ...]
 

@@ -66,7 +66,7 @@ class Packet:
     By default the code bits go to the data slots in order. Give it to a scenario as `packet`, and to a
     detector as `decoder`. LLRs are ln P(1)/P(0).
 
-    Attributes:
+    Args:
         bits: Of the payload.
         code: "ldpc" or "polar": Sionna's codes from 3GPP TS 38.212. The polar code is the uplink's, decoded
             with a list. For 12 to 19 bits, Sionna leaves out the standard's three parity checks.
@@ -76,6 +76,15 @@ class Packet:
         interleave: The bits of a symbol, such as 2 for QPSK, for 5G's interleaver after the LDPC code.
         n_id: From 0 to 1023. With it or `n_rnti`, the code bits get 5G's uplink scrambling. By default 1.
         n_rnti: One for each user, or one for all. By default user k has k + 1.
+
+    Example:
+        >>> import torch
+        >>> import unrolled
+        >>> packet = unrolled.Packet(bits=24)
+        >>> frames = unrolled.Scenario(4, 8, 40, "qpsk", "full", 1.0, snr_db=15, packet=packet).draw(1)
+        >>> out = unrolled.load("ep-qpsk")(frames.y, frames.h, frames.noise_var, decoder=packet)
+        >>> bool(out.crc_passed.all()), torch.equal(out.bits, frames.bits)
+        (True, True)
     """
 
     bits: int = 40

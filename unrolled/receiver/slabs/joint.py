@@ -139,7 +139,22 @@ def before_sites(message: Message, beliefs: JointBeliefs) -> tuple[Received, Ten
 
 
 class JointSlab(FadingSlab):
-    """Expectation propagation over a user's slots, with a Gaussian belief about its channel."""
+    """The slab for activity, channels and data together: EP over a user's slots, with a Gaussian channel.
+
+    Args:
+        constellation: "bpsk", "qpsk", "16qam", "64qam", or points [Q].
+        gain_prior: A guess at the standard deviation of unknown gains in dB, and how many users it is worth.
+        learn_gamma: Whether training moves that prior.
+
+    Example:
+        >>> import torch
+        >>> import unrolled
+        >>> from unrolled import parts
+        >>> frames = unrolled.FadingScenario(20, 12, 8, "qpsk", "full", payload="data").draw(2)
+        >>> out = unrolled.UnrolledReceiver(slab=parts.JointSlab("qpsk"))(*frames[:4])
+        >>> out.symbols.shape, out.channel.shape
+        (torch.Size([2, 20, 8]), torch.Size([2, 4, 20]))
+    """
 
     payload, takes_grid, takes_components = DATA, True, True
     NAME, REFINEMENTS = "joint", 3

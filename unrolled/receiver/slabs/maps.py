@@ -44,7 +44,23 @@ def _levels(like: Tensor) -> Tensor:
 
 
 class Denoised(NamedTuple):
-    """A user's coefficients if it is active, and the evidence that it is."""
+    """What a pilot slab's `denoise` returns: a user's channel if it is active, and the evidence that it is.
+
+    The channel is given in M beams, L modes over the chips and R modes over the slots.
+
+    Args:
+        evidence: [F, K]: ln p(q | active)/p(q | silent).
+        mean: Complex, [F, K, M, L, R].
+        variance: [F, K, M or 1, L, R].
+
+    Example:
+        >>> import torch
+        >>> from unrolled import parts
+        >>> q = torch.ones(1, 5, 4, 2, 1, dtype=torch.complex64)
+        >>> denoised = parts.OfdmPilotSlab().denoise(q, torch.ones(1, 5, 1, 2, 1), None)
+        >>> denoised.evidence.shape, denoised.mean.real.mean().item()
+        (torch.Size([1, 5]), 0.5)
+    """
 
     evidence: Tensor  # [F, K]
     mean: Tensor  # complex [F, K, M, L, R]

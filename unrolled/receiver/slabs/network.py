@@ -15,7 +15,20 @@ WIDTH, NEIGHBOURS = 40, (-2, -1, 0, 1, 2)  # hidden channels, and the beams that
 
 
 class NetworkSlab(OfdmPilotSlab):
-    """A convolutional network over beams and modes corrects the mixture, which still gives the activity."""
+    """`OfdmPilotSlab` with a convolutional network over beams and modes, which corrects a mixture's estimate.
+
+    The mixture still gives the activity.
+
+    Args:
+        gain_prior: A guess at the standard deviation of unknown gains in dB, and how many users it is worth.
+        learn_gamma: Whether training moves that prior.
+
+    Example:
+        >>> import unrolled
+        >>> from unrolled import parts
+        >>> isinstance(unrolled.load("array-pilot").layers[0].slab, parts.NetworkSlab)
+        True
+    """
 
     NAME, tries_denoiser = "network", True
 

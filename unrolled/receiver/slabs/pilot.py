@@ -43,10 +43,24 @@ class PilotBeliefs(NamedTuple):
 
 
 class PilotSlab(FadingSlab):
-    """A user's slots share its gain, so each slot weighs the levels by what the other slots say.
+    """The slab for activity detection from pilots: Rayleigh fading with a gain that a user's slots share.
+
+    An unknown gain takes one of some levels, which each slot weighs by what the other slots say.
+
+    Args:
+        gain_prior: A guess at the standard deviation of unknown gains in dB, and how many users it is worth.
+        learn_gamma: Whether training moves that prior.
 
     Attributes:
         tries_denoiser: Whether `denoise` is tried on a mixture's own users, and left out if it loses there.
+
+    Example:
+        >>> import torch
+        >>> import unrolled
+        >>> from unrolled import parts
+        >>> frames = unrolled.FadingScenario(users=40, chips=16, power_spread_db=20).draw(2)
+        >>> unrolled.UnrolledReceiver(slab=parts.PilotSlab())(frames.y, frames.codes).gains.shape
+        torch.Size([2, 40])
     """
 
     NAME, takes_grid, takes_components = "pilot", True, True
@@ -227,6 +241,22 @@ class PilotSlab(FadingSlab):
 
 
 class OfdmPilotSlab(PilotSlab):
-    """The same slab. Given no `ChannelPrior`, its receiver estimates one in place of flat fading."""
+    """`PilotSlab`, for a receiver that estimates the `ChannelPrior` if it is given none.
+
+    Override `denoise` to put a network on each user's channel.
+
+    Args:
+        gain_prior: A guess at the standard deviation of unknown gains in dB, and how many users it is worth.
+        learn_gamma: Whether training moves that prior.
+
+    Example:
+        >>> import torch
+        >>> import unrolled
+        >>> from unrolled import parts
+        >>> frames = unrolled.FadingScenario(users=10, chips=12, slots=1).draw(1)
+        >>> receiver = unrolled.UnrolledReceiver(4, slab=parts.OfdmPilotSlab())
+        >>> receiver(*frames[:4], channel_prior=unrolled.ChannelPrior.ofdm(15e3, 300e-9)).response().shape
+        torch.Size([1, 4, 12, 10, 1])
+    """
 
     NAME, estimates_channel_prior = "ofdm-pilot", True
