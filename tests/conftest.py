@@ -127,4 +127,4 @@ def short_probe(monkeypatch):
 @pytest.fixture
 def no_closing_report(monkeypatch):
     """For tests that read only a run's weights."""
-    monkeypatch.setattr("unrolled.training.run._conclude", lambda *_: {})
+    monkeypatch.setattr("unrolled.training.run._conclude", lambda *_: None)

@@ -26,7 +26,6 @@ def test_its_arguments_and_its_result_are_described(name):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("short_probe")
 @pytest.mark.parametrize("name", PUBLIC)
 def test_its_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -316,11 +316,11 @@ class FrameSet(Link):
     def available(self, stream: str) -> float:
         return len(self.frames_of(stream))
 
-    def draw(self, frames: int, seed: int = 0, stream: str = "test", index: int = 0) -> Any:
+    def draw(self, frames: int, seed: int = 0, stream: str = "test", index: int = 0) -> Frames | FadingFrames:
         """Batch number `index`, like a scenario's: at random for "train", and else in the set's order."""
         return self.take(frames, seed, stream, index, index * frames)
 
-    def take(self, frames: int, seed: int, stream: str, index: int, start: int) -> Any:
+    def take(self, frames: int, seed: int, stream: str, index: int, start: int) -> Frames | FadingFrames:
         require_count("frames", frames)
         numbers = self.frames_of(stream)
         if stream == "train":

@@ -187,8 +187,8 @@ class SionnaChannel:
         >>> import unrolled
         >>> from sionna.phy.channel.tr38901 import TDL
         >>> channel = unrolled.SionnaChannel(TDL("C", delay_spread=300e-9, carrier_frequency=4e9))
-        >>> unrolled.Scenario(users=4, chips=12, channel=channel, codes="random-phase").draw(1).h.shape
-        torch.Size([1, 12, 4])
+        >>> unrolled.Scenario(users=64, chips=12, channel=channel, codes="random-phase").draw(1).h.shape
+        torch.Size([1, 12, 64])
     """
 
     model: Any

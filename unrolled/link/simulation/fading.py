@@ -26,7 +26,7 @@ ONE_MATRIX = "it takes one matrix of codes for all slots"
 
 
 @dataclass(frozen=True)
-class FadingScenario(Simulated):
+class FadingScenario(Simulated[FadingFrames]):
     """A simulated uplink whose receiver knows the users' codes S, but not their fading: Y = SX + W.
 
     `draw` gives y [F, M, N, J], codes [F or 1, N, K], gains [F, K] and symbols [F, K, J], and the true

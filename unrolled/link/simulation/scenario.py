@@ -19,7 +19,7 @@ from unrolled.link.simulation.simulated import Sent, Simulated
 
 
 @dataclass(frozen=True)
-class Scenario(Simulated):
+class Scenario(Simulated[Frames]):
     """A simulated uplink whose detector knows the channel: Y = HB + W. The defaults are the paper's link.
 
     K users spread their symbols B over N chips, for the J slots of a frame. `draw` gives y [F, M·N, J], h [F

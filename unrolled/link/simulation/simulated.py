@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial, reduce, wraps
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from unrolled.common.memory import explaining_memory, require_memory
 from unrolled.link.base import Link
 from unrolled.link.channels.models import complex_normal
 from unrolled.link.channels.recorded import ChannelSet
+from unrolled.link.frames import FadingFrames, Frames
 from unrolled.link.seeds import batch_generator
 from unrolled.link.simulation import pieces
 from unrolled.link.simulation.noise import GaussianNoise
@@ -26,6 +27,8 @@ from unrolled.link.transmit.activity import Activity, GroupActivity, MarkovActiv
 from unrolled.link.transmit.codes import Codes, Matrix, require_possible, unit_columns
 from unrolled.link.transmit.constellation import ConstellationLike
 from unrolled.link.transmit.packet import Packet, as_packet
+
+Drawn = TypeVar("Drawn", bound=Frames | FadingFrames)
 
 ROLES = ("activity", "channel", "codes", "noise")
 PROBE_FRAMES = 8  # on which a piece is tried
@@ -46,7 +49,7 @@ class Sent(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Simulated(Link):
+class Simulated(Link, Generic[Drawn]):
     """A link that is put together from four pieces: an activity, a channel, codes and noise.
 
     `Scenario` and `FadingScenario` add `_transmit` and the shapes of a channel.
@@ -72,6 +75,7 @@ class Simulated(Link):
 
     def __init_subclass__(cls) -> None:
         """A subclass's `draw` may replace the symbols, so their indices are derived again."""
+        super().__init_subclass__()
         if draw := vars(cls).get("draw"):
 
             @wraps(draw)
@@ -446,7 +450,7 @@ class Simulated(Link):
 
     # Drawing
 
-    def draw(self, frames: int, seed: int = 0, stream: str = "test", index: int = 0) -> Any:
+    def draw(self, frames: int, seed: int = 0, stream: str = "test", index: int = 0) -> Drawn:
         """Draw a batch of frames, in complex64. The same arguments always give the same frames.
 
         Args:
