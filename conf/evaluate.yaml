@@ -6,7 +6,7 @@ defaults:
 
 output: runs/evaluate/${oc.env:UNROLLED_RUN,${now:%Y-%m-%d_%H-%M-%S}}  # points that the folder holds already are kept
 seed: 0
-detectors: [sbl, pcsbl, paper, paper-trained, genie]  # names, bounds or checkpoint paths
+detectors: [sbl, pcsbl, paper, paper-trained, genie]  # names, bounds or checkpoint paths. auto takes the best name for each point
 axis: snr_db  # layers, active_users, ebn0_db, any key of the scenario, or one of a piece, such as channel.k_factor
 values: null  # null takes the axis's entry in `default_values`
 links: null  # whole links as the axis: changes to the scenario by name, as in {small: {users: 20}, large: {users: 80, chips: 120}}

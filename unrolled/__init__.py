@@ -1,7 +1,7 @@
 """Unrolled message-passing detectors for grant-free NOMA.
 
-Start with `load` for a shipped detector, `Scenario` for frames, `evaluate` for error rates, and `train`.
-In shapes, K counts users, N chips, J slots and F frames; `...` is any batch shape.
+Start with `Scenario` for frames, `recommend` and `load` for a detector, `evaluate` for error rates, and
+`train`. In shapes, K counts users, N chips, J slots, M antennas and F frames; `...` is any batch shape.
 """
 
 from importlib import import_module
@@ -35,6 +35,7 @@ from unrolled.sionna_detector import SionnaDetector
 
 if TYPE_CHECKING:
     from unrolled.detect.recorded import read_frames
+    from unrolled.evaluation.auto import recommend
     from unrolled.evaluation.complexity import complexity
     from unrolled.evaluation.results import Results
     from unrolled.evaluation.study import evaluate
@@ -75,6 +76,7 @@ __all__ = [
     "loss",
     "parts",
     "read_frames",
+    "recommend",
     "save",
     "train",
 ]
@@ -90,6 +92,7 @@ _LAZY = {
     "evaluate": "unrolled.evaluation.study",
     "loss": "unrolled.training.objective",
     "read_frames": "unrolled.detect.recorded",
+    "recommend": "unrolled.evaluation.auto",
     "train": "unrolled.training.api",
 }
 

@@ -20,7 +20,7 @@ from unrolled.detector.stack import UnrolledDetector
 from unrolled.link.prior import Prior
 from unrolled.link.sionna_import import require_sionna, sionna
 from unrolled.link.transmit.constellation import Constellation
-from unrolled.saving.catalogue import load
+from unrolled.saving.catalogue import load_detector
 
 
 def _require_same_points(ours: Constellation, kind: str | None, bits: int | None, given: Any) -> None:
@@ -103,7 +103,7 @@ class SionnaDetector(nn.Module):
         super().__init__()
         require_choice("output", output, ("bit", "symbol"))
         require_flag("hard_out", hard_out)
-        given = load(detector) if isinstance(detector, str | os.PathLike) else unwrapped(detector)
+        given = load_detector(detector) if isinstance(detector, str | os.PathLike) else unwrapped(detector)
         if not isinstance(given, Detector) or not getattr(given, "knows_channel", True):
             raise InputError("SionnaDetector takes one of our detectors for known channels, such as ep-qpsk")
         _require_same_points(given.constellation, constellation_type, num_bits_per_symbol, constellation)

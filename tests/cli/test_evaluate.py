@@ -127,13 +127,15 @@ def test_two_checkpoints_of_ones_own_are_compared(command, detectors, labels, tm
 
 
 def test_the_list_has_a_line_on_every_detector_scenario_and_recipe(command):
-    lines = [line.split(maxsplit=1) for line in command("list").out.splitlines()]
+    lines = [line.split(maxsplit=1) for line in command("list", "--all").out.splitlines()]
     described = {line[0] for line in lines if len(line) == 2}
     configs = [
         path.stem for group in ("scenario", "experiment") for path in shipped("conf").glob(f"{group}/*")
     ]
     references = [name for kind in KINDS.values() for name in kind.references if not name.endswith("-cold")]
     assert {*NAMES, *RECEIVERS, *references, "kbest", *configs} <= described
+    first = [line.split()[0] for line in command("list").out.splitlines() if line.startswith("  ")]
+    assert first[0] == "auto" and len(first) == 15
 
 
 def test_nobody_is_advised_to_try_what_they_run():

@@ -23,7 +23,14 @@ from unrolled.detect.captures.request import Request
 from unrolled.detect.channel_priors import read_channel_prior
 from unrolled.detect.diagnosis.shared_codes import first_on_each_code, mark_sharing, sharing_warning
 from unrolled.detect.file_kinds import file_kind_of
-from unrolled.detect.running import as_tensors, decoded_afterwards, precision_for, run_on, until_converged
+from unrolled.detect.running import (
+    as_tensors,
+    decoded_afterwards,
+    precision_for,
+    recommend_for,
+    run_on,
+    until_converged,
+)
 from unrolled.detect.summary import summary_lines, warning_lines
 from unrolled.detect.writer import SUFFIXES, packets_path, require_writable, write_detections
 from unrolled.detector.built_in import is_built_in
@@ -36,11 +43,12 @@ from unrolled.kinds.base import Kind
 from unrolled.kinds.registry import KINDS, kind_of
 from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.prior import Prior
-from unrolled.link.side_information import POWERS, USES, SideInformation
+from unrolled.link.side_information import DATA, KNOWN, PILOTS, POWERS, USES, SideInformation
 from unrolled.link.transmit.constellation import Constellation
 from unrolled.link.transmit.packet import Packet
 from unrolled.link.transmit.pilots import USUAL
 from unrolled.saving.catalogue import RECOMMENDED, load_detector, load_for
+from unrolled.saving.names import AUTO
 from unrolled.saving.paper import edit_mark
 
 
@@ -94,7 +102,11 @@ def build_parser() -> argparse.ArgumentParser:
         help="holds y, H or the codes, and perhaps the noise variance",
     )
     add("-o", "--output", type=as_path, required=True, metavar="OUT", help="a .npz, .mat or .csv file")
-    add("--detector", metavar="NAME", help="a name or a checkpoint (default: the EP one for the modulation)")
+    add(
+        "--detector",
+        metavar="NAME",
+        help="a name, a checkpoint, or auto to choose by the file (default: the EP one for the modulation)",
+    )
     add(
         "--code",
         action="append",
@@ -161,6 +173,11 @@ def build_parser() -> argparse.ArgumentParser:
         help="size limit (default: %(default)g)",
     )
     unknown = parser.add_argument_group("unknown channels (pilot, joint-* and ofdm-*)")
+    unknown.add_argument(
+        "--payload",
+        choices=(PILOTS, DATA),
+        help="for --detector auto: what the users send, if the file has codes and no H",
+    )
     unknown.add_argument("--y-axes", type=str.upper, metavar="AXES", help=f"y's axes in order: {LEGEND}")
     unknown.add_argument(
         "--codes-by-slot", action="store_true", help="each slot has codes of its own, as J×N×K or F×J×N×K"
@@ -239,6 +256,29 @@ def _channel_prior(capture: Capture, options: argparse.Namespace) -> ChannelPrio
     return prior
 
 
+def _read(request: Request, options: argparse.Namespace, kind: Kind, refines: bool) -> Capture:
+    """The file's frames, with the σ² and the channel prior of the flags.
+
+    Finer powers than one gain for each user are read only if the detector `refines` its gains by them.
+    """
+    roles = file_kind_of(kind).roles
+    powers = [power for power in roles.powers if refines or not USES[power].refines]
+    roles = roles._replace(powers=() if options.estimate_gains else tuple(powers))
+    capture = read_capture(request, roles, options.noise_var is None and not options.estimate_noise)
+    if options.noise_var is not None:
+        capture.noise_var = np.full(len(capture.y), options.noise_var)
+    capture.side = replace(capture.side, channel_prior=_channel_prior(capture, options))
+    return capture
+
+
+def _chosen(capture: Capture, options: argparse.Namespace, kind: Kind) -> str:
+    """The name that auto stands for. A note gives the reason."""
+    constellation = Constellation.of(options.modulation or options.points or "bpsk")
+    name, reason = recommend_for(capture, kind, constellation, Prior(options.p_active, options.p_off))
+    capture.notes.append(f"{AUTO} took {name}. {reason.partition(';')[0].removesuffix('.')}")
+    return name
+
+
 def _with_flags(
     capture: Capture, options: argparse.Namespace, name: str, adapter: Adapter
 ) -> SideInformation:
@@ -247,7 +287,6 @@ def _with_flags(
     side = replace(
         side if adapter.takes("gains") else replace(side, gains=None),
         pilots=None if side.pilots == USUAL else side.pilots,
-        channel_prior=_channel_prior(capture, options),
         estimate_offsets=options.estimate_offsets,
     )
     if missing := [argument for argument in side.arguments() if not adapter.takes(argument)]:
@@ -269,6 +308,10 @@ def main(command_line: list[str]) -> None:
     flags = {*(field.name for field in fields(Request)), *(f"{name}_name" for name in STORED_POWERS)}
     request = Request.of("detect", {name: value for name, value in vars(options).items() if name in flags})
     name = options.detector or RECOMMENDED[options.modulation or _nearest_name(options.points)]
+    if options.payload and name != AUTO:
+        raise InputError(
+            f"--payload is for --detector {AUTO}. Any other detector says itself what it receives"
+        )
     inputs = [*request.inputs, as_path(name)]
     if isinstance(options.channel_prior, Path):
         inputs.append(options.channel_prior)
@@ -281,11 +324,17 @@ def main(command_line: list[str]) -> None:
     if options.no_feedback and not packet:
         raise InputError("--no-feedback needs --packet")
     code = options.code and [locate(piece) for piece in options.code]
-    detector = (
-        load_for(name, options.modulation, code)
-        if options.modulation
-        else load_detector(name, options.points, code=code)
-    )
+    points, label, capture = options.modulation or options.points, name, None
+    if name == AUTO:
+        kind = KINDS[options.payload or KNOWN]
+        _refuse_other_flags(options, f"{AUTO} without --payload" if kind.name == KNOWN else AUTO, kind)
+        capture = _read(request, options, kind, refines=True)
+        name, points = _chosen(capture, options, kind), points or "bpsk"
+        label, detector = f"{AUTO} ({name})", load_detector(name, points, code=code)
+    elif options.modulation:
+        detector = load_for(name, options.modulation, code)
+    else:
+        detector = load_detector(name, points, code=code)
     if options.layers is not None:
         if not isinstance(detector, UnrolledDetector):
             raise InputError(f"{name} is no stack of layers, so it takes no --layers")
@@ -303,18 +352,12 @@ def main(command_line: list[str]) -> None:
     if (prior or options.fit_prior) and not adapter.uses("prior"):
         raise InputError(f"{name} has no chain, so it takes no prior")
 
-    read_noise = options.noise_var is None and not options.estimate_noise
-    roles = file_kind_of(kind).roles
-    powers = [power for power in roles.powers if is_built_in(detector) or not USES[power].refines]
-    roles = roles._replace(powers=() if options.estimate_gains else tuple(powers))
-    capture = read_capture(request, roles, read_noise)
+    capture = capture or _read(request, options, kind, refines=is_built_in(detector))
     kind = kind.with_pilots(capture.side.pilots or USUAL)
     file_kind = file_kind_of(kind)
     capture.side = _with_flags(capture, options, name, adapter)
     statistics = capture.side.channel_prior
     capture.is_flat = statistics.is_flat if statistics else not adapter.uses("channel_prior")
-    if options.noise_var is not None:
-        capture.noise_var = np.full(len(capture.y), options.noise_var)
     capture.notes += file_kind.hints(detector, capture)
     _print_notes(capture)
     if options.fit_prior:
@@ -340,10 +383,9 @@ def main(command_line: list[str]) -> None:
         save_activity_map(results.get("activity", results["symbols"] != 0), options.plot)
     written = write_detections(options.output, results, capture.has_frame_axis)
     of_prior = f", with the fitted prior {prior}" if options.fit_prior else f", told {prior}" if prior else ""
-    for label, text in summary_lines(
-        name + edit_mark(detector) + of_prior, kind, constellation, capture, results
-    ).items():
-        print(f"{label + ':':<16}{text}")
+    summary = summary_lines(label + edit_mark(detector) + of_prior, kind, constellation, capture, results)
+    for subject, text in summary.items():
+        print(f"{subject + ':':<16}{text}")
     print(f"Wrote {' and '.join(map(str, [*written, *filter(None, [options.plot])]))}")
     if sharing := sharing_warning(first, results["symbols"]):
         print(f"warning: {sharing}", file=sys.stderr)

@@ -8,8 +8,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 
-from unrolled.baselines.bounds import MAX_LISTED_USERS
 from unrolled.detect.captures.axes import arrange_by_axes
 from unrolled.detect.captures.capture import Capture, Roles
 from unrolled.detect.captures.optional import ACTIVITY, powers_for
@@ -20,6 +20,7 @@ from unrolled.detector.stack import UnrolledDetector
 from unrolled.files.channels import usual_codes
 from unrolled.kernels.accelerate import fits_kernels
 from unrolled.kinds.base import Kind
+from unrolled.kinds.choosing import CORRELATED, alignment
 from unrolled.kinds.registry import KINDS
 from unrolled.link.prior import Prior
 from unrolled.link.side_information import DATA, KNOWN, PILOTS, POWERS
@@ -27,7 +28,6 @@ from unrolled.link.transmit.constellation import Constellation
 from unrolled.link.transmit.pilots import USUAL
 
 Arrays = dict[str, np.ndarray]
-CORRELATED = 3.0
 QUICK_CHECK = 10**5  # entries of H, up to which checking the model takes no more than seconds
 
 
@@ -72,19 +72,11 @@ class FileKind:
         yield from ()
 
 
-def _alignment(h: np.ndarray) -> float:
-    """How much more the columns of H [N, K] overlap than independent ones would."""
-    columns = h[:, np.abs(h).max(0) > 0][:, :MAX_LISTED_USERS].astype(complex)
-    columns /= np.linalg.norm(columns, axis=0)
-    users = columns.shape[1]
-    return len(h) * (np.linalg.norm(columns.conj().T @ columns) ** 2 - users) / max(users * (users - 1), 1)
-
-
 class KnownFiles(FileKind):
     def hints(self, detector: Any, capture: Capture) -> Iterator[str]:
         chips, users = capture.h.shape[1:]
         is_vamp = isinstance(detector, UnrolledDetector) and detector.config.linear == "vamp"
-        if is_vamp and _alignment(capture.h[0]) > CORRELATED:
+        if is_vamp and alignment(torch.tensor(capture.h[0])) > CORRELATED:
             yield (
                 "H is strongly correlated. There VAMP is too sure of itself, and its decisions can depend on "
                 "rounding. The list detectors do best on such an H"

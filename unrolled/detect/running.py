@@ -1,5 +1,6 @@
 """Running any detector on a user's file, in chunks and with a progress bar."""
 
+import math
 from collections.abc import Callable
 from contextlib import closing
 from functools import partial
@@ -23,11 +24,15 @@ from unrolled.detector.readout.detection import Detection
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.kernels.accelerate import FULL_LANES, fastest
 from unrolled.kinds.base import Kind
+from unrolled.kinds.choosing import Recommendation, Sample
+from unrolled.link.prior import Prior
 from unrolled.link.transmit.constellation import Constellation
 from unrolled.link.transmit.packet import Packet, decode_result
+from unrolled.saving.catalogue import load_detector
 
 CHUNK_ENTRIES = 2**24  # y's samples times K
 VALUES_PER_ENTRY = 16  # roughly what a detector holds for each
+TRIED_FRAMES = 16  # from which auto chooses
 SELF_REPORTED = ("diverged", "suspect", "expected_errors")
 # In the order of the CSV's columns.
 WRITTEN = ("symbols", "activity", "mean", "variance", "llr", "channel", "gains", "diverged", "noise_var")
@@ -140,6 +145,24 @@ def until_converged(
             )
         frames = frames[(is_better & deeper["suspect"]) | (deeper["cause"] == Cause.UNSETTLED)]
     return results
+
+
+def recommend_for(capture: Capture, kind: Kind, constellation: Constellation, prior: Prior) -> Recommendation:
+    """The shipped name for a file's frames.
+
+    The file's true symbols play no part. What the `prior` leaves open of the users' activity is counted in
+    the decisions of a first choice, on a few frames from all through the file.
+    """
+    some = capture.of_frames(slice(None, None, math.ceil(len(capture.y) / TRIED_FRAMES)))
+    y, matrix, noise_var = as_tensors(some, torch.complex128, CPU)
+    side = some.side.by_frame(partial(_as_tensor, dtype=torch.float64, device=CPU)).arguments()
+    sample = Sample(y, matrix, noise_var, side, constellation)
+    first = kind.recommend(sample)
+    if file_kind_of(kind).has_fading:  # the choice of a receiver does not depend on the activity
+        return first
+    decided = run_on(some, load_detector(first.name, constellation.spec), kind, constellation)["symbols"]
+    known = (None if share is None else float(np.mean(share)) for share in (prior.p_active, prior.p_off))
+    return kind.recommend(sample.with_activity(torch.from_numpy(decided), *known))
 
 
 def decoded_afterwards(

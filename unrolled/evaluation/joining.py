@@ -7,6 +7,7 @@ from typing import Any
 from unrolled.common.checks import InputError, same_setting
 from unrolled.common.console import shown
 from unrolled.earlier import may_be_same
+from unrolled.evaluation.auto import run_of, with_all_choices
 from unrolled.evaluation.axis import LINK_KEYS, LINKS, PROBES, joined_links, require_effect
 from unrolled.evaluation.measuring import Study
 from unrolled.evaluation.methods import resolve
@@ -19,7 +20,7 @@ from unrolled.kinds.registry import stored_kind
 from unrolled.link.base import Link
 from unrolled.link.prior import Prior
 from unrolled.saving.catalogue import is_fingerprint_of
-from unrolled.saving.names import ENTRIES
+from unrolled.saving.names import AUTO, ENTRIES
 
 SAME_STUDY = ("scenario", "channels", *(name for name, role in STORED.items() if not role.joins))
 
@@ -59,9 +60,9 @@ def merged(studies: Sequence[Measurements]) -> tuple[dict[str, Any], list[Point]
         raise InputError("there are no results to join")
     points: dict[tuple[str, float], Point] = {}
     for point in (point for study in studies for point in study.points):
-        if point.frames > points.setdefault((point.detector, point.value), point).frames:
-            points[point.detector, point.value] = point
-    return _joined_settings(studies), list(points.values())
+        if point.frames > points.setdefault((run_of(point), point.value), point).frames:
+            points[run_of(point), point.value] = point
+    return _joined_settings(studies), with_all_choices(list(points.values()))
 
 
 def _built_in_link(settings: Mapping[str, Any]) -> Link | None:
@@ -86,6 +87,7 @@ def _runnable(results: Measurements, sources: Sequence[Study]) -> Study | None:
         for label in stored
         if label in ENTRIES and is_fingerprint_of(label, stored[label], link.modulation)
     }
+    labelled |= {label: AUTO for label in stored if stored[label] == AUTO}
     for source in sources:
         now = fingerprints(source.labelled, source.resolved)
         labelled |= {
@@ -97,7 +99,7 @@ def _runnable(results: Measurements, sources: Sequence[Study]) -> Study | None:
     }
     options = Options(**{name: settings[name] for name in STORED if name in settings and name != "metric"})
     resolved = {label: resolve(given, link) for label, given in labelled.items()}
-    return Study(labelled, resolved, priors, link, options, dict.fromkeys(labelled, ""))
+    return Study(labelled, resolved, priors, link, options, dict.fromkeys(labelled, ""), {})
 
 
 def _vintage(study: Measurements) -> tuple[bool, bool]:
@@ -112,7 +114,7 @@ def _needs_replay(first: Measurements, second: Measurements) -> bool:
     if not (_vintage(first)[0] and _vintage(second)[0]):
         return _vintage(first) != _vintage(second)
     shares_a_value = {point.value for point in first.points} & {point.value for point in second.points}
-    return not shares_a_value or bool(first.curves().keys() & second.curves().keys())
+    return not shares_a_value or bool(set(map(run_of, first.points)) & set(map(run_of, second.points)))
 
 
 def _stored_conflicts(first: Measurements, second: Measurements) -> Iterator[str]:

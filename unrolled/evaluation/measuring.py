@@ -10,6 +10,8 @@ from unrolled.adapter import Adapter
 from unrolled.common.checks import InputError
 from unrolled.common.console import shown
 from unrolled.common.devices import move_module
+from unrolled.evaluation.auto import recommend
+from unrolled.evaluation.axis import link_record
 from unrolled.evaluation.methods import DetectorLike, as_method, reference_method, resolve
 from unrolled.evaluation.monte_carlo import run_point, set_thresholds
 from unrolled.evaluation.options import BOTH, Options
@@ -18,6 +20,9 @@ from unrolled.evaluation.priors import FITTED, Knowledge, full_label, prior_at, 
 from unrolled.kinds.base import Method
 from unrolled.link.base import Link
 from unrolled.link.prior import Prior
+from unrolled.saving.catalogue import load_detector
+from unrolled.saving.digests import digest
+from unrolled.saving.names import AUTO
 
 
 class Study(NamedTuple):
@@ -29,13 +34,24 @@ class Study(NamedTuple):
     scenario: Link
     options: Options
     marks: Mapping[str, str]  # by label: what follows it, if it is the paper's detector after an edit
+    choices: dict[str, str]  # by a link's digest: the name that "auto" stands for there
+
+    def choice(self, link: Link, stored: str | None = None) -> str:
+        """The name that "auto" stands for on a link. One that is `stored` with a point there holds."""
+        key = digest(link_record(link))
+        if stored is not None or key not in self.choices:
+            self.choices[key] = stored or recommend(link).name
+        return self.choices[key]
 
     def detector(self, label: str, link: Link) -> Any:
         """The detector to run on this link. A module is loaded once, and all else may depend on the link."""
         is_same = (
             isinstance(self.resolved[label], nn.Module) and link.constellation == self.scenario.constellation
         )
-        detector = self.resolved[label] if is_same else resolve(self.labelled[label], link)
+        if self.labelled[label] == AUTO:
+            detector = load_detector(self.choice(link), link.modulation)
+        else:
+            detector = self.resolved[label] if is_same else resolve(self.labelled[label], link)
         if isinstance(detector, nn.Module) and self.options.device is not None:
             move_module(detector, self.options.device)
         return detector
@@ -97,8 +113,8 @@ class Study(NamedTuple):
 
     def points(self, link: Link, value: float, names: Collection[str]) -> list[Point]:
         """Measure the `runs` of these names at one value, on the same frames."""
-        methods, fitted, frames = {}, {}, self.options.max_frames
-        for name, (label, is_fed) in self.runs(link).items():
+        methods, fitted, frames, runs = {}, {}, self.options.max_frames, self.runs(link)
+        for name, (label, is_fed) in runs.items():
             if name not in names:
                 continue
             prior = self.prior(label, link)
@@ -106,5 +122,18 @@ class Study(NamedTuple):
                 methods[name] = method
             if prior is not None and self.priors[label] == FITTED:
                 fitted[name] = list(record(prior).values())
-        points = self.measure(methods, link, value, frames)
-        return [replace(point, fitted_prior=fitted.get(point.detector)) for point in points]
+        return [
+            self._with_choice(
+                replace(point, fitted_prior=fitted.get(point.detector)), runs[point.detector][0], link
+            )
+            for point in self.measure(methods, link, value, frames)
+        ]
+
+    def _with_choice(self, point: Point, label: str, link: Link) -> Point:
+        """A point of "auto" with the name that it ran, also in its label."""
+        if self.labelled[label] != AUTO:
+            return point
+        chosen = self.choice(link)
+        return replace(
+            point, detector=f"{label} ({chosen}){point.detector.removeprefix(label)}", chosen=chosen
+        )

@@ -14,6 +14,7 @@ from unrolled.common.devices import device_for, moved
 from unrolled.common.modules import Wrapper, unwrapped
 from unrolled.common.tensors import without_autocast
 from unrolled.detector.built_in import is_built_in
+from unrolled.evaluation.auto import recommend
 from unrolled.evaluation.monte_carlo import OnDevice
 from unrolled.kernels.accelerate import accelerated, fastest
 from unrolled.kinds.base import Method
@@ -22,8 +23,8 @@ from unrolled.kinds.registry import KINDS, kind_of, require_suited
 from unrolled.link.base import Link
 from unrolled.link.side_information import SideInformation
 from unrolled.link.transmit.constellation import Constellation
-from unrolled.saving.catalogue import LOADABLE, load, load_for, unknown_name
-from unrolled.saving.names import ENTRIES, names_for
+from unrolled.saving.catalogue import LOADABLE, load_detector, load_for, unknown_name
+from unrolled.saving.names import AUTO, ENTRIES, names_for
 
 DetectorLike = str | os.PathLike[str] | Callable[..., Any]
 
@@ -38,6 +39,8 @@ def resolve(detector: DetectorLike, scenario: Link) -> Any:
         return detector
     if not isinstance(detector, str | os.PathLike):
         raise InputError(f"a detector must be a name, a path or a callable, got {detector!r}")
+    if detector == AUTO:
+        return load_detector(recommend(scenario).name, scenario.modulation)
     if detector in kind.references:
         if reason := kind.obstacle(str(detector), scenario):
             raise InputError(f"{detector} does not hold on this link: {reason}")
@@ -47,13 +50,13 @@ def resolve(detector: DetectorLike, scenario: Link) -> Any:
         return entry.per_link.for_link(scenario)
     if entry and entry.loads:  # before its modulation could be blamed
         if entry.kind not in kind.takes:
-            require_suited(str(detector), load(detector), scenario)
+            require_suited(str(detector), load_detector(detector), scenario)
     elif not os.path.isfile(os.path.expanduser(detector)):
-        names = dict.fromkeys([*names_for(kind.name), *kind.references])
+        names = dict.fromkeys([AUTO, *names_for(kind.name), *kind.references])
         if entry:
-            own = ", ".join(name for name in names if name not in LOADABLE)
+            others = ", ".join(name for name in names if name not in (AUTO, *LOADABLE))
             purpose = KINDS[entry.kind or next(iter(entry.references))].purpose
-            raise InputError(f"{detector} is for {purpose}. This link's baselines and bounds are {own}")
+            raise InputError(f"{detector} is for {purpose}. This link's baselines and bounds are {others}")
         raise unknown_name(detector, names)
     loaded = load_for(detector, scenario.modulation)
     require_suited(os.fspath(detector), loaded, scenario)

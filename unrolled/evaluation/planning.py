@@ -35,7 +35,7 @@ from unrolled.link.base import Link
 from unrolled.link.seen import count_seen
 from unrolled.saving.catalogue import by_config_and_weights, name_of
 from unrolled.saving.digests import digest
-from unrolled.saving.names import OPTIMAL, OPTIMAL_COLD
+from unrolled.saving.names import AUTO, OPTIMAL, OPTIMAL_COLD
 from unrolled.saving.paper import edit_mark
 
 Detectors = Mapping[str, DetectorLike] | Iterable[DetectorLike] | DetectorLike
@@ -75,6 +75,8 @@ def fingerprints(labelled: Mapping[str, DetectorLike], resolved: Mapping[str, An
     """Each detector's fingerprint, by label."""
 
     def fingerprint(given: DetectorLike, detector: Any) -> str:
+        if given == AUTO:  # its points say what it chose
+            return AUTO
         if callable(given) and not is_built_in(detector):
             return f"{name_of(detector)}-{digest(detector)}"
         if isinstance(given, Accelerated) and not given.settle and not detector.knows_channel:
@@ -179,7 +181,7 @@ def plan_study(detectors: Detectors, link: Link, prior: PriorLike, options: Opti
     priors = assign(prior, labelled, link)
     resolved = {label: resolve(given, link) for label, given in labelled.items()}
     marks = {label: edit_mark(detector) for label, detector in resolved.items()}
-    return Study(labelled, resolved, priors, link, options, marks)
+    return Study(labelled, resolved, priors, link, options, marks, {})
 
 
 def warn_of_unsuited_detectors(study: Study, links: Iterable[Link]) -> None:

@@ -55,6 +55,7 @@ class Point:
     blocks: dict[str, list[float]] | None = field(default=None, repr=False)  # of errors, for `compare`
     witness: Witness | None = field(default=None, repr=False)  # for a replay
     fitted_prior: list[float | None] | None = None  # p_a and p_off, if the study fitted them
+    chosen: str | None = None  # the name that "auto" stood for at this point
 
     @classmethod
     def of(cls, detector: str, value: float, noise_var: float | None, tally: Tally, **link: Any) -> "Point":

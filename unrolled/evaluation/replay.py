@@ -14,6 +14,7 @@ from torch import Tensor
 
 from unrolled.common.console import shown
 from unrolled.common.rounding import Nudge, real_differences, unchanged
+from unrolled.evaluation.auto import run_of
 from unrolled.evaluation.axis import LINK, links_along
 from unrolled.evaluation.intervals import Rate
 from unrolled.evaluation.measuring import Study
@@ -156,6 +157,8 @@ class _Rerun:
         self.link = (
             links.get(self.value) or links_along(study.scenario, study.options.axis, [self.value])[self.value]
         )
+        for chosen in filter(None, (point.chosen for point in points)):
+            study.choice(self.link, stored=chosen)
         self.entries = self.link.rows * self.link.users * self.link.slots
         self.done, self.seconds = 0, 0.0  # of the last look
 
@@ -287,7 +290,7 @@ def replay(
     for point in points:
         if study.options.axis == LINK and point.value not in links:  # a name does not give its link
             continue
-        groups[point.value, point.frames, point.blocks is None].append(point)
+        groups[point.value, point.frames, point.blocks is None].append(replace(point, detector=run_of(point)))
     study_frames, deadline = (
         sum(frames for _, frames, _ in groups),
         time.monotonic() + (0 if is_brief else SECONDS),

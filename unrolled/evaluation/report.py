@@ -137,7 +137,18 @@ def caveats_of(results: Measurements) -> list[str]:
     """What must stand under a table of these results."""
     records = results.links.values() or [results.settings]
     caveats = (record.get("caveat", OWN_MATRICES if "channels" in record else "") for record in records)
-    return list(dict.fromkeys(filter(None, caveats)))
+    return [*dict.fromkeys(filter(None, caveats)), *_choices_of(results)]
+
+
+def _choices_of(results: Measurements) -> Iterator[str]:
+    """Say where "auto" stood for which name, if that differs along the axis."""
+    values: dict[str, dict[str, None]] = {}
+    for point in sorted(results.points, key=lambda point: results.place_of(point.value)):
+        if point.chosen is not None:
+            values.setdefault(point.chosen, {})[shown(point.value)] = None
+    if len(values) > 1:
+        places = (f"{name} at {results.axis}={', '.join(where)}" for name, where in values.items())
+        yield f"auto took {'; '.join(places)}."
 
 
 def format_gain(ratio: Sequence[float | None], reference: str, flagged: int, frames: int) -> str:

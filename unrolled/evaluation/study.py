@@ -12,6 +12,7 @@ from unrolled.common.checks import InputError
 from unrolled.common.devices import DeviceLike, placed
 from unrolled.common.memory import explaining_memory
 from unrolled.common.storage import as_path, locked
+from unrolled.evaluation.auto import run_of, with_all_choices
 from unrolled.evaluation.axis import (
     LINK,
     RECORDED,
@@ -136,7 +137,8 @@ def evaluate(
         results = resume(folder, settings, study, links)
         for value, link_at_value, names in _missing_points(study, results, links):
             try:
-                results.points += study.points(link_at_value, value, names)  # draw, detect and count
+                measured = study.points(link_at_value, value, names)  # draw, detect and count
+                results.points = with_all_choices([*results.points, *measured])
             finally:  # a point that is interrupted has run the detectors too
                 _store(results, study, folder)
             if not any(point.value == value for point in results.points):
@@ -173,7 +175,7 @@ def _missing_points(
     """Each value that is still to be measured, its link, and the detectors that it lacks."""
     at_the_values = ((value, link, study.runs(link)) for value, link in links.items())
     for value, link, names in chain(at_the_values, _points_of_a_search(study, results, list(links))):
-        done = {point.detector for point in results.points if point.value == value}
+        done = {run_of(point) for point in results.points if point.value == value}
         if missing := set(names) - done:
             yield value, link, missing
 
@@ -190,7 +192,8 @@ def _points_of_a_search(
         tried = set()
         while (middle := halfway(limit := results.limits()[place], step)) is not None and middle not in tried:
             tried.add(middle)
-            yield middle, links_along(study.scenario, axis, [middle])[middle], [limit.detector]
+            run = run_of(results.curves()[limit.detector][0])
+            yield middle, links_along(study.scenario, axis, [middle])[middle], [run]
 
 
 def _store(results: Results, study: Study, folder: Path | None) -> None:

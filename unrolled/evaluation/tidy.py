@@ -25,8 +25,10 @@ def rate_rows(results: Measurements) -> list[dict[str, Any]]:
     """A folder that an earlier release began keeps its columns."""
     kind, has_reports = stored_kind(results.settings), all(point.worst_frames for point in results.points)
 
-    later = ["ebn0_db"] * all(point.ebn0_db is not None for point in results.points)
-    later += ["threshold"] * ("false_alarm_rate" in results.settings)
+    later = ["ebn0_db"] if all(point.ebn0_db is not None for point in results.points) else []
+    if "false_alarm_rate" in results.settings:
+        later.append("threshold")
+    last = ["chosen"] if any(point.chosen for point in results.points) else []
 
     in_columns = [name for name, role in ROLES.items() if role.column and name in results.settings]
 
@@ -60,6 +62,7 @@ def rate_rows(results: Measurements) -> list[dict[str, Any]]:
             **options(point, (name for name in in_columns if name in FLAGS)),
             **{name: getattr(point, name) for name in later},
             **options(point, in_columns),
+            **{name: getattr(point, name) for name in last},
         }
         for point in results.points
         for metric, rate in point.rates.items()

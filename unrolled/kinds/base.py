@@ -9,7 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from unrolled.adapter import estimate_of, require_shape
+from unrolled.common.checks import InputError
 from unrolled.detector.losses import Target, estimate_loss
+from unrolled.kinds.choosing import Recommendation, Sample
 from unrolled.kinds.estimate import METRICS, Estimate, SelfReport, count_errors
 from unrolled.kinds.metric import Metric
 from unrolled.link.base import Link
@@ -81,6 +83,10 @@ class Kind:
     def default_detectors(self, link: Link) -> list[str] | None:
         """What `unrolled evaluate` runs in place of its `detectors`, which are for known channels."""
         return None
+
+    def recommend(self, sample: Sample) -> Recommendation:
+        """The shipped name to take for a link with these frames."""
+        raise InputError(f"none of the shipped detectors is for {self.purpose}")
 
     def advice_for(self, detector: Any, others: Collection[str] = ()) -> str:
         """What to try after this module, or the detector of this name, has diverged.

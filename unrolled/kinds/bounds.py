@@ -11,7 +11,7 @@ from unrolled.kinds.estimate import Estimate
 from unrolled.link.frames import Frames
 from unrolled.link.prior import Prior
 from unrolled.link.simulation.scenario import Scenario
-from unrolled.saving.catalogue import RECOMMENDED, load
+from unrolled.saving.catalogue import RECOMMENDED, load_detector
 
 
 def oracle_lmmse(batch: Frames, link: Scenario, *_: int) -> Estimate:
@@ -32,9 +32,11 @@ def optimal(batch: Frames, link: Scenario, frames: int, sweeps: int, is_cold: bo
     Its lists and its cold start come from a detector that knows nothing of the truth.
     """
     if link.users <= MAX_LISTED_USERS:
-        starter = load(RECOMMENDED.get(str(link.modulation), "ep-qpsk"), link.modulation).altered(last="list")
+        starter = load_detector(RECOMMENDED.get(str(link.modulation), "ep-qpsk"), link.modulation).altered(
+            last="list"
+        )
     else:
-        starter = load("vamp-qpsk", link.modulation)
+        starter = load_detector("vamp-qpsk", link.modulation)
     detect = fastest(starter, frames * link.rows * link.users * link.slots)
     guess = link.constellation.nearest(
         detect(batch.y, batch.true_h, batch.noise_var, prior=Prior.of(link)).symbols

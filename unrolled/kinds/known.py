@@ -9,12 +9,13 @@ from unrolled.adapter import Adapter
 from unrolled.common.checks import build
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.kinds.base import Kind
+from unrolled.kinds.choosing import Recommendation, Sample, for_known_channels
 from unrolled.kinds.estimate import Estimate
 from unrolled.link.base import Link
 from unrolled.link.frames import Frames
 from unrolled.link.side_information import KNOWN
 from unrolled.link.simulation.scenario import Scenario
-from unrolled.saving.catalogue import NAMES, RECOMMENDED, load
+from unrolled.saving.catalogue import NAMES, RECOMMENDED, load_detector
 
 
 class Known(Kind):
@@ -28,8 +29,13 @@ class Known(Kind):
         name = RECOMMENDED.get(str(link.modulation))
         return [name] if link.packet and name else None
 
+    def recommend(self, sample: Sample) -> Recommendation:
+        return for_known_channels(sample)
+
     def advice_for(self, detector: Any, others: Collection[str] = ()) -> str:
-        stack = Adapter(load(detector) if isinstance(detector, str) and detector in NAMES else detector).stack
+        stack = Adapter(
+            load_detector(detector) if isinstance(detector, str) and detector in NAMES else detector
+        ).stack
         if stack is None or stack.config.linear != "gamp":
             return self.advice
         cause = "GAMP needs nearly independent entries in H."

@@ -20,7 +20,7 @@ from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.frames import FadingFrames
 from unrolled.link.prior import Prior
 from unrolled.link.simulation.fading import by_chip_and_slot, mean_fading
-from unrolled.saving.catalogue import RECOMMENDED, load
+from unrolled.saving.catalogue import RECOMMENDED, load_detector
 
 CANDIDATE = 0.02  # the P(active) from the pilots above which the data detector considers a user
 SURELY_ACTIVE = 0.999
@@ -82,7 +82,7 @@ def oracle_lmmse(frames: FadingFrames, link: Link, *_: int) -> Estimate:
 
 
 def _ep_detector(link: Link) -> UnrolledDetector:
-    return load(RECOMMENDED.get(str(link.modulation), "ep-qpsk"), link.modulation)
+    return load_detector(RECOMMENDED.get(str(link.modulation), "ep-qpsk"), link.modulation)
 
 
 def _detect(y: Tensor, h: Tensor, noise_var: Tensor, is_known: Tensor, link: Link, prior: Prior) -> Estimate:
@@ -194,7 +194,9 @@ def separate(frames: FadingFrames, link: Link, *_: int) -> Estimate:
     symbols = frames.y.new_tensor(list(link.pilots.values()))
     energy, prior = squared(symbols).sum(), Prior(Prior.of(link).p_active)
     combined = (frames.y[..., list(link.pilots)] * symbols.conj()).sum(-1, keepdim=True) / energy
-    pilot = accelerated(load("pilot"))(combined, frames.codes, frames.noise_var / energy, frames.gains, prior)
+    pilot = accelerated(load_detector("pilot"))(
+        combined, frames.codes, frames.noise_var / energy, frames.gains, prior
+    )
     return _detect_with_estimates(
         frames, link, pilot.activity[..., 0], pilot.mean[:, :, None], pilot.variance[..., 0]
     )
@@ -206,7 +208,7 @@ def interpolated(frames: FadingFrames, link: Link, *_: int) -> Estimate:
     y = frames.y[..., list(link.pilots)] / frames.y.new_tensor(list(link.pilots.values()))
     over_chips = ChannelPrior(statistics.covariances(link.chips, link.slots)[0])
     prior = Prior(Prior.of(link).p_active, p_off=0)
-    activity = accelerated(load("ofdm-pilot"))(
+    activity = accelerated(load_detector("ofdm-pilot"))(
         y, *frames[1:4], prior, channel_prior=over_chips
     ).activity.mean(2)
     modes = statistics.modes(link.chips, link.slots)

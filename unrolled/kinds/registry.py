@@ -11,7 +11,7 @@ from unrolled.kinds.unknown import Data, Pilots
 from unrolled.link.base import Link
 from unrolled.link.side_information import KNOWN
 
-KINDS = {kind.name: kind for kind in (Known(), Pilots(), Data())}
+KINDS: dict[str, Kind] = {kind.name: kind for kind in (Known(), Pilots(), Data())}
 
 
 def kind_of(subject: Any) -> Kind:

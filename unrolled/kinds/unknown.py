@@ -13,6 +13,7 @@ from unrolled.common.checks import InputError, build
 from unrolled.detector.observation import squared
 from unrolled.detector.readout.detection import Detection
 from unrolled.kinds.base import Kind
+from unrolled.kinds.choosing import Recommendation, Sample, for_data, for_pilots
 from unrolled.kinds.estimate import METRICS, Estimate, SelfReport, by_name, of_symbols
 from unrolled.kinds.metric import Outcome, SharedMetric
 from unrolled.link.base import Link
@@ -144,6 +145,9 @@ class Pilots(Unknown):
         (frames, antennas, _, slots), users = y.shape, matrix.shape[-1]
         return self._estimate(output, (frames, users, slots), (frames, antennas, users, slots), None)
 
+    def recommend(self, sample: Sample) -> Recommendation:
+        return for_pilots(sample)
+
     def scored(self, symbols: Any) -> Any:
         return symbols != 0
 
@@ -181,6 +185,9 @@ class Data(Unknown):
         (frames, antennas, _, slots), users = y.shape, matrix.shape[-1]
         shape = frames, users, slots
         return self._estimate(output, shape, (frames, antennas, users), field_of(output, "symbols", shape))
+
+    def recommend(self, sample: Sample) -> Recommendation:
+        return for_data(sample)
 
     def scored(self, symbols: Any) -> Any:
         return symbols[..., data_slots(self.pilots, symbols.shape[-1])]

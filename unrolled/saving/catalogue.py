@@ -13,10 +13,11 @@ from unrolled.adapter import Adapter
 from unrolled.common.checks import InputError
 from unrolled.detector.base import Detector
 from unrolled.detector.stack import UnrolledDetector
+from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.side_information import KNOWN
 from unrolled.link.transmit.constellation import Constellation, ConstellationLike
 from unrolled.saving import checkpoint
-from unrolled.saving.names import BASELINES, ENTRIES, POINTS, RECIPES_ONLY
+from unrolled.saving.names import AUTO, BASELINES, ENTRIES, POINTS, RECIPES_ONLY
 
 RECOMMENDED = {points: f"ep-{points}" for points in POINTS} | {"64qam": "mimo-64qam"}
 LOADABLE = {name: entry for name, entry in ENTRIES.items() if entry.loads}
@@ -25,6 +26,8 @@ RECEIVERS = tuple(name for name in LOADABLE if name not in NAMES)
 
 
 def unknown_name(name: str | os.PathLike[str], known: Iterable[str]) -> InputError:
+    if name == AUTO:
+        return InputError(f"{AUTO} depends on the link, so take load(unrolled.recommend(link).name)")
     if name in RECIPES_ONLY:
         return InputError(
             f"{name} has no shipped weights. Train it on your link: unrolled train experiment={name}"
@@ -39,8 +42,8 @@ def load(
     *,
     code: Any = None,
     layers: int | None = None,
-) -> Any:
-    """A detector in eval mode, called as `detector(y [..., N, J], h [..., N, K], noise_var)`.
+) -> UnrolledDetector | nn.Module | ChannelPrior:
+    """Load a detector in eval mode, called as `detector(y [..., N, J], h [..., N, K], noise_var)`.
 
     Args:
         name: One that `unrolled list` shows, such as paper, ep-bpsk or ofdm-qpsk, or the path of a

@@ -31,6 +31,7 @@ from unrolled.saving import checkpoint
 
 POINTS = {"bpsk": "BPSK", "qpsk": "QPSK", "16qam": "16-QAM", "64qam": "64-QAM"}
 RECIPES_ONLY = ("gepnet", "lista", "lamp")  # rivals that ship without weights
+AUTO = "auto"  # stands for the name that `recommend` gives
 OPTIMAL, OPTIMAL_COLD = "optimal", "optimal-cold"
 OFDM_SETTINGS: dict[str, dict[str, Any]] = {  # in place of each flat slab
     "pilot": {"layers": 24, "slab": "ofdm-pilot"},
@@ -169,6 +170,19 @@ DETECTORS = {
         "list", "EP and then a list search, for correlated chips or more users than chips.",
         "Unrolled EP + list", Style(WINE, "d"), "bpsk", "qpsk", "16qam", weights="ep", last="list",
     ),
+    **_with_twin(
+        "list-64qam", "64-QAM: as list-16qam, with its weights.",
+        "Unrolled EP + list", Style(WINE, "d"), "ep-16qam", last="list", constellation="64qam",
+    ),
+    **_family(
+        "list-mimo", "the EP for dense links and then a list search, where nearly all users are active.",
+        "Unrolled EP, dense + list", Style(FOREST, "d"), "qpsk", "16qam", "64qam",
+        weights="mimo", last="list",
+    ),
+    **_family(
+        "list-vamp", "VAMP and then a list search, for users who stay active for the whole frame.",
+        "Unrolled VAMP + list", Style(TEAL, "v"), "bpsk", weights="vamp", last="list",
+    ),
     **_family(
         "mimo", "EP for links where half or more of the users are active.",
         "Unrolled EP, dense", Style(GREEN, "X"), "qpsk", "16qam", "64qam",
@@ -176,6 +190,14 @@ DETECTORS = {
     **_family(
         "vamp", "vector AMP, for hundreds of users or more.",
         "Unrolled VAMP", Style(INDIGO, "v"), "bpsk", "qpsk",
+    ),
+    **_with_twin(
+        "vamp-16qam", "16-QAM: as vamp-qpsk, with its weights.",
+        "Unrolled VAMP", Style(INDIGO, "v"), "vamp-qpsk", constellation="16qam",
+    ),
+    **_with_twin(
+        "vamp-64qam", "64-QAM: as vamp-qpsk, with its weights.",
+        "Unrolled VAMP", Style(INDIGO, "v"), "vamp-qpsk", constellation="64qam",
     ),
     **_family(
         "gamp", "GAMP, which is fast but needs nearly independent entries in H.",

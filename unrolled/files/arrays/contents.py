@@ -12,7 +12,7 @@ from unrolled.files.arrays.halves import joined, pair_up
 from unrolled.files.arrays.variables import Node, Variable, flatten, format_shape
 
 FIRST, LAST = "first", "last"  # where the axis of frames is
-NO_CHANNEL = ". With codes and no channel, take --detector pilot or joint-qpsk"
+NO_CHANNEL = ". With codes and no channel, take --detector pilot or joint-qpsk, or auto with --payload"
 DEFAULT_LIMIT_GB = 4.0
 BYTES_PER_ENTRY = 16  # whatever is stored ends up complex, at worst in double precision
 UNNAMED = "the array"
