@@ -86,7 +86,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("channels", choices=["known", "unknown"])
     parser.add_argument("--links", type=int, default=40)
-    parser.add_argument("--seed", type=int, default=7, help="of the links and of their test frames")
+    parser.add_argument("--seed", type=int, default=3, help="of the links and of their test frames")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     rng, ratios = random.Random(options.seed), []

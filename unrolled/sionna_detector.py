@@ -59,7 +59,7 @@ class SionnaDetector(nn.Module):
     Args:
         detector: For known channels: a name, a checkpoint's path or an `UnrolledDetector`, of which it runs a
             frozen copy. Its constellation must be the mapper's. Our named QAMs are Sionna's "qam".
-            Where half or more of the transmitters are active, take a mimo-*, and else an ep-*.
+            Where most transmitters are active, take a mimo-*, and else an ep-*.
         output: "bit" or "symbol".
         resource_grid: Sionna's `ResourceGrid`.
         stream_management: Sionna's `StreamManagement`.

@@ -116,7 +116,8 @@ def panel_figure(drawings: Sequence[Drawing], title: str = "") -> Figure:
         for draw, axes, below in zip(drawings, panels, legends, strict=True):
             artists = draw(axes)
             labels = [textwrap.fill(str(artist.get_label()), PANEL_LETTERS) for artist in artists]
-            legend_of(below, artists, labels, loc="upper center", frameon=False).set_in_layout(False)
+            legend = legend_of(below, artists, labels, loc="upper right", frameon=False, borderaxespad=0)
+            legend.set_in_layout(False)  # or a wide one would narrow its panel
             below.axis("off")
             lines = max(lines, sum(label.count("\n") + 1 for label in labels))
         panels[0].get_gridspec().set_height_ratios([PANEL_HEIGHT - 1, lines * LINE_HEIGHT])

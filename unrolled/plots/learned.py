@@ -25,7 +25,7 @@ NUMBER = re.compile(r"/layer_\d+|[._]\d+(?=\.|$)")  # of the layer, in a tag
 BETA_PRIORS = {
     ("e", "f"): "P(off→on)",
     ("c", "d"): "P(on→off)",
-    ("first_on", "first_off"): "P(active in slot 1)",
+    ("first_on", "first_off"): "P(starts on)",
     ("on", "off"): "P(active)",
 }
 GAMMA_PRIORS = {("epsilon", "eta"): "Precision"}
@@ -103,7 +103,7 @@ def draw_beta_priors(priors: Priors, axes: Axes) -> list[Artist]:
 
 
 def draw_gamma_priors(priors: Priors, axes: Axes) -> list[Artist]:
-    axes.set_xlabel("Precision of an active symbol, 1/variance")
+    axes.set_xlabel("1/variance of an active symbol")
     end = max(stats.gamma.ppf(0.98, shape, 0, 1 / rate) for pairs in priors.values() for shape, rate in pairs)
     return _draw_densities(priors, "Gamma", np.linspace(0, end, PLACES + 1)[1:], axes)
 

@@ -140,7 +140,8 @@ class UnrolledReceiver(UnrolledDetector):
             pilots: With data: the slots that carry the symbol 1, or a mapping from slot to symbol.
                 By default [0].
             antenna_gains: [..., M, K] from pilots alone: the gains at each antenna, in place of `gains`.
-            codes_by_slot: Whether each slot has codes of its own.
+            codes_by_slot: Whether each slot has codes of its own. With pilots alone, the slots may then also
+                stand for subcarriers with their own pilots, which the prior over the slots joins.
             estimate_offsets: With data and a `ChannelPrior.ofdm`: estimate each user's `delay` and
                 `frequency_offset`, and receive again with them. It takes three times as long.
             prior_llr: With data: [..., K, J, log₂Q] a decoder's ln P(1)/P(0). The pilots' slots are ignored.
@@ -152,6 +153,7 @@ class UnrolledReceiver(UnrolledDetector):
             and `channel` are both X, [..., M, K, J]. From data, `channel` is [..., M, K], and `mean`,
             `variance`, `probabilities` and `llr` are the symbols'. A `channel` is the mean over the chips,
             and with data over the data slots. `response()` gives it whole, [..., M, N, K, J].
+            A pilot's symbol is 1 or 0, and its LLRs are 0. A silent user's gain is only a guess.
         """
         inputs = self.inputs(
             y,

@@ -148,7 +148,11 @@ class ChannelPrior:
             channels: With components, [samples, M, N, J]: one user's channel at all antennas in each
                 sample. N or J is 1 for a channel that is flat along it.
             components: With more than 1, it also learns so many kinds of user, each with its own directions
-                and delays. The result is then an `nn.Module`, for this array only.
+                and delays. Leave out tones that were not measured.
+
+        Returns:
+            The prior. With components it is an `nn.Module` for this array only, whose `powers()` are its maps
+            [components, beams, modes over the chips, modes over the slots], and `logits` their weights.
         """
         require_count("components", components)
         require_phases(channels)
