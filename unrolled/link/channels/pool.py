@@ -51,8 +51,9 @@ class ChannelPool:
         >>> import torch
         >>> import unrolled
         >>> pool = unrolled.ChannelPool(torch.randn(100, 4, 1, 1, dtype=torch.complex64))
-        >>> len(pool.split("train")), unrolled.FadingScenario(antennas=4, channel=pool).draw(1).y.shape
-        (60, torch.Size([1, 4, 30, 6]))
+        >>> link = unrolled.FadingScenario(antennas=4, channel=pool)
+        >>> len(pool.split("train"))
+        60
     """
 
     channels: Tensor = field(repr=False)

@@ -62,7 +62,7 @@ class Adc(GaussianNoise):
     the thermal σ² only, so let it estimate σ² instead.
 
     Args:
-        bits: For each part.
+        bits: The resolution of the real part, and again of the imaginary part.
 
     Example:
         >>> import unrolled
