@@ -130,10 +130,10 @@ def evaluate(
     study = plan_study(detectors, link, prior, options)
     settings, folder = settings_of(study, links), None if output is None else as_path(output)
     warn_of_idle_settings(links.values(), setting_behind(axis))
-    warn_of_unsuited_detectors(study, whole_links)
 
     on_device = placed(study.resolved.values(), options.device)
     with locked(folder), explaining_memory("This study"), on_device, shared_audits():
+        warn_of_unsuited_detectors(study, whole_links)
         results = resume(folder, settings, study, links)
         for value, link_at_value, names in _missing_points(study, results, links):
             try:
