@@ -186,7 +186,7 @@ def print_comparison(tests: TestPoints, link: Link, analytic: nn.Module, at_star
     depth = f" with {len(analytic.layers)} layers" if isinstance(analytic, UnrolledDetector) else ""
     notes = [f"{rival}: {rival_in_words(rival, kind_of(link))}{depth}, which learns nothing."]
     if is_same:
-        notes.append(f"Your detector began as just that. So trained/{rival} is what training it gained.")
+        notes.append("Your detector began as just that, so the ratio is what training it gained.")
     else:
         notes.append(
             f"{start}: your detector as this run began. So trained/{start} is what training it gained."

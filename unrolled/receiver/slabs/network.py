@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from unrolled.common.seeding import seeded
 from unrolled.detector.observation import squared
@@ -15,9 +14,7 @@ WIDTH, NEIGHBOURS = 40, (-2, -1, 0, 1, 2)  # hidden channels, and the beams that
 
 
 class NetworkSlab(OfdmPilotSlab):
-    """`OfdmPilotSlab` with a convolutional network over beams and modes, which corrects a mixture's estimate.
-
-    The mixture still gives the activity.
+    """`OfdmPilotSlab` with a convolutional network that corrects a mixture's channel, but not its activity.
 
     Args:
         gain_prior: A guess at the standard deviation of unknown gains in dB, and how many users it is worth.
@@ -25,9 +22,7 @@ class NetworkSlab(OfdmPilotSlab):
 
     Example:
         >>> import unrolled
-        >>> from unrolled import parts
-        >>> isinstance(unrolled.load("array-pilot").layers[0].slab, parts.NetworkSlab)
-        True
+        >>> receiver = unrolled.UnrolledReceiver(slab=unrolled.parts.NetworkSlab())
     """
 
     NAME, tries_denoiser = "network", True
@@ -48,7 +43,6 @@ class NetworkSlab(OfdmPilotSlab):
         if mixture is None:  # then there are no beams to work on
             return of_mixture
         q, v, mean, variance = (x.expand_as(q).flatten(3).flatten(0, 1) for x in (q, v, mean, variance))
-
         # A path leaks into the beams next to it. No feature changes with the channel's phase.
         softened = q * (squared(q) + 2 * v).rsqrt()
         around = torch.stack([softened.roll(shift, 1) for shift in NEIGHBOURS], dim=1)
@@ -56,9 +50,8 @@ class NetworkSlab(OfdmPilotSlab):
         logs = torch.stack([squared(q) / v + 1, squared(mean) / v + 1, variance / v, v], dim=1)
         hidden = self.first(torch.cat([agreement, logs.log() / 3], dim=1).to(self.first.weight))
         for layer in self.hidden:
-            hidden = hidden + layer(functional.silu(hidden))
-        taps, log_factor = self.last(functional.silu(hidden)).to(v).split([len(NEIGHBOURS), 1], dim=1)
-
+            hidden = hidden + layer(nn.functional.silu(hidden))
+        taps, log_factor = self.last(nn.functional.silu(hidden)).to(v).split([len(NEIGHBOURS), 1], dim=1)
         # It moves the estimate only as far as the mixture is in doubt.
         mean = mean + variance.sqrt() * (taps * around).sum(1)
         variance = variance * torch.exp(2 * log_factor[:, 0].tanh())
