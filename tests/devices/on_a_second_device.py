@@ -14,7 +14,7 @@ from tests.devices import second_device as second
 from tests.helpers import INPUTS, TINY, array_channels
 from unrolled import FadingScenario, OfdmChannel, Prior, Scenario, UnrolledDetector
 from unrolled.common.devices import moved
-from unrolled.link.simulation.levels import Level
+from unrolled.link.simulation.pieces import Level
 from unrolled.link.sionna_import import sionna
 
 DEVICE = second.DEVICE
@@ -205,7 +205,7 @@ def test_a_run_resumes_on_another_device(command):
 
 
 def test_sionnas_models_draw_the_same_frames_where_its_default_is_a_gpu(monkeypatch):
-    monkeypatch.setattr("unrolled.link.simulation.assembled.measure_level", lambda *_, **__: Level())
+    monkeypatch.setattr("unrolled.link.simulation.simulated.measure_level", lambda *_, **__: Level())
 
     def links():
         tr38901, where = sionna("channel.tr38901"), {"device": "cpu"}
