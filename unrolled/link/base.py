@@ -130,6 +130,19 @@ class Link:
         """`draw`, for batches of unequal size: this one begins at frame number `start` of the stream."""
         return self.draw(frames, seed, stream, index)
 
+    def activity_history(self) -> Tensor:
+        """Who was active when in the training stream, for a chain to be fitted to.
+
+        Returns:
+            Booleans [F, K, J]: the training part of a log or a recording, or else 40 stretches of 200 slots.
+
+        Example:
+            >>> import unrolled
+            >>> unrolled.Scenario().activity_history().shape
+            torch.Size([40, 20, 200])
+        """
+        raise NotImplementedError
+
     def setting(self, path: str) -> Any:
         """The value of a setting, named as for `changed`."""
         raise InputError(f"this link has no setting {path!r}")

@@ -406,6 +406,11 @@ class FrameSet(Link):
                 hashed.update(values.contiguous().numpy().tobytes())
         return hashed.hexdigest()[:16]
 
+    def activity_history(self) -> Tensor:
+        return torch.cat(
+            [some["symbols"] != 0 for some in self._in_steps(self.frames_of("train"), ["symbols"])]
+        )
+
     def marks(self, *streams: str) -> list[int]:
         """A number for each distinct y in these streams, whatever other arrays and frames come with it."""
         rows = (

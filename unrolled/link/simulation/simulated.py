@@ -23,14 +23,16 @@ from unrolled.link.simulation.noise import GaussianNoise
 from unrolled.link.simulation.pieces import PROBE_SEED, Level, Piece, is_ours, measure_level
 from unrolled.link.simulation.rebuilding import with_setting
 from unrolled.link.simulation.spans import Span, draw_span, ends, require_span
-from unrolled.link.transmit.activity import Activity, GroupActivity, MarkovActivity
+from unrolled.link.transmit.activity import Activity, MarkovActivity
 from unrolled.link.transmit.codes import Codes, Matrix, require_possible, unit_columns
 from unrolled.link.transmit.constellation import ConstellationLike
 from unrolled.link.transmit.packet import Packet, as_packet
+from unrolled.link.transmit.traffic_log import Traffic
 
 Drawn = TypeVar("Drawn", bound=Frames | FadingFrames)
 
 ROLES = ("activity", "channel", "codes", "noise")
+HISTORY_FRAMES, HISTORY_SLOTS = 40, 200  # of the activity that a chain is fitted to
 PROBE_FRAMES = 8  # on which a piece is tried
 PROBE_USERS, PROBE_BYTES = 8192, 2**26  # on how much it is measured
 OWN_MATRICES = (
@@ -92,6 +94,11 @@ class Simulated(Link, Generic[Drawn]):
         if self.own_matrices is not None:
             object.__setattr__(self, "chips", self.own_matrices.matrices.shape[1])
             object.__setattr__(self, "users", self.own_matrices.matrices.shape[2])
+        if isinstance(self.activity, Traffic):
+            devices, is_unset = len(self.activity.devices), self.users == type(self).users
+            if self.users != devices and (self.own_matrices is not None or not is_unset):
+                raise InputError(f"the link has {self.users} users, but its traffic has {devices} devices")
+            object.__setattr__(self, "users", devices)
         for name in ("users", "chips", "slots", "burst_length", "antennas"):
             require_count(name, getattr(self, name))
         require_span("p_active", self.p_active, 0, 1)
@@ -165,9 +172,10 @@ class Simulated(Link, Generic[Drawn]):
 
     @property
     def pattern(self) -> Activity | None:
-        """The chain that each user follows, if the activity is built in."""
+        """The chain that each user follows, if the activity is one of our Markov chains."""
         piece = self.piece("activity")
-        return Activity.of(piece.pattern, self.p_off, self.burst_length) if is_ours(piece) else None
+        is_a_chain = is_ours(piece) and isinstance(piece, MarkovActivity)
+        return Activity.of(piece.pattern, self.p_off, self.burst_length) if is_a_chain else None
 
     @property
     def own_matrices(self) -> ChannelSet | None:
@@ -254,7 +262,8 @@ class Simulated(Link, Generic[Drawn]):
         for role, piece in ((role, self.piece(role)) for role in ROLES):
             if isinstance(piece, ChannelSet):
                 levels[role] = Level(piece.power / nominal[role])
-            if piece is None or (is_ours(piece) and not isinstance(piece, GroupActivity)):
+            is_nominal = type(piece) is MarkovActivity if role == "activity" else is_ours(piece)
+            if piece is None or is_nominal:
                 continue
             pieces.require_seeded(role, piece, partial(self._probe, role, PROBE_FRAMES))
             if role == "activity" or (role != "noise" and role not in self.learnable):
@@ -303,6 +312,8 @@ class Simulated(Link, Generic[Drawn]):
             holder = self.setting(name)
             if name in ("users", "chips") and self.own_matrices is not None:
                 raise InputError(f"the axis cannot be {name}: your channels fix it")
+            if name == "users" and isinstance(self.activity, Traffic):
+                raise InputError("the axis cannot be users: your traffic fixes it")
             if name == "snr_db" and self.fixed_noise_var is not None:
                 raise InputError("snr_db has no effect while fixed_noise_var is set")
             draw = partial(self._drawn_with, name) if name in ROLES else None
@@ -503,6 +514,14 @@ class Simulated(Link, Generic[Drawn]):
 
     # What studies and training ask
 
+    def activity_history(self) -> Tensor:
+        if isinstance(self.activity, Traffic):
+            return self.activity.split("train")[None]
+        link = self if self.packet else replace(self, slots=max(self.slots, HISTORY_SLOTS))
+        generator = batch_generator(PROBE_SEED, "train", 0)
+        p_active = draw_span(self.p_active, HISTORY_FRAMES, generator)
+        return link._raw("activity", HISTORY_FRAMES, generator, stream="train", p_active=p_active)
+
     @property
     def activity_statistics(self) -> tuple[float | None, float | None]:
         low, high = ends(self.p_active)
@@ -530,8 +549,8 @@ class Simulated(Link, Generic[Drawn]):
 
     @property
     def caveat(self) -> str | None:
-        of_channel = getattr(self.piece("channel"), "caveat", None)
-        return " ".join(filter(None, [OWN_MATRICES if self.own_matrices else None, of_channel])) or None
+        of_pieces = (getattr(self.piece(role), "caveat", None) for role in ("channel", "activity"))
+        return " ".join(filter(None, [OWN_MATRICES if self.own_matrices else None, *of_pieces])) or None
 
 
 def _is_same(first: Any, second: Any) -> bool:
