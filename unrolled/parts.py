@@ -18,7 +18,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from unrolled.detector.base import Chain, Job, LastStage, LinearStage, Part, Slab
+from unrolled.detector.chains.duration import DurationChain
 from unrolled.detector.chains.markov import MarkovChain
+from unrolled.detector.chains.network import NetworkChain
 from unrolled.detector.layer import Layer
 from unrolled.detector.learned import Damping, Positive
 from unrolled.detector.linear.ep import ExpectationPropagation
@@ -50,6 +52,7 @@ __all__ = [
     "Damping",
     "Decision",
     "Denoised",
+    "DurationChain",
     "ExpectationPropagation",
     "FadingSlab",
     "Fit",
@@ -63,6 +66,7 @@ __all__ = [
     "ListSearch",
     "MarkovChain",
     "Message",
+    "NetworkChain",
     "NetworkSlab",
     "Observation",
     "OfdmPilotSlab",

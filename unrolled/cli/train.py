@@ -24,8 +24,10 @@ from unrolled.cli.config import (
     with_pieces,
 )
 from unrolled.common.checks import InputError
+from unrolled.common.modules import parameters_of
 from unrolled.common.seeding import seeded
 from unrolled.common.storage import sweep_around
+from unrolled.detector.assembly import NAMED
 from unrolled.detector.built_in import is_built_in
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.earlier import CURRENT_REVISION, IGNORES_LEARN, REVISION_NOTES, revision_of
@@ -92,6 +94,20 @@ def _needs_link(options: Mapping[str, Any]) -> bool:
     return link is not None and link.default is link.empty
 
 
+def _with_fitted_chain(options: dict[str, Any], scenario: Link) -> dict[str, Any]:
+    """A detector's arguments, with a named chain that learns from a history fitted to the link's activity."""
+    name = options.get("chain")
+    factory = NAMED["chain"].get(name) if isinstance(name, str) else None
+    if not hasattr(factory, "from_activity"):
+        return options
+    fit = factory.from_activity  # type: ignore[union-attr]
+    sizes = {key: options[key] for key in parameters_of(fit) if key in options}
+    chain = fit(scenario.activity_history(), **sizes)
+    # A config that other chains share may set their Beta priors, which this one has no use for.
+    unused = {"beta_prior", "first_prior", "learn_beta", *sizes}
+    return {key: value for key, value in options.items() if key not in unused} | {"chain": chain}
+
+
 def _new_detector(settings: dict[str, Any], scenario: Link) -> nn.Module:
     options = section("detector", settings.get("detector"))
     needs_link = _needs_link(options)
@@ -100,7 +116,9 @@ def _new_detector(settings: dict[str, Any], scenario: Link) -> nn.Module:
         with seeded(settings["seed"]):
             built = built(link=scenario)
     if "_target_" not in options:
-        return build_stack("detector", {"constellation": scenario.modulation, **built})
+        return build_stack(
+            "detector", {"constellation": scenario.modulation, **_with_fitted_chain(built, scenario)}
+        )
     if not isinstance(built, nn.Module):
         raise InputError(f"detector._target_ must build an nn.Module, but it gave a {type(built).__name__}")
     return built

@@ -8,8 +8,10 @@ from typing import Any
 
 from unrolled.common.checks import InputError, require_choice
 from unrolled.detector.base import Chain, LastStage, LinearStage, Part, Slab
+from unrolled.detector.chains.duration import DurationChain
 from unrolled.detector.chains.independent import IndependentSlots
 from unrolled.detector.chains.markov import MarkovChain
+from unrolled.detector.chains.network import NetworkChain
 from unrolled.detector.layer import Layer
 from unrolled.detector.linear.ep import ExpectationPropagation
 from unrolled.detector.linear.gamp import Gamp
@@ -45,6 +47,8 @@ NAMED: dict[str, dict[str, Callable[..., Any]]] = {
         "per-user": partial(MarkovChain, pooled=False),
         "pooled": partial(MarkovChain, pooled=True),
         "independent": IndependentSlots,
+        "duration": DurationChain,
+        "network": NetworkChain,
     },
     "last": {"list": ListSearch, "caution": Caution},
 }
@@ -76,6 +80,8 @@ class DetectorConfig:
     _: KW_ONLY  # what follows leaves no trace in the `record` while it has its default
     damping_power: float | None = None
     watch_fit: bool = False
+    ages: int | None = None
+    chain_users: int | None = None
 
     def record(self) -> dict[str, Any]:
         """The arguments that build this detector, as plain values.

@@ -262,6 +262,9 @@ class Chain(Part):
     returned in the layer before. A slot's own evidence must stay out of that slot's result, since the slab
     adds it again. All layers share one chain.
 
+    Attributes:
+        filters_beliefs: Whether a `Stream` gives it the past slots' posteriors, and not their evidence alone.
+
     Example:
         >>> import torch
         >>> import unrolled
@@ -275,6 +278,7 @@ class Chain(Part):
     """
 
     rate_setting = "correction_rate"
+    filters_beliefs = False
 
     def learned_values(self) -> dict[str, float]:
         """What TensorBoard charts. By default each small parameter, and one size for a network's weights."""

@@ -54,7 +54,7 @@ class UnrolledDetector(Detector):
             each layer gets a copy of. The rivals' are "cespedes", "oamp-net" and "gepnet".
         slab: The prior on an active symbol: "gaussian", "constellation", the baselines' "sbl", or a `Slab`.
         chain: The Markov chain, with Beta beliefs "per-user" or "pooled" over a frame's users. "independent"
-            for none, or a `Chain`.
+            for none, "duration" or "network" for other traffic, or a `Chain`.
         last: A stage after the layers: "list" for list search, "caution" to calibrate EP's
             probabilities, or a `LastStage`.
         layer: `Layer` or a subclass, which is built for each layer from its three parts.
@@ -78,6 +78,8 @@ class UnrolledDetector(Detector):
             its natural parameters. With `learn_damping`, each layer learns its own.
         watch_fit: EP's `correction` also sees how well each slot's estimate explains y, and has a bias for
             each layer. So it can learn to leave a wrong answer.
+        ages: For how many slots of a state the "duration" chain's chance of a switch may differ.
+        chain_users: K, for a "duration" or "network" chain in which each user has values of its own.
 
     Example:
         >>> import torch
@@ -118,6 +120,8 @@ class UnrolledDetector(Detector):
         gain_prior: Sequence[float] = (6.0, 2.0),
         damping_power: float | None = None,
         watch_fit: bool = False,
+        ages: int | None = None,
+        chain_users: int | None = None,
     ) -> None:
         super().__init__()
         require_count("layers", layers)

@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy import stats
 
 from unrolled.common.styles import DISTINCT_STYLES
+from unrolled.detector.chains.duration import DurationChain
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.detector.summary import SHARED, reported_values
 from unrolled.plots import figures
@@ -30,6 +31,7 @@ BETA_PRIORS = {
 }
 GAMMA_PRIORS = {("epsilon", "eta"): "Precision"}
 PLACES, EDGE = 400, 8  # at which a density is drawn, and how many at either end may leave the axes
+SHOWN_DURATIONS = 12  # slots, at least
 BY_LAYER = "learned_by_layer"
 
 Priors = Mapping[str, Sequence[tuple[float, float]]]  # by name: the two parameters before and after
@@ -108,6 +110,19 @@ def draw_gamma_priors(priors: Priors, axes: Axes) -> list[Artist]:
     return _draw_densities(priors, "Gamma", np.linspace(0, end, PLACES + 1)[1:], axes)
 
 
+def draw_durations(chain: DurationChain, axes: Axes) -> list[Artist]:
+    """How long the states last. Where the users differ, these are their means."""
+    longest = max(SHOWN_DURATIONS, chain.settings["ages"] + 2)
+    by_state = chain.durations(longest).mean(-1).tolist()
+    axes.set(xlabel="Duration, slots", ylabel="Probability", xlim=(0.5, longest + 0.5))
+    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    edges = np.arange(longest + 1) + 0.5
+    return [
+        axes.stairs(chances, edges, fill=True, alpha=0.7, color=style.colour, label=state)
+        for chances, state, style in zip(by_state, ("silent", "active"), DISTINCT_STYLES, strict=False)
+    ]
+
+
 def drawings_of(before: Any, after: Any, layers: int) -> dict[str, Drawing]:
     """A drawing for each kind of value that a detector has, by name. Priors are drawn if they have moved."""
     drawings: dict[str, Drawing] = {}
@@ -117,6 +132,8 @@ def drawings_of(before: Any, after: Any, layers: int) -> dict[str, Drawing]:
         drawings["learned_beta_priors"] = partial(draw_beta_priors, beta)
     if gamma := _moved_priors(before, after, GAMMA_PRIORS):
         drawings["learned_gamma_prior"] = partial(draw_gamma_priors, gamma)
+    if isinstance(after, UnrolledDetector) and isinstance(chain := after.layers[0].chain, DurationChain):
+        drawings["learned_durations"] = partial(draw_durations, chain)
     return drawings
 
 
