@@ -28,10 +28,13 @@ from unrolled.link.simulation.scenario import Scenario
 from unrolled.link.transmit.activity import GroupActivity, MarkovActivity
 from unrolled.link.transmit.codes import Codes, FixedCodes, LearnedCodes
 from unrolled.link.transmit.packet import Packet
+from unrolled.link.transmit.traffic import AlarmActivity, PeriodicActivity, UnequalActivity
+from unrolled.link.transmit.traffic_log import Traffic
 from unrolled.receiver.stack import UnrolledReceiver
 from unrolled.saving.catalogue import load
 from unrolled.saving.checkpoint import save
 from unrolled.sionna_detector import SionnaDetector
+from unrolled.stream import Stream
 
 if TYPE_CHECKING:
     from unrolled.detect.recorded import read_frames
@@ -45,6 +48,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Adc",
+    "AlarmActivity",
     "ChannelPool",
     "ChannelPrior",
     "ChannelSet",
@@ -60,6 +64,7 @@ __all__ = [
     "Metric",
     "OfdmChannel",
     "Packet",
+    "PeriodicActivity",
     "Prior",
     "Rayleigh",
     "Results",
@@ -67,6 +72,9 @@ __all__ = [
     "Scenario",
     "SionnaChannel",
     "SionnaDetector",
+    "Stream",
+    "Traffic",
+    "UnequalActivity",
     "UnrolledDetector",
     "UnrolledReceiver",
     "accelerate",

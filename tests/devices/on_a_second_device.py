@@ -223,3 +223,12 @@ def test_sionnas_models_draw_the_same_frames_where_its_default_is_a_gpu(monkeypa
     unrolled.link.channels.ofdm._sionna_model.cache_clear()
     for link, expected in zip(links(), before, strict=True):
         assert torch.equal(link.draw(2).y, expected)
+
+
+@pytest.mark.parametrize("chain", ["duration", "network"])
+def test_a_stream_with_a_fitted_chain_gives_the_cpus_result(chain):
+    detector, frames = UnrolledDetector(2, chain=chain, chain_users=SMALL.users), SMALL.draw(2)[:3]
+    on_cpu, there = unrolled.Stream(detector), unrolled.Stream(detector.to(DEVICE))
+    for _ in range(2):
+        expected, found = on_cpu(*frames), there(*moved(frames, DEVICE))
+    torch.testing.assert_close(found.mean.cpu(), expected.mean, rtol=0, atol=5e-3)
