@@ -28,6 +28,10 @@ PARTNERS = {
         f"scenario={name}": ["detector=pilot"]
         for name in ("pilot", "pilot-array", "pilot-unequal", "cell", "cell-free", "fengler", "pilot-fixed")
     },
+    **{
+        f"scenario=traffic-{name}": ["detector=pilot"]
+        for name in ("packets", "periodic", "alarms", "unequal")
+    },
     "scenario=correlated": ["detector=ep"],  # GAMP diverges there
     "scenario=mimo": ["detector=mimo", "scenario.snr_db=20"],
     "scenario=joint": ["detector=joint"],
