@@ -7,6 +7,7 @@ from typing import Any
 from torch import nn
 
 from unrolled.detector.base import small_parameters
+from unrolled.detector.built_in import is_stack_class
 
 SHARED = "priors/"  # before the name of a value that all layers share
 WIDTH = 100
@@ -35,7 +36,7 @@ def _settings(stack: Any) -> list[str]:
     always = ("layers", "linear", "slab", "chain", "constellation")
     defaults: dict[str, Any] = {}
     for kind in reversed(type(stack).__mro__):
-        if "_is_stack_class" in vars(kind):
+        if is_stack_class(kind):
             defaults |= {name: one.default for name, one in inspect.signature(kind).parameters.items()}
     return [
         f"{name}={value!r}"
