@@ -42,13 +42,19 @@ def _parts_of(detector: Any) -> nn.Module:
     return nn.ModuleList([*detector.layers, *([detector.last] if detector.last else [])])
 
 
+def _part_in(stack: Any, role: str) -> Any:
+    return getattr(stack if role == "last" else stack.layers[0], role)
+
+
+def _in_any_layer(name: str) -> str:
+    return re.sub(r"^layers\.\d+\.", "", name)
+
+
 def _built(copy: Any, changes: Mapping[str, Any]) -> Any:
     """Anew from the copy's arguments and its parts of the user's own, with these changes."""
     stack_class = next(filter(is_stack_class, type(copy).__mro__))
     record = copy.config.record()
-    own_parts = {
-        role: getattr(copy if role == "last" else copy.layers[0], role) for role in own_roles(record)
-    }
+    own_parts = {role: _part_in(copy, role) for role in own_roles(record)}
     arguments = {**record, **own_parts, "layer": copy._layer}
     if not built_alike(_parts_of(stack_class(**arguments)), _parts_of(copy)):
         raise InputError("its layers were changed after it was built, so only their number can be altered")
@@ -63,12 +69,11 @@ def _take_values(stack: nn.Module, source: Mapping[str, Any], changes: Mapping[s
     def is_handed_in(name: str) -> bool:
         return any(isinstance(part, Part) and f".{role}." in f".{name}" for role, part in changes.items())
 
-    def in_any_layer(name: str) -> str:
-        return re.sub(r"^layers\.\d+\.", "", name)
-
     learned = {name: values for name, values in source.items() if isinstance(values, nn.Parameter)}
     for name, values in stack.named_parameters():
-        alike = [parameter for path, parameter in learned.items() if in_any_layer(path) == in_any_layer(name)]
+        alike = [
+            parameter for path, parameter in learned.items() if _in_any_layer(path) == _in_any_layer(name)
+        ]
         kin = [learned[name]] if name in learned else alike or list(learned.values())
         if kin and not is_handed_in(name):
             values.data = values.data.to(kin[0])
@@ -106,14 +111,10 @@ def rebuilt(detector: Stack, changes: Mapping[str, Any], may_outgrow: bool = Fal
 
 def _replaced_roles(detector: Any, source: Any) -> list[str]:
     """The roles, but for the linear stage, in which a user's part stands in place of another kind of part."""
-
-    def part(stack: Any, role: str) -> Any:
-        return getattr(stack if role == "last" else stack.layers[0], role)
-
     if not any(map(is_stack_class, type(source).__mro__)):
         return []
     roles = [role for role in own_roles(detector.config.record()) if role != "linear"]
-    return [role for role in roles if not isinstance(part(detector, role), type(part(source, role)))]
+    return [role for role in roles if not isinstance(_part_in(detector, role), type(_part_in(source, role)))]
 
 
 def take_weights(detector: Any, source: nn.Module) -> None:
@@ -125,7 +126,7 @@ def take_weights(detector: Any, source: nn.Module) -> None:
     replaced = _replaced_roles(detector, source)
     taken: dict[nn.Parameter, Tensor] = {}
     for name, values in source.named_parameters(remove_duplicate=False):
-        role = re.sub(r"^layers\.\d+\.", "", name).partition(".")[0]
+        role = _in_any_layer(name).partition(".")[0]
         if role in replaced:
             continue
         place = targets.get(name.replace(".stage.", "."))
