@@ -8,7 +8,7 @@ from torch import Tensor
 from unrolled.common.checks import InputError
 from unrolled.common.copying import copied
 from unrolled.common.modules import unwrapped
-from unrolled.common.tensors import as_dense_tensor
+from unrolled.common.tensors import as_booleans
 from unrolled.detector.base import Chain
 from unrolled.detector.readout.detection import Detection
 from unrolled.detector.stack import UnrolledDetector
@@ -88,10 +88,8 @@ class Stream:
         self._history: Tensor | None = None  # as evidence, [K, MEMORY]
         self._past: Tensor | None = None  # likewise, [..., K, MEMORY]
         if history is not None:
-            active = as_dense_tensor("history", history)
-            if active.ndim != 2 or not ((active == 0) | (active == 1)).all():
-                raise InputError(f"history must be booleans [K, J], got {active.dtype} {list(active.shape)}")
-            evidence = CERTAIN * (2 * active[:, -MEMORY:].bool().float() - 1)
+            active = as_booleans("history", history, (2,), "[K, J]")
+            evidence = CERTAIN * (2 * active[:, -MEMORY:].float() - 1)
             self._history = torch.nn.functional.pad(evidence, (MEMORY - evidence.shape[1], 0))
 
     def _past_for(self, batch_shape: tuple[int, ...], users: int) -> Tensor:

@@ -49,3 +49,12 @@ def constant(values: Any, like: Tensor, dtype: torch.dtype | None = None) -> Ten
     if torch.compiler.is_compiling() or isinstance(like, torch._subclasses.FakeTensor):
         return torch.tensor(values, dtype=dtype, device=like.device)  # it becomes part of the graph
     return _kept(values, dtype, like.device)
+
+
+def as_booleans(name: str, values: Any, axes: tuple[int, ...], shape: str) -> Tensor:
+    """Booleans, or zeros and ones, with one of these numbers of axes. `shape` names them in the error."""
+    tensor = as_dense_tensor(name, values)
+    is_binary = tensor.dtype == torch.bool or ((tensor == 0) | (tensor == 1)).all()
+    if tensor.ndim not in axes or not is_binary:
+        raise InputError(f"{name} must be booleans {shape}, got {tensor.dtype} {list(tensor.shape)}")
+    return tensor.bool()

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from unrolled.common.checks import InputError
 from unrolled.common.console import Progress
-from unrolled.common.tensors import as_dense_tensor
+from unrolled.common.tensors import as_booleans
 
 HELD_OUT = 0.2
 FEWEST_SLOTS = 20  # of a history, over all its frames
@@ -26,12 +26,8 @@ Predict = Callable[[Tensor], Tensor]
 
 def as_history(active: Any) -> Tensor:
     """Booleans [K, J] or [F, K, J] as [F, K, J] on the CPU, checked."""
-    history = as_dense_tensor("active", active).detach().cpu()
-    if history.ndim not in (2, 3) or not ((history == 0) | (history == 1)).all():
-        raise InputError(
-            f"active must be booleans [K, J] or [F, K, J], got {history.dtype} {[*history.shape]}"
-        )
-    history = history.bool().reshape(-1, *history.shape[-2:])
+    history = as_booleans("active", active, (2, 3), "[K, J] or [F, K, J]").cpu()
+    history = history.reshape(-1, *history.shape[-2:])
     if history.shape[2] < 2 or len(history) * history.shape[2] < FEWEST_SLOTS:
         raise InputError(
             f"the history is too short to learn from: it needs {FEWEST_SLOTS} slots, two in a row"

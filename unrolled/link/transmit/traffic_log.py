@@ -15,7 +15,7 @@ from torch import Tensor
 
 from unrolled.common.checks import InputError, require_choice, require_number
 from unrolled.common.storage import as_path
-from unrolled.common.tensors import as_dense_tensor
+from unrolled.common.tensors import as_booleans
 from unrolled.link.channels.recorded import split_of
 from unrolled.link.seeds import STREAMS
 
@@ -128,9 +128,7 @@ class Traffic:
 
     def __post_init__(self) -> None:
         require_number("held_out", self.held_out, 0, 0.5, ends="()")
-        active = as_dense_tensor("active", self.active).cpu()
-        if active.ndim != 2 or (active.dtype != torch.bool and not ((active == 0) | (active == 1)).all()):
-            raise InputError(f"active must be booleans [K, slots], got {active.dtype} {list(active.shape)}")
+        active = as_booleans("active", self.active, (2,), "[K, slots]").cpu()
         if active.shape[1] < MIN_SLOTS:
             raise InputError(
                 f"the traffic has {active.shape[1]} slots, which is too short to learn from and to hold some "
@@ -139,7 +137,7 @@ class Traffic:
         devices = [str(name) for name in (self.devices if len(self.devices) else range(len(active)))]
         if len(devices) != len(active):
             raise InputError(f"devices has {len(devices)} names, but active has {len(active)} users")
-        object.__setattr__(self, "active", active.bool())
+        object.__setattr__(self, "active", active)
         object.__setattr__(self, "devices", devices)
 
     @classmethod
