@@ -305,6 +305,14 @@ class Chain(Part):
         """Turn π→ into π←, both as log odds [K, J, F]. A slot's own evidence stays out of its result."""
         raise NotImplementedError(f"{type(self).__name__} needs forward(evidence, last)")
 
+    def predict(self, past: Tensor, start: ChainState, memory: Any) -> tuple[Tensor, Any]:
+        """For a `Stream`: π← [K, 1, F] of the slot after the evidence `past` [K, J, F], and a memory.
+
+        `start` is the first state for J + 1 slots. `memory` is what this method returned one slot earlier, or
+        None. By default `forward` runs over all these slots, so override it only to save time.
+        """
+        return self(nn.functional.pad(past, (0, 0, 0, 1)), start).log_odds[:, -1:], None
+
 
 class LastStage(Part):
     """The base of last stages, which refine the last layer's `State` once, before it is read out.

@@ -85,19 +85,46 @@ def stationary(switch: Tensor) -> Tensor:
     return time_spent / time_spent.sum(dim=(0, 1))
 
 
-def _step_forward(state: Tensor, switch: Tensor) -> Tensor:
-    """The states' weights [2, ages, K, F] one slot later."""
-    switched = state * switch
-    stayed = state - switched
-    later = torch.cat([switched.sum(1, keepdim=True).flip(0), stayed[:, :-1]], dim=1)
-    later[:, -1] += stayed[:, -1]
-    return later
+def switches_by_slot(switch: Tensor) -> list[Tensor]:
+    """The chances of a switch in a frame's slot j, [2, j + 1, ...], up to the slot that has all the ages.
+
+    By slot j, only the ages below j can have begun within the frame. All older states have seen the same
+    evidence, so they count as one. It comes last, with their mean chance in the long run.
+    """
+    log_reached = nn.functional.pad(torch.log1p(-switch[:, :-1]).cumsum(1), (0, 0, 0, 0, 1, 0))
+    log_spent = torch.cat([log_reached[:, :-1], log_reached[:, -1:] - switch[:, -1:].log()], dim=1)
+    of_older = torch.exp(log_reached - log_spent.flip(1).logcumsumexp(1).flip(1))
+    return [torch.cat([switch[:, :slot], of_older[:, slot, None]], dim=1) for slot in range(switch.shape[1])]
 
 
-def _step_back(likelihood: Tensor, switch: Tensor) -> Tensor:
-    """The likelihood of all later evidence for each state [2, ages, K, F], one slot earlier."""
-    if_stays = torch.cat([likelihood[:, 1:], likelihood[:, -1:]], dim=1)
+def _step_forward(state: Tensor, seen: Tensor, switches: list[Tensor]) -> Tensor:
+    """The states' weights [2, ages so far, K, F] one slot later, given this slot's likelihoods."""
+    state = state * (seen / (seen * state.sum(1, keepdim=True)).sum(0))
+    switched = state * switches[state.shape[1] - 1]
+    later = torch.cat([switched.sum(1, keepdim=True).flip(0), state - switched], dim=1)
+    if later.shape[1] > len(switches):  # the last age is open-ended
+        later[:, -2] += later[:, -1]
+    return later[:, : len(switches)]
+
+
+def _step_back(likelihood: Tensor, seen: Tensor, switch: Tensor) -> Tensor:
+    """The likelihood of all later evidence for each state [2, ages so far, K, F], one slot earlier."""
+    likelihood = likelihood * (seen / (seen * likelihood.sum(1, keepdim=True)).sum(0))
+    if_stays = likelihood[:, 1:]
+    if if_stays.shape[1] < switch.shape[1]:
+        if_stays = torch.cat([if_stays, likelihood[:, -1:]], dim=1)
     return torch.lerp(if_stays, likelihood[:, :1].flip(0), switch)
+
+
+def _likelihoods(evidence: Tensor) -> tuple[Tensor, ...]:
+    """Each slot's likelihood of being off and on, [2, 1, K, F], from the evidence [K, J, F]."""
+    bounded = evidence.clamp(-MAX_EVIDENCE, MAX_EVIDENCE).transpose(0, 1)
+    return torch.stack([-bounded, bounded], dim=1).sigmoid()[:, :, None].unbind(0)
+
+
+def _log_odds(weights: Tensor) -> Tensor:
+    off, on = weights.clamp_min(torch.finfo(weights.dtype).tiny).log()
+    return on - off
 
 
 class DurationChain(Chain):
@@ -152,11 +179,10 @@ class DurationChain(Chain):
             chain.logits.copy_(switch_logits(history, count_switches(history, ages), pooling))
         return chain
 
-    @torch.no_grad()
     def durations(self, longest: int) -> Tensor:
         """The probability that a state lasts exactly 1 to `longest` slots, [off or on, longest, K or 1]."""
         age = torch.arange(longest, device=self.logits.device).clamp_max(self.settings["ages"] - 1)
-        switch = self._switch(self.logits)[:, age, :, 0]
+        switch = self._switch(self.logits).detach()[:, age, :, 0]
         return switch * (1 - switch).cumprod(1) / (1 - switch)
 
     def learned_values(self) -> dict[str, float]:
@@ -179,18 +205,25 @@ class DurationChain(Chain):
         return ChainState(like.new_empty(0), torch.log(on / off)[:, None].expand(users, *like.shape[-2:]))
 
     def forward(self, evidence: Tensor, last: ChainState) -> ChainState:
-        switch, bounded = self._switch(evidence), evidence.clamp(-MAX_EVIDENCE, MAX_EVIDENCE)
-        by_slot = torch.stack([-bounded, bounded]).sigmoid()[:, None].unbind(3)  # each [2, 1, K, F]
+        switch, by_slot = self._switch(evidence), _likelihoods(evidence)
+        switches = switches_by_slot(switch)
 
-        predicted = [stationary(switch).expand(-1, -1, *by_slot[0].shape[2:])]  # from the earlier slots
+        predicted = [stationary(switch).sum(1, keepdim=True).expand_as(by_slot[0])]  # from the earlier slots
         for seen in by_slot[:-1]:
-            state = predicted[-1] * seen
-            predicted.append(_step_forward(state / state.sum(dim=(0, 1)), switch))
+            predicted.append(_step_forward(predicted[-1], seen, switches))
 
-        later, weights = torch.ones_like(predicted[0]), []  # the likelihood of the later slots
-        for seen, prediction in zip(reversed(by_slot), reversed(predicted), strict=True):
+        later, weights = torch.ones_like(predicted[-1]), [predicted[-1].sum(1)]
+        for seen, prediction in zip(by_slot[:0:-1], predicted[-2::-1], strict=True):
+            later = _step_back(later, seen, switches[prediction.shape[1] - 1])
             weights.append((prediction * later).sum(1))
-            later = later * seen
-            later = _step_back(later / later.sum(dim=(0, 1)), switch)
-        off, on = torch.stack(weights[::-1], dim=2).clamp_min(torch.finfo(evidence.dtype).tiny).log()
-        return last._replace(log_odds=on - off)
+        return last._replace(log_odds=_log_odds(torch.stack(weights[::-1], dim=2)))
+
+    def predict(self, past: Tensor, start: ChainState, memory: Any) -> tuple[Tensor, Any]:
+        if memory is None:
+            switch = self._switch(past)
+            state, switches = stationary(switch).sum(1, keepdim=True), switches_by_slot(switch)
+        else:
+            (state, switches), past = memory, past[:, -1:]
+        for seen in _likelihoods(past):
+            state = _step_forward(state, seen, switches)
+        return _log_odds(state.sum(1))[:, None], (state, switches)

@@ -49,15 +49,10 @@ class NetworkChain(Chain):
         chain.shares.copy_(history.float().mean(dim=(0, 2)).clamp(1e-3, 0.999).view(-1, 1, 1))
         chain.groups.data += fitting.joint_onsets(history, GROUPS)
         of_filter = [chain.bias, chain.of_rates, chain.filter, chain.own_filter]
-        fitting.fit_to_true_past(
-            chain._from_the_past, fitting.held_out(history)[0], of_filter, chain.own_filter
-        )
-        fitting.fit_by_gradient(
-            chain, [chain.groups, *chain.network.parameters()], chain._log_odds, history, progress
-        )
-        fitting.fit_to_true_past(
-            chain._from_the_past, history, of_filter, chain.own_filter
-        )  # now on all of it
+        of_network, early = [chain.groups, *chain.network.parameters()], fitting.held_out(history)[0]
+        fitting.fit_to_true_past(chain._from_the_past, early, of_filter, chain.own_filter)
+        fitting.fit_by_gradient(chain, of_network, chain._log_odds, history, progress)
+        fitting.fit_to_true_past(chain._from_the_past, history, of_filter, chain.own_filter)  # on all of it
         return chain
 
     def _from_the_past(self, evidence: Tensor) -> Tensor:
@@ -81,8 +76,7 @@ class NetworkChain(Chain):
         of_filter = torch.stack([past, future, shares.logit().expand_as(past)], dim=-1) / 4
         inputs = torch.cat([before, after, of_filter, *lags(others.asinh(), 2)], dim=-1)
         weights = {name: values.to(news) for name, values in self.network.named_parameters()}
-        # A slot of which nothing is seen yet, as in a stream, is better predicted by the filter alone.
-        is_seen = (evidence != 0).any(0)
+        is_seen = (evidence != 0).any(0)  # a slot without any evidence is better left to the filter
         return (past + is_seen * functional_call(self.network, weights, inputs)[..., 0]).transpose(1, 2)
 
     def working_values(self, job: Job) -> int:
@@ -94,3 +88,6 @@ class NetworkChain(Chain):
 
     def forward(self, evidence: Tensor, last: ChainState) -> ChainState:
         return last._replace(log_odds=self._log_odds(evidence))
+
+    def predict(self, past: Tensor, start: ChainState, memory: Any) -> tuple[Tensor, Any]:
+        return self._from_the_past(nn.functional.pad(past.mT, (0, 1)))[..., -1:].mT, None
