@@ -110,10 +110,11 @@ def rebuilt(detector: Stack, changes: Mapping[str, Any], may_outgrow: bool = Fal
 
 
 def _replaced_roles(detector: Any, source: Any) -> list[str]:
-    """The roles, but for the linear stage, in which a user's part stands in place of another kind of part."""
+    """The roles, but for the linear stage, in which a user's or a fitted part replaces another kind."""
     if not any(map(is_stack_class, type(source).__mro__)):
         return []
     roles = [role for role in own_roles(detector.config.record()) if role != "linear"]
+    roles += ["chain"] if detector.config.chain in ("duration", "network") else []
     return [role for role in roles if not isinstance(_part_in(detector, role), type(_part_in(source, role)))]
 
 
