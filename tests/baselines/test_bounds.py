@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import torch
 
-from unrolled import Scenario
+import unrolled
+from unrolled import PeriodicActivity, Scenario, UnequalActivity
 from unrolled.baselines.bounds import genie_marginals, gibbs_marginals
 from unrolled.baselines.lmmse import oracle_lmmse
 
@@ -116,3 +117,27 @@ def test_oracle_lmmse_is_the_closed_form_on_the_true_support():
     decisions, mean = oracle_lmmse(frames, scenario)
     torch.testing.assert_close(mean[0, active], expected, atol=1e-3, rtol=0)
     assert torch.equal(decisions != 0, frames.symbols != 0)
+
+
+@pytest.mark.parametrize(
+    "activity", [PeriodicActivity(4, 6, 2, 0.3, 0.2), UnequalActivity(10, 0.5)], ids=repr
+)
+def test_the_genie_knows_each_users_durations(activity):
+    """The prior of each row of activity is counted in the simulator's own frames, and the rows enumerated."""
+    link = Scenario(2, 3, 5, "qpsk", activity, p_active=0.3, snr_db=-2)
+    drawn = link.piece("activity")(link, 400_000, torch.Generator().manual_seed(0))
+    rows = torch.cartesian_prod(*[torch.arange(5)] * 5)  # of symbols, by their place in the alphabet
+    frames, alphabet, weights = link.draw(3), link.constellation.alphabet(), 2 ** torch.arange(5)
+    found = genie_marginals(frames, link)
+    for frame, user in product(range(3), range(2)):
+        shares = torch.bincount((drawn[:, user] * weights).sum(1), minlength=32) / len(drawn)
+        prior = shares[((rows > 0) * weights).sum(1)] / 4 ** (rows > 0).sum(1)
+        symbols = frames.symbols[frame].repeat(len(rows), 1, 1)
+        symbols[:, user] = alphabet[rows]
+        misfit = (frames.y[frame] - frames.h[frame] @ symbols).abs().square().sum(dim=(1, 2))
+        posterior = (prior.log() - misfit / frames.noise_var[frame]).softmax(0)
+        expected = torch.einsum("r,rjq->jq", posterior, torch.nn.functional.one_hot(rows).float())
+        torch.testing.assert_close(found[frame, user].float(), expected, atol=0.02, rtol=0)
+    assert unrolled.evaluate("genie", link, max_frames=3, progress=False).points[0].frames == 3
+    with pytest.raises(ValueError, match="optimal does not hold"):
+        unrolled.evaluate("optimal", link)

@@ -1,5 +1,6 @@
 """The genie bound and the Bayes-optimal detector. Both know the true channel and activity statistics."""
 
+import math
 from importlib import import_module
 
 import numpy as np
@@ -16,6 +17,7 @@ from unrolled.link.simulation.scenario import Scenario
 LIST_WIDTH, LIST_HORIZON = 48, 22.0  # wider than a detector's, since the search knows the prior only roughly
 MAX_LISTED_USERS = 128  # the search is cubic in them
 NEIGHBOURS_WEIGHT = 0.7
+MAX_EVIDENCE = 100.0  # so that products of a few likelihoods stay within double precision
 
 
 def _lists(frames: Frames, scenario: Scenario, guess: Tensor | None) -> tuple[np.ndarray, np.ndarray]:
@@ -77,8 +79,36 @@ def _marginals(
     return marginals
 
 
+def _genie_of_states(frames: Frames, scenario: Scenario) -> Tensor:
+    """`genie_marginals`, where each user has a chain of its own: forward-backward over its `states`."""
+    first, transitions, is_active = scenario.piece("activity").states(scenario.users, frames.p_active)
+    count, users, slots = frames.symbols.shape
+    require_memory(24 * count * users * slots * len(is_active), f"The genie for {count} frames")
+    h, symbols = frames.true_h.to(torch.complex128), frames.symbols.to(torch.complex128)
+    points = scenario.constellation.alphabet(torch.complex128)[1:]
+    energy = h.abs().square().sum(1)[..., None]
+    alone = h.mH @ (frames.y - h @ symbols) + energy * symbols  # matched, with all other users removed
+    scores = 2 * (points.conj() * alone[..., None]).real - energy[..., None] * points.abs().square()
+    scores = scores / frames.noise_var.view(-1, 1, 1, 1)
+    evidence = (scores.logsumexp(-1) - math.log(len(points))).clamp(-MAX_EVIDENCE, MAX_EVIDENCE)
+    seen = torch.where(is_active, evidence[..., None], -evidence[..., None]).sigmoid().unbind(2)
+
+    def step(weights: Tensor, matrix: Tensor) -> Tensor:
+        return torch.einsum("fka,fkab->fkb", weights / weights.sum(-1, keepdim=True), matrix)
+
+    earlier, later = [first.expand_as(seen[0])], [torch.ones_like(seen[0])]
+    for slot in range(1, slots):
+        earlier.append(step(earlier[-1] * seen[slot - 1], transitions))
+        later.append(step(later[-1] * seen[-slot], transitions.mT))
+    weights = torch.stack(earlier, 2) * torch.stack(seen, 2) * torch.stack(later[::-1], 2)
+    activity = (weights[..., is_active].sum(-1) / weights.sum(-1))[..., None]
+    return torch.cat([1 - activity, activity * scores.softmax(-1)], dim=-1)
+
+
 def genie_marginals(frames: Frames, scenario: Scenario) -> Tensor:
     """P(symbol | y, every other user's symbols), exactly: [F, K, J, Q + 1] with silence first."""
+    if scenario.pattern is None:
+        return _genie_of_states(frames, scenario)
     return _marginals(frames, scenario, frames.indices, burn_in=0, sweeps=1, sample=False)
 
 

@@ -284,10 +284,11 @@ BASELINES = {
     ),
     OPTIMAL: _reference(
         "Known channels: the Bayes-optimal detector, by Gibbs sampling.",
-        "Bayes-optimal", Style("black", line="--"), KNOWN, "bounds:optimal", *EXACT,
+        "Bayes-optimal", Style("black", line="--"), KNOWN, "bounds:optimal", *EXACT, "equal_users",
     ),
     OPTIMAL_COLD: _reference(
-        None, "Bayes-optimal, cold start", Style("black", "+", "--"), KNOWN, "bounds:optimal_cold", *EXACT
+        None, "Bayes-optimal, cold start", Style("black", "+", "--"), KNOWN, "bounds:optimal_cold",
+        *EXACT, "equal_users",
     ),
     "mmv-amp": _reference(
         "Pilots: vector AMP with the MMSE denoiser (Liu and Yu).",

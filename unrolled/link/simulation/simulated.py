@@ -541,11 +541,14 @@ class Simulated(Link, Generic[Drawn]):
             "noise": (GaussianNoise, "Gaussian noise"),
         }
         coded = {"packet": "it assumes uncoded symbols"} if self.packet else {}
-        return coded | {
+        found = {
             role: f"it assumes {words}, but the {role} is {pieces.describe(self.piece(role))}"
             for role, (kind, words) in usual.items()
             if type(self.piece(role)) is not kind
         }
+        if is_ours(activity := self.piece("activity")) and hasattr(activity, "states"):
+            found["equal_users"] = found.pop("activity")  # each follows a known chain, but not the same
+        return coded | found
 
     @property
     def caveat(self) -> str | None:

@@ -5,7 +5,7 @@ Packets of a fixed length are the pattern "burst" of `MarkovActivity`.
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,6 +20,14 @@ FORGOTTEN = 1e-3  # alarms run before a frame until only this share of their sil
 def _of_each_user(users: int, values: int, seed: int) -> Tensor:
     """Uniform numbers [K, values] that the users keep in every frame, stream and study."""
     return uniform((users, values), torch.Generator().manual_seed(seed))
+
+
+class States(NamedTuple):
+    """Each user's activity as a hidden Markov chain with S states, for the genie bound."""
+
+    first: Tensor  # [F or 1, K, S]: their probabilities in the first slot
+    transitions: Tensor  # [F or 1, K, S from, S to]
+    is_active: Tensor  # [S]
 
 
 @dataclass(frozen=True)
@@ -59,12 +67,30 @@ class PeriodicActivity:
         require_number("skipped", self.skipped, 0, 1, ends="[)")
         require_count("seed", self.seed, least=0)
 
+    def _periods(self, users: int) -> tuple[Tensor, Tensor]:
+        """Each user's period and phase, in slots."""
+        for_period, for_phase = _of_each_user(users, 2, self.seed).T
+        period = self.shortest + (for_period * (self.longest - self.shortest + 1)).long()
+        return period, (for_phase * period).long()
+
+    def states(self, users: int, p_active: Tensor) -> States:
+        """A state is the place in the period, and whether its report is early, on time, late or skipped."""
+        if self.shortest < self.length + 2:
+            raise InputError("the genie needs reports that cannot overlap: make shortest at least length + 2")
+        sent, period = 1 - self.skipped, self._periods(users)[0][:, None]
+        chances = [sent * self.jitter / 2, sent * (1 - self.jitter), sent * self.jitter / 2, self.skipped]
+        place, timing = torch.cartesian_prod(torch.arange(self.longest), torch.arange(len(chances))).T
+        chance = torch.tensor(chances, dtype=torch.float64)[timing]
+        moves_on = (place == place[:, None] + 1) & (timing == timing[:, None])
+        transitions = torch.where((place == period - 1)[..., None], (place == 0) * chance, moves_on.double())
+        is_active = (timing < len(chances) - 1) & (place >= timing) & (place < timing + self.length)
+        return States(((place < period) * chance / period)[None], transitions[None], is_active)
+
     def __call__(self, link: Any, frames: int, generator: torch.Generator) -> Tensor:
         """Who is active, [F, K, J]."""
-        for_period, for_phase = _of_each_user(link.users, 2, self.seed).T
-        period = self.shortest + (for_period * (self.longest - self.shortest + 1)).long()
+        period, phase = self._periods(link.users)
         began = torch.randint(2**31, (frames, 1), generator=generator)
-        since_last = (began + (for_phase * period).long()) % period  # slots, as the frame begins
+        since_last = (began + phase) % period  # slots, as the frame begins
         reports = torch.arange(-1, link.slots // self.shortest + 2)
         due = reports * period[:, None] - since_last[..., None]  # [F, K, reports]
 
@@ -152,13 +178,23 @@ class UnequalActivity:
         require_number("p_off", self.p_off, 0, 1)
         require_count("seed", self.seed, least=0)
 
+    def _shares(self, users: int, p_active: Tensor) -> Tensor:
+        """Each user's share of activity, [F, K], for the mean shares [F]."""
+        weights = 10 ** (self.spread_db / 10 * _of_each_user(users, 1, self.seed)[:, 0])
+        return p_active[:, None] * weights / weights.mean()
+
+    def states(self, users: int, p_active: Tensor) -> States:
+        """The states are off and on."""
+        chain = Activity(1, self.p_off).chain(self._shares(users, p_active).double().flatten())
+        first, transitions = (values.unflatten(0, (-1, users)) for values in chain)
+        return States(first, transitions, torch.tensor([False, True]))
+
     def __call__(
         self, link: Any, frames: int, generator: torch.Generator, p_active: Tensor | None = None
     ) -> Tensor:
         """Who is active, [F, K, J]. `p_active` [F] is each frame's mean share, by default the link's."""
-        weights = 10 ** (self.spread_db / 10 * _of_each_user(link.users, 1, self.seed)[:, 0])
         means = torch.full((frames,), link.p_active) if p_active is None else p_active
-        shares = means[:, None] * weights / weights.mean()
+        shares = self._shares(link.users, means)
         if shares.max() > (highest := 1 / (1 + self.p_off)):
             raise InputError(
                 f"the busiest user would be active in a share of {shares.max():.2f} of the slots, but with "
