@@ -1,11 +1,15 @@
 """Receiving slot by slot."""
 
+from copy import deepcopy
+
+import numpy as np
 import pytest
 import torch
 
 import unrolled
 from unrolled import FadingScenario, PeriodicActivity, Prior, Scenario, Stream
-from unrolled.parts import DurationChain
+from unrolled.evaluation.monte_carlo import batches
+from unrolled.parts import Chain, DurationChain, NetworkChain
 
 
 def streamed(stream, y, *arguments, block=1, **side):
@@ -70,3 +74,71 @@ def test_what_cannot_be_streamed_is_refused():
     (stream := Stream(unrolled.load("paper")))(y, h, noise_var)
     with pytest.raises(ValueError, match=r"has had the batch axes and users \[2, 4\]"):
         stream(y[:1], h[:1], noise_var[:1])
+
+
+def test_a_changed_forward_of_a_fitted_chain_is_what_predicts():
+    class Hopeful(DurationChain):
+        def forward(self, evidence, last):
+            return last._replace(log_odds=torch.full_like(evidence, 30))
+
+    y, h, noise_var = Scenario(4, 6, 1, snr_db=-10).draw(2)[:3]
+    assert Stream(unrolled.UnrolledDetector(chain=Hopeful()))(y, h, noise_var).activity.min() > 0.99
+
+
+@pytest.mark.parametrize("chain", [DurationChain(5), NetworkChain(3)], ids=["duration", "network"])
+def test_a_chains_own_prediction_is_that_of_its_forward(chain):
+    chain, generator, memory = deepcopy(chain), torch.Generator().manual_seed(0), None
+    for values in chain.parameters():
+        values.data += values.requires_grad * torch.randn(values.shape, generator=generator) / 3
+    past = 3 * torch.randn(3, 9, 2, generator=generator, dtype=torch.float64)
+    for slots in (7, 8, 9):
+        start = chain.start(3, past.new_empty(slots + 1, 2))
+        found, memory = chain.predict(past[:, :slots], start, memory)
+        torch.testing.assert_close(found, Chain.predict(chain, past[:, :slots], start, None)[0])
+
+
+def test_blocks_of_a_call_are_joined_with_their_whole_channel():
+    link = FadingScenario(
+        8, 12, 3, p_active=0.3, channel=unrolled.OfdmChannel("flat", max_timing_offset=3e-6)
+    )
+    frames, receiver = link.draw(2), unrolled.load("ofdm-pilot-analytic", layers=3)
+    whole, one_by_one = Stream(receiver, block=2)(*frames[:4]), Stream(receiver)
+    blocks = [one_by_one(y, *frames[1:4]) for y in frames.y.split(2, dim=-1)]
+    torch.testing.assert_close(whole.response(), torch.cat([block.response() for block in blocks], dim=-1))
+    torch.testing.assert_close(whole.expected_errors, sum(block.expected_errors for block in blocks))
+    assert not whole.activity.is_inference()
+
+
+@pytest.mark.slow
+def test_a_study_and_detect_run_a_recording_as_one_stream(meters, tmp_path, command):
+    frames, receiver = meters
+    y, truth = frames.y[0, ..., 100:112], frames.symbols[0, :, 100:112]
+    known, history = [values[0] for values in frames[1:4]], frames.symbols[0, :, :100] != 0
+    in_frames = {"y": torch.stack(y.split(3, dim=-1)), "symbols": torch.stack(truth.split(3, dim=-1))}
+    arrays = in_frames | {"codes": known[0], "noise_var": known[1], "gains": known[2]}
+    streams = {"told": Stream(receiver, history), "blind": Stream(receiver)}
+    by_hand = {name: streamed(deepcopy(stream), y, *known) for name, stream in streams.items()}
+    for _ in range(2):  # the second time, it replays the stored frames
+        results = unrolled.evaluate(streams, unrolled.FrameSet(**arrays), output=tmp_path / "study")
+        for point in results.points:
+            assert point.ser.errors == ((by_hand[point.detector] > 0.5) != (truth != 0)).sum()
+    with pytest.raises(ValueError, match="study"):
+        unrolled.evaluate({"told": Stream(receiver)}, unrolled.FrameSet(**arrays), output=tmp_path / "study")
+
+    np.savez(tmp_path / "recording.npz", **{name: values.numpy() for name, values in arrays.items()})
+    unrolled.save(receiver, tmp_path / "receiver.pt")
+    command("detect", "recording.npz", "--detector", "receiver.pt", "--stream", "-o", "found.npz")
+    found = np.concatenate(np.load(tmp_path / "found.npz")["activity"], axis=-1)
+    np.testing.assert_allclose(found, by_hand["blind"], atol=1e-3)
+
+
+def test_a_study_starts_each_simulated_frame_anew():
+    link, detector = Scenario(6, 4, 5, snr_db=3), unrolled.load("ep-bpsk", layers=3)
+    frames = next(batches(link, 20, 0, "test"))
+    (point,) = unrolled.evaluate(Stream(detector), link, max_frames=20, progress=False).points
+    assert point.ser.errors == (Stream(detector, block=1)(*frames[:3]).symbols != frames.symbols).sum()
+    assert point.ser.errors != (detector(*frames[:3]).symbols != frames.symbols).sum()
+    with pytest.raises(ValueError, match="leads up to a recording"):
+        unrolled.evaluate(Stream(detector, torch.ones(6, 3)), link)
+    with pytest.raises(ValueError, match="cannot be layers"):
+        unrolled.evaluate(Stream(detector), link, axis="layers", values=[2])

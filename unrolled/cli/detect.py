@@ -50,6 +50,7 @@ from unrolled.link.transmit.pilots import USUAL
 from unrolled.saving.catalogue import RECOMMENDED, load_detector, load_for
 from unrolled.saving.names import AUTO
 from unrolled.saving.paper import edit_mark
+from unrolled.stream import Stream
 
 
 def shares(text: str) -> float | list[float]:
@@ -118,6 +119,14 @@ def build_parser() -> argparse.ArgumentParser:
         type=int,
         metavar="L",
         help="run just so many (default: more where a frame has not converged)",
+    )
+    add(
+        "--stream",
+        nargs="?",
+        const=1,
+        type=int,
+        metavar="SLOTS",
+        help="take the frames as one recording, and receive so many slots at a time (default: 1)",
     )
     add("--device", metavar="NAME", help="where the detector runs, such as cuda (default: cpu)")
     sent = parser.add_mutually_exclusive_group().add_argument
@@ -368,9 +377,10 @@ def main(command_line: list[str]) -> None:
     is_fed_back = adapter.uses("decoder") and not options.no_feedback
     capture.side = replace(capture.side, prior=prior or None, decoder=packet if is_fed_back else None)
     run = partial(run_on, kind=kind, constellation=constellation, device=device)
-    may_deepen = options.layers is None and is_built_in(detector)
+    may_deepen = options.layers is None and options.stream is None and is_built_in(detector)
     whole_run = partial(until_converged, run=run, kind=kind) if may_deepen else run
-    results = file_kind.detect(partial(whole_run, detector=detector), capture, prior, adapter.is_ours)
+    runner = detector if options.stream is None else Stream(detector, block=options.stream)
+    results = file_kind.detect(partial(whole_run, detector=runner), capture, prior, adapter.is_ours)
     if packet and "crc_passed" not in results:
         results |= decoded_afterwards(packet, results, slots, constellation, capture.notes)
     _print_notes(capture)
@@ -383,6 +393,7 @@ def main(command_line: list[str]) -> None:
         save_activity_map(results.get("activity", results["symbols"] != 0), options.plot)
     written = write_detections(options.output, results, capture.has_frame_axis)
     of_prior = f", with the fitted prior {prior}" if options.fit_prior else f", told {prior}" if prior else ""
+    of_prior += "" if options.stream is None else f", streamed in blocks of {options.stream}"
     summary = summary_lines(label + edit_mark(detector) + of_prior, kind, constellation, capture, results)
     for subject, text in summary.items():
         print(f"{subject + ':':<16}{text}")

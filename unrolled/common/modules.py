@@ -27,7 +27,7 @@ _as_imported: dict[type, dict[str, Any]] = {}
 
 
 class Wrapper:
-    """Computes what its `detector` does, only faster."""
+    """Runs its `detector` in another way: faster, or slot by slot."""
 
     detector: nn.Module
 

@@ -29,6 +29,7 @@ from unrolled.link.prior import Prior
 from unrolled.link.transmit.constellation import Constellation
 from unrolled.link.transmit.packet import Packet, decode_result
 from unrolled.saving.catalogue import load_detector
+from unrolled.stream import Stream
 
 CHUNK_ENTRIES = 2**24  # y's samples times K
 VALUES_PER_ENTRY = 16  # roughly what a detector holds for each
@@ -91,11 +92,12 @@ def run_on(
 ) -> Arrays:
     adapter = Adapter(detector)
     frames, entries = len(capture.y), capture.y[0].size * capture.h.shape[-1]
-    call, step = (
-        fastest(detector, frames * entries, settle=False),  # each frame's own values are the result here
-        max(FULL_LANES * torch.get_num_threads(), CHUNK_ENTRIES // entries),
-    )
-    step = step if device == CPU else max(step, frames_that_fit(VALUES_PER_ENTRY * entries, device))
+    if isinstance(detector, Stream):
+        call, step = detector.in_order, 1
+    else:
+        call = fastest(detector, frames * entries, settle=False)  # each frame's own values are the result
+        step = max(FULL_LANES * torch.get_num_threads(), CHUNK_ENTRIES // entries)
+        step = step if device == CPU else max(step, frames_that_fit(VALUES_PER_ENTRY * entries, device))
     dtype = precision_for(detector, capture, device)
     as_real = partial(_as_tensor, dtype=dtype.to_real(), device=device)
 

@@ -164,6 +164,12 @@ class Inputs:
         """Some frames of y, with the axes that a call takes."""
         return y
 
+    def of_slots(self, window: range) -> Self:
+        """The inputs in these slots alone, without a decoder, whose codewords fill the frame."""
+        some, llr = slice(window.start, window.stop), self.side.prior_llr
+        side = replace(self.side, prior_llr=None if llr is None else llr[:, :, some], decoder=None)
+        return replace(self, y=self.y[..., some], side=side)
+
     def call(self, detector: Callable[..., Any], chunk: slice | Tensor) -> Any:
         """Run a detector on some of the frames: a range of them, or their numbers."""
         h = self.matrices

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from unrolled.adapter import Adapter, field_of, on_the_cpu
 from unrolled.common.checks import InputError
-from unrolled.common.devices import device_for, moved
+from unrolled.common.devices import device_for, move_module, moved
 from unrolled.common.modules import Wrapper, unwrapped
 from unrolled.common.tensors import without_autocast
 from unrolled.detector.built_in import is_built_in
@@ -25,6 +25,7 @@ from unrolled.link.side_information import SideInformation
 from unrolled.link.transmit.constellation import Constellation
 from unrolled.saving.catalogue import LOADABLE, load_detector, load_for, unknown_name
 from unrolled.saving.names import AUTO, ENTRIES, names_for
+from unrolled.stream import Stream
 
 DetectorLike = str | os.PathLike[str] | Callable[..., Any]
 
@@ -125,6 +126,22 @@ def decisions_in(output: Any, frames: Any, adapter: Adapter, link: Link, all_act
     return estimate
 
 
+def _streamed(
+    given: Stream, link: Link, device: torch.device
+) -> tuple[Callable[..., Any], Callable[[], None]]:
+    """A call that receives a link's frames by a stream like this one, and a call that starts it anew."""
+    if given.history is not None and not link.is_recorded:
+        raise InputError("a Stream's history leads up to a recording, and not to simulated frames")
+    move_module(given.detector, device)
+    stream = Stream(given.detector, given.history, given.block or 1)
+
+    def each_anew(*arguments: Any, **side: Any) -> Any:
+        stream.reset()
+        return stream(*arguments, **side)
+
+    return stream.in_order if link.is_recorded else each_anew, stream.reset
+
+
 def as_method(
     detector: Any,
     link: Link,
@@ -141,11 +158,16 @@ def as_method(
     The result is None only for more `layers` than it has.
     """
     adapter, device = Adapter(detector), device_for(detector, device)
+    if layers is not None and isinstance(detector, Stream):
+        raise InputError("the axis cannot be layers for a Stream: build one for each depth")
     if layers is not None and adapter.has_depth:
         detector = _cut_to_depth(detector, adapter, layers, link)
         if detector is None:
             return None
-    call = fastest(detector, frames * link.rows * link.users * link.slots)
+    if isinstance(detector, Stream):
+        call, restart = _streamed(detector, link, device)
+    else:
+        call, restart = fastest(detector, frames * link.rows * link.users * link.slots), None
     known = link.common_knowledge | {"all_active": link.activity_statistics[0] == 1} | given
     adapter.arguments(SideInformation.of(known))  # which refuses it before any frame is drawn
 
@@ -156,7 +178,7 @@ def as_method(
         estimate = decisions_in(output, batch, adapter, link, known["all_active"])
         return with_soft_outputs(estimate, output, adapter, link)
 
-    return OnDevice(run, device)
+    return OnDevice(run, device, restart)
 
 
 def reference_method(name: str, scenario: Link, frames: int, sweeps: int) -> Method:

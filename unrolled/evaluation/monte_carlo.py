@@ -1,6 +1,6 @@
 """One Monte Carlo point: several methods on the same frames, until enough errors are seen."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice
@@ -76,10 +76,11 @@ def batches(scenario: Link, frames: int, seed: int, stream: str) -> Iterator[Any
 
 @dataclass(frozen=True)
 class OnDevice:
-    """A `Method`, and where it works."""
+    """A `Method`, where it works, and how to make it forget the frames that it has seen."""
 
     method: Method
     device: torch.device
+    restart: Callable[[], None] | None = None
 
     def __call__(self, frames: Any) -> Estimate:
         return self.method(frames)
@@ -173,6 +174,8 @@ def _count(
 ) -> dict[str, WorstFrames]:
     """Fill the tallies until the budget is met. Returns the worst frames of each method with kernels."""
     hardest: dict[str, WorstFrames] = {}
+    for restart in filter(None, (getattr(method, "restart", None) for method in methods.values())):
+        restart()
     drawn = _in_groups(batches(scenario, budget.max_frames, seed, stream), scenario, methods.values())
     with closing(Progress(progress, min(budget.max_frames, scenario.available(stream)), "frame")) as bar:
         for group in drawn:

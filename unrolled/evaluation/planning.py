@@ -37,6 +37,7 @@ from unrolled.saving.catalogue import by_config_and_weights, name_of
 from unrolled.saving.digests import digest
 from unrolled.saving.names import AUTO, OPTIMAL, OPTIMAL_COLD
 from unrolled.saving.paper import edit_mark
+from unrolled.stream import Stream
 
 Detectors = Mapping[str, DetectorLike] | Iterable[DetectorLike] | DetectorLike
 
@@ -77,6 +78,8 @@ def fingerprints(labelled: Mapping[str, DetectorLike], resolved: Mapping[str, An
     def fingerprint(given: DetectorLike, detector: Any) -> str:
         if given == AUTO:  # its points say what it chose
             return AUTO
+        if isinstance(given, Stream):
+            return f"{fingerprint(detector, detector)}-stream-{digest([given.block or 1, given.history])}"
         if callable(given) and not is_built_in(detector):
             return f"{name_of(detector)}-{digest(detector)}"
         if isinstance(given, Accelerated) and not given.settle and not detector.knows_channel:

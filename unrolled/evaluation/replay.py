@@ -144,7 +144,7 @@ def _nudged(method: Method, nudge: Nudge) -> Method:
     def run(frames: Any) -> Any:
         return method(frames._make([nudge(frames[0]), nudge(frames[1]), *frames[2:]]))
 
-    return OnDevice(run, method.device) if isinstance(method, OnDevice) else run
+    return replace(method, method=run) if isinstance(method, OnDevice) else run
 
 
 class _Rerun:

@@ -101,11 +101,9 @@ class FadingInputs(Inputs):
         return y.unflatten(2, (self.antennas, -1)).transpose(1, 2)
 
     def of_slots(self, window: range) -> Self:
-        """A receiver's inputs in these slots alone, without a decoder, whose codewords fill the frame."""
-        some, llr = slice(window.start, window.stop), self.side.prior_llr
+        some = slice(window.start, window.stop)
         return replace(
-            self,
+            super().of_slots(window),
             y=self.y.unflatten(2, (self.antennas, -1))[..., some].flatten(2),
             slot_codes=None if self.slot_codes is None else self.slot_codes[:, some],
-            side=replace(self.side, prior_llr=None if llr is None else llr[:, :, some], decoder=None),
         )

@@ -1,7 +1,8 @@
 """A detector's result, and how it is read from the last layer's state."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -122,6 +123,34 @@ class Detection:
 
 
 torch.export.register_dataclass(Detection, serialized_type_name="unrolled.Detection")
+
+
+def joined_in_time(blocks: Sequence[Detection]) -> Detection:
+    """One result from those of consecutive blocks of slots. It is suspect where any block is."""
+
+    def joined(name: str, values: list[Tensor]) -> Tensor:
+        match name:
+            case "diverged" | "suspect":
+                return torch.stack(values).any(0)
+            case "cause":  # the first one found
+                return reduce(lambda earlier, later: earlier.where(earlier > 0, later), values)
+            case "expected_errors":
+                return torch.stack(values).sum(0)
+            case "noise_var" | "gains":
+                return torch.stack(values).mean(0)
+            case "probabilities" | "llr":
+                return torch.cat(values, dim=-2)
+        return torch.cat(values, dim=-1)
+
+    each = [block.tensors() for block in blocks]
+    whole = {name: joined(name, [tensors[name] for tensors in each]) for name in each[0]}
+    if (modes := blocks[0]._chip_modes) is not None:
+        if blocks[0]._coefficients is not None:  # the blocks' modes may differ, so each chip becomes a mode
+            whole["_coefficients"] = torch.cat([block.response() for block in blocks], dim=-1)
+            identity = torch.eye(modes.shape[-3], dtype=modes.dtype, device=modes.device)
+            modes = identity[..., None].expand(*modes.shape[:-3], -1, -1, -1)
+        whole["_chip_modes"] = modes
+    return Detection(**whole)
 
 
 class Readout(NamedTuple):
