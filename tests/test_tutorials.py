@@ -40,7 +40,7 @@ def test_they_become_notebooks_and_the_layer_written_out_is_the_librarys(tutoria
         nbformat.validate(notebook)
         prose = [cell.source for cell in notebook.cells if cell.cell_type == "markdown"]
         assert (
-            len(others) == 5
+            len(others) == 6
             and len(prose) > 3
             and not re.search(r":math:|^\.\. ", "\n".join(prose), re.MULTILINE)
         )
@@ -86,3 +86,9 @@ def test_a_few_maps_already_beat_one(tutorial):
         for curve in tutorial(6, figures=3)["results"].curves().values()
     )
     assert network < mixture < one
+
+
+@pytest.mark.slow
+def test_durations_from_a_log_beat_the_counted_rates(tutorial):
+    _, control, durations, _ = (point.ser.errors for point in tutorial(7, figures=3)["results"].points)
+    assert durations < control / 2
