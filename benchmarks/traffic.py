@@ -1,6 +1,7 @@
 """The learned chains against the two-state chain with each user's own counted rates: the control."""
 
 import argparse
+import math
 import time
 import warnings
 from pathlib import Path
@@ -73,12 +74,39 @@ def simulated(traffic: str, names: list[str], seed: int) -> None:
     print_row(f"{traffic}, known H", "vamp-qpsk-analytic", chains, prior, known, max_frames=16, seed=seed)
 
 
+def overloaded(traffic: str, names: list[str], seed: int) -> None:
+    """Known channels, with twice as many users as chips."""
+    link = Scenario(40, 20, 28, snr_db=3, **TRAFFIC[traffic])
+    history = link.activity_history()
+    chains, prior = fitted(history, names), control(history)
+    print_row(f"{traffic}, K=40, N=20", "ep-bpsk-analytic", chains, prior, link, max_frames=256, seed=seed)
+    if traffic != "alarms":
+        (bound,) = unrolled.evaluate("genie", link, max_frames=256, target_errors=None, seed=seed).points
+        print(f"genie {bound.ser.errors}", flush=True)
+
+
+def speed(traffic: str, names: list[str], seed: int) -> None:
+    """A study's time with each chain, over that of the same modules with the Markov chain."""
+    link, base = FadingScenario(200, 28, 28, **TRAFFIC[traffic]), unrolled.load("pilot-analytic")
+    chains = {"markov": base.layers[0].chain} | fitted(link.activity_history(), names)
+    seconds = dict.fromkeys(chains, math.inf)
+    for name in [*chains] * 3:
+        receiver, began = base.altered(chain=chains[name]), time.monotonic()
+        unrolled.evaluate(
+            receiver.forward, link, max_frames=16, target_errors=None, seed=seed, progress=False
+        )
+        seconds[name] = min(seconds[name], time.monotonic() - began)
+    print({name: round(duration / seconds["markov"], 2) for name, duration in seconds.items()})
+
+
 @torch.no_grad()
-def recorded(path: Path, slot: float, chips: int, names: list[str], seed: int) -> None:
-    """The slots after the log's first 60%, as a stream. The control is given all of them at once."""
-    log = Traffic.read(path, slot)
-    history = log.split("train")
-    active = log.active[:, history.shape[1] :][:, :STREAMED_SLOTS]
+def recorded(
+    path: Path, slot: float, chips: int, names: list[str], seed: int, share: float, layers: int
+) -> None:
+    """The slots after this share of the log, as a stream. The control is given all of them at once."""
+    log = Traffic.read(path, slot).active
+    history, later = log.tensor_split([int(share * log.shape[1])], dim=1)
+    active = later[:, :STREAMED_SLOTS]
     link = FadingScenario(
         len(active),
         chips,
@@ -95,11 +123,14 @@ def recorded(path: Path, slot: float, chips: int, names: list[str], seed: int) -
     report("default", [base(*frames[:4])])
     report("control", [base(*frames[:4], prior=control(history[None]))])
     for name, chain in fitted(history, names).items():
-        stream, began = unrolled.Stream(base.altered(chain=chain), history), time.monotonic()
+        stream = unrolled.Stream(base.altered(chain=chain, layers=layers), history)
         outputs = [stream(y, *frames[1:4]) for y in frames.y.split(1, dim=-1)]
-        report(
-            f"{name}, streamed", outputs, f", {1e3 * (time.monotonic() - began) / len(outputs):.0f} ms a slot"
-        )
+        stream.reset()
+        began = time.monotonic()
+        for y in frames.y[:1].split(1, dim=-1):
+            stream(y, *(values[:1] for values in frames[1:4]))
+        milliseconds = 1e3 * (time.monotonic() - began) / len(outputs)
+        report(f"{name}, streamed", outputs, f", {milliseconds:.0f} ms a slot")
 
 
 if __name__ == "__main__":
@@ -109,10 +140,17 @@ if __name__ == "__main__":
     parser.add_argument("--slot", type=float, default=2.0, help="of a log, in seconds")
     parser.add_argument("--chips", type=int, default=12, help="for a log")
     parser.add_argument("--seed", type=int, default=0, help="of the test frames")
+    parser.add_argument("--history", type=float, default=0.6, help="the share of a log that is fitted to")
+    parser.add_argument("--layers", type=int, default=16, help="of a stream")
+    sections = {section.__name__: section for section in (simulated, overloaded, speed)}
+    parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
     given = parser.parse_args()
     warnings.simplefilter("ignore")
     for traffic in given.traffic:
         if traffic in TRAFFIC:
-            simulated(traffic, given.chains, given.seed)
+            for section in given.only:
+                sections[section](traffic, given.chains, given.seed)
         else:
-            recorded(Path(traffic), given.slot, given.chips, given.chains, given.seed)
+            recorded(
+                Path(traffic), given.slot, given.chips, given.chains, given.seed, given.history, given.layers
+            )
