@@ -70,7 +70,8 @@ class NetworkChain(Chain):
         news = (chance := torch.sigmoid(evidence + shares.logit())) - shares
         near = torch.stack([lags(values, NEAR) for values in (news, torch.tanh(evidence / 6))], dim=-1)
         before, after = near[..., :NEAR, :].flatten(3), near[..., NEAR + 1 :, :].flatten(3)
-        ties = (self.groups[1] @ self.groups[0].T).to(news)  # [K, K]. A user's tie to itself is left out
+        heard, hearing = self.groups.to(news, copy=True)
+        ties = hearing @ heard.T  # [K, K]. A user's tie to itself is left out
         onsets = news * (1 - nn.functional.pad(chance, (1, -1)))
         others = torch.einsum("ko,cofj->ckfj", ties - ties.diag().diag(), torch.stack([news, onsets]))
         of_filter = torch.stack([past, future, shares.logit().expand_as(past)], dim=-1) / 4
