@@ -22,8 +22,10 @@ from unrolled.link.channels.recorded import ChannelSet
 from unrolled.link.channels.sionna import SionnaChannel
 from unrolled.link.frame_set import FrameSet
 from unrolled.link.prior import Prior
+from unrolled.link.simulation.adc import Adc
 from unrolled.link.simulation.fading import FadingScenario
-from unrolled.link.simulation.noise import Adc, GaussianNoise
+from unrolled.link.simulation.impulses import MixtureNoise
+from unrolled.link.simulation.noise import GaussianNoise
 from unrolled.link.simulation.scenario import Scenario
 from unrolled.link.transmit.activity import GroupActivity, MarkovActivity
 from unrolled.link.transmit.codes import Codes, FixedCodes, LearnedCodes
@@ -62,6 +64,7 @@ __all__ = [
     "LearnedCodes",
     "MarkovActivity",
     "Metric",
+    "MixtureNoise",
     "OfdmChannel",
     "Packet",
     "PeriodicActivity",

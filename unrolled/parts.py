@@ -34,6 +34,7 @@ from unrolled.detector.slabs.constellation import ConstellationSlab
 from unrolled.detector.slabs.gaussian import GaussianSlab
 from unrolled.detector.slabs.sparse_bayes import SparseBayesSlab
 from unrolled.detector.state import ChainState, Decision, Fit, Message, Posterior, State
+from unrolled.link.simulation.noise import Likelihood
 from unrolled.link.transmit.constellation import Constellation
 from unrolled.receiver.base import FadingSlab, Reading
 from unrolled.receiver.slabs.joint import JointSlab
@@ -62,6 +63,7 @@ __all__ = [
     "JointSlab",
     "LastStage",
     "Layer",
+    "Likelihood",
     "LinearStage",
     "ListSearch",
     "MarkovChain",

@@ -1,20 +1,58 @@
-"""From the noiseless y to y."""
+"""From the noiseless y to y, and what a detector needs to know of that: the likelihood."""
 
-import math
 from dataclasses import dataclass
-from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from unrolled.common.checks import require_count, require_number
+from unrolled.common.checks import InputError
+from unrolled.common.modules import is_our_code
 from unrolled.link.channels.models import complex_normal
+from unrolled.link.simulation.pieces import describe
 
-MAX_BITS = 16
+
+class Likelihood:
+    """The base of likelihoods: how a received sample y depends on its noiseless value z.
+
+    Write `score`, and give an instance to a detector as `noise`. With a `__call__` like that of
+    `GaussianNoise`, the same object is also a link's `noise`.
+
+    Example:
+        >>> import unrolled
+        >>> from unrolled import parts
+        >>> class Offset(parts.Likelihood):  # y = z + 0.3 + 0.3j, and Gaussian noise
+        ...     def score(self, y, mean, variance, noise_var):
+        ...         precision = 1 / (variance + noise_var)
+        ...         return (y - 0.3 - mean) * precision, precision
+        >>> parts.check(Offset())
+        >>> y, h, noise_var, sent = unrolled.Scenario(snr_db=20).draw(4)[:4]
+        >>> out = unrolled.load("ep-bpsk")(y + 0.3 + 0.3j, h, noise_var, noise=Offset())
+        >>> bool((out.symbols == sent).all())
+        True
+    """
+
+    def prepare(self, y: Tensor) -> Tensor:
+        """What `score` gets in place of y [2, ..., F]. It is made once for all layers."""
+        return y
+
+    def score(self, y: Tensor, mean: Tensor, variance: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:
+        """The slope of ln p(y | mean) in the mean, and minus its curvature: GAMP's ŝ and v_s.
+
+        Args:
+            y: [2, ..., F]: the real parts, and then the imaginary parts, in the units of the call.
+            mean: Like y. Before y is seen, each part of z is N(mean, variance).
+            variance: Like y. It may be 0.
+            noise_var: [F]: of one part, so half of σ².
+
+        Returns:
+            Two tensors like y.
+        """
+        raise NotImplementedError(f"{type(self).__name__} needs score(y, mean, variance, noise_var)")
 
 
 @dataclass(frozen=True)
-class GaussianNoise:
+class GaussianNoise(Likelihood):
     """White CN(0, σ²) noise, which every link has unless it is given other noise.
 
     It is called with the noiseless y [F, ...], σ² [F] and a generator, and returns y.
@@ -42,47 +80,28 @@ class GaussianNoise:
         """What the front end makes of the noisy y [F, ...]."""
         return y
 
-
-@cache
-def best_step(bits: int) -> float:
-    """The step of the uniform quantiser with the least squared error on N(0, 1)."""
-    steps = torch.logspace(-0.05, 1.05, 2000, dtype=torch.float64)[:, None] * 2 / 2**bits
-    steps = steps[:: 1 + 2**bits // 512]
-    edges = torch.arange(2 ** (bits - 1), dtype=torch.float64) * steps
-    levels, above, density = edges + steps / 2, torch.special.ndtr(-edges), torch.exp(-edges.square() / 2)
-    shares, means = (-tail.diff(append=0 * steps) for tail in (above, density / math.sqrt(2 * math.pi)))
-    return steps[(levels * (levels * shares - 2 * means)).sum(1).argmin()].item()
+    def score(self, y: Tensor, mean: Tensor, variance: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:
+        precision = (variance + noise_var).reciprocal()
+        return (y - mean) * precision, precision
 
 
-@dataclass(frozen=True)
-class Adc(GaussianNoise):
-    """Gaussian noise, and then a uniform quantiser on the real and on the imaginary part.
+def is_known(noise: Any) -> bool:
+    """Whether this noise has a likelihood. A subclass of ours that simulates other noise needs its own."""
+    if not isinstance(noise, Likelihood):
+        return False
+    methods = {"score", "__call__", "forward", "draw", "receive"}
+    newest = next(kind for kind in type(noise).__mro__ if methods & vars(kind).keys())
+    return "score" in vars(newest) or not is_our_code(type(noise).score)
 
-    Its gain follows each frame's power, and its step is the best for a Gaussian input. A detector is given
-    the thermal σ² only, so let it estimate σ² instead.
 
-    Args:
-        bits: The resolution of the real part, and again of the imaginary part.
-
-    Example:
-        >>> import unrolled
-        >>> y = unrolled.Scenario(noise=unrolled.Adc(bits=1)).draw(1).y
-        >>> len(y.real.unique())
-        2
-    """
-
-    bits: int = 4
-
-    def __post_init__(self) -> None:
-        require_count("bits", self.bits)
-        require_number("bits", self.bits, 1, MAX_BITS)
-
-    def receive(self, y: Tensor) -> Tensor:
-        reals, top = torch.view_as_real(y.detach()), 2 ** (self.bits - 1)
-        step = (
-            best_step(self.bits)
-            * reals.double().square().mean(tuple(range(1, reals.ndim)), keepdim=True).sqrt()
+def as_likelihood(name: str, given: Any) -> Likelihood | None:
+    """A user's argument, checked. None stands for plain Gaussian noise, which every part takes."""
+    if given is None or type(given) is GaussianNoise:
+        return None
+    if not is_known(given):
+        raise InputError(
+            f"{name} must be an Adc, a MixtureNoise, or an instance of parts.Likelihood with a score of its "
+            f"own; got {describe(given) if callable(given) else repr(given):.60}"
         )
-        step = step.to(reals).clamp_min(torch.finfo(reals.dtype).tiny)
-        rounded = torch.view_as_complex(((reals / step).floor().clamp(-top, top - 1) + 0.5) * step)
-        return rounded + (y - y.detach())  # gradients pass as if nothing were rounded
+    likelihood: Likelihood = given
+    return likelihood

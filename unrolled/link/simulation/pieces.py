@@ -64,6 +64,8 @@ def setting_of(piece: Any, name: str) -> Any:
 
 def describe(piece: Any, varied: str | None = None) -> str:
     """A piece's name and plain settings, with a star for the one that is `varied`."""
+    if is_ours(piece) and hasattr(piece, "description"):
+        return str(piece.description)
     plain = {
         name: value for name, value in settings_of(piece).items() if isinstance(value, int | float | str)
     }
