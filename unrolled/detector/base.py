@@ -118,6 +118,7 @@ class LinearStage(Part):
         takes_antennas: Whether it handles D = 2M parts that share a variance. If not, a receiver gives it
             the antennas as more slots.
         takes_slot_codes: Whether it handles `observation.by_slot`.
+        takes_likelihood: Whether it uses `observation.score` where a call has given `noise`.
 
     Example:
         >>> import torch
@@ -135,7 +136,7 @@ class LinearStage(Part):
 
     rate_setting = "damping_rate"
     estimates_noise = False
-    takes_antennas = takes_slot_codes = False
+    takes_antennas = takes_slot_codes = takes_likelihood = False
 
     def prepare(self, observation: Observation, parts: int) -> Any:
         """What `forward` gets as `system`. The first layer's stage makes it once, for all layers."""
@@ -319,6 +320,9 @@ class LastStage(Part):
 
     Write `forward`. It gets the `Observation`, that state, and the layers' slab and chain.
 
+    Attributes:
+        takes_likelihood: Whether it holds where a call has given `noise`.
+
     Example:
         >>> import torch
         >>> import unrolled
@@ -330,6 +334,8 @@ class LastStage(Part):
         >>> unrolled.UnrolledDetector(last=Shrink())(*frames[:3]).mean.shape
         torch.Size([2, 20, 6])
     """
+
+    takes_likelihood = False
 
     def require_slab(self, slab: Slab) -> None:
         """Refuse a slab that it cannot work with."""

@@ -11,6 +11,7 @@ from unrolled.common.checks import InputError
 from unrolled.common.tensors import as_dense_tensor
 from unrolled.link.prior import Prior
 from unrolled.link.side_information import SideInformation
+from unrolled.link.simulation.noise import as_likelihood
 
 NoiseVar = float | Tensor | None
 NOTHING = SideInformation()
@@ -110,7 +111,8 @@ class Inputs:
                 f"decoder must be an unrolled.Packet, or a function of LLRs; got {decoder!r:.60}"
             )
         llr = None if side.prior_llr is None else self._llr(side.prior_llr)
-        return replace(self, side=replace(side, prior=_as_prior(side.prior, self.h.shape[2]), prior_llr=llr))
+        prior, noise = _as_prior(side.prior, self.h.shape[2]), as_likelihood("noise", side.noise)
+        return replace(self, side=replace(side, prior=prior, prior_llr=llr, noise=noise))
 
     def _folded(self, values: Tensor, each: tuple[int, ...], demand: str) -> Tensor:
         """Real values that broadcast to [*batch, *each], as [F, *each]. That shape completes the `demand`."""

@@ -6,7 +6,7 @@ variance is that of one part, so half the complex one.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from torch.nn.functional import hardtanh, threshold  # as clamp and clamp_min, w
 from unrolled.detector.inputs import Inputs
 from unrolled.earlier import with_former_fields
 from unrolled.link.prior import Prior
+from unrolled.link.simulation.noise import Likelihood
 
 # Bounds that keep the layers finite in float32, in units where H's largest entry is 1
 MIN_NOISE, MAX_NOISE = 1e-11, 1e16
@@ -23,6 +24,21 @@ MAX_ESTIMATE = 1e6  # so that a diverging run can be flagged
 MIN_PRECISION = 1e-10  # a zero column of H has none
 
 FIRST_NOISE_SHARE = 0.2  # of y's power: where an estimate of the noise starts
+
+
+class Samples(NamedTuple):
+    """y as a `Likelihood` has prepared it, [..., 2, M, N, J, F], and that likelihood."""
+
+    prepared: Tensor
+    noise: Likelihood
+    status: set[str]  # has "used" once a stage has asked, so that one which ignores it is found out
+
+    @classmethod
+    def of(cls, noise: Likelihood | None, y: Tensor) -> "Samples | None":
+        """For complex y [M, N, J, F]. None where the noise is Gaussian."""
+        if noise is None:
+            return None
+        return cls(noise.prepare(torch.view_as_real(y).movedim(-1, 0).contiguous()), noise, set())
 
 
 @with_former_fields
@@ -37,6 +53,7 @@ class Observation(NamedTuple):
         noise_is_known: Whether the caller gave σ².
         prior: What the caller knows of the users' activity.
         prior_llr: [log₂Q, K, J, F]: a decoder's LLRs.
+        samples: What `score` works on, if the call came with `noise`.
 
     Example:
         >>> import torch
@@ -54,6 +71,7 @@ class Observation(NamedTuple):
     noise_is_known: bool
     prior: Prior | None = None
     prior_llr: Tensor | None = None
+    samples: Samples | None = None
 
     @property
     def codes(self) -> Tensor:
@@ -67,6 +85,41 @@ class Observation(NamedTuple):
     def matched(self, values: Tensor) -> Tensor:
         """The transposed matrix times values that are shaped like y: [DK, J, F]."""
         return multiply(self.matrix.mT, values)
+
+    def score(self, mean: Tensor, variance: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:
+        """The `Likelihood.score` of the call's `noise`, in the layers' units. All is shaped like y."""
+        assert self.samples is not None
+        self.samples.status.add("used")
+        chips, unit = self.matrix.shape[1] // 2, self.scale * self.scale
+
+        def parts_first(values: Tensor) -> Tensor:
+            return values.unflatten(0, (-1, 2, chips)).transpose(0, 1)
+
+        moments = parts_first(mean * self.scale), parts_first(variance * unit)
+        found = self.samples.noise.score(self.samples.prepared, *moments, noise_var * unit)
+        slope, curvature = (values.expand_as(moments[0]).transpose(0, 1).flatten(0, 2) for values in found)
+        return slope * self.scale, curvature * unit
+
+    def residual(self, mean: Tensor, noise_var: Tensor) -> Tensor:
+        """y − H·mean for the mean [D, K, J, F], without what the call's `noise` explains beyond σ²."""
+        signal = self.signal(mean)
+        if self.samples is None:
+            return self.y - signal
+        return noise_var * self.score(signal, torch.zeros_like(signal), noise_var)[0]
+
+    def effective_noise(self, mean: Tensor, noise_var: Tensor) -> Tensor:
+        """The σ² [F] of Gaussian noise under which y would say as much about a signal near H·mean."""
+        if self.samples is None:
+            return noise_var
+        signal = self.signal(mean)
+        information = self.score(signal, torch.zeros_like(signal), noise_var)[1].mean(dim=(0, 1))
+        return information.maximum(MIN_PRECISION / noise_var).reciprocal()
+
+    def as_gaussian(self, mean: Tensor, noise_var: Tensor) -> Self:
+        """The observation with that `residual` as its only noise, for judging a result."""
+        if self.samples is None:
+            return self
+        return self._replace(y=self.signal(mean) + self.residual(mean, noise_var), samples=None)
 
     @property
     def tracks_noise(self) -> bool:
@@ -95,7 +148,10 @@ def observe(inputs: Inputs, parts: int) -> Observation:
     matrix, peak = real_form(inputs.h, parts)
     frame, chip, slot, real_or_imaginary = range(4)
     y = torch.view_as_real(inputs.y).permute(real_or_imaginary, chip, slot, frame).flatten(0, 1)
-    return at_scale(inputs, y, matrix, for_each_frame(peak, y.shape[-1]))
+    observation = at_scale(inputs, y, matrix, for_each_frame(peak, y.shape[-1]))
+    if inputs.side.noise is None:
+        return observation
+    return observation._replace(samples=Samples.of(inputs.side.noise, inputs.y.movedim(0, -1)[None]))
 
 
 def at_scale(inputs: Inputs, y: Tensor, matrix: Tensor, scale: Tensor) -> Observation:

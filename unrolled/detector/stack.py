@@ -25,6 +25,7 @@ from unrolled.detector.readout.detection import Detection, of_symbols, read_out
 from unrolled.detector.state import ChainState, Posterior, State
 from unrolled.link.prior import Prior
 from unrolled.link.side_information import KNOWN, SideInformation
+from unrolled.link.simulation.noise import Likelihood
 from unrolled.link.transmit.constellation import Constellation, ConstellationLike
 
 OVERFLOW_MESSAGE = "the detector overflowed: check the scale of y against h, and its weights"
@@ -148,6 +149,7 @@ class UnrolledDetector(Detector):
         prior: Prior | None = None,
         prior_llr: Tensor | None = None,
         decoder: Decoder | None = None,
+        noise: Likelihood | None = None,
     ) -> Detection:
         """Detect who sent what.
 
@@ -163,6 +165,7 @@ class UnrolledDetector(Detector):
             prior_llr: [..., K, J, log₂Q] a decoder's log P(1)/P(0) of each bit. `llr` then leaves it out.
             decoder: Runs between the layers: a `Packet`, or any function from the LLRs [..., K, J·log₂Q] to
                 extrinsic ones. With a `Packet`, the result also has `bits` and `crc_passed`.
+            noise: The likelihood, if the noise is not Gaussian: an `Adc`, a `MixtureNoise`, or your own.
 
         Returns:
             A `Detection`, whose `mean`, `variance`, `activity` and `symbols` are [..., K, J].
@@ -170,7 +173,7 @@ class UnrolledDetector(Detector):
         Raises:
             ValueError: For wrong shapes, NaN or infinity, and a `noise_var` that is not positive.
         """
-        inputs = self.inputs(y, h, noise_var, prior=prior, prior_llr=prior_llr, decoder=decoder)
+        inputs = self.inputs(y, h, noise_var, prior=prior, prior_llr=prior_llr, decoder=decoder, noise=noise)
         with without_autocast(inputs.y.device):
             observation = self.observe(inputs)
             feedback = None if decoder is None else Feedback(inputs)
@@ -181,7 +184,7 @@ class UnrolledDetector(Detector):
 
     def inputs(self, y: Any, h: Any, noise_var: Any = None, **side_information: Any) -> Inputs:
         """`forward`'s arguments, checked, with their batch axes folded into one."""
-        if not side_information.keys() <= {"prior", "prior_llr", "decoder"}:  # as a compiler can trace it
+        if not side_information.keys() <= {"prior", "prior_llr", "decoder", "noise"}:  # a compiler traces it
             require_known("the detector", UnrolledDetector.forward, side_information)
         return Inputs.of(y, h, noise_var, SideInformation(**side_information))
 
@@ -238,10 +241,13 @@ class UnrolledDetector(Detector):
         self, inputs: Inputs, observation: Observation, last_two: Sequence[State], feedback: Feedback | None
     ) -> Detection:
         """The result of the last state, with one axis of frames. The state before shows if it has settled."""
+        if observation.samples is not None and not observation.samples.status:
+            raise InputError(f"{type(self.layers[0].linear).__name__} ignores the call's noise")
         state = self.finish(observation, last_two[-1])
         # A last stage decides afresh, so it does not matter whether the layers had converged.
         earlier = last_two[0].posterior if self.last is None else state.posterior
-        detection = self._decide(observation, state, earlier)
+        judged = observation.as_gaussian(state.posterior.mean, state.message.noise_var)
+        detection = self._decide(judged, state, earlier)
         require_no_overflow(detection.mean, detection.variance, detection.activity)
         return feedback.with_packets(detection, self.constellation) if feedback else detection
 
@@ -273,7 +279,18 @@ class UnrolledDetector(Detector):
         if inputs.noise_var is None and not any(getattr(m, "estimates_noise", False) for m in self.modules()):
             stage = type(self.layers[0].linear).__name__
             raise InputError(f"{stage} needs noise_var: it does not estimate it")
+        if inputs.side.noise is not None and (part := self._assumes_gaussian_noise) is not None:
+            raise InputError(
+                f"{type(part).__name__} assumes Gaussian noise, so it takes no noise. "
+                "The ep, mimo and gamp detectors do, and so do the shipped receivers"
+            )
         inputs.require_finite()
+
+    @property
+    def _assumes_gaussian_noise(self) -> Part | None:
+        """The part that takes no likelihood, if any."""
+        stages = self.layers[0].linear, self.last
+        return next((stage for stage in stages if stage is not None and not stage.takes_likelihood), None)
 
     def _job(self, inputs: Inputs, learning: bool) -> Job:
         return Job(*inputs.sizes, len(inputs.h), self.parts, learning)

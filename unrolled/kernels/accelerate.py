@@ -205,7 +205,7 @@ class Accelerated(Frozen):
         if inputs.side.prior and (inputs.side.prior.lengths or self.detector.layers[0].chain is None):
             return "the kernels hold one prior for all users"  # and leave refusing one to the modules
         if inputs.side.without("prior").arguments():
-            return "the kernels take no decoder and no prior_llr"
+            return "the kernels take no decoder, no prior_llr and no noise"
         if not inputs.y.is_cpu:
             return f"the kernels run on a CPU, but y is on {inputs.y.device}"
         if not (fits_kernels(self.detector, chips, users, frames) or self._shares_h(inputs, frames)):

@@ -44,6 +44,7 @@ class SideInformation:
     estimate_offsets: bool = _entry(False, payload=DATA, needs_grid=True)
     prior_llr: Any = _entry(axes="KJ", payload=DATA)
     decoder: Any = _entry(payload=DATA)
+    noise: Any = _entry(is_essential=True)
     others: Mapping[str, Any] = field(default_factory=dict)  # from a user's link, for a user's detector
 
     @classmethod

@@ -29,9 +29,9 @@ from unrolled.detector.learned import (
     step_of,
     weighted_step,
 )
+from unrolled.detector.linear.chip_sites import ChipMemory, next_sites
 from unrolled.detector.linear.damped import DampedStage
 from unrolled.detector.linear.guards import MIN_SHARE, bounded_share, bounded_site_variance
-from unrolled.detector.linear.lmmse import Cavities
 from unrolled.detector.linear.site_features import misfit_of_slots, site_features
 from unrolled.detector.linear.systems import EpSystem
 from unrolled.detector.observation import Observation
@@ -85,7 +85,7 @@ class ExpectationPropagation(DampedStage):
 
     NAME = "ep"
     DEFAULT_STEPS: tuple[float, ...] = (0.6, 0.6)
-    takes_slot_codes = True
+    takes_slot_codes = takes_likelihood = True
 
     def __init__(
         self,
@@ -137,7 +137,8 @@ class ExpectationPropagation(DampedStage):
         return self._system_class(job).working_values(job, self.settings["correction"])
 
     def prepare(self, observation: Observation, parts: int) -> EpSystem:
-        return self._system_class(observation).of(observation)
+        system = self._system_class(observation)
+        return system.of(observation) if observation.samples is None else system.with_chip_sites(observation)
 
     def start(self, observation: Observation, prior: Posterior) -> Message:
         """The first sites are the prior's moments, and no cavity says anything yet."""
@@ -183,19 +184,29 @@ class ExpectationPropagation(DampedStage):
         variance, weight = power_mean(last.input_variance, variance, variance_step, self.damping_power(mean))
         return torch.lerp(last.input_mean, mean, weighted_step(mean_step, weight)), variance
 
-    def solve(self, system: EpSystem, mean: Tensor, variance: Tensor, noise_var: Tensor) -> Cavities:
-        """Eqs. (28), (29), (31) and (32): from the sites to the cavities. `lmmse` has the algebra."""
-        cavities: Cavities = system.linear.solve(mean, variance, noise_var)
-        return cavities
+    def solve(self, system: EpSystem, mean: Tensor, variance: Tensor, noise_var: Any) -> Any:
+        """Eqs. (28), (29), (31) and (32): from the sites to the `Cavities`. `lmmse` has the algebra.
+
+        With a likelihood, the chips' sites stand in for σ², and the third result is the chips' cavities.
+        """
+        return system.linear.solve(mean, variance, noise_var)
 
     def forward(self, system: EpSystem, last: Message, posterior: Posterior) -> Message:
-        noise_var, misfit = last.noise_var, []
+        noise_var, misfit, chips = last.noise_var, [], None
+        if isinstance(last.residual, ChipMemory):
+            chips, last = last.residual, last._replace(residual=last.residual.pace)
         if self.layer_bias is not None:
             misfit.append(misfit_of_slots(system.observation, posterior, noise_var))
         mean, variance, calibration, pace = self.sites(last, posterior, *misfit)
-        q, v_q, error = self.solve(system, mean, variance, noise_var)
-        if error is not None:
-            leverage = variance / (variance + v_q)
-            noise_var = system.next_noise(noise_var, error, leverage, len(mean))
+        if system.observation.samples is None:
+            q, v_q, error = self.solve(system, mean, variance, noise_var)
+            if error is not None:
+                leverage = variance / (variance + v_q)
+                noise_var = system.next_noise(noise_var, error, leverage, len(mean))
+        else:  # the chips' sites stand in for y and σ²
+            chips = chips or ChipMemory(pace, None, system.linear.first_cavities(mean, variance))
+            chip_sites, noise_var = next_sites(system.linear, chips, noise_var)
+            q, v_q, chip_cavities = self.solve(system, mean, variance, chip_sites)
+            pace = ChipMemory(pace, chip_sites, chip_cavities)
         message = Message(q, v_q * calibration, mean, variance, pace, noise_var)
         return system.checked(message, posterior, self.training)

@@ -3,6 +3,8 @@
 v_p = |H|²·v_b    p = H·b − v_p·s    v_s = 1/(v_p + σ²)    s = (y − p)·v_s
 v_q = 1/(|H|²ᵀ·v_s)    q = b + v_q·Hᴴs
 
+For noise that is not Gaussian, s and v_s are the likelihood's `score` at p and v_p.
+
 The paper gives these no numbers. They are from Rangan, "Generalized approximate message passing for
 estimation with random linear mixing" (2011).
 """
@@ -15,6 +17,7 @@ from torch import Tensor
 from unrolled.detector.learned import damp_variance
 from unrolled.detector.linear import noise
 from unrolled.detector.linear.damped import DampedStage
+from unrolled.detector.linear.guards import LEAST_CURVATURE
 from unrolled.detector.observation import Observation, limited, multiply, over_parts, variance_of
 from unrolled.detector.state import Message, Posterior
 
@@ -30,8 +33,12 @@ def output_step(
     """The new s and v_s: what the estimate b leaves of y, with Onsager's term v_p·s from the last s."""
     y, matrix = system.observation.y, system.observation.matrix
     v_p = multiply(system.power, v_b)
-    v_s = (v_p + noise_var).reciprocal()
     by_part = (-1, *v_p.shape)  # real and imaginary parts share a variance
+    if system.observation.samples is not None:
+        p = multiply(matrix, b).view(by_part) - v_p * s.view(by_part)
+        s, v_s = system.observation.score(p.view_as(y), v_p.expand_as(p).reshape_as(y), noise_var)
+        return s.view(by_part), v_s.view(by_part).mean(0).maximum(LEAST_CURVATURE / (v_p + noise_var))
+    v_s = (v_p + noise_var).reciprocal()
     y_minus_p = (y - multiply(matrix, b)).view(by_part) + v_p * s.view(by_part)
     return y_minus_p * v_s, v_s
 
@@ -63,6 +70,7 @@ class Gamp(DampedStage):
     """
 
     NAME, DEFAULT_STEPS = "gamp", (1.0, 1.0, 1.0)
+    takes_likelihood = True
 
     def prepare(self, observation: Observation, parts: int) -> GampSystem:
         squares = observation.matrix.chunk(parts, dim=2)[0].square()

@@ -11,6 +11,7 @@ from unrolled.detector.observation import MIN_PRECISION
 MIN_SHARE, MAX_SHARE = 1e-3, 0.8
 MAX_MEAN_SHARE = 0.9  # of a variance that the parts share, which scatters less
 MAX_SITE_VARIANCE = 1e2
+LEAST_CURVATURE = 1e-3  # of a likelihood, over that of Gaussian noise. That of impulses can be negative
 NO_MESSAGE = 1e2  # the cavity variance before the first layer
 
 

@@ -36,7 +36,7 @@ class Refinement(LinearStage):
         super().__init__()
         self.stage = stage
         self.estimates_noise, self.takes_antennas = stage.estimates_noise, stage.takes_antennas
-        self.takes_slot_codes = stage.takes_slot_codes
+        self.takes_slot_codes, self.takes_likelihood = stage.takes_slot_codes, stage.takes_likelihood
 
     def refine(self, message: Message, posterior: Posterior, memory: Any) -> tuple[Tensor, Tensor, Any]:
         """New q [D, K, J, F] and v_q [D or 1, K, J, F], and the memory for the next layer.

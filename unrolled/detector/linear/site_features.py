@@ -24,7 +24,7 @@ def misfit_of_slots(observation: Observation, posterior: Posterior, noise_var: T
 
     Where EP has locked on to a wrong answer, each site looks sure. Only this shows it.
     """
-    squares = (observation.y - observation.signal(posterior.mean)).square()
+    squares = observation.residual(posterior.mean, noise_var).square()
     excess = (squares.mean(0) / noise_var - 1) * (len(squares) / 2) ** 0.5
     return hardtanh(excess, -MAX_MISFIT, MAX_MISFIT).asinh() / 3
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from unrolled.detector.base import Job
 from unrolled.detector.linear import lmmse, noise
+from unrolled.detector.linear.chip_sites import WeightedSystem
 from unrolled.detector.linear.guards import NO_MESSAGE
 from unrolled.detector.observation import Observation
 from unrolled.detector.state import Message, Posterior
@@ -35,6 +36,11 @@ class EpSystem(NamedTuple):
     @classmethod
     def of(cls, observation: Observation) -> Self:
         return cls(observation, lmmse.linear_system(observation))
+
+    @classmethod
+    def with_chip_sites(cls, observation: Observation) -> Self:
+        """The problem for noise that is not Gaussian. Its `solve` takes the chips' sites in place of σ²."""
+        return cls(observation, WeightedSystem.of(observation))
 
     @staticmethod
     def working_values(job: Job, hidden_units: int) -> int:

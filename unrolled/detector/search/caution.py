@@ -24,14 +24,17 @@ def symptoms(observation: Observation, state: State) -> tuple[Tensor, Tensor]:
     """Each slot's misfit [J, F], and how much of each cavity's log width is needless, [D, K, J, F]."""
     v_q, noise_var, matrix = state.message.v_q, state.message.noise_var, observation.matrix
     energy = for_each_frame(matrix.square().sum(1).T, noise_var.shape[0])
+    effective = observation.effective_noise(state.posterior.mean, noise_var)
     width = (
-        v_q * energy.view(len(state.message.q), -1, 1, noise_var.shape[0]) / noise_var
+        v_q * energy.view(len(state.message.q), -1, 1, noise_var.shape[0]) / effective
     )  # 1 for a user alone
     spare = max(0, 1 - matrix.shape[2] / matrix.shape[1])
     return misfit_of_slots(observation, state.posterior, noise_var), spare * width.clamp(1, MAX_WIDTH).log()
 
 
 class Caution(LastStage):
+    takes_likelihood = True
+
     def __init__(self) -> None:
         super().__init__()
         self.settings = {"last": "caution"}
