@@ -13,6 +13,7 @@ from unrolled.detector.observation import (
     FIRST_NOISE_SHARE,
     MIN_NOISE,
     Observation,
+    Samples,
     at_scale,
     for_each_frame,
     multiply,
@@ -38,6 +39,7 @@ class _Fields(NamedTuple):
     noise_is_known: bool
     prior: Prior | None
     prior_llr: Tensor | None
+    samples: Samples | None
     antennas: int
     unit: Tensor
     gains: Tensor | None
@@ -81,6 +83,21 @@ class FadingObservation(_Fields, Observation):  # type: ignore[misc]
         if self.by_slot is None:
             return multiply(self.matrix.mT, values)
         return _multiply_by_slot(self.by_slot.mT, values)
+
+    def score(self, mean: Tensor, variance: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:
+        """The likelihood holds at the antennas, while the layers may work in a mixture's beams."""
+        grid = self.grid
+        if grid.maps is None:
+            return Observation.score(self, mean, variance, noise_var)
+
+        def turned(turn: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
+            return from_antennas(turn(by_antenna(values.unflatten(0, (2 * self.antennas, -1))))).flatten(0, 1)
+
+        gain = grid.noise_gain
+        slope, curvature = Observation.score(
+            self, turned(grid.at_antennas, mean), variance / gain, noise_var / gain
+        )
+        return turned(grid.in_beams, slope) / gain, curvature / gain
 
     @property
     def tracks_noise(self) -> bool:

@@ -12,12 +12,14 @@ from torch import Tensor
 
 from unrolled.detector.base import Job
 from unrolled.detector.learned import at_least
+from unrolled.detector.linear.chip_sites import Gaussians
 from unrolled.detector.linear.guards import no_sharper_than_alone
 from unrolled.detector.linear.inverses import positive_inverse
 from unrolled.detector.linear.lmmse import LOADING, MIN_LEVERAGE, Cavities
-from unrolled.detector.observation import squared
+from unrolled.detector.observation import limited, squared
 from unrolled.receiver.observation import FadingObservation, by_antenna, from_antennas
 
+FIRST_SHARE = 0.4  # of y's power. It was chosen on validation frames
 MAX_TABLE, MIN_TABLE_USES = 2**19, 4  # its entries for one set of codes, and the solves that share them
 
 
@@ -69,6 +71,7 @@ class Solved(NamedTuple):
     gain: Tensor  # sᴴC⁻¹s, [F/G, G, solves, K]
     v_q: Tensor  # 1/gain − variance, likewise
     filtered: Tensor | None = None  # C⁻¹e, shaped like y
+    diagonal: Tensor | None = None  # of C⁻¹, [F/G, G, solves, N]
 
 
 class SharedSystem(NamedTuple):
@@ -78,23 +81,70 @@ class SharedSystem(NamedTuple):
     gram: Tensor | None  # for one over the columns: the transposes of SᴴS, [G, J or 1, K, K]
     energy: Tensor  # of each code, [G, J or 1, K]
 
+    def by_solve(self, values: Tensor) -> Tensor:
+        """Each group's mean, with the frames first: [length, J, F] to [F/G, G, solves, length]."""
+        by_frame = group_means(values, self.groups).transpose(0, 2).contiguous()
+        return by_frame.unflatten(0, (-1, len(self.energy)))
+
+    def by_slot(self, values: Tensor) -> Tensor:
+        """The way back from `by_solve`."""
+        return for_each_slot(values.flatten(0, 1).transpose(0, 2).contiguous(), self.groups)
+
     def solve(self, mean: Tensor, variance: Tensor, noise_var: Tensor) -> Cavities:
         """As `lmmse.LinearSystem.solve`, for means [2M, K, J, F] and variances [1, K, J, F]."""
         observation, groups, energy = self.observation, self.groups, self.energy
-        by_frame = group_means(variance.squeeze(0), groups).transpose(0, 2).contiguous()
-        variances = by_frame.unflatten(0, (-1, len(energy)))
+        variances = self.by_solve(variance.squeeze(0))
         noise = noise_var.view(-1, len(energy), 1, 1) + LOADING * (energy * variances).sum(-1, keepdim=True)
         solve = _over_chips if self.gram is None else _over_columns
-        matched, gain, v_q, filtered = solve(self, observation.y - observation.signal(mean), variances, noise)
+        error = observation.y - observation.signal(mean)
+        matched, gain, v_q, filtered, _ = solve(self, error, variances, noise)
 
         per_gain, v_q = (
-            for_each_slot(values.flatten(0, 1).transpose(0, 2).contiguous(), groups)[None]
+            self.by_slot(values)[None]
             for values in (gain.reciprocal(), no_sharper_than_alone(v_q, noise, energy, variances))
         )
         left = None
         if filtered is not None and len(groups) == sum(groups):  # e − SVSᴴC⁻¹e is σ²C⁻¹e, with no product
             left = filtered * noise.view(-1, len(groups)).T
         return Cavities.of(observation, mean, variance, matched.view_as(mean) * per_gain, v_q, left)
+
+
+class SharedWeights(NamedTuple):
+    """As `chip_sites.WeightedSystem`. A chip's site has one variance for all antennas, and for both parts."""
+
+    observation: FadingObservation
+    system: SharedSystem
+
+    def _over_antennas(self, values: Tensor) -> Tensor:
+        return values.unflatten(0, (2 * self.observation.antennas, -1)).mean(0)
+
+    def _like_y(self, values: Tensor) -> Tensor:
+        return self.system.by_slot(values).repeat(2 * self.observation.antennas, 1, 1)
+
+    def first_cavities(self, mean: Tensor, variance: Tensor) -> Gaussians:
+        """They start narrower than y. A chain starts with half of all users, and signs cannot refute that."""
+        y = self.observation.y
+        return Gaussians(
+            self.observation.signal(mean), (FIRST_SHARE * y.square().mean(dim=(0, 1))).expand_as(y)
+        )
+
+    def shared(self, curvature: Tensor) -> Tensor:
+        return self._like_y(self.system.by_solve(self._over_antennas(curvature)))
+
+    def solve(self, mean: Tensor, variance: Tensor, sites: Gaussians) -> tuple[Tensor, Tensor, Gaussians]:
+        system, error = self.system, sites.mean - self.observation.signal(mean)
+        variances, noise = map(system.by_solve, (variance.squeeze(0), self._over_antennas(sites.variance)))
+        noise = noise + LOADING * (system.energy * variances).sum(-1, keepdim=True)
+        matched, gain, v_q, filtered, diagonal = _over_chips(system, error, variances, noise)
+        assert filtered is not None and diagonal is not None
+        v_q = no_sharper_than_alone(v_q, noise.amin(-1, keepdim=True), system.energy, variances)
+        v = (diagonal.reciprocal() - noise).relu()
+        cavities = Gaussians(sites.mean - filtered / self._like_y(diagonal), self._like_y(v))
+        return (
+            limited(mean + matched.view_as(mean) / system.by_slot(gain)),
+            system.by_slot(v_q)[None],
+            cavities,
+        )
 
 
 def working_values(job: Job) -> int:
@@ -108,7 +158,7 @@ def shared_system(observation: FadingObservation) -> SharedSystem:
     codes, (slots, _) = observation.codes.mT.contiguous(), observation.y.shape[1:]
     groups, (_, sets, users, chips) = observation.slot_groups or [1] * slots, codes.shape
     energy = squared(codes).sum(3)
-    if users < chips:
+    if users < chips and observation.samples is None:
         return SharedSystem(observation, groups, None, codes @ codes.mH, energy)
     if sets == 1 and len(groups) >= MIN_TABLE_USES and users * chips**2 <= MAX_TABLE:
         return SharedSystem(observation, groups, Table.of(codes[:, 0]), None, energy)
@@ -157,7 +207,8 @@ def _over_chips(system: SharedSystem, error: Tensor, variances: Tensor, noise: T
     inverse = positive_inverse(covariance + noise[..., None] * identity)
     gain = at_least(system.products.gains(inverse), MIN_LEVERAGE / variances)
     filtered = _solved(error, inverse.flatten(0, 1), system.groups)
-    return Solved(system.observation.matched(filtered), gain, gain.reciprocal() - variances, filtered)
+    matched, diagonal = system.observation.matched(filtered), inverse.diagonal(0, -2, -1).real
+    return Solved(matched, gain, gain.reciprocal() - variances, filtered, diagonal)
 
 
 def _over_columns(system: SharedSystem, error: Tensor, variances: Tensor, noise: Tensor) -> Solved:

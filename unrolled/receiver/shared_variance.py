@@ -88,6 +88,12 @@ class SharedVariance(EpSystem):
     def of(cls, observation: Any) -> Self:
         return cls(observation, shared_solve.shared_system(observation))
 
+    @classmethod
+    def with_chip_sites(cls, observation: Any) -> Self:
+        return cls(
+            observation, shared_solve.SharedWeights(observation, shared_solve.shared_system(observation))
+        )
+
     @staticmethod
     def working_values(job: Job, hidden_units: int) -> int:
         return shared_solve.working_values(job) + 2 * hidden_units * job.frames * job.slots * job.users

@@ -19,7 +19,7 @@ from unrolled.detector.assembly import FADING_SLABS, NAMED
 from unrolled.detector.base import Chain, Job, LinearStage, Slab
 from unrolled.detector.feedback import Decoder, Feedback
 from unrolled.detector.inputs import NoiseVar
-from unrolled.detector.observation import for_each_frame, squared
+from unrolled.detector.observation import Samples, for_each_frame, squared
 from unrolled.detector.readout.detection import Detection
 from unrolled.detector.stack import UnrolledDetector, require_no_overflow
 from unrolled.detector.state import Posterior, State
@@ -27,6 +27,7 @@ from unrolled.link.channels.modes import Modes, modes_of
 from unrolled.link.channels.prior import ChannelPrior, MixturePrior
 from unrolled.link.prior import Prior
 from unrolled.link.side_information import DATA, PILOTS, USES, SideInformation
+from unrolled.link.simulation.noise import Likelihood
 from unrolled.link.transmit.pilots import Pilots, as_pilots
 from unrolled.receiver.access_points import as_antennas, as_frames
 from unrolled.receiver.adaptation import (
@@ -126,6 +127,7 @@ class UnrolledReceiver(UnrolledDetector):
         estimate_offsets: bool = False,
         prior_llr: Tensor | None = None,
         decoder: Decoder | None = None,
+        noise: Likelihood | None = None,
     ) -> Detection:
         """Receive. Batch axes broadcast; precision and device follow y and the codes.
 
@@ -147,6 +149,7 @@ class UnrolledReceiver(UnrolledDetector):
             prior_llr: With data: [..., K, J, log₂Q] a decoder's ln P(1)/P(0). The pilots' slots are ignored.
             decoder: With data, it runs between the layers: a `Packet`, or any function from the data slots'
                 LLRs [..., K, bits] to extrinsic ones. A `Packet` adds `bits` and `crc_passed`.
+            noise: The likelihood, if the noise is not Gaussian: an `Adc`, a `MixtureNoise`, or your own.
 
         Returns:
             A `Detection` with `activity` and `symbols` [..., K, J], and `gains` [..., K]. From pilots, `mean`
@@ -168,6 +171,7 @@ class UnrolledReceiver(UnrolledDetector):
             estimate_offsets=estimate_offsets,
             prior_llr=prior_llr,
             decoder=decoder,
+            noise=noise,
         )
         inputs = self._with_the_denoiser_tried(inputs)
         if self._averages(inputs):
@@ -191,7 +195,7 @@ class UnrolledReceiver(UnrolledDetector):
         return replace(inputs, grid=inputs.grid._replace(suits_denoiser=suits))
 
     def _averages(self, inputs: FadingInputs) -> bool:
-        return self.slab.payload == PILOTS and is_static(inputs)
+        return self.slab.payload == PILOTS and inputs.side.noise is None and is_static(inputs)
 
     def _layer_outputs(self, inputs: FadingInputs) -> list[Detection]:
         inputs = self._with_the_denoiser_tried(inputs)
@@ -327,6 +331,7 @@ class UnrolledReceiver(UnrolledDetector):
         grid, by_slot = inputs.grid, inputs.slot_codes
         assert grid is not None
         y = inputs.y.unflatten(2, (inputs.antennas, -1))[..., list(grid.order)]
+        at_antennas = y.permute(2, 1, 3, 0)
         y = grid.in_beams(y.movedim(2, 0)).movedim(0, 2).flatten(2)
         by_slot = None if by_slot is None else grid.columns(by_slot[:, list(grid.order)])
         llr = inputs.side.prior_llr
@@ -336,7 +341,7 @@ class UnrolledReceiver(UnrolledDetector):
             inputs, y=y, h=grid.columns(inputs.h), noise_var=given, slot_codes=by_slot, side=side
         )
         self._require_feasible(inputs)
-        observation = observe_at_antennas(inputs)
+        observation = observe_at_antennas(inputs)._replace(samples=Samples.of(side.noise, at_antennas))
         # What the modes miss is noise to the layers. Silent users would fit it, were there no margin.
         power = observation.y.square().mean(dim=(0, 1))
         least = (MARGIN * grid.left_out).clamp_max(MAX_FLOOR) * power
