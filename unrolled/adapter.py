@@ -110,6 +110,10 @@ class Adapter:
                 return self.takes(name) and not (first and first.chain is None)
             case "decoder":
                 return is_named and (not first or overrides_hook(first.slab, Slab, "with_llrs"))
+            case "noise" if self.stack:
+                return self.takes(name) and self.stack._assumes_gaussian_noise is None
+            case "noise":  # a user's σ² may have that name too
+                return name in list(self._parameters)[3:]
             case "all_active":  # for the baselines that take no prior
                 return is_named
             case "channel_prior":  # pilot and joint-* stay flat
@@ -126,7 +130,9 @@ class Adapter:
             if name in used:
                 used.pop(USES[name].refines or "", None)
             elif USES[name].is_essential:
-                raise InputError(f"on this link a receiver must take the argument {name}={offered[name]}")
+                raise InputError(
+                    f"on this link a receiver must take the argument {name}={offered[name]!r:.80}"
+                )
         return used
 
     # What it gives

@@ -21,6 +21,7 @@ channel_parts: null  # where a real array holds real and imaginary parts: first,
 held_out: 0.2  # a set's share for validation, and again for tests
 codes: null  # a family or a piece, whose chips multiply the channel's
 noise: null  # a piece; null is Gaussian. activity and channel take pieces too: {_target_: unrolled.Rician}
+likelihood: null  # what detectors are told of it: noise for that piece itself, or another one. null is nothing
 snr_of: null  # null or all: of all users' power in a chip. user: of one user's symbol, whatever the load
 fixed_noise_var: null  # σ² itself, in place of snr_db
 packet: null  # null is uncoded. Or the settings of an unrolled.Packet: {bits: 40, code: ldpc}

@@ -24,6 +24,7 @@ codes_parts: null
 held_out: 0.2
 channel: null  # a piece for the fading; null is Rayleigh
 noise: null
+likelihood: null
 snr_of: null
 fixed_noise_var: null
 channel_prior: null  # what the ofdm receivers are given; null takes the channel's own

@@ -6,7 +6,7 @@ from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 
 import unrolled
 from unrolled import ChannelPrior, FadingScenario, Packet, Prior, Scenario
-from unrolled.link.simulation.fading import spread
+from unrolled.link.frames import spread
 
 pytestmark = pytest.mark.usefixtures("no_gradients")
 PACKET = Packet(16)

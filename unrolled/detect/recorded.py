@@ -18,6 +18,7 @@ from unrolled.kinds.registry import KINDS
 from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.frame_set import FrameSet
 from unrolled.link.side_information import KNOWN
+from unrolled.link.simulation.noise import Likelihood
 from unrolled.link.transmit.constellation import ConstellationLike
 from unrolled.link.transmit.packet import Packet
 
@@ -55,6 +56,7 @@ def read_frames(
     split: str | None = None,
     packet: Packet | None = None,
     estimate_gains: bool = False,
+    likelihood: Likelihood | None = None,
     **options: Any,
 ) -> FrameSet:
     """A file's frames: y [F, N, J] and H, or y [F, M, N, J] and the codes, with the true symbols.
@@ -70,6 +72,7 @@ def read_frames(
         held_out: The share for validation, and again for tests.
         packet: The `Packet` that each active user's data slots carry.
         estimate_gains: Leave out the gains that the file holds.
+        likelihood: What detectors are given as `noise`, such as the `Adc` that recorded y.
         split: "train", "validation" or "test", for those frames alone.
         options: The flags of `unrolled detect` that say where and how arrays are stored: `y`, `h`
             and `symbols` for files of their own, `y_name`, `y_axes`, `frames`, `pilot_slot`, `codes_by_slot`
@@ -120,6 +123,7 @@ def read_frames(
         symbols=mapped(capture.symbols, (lambda values: values) if kind.has_symbols else kind.scored),
         noise_var=capture.noise_var if noise_var is None else noise_var,
         packet=packet,
+        likelihood=likelihood,
         channel_prior=channel_prior,
         modulation=modulation,
         held_out=held_out,

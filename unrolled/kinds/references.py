@@ -17,9 +17,9 @@ from unrolled.kernels.accelerate import accelerated, fastest
 from unrolled.kinds.estimate import Estimate, SelfReport
 from unrolled.link.base import Link
 from unrolled.link.channels.prior import ChannelPrior
-from unrolled.link.frames import FadingFrames
+from unrolled.link.frames import FadingFrames, by_chip_and_slot
 from unrolled.link.prior import Prior
-from unrolled.link.simulation.fading import by_chip_and_slot, mean_fading
+from unrolled.link.simulation.fading import mean_fading
 from unrolled.saving.catalogue import RECOMMENDED, load_detector
 
 CANDIDATE = 0.02  # the P(active) from the pilots above which the data detector considers a user

@@ -27,6 +27,7 @@ class Link:
     antennas: int
     modulation: ConstellationLike
     packet: Packet | None = None
+    likelihood: Any = None  # what its detectors are given as `noise`
 
     @property
     def constellation(self) -> Constellation:
@@ -59,7 +60,13 @@ class Link:
     def common_knowledge(self) -> dict[str, Any]:
         """What a receiver may know of all frames, as keyword arguments such as `pilots`."""
         is_usual = self.pilots == USUAL or len(self.pilots) in (0, self.slots)
-        return {} if is_usual else {"pilots": self.pilots}
+        known: dict[str, Any] = {} if is_usual else {"pilots": self.pilots}
+        return known if self.likelihood is None else known | {"noise": self.known_noise}
+
+    @property
+    def known_noise(self) -> Any:
+        """The `Likelihood` that a detector could be told. None for Gaussian noise, and for unknown noise."""
+        return self.likelihood
 
     @property
     def bytes_per_frame(self) -> int:
@@ -106,12 +113,13 @@ class Link:
 
     @property
     def learnable(self) -> dict[str, nn.Module]:
-        """What `train` learns of it, by role: pieces with parameters, and a channel prior unless frozen."""
-        prior = getattr(self, "channel_prior", None)
-        is_learned = isinstance(prior, nn.Module) and any(
-            parameter.requires_grad for parameter in prior.parameters()
-        )
-        return {"channel_prior": prior} if is_learned else {}  # type: ignore[dict-item]
+        """What `train` learns of it, by role: pieces with parameters, and beliefs unless frozen."""
+        beliefs = {role: getattr(self, role, None) for role in ("channel_prior", "likelihood")}
+        return {
+            role: belief
+            for role, belief in beliefs.items()
+            if isinstance(belief, nn.Module) and any(values.requires_grad for values in belief.parameters())
+        }
 
     @property
     def caveat(self) -> str | None:

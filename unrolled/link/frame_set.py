@@ -19,7 +19,8 @@ from unrolled.link.frame_arrays import ARRAYS, REAL, FrameArrays
 from unrolled.link.frames import FadingFrames, Frames, as_response, with_details
 from unrolled.link.seeds import STREAMS, batch_generator
 from unrolled.link.side_information import DATA, KNOWN, PILOTS, POWERS, USES
-from unrolled.link.simulation.fading import ONE_MATRIX, FadingScenario, mean_fading, received
+from unrolled.link.simulation.fading import ONE_MATRIX, FadingScenario, mean_fading
+from unrolled.link.simulation.noise import Likelihood, as_likelihood
 from unrolled.link.simulation.pieces import describe
 from unrolled.link.transmit.codecs import MAX_LLR
 from unrolled.link.transmit.constellation import NAMED, Constellation, ConstellationLike
@@ -57,6 +58,7 @@ class FrameSet(Link):
         bits: With a `packet`: the payloads, [F, K, bits]. By default they are decoded from the symbols.
         pilots: With `codes` and data: as a receiver takes them. By default slot 0 carries the symbol 1.
         channel_prior: With `codes`: what the ofdm receivers are given. Without it they estimate it.
+        likelihood: What detectors are given as `noise`, such as the `Adc` that recorded y.
         modulation: A name or points. By default the named one that the symbols fit.
         held_out: The share for validation, and again for tests. Training takes the frames before them.
         source: A name for the frames in records.
@@ -92,6 +94,7 @@ class FrameSet(Link):
         codes_by_slot: bool = False,
         packet: Packet | None = None,
         bits: Any = None,
+        likelihood: Likelihood | None = None,
         **powers: Any,
     ) -> None:
         require_number("held_out", held_out, 0, 0.5, ends="()")
@@ -109,6 +112,7 @@ class FrameSet(Link):
                 "pilots and channel_prior go with codes, like codes_by_slot; with h the channel is known"
             )
         self._pilots, self.channel_prior, self.codes_by_slot = pilots, channel_prior, codes_by_slot
+        self.likelihood = as_likelihood("likelihood", likelihood)
         self.packet = None if packet is None else as_packet(packet)
         self._frames, self._is_whole = range(self._arrays.total), False
         self._read_sizes()
@@ -359,10 +363,7 @@ class FrameSet(Link):
     def _unexplained(self) -> float:
         """What the true channel and symbols leave of y, over σ², less what chance may add."""
         frames = self._batch(self._frames[:: math.ceil(len(self) / FadingScenario.max_batch)])
-        faded = frames.whole_fading * frames.symbols[:, None, None]
-        residual = (frames.y - received(frames.codes, faded)).cdouble() / frames.noise_var.sqrt().view(
-            -1, 1, 1, 1
-        )
+        residual = (frames.y - frames.noiseless).cdouble() / frames.noise_var.sqrt().view(-1, 1, 1, 1)
         return residual.abs().square().mean().item() - 4 / residual.numel() ** 0.5
 
     @property

@@ -83,6 +83,10 @@ class Frames(_Entries):
         """Keyword arguments for a detector that takes them."""
         return {}
 
+    @property
+    def noiseless(self) -> Tensor:
+        return self.true_h @ self.symbols
+
 
 class FadingFrames(_Entries):
     """F frames over unknown channels. A receiver is given the first three entries, and perhaps the fourth."""
@@ -127,6 +131,10 @@ class FadingFrames(_Entries):
         return as_response(self.fading) if response is None else response
 
     @property
+    def noiseless(self) -> Tensor:
+        return received(self.codes, self.whole_fading * self.symbols[:, None, None])
+
+    @property
     def sent(self) -> Tensor:
         """X, [F, M, K, J]."""
         return (self.fading if self.payload == PILOTS else self.fading[..., None]) * self.symbols[:, None]
@@ -136,6 +144,23 @@ def as_response(fading: Tensor) -> Tensor:
     """Reshape fading from [F, M, K], [F, M, K, J] or [F, M, N, K, J] to [F, M, N or 1, K, J or 1]."""
     fading = fading[..., None] if fading.ndim == 3 else fading
     return fading[:, :, None] if fading.ndim == 4 else fading
+
+
+def by_chip_and_slot(codes: Tensor) -> Tensor:
+    """Reshape codes to [F or 1, 1, N, K, J or 1], so that they multiply a `response`."""
+    return (codes[..., None] if codes.ndim == 3 else codes.movedim(1, -1))[:, None]
+
+
+def received(codes: Tensor, faded: Tensor) -> Tensor:
+    """The noiseless y [F, M, N, J], from the symbols times their fading, [F, M, N or 1, K, J]."""
+    if faded.shape[2] == 1 and codes.ndim == 3:
+        return spread(codes, faded[:, :, 0])
+    return (by_chip_and_slot(codes) * faded).sum(3)
+
+
+def spread(codes: Tensor, sent: Tensor) -> Tensor:
+    """SX without a copy of S for each antenna: [F or 1, N, K] and [F, M, K, J] to [F, M, N, J]."""
+    return torch.einsum("fnk,fmkj->fmnj", codes, sent).contiguous()
 
 
 def with_details(means: FadingFrames, response: Tensor, **powers: Tensor | None) -> FadingFrames:

@@ -118,6 +118,15 @@ class FrameData(LightningDataModule):
         super().__init__()
         self.recipe = recipe
 
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        """Lightning refuses a frozen dataclass, as a likelihood may be."""
+        known = getattr(batch, "known", None)
+        if not known or "noise" not in known:
+            return super().transfer_batch_to_device(batch, device, dataloader_idx)
+        rest = batch._replace(known={**known, "noise": None})
+        there = super().transfer_batch_to_device(rest, device, dataloader_idx)
+        return there._replace(known={**there.known, "noise": known["noise"]})
+
     def train_dataloader(self) -> DataLoader[Batch]:
         assert self.trainer is not None
         # Starting from the trainer's step makes a resumed run draw what an unbroken one would.

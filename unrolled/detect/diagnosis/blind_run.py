@@ -11,7 +11,7 @@ from unrolled.common.causes import Cause
 from unrolled.detector.observation import squared
 from unrolled.detector.readout.detection import Detection
 from unrolled.kernels.accelerate import Accelerated
-from unrolled.link.simulation.fading import spread
+from unrolled.link.frames import spread
 from unrolled.link.transmit.constellation import NAMED, Constellation
 from unrolled.link.transmit.pilots import data_slots
 from unrolled.receiver.stack import UnrolledReceiver

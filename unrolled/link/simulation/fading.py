@@ -13,7 +13,7 @@ from unrolled.link.base import Link
 from unrolled.link.channels import models
 from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.channels.recorded import ChannelSet
-from unrolled.link.frames import FadingFrames, as_response, with_details
+from unrolled.link.frames import FadingFrames, as_response, received, with_details
 from unrolled.link.seeds import uniform
 from unrolled.link.side_information import DATA, PILOTS
 from unrolled.link.simulation import pieces
@@ -55,7 +55,9 @@ class FadingScenario(Simulated[FadingFrames]):
         loss_at_1km_db: The path loss at 1 km.
         loss_per_decade_db: What ten times the distance adds to it.
         shadowing_db: The standard deviation of log-normal shadowing.
-        noise: A piece such as `Adc`. None is Gaussian noise.
+        noise: A piece such as `Adc` or `MixtureNoise`. None is Gaussian noise.
+        likelihood: What detectors are told of it in training and in studies: "noise" for that piece itself,
+            or another `Likelihood`, such as one to be learned. None tells them nothing.
         snr_of: Whose power `snr_db` refers to: "all" active users' in a chip, or one "user"'s for a symbol.
         fixed_noise_var: σ² per complex chip, in place of `snr_db`.
         packet: With data: the `Packet` that each active user sends. None sends uncoded symbols.
@@ -268,20 +270,3 @@ def mean_fading(response: Tensor, link: Link) -> Tensor:
     if not link.data_slots:
         return fading.expand(-1, -1, -1, link.slots)
     return fading[..., link.data_slots if fading.shape[3] > 1 else [0]].mean(3)
-
-
-def by_chip_and_slot(codes: Tensor) -> Tensor:
-    """Reshape codes to [F or 1, 1, N, K, J or 1], so that they multiply a `response`."""
-    return (codes[..., None] if codes.ndim == 3 else codes.movedim(1, -1))[:, None]
-
-
-def received(codes: Tensor, faded: Tensor) -> Tensor:
-    """The noiseless y [F, M, N, J], from the symbols times their fading, [F, M, N or 1, K, J]."""
-    if faded.shape[2] == 1 and codes.ndim == 3:
-        return spread(codes, faded[:, :, 0])
-    return (by_chip_and_slot(codes) * faded).sum(3)
-
-
-def spread(codes: Tensor, sent: Tensor) -> Tensor:
-    """SX without a copy of S for each antenna: [F or 1, N, K] and [F, M, K, J] to [F, M, N, J]."""
-    return torch.einsum("fnk,fmkj->fmnj", codes, sent).contiguous()

@@ -51,7 +51,9 @@ class Scenario(Simulated[Frames]):
             them.
         estimate_error: The share of H's power that an MMSE estimate misses. Detectors get the estimate and
             the thermal σ², and bounds get the true H.
-        noise: A piece such as `Adc`. None is Gaussian noise.
+        noise: A piece such as `Adc` or `MixtureNoise`. None is Gaussian noise.
+        likelihood: What detectors are told of it in training and in studies: "noise" for that piece itself,
+            or another `Likelihood`, such as one to be learned. None tells them nothing.
         snr_of: Whose power `snr_db` refers to: "all" active users' in a chip, or one "user"'s for a symbol.
         fixed_noise_var: σ² per complex chip, in place of `snr_db`.
         packet: The `Packet` that each active user sends in a frame. None sends uncoded symbols.

@@ -19,7 +19,7 @@ from unrolled.link.channels.recorded import ChannelSet
 from unrolled.link.frames import FadingFrames, Frames
 from unrolled.link.seeds import batch_generator
 from unrolled.link.simulation import pieces
-from unrolled.link.simulation.noise import GaussianNoise
+from unrolled.link.simulation.noise import GaussianNoise, Likelihood, as_likelihood, is_known
 from unrolled.link.simulation.pieces import PROBE_SEED, Level, Piece, is_ours, measure_level
 from unrolled.link.simulation.rebuilding import with_setting
 from unrolled.link.simulation.spans import Span, draw_span, ends, require_span
@@ -32,6 +32,7 @@ from unrolled.link.transmit.traffic_log import Traffic
 Drawn = TypeVar("Drawn", bound=Frames | FadingFrames)
 
 ROLES = ("activity", "channel", "codes", "noise")
+OWN_NOISE = "noise"  # as a likelihood
 HISTORY_FRAMES, HISTORY_SLOTS = 40, 200  # of the activity that a chain is fitted to
 PROBE_FRAMES = 8  # on which a piece is tried
 PROBE_USERS, PROBE_BYTES = 8192, 2**26  # on how much it is measured
@@ -74,6 +75,7 @@ class Simulated(Link, Generic[Drawn]):
     snr_of: str = field(default="all", kw_only=True)
     fixed_noise_var: float | None = field(default=None, kw_only=True)
     packet: Packet | None = field(default=None, kw_only=True)
+    likelihood: Likelihood | str | None = field(default=None, kw_only=True)
 
     def __init_subclass__(cls) -> None:
         """A subclass's `draw` may replace the symbols, so their indices are derived again."""
@@ -110,6 +112,7 @@ class Simulated(Link, Generic[Drawn]):
         if ends(self.p_active)[1] == 0:
             raise InputError("p_active must be above 0: the SNR is defined on the active users' power")
         self._require_pieces()
+        as_likelihood("likelihood", self.piece("noise") if self.likelihood == OWN_NOISE else self.likelihood)
         object.__setattr__(self, "modulation", self.constellation.spec)
         if self.packet is not None:
             self._require_room_for_packets()
@@ -176,6 +179,11 @@ class Simulated(Link, Generic[Drawn]):
         piece = self.piece("activity")
         is_a_chain = is_ours(piece) and isinstance(piece, MarkovActivity)
         return Activity.of(piece.pattern, self.p_off, self.burst_length) if is_a_chain else None
+
+    @property
+    def known_noise(self) -> Likelihood | None:
+        noise = self.piece("noise") if self.likelihood in (None, OWN_NOISE) else self.likelihood
+        return as_likelihood("likelihood", noise) if is_known(noise) else None
 
     @property
     def own_matrices(self) -> ChannelSet | None:
