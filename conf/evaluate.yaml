@@ -21,6 +21,7 @@ estimate_gains: false  # with unknown channels
 estimate_channel_prior: false  # for the ofdm receivers
 estimate_offsets: false  # likewise, with data: each user's timing and frequency offset
 prior: null  # scenario, fitted, {p_active: 0.3, p_off: 0}, or these by detector: {ep-bpsk: fitted}
+noise: null  # scenario tells the detectors the link's own noise. Or a likelihood, or these by detector
 feedback: false  # with packets: true puts the decoder into the detectors' loops, and both measures each way
 false_alarm_rate: null  # such as 0.01: also the missed detections at the threshold that gives it
 target: null  # such as 0.01: search between the values for where each detector's metric crosses it

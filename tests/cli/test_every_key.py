@@ -31,6 +31,7 @@ LINK = [
     "antennas=2",
     "power_spread_db=9",
     "noise={_target_:unrolled.Adc}",
+    "noise={_target_:unrolled.Adc} likelihood=noise",
     "snr_of=user",
     "fixed_noise_var=0.7",
 ]
@@ -127,6 +128,7 @@ EVALUATION = [
     "max_frames=5",
     "estimate_noise=true",
     "prior=scenario",
+    "noise={_target_:unrolled.MixtureNoise}",
     "scenario=coded scenario.slots=40 detectors=ep-qpsk feedback=true",
     "detectors=lmmse max_frames=2049 target_errors=9000 values=[-9] metric=false_packets",
     "false_alarm_rate=0.1",

@@ -135,7 +135,7 @@ def test_a_callable_gets_the_gains_only_if_it_takes_them_and_they_are_not_withhe
         ("pilot", Scenario(), "pilot is for pilots over unknown channels"),
         ("pilot", DATA, "but the link has data"),
         ("joint-bpsk", DATA, "detects bpsk"),
-        ("optimal", PILOTS, "baselines and bounds are oracle-lmmse, mmv-amp"),
+        ("optimal", PILOTS, "baselines and bounds are clipping, bussgang, oracle-lmmse, mmv-amp"),
         ("separate", Scenario(), "is for data over unknown channels"),
         (lambda y, codes, noise_var: y, PILOTS, "without `activity`"),
     ],

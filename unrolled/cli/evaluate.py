@@ -164,6 +164,7 @@ def run(settings: dict[str, Any], folder: Path) -> None:
     settings["metrics"] = [
         _metric(described, settings["seed"]) for described in as_list(settings.get("metrics") or [])
     ]
+    settings["noise"] = instantiated(settings.get("noise"), settings["seed"])
     settings["metric"] = _metric(settings.get("metric"), settings["seed"])
     reference = _reference(settings.pop("reference", None), settings["detectors"])
     require_flag("latex", latex := settings.pop("latex", False))

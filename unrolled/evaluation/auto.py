@@ -20,11 +20,11 @@ A_NAME = f"(?:{'|'.join(map(re.escape, LOADABLE))})"
 CHOICES = re.compile(rf" \({A_NAME}(?:, {A_NAME})*\)")  # as they follow a label
 
 
-@torch.no_grad()
 def recommend(link: Link) -> Recommendation:
     """Name the shipped detector or receiver to take for a link, and say why.
 
-    It looks at the link's sizes, load, constellation and channels, and weighs errors against cost.
+    It looks at the link's sizes, load, constellation and channels, and weighs errors against cost. Where the
+    noise has a likelihood, it names a detector that takes that as `noise`.
     The name "auto" does the same for each point of a study, and for a file in `unrolled detect`.
 
     Args:
@@ -43,9 +43,15 @@ def recommend(link: Link) -> Recommendation:
     """
     if not isinstance(link, Link):
         raise InputError(f"recommend takes a scenario or a FrameSet, got {type(link).__name__}")
+    return recommend_with(link, link.known_noise)
+
+
+@torch.no_grad()
+def recommend_with(link: Link, noise: Any) -> Recommendation:
+    """`recommend`, for a detector that is told this noise, or none."""
     count = max(2, min(SAMPLED_FRAMES, SAMPLED_BYTES // link.bytes_per_frame))
     frames = link.whole().draw(count, PROBE_SEED, "validation")
-    side = SideInformation.of(link.common_knowledge, frames).arguments()
+    side = SideInformation.of(link.common_knowledge | {"noise": noise}, frames).arguments()
     if "antenna_gains" in side:
         side.pop("gains", None)
     sample = Sample(frames[0], frames[1], frames.noise_var, side, link.constellation)

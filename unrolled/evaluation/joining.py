@@ -11,6 +11,7 @@ from unrolled.evaluation.auto import run_of, with_all_choices
 from unrolled.evaluation.axis import LINK_KEYS, LINKS, PROBES, joined_links, require_effect
 from unrolled.evaluation.measuring import Study
 from unrolled.evaluation.methods import resolve
+from unrolled.evaluation.noises import NOISES, noise_record
 from unrolled.evaluation.options import STORED, Options, with_defaults
 from unrolled.evaluation.planning import fingerprints
 from unrolled.evaluation.points import OWN_METRICS, SAMPLER, UNAFFECTED, Measurements, Point
@@ -99,7 +100,13 @@ def _runnable(results: Measurements, sources: Sequence[Study]) -> Study | None:
     }
     options = Options(**{name: settings[name] for name in STORED if name in settings and name != "metric"})
     resolved = {label: resolve(given, link) for label, given in labelled.items()}
-    return Study(labelled, resolved, priors, link, options, dict.fromkeys(labelled, ""), {})
+    noises = {
+        label: told
+        for source in sources
+        for label, told in source.noises.items()
+        if noise_record(told) == settings.get(NOISES, {}).get(label)
+    }
+    return Study(labelled, resolved, priors, link, options, dict.fromkeys(labelled, ""), {}, noises)
 
 
 def _vintage(study: Measurements) -> tuple[bool, bool]:

@@ -10,16 +10,18 @@ from unrolled.adapter import Adapter
 from unrolled.common.checks import InputError
 from unrolled.common.console import shown
 from unrolled.common.devices import move_module
-from unrolled.evaluation.auto import recommend
+from unrolled.evaluation.auto import recommend_with
 from unrolled.evaluation.axis import link_record
 from unrolled.evaluation.methods import DetectorLike, as_method, reference_method, resolve
 from unrolled.evaluation.monte_carlo import run_point, set_thresholds
+from unrolled.evaluation.noises import Told, noise_at, noise_label
 from unrolled.evaluation.options import BOTH, Options
 from unrolled.evaluation.points import WITH_FEEDBACK, Point
 from unrolled.evaluation.priors import FITTED, Knowledge, full_label, prior_at, record
 from unrolled.kinds.base import Method
 from unrolled.link.base import Link
 from unrolled.link.prior import Prior
+from unrolled.link.simulation.noise import Likelihood
 from unrolled.saving.catalogue import load_detector
 from unrolled.saving.digests import digest
 from unrolled.saving.names import AUTO
@@ -34,13 +36,14 @@ class Study(NamedTuple):
     scenario: Link
     options: Options
     marks: Mapping[str, str]  # by label: what follows it, if it is the paper's detector after an edit
-    choices: dict[str, str]  # by a link's digest: the name that "auto" stands for there
+    choices: dict[tuple[str, str], str]  # by label and a link's digest: what "auto" stands for there
+    noises: Mapping[str, Told]
 
-    def choice(self, link: Link, stored: str | None = None) -> str:
+    def choice(self, label: str, link: Link, stored: str | None = None) -> str:
         """The name that "auto" stands for on a link. One that is `stored` with a point there holds."""
-        key = digest(link_record(link))
+        key = label, digest(link_record(link))
         if stored is not None or key not in self.choices:
-            self.choices[key] = stored or recommend(link).name
+            self.choices[key] = stored or recommend_with(link, self.noise(label, link)).name
         return self.choices[key]
 
     def detector(self, label: str, link: Link) -> Any:
@@ -49,7 +52,7 @@ class Study(NamedTuple):
             isinstance(self.resolved[label], nn.Module) and link.constellation == self.scenario.constellation
         )
         if self.labelled[label] == AUTO:
-            detector = load_detector(self.choice(link), link.modulation)
+            detector = load_detector(self.choice(label, link), link.modulation)
         else:
             detector = self.resolved[label] if is_same else resolve(self.labelled[label], link)
         if isinstance(detector, nn.Module) and self.options.device is not None:
@@ -61,6 +64,7 @@ class Study(NamedTuple):
         feedback, runs = self.options.feedback, {}
         for label in self.labelled:
             name = full_label(label + self.marks[label], self.priors.get(label), link)
+            name += noise_label(self.noises.get(label))
             takes_decoder = bool(feedback) and Adapter(self.detector(label, link)).uses("decoder")
             if feedback == BOTH or not takes_decoder:
                 runs[name] = label, False
@@ -72,7 +76,12 @@ class Study(NamedTuple):
 
     def prior(self, label: str, link: Link) -> Prior | None:
         """What a detector is told of the users' activity on this link."""
-        return prior_at(self.priors.get(label), self.detector(label, link), link, self.options)
+        detector, noise = self.detector(label, link), self.noise(label, link)
+        return prior_at(self.priors.get(label), detector, link, self.options, noise)
+
+    def noise(self, label: str, link: Link) -> Likelihood | None:
+        """What a detector is told of the noise on this link."""
+        return noise_at(self.noises.get(label), link)
 
     def method(
         self, label: str, is_fed: bool, link: Link, value: float, frames: int, prior: Prior | None
@@ -83,6 +92,7 @@ class Study(NamedTuple):
             return reference_method(detector, link, frames, options.sweeps)
         layers = int(value) if options.axis == "layers" else None
         given: dict[str, Any] = {"prior": prior, "decoder": link.packet if is_fed else None}
+        given["noise"] = self.noise(label, link)
         if link.activity_statistics[0] is None:  # then the baselines learn it from what the others are told
             given["all_active"] = any(getattr(known, "p_active", None) == 1 for known in self.priors.values())
         return as_method(
@@ -133,7 +143,7 @@ class Study(NamedTuple):
         """A point of "auto" with the name that it ran, also in its label."""
         if self.labelled[label] != AUTO:
             return point
-        chosen = self.choice(link)
+        chosen = self.choice(label, link)
         return replace(
             point, detector=f"{label} ({chosen}){point.detector.removeprefix(label)}", chosen=chosen
         )

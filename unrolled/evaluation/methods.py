@@ -14,7 +14,8 @@ from unrolled.common.devices import device_for, move_module, moved
 from unrolled.common.modules import Wrapper, unwrapped
 from unrolled.common.tensors import without_autocast
 from unrolled.detector.built_in import is_built_in
-from unrolled.evaluation.auto import recommend
+from unrolled.evaluation.auto import recommend_with
+from unrolled.evaluation.cured import Cured
 from unrolled.evaluation.monte_carlo import OnDevice
 from unrolled.kernels.accelerate import accelerated, fastest
 from unrolled.kinds.base import Method
@@ -41,7 +42,9 @@ def resolve(detector: DetectorLike, scenario: Link) -> Any:
     if not isinstance(detector, str | os.PathLike):
         raise InputError(f"a detector must be a name, a path or a callable, got {detector!r}")
     if detector == AUTO:
-        return load_detector(recommend(scenario).name, scenario.modulation)
+        return load_detector(
+            recommend_with(scenario, scenario.common_knowledge.get("noise")).name, scenario.modulation
+        )
     if detector in kind.references:
         if reason := kind.obstacle(str(detector), scenario):
             raise InputError(f"{detector} does not hold on this link: {reason}")
@@ -49,6 +52,8 @@ def resolve(detector: DetectorLike, scenario: Link) -> Any:
     entry = ENTRIES.get(detector) if isinstance(detector, str) else None
     if entry and entry.per_link and entry.kind == kind.name:
         return entry.per_link.for_link(scenario)
+    if entry and entry.front_ends:
+        return Cured(str(detector), entry.front_ends, scenario)
     if entry and entry.loads:  # before its modulation could be blamed
         if entry.kind not in kind.takes:
             require_suited(str(detector), load_detector(detector), scenario)

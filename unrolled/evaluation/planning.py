@@ -25,6 +25,7 @@ from unrolled.evaluation.methods import (
     DetectorLike,
     resolve,
 )
+from unrolled.evaluation.noises import NOISES, NoiseLike, assign_noises, noise_record
 from unrolled.evaluation.options import Options
 from unrolled.evaluation.points import OWN_METRICS, SAMPLER, UNAFFECTED
 from unrolled.evaluation.priors import PriorLike, assign, record
@@ -167,6 +168,8 @@ def settings_of(study: Study, links: Mapping[float, Link]) -> dict[str, Any]:
         **kind_record(kind_of(link)),
         **metrics_record(options.metrics),
     }
+    if study.noises:
+        settings[NOISES] = {label: noise_record(told) for label, told in study.noises.items()}
     if axis == LINK:
         settings[LINKS] = [[name, link_record(named)] for name, named in links.items()]
     elif axis not in (*AXES, RECORDED):
@@ -178,13 +181,15 @@ def settings_of(study: Study, links: Mapping[float, Link]) -> dict[str, Any]:
     return settings
 
 
-def plan_study(detectors: Detectors, link: Link, prior: PriorLike, options: Options) -> Study:
+def plan_study(
+    detectors: Detectors, link: Link, prior: PriorLike, options: Options, noise: NoiseLike = None
+) -> Study:
     """The study of these detectors, with each name turned into its detector."""
     labelled = by_label(detectors)
     priors = assign(prior, labelled, link)
     resolved = {label: resolve(given, link) for label, given in labelled.items()}
     marks = {label: edit_mark(detector) for label, detector in resolved.items()}
-    return Study(labelled, resolved, priors, link, options, marks, {})
+    return Study(labelled, resolved, priors, link, options, marks, {}, assign_noises(noise, labelled, link))
 
 
 def warn_of_unsuited_detectors(study: Study, links: Iterable[Link]) -> None:

@@ -77,7 +77,9 @@ def full_label(label: str, known: Knowledge | None, scenario: Link) -> str:
     return f"{label} (told {known})" if known else label
 
 
-def prior_at(known: Knowledge | None, detector: Any, link: Link, options: Options) -> Prior | None:
+def prior_at(
+    known: Knowledge | None, detector: Any, link: Link, options: Options, noise: Any = None
+) -> Prior | None:
     """What a detector is given on this link.
 
     A prior is fitted on validation frames, never on the test's, and without what the study withholds.
@@ -88,5 +90,6 @@ def prior_at(known: Knowledge | None, detector: Any, link: Link, options: Option
         return Prior.of(link)
     drawn = joined(list(batches(link, FITTING_FRAMES, options.seed, "validation")))
     arguments = drawn[0], drawn[1], None if options.estimate_noise else drawn.noise_var
-    side = Adapter(detector).arguments(SideInformation.of(link.common_knowledge).without(*options.withheld))
+    given = SideInformation.of(link.common_knowledge | {"noise": noise})
+    side = Adapter(detector).arguments(given.without(*options.withheld))
     return Prior.fit(detector, *moved(arguments, device_for(detector, options.device)), **side)

@@ -157,8 +157,9 @@ class _Rerun:
         self.link = (
             links.get(self.value) or links_along(study.scenario, study.options.axis, [self.value])[self.value]
         )
-        for chosen in filter(None, (point.chosen for point in points)):
-            study.choice(self.link, stored=chosen)
+        runs = study.runs(self.link) if any(point.chosen for point in points) else {}
+        for point in (point for point in points if point.chosen and point.detector in runs):
+            study.choice(runs[point.detector][0], self.link, stored=point.chosen)
         self.entries = self.link.rows * self.link.users * self.link.slots
         self.done, self.seconds = 0, 0.0  # of the last look
 

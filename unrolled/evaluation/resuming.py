@@ -19,6 +19,7 @@ from unrolled.earlier import (
 from unrolled.evaluation.axis import LINK_KEYS, LINKS, PROBES, joined_links, require_effect
 from unrolled.evaluation.measuring import Study
 from unrolled.evaluation.methods import DetectorLike
+from unrolled.evaluation.noises import NOISES
 from unrolled.evaluation.options import with_defaults
 from unrolled.evaluation.planning import AFTER_RUNNING, fingerprints, metric_digests, metric_key
 from unrolled.evaluation.points import OWN_METRICS, UNAFFECTED
@@ -80,7 +81,8 @@ def _require_same_detectors(
 def _require_same_settings(folder: Path, stored: Mapping[str, Any], settings: Mapping[str, Any]) -> None:
     now = with_defaults(settings)
     of_named_links = (LINKS, *LINK_KEYS) if LINKS in stored else ()  # which are compared name by name
-    for key, value in with_defaults(stored).items():
+    before: dict[str, Any] = {NOISES: None, **with_defaults(stored)}
+    for key, value in before.items():
         if key in ("detectors", "sampler", "caveat", OWN_METRICS, *OF_ONE_RUN, *of_named_links):
             continue
         if not (

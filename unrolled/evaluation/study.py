@@ -23,6 +23,7 @@ from unrolled.evaluation.axis import (
 )
 from unrolled.evaluation.limits import halfway
 from unrolled.evaluation.measuring import Study
+from unrolled.evaluation.noises import NoiseLike
 from unrolled.evaluation.options import Options
 from unrolled.evaluation.planning import (
     AFTER_RUNNING,
@@ -59,6 +60,7 @@ def evaluate(
     estimate_channel_prior: bool = False,
     estimate_offsets: bool = False,
     prior: PriorLike = None,
+    noise: NoiseLike = None,
     feedback: bool | str = False,
     metrics: Sequence[Metric] | None = None,
     metric: str | Metric | None = None,
@@ -93,6 +95,8 @@ def evaluate(
         prior: For every detector with a chain: a `Prior`, "scenario" for each point's true statistics, or
             "fitted" for those fitted on 1,000 validation frames. Or a mapping from labels to these. A
             detector's label then says what it was given.
+        noise: For every detector that takes a likelihood: "scenario" for the link's own noise, or an `Adc`, a
+            `MixtureNoise` or your own. Or a mapping from labels to these. The labels then say so too.
         feedback: On a link with packets: put the decoder into the loop of every detector that takes one.
             "both" measures each with and without.
         metrics: Your own, each a `Metric`, to measure beside the built-in ones.
@@ -127,7 +131,7 @@ def evaluate(
         raise InputError("a search for the target needs a setting as its axis, and not whole links")
     if target is not None and len(links) < 2:
         raise InputError("a search for the target needs at least two values, one on each side of it")
-    study = plan_study(detectors, link, prior, options)
+    study = plan_study(detectors, link, prior, options, noise)
     settings, folder = settings_of(study, links), None if output is None else as_path(output)
     warn_of_idle_settings(links.values(), setting_behind(axis))
 

@@ -9,7 +9,17 @@ from unrolled.kinds.registry import stored_kind
 
 CSV_VERSION = ROC_VERSION = LIMITS_VERSION = 1
 # Columns that a link has only if it sets them.
-WHERE_SET = ("channel", "codes", "noise", "snr_of", "pilot_slots", "codes_by_slot", "sites", "packet")
+WHERE_SET = (
+    "channel",
+    "codes",
+    "noise",
+    "snr_of",
+    "pilot_slots",
+    "codes_by_slot",
+    "sites",
+    "packet",
+    "likelihood",
+)
 
 
 def _link_at(results: Measurements, point: Point, columns: Iterable[str]) -> dict[str, Any]:

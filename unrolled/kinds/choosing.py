@@ -82,11 +82,22 @@ def _for_points(name: str, reason: str, sample: Sample, built_on: str) -> Recomm
     return Recommendation(name, reason + ".")
 
 
+def _for_a_likelihood(sample: Sample, is_dense: bool, suits_gamp: bool) -> Recommendation:
+    """VAMP and the list search assume Gaussian noise."""
+    points, reason = sample.points, "The noise is not Gaussian, and {} takes its likelihood as noise"
+    if suits_gamp:
+        return _for_points("gamp-bpsk", reason.format("with so many users GAMP is quick and"), sample, "bpsk")
+    family = "mimo" if points == "64qam" or (is_dense and points != "bpsk") else "ep"
+    return _for_points(f"{family}-{points}", reason.format("EP"), sample, points)
+
+
 def for_known_channels(sample: Sample) -> Recommendation:
     """The detector for a link whose H is known."""
     users, slots, points = sample.matrix.shape[-1], sample.y.shape[-1], sample.points
     is_correlated = sum(map(alignment, sample.matrix[:4])) > CORRELATED * len(sample.matrix[:4])
     is_dense = sample.p_active >= DENSE
+    if "noise" in sample.side:
+        return _for_a_likelihood(sample, is_dense, users > MOST_LISTED and not is_correlated)
     if users > MOST_LISTED and is_correlated:
         name = f"vamp-{points}"
         reason = (

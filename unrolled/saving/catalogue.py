@@ -142,8 +142,9 @@ def by_config_and_weights(detector: Any) -> str:
 def is_fingerprint_of(name: str, fingerprint: str, modulation: Any) -> bool:
     """Whether what ran was our detector, bound or baseline of this name."""
     if name not in LOADABLE:
-        per_link = ENTRIES[name].per_link
-        return fingerprint.startswith(f"{per_link.__name__}-") if per_link else fingerprint == name
+        entry = ENTRIES[name]
+        built_by = "Cured" if entry.front_ends else entry.per_link and entry.per_link.__name__
+        return fingerprint.startswith(f"{built_by}-") if built_by else fingerprint == name
     try:
         return fingerprint == by_config_and_weights(load_for(name, modulation))
     except InputError:  # the built-in one of that name does not suit the link

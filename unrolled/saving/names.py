@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
+from unrolled.baselines.front_ends import bussgang_models, clippers
 from unrolled.baselines.kbest import KBest
 from unrolled.baselines.lmmse import Lmmse, RealLmmse
 from unrolled.baselines.somp import Somp
@@ -64,7 +65,7 @@ class Reference(NamedTuple):
 
 
 class Entry(NamedTuple):
-    """What a name stands for. It is made by one of `analytic`, `trained`, `per_link` and `references`.
+    """What a name stands for. It is made by just one of the attributes from `analytic` on.
 
     Attributes:
         help: For `unrolled list`, which leaves out an entry without.
@@ -74,6 +75,7 @@ class Entry(NamedTuple):
         trained: Reads one, given the user's `code`.
         per_link: A class whose `for_link(link)` builds a callable.
         references: By kind.
+        front_ends: Gives those that a `Cured` chooses from, on any kind of link.
     """
 
     help: str | None
@@ -84,6 +86,7 @@ class Entry(NamedTuple):
     trained: Callable[[Any], Any] | None = None
     per_link: Any = None
     references: Mapping[str, Reference] = {}
+    front_ends: Any = None
 
     @property
     def loads(self) -> bool:
@@ -270,6 +273,14 @@ BASELINES = {
         "K-best", Style(TEAL, "d"), KNOWN,
         per_link=KBest,
     ),
+    "clipping": Entry(
+        "Any link with impulses: the best clipping or blanking, and then the best detector.",
+        "Clipping", Style(ORANGE, "s"), front_ends=clippers,
+    ),
+    "bussgang": Entry(
+        "Any link with a coarse ADC: Bussgang's gain and distortion, and then the best detector.",
+        "Bussgang", Style(OLIVE, "p"), front_ends=bussgang_models,
+    ),
     "oracle-lmmse": Entry(
         "Known channels, or pilots: linear MMSE that is given who is active.",
         "Oracle LMMSE", Style("#999999", line="-."),
@@ -318,4 +329,6 @@ BOUNDS = tuple(name for name, entry in ENTRIES.items() if KNOWN in entry.referen
 
 
 def names_for(kind: str) -> list[str]:
-    return [name for name, entry in ENTRIES.items() if kind == entry.kind or kind in entry.references]
+    return [
+        name for name, entry in ENTRIES.items() if kind in (entry.kind, *entry.references) or entry.front_ends
+    ]
