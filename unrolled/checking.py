@@ -1,6 +1,7 @@
 """A check for users to run on their own part or detector."""
 
 from collections.abc import Callable, Collection, Iterator
+from functools import partial
 from typing import Any
 
 import torch
@@ -20,6 +21,8 @@ from unrolled.detector.state import ChainState, Decision, Fit, Message, Posterio
 from unrolled.kinds.registry import kind_of
 from unrolled.link.base import Link
 from unrolled.link.side_information import SideInformation
+from unrolled.link.simulation.likelihood_checks import LIKELIHOOD_CHECKS
+from unrolled.link.simulation.noise import Likelihood
 from unrolled.receiver.base import FadingSlab
 from unrolled.receiver.stack import UnrolledReceiver
 
@@ -304,15 +307,27 @@ def _small_link(detector: nn.Module) -> Link:
     return kind.link(**settings, **kind.usual_activity)
 
 
+def _tests_of(part: Any, scenario: Link | None, device: torch.device) -> Iterator[tuple[str, Any]]:
+    if isinstance(part, Likelihood):
+        yield from ((name, torch.no_grad()(partial(test, part))) for name, test in LIKELIHOOD_CHECKS.items())
+        return
+    for detector in _detectors_around(part):
+        link = scenario or _small_link(detector)
+        for name, test in CHECKS.items():
+            yield name, partial(test, detector.to(device).eval(), link, device)
+
+
 def check(
     part: Any, scenario: Link | None = None, skip: Collection[str] = (), device: DeviceLike = None
 ) -> None:
     """Try a part inside a small detector, or a whole detector. Raises a `ValueError` that lists the faults.
 
     Args:
-        part: A `LinearStage`, `Slab`, `Chain` or `LastStage`, a `Layer` class, or a whole detector.
+        part: A `LinearStage`, `Slab`, `Chain` or `LastStage`, a `Layer` class, or a whole detector. Or a
+            `Likelihood`, which is held to numerical integration and to the noise that it simulates.
         scenario: The link to try it on, for a module that is built for one size. By default a small one.
-        skip: Any of "shapes", "finite", "gradients", "scale", "frames" and "extrinsic".
+        skip: Any of "shapes", "finite", "gradients", "scale", "frames" and "extrinsic", and for a
+            likelihood "integral" and "simulation".
         device: Where a copy of it runs, such as "cuda". By default where its parameters are.
 
     Raises:
@@ -328,22 +343,20 @@ def check(
         InputError: Echo fails: extrinsic: ... so it counts twice
     """
     for name in skip:
-        require_choice("each entry of skip", name, CHECKS)
+        require_choice("each entry of skip", name, CHECKS | LIKELIHOOD_CHECKS)
     faults: dict[str, str] = {}
     cause, where = None, device_for(part, as_device(device))
-    for detector in _detectors_around(part):
-        link = scenario or _small_link(detector)
-        for name, test in CHECKS.items():
-            if name in skip or "shapes" in faults:  # with wrong shapes the others would only add noise
-                continue
-            try:
-                with seeded(0, where):
-                    test(detector.to(where).eval(), link, where)
-            except InputError as fault:
-                faults.setdefault(name, str(fault))
-            except Exception as error:  # the user's code may raise anything
-                faults.setdefault(name, f"it raised {type(error).__name__}: {error}")
-                cause = cause or error
+    for name, test in _tests_of(part, scenario, where):
+        if name in skip or "shapes" in faults:  # with wrong shapes the others would only add noise
+            continue
+        try:
+            with seeded(0, where):
+                test()
+        except InputError as fault:
+            faults.setdefault(name, str(fault))
+        except Exception as error:  # the user's code may raise anything
+            faults.setdefault(name, f"it raised {type(error).__name__}: {error}")
+            cause = cause or error
     if faults:
         listing = "".join(f"\n  {name}: {fault}" for name, fault in faults.items())
         raise InputError(f"{getattr(part, '__name__', type(part).__name__)} fails:{listing}") from cause
