@@ -23,6 +23,7 @@ from unrolled.detect.captures.request import Request
 from unrolled.detect.channel_priors import read_channel_prior
 from unrolled.detect.diagnosis.shared_codes import first_on_each_code, mark_sharing, sharing_warning
 from unrolled.detect.file_kinds import file_kind_of
+from unrolled.detect.noise import tell_adc, tell_fitted_mixture
 from unrolled.detect.running import (
     as_tensors,
     decoded_afterwards,
@@ -44,6 +45,9 @@ from unrolled.kinds.registry import KINDS, kind_of
 from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.prior import Prior
 from unrolled.link.side_information import DATA, KNOWN, PILOTS, POWERS, USES, SideInformation
+from unrolled.link.simulation.adc import Adc
+from unrolled.link.simulation.impulses import MixtureNoise
+from unrolled.link.simulation.pieces import describe
 from unrolled.link.transmit.constellation import Constellation
 from unrolled.link.transmit.packet import Packet
 from unrolled.link.transmit.pilots import USUAL
@@ -86,6 +90,14 @@ def packet_settings(text: str) -> dict[str, Any]:
 
     pairs = (part.split("=") if "=" in part else ("bits", part) for part in text.lower().split(","))
     return {name.strip(): value_of(value.strip()) for name, value in pairs}
+
+
+def mixture(text: str) -> MixtureNoise:
+    shares, powers = zip(*(map(float, part.split(":")) for part in text.split(",")), strict=True)
+    try:
+        return MixtureNoise(shares, powers)
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -181,6 +193,24 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="GB",
         help="size limit (default: %(default)g)",
     )
+    other_noise = parser.add_argument_group(
+        "noise that is not Gaussian (ep-*, mimo-*, gamp-* and the receivers)"
+    )
+    told = other_noise.add_mutually_exclusive_group().add_argument
+    told("--adc-bits", type=int, metavar="B", help="y comes from an ADC with so many bits for I, and for Q")
+    told(
+        "--noise-mixture",
+        type=mixture,
+        metavar="LIST",
+        help="impulses, as shares and powers over σ²: 0.95:1,0.05:100",
+    )
+    told("--noise-samples", type=as_path, metavar="FILE", help="fit that mixture and σ² to noise alone")
+    other_noise.add_argument(
+        "--adc-step",
+        type=float,
+        metavar="X",
+        help="from one level to the next (default: found in each frame)",
+    )
     unknown = parser.add_argument_group("unknown channels (pilot, joint-* and ofdm-*)")
     unknown.add_argument(
         "--payload",
@@ -266,7 +296,7 @@ def _channel_prior(capture: Capture, options: argparse.Namespace) -> ChannelPrio
 
 
 def _read(request: Request, options: argparse.Namespace, kind: Kind, refines: bool) -> Capture:
-    """The file's frames, with the σ² and the channel prior of the flags.
+    """The file's frames, with the noise and the channel prior of the flags.
 
     Finer powers than one gain for each user are read only if the detector `refines` its gains by them.
     """
@@ -277,6 +307,12 @@ def _read(request: Request, options: argparse.Namespace, kind: Kind, refines: bo
     if options.noise_var is not None:
         capture.noise_var = np.full(len(capture.y), options.noise_var)
     capture.side = replace(capture.side, channel_prior=_channel_prior(capture, options))
+    capture.side = replace(capture.side, noise=options.noise_mixture)
+    if options.adc_bits is not None:
+        tell_adc(capture, Adc(options.adc_bits, options.adc_step))
+    if options.noise_samples:
+        needs_noise_var = options.noise_var is None and not options.estimate_noise
+        tell_fitted_mixture(capture, options.noise_samples, options.max_size, needs_noise_var)
     return capture
 
 
@@ -322,8 +358,9 @@ def main(command_line: list[str]) -> None:
             f"--payload is for --detector {AUTO}. Any other detector says itself what it receives"
         )
     inputs = [*request.inputs, as_path(name)]
-    if isinstance(options.channel_prior, Path):
-        inputs.append(options.channel_prior)
+    inputs += [path for path in (options.channel_prior, options.noise_samples) if isinstance(path, Path)]
+    if options.adc_step is not None and options.adc_bits is None:
+        raise InputError("--adc-step needs --adc-bits")
     require_writable(options.output, SUFFIXES, inputs)
     if options.plot:
         require_writable(options.plot, (".png", ".pdf", ".svg"), inputs)
@@ -393,6 +430,7 @@ def main(command_line: list[str]) -> None:
         save_activity_map(results.get("activity", results["symbols"] != 0), options.plot)
     written = write_detections(options.output, results, capture.has_frame_axis)
     of_prior = f", with the fitted prior {prior}" if options.fit_prior else f", told {prior}" if prior else ""
+    of_prior += "" if capture.side.noise is None else f", told {describe(capture.side.noise)}"
     of_prior += "" if options.stream is None else f", streamed in blocks of {options.stream}"
     summary = summary_lines(label + edit_mark(detector) + of_prior, kind, constellation, capture, results)
     for subject, text in summary.items():

@@ -14,7 +14,14 @@ from unrolled.detect.captures.axes import arrange_by_axes
 from unrolled.detect.captures.capture import Capture, Roles
 from unrolled.detect.captures.optional import ACTIVITY, powers_for
 from unrolled.detect.diagnosis.blind_run import fading_warnings
-from unrolled.detect.diagnosis.residual import MAX_FRAMES, misfit_warnings, offset_warning, tone_warning
+from unrolled.detect.diagnosis.non_gaussian import impulse_warning, quantisation_warning
+from unrolled.detect.diagnosis.residual import (
+    MAX_FRAMES,
+    MAX_SAMPLES,
+    misfit_warnings,
+    offset_warning,
+    tone_warning,
+)
 from unrolled.detect.diagnosis.shared_codes import first_on_each_code
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.files.channels import usual_codes
@@ -67,12 +74,27 @@ class FileKind:
         """Notes for the user before the detector runs."""
         yield from ()
 
+    def signal(self, capture: Capture, results: Arrays) -> np.ndarray | None:
+        """The noiseless y by a result, if that says it."""
+        return None
+
+    def noise_warning(self, capture: Capture, results: Arrays) -> str | None:
+        """Say if the noise is not Gaussian."""
+        chosen = slice(None, None, math.ceil(capture.y.size / max(MAX_SAMPLES, capture.y[0].size)))
+        some = capture.of_frames(chosen)
+        signal = self.signal(some, {name: values[chosen] for name, values in results.items()})
+        residual = None if signal is None else some.y - signal
+        return quantisation_warning(some.y, residual) or impulse_warning(some.y, residual)
+
     def diagnose(self, capture: Capture, results: Arrays, constellation: Constellation) -> Iterator[str]:
-        """Warnings and notes on whether the model fits the file."""
+        """Warnings and notes on whether the model, with Gaussian noise, fits the file."""
         yield from ()
 
 
 class KnownFiles(FileKind):
+    def signal(self, capture: Capture, results: Arrays) -> np.ndarray | None:
+        return capture.h @ results["symbols"]
+
     def hints(self, detector: Any, capture: Capture) -> Iterator[str]:
         chips, users = capture.h.shape[1:]
         is_vamp = isinstance(detector, UnrolledDetector) and detector.config.linear == "vamp"
@@ -116,6 +138,12 @@ class FadingFiles(FileKind):
         frames = super().describe(capture)["Frames"].replace("with ", f"with M={capture.y.shape[1]}, ")
         is_estimated = capture.side.arguments().keys().isdisjoint(POWERS)
         return {"Frames": frames, "Gains": "estimated" if is_estimated else "given"}
+
+    def signal(self, capture: Capture, results: Arrays) -> np.ndarray | None:
+        if not capture.is_flat or capture.side.codes_by_slot:
+            return None
+        channel = results["channel"].reshape(*results["channel"].shape[:3], -1)
+        return capture.h[:, None] @ (channel * results["symbols"][:, None])
 
     def _offset_warning(self, y: np.ndarray) -> str | None:
         return offset_warning(y.mean(axis=(2, 3)).ravel(), y)

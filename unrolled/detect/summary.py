@@ -111,7 +111,10 @@ def warning_lines(
     name: str, kind: Kind, constellation: Constellation, capture: Capture, results: Arrays
 ) -> Iterator[str]:
     file_kind = file_kind_of(kind)
-    faults = list(file_kind.diagnose(capture, results, constellation))
+    faults = []
+    if capture.side.noise is None:  # the checks of the model take the noise to be Gaussian
+        faults = [f"warning: {text}" for text in [file_kind.noise_warning(capture, results)] if text]
+        faults += file_kind.diagnose(capture, results, constellation)
     yield from faults
     if not faults and not results["symbols"].any() and (capture.noise_var is None or file_kind.has_fading):
         yield f"note: all of y was taken for noise. If users were active, check {file_kind.roles.matrix}"
