@@ -30,6 +30,7 @@ from unrolled.link.simulation.scenario import Scenario
 from unrolled.link.transmit.activity import GroupActivity, MarkovActivity
 from unrolled.link.transmit.codes import Codes, FixedCodes, LearnedCodes
 from unrolled.link.transmit.packet import Packet
+from unrolled.link.transmit.starts import PacketActivity
 from unrolled.link.transmit.traffic import AlarmActivity, PeriodicActivity, UnequalActivity
 from unrolled.link.transmit.traffic_log import Traffic
 from unrolled.receiver.stack import UnrolledReceiver
@@ -67,6 +68,7 @@ __all__ = [
     "MixtureNoise",
     "OfdmChannel",
     "Packet",
+    "PacketActivity",
     "PeriodicActivity",
     "Prior",
     "Rayleigh",

@@ -31,4 +31,5 @@ channel_prior: null  # what the ofdm receivers are given; null takes the channel
 pilot_slots: null  # with data; null is [0]
 codes_by_slot: null  # true draws new codes for each slot
 sites: null  # with pilots and a cell_radius: the antennas stand at so many places in the cell
+packet_slots: null  # with data: packets of so many slots start in any slot. null fills the frame
 packet: null  # with data; null is uncoded. Or the settings of an unrolled.Packet: {bits: 40, code: ldpc}

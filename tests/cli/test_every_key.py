@@ -65,6 +65,7 @@ SCENARIOS = {
         "cell_radius=500",
         "cell_radius=500 sites=2",
         "codes_by_slot=true",
+        "activity=full payload=data slots=4 packet_slots=2",
         "activity=full payload=data slots=40 packet={bits:12}",
         "activity=full payload=data pilot_slots=[1]",
         "channel_prior={_target_:unrolled.ChannelPrior.ofdm,delay_spread:1.0e-6}",

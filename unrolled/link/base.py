@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
+import torch
 from torch import Tensor, nn
 
 from unrolled.common.checks import InputError
@@ -11,6 +12,7 @@ from unrolled.link.channels.recorded import ChannelSet
 from unrolled.link.transmit.constellation import Constellation, ConstellationLike
 from unrolled.link.transmit.packet import Decoded, Packet, decode_result
 from unrolled.link.transmit.pilots import USUAL, Pilots, data_slots
+from unrolled.link.transmit.starts import packet_places
 
 POINT_TOLERANCE = 1e-2  # symbols that were saved with a few digits still count as points
 
@@ -27,6 +29,7 @@ class Link:
     antennas: int
     modulation: ConstellationLike
     packet: Packet | None = None
+    packet_slots: int | None = None  # if packets are shorter than a frame, and start in any slot
     likelihood: Any = None  # what its detectors are given as `noise`
 
     @property
@@ -40,27 +43,29 @@ class Link:
 
     @property
     def pilots(self) -> Pilots:
-        """The slots in which an active user sends a known symbol, with that symbol."""
+        """The slots of a frame or a packet in which an active user sends a known symbol, with that symbol."""
         return {}
 
     @property
     def data_slots(self) -> list[int]:
-        return data_slots(self.pilots, self.slots)
+        return data_slots(self.pilots, self.packet_slots or self.slots)
 
     def decode(self, output: Any) -> Decoded:
         """The packets in a detector's result: `bits` [F, K, bits] and `crc_passed` [F, K].
 
-        A result that has none is decoded from its `llr`, or else from its decisions.
+        A result that has none is decoded from its `llr`, or else from its decisions. With `packet_slots`,
+        both have a J after the K, and hold each packet in the slot where it starts.
         """
         if self.packet is None:
             raise InputError("this link carries no packet")
-        return decode_result(self.packet, output, self.data_slots, self.constellation)
+        return decode_result(self.packet, output, self.data_slots, self.constellation, self.packet_slots)
 
     @property
     def common_knowledge(self) -> dict[str, Any]:
         """What a receiver may know of all frames, as keyword arguments such as `pilots`."""
         is_usual = self.pilots == USUAL or len(self.pilots) in (0, self.slots)
         known: dict[str, Any] = {} if is_usual else {"pilots": self.pilots}
+        known |= {"packet_slots": self.packet_slots} if self.packet_slots else {}
         return known if self.likelihood is None else known | {"noise": self.known_noise}
 
     @property
@@ -174,16 +179,25 @@ class Link:
         """What decides the frames and is not in the `record`, for a resumed run to compare digests of."""
         raise NotImplementedError
 
+    def _pilots_at(self, is_active: Tensor) -> Tensor:
+        """The pilot that an active user sends in each slot, or 0 for data. It broadcasts to [F, K, J]."""
+        length = self.packet_slots or self.slots
+        by_place = torch.tensor([self.pilots.get(place, 0) for place in range(length)], dtype=torch.complex64)
+        by_place = by_place.to(is_active.device)
+        return by_place[packet_places(is_active, length)] if self.packet_slots else by_place
+
     def symbols_of(self, indices: Tensor) -> Tensor:
         """The symbols at these places in the alphabet, [F, K, J], with the pilots' own in their slots."""
-        symbols, slots = self.constellation.alphabet().take(indices), list(self.pilots)
-        symbols[..., slots] = (indices[..., slots] > 0) * symbols.new_tensor(list(self.pilots.values()))
-        return symbols
+        symbols = self.constellation.alphabet().take(indices)
+        if not self.pilots:
+            return symbols
+        pilots = self._pilots_at(indices > 0)
+        return torch.where((pilots != 0) & (indices > 0), pilots, symbols)
 
     def indices_of(self, symbols: Tensor) -> Tensor:
         """Each symbol's place in the alphabet, [F, K, J]: 0 for silence, and 1 for a pilot."""
-        indices, slots = self.constellation.nearest(symbols), list(self.pilots)
-        indices[..., slots] = (symbols[..., slots] != 0).long()
+        slots, is_active = list(self.pilots), symbols != 0
+        indices = torch.where(self._pilots_at(is_active) != 0, is_active, self.constellation.nearest(symbols))
         gaps = (symbols - self.symbols_of(indices)).abs()
         if not (gaps <= POINT_TOLERANCE).all():
             stray = complex(symbols.flatten()[gaps.nan_to_num(math.inf).argmax()])

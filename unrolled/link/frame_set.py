@@ -26,6 +26,7 @@ from unrolled.link.transmit.codecs import MAX_LLR
 from unrolled.link.transmit.constellation import NAMED, Constellation, ConstellationLike
 from unrolled.link.transmit.packet import Packet, as_packet
 from unrolled.link.transmit.pilots import Pilots, as_pilots, pilots_in
+from unrolled.link.transmit.starts import WholePackets, packet_places
 
 SAMPLED_FRAMES, BYTES_AT_ONCE = 256, 2**25
 OF_OWN_FRAMES = ("_p_active", "mean_noise_var", "_unexplained")  # cached, and another for a split
@@ -58,6 +59,8 @@ class FrameSet(Link):
         bits: With a `packet`: the payloads, [F, K, bits]. By default they are decoded from the symbols.
         pilots: With `codes` and data: as a receiver takes them. By default slot 0 carries the symbol 1.
         channel_prior: With `codes`: what the ofdm receivers are given. Without it they estimate it.
+        packet_slots: With `codes` and data: the length of packets that start in any slot. `bits` are then
+            [F, K, J, bits], in the slots where whole packets start.
         likelihood: What detectors are given as `noise`, such as the `Adc` that recorded y.
         modulation: A name or points. By default the named one that the symbols fit.
         held_out: The share for validation, and again for tests. Training takes the frames before them.
@@ -95,6 +98,7 @@ class FrameSet(Link):
         packet: Packet | None = None,
         bits: Any = None,
         likelihood: Likelihood | None = None,
+        packet_slots: int | None = None,
         **powers: Any,
     ) -> None:
         require_number("held_out", held_out, 0, 0.5, ends="()")
@@ -115,11 +119,11 @@ class FrameSet(Link):
         self.likelihood = as_likelihood("likelihood", likelihood)
         self.packet = None if packet is None else as_packet(packet)
         self._frames, self._is_whole = range(self._arrays.total), False
-        self._read_sizes()
+        self._read_sizes(packet_slots)
         self._read_format(modulation)
         self.max_batch = Link.max_batch if self.link_kind == KNOWN else FadingScenario.max_batch
 
-    def _read_sizes(self) -> None:
+    def _read_sizes(self, packet_slots: int | None) -> None:
         self._arrays.give_frame_axes(self.codes_by_slot)
         shapes = {name: list(values.shape[1:]) for name, values in self._arrays.fetch(range(1)).items()}
         y, matrix = shapes["y"], shapes.get("h", shapes.get("codes", []))
@@ -133,6 +137,13 @@ class FrameSet(Link):
                 "[M, N, J] with codes [N, K], or with codes_by_slot [J, N, K]"
             )
         (self.antennas, self.chips, self.slots), self.users = [1, *y][-3:], matrix[-1]
+        if packet_slots is not None:
+            require_count("packet_slots", packet_slots, least=2)
+            require_number("packet_slots", packet_slots, 2, self.slots)
+            if "h" in shapes or list(as_pilots(self._pilots, self.slots)) != [0]:
+                raise InputError("packet_slots goes with codes, and with one pilot in a packet's first slot")
+            self.packet_slots = packet_slots if packet_slots < self.slots else None
+        packets = [self.users, self.slots] if self.packet_slots else [self.users]
         fading, sizes = [self.antennas, self.users], {"M": self.antennas, "K": self.users, "J": self.slots}
         self._is_by_chip = self.codes_by_slot or len(shapes.get("channel", [])) == 4
         wanted: dict[str, list[list[int]]] = {
@@ -142,7 +153,7 @@ class FrameSet(Link):
             "codes": [
                 [self.slots, self.chips, self.users] if self.codes_by_slot else [self.chips, self.users]
             ],
-            "bits": [[self.users, self.packet.bits if self.packet else 0]],
+            "bits": [[*packets, self.packet.bits if self.packet else 0]],
             "channel": [
                 fading,
                 [*fading, self.slots],
@@ -172,7 +183,7 @@ class FrameSet(Link):
         for name in self._arrays.names.intersection(POWERS):
             if USES[name].payload not in (None, self.link_kind):
                 raise InputError(f"{name} is not for frames of {self.link_kind}")
-        data = symbols[..., self.data_slots]
+        data = symbols * (self._pilots_at(symbols != 0) == 0)
 
         def fits(name: str) -> bool:
             points = Constellation.of(name)
@@ -206,7 +217,7 @@ class FrameSet(Link):
 
     def _other_pilots(self, symbols: Tensor) -> str | None:
         """The cure, if the symbols have other pilots than the set was given."""
-        found = pilots_in(symbols) if self.link_kind == DATA else {}
+        found = pilots_in(symbols) if self.link_kind == DATA and not self.packet_slots else {}
         if not found or found == dict(self.pilots):
             return None
         are_ones = set(found.values()) == {1}
@@ -237,15 +248,22 @@ class FrameSet(Link):
                 gains = by_antenna.mean(1)
             means = FadingFrames(y, given["codes"], noise_var, gains, symbols, indices, fading, p_active)
             frames = with_details(means, response, **powers)
-        if self.packet:
-            return frames._replace(bits=self._payloads(indices, given.get("bits"), chosen))
-        return frames
+        if not self.packet:
+            return frames
+        bits = given.get("bits")
+        if not self.packet_slots:
+            return frames._replace(bits=self._payloads(indices, bits, chosen))
+        whole = WholePackets.of(packet_places(indices > 0, self.packet_slots) == 0, self.packet_slots)
+        bits = self._payloads(
+            whole.cut(indices), None if bits is None else whole.cut(bits)[:, :, :, 0], chosen
+        )
+        return frames._replace(bits=whole.at_starts(bits, self.slots))
 
     def _payloads(self, indices: Tensor, given: Tensor | None, chosen: Sequence[int]) -> Tensor:
-        """The payloads [F, K, bits], which must encode to the symbols."""
+        """The payloads [F, ..., K, bits], which must encode to the symbols [F, ..., K, a packet's slots]."""
         assert self.packet is not None
         data = indices[..., self.data_slots]
-        is_sent, words = data.any(-1), self.constellation.bits_of_indices(data).flatten(2)
+        is_sent, words = data.any(-1), self.constellation.bits_of_indices(data).flatten(-2)
         llr = MAX_LLR * (2.0 * words - 1) * is_sent[..., None]
         bits = (
             replace(self.packet, iterations=Packet.iterations).decode(llr).bits
@@ -256,7 +274,7 @@ class FrameSet(Link):
             self.packet.encode(bits * is_sent[..., None], words.shape[-1], is_sent) == words[is_sent]
         ).all(-1)
         if not (is_right := is_right & data[is_sent].all(-1)).all():
-            frame, user = is_sent.nonzero()[is_right.int().argmin()].tolist()
+            frame, *_, user = is_sent.nonzero()[is_right.int().argmin()].tolist()
             raise InputError(
                 f"in frame {chosen[frame]}, the symbols of user {user} are no codeword of {self.packet}"
                 + ("" if given is None else " with these bits")
@@ -428,13 +446,14 @@ class FrameSet(Link):
         unknown = dict.fromkeys(("snr_db", "p_active")) | dict.fromkeys(
             ("activity", "channel", "codes"), "recorded"
         )
-        payload = {} if self.link_kind == KNOWN else {"payload": self.link_kind}
+        payload: dict[str, Any] = {} if self.link_kind == KNOWN else {"payload": self.link_kind}
         recorded = {
             "digest": self.digest,
             "frames": [self._frames.start, self._frames.stop],
             "trained_on": used,
         }
         packet = {"packet": describe(self.packet)} if self.packet else {}
+        payload |= {"packet_slots": self.packet_slots} if self.packet_slots else {}
         return sizes | unknown | payload | packet | {"recorded": recorded}
 
     def ingredients(self) -> dict[str, Any]:

@@ -45,6 +45,7 @@ class SideInformation:
     prior_llr: Any = _entry(axes="KJ", payload=DATA)
     decoder: Any = _entry(payload=DATA)
     noise: Any = _entry(is_essential=True)
+    packet_slots: Any = _entry(payload=DATA, needs_grid=True, is_essential=True)
     others: Mapping[str, Any] = field(default_factory=dict)  # from a user's link, for a user's detector
 
     @classmethod

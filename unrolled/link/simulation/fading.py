@@ -22,6 +22,7 @@ from unrolled.link.simulation.simulated import Sent, Simulated
 from unrolled.link.simulation.spans import Span
 from unrolled.link.transmit.pilots import Pilots, as_pilots
 
+WHOLE_FRAMES = "with data and no packet_slots, activity holds for a whole frame"
 ONE_MATRIX = "it takes one matrix of codes for all slots"
 
 
@@ -39,7 +40,7 @@ class FadingScenario(Simulated[FadingFrames]):
         slots: J, the symbols in a frame.
         modulation: With data: "bpsk", "qpsk", "16qam", "64qam", or points [Q].
         activity: "partial", "full", "fixed" or "burst", as for `Scenario`. With data, it must hold for the
-            frame.
+            frame, unless there are `packet_slots`.
         p_active: p_a, the share of users who are active in a slot, or (low, high).
         p_off: P(on→off) from one slot to the next, for "partial".
         burst_length: The slots in a "burst".
@@ -69,6 +70,8 @@ class FadingScenario(Simulated[FadingFrames]):
         codes_by_slot: Whether each slot has codes of its own, [F, J, N, K]. Your receiver must take that too.
         sites: The antennas are shared out over so many access points, which lie anywhere within
             `cell_radius`.
+        packet_slots: With data: packets are so many slots long, their pilot first, and start in any slot.
+            They are then the bursts of the activity, so users may send again, and the frame's edges cut some.
 
     Example:
         >>> import torch
@@ -99,8 +102,25 @@ class FadingScenario(Simulated[FadingFrames]):
     pilot_slots: Sequence[int] | None = field(default=None, kw_only=True)
     codes_by_slot: bool = field(default=False, kw_only=True)
     sites: int = field(default=1, kw_only=True)
+    packet_slots: int | None = field(default=None, kw_only=True)
+
+    def _settle_packets(self) -> None:
+        require_count("packet_slots", self.packet_slots, least=2)
+        require_count("slots", self.slots)
+        require_number("packet_slots", self.packet_slots, 2, self.slots)
+        if self.payload != DATA or self.pilot_slots is not None:
+            raise InputError(
+                "packet_slots is for the payload data, with one pilot first: give no pilot_slots"
+            )
+        if self.packet_slots == self.slots:
+            object.__setattr__(self, "packet_slots", None)
+        elif self.activity in ("partial", "burst"):
+            object.__setattr__(self, "activity", "burst")
+            object.__setattr__(self, "burst_length", self.packet_slots)
 
     def __post_init__(self) -> None:
+        if self.packet_slots is not None:
+            self._settle_packets()
         super().__post_init__()
         require_choice("payload", self.payload, (PILOTS, DATA))
         if self.codes is None or isinstance(self.channel, ChannelSet):
@@ -114,8 +134,8 @@ class FadingScenario(Simulated[FadingFrames]):
         require_number("loss_per_decade_db", self.loss_per_decade_db, 0, 50)
         if self.cell_radius is not None:
             require_number("cell_radius", self.cell_radius, self.min_distance, 1e5)
-        if self.payload == DATA and self.pattern and self.pattern.p_off:
-            raise InputError("with data, activity holds for a whole frame: set activity to full or fixed")
+        if self.payload == DATA and self.pattern and self.pattern.p_off and not self.packet_slots:
+            raise InputError(f"{WHOLE_FRAMES}: set activity to full or fixed")
         if self.payload == DATA and self.slots < 2:
             raise InputError("with data, slots must be at least 2: slot 0 is the pilot")
         require_flag("codes_by_slot", self.codes_by_slot)
@@ -213,11 +233,10 @@ class FadingScenario(Simulated[FadingFrames]):
 
     def _transmit(self, sent: Sent, generator: torch.Generator, stream: str) -> FadingFrames:
         symbols, frames = sent.symbols, len(sent.symbols)
-        if self.payload == DATA and ((symbols != 0) != (symbols[..., :1] != 0)).any():
+        switches = ((symbols != 0) != (symbols[..., :1] != 0)).any()
+        if self.payload == DATA and switches and not self.packet_slots:
             name = pieces.name_of(self.piece("activity"))
-            raise InputError(
-                f"with data, activity holds for a whole frame, but the activity piece {name} switches"
-            )
+            raise InputError(f"{WHOLE_FRAMES}, but the activity piece {name} switches")
         gains = self._draw_gains(frames, generator)
         response = as_response(self._matrices("channel", frames, generator, stream))
         response = response * gains.sqrt()[:, :, None, :, None]
@@ -269,4 +288,5 @@ def mean_fading(response: Tensor, link: Link) -> Tensor:
     fading = response.mean(2)
     if not link.data_slots:
         return fading.expand(-1, -1, -1, link.slots)
-    return fading[..., link.data_slots if fading.shape[3] > 1 else [0]].mean(3)
+    is_aligned = fading.shape[3] > 1 and not link.packet_slots
+    return (fading[..., link.data_slots] if is_aligned else fading).mean(3)

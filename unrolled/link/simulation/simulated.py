@@ -27,6 +27,7 @@ from unrolled.link.transmit.activity import Activity, MarkovActivity
 from unrolled.link.transmit.codes import Codes, Matrix, require_possible, unit_columns
 from unrolled.link.transmit.constellation import ConstellationLike
 from unrolled.link.transmit.packet import Packet, as_packet
+from unrolled.link.transmit.starts import WholePackets, packet_places
 from unrolled.link.transmit.traffic_log import Traffic
 
 Drawn = TypeVar("Drawn", bound=Frames | FadingFrames)
@@ -122,7 +123,7 @@ class Simulated(Link, Generic[Drawn]):
         object.__setattr__(self, "packet", packet)
         if not self.data_slots:
             raise InputError("a packet needs slots for data: set the payload to data")
-        if self.pattern and self.pattern.p_off:
+        if self.pattern and self.pattern.p_off and not self.packet_slots:
             raise InputError("a packet fills a whole frame: set activity to full or fixed")
         packet.require_fits(len(self.data_slots), self.constellation.bits)
 
@@ -508,6 +509,8 @@ class Simulated(Link, Generic[Drawn]):
         if self.packet is None:
             points = torch.randint(1, len(constellation.points) + 1, active.shape, generator=generator)
             return points.mul_(active), None
+        if self.packet_slots:
+            return self._draw_short_packets(active, generator)
         if (active != senders[..., None]).any():
             name = pieces.name_of(self.piece("activity"))
             raise InputError(f"a packet fills a whole frame, but the activity piece {name} switches")
@@ -516,6 +519,20 @@ class Simulated(Link, Generic[Drawn]):
         indices = torch.ones(len(words), self.slots, dtype=torch.long)
         indices[:, self.data_slots] = constellation.indices_of_bits(words)
         return active.long().index_put((senders,), indices), bits * senders[..., None]
+
+    def _draw_short_packets(self, active: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """The payloads are [F, K, J, bits], where a whole packet starts. A cut one has random symbols."""
+        assert self.packet is not None and self.packet_slots is not None
+        points, length = self.constellation, self.packet_slots
+        indices = torch.randint(1, len(points.points) + 1, active.shape, generator=generator) * active
+        whole = WholePackets.of(packet_places(active, length) == 0, length)
+        bits = torch.randint(
+            2, (*whole.is_there.shape, self.packet.bits), generator=generator, dtype=torch.uint8
+        )
+        words = self.packet.encode(bits, (length - 1) * points.bits, whole.is_there)
+        frame, _, user = whole.is_there.nonzero().T[..., None]
+        indices[frame, user, whole.slots[whole.is_there][:, 1:]] = points.indices_of_bits(words)
+        return indices, whole.at_starts(bits, self.slots)
 
     def _transmit(self, sent: Sent, generator: torch.Generator, stream: str) -> Any:
         raise NotImplementedError
@@ -535,7 +552,8 @@ class Simulated(Link, Generic[Drawn]):
         low, high = ends(self.p_active)
         if self.departures.get("draw"):
             return None, None
-        return self.active_share(low) if low == high else None, self.pattern.p_off if self.pattern else None
+        p_off = self.pattern.p_off if self.pattern and not self.packet_slots else None  # their length says it
+        return self.active_share(low) if low == high else None, p_off
 
     @property
     def departures(self) -> dict[str, str]:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ from unrolled.link.transmit.codecs import (
     scrambling_bits,
 )
 from unrolled.link.transmit.constellation import Constellation
+from unrolled.link.transmit.starts import WholePackets
 
 HARD_LLR = 3.0  # for a bare decision: right 19 times in 20
 CERTAIN = 30.0  # the LLR of a bit that a CRC has confirmed
@@ -294,10 +296,24 @@ def without_phantoms(packet: Packet, decoded: Decoded, output: Any) -> Decoded:
     return Decoded(bits, passed)
 
 
-def decode_result(packet: Packet, output: Any, slots: list[int], constellation: Constellation) -> Decoded:
-    """Decode the packets of the users who are detected in these data slots."""
+def decode_result(
+    packet: Packet, output: Any, slots: list[int], constellation: Constellation, length: int | None = None
+) -> Decoded:
+    """Decode the packets of the users who are detected in these data slots.
+
+    With a `length`, those are a packet's own slots, and the output's `starts` say where the packets lie.
+    """
     if getattr(output, "crc_passed", None) is not None:
         return Decoded(torch.as_tensor(output.bits), torch.as_tensor(output.crc_passed))
+    if length is not None:
+        starts = torch.as_tensor(output.starts)
+        found, given = (
+            WholePackets.of(starts, length),
+            {"symbols": output.symbols, "llr": getattr(output, "llr", None)},
+        )
+        aligned = {name: found.cut(torch.as_tensor(own)) for name, own in given.items() if own is not None}
+        decoded = decode_result(packet, SimpleNamespace(**aligned), slots, constellation)
+        return Decoded._make(found.at_starts(values, starts.shape[-1]) for values in decoded)
     symbols = torch.as_tensor(output.symbols)[..., slots]
     if getattr(output, "llr", None) is None:
         indices = constellation.nearest(symbols.to(torch.complex64))
