@@ -5,6 +5,7 @@ import inspect
 import sysconfig
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import is_dataclass
 from functools import cache
 from pathlib import Path
@@ -185,6 +186,13 @@ def built_alike(first: nn.Module, second: nn.Module) -> bool:
         return [*map(type, module.modules()), *shapes]
 
     return members(first) == members(second) and difference(*outlines_of(first, second)) is None
+
+
+def with_members(module: nn.Module, **members: nn.Module | None) -> Any:
+    """A copy with other submodules. It shares all else, weights and hooks included."""
+    other = copy(module)
+    other._modules = {**module._modules, **members}
+    return other
 
 
 @contextmanager

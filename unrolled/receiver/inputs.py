@@ -85,6 +85,11 @@ class FadingInputs(Inputs):
         return self.y.shape[0], self.y.shape[1], self.h.shape[2], self.y.shape[2] // self.antennas
 
     @property
+    def has_short_packets(self) -> bool:
+        """Whether packets start in any slot. The `grid` is then that of one packet."""
+        return self.side.packet_slots not in (None, self.sizes[3])
+
+    @property
     def slot_order(self) -> tuple[Sequence[int], int]:
         assert self.grid is not None
         return self.grid.order, self.grid.pilots

@@ -91,7 +91,7 @@ def of_pilots(
     return Readout(fields, torch.stack([1 - activity, activity]), indices.sign(), True, found)
 
 
-def _copies(indices: Tensor, chips: int, points: int) -> dict[Cause, Tensor]:
+def copies(indices: Tensor, chips: int, points: int) -> dict[Cause, Tensor]:
     """Whether more users have the same data than by chance, [K, J, F] to [F].
 
     Together they can stand in for any one of them, so they explain y and are still wrong. N surely do.
@@ -132,7 +132,7 @@ def of_data(
     fields["probabilities"] = choices_last(grid.in_frame_order(probabilities))
     fields["llr"] = None if llr is None else choices_last(grid.in_frame_order(llr))
     probabilities, indices = grid.of_data(probabilities), grid.of_data(indices)
-    found = _copies(indices, observation.matrix.shape[1] // 2, len(constellation.points))
+    found = copies(indices, observation.matrix.shape[1] // 2, len(constellation.points))
     is_tone = mimics_a_tone(observation, state.posterior, alphabet[indices])
     found[Cause.STRUCTURE] = data_leave_structure(observation, state.posterior) | is_tone
     return Readout(fields, probabilities, indices, True, found)

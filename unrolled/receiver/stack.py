@@ -46,6 +46,8 @@ from unrolled.receiver.each_antenna import EachAntenna
 from unrolled.receiver.grid import Grid
 from unrolled.receiver.inputs import FadingInputs
 from unrolled.receiver.observation import FadingObservation, observe_at_antennas
+from unrolled.receiver.packets.receiving import receive_packets, require_packets
+from unrolled.receiver.packets.slab import MOST_WORK
 from unrolled.receiver.readout import READOUTS, read_out
 from unrolled.receiver.shared_variance import FadingJob, PooledEp, SharedVariance
 from unrolled.receiver.slabs.joint import JointSlab, OfdmSlab
@@ -128,6 +130,7 @@ class UnrolledReceiver(UnrolledDetector):
         prior_llr: Tensor | None = None,
         decoder: Decoder | None = None,
         noise: Likelihood | None = None,
+        packet_slots: int | None = None,
     ) -> Detection:
         """Receive. Batch axes broadcast; precision and device follow y and the codes.
 
@@ -150,6 +153,8 @@ class UnrolledReceiver(UnrolledDetector):
             decoder: With data, it runs between the layers: a `Packet`, or any function from the data slots'
                 LLRs [..., K, bits] to extrinsic ones. A `Packet` adds `bits` and `crc_passed`.
             noise: The likelihood, if the noise is not Gaussian: an `Adc`, a `MixtureNoise`, or your own.
+            packet_slots: With data: a packet is so many slots long, its pilot first, and starts in any slot.
+                The result then has `starts`, and no gradients. y may be a recording of any length.
 
         Returns:
             A `Detection` with `activity` and `symbols` [..., K, J], and `gains` [..., K]. From pilots, `mean`
@@ -172,7 +177,10 @@ class UnrolledReceiver(UnrolledDetector):
             prior_llr=prior_llr,
             decoder=decoder,
             noise=noise,
+            packet_slots=packet_slots,
         )
+        if inputs.has_short_packets:
+            return receive_packets(self, inputs)
         inputs = self._with_the_denoiser_tried(inputs)
         if self._averages(inputs):
             return in_every_slot(inputs, self._receive(averaged(inputs)))
@@ -198,6 +206,9 @@ class UnrolledReceiver(UnrolledDetector):
         return self.slab.payload == PILOTS and inputs.side.noise is None and is_static(inputs)
 
     def _layer_outputs(self, inputs: FadingInputs) -> list[Detection]:
+        if inputs.has_short_packets:
+            depths = range(1, len(self.layers) + 1)
+            return [receive_packets(self.altered(layers=layers), inputs) for layers in depths]
         inputs = self._with_the_denoiser_tried(inputs)
         if not self._averages(inputs):
             return super()._layer_outputs(inputs)
@@ -211,6 +222,10 @@ class UnrolledReceiver(UnrolledDetector):
         self._require_able(side)
         inputs = FadingInputs.at_antennas(y, codes, noise_var, side)
         self.slab.require_slots(slots := inputs.sizes[3])
+        if side.packet_slots is not None:
+            require_packets(self, inputs)
+        if inputs.has_short_packets:
+            return replace(inputs, grid=self._within(inputs, range(side.packet_slots)).grid)
         return self._within(inputs, range(slots))
 
     def _statistics(self, side: SideInformation) -> ChannelPrior:
@@ -317,6 +332,7 @@ class UnrolledReceiver(UnrolledDetector):
             matrices = 1
         antennas = inputs.antennas // access_points
         values = self.working_values(1, chips, grid.modes * users, slots, matrices, False, antennas)
+        values *= int(MOST_WORK) + 1 if inputs.has_short_packets else 1
         return frames_that_fit(access_points * values, inputs.y.device)
 
     def _adaptations(self, inputs: FadingInputs) -> int:
@@ -383,6 +399,8 @@ class UnrolledReceiver(UnrolledDetector):
         return replace(inputs, grid=grid)
 
     def observe(self, inputs: FadingInputs) -> FadingObservation:
+        if inputs.has_short_packets:
+            raise InputError("packets that start in any slot can be received, but not trained or fitted on")
         inputs = self._for_the_first_pass(inputs)
         for _ in range(self._adaptations(inputs)):
             assert inputs.grid is not None
@@ -426,6 +444,9 @@ class UnrolledReceiver(UnrolledDetector):
         if inputs.side.antenna_gains is not None:
             return as_antennas(inputs, detection)
         detection = replace(detection, noise_var=detection.noise_var / grid.noise_gain)
+        if inputs.side.packet_slots is not None:  # which fill the frame
+            is_first = torch.arange(inputs.sizes[3], device=inputs.y.device) == 0
+            detection = replace(detection, starts=(detection.symbols != 0) & is_first)
         if not inputs.side.estimate_offsets:
             return detection
         assert grid.offsets is not None

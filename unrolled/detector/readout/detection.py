@@ -26,6 +26,16 @@ from unrolled.detector.state import Decision, Posterior
 from unrolled.link.transmit.constellation import Constellation
 
 
+class Packets(NamedTuple):
+    frame: Tensor
+    user: Tensor
+    start: Tensor
+    symbols: Tensor
+    channel: Tensor
+    bits: Tensor | None = None
+    crc_passed: Tensor | None = None
+
+
 @dataclass(frozen=True)
 class Detection:
     """What a detector returns. `...` is the batch shape, and Q the number of constellation points.
@@ -50,6 +60,8 @@ class Detection:
         frequency_offset: [..., K] likewise, in Hz. Both mean nothing for a silent user.
         bits: [..., K, bits] with a `Packet` as the decoder: its best guess of each payload, or 0 for silence.
         crc_passed: [..., K] likewise: whether that packet is delivered. Its `symbols` are then its codeword.
+        starts: [..., K, J] with `packet_slots`: true where a packet starts. If packets are shorter than the
+            frame, `channel` is [..., M, K, J], and `bits` and `crc_passed` have a J after the K too.
 
     Q is a power of two wherever there are LLRs, and point i carries the bits of i. The named constellations
     have Sionna's Gray labels, so the LLRs go straight into its decoders.
@@ -80,6 +92,8 @@ class Detection:
     frequency_offset: Tensor | None = None
     bits: Tensor | None = None
     crc_passed: Tensor | None = None
+    starts: Tensor | None = None
+    _doubts: Tensor | None = field(default=None, repr=False)  # [..., K, J]: what `expected_errors` adds up
     # What `response` is made of. Without coefficients it is `channel`, and without slot modes R is J.
     _coefficients: Tensor | None = field(default=None, repr=False)  # [..., M, L, K, R]
     _chip_modes: Tensor | None = field(default=None, repr=False)  # [..., N, L, K or 1]
@@ -117,12 +131,38 @@ class Detection:
                 z = torch.einsum("...mlkr,...kjr->...mlkj", z, self._slot_modes)
             return torch.einsum("...nlk,...mlkj->...mnkj", self._chip_modes, z)
 
+    def packets(self, length: int) -> "Packets":
+        """The packets that a receiver has found whole, for its `packet_slots`.
+
+        Returns:
+            A named tuple with a row for each of P packets: `frame` (counted over all batch axes), `user` and
+            `start` [P], `symbols` [P, L] and `channel` [P, M]. With a decoder, also `bits` and `crc_passed`.
+        """
+        if self.starts is None or self.channel is None:
+            raise InputError("only the result of a call with packet_slots has packets")
+        flat = self.map(lambda values: values.reshape(-1, *values.shape[self.diverged.ndim :]))._all_tensors()
+        frame, user, start = flat["starts"][..., : self.starts.shape[-1] - length + 1].nonzero().T
+        slots = start[:, None] + torch.arange(length, device=start.device)
+        own = (frame, user, start)[
+            : flat["channel"].ndim - 1
+        ]  # one that fills the frame has no axis of slots
+        decoded = (flat[name][own] for name in ("bits", "crc_passed") if name in flat)
+        symbols = flat["symbols"][frame[:, None], user[:, None], slots]
+        return Packets(frame, user, start, symbols, flat["channel"].movedim(1, -1)[own], *decoded)
+
     def map(self, function: Callable[[Tensor], Tensor]) -> "Detection":
         """A copy with `function` applied to each tensor."""
         return Detection(**{name: function(value) for name, value in self._all_tensors().items()})
 
 
 torch.export.register_dataclass(Detection, serialized_type_name="unrolled.Detection")
+
+
+def slot_axis(name: str) -> int | None:
+    """The axis of slots in a field, for a result that is not held to whole frames."""
+    if name in ("diverged", "suspect", "cause", "expected_errors", "noise_var", "gains", "_chip_modes"):
+        return None
+    return -2 if name in ("probabilities", "llr", "bits") else -1
 
 
 def joined_in_time(blocks: Sequence[Detection]) -> Detection:
@@ -138,19 +178,18 @@ def joined_in_time(blocks: Sequence[Detection]) -> Detection:
                 return torch.stack(values).sum(0)
             case "noise_var" | "gains":
                 return torch.stack(values).mean(0)
-            case "probabilities" | "llr":
-                return torch.cat(values, dim=-2)
-        return torch.cat(values, dim=-1)
+        return torch.cat(values, dim=slot_axis(name) or -1)
 
-    each = [block.tensors() for block in blocks]
-    whole = {name: joined(name, [tensors[name] for tensors in each]) for name in each[0]}
-    if (modes := blocks[0]._chip_modes) is not None:
-        if blocks[0]._coefficients is not None:  # the blocks' modes may differ, so each chip becomes a mode
-            whole["_coefficients"] = torch.cat([block.response() for block in blocks], dim=-1)
-            identity = torch.eye(modes.shape[-3], dtype=modes.dtype, device=modes.device)
-            modes = identity[..., None].expand(*modes.shape[:-3], -1, -1, -1)
-        whole["_chip_modes"] = modes
-    return Detection(**whole)
+    each, modes = [block._all_tensors() for block in blocks], blocks[0]._chip_modes
+    if "_coefficients" in each[0] and not all(
+        torch.equal(own["_chip_modes"], each[0]["_chip_modes"]) for own in each
+    ):
+        assert modes is not None  # where the blocks' modes differ, each chip becomes a mode
+        each = [own | {"_coefficients": block.response()} for own, block in zip(each, blocks, strict=True)]
+        identity = torch.eye(modes.shape[-3], dtype=modes.dtype, device=modes.device)
+        modes = identity[..., None].expand(*modes.shape[:-3], -1, -1, -1)
+    names = each[0].keys() - {"_chip_modes"}
+    return Detection(**{name: joined(name, [own[name] for own in each]) for name in names}, _chip_modes=modes)
 
 
 class Readout(NamedTuple):

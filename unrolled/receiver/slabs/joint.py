@@ -103,6 +103,7 @@ class JointBeliefs(NamedTuple):
     prior: Tensor | None = None  # as in `Received`, for the next layer
     own_map: OwnMap = OwnMap()  # that the `slots` were whitened by
     next_map: OwnMap = OwnMap()
+    heard: Tensor | float = 1.0  # [F]: the share of the slots that have a message
 
     @property
     def weighs_priors(self) -> bool:
@@ -321,7 +322,7 @@ class JointSlab(FadingSlab):
 
         # Users who send the same symbols have the same errors in every slot, which averaging does not reduce.
         # Overlooked, this lets silent users copy an active one's symbols and take over part of its channel.
-        excess = (crowding(symbols, evidence.sigmoid()) - CROWDED).clamp_min(0)
+        excess = (beliefs.heard * crowding(symbols, evidence.sigmoid()) - CROWDED).clamp_min(0)
         variance = variance.addcmul(
             excess * (self._energies(grid) / squared(grid.time).sum(0)), channel_variance
         )
