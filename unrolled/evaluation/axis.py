@@ -15,7 +15,7 @@ from unrolled.link.simulation.pieces import PROBE_SEED, describe
 from unrolled.saving.digests import digest
 
 AXES = ("snr_db", "p_active", "layers", "users", "chips", "slots", "antennas", "active_users", "ebn0_db")
-WHOLE = ("layers", "users", "chips", "slots", "antennas", "active_users")
+WHOLE = ("layers", "users", "chips", "slots", "antennas", "active_users", "packet_slots")
 RECORDED = "frames"  # stands for an axis where nothing can be varied
 LINK = "link"  # the axis whose values are whole links
 LINKS = "links"  # in the settings of such a study: each link's name and its `link_record`

@@ -61,10 +61,12 @@ class Cured:
         channel_prior: Any = None,
         pilots: Any = None,
         codes_by_slot: bool = False,
+        packet_slots: int | None = None,
     ) -> Any:
         """As the detector's own call. Each argument is named, so that a study knows what to give it."""
+        powers = moved((gains, antenna_gains), CPU)
         side = SideInformation(
-            prior, *moved((gains, antenna_gains), CPU), channel_prior, pilots, codes_by_slot
+            prior, *powers, channel_prior, pilots, codes_by_slot, packet_slots=packet_slots
         )
         return _run(*self.best, moved((y, matrix, noise_var), CPU), side)
 

@@ -107,10 +107,11 @@ def with_soft_outputs(estimate: Estimate, output: Any, adapter: Adapter, link: L
     if link.packet is None:
         return estimate
     users = estimate.symbols.shape[:2]
+    packets = estimate.symbols.shape if link.packet_slots else users
     shapes = {
         "llr": (*users, link.slots, link.constellation.bits),
-        "bits": (*users, link.packet.bits),
-        "crc_passed": users,
+        "bits": (*packets, link.packet.bits),
+        "crc_passed": packets,
         "cause": users[:1],
     }
     given: dict[str, Any] = {

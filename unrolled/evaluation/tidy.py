@@ -19,6 +19,7 @@ WHERE_SET = (
     "sites",
     "packet",
     "likelihood",
+    "packet_slots",
 )
 
 

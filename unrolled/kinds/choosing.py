@@ -129,6 +129,8 @@ def _is_flat(sample: Sample, flat_receiver: Callable[[], Any]) -> bool:
     prior: ChannelPrior | None = sample.side.get("channel_prior")
     if prior is not None:
         return prior.is_flat
+    if "packet_slots" in sample.side:  # for which no prior is estimated
+        return True
     some = slice(TRIED_FRAMES)
     side = {name: value[some] if torch.is_tensor(value) else value for name, value in sample.side.items()}
     noise_var = None if sample.noise_var is None else sample.noise_var[some]

@@ -64,6 +64,7 @@ class Estimate(NamedTuple):
     whole_channel: Tensor | None = (
         None  # a baseline's [F, M, N or 1, K, J or 1], if `channel` is only its mean
     )
+    starts: Tensor | None = None  # [F, K, J]
 
 
 def without_silence(estimate: Estimate, constellation: Constellation) -> Estimate:

@@ -10,20 +10,27 @@ from unrolled.baselines import mmv_amp as amp
 from unrolled.baselines.covariance import activity_evidence, lmmse_channels
 from unrolled.baselines.interpolation import interpolate
 from unrolled.common.checks import InputError
+from unrolled.common.chunks import in_chunks
 from unrolled.detector.held import with_held_activity
 from unrolled.detector.observation import squared
+from unrolled.detector.readout.detection import Detection
 from unrolled.detector.stack import UnrolledDetector
 from unrolled.kernels.accelerate import accelerated, fastest
+from unrolled.kinds.choosing import Sample, for_data
 from unrolled.kinds.estimate import Estimate, SelfReport
 from unrolled.link.base import Link
 from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.frames import FadingFrames, by_chip_and_slot
 from unrolled.link.prior import Prior
+from unrolled.link.side_information import SideInformation
 from unrolled.link.simulation.fading import mean_fading
+from unrolled.link.transmit.starts import packet_places
+from unrolled.receiver.packets.receiving import receive_block
 from unrolled.saving.catalogue import RECOMMENDED, load_detector
 
 CANDIDATE = 0.02  # the P(active) from the pilots above which the data detector considers a user
 SURELY_ACTIVE = 0.999
+SURE_START = 1e4  # log odds that no evidence of doubt overturns
 BOUND_LAYERS = 30  # with a decoder in the loop, as many as the receivers have
 
 
@@ -224,3 +231,22 @@ def true_channel(frames: FadingFrames, link: Link, *_: int) -> Estimate:
     if link.packet:
         return _detect_packets(frames, link, frames.whole_fading)
     return _detect_data(frames, link, frames.whole_fading, frames.noise_var, Prior.of(link))
+
+
+@torch.no_grad()
+def known_starts(frames: FadingFrames, link: Link, *_: int) -> Estimate:
+    assert link.packet_slots is not None
+    length, side = link.packet_slots, SideInformation.of(link.common_knowledge, frames).arguments()
+    name = for_data(Sample(frames.y, frames.codes, frames.noise_var, side, link.constellation)).name
+    receiver, places = load_detector(name, link.modulation), packet_places(frames.symbols != 0, length)
+    is_sent = torch.cat([places[..., :1] == torch.arange(length - 1, 0, -1), places == 0], dim=-1)
+    inputs = receiver.inputs(*frames[:3], **side, decoder=link.packet)
+
+    def receive(frame: int) -> dict[str, Tensor]:
+        log_odds = SURE_START * (2.0 * is_sent[frame, :, :, None] - 1)
+        one = inputs.call(receiver.inputs, slice(frame, frame + 1))
+        return receive_block(receiver, one, log_odds)._all_tensors()
+
+    output = Detection(**in_chunks(lambda chunk: receive(chunk.start), len(frames.y), 1))
+    named = {name: getattr(output, name) for name in ("activity", "channel", "bits", "crc_passed", "starts")}
+    return Estimate(output.symbols, None, SelfReport.of(output), output=output, **named)

@@ -7,6 +7,7 @@ from unrolled.common.checks import InputError, require_choice
 from unrolled.common.modules import unwrapped
 from unrolled.kinds.base import Kind
 from unrolled.kinds.known import Known
+from unrolled.kinds.short_packets import ShortPackets
 from unrolled.kinds.unknown import Data, Pilots
 from unrolled.link.base import Link
 from unrolled.link.side_information import KNOWN
@@ -26,6 +27,8 @@ def kind_of(subject: Any) -> Kind:
     if isinstance(given, Kind):
         return given
     require_choice(f"the payload of {type(subject).__name__}", given, KINDS)
+    if isinstance(subject, Link) and subject.packet_slots:
+        return ShortPackets(subject.packet_slots)
     return KINDS[given].with_pilots(subject.pilots) if isinstance(subject, Link) else KINDS[given]
 
 
@@ -38,6 +41,8 @@ def kind_record(kind: Kind) -> dict[str, Any]:
 
 def stored_kind(settings: Mapping[str, Any]) -> Kind:
     """The kind of link, from a study's settings."""
+    if "packet_slots" in settings["scenario"] and "kind" not in settings:
+        return ShortPackets(settings["scenario"]["packet_slots"])
     if "kind" not in settings:
         return KINDS[settings["scenario"].get("payload", KNOWN)]
     kind = Kind()

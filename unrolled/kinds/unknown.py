@@ -24,7 +24,7 @@ from unrolled.link.transmit.constellation import Constellation
 from unrolled.link.transmit.pilots import USUAL, data_slots
 from unrolled.receiver.base import relative_error
 from unrolled.receiver.stack import UnrolledReceiver
-from unrolled.saving.names import OFDM_SETTINGS
+from unrolled.saving.names import KNOWN_STARTS, OFDM_SETTINGS
 
 CHANNEL_NMSE = of_symbols("nmse", "channel NMSE", "ratio")
 
@@ -99,9 +99,13 @@ class Unknown(Kind):
         decided = (activity > 0.5).to(torch.complex64) if symbols is None else symbols
         return Estimate(decided, None, SelfReport.of(output), activity, field_of(output, "channel", channel))
 
+    def true_channel(self, frames: FadingFrames) -> Tensor:
+        """What a receiver's `channel` is held to."""
+        return frames.channel
+
     def count(self, frames: FadingFrames, estimate: Estimate) -> Mapping[str, np.ndarray]:
         assert estimate.channel is not None
-        counts, truth = dict(super().count(frames, estimate)), frames.channel.cpu()
+        counts, truth = dict(super().count(frames, estimate)), self.true_channel(frames).cpu()
         energies = (
             squared(values.to(torch.complex128)).flatten(1).sum(1)
             for values in (estimate.channel.detach().cpu() - truth, truth)
@@ -169,6 +173,9 @@ class Data(Unknown):
 
     def with_pilots(self, pilots: Mapping[int, complex]) -> Kind:
         return self if tuple(pilots) == self.pilots else Data(pilots)
+
+    def obstacle(self, name: str, link: Link) -> str | None:
+        return "it is for a link with packet_slots" if name == KNOWN_STARTS else super().obstacle(name, link)
 
     def default_detectors(self, link: Link) -> list[str]:
         if link.packet:

@@ -33,6 +33,7 @@ from unrolled.saving import checkpoint
 POINTS = {"bpsk": "BPSK", "qpsk": "QPSK", "16qam": "16-QAM", "64qam": "64-QAM"}
 RECIPES_ONLY = ("gepnet", "lista", "lamp")  # rivals that ship without weights
 AUTO = "auto"  # stands for the name that `recommend` gives
+KNOWN_STARTS = "known-starts"
 OPTIMAL, OPTIMAL_COLD = "optimal", "optimal-cold"
 OFDM_SETTINGS: dict[str, dict[str, Any]] = {  # in place of each flat slab
     "pilot": {"layers": 24, "slab": "ofdm-pilot"},
@@ -321,6 +322,10 @@ BASELINES = {
         "Data: the EP detector with the true channels.",
         "True channel", Style("black", line="--"), DATA, "references:true_channel",
         "draw", "fading", "noise_var",
+    ),
+    KNOWN_STARTS: _reference(
+        "Packets that start in any slot: the receiver that auto takes, given who starts when.",
+        "Starts given", Style("black", line="--"), DATA, "references:known_starts", "noise_var", "gains",
     ),
 }
 # fmt: on

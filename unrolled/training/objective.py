@@ -224,6 +224,8 @@ def objective_for(
     compile: bool = False,
     span: int | None = None,
 ) -> Callable[[Batch], Tensor]:
+    if link.packet_slots:
+        raise InputError("train on packets that fill the frame. The same weights then take packet_slots")
     if is_plain_stack(detector) and not hasattr(detector, "training_loss"):
         return Objective(cast(UnrolledDetector, detector), earlier_layers, compile, span)
     if span:
