@@ -21,7 +21,7 @@ from unrolled.common.checks import InputError, nearest_key, require_choice, requ
 from unrolled.common.console import printable
 from unrolled.common.overrides import key_of, parse_overrides, values_of
 from unrolled.common.seeding import seeded
-from unrolled.kinds.registry import KINDS, stored_kind
+from unrolled.kinds.registry import KINDS
 from unrolled.link.base import Link
 from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.side_information import KNOWN
@@ -170,7 +170,7 @@ def build_scenario(settings: Any, changes: Any = None, seed: int = 0) -> Link:
         return link
     if "payload" in values:
         require_choice("payload", values["payload"], [name for name in KINDS if name != KNOWN])
-    kind = stored_kind({"scenario": values})
+    kind = KINDS[values.get("payload", KNOWN)]
     key = kind.matrix_key
     path, variable, frames, parts = (values.pop(f"{key}_{suffix}", None) for suffix in FILE_KEYS)
     held_out = values.pop("held_out", None)

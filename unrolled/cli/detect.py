@@ -42,6 +42,7 @@ from unrolled.files.arrays.layout import PARTS
 from unrolled.files.formats.table import number_in
 from unrolled.kinds.base import Kind
 from unrolled.kinds.registry import KINDS, kind_of
+from unrolled.kinds.short_packets import ShortPackets
 from unrolled.link.channels.prior import ChannelPrior
 from unrolled.link.prior import Prior
 from unrolled.link.side_information import DATA, KNOWN, PILOTS, POWERS, USES, SideInformation
@@ -235,6 +236,9 @@ def build_parser() -> argparse.ArgumentParser:
         "--pilot-symbol", type=number, metavar="X", help="and its symbol, such as 0.7071+0.7071j (default: 1)"
     )
     unknown.add_argument(
+        "--packet-slots", type=int, metavar="L", help="with data: packets of L slots start in any slot"
+    )
+    unknown.add_argument(
         "--channel-prior",
         type=numbers_or_file,
         metavar="PRIOR",
@@ -307,7 +311,7 @@ def _read(request: Request, options: argparse.Namespace, kind: Kind, refines: bo
     if options.noise_var is not None:
         capture.noise_var = np.full(len(capture.y), options.noise_var)
     capture.side = replace(capture.side, channel_prior=_channel_prior(capture, options))
-    capture.side = replace(capture.side, noise=options.noise_mixture)
+    capture.side = replace(capture.side, noise=options.noise_mixture, packet_slots=options.packet_slots)
     if options.adc_bits is not None:
         tell_adc(capture, Adc(options.adc_bits, options.adc_step))
     if options.noise_samples:
@@ -359,6 +363,8 @@ def main(command_line: list[str]) -> None:
         )
     inputs = [*request.inputs, as_path(name)]
     inputs += [path for path in (options.channel_prior, options.noise_samples) if isinstance(path, Path)]
+    if options.packet_slots is not None:
+        require_count("--packet-slots", options.packet_slots, least=2)
     if options.adc_step is not None and options.adc_bits is None:
         raise InputError("--adc-step needs --adc-bits")
     require_writable(options.output, SUFFIXES, inputs)
@@ -400,6 +406,9 @@ def main(command_line: list[str]) -> None:
 
     capture = capture or _read(request, options, kind, refines=is_built_in(detector))
     kind = kind.with_pilots(capture.side.pilots or USUAL)
+    length = capture.y.shape[-1] if options.packet_slots is None else options.packet_slots
+    slots = kind.scored(np.arange(length)).tolist()  # of a packet, with data
+    kind = ShortPackets(length) if length < capture.y.shape[-1] else kind
     file_kind = file_kind_of(kind)
     capture.side = _with_flags(capture, options, name, adapter)
     statistics = capture.side.channel_prior
@@ -408,7 +417,6 @@ def main(command_line: list[str]) -> None:
     _print_notes(capture)
     if options.fit_prior:
         prior = _fitted_prior(detector, capture, device)
-    slots = kind.scored(np.arange(capture.y.shape[-1])).tolist()
     if packet:
         packet.require_fits(len(slots), constellation.bits)
     is_fed_back = adapter.uses("decoder") and not options.no_feedback
@@ -419,7 +427,7 @@ def main(command_line: list[str]) -> None:
     runner = detector if options.stream is None else Stream(detector, block=options.stream)
     results = file_kind.detect(partial(whole_run, detector=runner), capture, prior, adapter.is_ours)
     if packet and "crc_passed" not in results:
-        results |= decoded_afterwards(packet, results, slots, constellation, capture.notes)
+        results |= decoded_afterwards(packet, results, slots, constellation, capture)
     _print_notes(capture)
     first = first_on_each_code(capture.h, up_to_a_factor=file_kind.has_fading)
     mark_sharing(results, first)

@@ -190,7 +190,7 @@ class PilotFiles(FadingFiles):
 
 class DataFiles(FadingFiles):
     roles = FadingFiles.roles._replace(powers=powers_for(DATA))
-    flags = (*FadingFiles.flags, "pilot_slot", "pilot_symbol", "estimate_offsets")
+    flags = (*FadingFiles.flags, "pilot_slot", "pilot_symbol", "estimate_offsets", "packet_slots")
 
     def _offset_warning(self, y: np.ndarray) -> str | None:
         some_frames = y[:: math.ceil(len(y) / MAX_FRAMES)]

@@ -57,6 +57,7 @@ def read_frames(
     packet: Packet | None = None,
     estimate_gains: bool = False,
     likelihood: Likelihood | None = None,
+    packet_slots: int | None = None,
     **options: Any,
 ) -> FrameSet:
     """A file's frames: y [F, N, J] and H, or y [F, M, N, J] and the codes, with the true symbols.
@@ -72,6 +73,7 @@ def read_frames(
         held_out: The share for validation, and again for tests.
         packet: The `Packet` that each active user's data slots carry.
         estimate_gains: Leave out the gains that the file holds.
+        packet_slots: With data: the length of packets that start in any slot.
         likelihood: What detectors are given as `noise`, such as the `Adc` that recorded y.
         split: "train", "validation" or "test", for those frames alone.
         options: The flags of `unrolled detect` that say where and how arrays are stored: `y`, `h`
@@ -124,6 +126,7 @@ def read_frames(
         noise_var=capture.noise_var if noise_var is None else noise_var,
         packet=packet,
         likelihood=likelihood,
+        packet_slots=packet_slots,
         channel_prior=channel_prior,
         modulation=modulation,
         held_out=held_out,

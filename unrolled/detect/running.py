@@ -168,10 +168,11 @@ def recommend_for(capture: Capture, kind: Kind, constellation: Constellation, pr
 
 
 def decoded_afterwards(
-    packet: Packet, results: Arrays, slots: list[int], constellation: Constellation, notes: list[str]
+    packet: Packet, results: Arrays, slots: list[int], constellation: Constellation, capture: Capture
 ) -> Arrays:
     """`bits` and `crc_passed`, from the data in these slots."""
     if "llr" not in results:
-        notes.append("this detector gives no LLRs, so its packets were decoded from hard decisions")
-    decoded = decode_result(packet, SimpleNamespace(**results), slots, constellation)
+        capture.notes.append("this detector gives no LLRs, so its packets were decoded from hard decisions")
+    length = None if capture.side.packet_slots == capture.y.shape[-1] else capture.side.packet_slots
+    decoded = decode_result(packet, SimpleNamespace(**results), slots, constellation, length)
     return {name: values.numpy() for name, values in decoded._asdict().items()}

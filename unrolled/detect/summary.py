@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import torch
 
+from unrolled.common.checks import InputError
 from unrolled.detect.captures.capture import Capture
 from unrolled.detect.file_kinds import Arrays, file_kind_of
 from unrolled.evaluation.cautions import divergence_warning, suspicion_warnings
@@ -13,9 +14,11 @@ from unrolled.evaluation.metrics import Tally
 from unrolled.evaluation.tables import format_rate
 from unrolled.kinds.base import Kind
 from unrolled.kinds.estimate import SelfReport
+from unrolled.kinds.short_packets import ShortPackets
 from unrolled.link.transmit.constellation import Constellation
 from unrolled.link.transmit.packet import is_detected
 from unrolled.link.transmit.pilots import pilots_in
+from unrolled.link.transmit.starts import can_be_read
 
 POINT_TOLERANCE = 1e-2  # true symbols saved with a few digits still count as points
 SAME_NOISE = 0.05
@@ -66,8 +69,23 @@ def _count(results: Arrays, name: str) -> str:
     return str(int(results[name].sum())) if name in results else "not reported"
 
 
-def _detected(decided: np.ndarray) -> int:
-    return int(is_detected(torch.from_numpy(decided)).sum())
+def _detected(results: Arrays, kind: Kind) -> int:
+    """How many packets it found."""
+    if "starts" in results:
+        return int(results["starts"].sum())
+    return int(is_detected(torch.from_numpy(kind.scored(results["symbols"]))).sum())
+
+
+def _errors_in_packets(symbols: np.ndarray, decided: np.ndarray, length: int) -> str:
+    truth = torch.from_numpy(np.array(symbols, np.complex64))
+    try:
+        is_counted = can_be_read(truth != 0, length)
+    except InputError as error:
+        return f"none: by the file's symbols, {error}"
+    is_close = (truth - torch.from_numpy(decided)).abs() <= POINT_TOLERANCE
+    return _errors(
+        truth * is_counted, (truth.where(is_close, torch.from_numpy(decided)) * is_counted).numpy(), "symbols"
+    )
 
 
 def _noise(given: np.ndarray | None, results: Arrays) -> str:
@@ -98,9 +116,13 @@ def summary_lines(
         )
     if "crc_passed" in results:
         lines["Packets"] = (
-            f"{results['crc_passed'].sum()} passed the CRC, of {_detected(decided)} users detected"
+            f"{results['crc_passed'].sum()} passed the CRC, of {_detected(results, kind)} users detected"
         )
-    if capture.symbols is not None and kind.has_symbols:
+    if "starts" in results:
+        lines["Starts"] = f"{results['starts'].sum()} packets found"
+    if capture.symbols is not None and isinstance(kind, ShortPackets):
+        lines["SER"] = _errors_in_packets(capture.symbols, decided, kind.length)
+    elif capture.symbols is not None and kind.has_symbols:
         lines["SER"] = _symbol_errors(capture.symbols, decided, kind, constellation)
     elif capture.symbols is not None:
         lines["Activity"] = _errors(torch.from_numpy(kind.scored(capture.symbols)), decided, "decisions")
@@ -118,10 +140,7 @@ def warning_lines(
     yield from faults
     if not faults and not results["symbols"].any() and (capture.noise_var is None or file_kind.has_fading):
         yield f"note: all of y was taken for noise. If users were active, check {file_kind.roles.matrix}"
-    if (
-        "crc_passed" in results
-        and (detected := _detected(kind.scored(results["symbols"]))) > 10 * results["crc_passed"].sum()
-    ):
+    if "crc_passed" in results and (detected := _detected(results, kind)) > 10 * results["crc_passed"].sum():
         yield (
             f"warning: only {results['crc_passed'].sum()} of {detected} packets passed the CRC. "
             "Check --packet and the pilot slots. "

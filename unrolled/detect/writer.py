@@ -15,7 +15,7 @@ SUFFIXES = (".npz", ".mat", ".csv")
 MAX_MAT_BYTES = 2**31
 CSV_ROWS_AT_ONCE = 100_000
 # After the version, so that no other column moves.
-LAST_COLUMNS = ("suspect", "expected_errors", "cause", "delay", "frequency_offset", "crc_passed")
+LAST_COLUMNS = ("suspect", "expected_errors", "cause", "delay", "frequency_offset", "crc_passed", "starts")
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -78,26 +78,15 @@ def packets_path(path: Path) -> Path:
 
 def _write_packets(path: Path, arrays: Arrays) -> None:
     """A column for each bit: a spreadsheet would take a string of them for a number."""
-    (frame, user), bits = np.indices(arrays["crc_passed"].shape).reshape(2, -1), arrays["bits"]
-    table = np.column_stack(
-        [
-            frame,
-            user,
-            arrays["crc_passed"].ravel(),
-            bits.reshape(len(frame), -1),
-            np.full_like(frame, VERSION),
-        ]
-    )
-    header = [
-        "frame",
-        "user",
-        "crc_passed",
-        *(f"bit_{bit}" for bit in range(bits.shape[2])),
-        "format_version",
-    ]
+    passed, bits = arrays["crc_passed"], arrays["bits"]
+    is_found = arrays["starts"] if passed.ndim == 3 else arrays["symbols"].any(2)
+    frame, user, *start = np.nonzero(is_found)
+    columns = {"frame": frame, "user": user, "crc_passed": passed[is_found]}
+    columns |= {f"bit_{place}": bit for place, bit in enumerate(bits[is_found].T)}
+    columns |= {"format_version": np.full_like(frame, VERSION)} | ({"start": start[0]} if start else {})
     with atomic_path(path) as scratch:
         np.savetxt(
-            scratch, table[arrays["symbols"].any(2).ravel()], "%d", ",", header=",".join(header), comments=""
+            scratch, np.column_stack([*columns.values()]), "%d", ",", header=",".join(columns), comments=""
         )
 
 
