@@ -20,7 +20,7 @@ CHOICES = [
     for path in sorted(shipped("conf").glob("*/*.yaml"))
     if path.parent.name != "runtime"
     and not path.match("detector/paper.yaml")
-    and path.stem not in ("recorded", "lista", "lamp", "rival-lista", "rival-lamp")
+    and path.stem not in ("recorded", "any-start", "lista", "lamp", "rival-lista", "rival-lamp")
 ]
 SMALL_POOL = ["scenario.antennas=4", "scenario.channel.samples=32", "scenario.channel.components=2"]
 PARTNERS = {
