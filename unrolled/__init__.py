@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     from unrolled.detect.recorded import read_frames
     from unrolled.evaluation.auto import recommend
     from unrolled.evaluation.complexity import complexity
+    from unrolled.evaluation.prediction.evolution import fewest_chips, state_evolution
     from unrolled.evaluation.results import Results
     from unrolled.evaluation.study import evaluate
     from unrolled.kernels.accelerate import accelerate
@@ -85,12 +86,14 @@ __all__ = [
     "accelerate",
     "complexity",
     "evaluate",
+    "fewest_chips",
     "load",
     "loss",
     "parts",
     "read_frames",
     "recommend",
     "save",
+    "state_evolution",
     "train",
 ]
 
@@ -103,6 +106,8 @@ _LAZY = {
     "accelerate": "unrolled.kernels.accelerate",
     "complexity": "unrolled.evaluation.complexity",
     "evaluate": "unrolled.evaluation.study",
+    "fewest_chips": "unrolled.evaluation.prediction.evolution",
+    "state_evolution": "unrolled.evaluation.prediction.evolution",
     "loss": "unrolled.training.objective",
     "read_frames": "unrolled.detect.recorded",
     "recommend": "unrolled.evaluation.auto",

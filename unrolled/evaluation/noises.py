@@ -19,7 +19,7 @@ Told = Likelihood | str
 NoiseLike = Told | Mapping[str, Told | None] | None
 
 
-def _told(given: Any) -> Told | None:
+def told_as(given: Any) -> Told | None:
     if isinstance(given, str) and given != SCENARIO:
         raise InputError(f"noise must be {SCENARIO}, for the link's own, or a likelihood; got {given!r}")
     return given if given == SCENARIO else as_likelihood("noise", given)
@@ -42,7 +42,7 @@ def assign_noises(noise: NoiseLike, labelled: Mapping[str, DetectorLike], link: 
     left_out = [label for label in labelled if label not in able and adapters[label].stack]
     if left_out and not isinstance(noise, Mapping):
         warnings.warn(f"{', '.join(left_out)} can only assume Gaussian noise, and ran so", stacklevel=4)
-    return {label: told for label, given in wanted.items() if (told := _told(given))}
+    return {label: told for label, given in wanted.items() if (told := told_as(given))}
 
 
 def noise_at(told: Told | None, link: Link) -> Likelihood | None:
