@@ -26,6 +26,7 @@ feedback: false  # with packets: true puts the decoder into the detectors' loops
 false_alarm_rate: null  # such as 0.01: also the missed detections at the threshold that gives it
 target: null  # such as 0.01: search between the values for where each detector's metric crosses it
 resolution: null  # of that search. null is 1 for whole numbers and 0.1 for dB
+predict: false  # also draw what state evolution predicts
 pieces_from: null  # a checkpoint that was trained together with the scenario's learned pieces
 device: null  # where the detectors run, such as cuda. null is the CPU
 sweeps: 100  # of the sampler behind `optimal`

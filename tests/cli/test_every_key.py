@@ -129,6 +129,7 @@ EVALUATION = [
     "max_frames=5",
     "estimate_noise=true",
     "prior=scenario",
+    "detectors=paper predict=true",
     "noise={_target_:unrolled.MixtureNoise}",
     "scenario=coded scenario.slots=40 detectors=ep-qpsk feedback=true",
     "detectors=lmmse max_frames=2049 target_errors=9000 values=[-9] metric=false_packets",

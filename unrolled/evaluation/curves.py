@@ -62,6 +62,25 @@ def curves_of(
     return [curve(label) for label in chosen if label not in second_starts]
 
 
+def with_predicted(curves: list[Curve], metric: str) -> list[Curve]:
+    """The curves, each followed by a line for its prediction if it has one."""
+
+    def as_predicted(point: Any) -> Point:
+        own = point.predicted or {}
+        rate = Rate(own.get(metric), None, None, own.get(metric) or 0, own.get("samples", 0))
+        return replace(point, rates={metric: rate})
+
+    both = []
+    for curve in curves:
+        points: list[Any] = list(curve.points)
+        both.append(curve)
+        if predicted := [point.predicted for point in points if metric in (point.predicted or {})]:
+            words = "predicted fixed point" if predicted[0]["is_fixed_point"] else "predicted"
+            style = Style(curve.style.colour, line=":")
+            both.append(Curve(f"{curve.name}: {words}", style, list(map(as_predicted, points))))
+    return both
+
+
 def ratio_curves(results: Measurements, reference: str, metric: str, **options: Any) -> list[Curve]:
     """Each other detector's errors over the reference's, in place of its rates."""
 

@@ -56,6 +56,7 @@ class Point:
     witness: Witness | None = field(default=None, repr=False)  # for a replay
     fitted_prior: list[float | None] | None = None  # p_a and p_off, if the study fitted them
     chosen: str | None = None  # the name that "auto" stood for at this point
+    predicted: dict[str, Any] | None = None  # by state evolution: the last values of a `Prediction`
 
     @classmethod
     def of(cls, detector: str, value: float, noise_var: float | None, tally: Tally, **link: Any) -> "Point":

@@ -1,6 +1,7 @@
 """A study in words: its table for the terminal, and its title."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 from unrolled.common.console import printable, shown
 from unrolled.evaluation.metrics import Rate
@@ -22,6 +23,8 @@ from unrolled.kinds.registry import stored_kind
 from unrolled.link.simulation.simulated import OWN_MATRICES
 
 DIVERGED_SHARE = 0.1  # of the frames
+PREDICTED = "Predicted by state evolution, for infinitely many users. Fewer users may err far more often."
+PREDICTED_COLUMNS = ("at", "NMSE", "error rate", "errors")
 
 
 def _print_other_rates(results: Measurements, names: dict[str, str]) -> None:
@@ -57,6 +60,28 @@ def _print_limits(results: Measurements) -> None:
         ["detector", results.axis, "interval from", "to"],
         ([limit.detector, *map(number, (limit.value, limit.low, limit.high))] for limit in results.limits()),
     )
+
+
+def _print_predictions(results: Measurements) -> None:
+    rows = [
+        [
+            *(shown(point.value), point.detector, *predicted_cells(point.predicted)),
+            format_rate(point.ser),
+        ]
+        for point in results.points
+        if point.predicted
+    ]
+    if rows:
+        print_table(PREDICTED, [results.axis, "detector", *PREDICTED_COLUMNS, "measured [95%]"], rows)
+
+
+def predicted_cells(predicted: Mapping[str, Any]) -> list[str]:
+    return [
+        "the fixed point" if predicted["is_fixed_point"] else "the last layer",
+        scientific(predicted["nmse"]),
+        scientific(predicted["ser"]) if predicted["errors"] else "0",
+        f"{predicted['errors']:,} of {predicted['samples']:,}",
+    ]
 
 
 def compared_metric(results: Measurements) -> str:
@@ -123,6 +148,7 @@ def print_results(results: Measurements, reference: str | None = None) -> None:
     _print_other_rates(
         results, {metric: name for metric, name in results.metrics.items() if metric not in kind_labels}
     )
+    _print_predictions(results)
     if reference is not None:
         _print_ratios(results, reference)
     if "target" in results.settings:

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
     from unrolled.plots.drawing import Curve
 
-FORMAT, VERSION = "unrolled-results", 8  # earlier ones lack some rates, the points' last fields and settings
+FORMAT, VERSION = "unrolled-results", 9  # earlier ones lack some rates, the points' last fields and settings
 OTHER_CODE = "The code was edited between them, or an earlier release had a fault"
 
 
@@ -156,11 +156,11 @@ class Results(Measurements):
 
     def _curves(self, metric: str, reference: str | None, **options: Any) -> tuple[list["Curve"], str]:
         """The curves, and the name of what they show."""
-        from unrolled.evaluation.curves import curves_of, ratio_curves
+        from unrolled.evaluation.curves import curves_of, ratio_curves, with_predicted
 
         require_choice("metric", metric, self.figures)
         if reference is None:
-            return curves_of(self, **options), self.metrics.get(metric, metric)
+            return with_predicted(curves_of(self, **options), metric), self.metrics.get(metric, metric)
         curves = ratio_curves(self, reference, metric, **options)
         (of_reference,) = curves_of(self, [reference], options.get("names"))
         return curves, f"{self.metrics[metric]} over that of\n{of_reference.name}"

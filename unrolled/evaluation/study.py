@@ -8,7 +8,7 @@ from pathlib import Path
 from types import EllipsisType
 from typing import Any
 
-from unrolled.common.checks import InputError
+from unrolled.common.checks import InputError, require_flag
 from unrolled.common.devices import DeviceLike, placed
 from unrolled.common.memory import explaining_memory
 from unrolled.common.storage import as_path, locked
@@ -32,6 +32,7 @@ from unrolled.evaluation.planning import (
     settings_of,
     warn_of_unsuited_detectors,
 )
+from unrolled.evaluation.prediction.in_studies import with_predictions
 from unrolled.evaluation.priors import PriorLike
 from unrolled.evaluation.results import Results
 from unrolled.evaluation.resuming import after_running, resume
@@ -68,6 +69,7 @@ def evaluate(
     target: float | None = None,
     resolution: float | None = None,
     sweeps: int = 100,
+    predict: bool = False,
     output: str | os.PathLike[str] | None = None,
     progress: bool = True,
     device: DeviceLike = None,
@@ -109,6 +111,7 @@ def evaluate(
         resolution: Of that search. By default 1 for whole numbers, 0.1 for dB, and else at most a twentieth
             of the range.
         sweeps: Of the Gibbs sampler behind "optimal".
+        predict: Add what `state_evolution` predicts for each point, which figures draw as a dotted line.
         output: A folder for results.json and results.csv, written after each point. Points that it holds
             already are kept, if a few of their frames still give the same results.
         progress: Show a progress bar.
@@ -124,6 +127,7 @@ def evaluate(
         >>> [(point.detector, point.value) for point in results.points]
         [('auto (list-bpsk)', 0), ('paper', 0), ('auto (list-bpsk)', 3), ('paper', 3)]
     """
+    require_flag("predict", predict)
     link, axis, links = _axis_of(scenario, axis, values)
     whole_links = list(links.values()) if axis == LINK else [link]
     options = Options.for_links(locals(), whole_links)
@@ -147,6 +151,9 @@ def evaluate(
                 _store(results, study, folder)
             if not any(point.value == value for point in results.points):
                 raise InputError(f"none of the detectors was trained for {value} layers")
+        if predict:
+            results.points = with_predictions(results.points, study, links)
+            _store(results, study, folder)
         if folder is not None:  # a full disk may have left the tables behind results.json
             results._save_tables(folder)
     results._source = study

@@ -49,6 +49,17 @@ def rate_rows(results: Measurements) -> list[dict[str, Any]]:
             for name in names
         }
 
+    has_predictions = any(point.predicted for point in results.points)
+
+    def predicted(point: Point, metric: str) -> dict[str, Any]:
+        own = point.predicted if point.predicted and metric in ("ser", "nmse") else {}
+        names = {
+            "predicted": metric,
+            "predicted_samples": "samples",
+            "predicted_fixed_point": "is_fixed_point",
+        }
+        return {column: own.get(name) for column, name in names.items() if has_predictions}
+
     def flags(point: Point) -> dict[str, Any]:
         return {
             name: getattr(point, name) for name in ("suspect", "expected_errors", "few_frames") if has_reports
@@ -74,6 +85,7 @@ def rate_rows(results: Measurements) -> list[dict[str, Any]]:
             **{name: getattr(point, name) for name in later},
             **options(point, in_columns),
             **{name: getattr(point, name) for name in last},
+            **predicted(point, metric),
         }
         for point in results.points
         for metric, rate in point.rates.items()
