@@ -14,13 +14,14 @@ USAGE = """\
 usage: unrolled train      [key=value ...]   train a detector and compare it with its start and the paper's
        unrolled evaluate   [key=value ...]   error rates of any detectors along one axis
        unrolled reproduce  [key=value ...]   the paper's three figures, with the bounds
+       unrolled predict    [key=value ...]   state evolution, or the fewest chips that reach a target
        unrolled complexity [key=value ...]   parameters, FLOPs and time for a frame
        unrolled plot FOLDER                  draw a study's figures again, or what a detector has learned
        unrolled detect FILE -o OUT           detect the frames in your own file
        unrolled list                         the detectors, scenarios and recipes
 
 Each command takes --help."""
-HYDRA_COMMANDS = ("train", "evaluate", "reproduce", "complexity")
+HYDRA_COMMANDS = ("train", "evaluate", "reproduce", "predict", "complexity")
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
