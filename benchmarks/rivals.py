@@ -56,6 +56,7 @@ class Table(NamedTuple):
     trained_at: str
     recipes: dict[str, str]  # what each learned rival's recipe gets on this link, beside the SNRs
     sweeps: int = 100
+    shows_costs: bool = True
 
 
 def short(steps: int, batch_size: int) -> str:
@@ -83,6 +84,7 @@ TABLES = [
         "optimal",
         "[6,11]",
         {"oamp-net": short(600, 64), "gepnet": short(400, 8)},
+        shows_costs=False,  # the link has the paper's sizes
     ),
     Table(
         "mimo",
@@ -209,11 +211,13 @@ def markdown(table: Table) -> str:
     results = Results.joined([measured(*pair, table, link) for pair in detectors.items()])
     assert not results.unsettled(), "the sampler's two starts disagree"
     rows = [
-        [name, *error_cells(name, results, table.reference), *cost_cells(detectors[name], link)]
-        for name in (*table.detectors, table.reference)
+        [name, *error_cells(name, results, table.reference)] for name in (*table.detectors, table.reference)
     ]
     errors = (title for snr in table.snrs for title in (f"Errors, {snr} dB", f"Over {table.reference} [95%]"))
-    header = ["Detector", *errors, "Parameters", "FLOPs", "µs", "µs, accelerated"]
+    header = ["Detector", *errors]
+    if table.shows_costs:
+        header += ["Parameters", "FLOPs", "µs", "µs, accelerated"]
+        rows = [[*row, *cost_cells(detectors[row[0]], link)] for row in rows]
     total = f"{table.frames:,} frames, with {results.points[0].ser.total:,} decisions."
     return f"{total}\n\n{markdown_table(header, rows)}".replace("\\[", "[")
 
