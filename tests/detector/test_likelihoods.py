@@ -215,6 +215,8 @@ def test_a_mixture_is_fitted_to_samples():
     )
     with pytest.raises(ValueError, match="complex"):
         MixtureNoise.from_samples(samples.real)
+    with pytest.raises(ValueError, match="DC offset"):  # it would be taken for noise, and raise σ²
+        MixtureNoise.from_samples(samples + 0.3)
 
 
 def test_training_learns_the_mixture(tmp_path):

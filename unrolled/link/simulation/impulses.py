@@ -13,6 +13,8 @@ from unrolled.link.seeds import uniform
 from unrolled.link.simulation.noise import GaussianNoise, Likelihood
 
 FEWEST_SAMPLES, MOST_SAMPLES = 100, 200_000
+# The mean's share of the power. Of n samples, chance puts it above 25/n with a probability of e^-25.
+HARMLESS_OFFSET, CHANCE_OFFSET = 0.01, 25
 EM_STEPS, CONVERGED = 500, 1e-7  # nats a sample
 
 
@@ -83,8 +85,13 @@ class MixtureNoise(Likelihood, nn.Module):
         """
         require_count("components", components)
         values = as_dense_tensor("samples", samples).detach().cpu().flatten()
-        if not values.is_complex() or len(values) < FEWEST_SAMPLES or not values.isfinite().all():
-            raise InputError(f"samples must be at least {FEWEST_SAMPLES} finite complex values of the noise")
+        if not values.is_complex():
+            raise InputError("the samples must be complex, but have no imaginary parts")
+        if len(values) < FEWEST_SAMPLES or not values.isfinite().all():
+            raise InputError(f"samples must be at least {FEWEST_SAMPLES} finite values of the noise")
+        offset_share = values.mean().abs().square() / values.abs().square().mean()
+        if offset_share > max(HARMLESS_OFFSET, CHANCE_OFFSET / len(values)):
+            raise InputError("the samples have a DC offset, as unsigned counts do. Subtract their mean")
         energies = values[:: math.ceil(len(values) / MOST_SAMPLES)].to(torch.complex128).abs().square()
         if (energies == 0).double().mean() > 0.01:
             raise InputError("many of the samples are exactly 0. Leave out any padding, or take a finer ADC")
