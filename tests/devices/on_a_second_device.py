@@ -225,6 +225,17 @@ def test_sionnas_models_draw_the_same_frames_where_its_default_is_a_gpu(monkeypa
         assert torch.equal(link.draw(2).y, expected)
 
 
+@pytest.mark.parametrize("noise", [unrolled.Adc(3), unrolled.MixtureNoise()], ids=["adc", "impulses"])
+@torch.no_grad()
+def test_a_likelihood_and_short_packets_give_the_cpus_result(noise):
+    packets = DATA.changed({"noise": noise, "activity": "burst", "packet_slots": 2, "slots": 22})
+    for name, link in (("ep-bpsk", SMALL.changed({"noise": noise})), ("joint-qpsk", packets)):
+        detector, frames, side = unrolled.load(name, layers=2), link.draw(2)[:3], link.common_knowledge
+        expected = detector(*frames, noise=noise, **side).mean
+        found = detector.to(DEVICE)(*moved(frames, DEVICE), noise=noise, **side).mean
+        torch.testing.assert_close(found.cpu(), expected, atol=1e-2, rtol=0)
+
+
 @pytest.mark.parametrize("chain", ["duration", "network"])
 def test_a_stream_with_a_fitted_chain_gives_the_cpus_result(chain):
     detector, frames = UnrolledDetector(2, chain=chain, chain_users=SMALL.users), SMALL.draw(2)[:3]
