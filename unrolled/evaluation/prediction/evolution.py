@@ -143,8 +143,8 @@ def state_evolution(
     Example:
         >>> import unrolled
         >>> predicted = unrolled.state_evolution("paper", unrolled.Scenario(snr_db=6))
-        >>> len(predicted.ser), f"{predicted.ser[-1]:.0e}"
-        (10, '3e-03')
+        >>> len(predicted.ser), 3e-3 < predicted.ser[-1] < 4e-3
+        (10, True)
     """
     require_count("samples", 1 if samples is None else samples)
     require_link(link)
