@@ -102,14 +102,14 @@ def test_a_stored_study_goes_on_unless_its_points_are_wrong(name, tmp_path, requ
         Results.joined([stored, first])
 
 
-@pytest.mark.parametrize("version", [5, 6, 7, 8])
+@pytest.mark.parametrize("version", [5, 6, 7, 8, 9])
 def test_later_results_open_whole(tmp_path, version):
     stored = FIXTURES / f"formats/results-v{version}"
     Results.read(stored).save(tmp_path)
     assert (tmp_path / "results.csv").read_bytes() == (stored / "results.csv").read_bytes()
     now, then = (json.loads((folder / "results.json").read_text()) for folder in (tmp_path, stored))
-    lacking = dict.fromkeys(["blocks", "witness", "fitted_prior", "chosen"])
-    assert now == then | {"version": 8, "points": [lacking | point for point in then["points"]]}
+    lacking = dict.fromkeys(["blocks", "witness", "fitted_prior", "chosen", "predicted"])
+    assert now == then | {"version": 9, "points": [lacking | point for point in then["points"]]}
 
 
 def with_built_in_objects(**options):
