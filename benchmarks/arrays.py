@@ -1,6 +1,5 @@
 """The tables of docs/results/arrays.md. Run nothing beside its section `cost`."""
 
-import argparse
 import math
 import multiprocessing
 from collections.abc import Iterator
@@ -11,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from _sections import run_sections
 from ofdm import ALL, LINK, measure, show, with_active
 from speed import seconds
 
@@ -213,9 +213,4 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    parts = pilots, data, correlated, elsewhere, other_arrays, cost, memory
-    sections = {section.__name__: section for section in parts}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
-    for name in parser.parse_args().only:
-        sections[name]()
+    run_sections(__doc__, pilots, data, correlated, elsewhere, other_arrays, cost, memory)

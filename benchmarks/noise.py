@@ -1,6 +1,5 @@
 """Detectors that are told the noise against the classical cures, on the same frames."""
 
-import argparse
 import statistics
 import time
 import warnings
@@ -9,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from _sections import run_sections
 
 import unrolled
 from unrolled import Adc, FadingScenario, MixtureNoise, Scenario
@@ -117,11 +117,6 @@ def figure() -> None:
     FIGURE.with_suffix(".pdf").unlink()
 
 
-SECTIONS = {section.__name__: section for section in (known, guesses, receivers, speed, figure)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
     warnings.simplefilter("ignore")
-    for section in parser.parse_args().only:
-        SECTIONS[section]()
+    run_sections(__doc__, known, guesses, receivers, speed, figure)

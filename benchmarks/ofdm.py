@@ -1,11 +1,11 @@
 """The tables and the figure of docs/results/real-channels.md."""
 
-import argparse
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import torch
+from _sections import run_sections
 from torch import Tensor
 
 import unrolled
@@ -212,9 +212,4 @@ def cell_free() -> None:
 
 
 if __name__ == "__main__":
-    everything = targets, figure, elsewhere, stability, mismatch, depth, cell_free
-    sections = {section.__name__: section for section in everything}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
-    for name in parser.parse_args().only:
-        sections[name]()
+    run_sections(__doc__, targets, figure, elsewhere, stability, mismatch, depth, cell_free)

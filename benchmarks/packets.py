@@ -1,11 +1,11 @@
 """The tables and the figure of docs/results/packets.md."""
 
-import argparse
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import torch
+from _sections import run_sections
 
 import unrolled
 from unrolled import FadingScenario, OfdmChannel, Packet, Scenario
@@ -119,8 +119,4 @@ def figure() -> None:
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (targets, load, chance, inside_sionna, figure)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
-    for name in parser.parse_args().only:
-        sections[name]()
+    run_sections(__doc__, targets, load, chance, inside_sionna, figure)

@@ -1,11 +1,11 @@
 """State evolution against simulation at K=800 and at K=20, its time, and the guide's figure."""
 
-import argparse
 import time
 import warnings
 from pathlib import Path
 from typing import Any
 
+from _sections import run_sections
 from matplotlib.figure import Figure
 
 import unrolled
@@ -67,11 +67,6 @@ def figure() -> None:
     drawing.savefig(FIGURE, dpi=150)
 
 
-SECTIONS = {section.__name__: section for section in (table, figure)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
     warnings.simplefilter("ignore")
-    for section in parser.parse_args().only:
-        SECTIONS[section]()
+    run_sections(__doc__, table, figure)

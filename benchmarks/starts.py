@@ -1,6 +1,5 @@
 """Packets that start in any slot: errors against the bound, speed, memory, and the guide's picture."""
 
-import argparse
 import resource
 import statistics
 import time
@@ -13,6 +12,7 @@ from unittest.mock import patch
 
 import numpy as np
 import torch
+from _sections import run_sections
 from matplotlib.figure import Figure
 
 import unrolled
@@ -122,12 +122,7 @@ def picture() -> None:
     figure.savefig(FIGURE, dpi=130)
 
 
-SECTIONS = {section.__name__: section for section in (recording, errors, others, speed, picture)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
     warnings.simplefilter("ignore")
     torch.set_grad_enabled(False)
-    for section in parser.parse_args().only:
-        SECTIONS[section]()
+    run_sections(__doc__, recording, errors, others, speed, picture)
