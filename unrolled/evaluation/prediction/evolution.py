@@ -149,7 +149,7 @@ def state_evolution(
     require_count("samples", 1 if samples is None else samples)
     require_link(link)
     stack = unwrapped(resolve(detector, link))
-    recursion_for(stack)
+    recursion_for(stack)  # refuses what is no stack, before it is copied as one
     stack = copied(stack).cpu().float().eval()
     if stack.knows_channel and stack.constellation != link.constellation:
         raise InputError(
@@ -162,7 +162,7 @@ def state_evolution(
     states = _states(stack, system, recursion, prior)
     population, slab, nmse, errors = next(states), stack.layers[0].slab, [], []
 
-    def wrong(state: State) -> int:
+    def count_errors(state: State) -> int:
         decided: Tensor = slab.read_out(state.posterior, stack.constellation).indices
         return int((decided != population.indices).sum())
 
@@ -171,9 +171,9 @@ def state_evolution(
         if not math.isfinite(nmse[-1]):
             raise NoFixedPoint("state evolution diverges here")
         if not recursion.is_fixed_point:
-            errors.append(wrong(state))
+            errors.append(count_errors(state))
         elif _is_still(nmse):
-            nmse, errors = nmse[-1:], [wrong(state)]
+            nmse, errors = nmse[-1:], [count_errors(state)]
             break
     if not errors:
         raise NoFixedPoint(
